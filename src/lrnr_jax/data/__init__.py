@@ -1,0 +1,1 @@
+"""Snapshots and their readers. NumPy and SciPy only: nothing here imports JAX."""

@@ -1,0 +1,1 @@
+"""Output of Classic, AMRClaw, GeoClaw and PyClaw."""

@@ -1,0 +1,342 @@
+"""`Snapshots`: fields at a series of times, on any points."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lrnr_jax.data.checks import (
+    FrameCheck,
+    check_parameters,
+    check_rising,
+    finite_vector,
+    names_for,
+    real_array,
+    real_view,
+)
+from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
+from lrnr_jax.data.lazy import Deferred, Latest, Loaded
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Snapshots:
+    """Frames of one simulation, or of a family of them.
+
+    Build it with `from_grid`, `from_points`, `from_runs` or `lrnr.read`. Lazy frames are
+    read and checked each time that they are used, and stay lazy in whatever is made from them.
+
+    Attributes:
+        times: The time of each frame, in float64, increasing within a run.
+        fields: A name for each field.
+        axes: A name for each space coordinate.
+        parameters: The physical parameters of each frame's run; k is 0 for a lone run.
+        parameter_names: A name for each of them.
+
+    >>> t, x = np.linspace(0, 1, 5), np.linspace(0, 1, 8)
+    >>> data = Snapshots.from_grid(t, [x], np.sin(x - t[:, None]))
+    >>> len(data[::2]), data.frame(0).values.shape
+    (3, (8, 1))
+    """
+
+    times: Float[np.ndarray, " T"]
+    fields: tuple[str, ...]
+    axes: tuple[str, ...]
+    parameters: Float[np.ndarray, "T k"]
+    parameter_names: tuple[str, ...]
+    _frames: tuple[Loaded | Deferred, ...]
+    _latest: Latest = field(default_factory=Latest, init=False)
+
+    @classmethod
+    def from_grid(
+        cls,
+        times: Any,
+        coordinates: Sequence[Any],
+        values: Any,
+        *,
+        fields: Sequence[str] | None = None,
+        axes: Sequence[str] | None = None,
+    ) -> "Snapshots":
+        """Frames on one tensor grid.
+
+        Args:
+            times: (T,), increasing.
+            coordinates: `[x]`, `[x, y]`, ...: the cell centres along each axis, which may be
+                uneven or descending.
+            values: (T, nx, ny, ..., C); C may be left out for a single field. A `numpy.memmap`
+                is not copied, and gives lazy frames.
+            fields: Names of the C fields; by default q0, q1, ...
+            axes: Names of the coordinates; by default x, y, z.
+        """
+        times = finite_vector(times, "times")
+        if len(coordinates) == 0 or np.ndim(coordinates[0]) == 0:
+            raise ValueError("coordinates must be a list with one vector an axis: [x] or [x, y]")
+        centres = [finite_vector(c, f"coordinates[{i}]") for i, c in enumerate(coordinates)]
+        for i, steps in enumerate(map(np.diff, centres)):
+            if not ((steps > 0).all() or (steps < 0).all()):
+                raise ValueError(
+                    f"coordinates[{i}] must rise or fall strictly; sort it with the values, or "
+                    "use Snapshots.from_points"
+                )
+        values = real_view(values, "values")
+        shape = (len(times), *map(len, centres))
+        if shape not in (values.shape, values.shape[:-1]) or values.size == 0:
+            raise ValueError(
+                f"values has shape {values.shape}, but the times and coordinates call for "
+                f"{shape}, with or without a last axis of fields; put time first"
+            )
+        points = grid_points(centres)
+        volumes = reduce(np.multiply.outer, [abs(np.diff(cell_edges(c))) for c in centres]).ravel()
+
+        def frame(i: int) -> Frame:
+            return Frame(points, real_array(values[i], "values").reshape(len(points), -1), volumes)
+
+        if not isinstance(values, np.memmap):
+            return assemble(times, list(map(frame, range(len(times)))), fields=fields, axes=axes)
+        first = assemble(times[:1], [frame(0)], fields=fields, axes=axes)
+        check = FrameCheck(first.fields, first.dimension)
+
+        def load(i: int) -> Loaded:
+            return check(frame(i), _label(times, i)), ()
+
+        frames = [Deferred(partial(load, i)) for i in range(len(times))]
+        return one_run(times, frames, first.fields, first.axes)
+
+    @classmethod
+    def from_points(
+        cls,
+        times: Any,
+        points: Any,
+        values: Any,
+        *,
+        volumes: Any = None,
+        fields: Sequence[str] | None = None,
+        axes: Sequence[str] | None = None,
+    ) -> "Snapshots":
+        """Frames on scattered points, which may differ from frame to frame.
+
+        Args:
+            times: (T,), increasing.
+            points: (N, d) or (N,) for all frames, or a list with an array a frame.
+            values: (T, N, C) or (T, N), or a list with an array a frame.
+            volumes: (N,), or a list with an array a frame. They weight the errors. By default
+                the points of a frame share a volume of 1 equally.
+            fields: Names of the C fields; by default q0, q1, ...
+            axes: Names of the coordinates; by default x, y, z.
+        """
+        times = finite_vector(times, "times")
+        each_values = [_columns(v) for v in _by_frame(values, len(times), "values")]
+        if _is_by_frame(points, each_values):
+            each_points = [_columns(p) for p in _by_frame(points, len(times), "points")]
+        else:
+            each_points = [_columns(real_array(points, "points"))] * len(times)
+        if volumes is None:
+            equal = {n: np.ones(n) / n for n in map(len, each_points)}
+            each_volumes = [equal[len(p)] for p in each_points]
+        elif _length(volumes) and np.ndim(volumes[0]):
+            each_volumes = _by_frame(volumes, len(times), "volumes")
+        else:
+            each_volumes = [real_array(volumes, "volumes")] * len(times)
+        frames = list(map(Frame, each_points, each_values, each_volumes))
+        return assemble(times, frames, fields=fields, axes=axes)
+
+    @classmethod
+    def from_runs(
+        cls, runs: Sequence["Snapshots"], parameters: Any, *, names: Sequence[str] | None = None
+    ) -> "Snapshots":
+        """A family of runs, which may differ in times and meshes.
+
+        Args:
+            runs: R runs with the same fields and axes.
+            parameters: (R, k), a different row for each run; (R,) for one parameter.
+            names: Names of the k parameters; by default mu0, mu1, ...
+        """
+        if isinstance(runs, Snapshots) or not runs or not all(isinstance(r, cls) for r in runs):
+            raise ValueError("runs must be a list of Snapshots, one for each run")
+        table = check_parameters(_columns(real_array(parameters, "parameters")), len(runs))
+        for i, run in enumerate(runs):
+            if run.parameter_names:
+                raise ValueError(f"runs[{i}] is already a family; pass each run by itself")
+            if (run.fields, run.axes) != (runs[0].fields, runs[0].axes):
+                raise ValueError(
+                    f"runs[{i}] has fields {run.fields} on axes {run.axes}, but runs[0] has "
+                    f"{runs[0].fields} on {runs[0].axes}; select the same ones from each"
+                )
+        return cls(
+            _frozen(np.concatenate([run.times for run in runs])),
+            runs[0].fields,
+            runs[0].axes,
+            _frozen(np.repeat(table, list(map(len, runs)), axis=0)),
+            names_for(names, [f"mu{i}" for i in range(table.shape[1])], "names"),
+            tuple(frame for run in runs for frame in run._frames),
+        )
+
+    def runs(self) -> list[Int[np.ndarray, " _"]]:
+        """The frame numbers of each run: `data[data.runs()[0]]` is the first run."""
+        found: dict[bytes, list[int]] = {}
+        for i, row in enumerate(self.parameters):
+            found.setdefault(row.tobytes(), []).append(i)
+        return [np.array(frames) for frames in found.values()]
+
+    @property
+    def dimension(self) -> int:
+        """The number of space coordinates."""
+        return len(self.axes)
+
+    @property
+    def lazy(self) -> bool:
+        """Whether any frame is read only when it is used."""
+        return any(isinstance(frame, Deferred) for frame in self._frames)
+
+    def frame(self, index: int) -> Frame:
+        """Read-only points (N, d), values (N, C) and volumes (N,) of one frame's leaf cells."""
+        return self._latest.get(self._frames[index])[0]
+
+    def patches(self, index: int) -> tuple[Patch, ...]:
+        """The mesh patches of one frame; empty unless the data came from Clawpack."""
+        return self._latest.get(self._frames[index])[1]
+
+    def select(self, fields: Sequence[str | int]) -> "Snapshots":
+        """Keep some fields, given by name or position."""
+        fields = [fields] if isinstance(fields, str | int) else fields
+        known = {key: i for i, name in enumerate(self.fields) for key in (i, name)}
+        if not len(fields) or any(key not in known for key in fields):
+            raise ValueError(f"fields is {list(fields)}; choose among {list(self.fields)}")
+        columns = [known[key] for key in fields]
+        names = [self.fields[c] for c in columns]
+        return self._changed(lambda frame: frame._replace(values=frame.values[:, columns]), names)
+
+    def where(
+        self, keep: Callable[[np.ndarray, np.ndarray], Bool[np.ndarray, " N"]]
+    ) -> "Snapshots":
+        """Keep the cells for which `keep(points, values)` is true, frame by frame."""
+
+        def kept(frame: Frame) -> Frame:
+            mask = np.asarray(keep(frame.points, frame.values))
+            if mask.dtype != bool or mask.shape != frame.volumes.shape:
+                raise ValueError(
+                    f"keep must return one boolean a cell, shape {frame.volumes.shape}, but "
+                    f"returned {mask.dtype} of shape {mask.shape}"
+                )
+            return Frame(*(array[mask] for array in frame))
+
+        return self._changed(kept, self.fields)
+
+    def _changed(self, change: Callable[[Frame], Frame], fields: Sequence[str]) -> "Snapshots":
+        check, times = FrameCheck(fields, self.dimension), self.times
+
+        def apply(i: int, loaded: Loaded) -> Loaded:
+            return check(change(loaded[0]), _label(times, i), finite=True), loaded[1]
+
+        frames = tuple(
+            frame.then(partial(apply, i)) if isinstance(frame, Deferred) else apply(i, frame)
+            for i, frame in enumerate(self._frames)
+        )
+        return replace(self, fields=names_for(fields, fields, "fields"), _frames=frames)
+
+    def __len__(self) -> int:
+        return len(self.times)
+
+    def __getitem__(self, index: Any) -> "Snapshots":
+        """Some of the frames, chosen by a slice, a number, a list of numbers or a mask."""
+        chosen = np.atleast_1d(np.arange(len(self))[index])
+        if chosen.size == 0:
+            raise ValueError(f"the index {index} selects none of the {len(self)} frames")
+        part = replace(
+            self,
+            times=_frozen(self.times[chosen]),
+            parameters=_frozen(self.parameters[chosen]),
+            _frames=tuple(self._frames[i] for i in chosen),
+        )
+        for frames in part.runs():
+            check_rising(part.times[frames])
+        return part
+
+    def __repr__(self) -> str:
+        family = f" of {len(self.runs())} runs" if self.parameter_names else ""
+        return (
+            f"Snapshots({len(self)} frames{family}, t from {self.times.min():.12g} to "
+            f"{self.times.max():.12g}, axes {self.axes}, fields {self.fields})"
+        )
+
+
+def assemble(
+    times: Float[np.ndarray, " T"],
+    frames: Sequence[Frame],
+    *,
+    fields: Sequence[str] | None = None,
+    axes: Sequence[str] | None = None,
+    patches: Sequence[tuple[Patch, ...]] | None = None,
+) -> Snapshots:
+    """Check float64 frames and make them a `Snapshots`, which then owns the arrays."""
+    dimension, count = frames[0].points.shape[-1], frames[0].values.shape[-1]
+    if dimension == 0 or count == 0:
+        raise ValueError("frame 0 needs at least one coordinate and one field")
+    axes = axis_names(axes, dimension)
+    fields = names_for(fields, [f"q{i}" for i in range(count)], "fields")
+    check = FrameCheck(fields, dimension)
+    checked = [check(frame, _label(times, i)) for i, frame in enumerate(frames)]
+    meshes = [()] * len(frames) if patches is None else patches
+    return one_run(times, list(zip(checked, meshes, strict=True)), fields, axes)
+
+
+def one_run(
+    times: Float[np.ndarray, " T"],
+    frames: Sequence[Loaded | Deferred],
+    fields: tuple[str, ...],
+    axes: tuple[str, ...],
+) -> Snapshots:
+    """A lone run, of frames that are checked already or will be as they are read."""
+    check_rising(times)
+    return Snapshots(_frozen(times), fields, axes, np.zeros((len(times), 0)), (), tuple(frames))
+
+
+def axis_names(given: Sequence[str] | None, dimension: int) -> tuple[str, ...]:
+    """The given names of the coordinates, or else the usual ones."""
+    usual = "xyz"[:dimension] if dimension <= 3 else [f"x{i}" for i in range(dimension)]
+    return names_for(given, usual, "axes")
+
+
+def _label(times: Float[np.ndarray, " T"], i: int) -> str:
+    return f"frame {i} (t = {times[i]:.12g})"
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    array.flags.writeable = False
+    return array
+
+
+def _columns(array: np.ndarray) -> np.ndarray:
+    return array.reshape(-1, 1) if array.ndim < 2 else array
+
+
+def _length(value: Any) -> int:
+    try:
+        return len(value)
+    except TypeError:
+        return 0
+
+
+def _by_frame(arrays: Any, count: int, name: str) -> list[np.ndarray]:
+    found = _length(arrays)
+    if found != count:
+        raise ValueError(f"{name} has {found} frames but there are {count} times; put time first")
+    return [real_array(array, f"{name}[{i}]") for i, array in enumerate(arrays)]
+
+
+def _is_by_frame(points: Any, values: list[np.ndarray]) -> bool:
+    """Whether `points` holds an array a frame, as opposed to one (N, d) array for all."""
+    if not isinstance(points, list | tuple):
+        return np.ndim(points) == 3
+    if not points or np.ndim(points[0]) != 1:
+        return bool(points) and np.ndim(points[0]) == 2
+    # A list of vectors: N points of d coordinates, or T frames of 1d points.
+    by_frame = list(map(len, points)) == list(map(len, values))
+    if by_frame and all(len(v) == len(points) > 1 for v in values):
+        raise ValueError(
+            "points could be one list of points or a list a frame; pass one (N, d) array, or "
+            "a list of (N, 1) arrays"
+        )
+    return by_frame or len(set(map(len, points))) > 1
