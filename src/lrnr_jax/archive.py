@@ -1,0 +1,149 @@
+"""A folder of arrays, written by Orbax, with a JSON description. Models and checkpoints are these.
+
+Writing is atomic, and reading runs no code from the folder.
+"""
+
+import hashlib
+import json
+import os
+import shutil
+import tempfile
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+FORMAT_VERSION = 1
+DESCRIPTION = "lrnr.json"
+
+
+def write_archive(
+    path: str | os.PathLike[str],
+    kind: str,
+    facts: Mapping[str, Any],
+    arrays: Mapping[str, Any],
+    *,
+    overwrite: bool = False,
+) -> None:
+    """Write `arrays` and the JSON-able `facts`. If that fails, what was at `path` is intact.
+
+    In a cluster the first host writes, and on the others this does nothing.
+    """
+    if jax.process_index():
+        return
+    path = Path(path).absolute()
+    _recover(path)
+    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        if not (path / DESCRIPTION).is_file():
+            raise FileExistsError(f"{path} exists and was not saved by lrnr; choose another path")
+        if not overwrite:
+            raise FileExistsError(f"{path} exists; choose another path, or pass overwrite=True")
+    host = {name: np.asarray(array) for name, array in arrays.items()}
+    description = {
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "facts": facts,
+        "arrays": {name: [a.dtype.name, a.shape] for name, a in host.items()},
+    }
+    description["sha256"] = _digest(description, host)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=f".{path.name}.part-", dir=path.parent) as scratch:
+        draft = Path(scratch, "draft")
+        draft.mkdir()
+        try:
+            # Orbax refuses empty arrays; the description alone restores those.
+            _checkpointer().save(draft / "arrays", {k: a for k, a in host.items() if a.size})
+        except ValueError as error:
+            raise OSError(f"{path} could not be written: {_one_line(error)}") from error
+        (draft / DESCRIPTION).write_text(json.dumps(description, indent=1), encoding="utf-8")
+        if path.exists():
+            path.rename(_spare(path))
+        draft.rename(path)
+    _recover(path)
+
+
+def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+    """The kind, facts and arrays that `write_archive` stored."""
+    path = Path(path).absolute()
+    if not path.exists():
+        if not _spare(path).exists():
+            raise FileNotFoundError(f"{path} does not exist")
+        path = _spare(path)
+    if not (path / DESCRIPTION).is_file():
+        raise ValueError(f"{path} has no {DESCRIPTION}; give a folder that lrnr.save wrote")
+    try:
+        description = json.loads((path / DESCRIPTION).read_text(encoding="utf-8"))
+        version = description["format_version"]
+        if version <= FORMAT_VERSION:
+            arrays = _restore(path, description["arrays"])
+            if description.pop("sha256") != _digest(description, arrays):
+                raise ValueError("its checksum does not match")
+            return description["kind"], description["facts"], arrays
+    except PermissionError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{path} is damaged or incomplete ({_one_line(error)}); copy or save it again"
+        ) from error
+    raise ValueError(
+        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+        "upgrade lrnr-jax"
+    )
+
+
+def archive_exists(path: Path) -> bool:
+    """Whether `read_archive` would find something at `path`."""
+    return path.exists() or _spare(path).exists()
+
+
+def _restore(path: Path, listed: dict[str, Any]) -> dict[str, np.ndarray]:
+    import orbax.checkpoint as ocp
+
+    filled = {name: 0 for name, (_, shape) in listed.items() if all(shape)}
+    as_numpy = {name: ocp.RestoreArgs(restore_type=np.ndarray) for name in filled}
+    stored = _checkpointer().restore(
+        path / "arrays", args=ocp.args.PyTreeRestore(filled, restore_args=as_numpy)
+    )
+    return {
+        name: np.asarray(stored[name]) if name in filled else np.zeros(shape, dtype)
+        for name, (dtype, shape) in listed.items()
+    }
+
+
+def _checkpointer() -> Any:
+    """An Orbax checkpointer for this process alone: every host holds all of the arrays."""
+    import orbax.checkpoint as ocp
+
+    me = jax.process_index()
+    alone = ocp.options.MultiprocessingOptions(
+        primary_host=me, active_processes={me}, barrier_sync_key_prefix=f"lrnr{me}"
+    )
+    handler = ocp.PyTreeCheckpointHandler(multiprocessing_options=alone)
+    return ocp.Checkpointer(handler, multiprocessing_options=alone)
+
+
+def _digest(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
+    for name in sorted(arrays):
+        digest.update(arrays[name].tobytes())
+    return digest.hexdigest()
+
+
+def _spare(path: Path) -> Path:
+    """Where the old folder waits while the new one takes its name."""
+    return path.with_name(f".{path.name}.old")
+
+
+def _recover(path: Path) -> None:
+    """Finish or undo a replacement, which a kill may have cut short."""
+    if _spare(path).exists():
+        if path.exists():
+            shutil.rmtree(_spare(path))
+        else:
+            _spare(path).rename(path)
+
+
+def _one_line(error: Exception) -> str:
+    return " ".join(str(error).split())[:200] or type(error).__name__

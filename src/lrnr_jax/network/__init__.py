@@ -1,0 +1,1 @@
+"""The mathematics: factors, their forward pass, the hypernetwork, and `Model`."""

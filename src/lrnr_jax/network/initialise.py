@@ -1,0 +1,77 @@
+"""The starting point of training."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.network.factors import Layer
+from lrnr_jax.network.meta import Network
+
+
+def init(
+    seed: int,
+    *,
+    widths: Sequence[int],
+    ranks: Sequence[tuple[int, int]],
+    activations: Sequence[str],
+    inputs: int = 1,
+    hyper_widths: Sequence[int] = (25, 25, 25),
+    head: str = "linear",
+    space_scale: float = 4.0,
+    time_scale: float = 4.0,
+) -> Network:
+    """A network with orthonormal U, V and B whose hidden states have unit size.
+
+    It is drawn in NumPy, so that a seed gives the same start on every device.
+
+    Args:
+        seed: Of the random draws.
+        widths: M₀, ..., M_L: the space dimension, the hidden widths, the number of fields.
+        ranks: (r₁, r₂) for each of the L layers.
+        activations: One for each of the L - 1 hidden layers.
+        inputs: The hypernetwork's inputs: 1 for time, and 1 for each physical parameter.
+        hyper_widths: The widths of its hidden layers.
+        head: Its last activation, "linear" or "relu".
+        space_scale: How fast the first layer varies over the scaled domain.
+        time_scale: How fast the hypernetwork's first layer varies over its inputs.
+
+    >>> init(0, widths=[1, 8, 3], ranks=[(2, 4), (3, 0)], activations=["tanh"]).gains.shape
+    (9,)
+    """
+    if not len(widths) - 1 == len(ranks) == len(activations) + 1:
+        raise ValueError(
+            f"{len(ranks)} layers of ranks need {len(ranks) + 1} widths and {len(ranks) - 1} "
+            f"activations, but got {len(widths)} and {len(activations)}"
+        )
+    rng = np.random.default_rng(seed)
+    factors, gains, start = [], [], []
+    for i, (n_in, n_out, (r1, r2)) in enumerate(zip(widths, widths[1:], ranks, strict=False)):
+        shapes = ((n_out, r1), (n_in, r1), (n_out, r2))
+        factors.append(Layer(*(jnp.asarray(_orthonormal(rng, *shape)) for shape in shapes)))
+        weight, bias = np.sqrt(n_out / max(r1, 1)), np.sqrt(n_out / max(r2, 1))
+        if i == len(ranks) - 1:
+            weight = bias = 1.0
+        elif i == 0:
+            weight, bias = space_scale * np.sqrt(n_out / n_in), space_scale * bias
+        gains += [weight] * r1 + [bias] * r2
+        start += [1.0] * r1 + [1.0 if i == 0 else 0.1] * r2
+
+    dense = []
+    for i, (n_in, n_out) in enumerate(zip((inputs, *hyper_widths), hyper_widths, strict=False)):
+        kernel = rng.standard_normal((n_in, n_out)) * (time_scale if i == 0 else n_in**-0.5)
+        offsets = rng.uniform(-0.5, 0.5, n_out) * time_scale * (i == 0)
+        dense.append((np.vstack([kernel, offsets]), "tanh"))
+    last = (inputs, *hyper_widths)[-1]
+    kernel = rng.standard_normal((last, len(gains))) * 0.15 / np.sqrt(max(last, 25))
+    dense.append((np.vstack([kernel, start]), head))
+    network = Network.build(tuple(factors), activations, dense, np.array(gains))
+    return jax.tree.map(lambda a: jnp.asarray(np.asarray(a, np.float32)), network)
+
+
+def _orthonormal(rng: np.random.Generator, rows: int, columns: int) -> Float[np.ndarray, "m n"]:
+    """Orthonormal columns, or rows where those are fewer."""
+    q = np.linalg.qr(rng.standard_normal((max(rows, columns), min(rows, columns))))[0]
+    return q if rows >= columns else q.T
