@@ -1,0 +1,1 @@
+"""Losses, sampling, optimisers and the loop behind `fit`."""

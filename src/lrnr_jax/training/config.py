@@ -1,0 +1,160 @@
+"""`Config`: the settings of a fit, and their checks. It imports no JAX."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from numbers import Integral, Real
+from typing import Any
+
+_CHOICES = {
+    "head": ("linear", "relu"),
+    "optimizer": ("soap", "adam"),
+    "schedule": ("linear", "plateau"),
+    "misfit": ("l1", "mse", "switch"),
+}
+_ACTIVATIONS = ("tanh", "relu", "gelu", "sine")
+_LEAST_WHOLE = {
+    **dict.fromkeys(("width", "hyper_width", "steps", "devices", "batch_times", "batch_points"), 1),
+    **{"depth": 2, "hyper_depth": 0, "seed": 0},
+}
+_POSITIVE = (
+    *("seconds", "learning_rate", "hyper_rate", "space_scale", "time_scale"),
+    *("switch_threshold", "gamma", "pool_megabytes"),
+)
+_UP_TO = {
+    **dict.fromkeys(("orthogonality", "sparsity", "smoothness"), math.inf),
+    **{"mollifier": 0.5, "importance": 0.95, "volume_power": 1.0},
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config:
+    """The settings of `fit`. Those left at None follow from the data.
+
+    Attributes:
+        width: M, the neurons in each hidden layer.
+        rank: r for every weight and bias; or for each layer, r or a pair (r₁, r₂).
+        depth: L, the number of layers, counting the output layer.
+        activation: "tanh", "relu", "gelu" or "sine"; or one of them for each hidden layer.
+        hyper_width: The width of the hypernetwork.
+        hyper_depth: Its hidden layers; with 0 the coefficients are linear in time.
+        head: Its last activation, "linear" or "relu".
+        space_scale: How fast the first layer varies in space at the start.
+        time_scale: How fast the hypernetwork varies at the start.
+        steps: Train for this many steps. With `seed`, that repeats a fit exactly.
+        seconds: Train for this long, compilation apart. With both, the first limit ends the fit.
+        seed: Of the start and the batches.
+        devices: Shard each batch over this many devices; by default one, or all of a cluster.
+        batch_times: Frames in a batch.
+        batch_points: Cells drawn from each of them.
+        importance: The share of cells drawn where the error is large, and weighted to match.
+        volume_power: The misfit weights a cell by its volume to this power. The paper has 0.
+        optimizer: "soap" or "adam".
+        learning_rate: The largest rate.
+        hyper_rate: The hypernetwork's rate, as a multiple of it.
+        schedule: "linear" (warm up, then fall to zero) or "plateau" (§4.3.3).
+        misfit: "l1", "mse", or "switch" from MSE to ℓ1 (4.13). By default ℓ1, but a
+            switch if a field is nearly constant outside a small region.
+        switch_threshold: τ of that switch; the paper has 5e-4 in 1d and 5e-3 in 2d.
+        mollifier: w₀ of (4.12), as a fraction of the domain; in 1d only.
+        orthogonality: λ_ortho of (4.10).
+        sparsity: λ_sparse of (4.10).
+        gamma: γ of (4.7).
+        smoothness: The weight of a penalty on the coefficients' curvature between frames.
+        pool_megabytes: The most data held on a device; more than that streams through it.
+
+    >>> Config(width=64, rank=[4, (16, 8), 4], depth=3).rank
+    (4, (16, 8), 4)
+    """
+
+    width: int | None = None
+    rank: int | Sequence[int | Sequence[int]] | None = None
+    depth: int | None = None
+    activation: str | Sequence[str] | None = None
+    hyper_width: int | None = None
+    hyper_depth: int = 3
+    head: str = "linear"
+    space_scale: float | None = None
+    time_scale: float | None = None
+    steps: int | None = None
+    seconds: float | None = None
+    seed: int = 0
+    devices: int | None = None
+    batch_times: int | None = None
+    batch_points: int | None = None
+    importance: float = 0.7
+    volume_power: float = 1.0
+    optimizer: str = "soap"
+    learning_rate: float | None = None
+    hyper_rate: float = 2.0
+    schedule: str = "linear"
+    misfit: str | None = None
+    switch_threshold: float = 1e-2
+    mollifier: float | None = None
+    orthogonality: float = 1e-2
+    sparsity: float = 0.0
+    gamma: float = 1.05
+    smoothness: float | None = None
+    pool_megabytes: float = 256.0
+
+    def __post_init__(self) -> None:
+        for field in fields(self):
+            value = getattr(self, field.name)
+            if value is not None or field.default is not None:
+                object.__setattr__(self, field.name, _checked(field.name, value))
+        for name, extra in (("rank", 0), ("activation", 1)):
+            value = getattr(self, name)
+            if isinstance(value, tuple) and self.depth not in (None, len(value) + extra):
+                raise ValueError(
+                    f"{name} has {len(value)} entries, but depth {self.depth} calls for "
+                    f"{(self.depth or 0) - extra}"
+                )
+        if self.width and self.rank and _largest(self.rank) > self.width:
+            raise ValueError(f"rank {self.rank} exceeds width {self.width}; lower it, or widen")
+
+
+def _largest(rank: Any) -> int:
+    return max(map(_largest, rank)) if isinstance(rank, tuple) else rank
+
+
+def _whole(value: Any, least: int) -> bool:
+    return (
+        isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) < 2**31
+    )
+
+
+def _checked(name: str, value: Any) -> Any:
+    """`value` as plain, hashable Python, or an error that says what `name` takes."""
+    real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+    several = isinstance(value, list | tuple)
+    if name in _LEAST_WHOLE:
+        if _whole(value, _LEAST_WHOLE[name]):
+            return int(value)
+        wanted = f"a whole number from {_LEAST_WHOLE[name]} to {2**31 - 1}"
+    elif name in _POSITIVE:
+        if real and value > 0:
+            return float(value)
+        wanted = "a positive number"
+    elif name in _UP_TO:
+        if real and 0 <= value <= _UP_TO[name]:
+            return float(value)
+        wanted = "0 or more" if math.isinf(_UP_TO[name]) else f"from 0 to {_UP_TO[name]}"
+    elif name in _CHOICES:
+        if value in _CHOICES[name]:
+            return value
+        wanted = f"one of {', '.join(_CHOICES[name])}"
+    elif name == "activation":
+        if all(entry in _ACTIVATIONS for entry in (value if several and value else [value])):
+            return tuple(value) if several else value
+        wanted = f"one of {', '.join(_ACTIVATIONS)}, or a list of them"
+    else:
+        if _whole(value, 1):
+            return int(value)
+        if several and len(value) > 1 and all(_whole(r, 1) or _is_pair(r) for r in value):
+            return tuple(tuple(map(int, r)) if _is_pair(r) else int(r) for r in value)
+        wanted = "a whole number from 1, or a list with such a number or a pair for each layer"
+    raise ValueError(f"{name} must be {wanted}, but is {value!r}")
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, list | tuple) and len(value) == 2 and all(_whole(r, 0) for r in value)

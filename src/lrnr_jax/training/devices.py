@@ -1,0 +1,92 @@
+"""Where training runs: a mesh of hosts by devices."""
+
+import re
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import jax
+import numpy as np
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from lrnr_jax.training.config import Config
+
+
+def make_mesh(config: Config) -> Mesh:
+    """The mesh for `config.devices`, with the axes "host" and "device"."""
+    wanted, hosts = config.devices or 1, jax.process_count()
+    if wanted > jax.device_count():
+        raise ValueError(
+            f"devices is {wanted}, but JAX sees {jax.device_count()} ({jax.default_backend()}); "
+            f"lower it, or on a CPU set JAX_NUM_CPU_DEVICES={wanted} before Python starts"
+        )
+    if wanted % hosts:
+        raise ValueError(f"devices is {wanted}; make it a multiple of the {hosts} hosts")
+    if (config.batch_times or wanted) % wanted:
+        raise ValueError(
+            f"batch_times is {config.batch_times}; make it a multiple of {wanted} devices"
+        )
+    rows = [[d for d in jax.devices() if d.process_index == p] for p in range(hosts)]
+    return Mesh(np.array([row[: wanted // hosts] for row in rows]), ("host", "device"))
+
+
+def own_frames(count: int) -> range:
+    """The frames that this process reads: every n-th, so that each host spans all times."""
+    return range(jax.process_index(), count, jax.process_count())
+
+
+def sum_over_hosts(array: np.ndarray) -> np.ndarray:
+    """The sum of every process's float64 array, which travels as raw bits to keep its digits."""
+    if jax.process_count() == 1:
+        return array
+    bits = multihost_utils.process_allgather(np.ascontiguousarray(array, float).view(np.uint32))
+    return np.array(bits).view(float).sum(axis=0)
+
+
+def alike_on_hosts(facts: object) -> bool:
+    """Whether `facts` prints the same in every process."""
+    checksums = np.zeros(jax.process_count())
+    checksums[jax.process_index()] = zlib.crc32(repr(facts).encode())
+    return len(set(sum_over_hosts(checksums))) == 1
+
+
+@contextmanager
+def watching_hosts() -> Iterator[None]:
+    """Turn the failure of an exchange between hosts into a `ConnectionError` that explains it."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        if jax.process_count() == 1 or not re.search(r"Gloo|NCCL|UNAVAILABLE", str(error)):
+            raise
+        raise ConnectionError(
+            f"process {jax.process_index()} lost contact with another host, which has failed or "
+            "was killed; see that one's output, then start them all again with `resume`"
+        ) from error
+
+
+def replicate(tree: Any, mesh: Mesh) -> Any:
+    """Copy arrays that are the same in every process to each device of the mesh."""
+    return _place(jax.tree.map(np.asarray, tree), NamedSharding(mesh, PartitionSpec()))
+
+
+def by_host(tree: Any, mesh: Mesh) -> Any:
+    """Make each process's arrays one row of a new first axis, held on its own devices."""
+    rows = jax.tree.map(lambda array: np.asarray(array)[None], tree)
+    return _place(rows, NamedSharding(mesh, PartitionSpec("host")))
+
+
+def _place(tree: Any, sharding: NamedSharding) -> Any:
+    return jax.tree.map(lambda a: jax.make_array_from_process_local_data(sharding, a), tree)
+
+
+def shard_batch(batch: Any, mesh: Mesh) -> Any:
+    """Inside `jit`: split the first axis of a batch over all devices."""
+    sharding = NamedSharding(mesh, PartitionSpec(("host", "device")))
+    return jax.lax.with_sharding_constraint(batch, sharding)
+
+
+def to_host(tree: Any) -> Any:
+    """NumPy copies of replicated arrays."""
+    return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), tree)

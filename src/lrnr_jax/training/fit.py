@@ -1,0 +1,152 @@
+"""`fit`: from snapshots to a model."""
+
+import os
+import warnings
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.metrics import Errors, check_match, errors
+from lrnr_jax.network.model import Model
+from lrnr_jax.training.checkpoint import Checkpoints
+from lrnr_jax.training.config import Config
+from lrnr_jax.training.defaults import new_network, resolve
+from lrnr_jax.training.devices import make_mesh
+from lrnr_jax.training.loop import COLUMNS, train
+from lrnr_jax.training.survey import survey
+
+
+@dataclass(frozen=True, eq=False)
+class FitResult:
+    """What `fit` returns.
+
+    Attributes:
+        model: The fitted model; after a divergence, the last good one.
+        config: The settings, with every default filled in.
+        errors: On the validation frames, or None without any.
+        history: By name, a value for each chunk of steps: step, seconds, radius, loss, misfit,
+            orthogonality, sparsity, rate and alpha.
+        status: "finished" or "diverged".
+        steps: Steps taken.
+        seconds: Training time.
+        compile_seconds: Time to prepare and compile, which `seconds` leaves out.
+    """
+
+    model: Model
+    config: Config
+    errors: Errors | None
+    history: dict[str, Float[np.ndarray, " chunks"]]
+    status: str
+    steps: int
+    seconds: float
+    compile_seconds: float
+
+
+def fit(
+    data: Snapshots,
+    config: Config | None = None,
+    *,
+    validation: Snapshots | None = None,
+    start: Model | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    checkpoint_seconds: float = 60.0,
+    progress: bool | None = None,
+) -> FitResult:
+    """Fit an LRNR to `data` by minimising (4.10).
+
+    Args:
+        data: The frames to train on.
+        config: Settings; those left open follow from the data.
+        validation: Frames to measure the result on. They have no effect on training.
+        start: A model to train further. It keeps its shape and units, whatever `config` says.
+        checkpoint: A folder to save the state in, periodically and at Ctrl-C or SIGTERM.
+        resume: Continue from that checkpoint, if there is one yet.
+        checkpoint_seconds: The time between checkpoints.
+        progress: Whether to show a progress bar; by default only on a terminal.
+
+    >>> t, x = np.linspace(0, 1, 21), np.linspace(0, 1, 32)
+    >>> data = Snapshots.from_grid(t, [x], np.tanh(8 * (x - t[:, None])))
+    >>> config = Config(width=16, rank=4, depth=3, steps=1000)
+    >>> bool(fit(data[::2], config, validation=data[1::2]).errors.l1[0] < 0.05)
+    True
+    """
+    config = Config() if config is None else config
+    check_fit(data, config)
+    if resume and checkpoint is None:
+        raise ValueError("resume needs checkpoint=, the folder that the earlier fit saved in")
+    found = survey(data)
+    if start is not None:
+        check_match(start, data)
+        config = _shaped_like(config, start)
+    config = resolve(config, data, int(found.counts.sum()), found.evenness)
+    model = start or Model(new_network(config, data), found.units)
+    if validation is not None:
+        check_match(model, validation, "validation")
+    checkpoints = None
+    if checkpoint is not None:
+        identity = {
+            "the number of frames": len(data),
+            "the number of cells": int(found.counts.sum()),
+            "the list of fields": data.fields,
+            "fingerprint": found.fingerprint,
+        }
+        checkpoints = Checkpoints(Path(checkpoint), config, identity, checkpoint_seconds)
+
+    outcome = train(
+        *(model.network, data, model.units, found.counts, config),
+        checkpoints=checkpoints,
+        resume=resume,
+        progress=progress,
+    )
+    model = Model(outcome.network, model.units)
+    steps, seconds = outcome.history[-1, :2] if len(outcome.history) else (0, 0)
+    if outcome.diverged:
+        warnings.warn(
+            f"the fit diverged after step {steps:.0f} and keeps its state from then; lower "
+            f"learning_rate from {config.learning_rate:g}",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return FitResult(
+        model,
+        config,
+        None if validation is None else errors(model, validation),
+        dict(zip(COLUMNS, outcome.history.T, strict=True)),
+        "diverged" if outcome.diverged else "finished",
+        int(steps),
+        float(seconds),
+        outcome.compile_seconds,
+    )
+
+
+def check_fit(data: Snapshots, config: Config) -> None:
+    """Refuse what cannot be fitted, without reading a frame."""
+    if not isinstance(data, Snapshots):
+        raise ValueError(f"data must be Snapshots, not {type(data).__name__}; see lrnr.read")
+    if not isinstance(config, Config):
+        raise ValueError(f"config must be a lrnr.Config, not {type(config).__name__}")
+    if len(data) < 2:
+        raise ValueError("data has one frame only, and a fit needs at least two; pass more times")
+    if len(data) < jax.process_count():
+        raise ValueError(f"data has {len(data)} frames for {jax.process_count()} hosts; use fewer")
+    make_mesh(resolve(config, data, cells=0))
+
+
+def _shaped_like(config: Config, model: Model) -> Config:
+    network = model.network
+    hidden = network.hypernetwork.sizes[:-1]
+    return replace(
+        config,
+        width=max(*(len(layer.U) for layer in network.factors[:-1]), *map(max, model.ranks)),
+        rank=model.ranks,
+        depth=len(model.ranks),
+        activation=network.activations,
+        hyper_width=max(hidden, default=None),
+        hyper_depth=len(hidden),
+        head="relu" if "relu" in network.hypernetwork.activations else "linear",
+    )

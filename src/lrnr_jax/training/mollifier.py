@@ -1,0 +1,31 @@
+"""The shrinking box mollifier of (4.11) and (4.12), in one dimension."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.data.frame import cell_edges
+
+_LEVELS = 16
+
+
+def radius_at(start: float, progress: float) -> float:
+    """w₀ (1 - 2 progress)₊ of (4.12), in 16 stairs, since each new radius rewrites the data."""
+    return start * math.ceil(_LEVELS * max(1 - 2 * progress, 0.0)) / _LEVELS
+
+
+def mollify(
+    x: Float[np.ndarray, " N"], values: Float[np.ndarray, "N C"], radius: float
+) -> Float[np.ndarray, "N C"]:
+    """The mean over [x - radius, x + radius] of the cells at the rising centres `x`.
+
+    The cells may be uneven. The box is cut off at the ends of the domain.
+    """
+    if radius == 0 or x[0] == x[-1]:
+        return values
+    edges = cell_edges(x)
+    integral = np.cumsum(np.pad(values * np.diff(edges)[:, None], ((1, 0), (0, 0))), axis=0)
+    left, right = np.maximum(x - radius, edges[0]), np.minimum(x + radius, edges[-1])
+    sums = [np.interp(right, edges, c) - np.interp(left, edges, c) for c in integral.T]
+    return np.stack(sums, axis=1) / (right - left)[:, None]

@@ -1,0 +1,47 @@
+"""A `Config` as a TOML file."""
+
+import difflib
+import json
+import os
+import tomllib
+from dataclasses import asdict, fields
+from typing import Any
+
+from lrnr_jax.data.tables import read_text
+from lrnr_jax.training.config import Config
+
+FORMAT_VERSION = 1
+
+
+def as_toml(config: Config) -> str:
+    """One line for each setting that is not left open."""
+    settings = {"format_version": FORMAT_VERSION, **asdict(config)}
+    return "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items() if v is not None)
+
+
+def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
+    """The settings in a TOML file, checked, as keyword arguments of `Config`."""
+    text = read_text(path)
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f'{path} is not TOML: {error}. Write lines such as seconds = 2.5 or misfit = "l1"'
+        ) from None
+    version = settings.pop("format_version", FORMAT_VERSION)
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}; "
+            "upgrade lrnr-jax"
+        )
+    known = [field.name for field in fields(Config)]
+    for name in settings:
+        if name not in known:
+            near = difflib.get_close_matches(name.lower(), known, 1)
+            fix = f"did you mean {near[0]!r}?" if near else "`lrnr fit --help` lists them"
+            raise ValueError(f"{path}: {name!r} is not a setting; {fix}")
+    try:
+        Config(**settings)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return settings

@@ -1,0 +1,141 @@
+"""The trials of a search: which settings they try, and the record that lets it resume."""
+
+import json
+import math
+import zlib
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict, dataclass, field, fields, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.training.config import Config
+
+FORMAT_VERSION = 1
+RECORD, BEST = "trials.json", "best.toml"
+
+Space = Mapping[str, Sequence[Any]]
+SPACE: Space = {
+    "sparsity": (0.0, 1e-6, 1e-5, 1e-4),
+    "orthogonality": (1e-3, 1e-2, 1e-1),
+    "gamma": (1.0, 1.05, 1.2),
+    "width": (64, 96, 128, 192),
+    "rank": (16, 24, 32, 48, 64),
+    "depth": (4, 5, 6),
+    "learning_rate": (2e-3, 4e-3, 7e-3, 1.2e-2),
+}
+
+
+@dataclass
+class Trial:
+    """One choice of settings.
+
+    Attributes:
+        settings: What it changes in the given `Config`.
+        scores: The mean relative L1 error on the withheld frames, at each rung that it reached.
+        status: "finished", "stopped" early, "diverged", "failed", or "waiting".
+        error: Why it failed.
+    """
+
+    settings: dict[str, Any]
+    scores: list[float] = field(default_factory=list)
+    status: str = "waiting"
+    error: str = ""
+
+
+def draw_trials(config: Config, space: Space | None, count: int) -> list[Trial]:
+    """`config` itself, and then distinct random choices; a larger `count` only adds to them."""
+    if space is None:
+        space = {k: v for k, v in SPACE.items() if getattr(config, k) == getattr(Config(), k)}
+    _check_space(space)
+    rng, found, refusal = np.random.default_rng(config.seed), [Trial({})], None
+    for _ in range(100 * count):
+        if len(found) == count:
+            break
+        choice = {
+            name: options[int(rng.integers(len(options)))]
+            for name, options in sorted(space.items())
+        }
+        try:
+            checked = _plain(asdict(replace(config, **choice)))
+        except ValueError as error:
+            refusal = error
+            continue
+        trial = Trial({name: checked[name] for name in choice})
+        if trial not in found and checked != _plain(asdict(config)):
+            found.append(trial)
+    if len(found) == 1 and refusal:
+        raise ValueError(f"space has no choice that suits the other settings: {refusal}")
+    return found
+
+
+def _check_space(space: Space) -> None:
+    known = {f.name for f in fields(Config)} - {"steps", "seconds", "devices"}
+    if not isinstance(space, Mapping) or not space:
+        raise ValueError("space must give the choices for some settings, as {'width': [64, 128]}")
+    for name, values in space.items():
+        if name not in known:
+            raise ValueError(f"space has {name!r}; choose among {', '.join(sorted(known))}")
+        if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
+            raise ValueError(f"space[{name!r}] must be a list of choices, but is {values!r}")
+        for value in values:
+            given: dict[str, Any] = {name: value}
+            Config(**given)
+
+
+def _plain(value: Any) -> Any:
+    return json.loads(json.dumps(value))
+
+
+class Record:
+    """The trials of a search, kept in its folder as JSON after every result."""
+
+    def __init__(
+        self, folder: Path | None, trials: list[Trial], config: Config, *parts: Snapshots
+    ) -> None:
+        self.folder, self.trials = folder, trials
+        checksum = 0
+        for data in parts:
+            for array in (data.times, data.parameters, *data.frame(0), *data.frame(-1)):
+                checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+        self._identity = {"config": _plain(asdict(config)), "data": checksum}
+
+    def restore(self, resume: bool) -> None:
+        """Take over what an earlier search in the folder found."""
+        if self.folder is None or not (path := self.folder / RECORD).exists():
+            return
+        if not resume:
+            raise FileExistsError(f"{path} exists; pass resume=True, or choose another folder")
+        try:
+            saved = json.loads(path.read_text(encoding="utf-8"))
+            version, earlier = saved["format_version"], [Trial(**t) for t in saved["trials"]]
+            changed = [key for key, value in self._identity.items() if saved[key] != value]
+            if not all(math.isfinite(score) for trial in earlier for score in trial.scores):
+                raise ValueError("a score is not finite")
+        except (ValueError, LookupError, TypeError) as error:
+            raise ValueError(f"{path} is damaged ({error!r}); start a new search") from None
+        if version != FORMAT_VERSION:
+            raise ValueError(f"{path} has format version {version}; upgrade lrnr-jax")
+        if any(a.settings != b.settings for a, b in zip(earlier, self.trials, strict=False)):
+            changed.append("space")
+        if changed:
+            raise ValueError(
+                f"cannot resume from {path}: the {changed[0]} differs. Restore that, or start a "
+                "new search"
+            )
+        self.trials[: len(earlier)] = earlier
+
+    def save(self) -> None:
+        """Write the record."""
+        facts = {"format_version": FORMAT_VERSION, **self._identity}
+        self.write(RECORD, json.dumps(facts | {"trials": list(map(asdict, self.trials))}, indent=1))
+
+    def write(self, name: str, text: str) -> None:
+        """Replace a file of the folder, whole or not at all."""
+        if self.folder is not None:
+            self.folder.mkdir(parents=True, exist_ok=True)
+            draft = self.folder / f".{name}.part"
+            draft.write_text(text, encoding="utf-8")
+            draft.replace(self.folder / name)

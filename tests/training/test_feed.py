@@ -1,0 +1,82 @@
+import threading
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import lrnr_jax as lrnr
+from lrnr_jax.training.defaults import resolve
+from lrnr_jax.training.devices import make_mesh
+from lrnr_jax.training.feed import Feed
+from lrnr_jax.training.survey import survey
+from tests.training.waves import SHORT, VALUES, T, X, fronts
+
+SMALL = replace(SHORT, pool_megabytes=0.001)  # the least pool, of 1024 cells
+
+
+def feed_of(data, config):
+    found, config = survey(data), resolve(config, data, 0)
+    return closing(Feed(data, found.units, found.counts, config, make_mesh(config))), found.units
+
+
+def mapped(folder, times, values):
+    np.save(folder / "u.npy", values)
+    return lrnr.Snapshots.from_grid(times, [X], np.load(folder / "u.npy", mmap_mode="r"))
+
+
+def test_a_round_of_bounded_pools_has_true_cells_of_every_frame():
+    times = np.linspace(0, 1, 800)
+    data = lrnr.Snapshots.from_grid(times, [X], 3 * times[:, None] + X**2)
+    (opened, units), seen = feed_of(data, SMALL), []
+    with opened as feed:
+        for step in (0, 100, 200):
+            pool = [np.asarray(array)[0] for array in feed.pool(step, 0.0)]
+            cells, starts, counts, frames, _, used = pool
+            assert len(cells) == 1024
+            seen += frames[:used].tolist()
+            x, u = units.points.from_scaled(cells[:, :1]), units.values.from_scaled(cells[:, 1:2])
+            for start, count, i in zip(starts, counts, frames[:used], strict=False):
+                part = slice(start, start + count)
+                assert count > 0
+                np.testing.assert_allclose(u[part], 3 * times[i] + x[part] ** 2, atol=1e-6)
+    assert sorted(seen) == list(range(800))
+
+
+def test_a_pool_depends_on_the_step_and_radius_alone():
+    with feed_of(fronts(), SMALL)[0] as walked, feed_of(fronts(), SMALL)[0] as resumed:
+        pools = [walked.pool(*key).cells for key in [(0, 0.1), (100, 0.1), (150, 0), (200, 0)]]
+        np.testing.assert_array_equal(resumed.pool(200, 0).cells, pools[3])
+        assert not np.array_equal(pools[2], pools[3])
+
+
+def test_a_timed_fit_does_not_wait_for_a_late_part(tmp_path):
+    reads, release = [], threading.Event()
+
+    def slow(x, _):
+        reads.append(0)
+        assert len(reads) <= 2 * len(T) or release.wait(60)
+        return x[:, 0] >= 0
+
+    data = mapped(tmp_path, T, VALUES).where(slow)
+    with feed_of(data, replace(SMALL, steps=None, seconds=1))[0] as feed:
+        first = feed.pool(0, 0.0)
+        assert feed.pool(500, 0.0) is first
+        release.set()
+        feed._next.pool.result(60)
+        assert feed.pool(520, 0.0) is not first
+
+
+def test_a_streamed_fit_is_as_good(tmp_path):
+    streamed = lrnr.fit(mapped(tmp_path, T, VALUES), SMALL, validation=fronts())
+    whole = lrnr.fit(fronts(), SHORT, validation=fronts())
+    assert streamed.model.units == whole.model.units
+    assert (streamed.errors.l1 < 1.5 * whole.errors.l1).all()
+
+
+def test_an_error_in_the_reading_thread_reaches_the_caller(tmp_path):
+    data = mapped(tmp_path, T, VALUES)
+    opened, _ = feed_of(data, SMALL)
+    np.load(tmp_path / "u.npy", mmap_mode="r+")[5] = np.nan
+    with opened as feed, pytest.raises(ValueError, match="frame 5"):
+        feed.pool(0, 0.0)

@@ -1,0 +1,168 @@
+import jax
+import numpy as np
+import pytest
+
+import lrnr_jax as lrnr
+from lrnr_jax.baselines import between_runs, in_time
+from lrnr_jax.metrics import errors_of
+from lrnr_jax.training.losses import Terms
+from tests.waves import TIMES, X, exact, small, wave
+
+
+def fitted(data, **settings):
+    return lrnr.fit(data[::2], small(**{"steps": 1500} | settings), validation=data[1::2])
+
+
+@pytest.fixture(scope="module")
+def result():
+    return fitted(wave())
+
+
+def test_it_beats_linear_interpolation_on_unseen_times(result):
+    data = wave()
+    assert (result.errors.l1 < errors_of(in_time(data[::2], data[1::2]), data[1::2]).l1 / 2).all()
+    times, x = np.array([0.33, 0.77]), np.linspace(0, 1, 301)
+    assert abs(result.model.predict(times, x) - exact(times, x)).mean() < 0.02
+    assert result.config.misfit == "l1"
+    assert (result.status, result.steps, result.history["step"][-1]) == ("finished", 1500, 1500)
+
+
+def test_steps_and_seed_repeat_a_fit_exactly_and_quietly(result, capfd):
+    again, other = fitted(wave()), fitted(wave(), seed=1)
+    assert (again.errors.l1 == result.errors.l1).all()
+    assert (other.errors.l1 != result.errors.l1).all()
+    assert capfd.readouterr() == ("", "")
+
+
+def test_the_bar_shows_the_loss_and_the_time_left(capfd):
+    lrnr.fit(wave()[::2], small(steps=1000), progress=True)
+    shown = capfd.readouterr().err
+    assert "left" in shown
+    assert "loss" in shown
+
+
+def test_a_time_limit_alone_ends_the_fit_with_the_rate_run_down():
+    result = fitted(wave(), steps=None, seconds=1.0)
+    assert result.history["seconds"][-2] < 1.0 <= result.seconds
+    assert result.history["rate"][-1] < result.history["rate"].max() / 2
+
+
+def test_units_do_not_matter():
+    data = wave(1.7e9 + 60 * TIMES, 5e6 + X, exact(TIMES, X) * [1e-20, 1e12])
+    found = fitted(data)
+    assert (found.errors.l1 < errors_of(in_time(data[::2], data[1::2]), data[1::2]).l1 / 2).all()
+    # Rounding grows over a long fit as a new seed would, so the two are compared early on.
+    np.testing.assert_allclose(*(fitted(d, steps=5).errors.l1 for d in (data, wave())), rtol=1e-3)
+    predicted = found.model.predict(data.times, 5e6 + X) / np.array([1e-20, 1e12])
+    assert abs(predicted - exact(TIMES, X)).mean() < 0.02
+
+
+def test_constant_and_zero_fields_come_back_exactly():
+    result = fitted(wave(values=np.broadcast_to([0.0, 0.1], (21, 64, 2))), steps=40)
+    assert (np.asarray(result.model.predict([0.31], X)) == np.float32([0, 0.1])).all()
+    assert (result.status, result.errors.max.tolist()) == ("finished", [0, 0])
+
+
+def test_a_small_blast_in_a_quiet_domain_is_not_flattened():
+    x = np.linspace(0, 1, 12)
+    squares = (x[:, None, None] ** 2 + x[:, None] ** 2 + x**2) / np.array([0.02, 0.03]).reshape(
+        2, 1, 1, 1
+    )
+    data = lrnr.Snapshots.from_grid([0, 1], [x, x, x], np.exp(-(squares**2)))
+    result = lrnr.fit(data, small(steps=1000), validation=data)
+    assert result.config.misfit == "switch"
+    assert result.errors.l2[0] < 0.1
+
+
+def test_a_diverging_fit_stops_and_keeps_a_good_state():
+    with pytest.warns(RuntimeWarning, match="diverged.*learning_rate"):
+        result = fitted(wave(), learning_rate=1e6)
+    assert result.status == "diverged"
+    assert (result.errors.l1 < 10).all()
+
+
+def test_a_model_trains_further(result):
+    config = small(steps=60, learning_rate=1e-5, mollifier=0)
+    more = lrnr.fit(wave()[::2], config, start=result.model, validation=wave()[1::2])
+    np.testing.assert_allclose(more.errors.l1, result.errors.l1, rtol=0.2)
+
+
+def test_the_papers_method_switches_its_misfit_and_lowers_its_rate():
+    paper = {"optimizer": "adam", "schedule": "plateau", "misfit": "switch", "head": "relu"}
+    terms = {"switch_threshold": 1e-2, "sparsity": 1e-6, "importance": 0, "learning_rate": 5e-3}
+    history = fitted(wave(), **paper, **terms).history
+    switch = np.flatnonzero(history["alpha"] > 0)[0]
+    assert history["alpha"][0] == 0
+    assert history["alpha"][-1] == 1
+    assert history["rate"][-1] < history["rate"][switch + 1]
+    assert history["radius"][0] == 0.01
+    assert not history["radius"][history["step"] > 780].any()
+
+
+def test_the_plateau_rule_counts_epochs_and_the_switch_resets_it():
+    network = lrnr.init(0, widths=[1, 2, 1], ranks=[(1, 1), (1, 1)], activations=["tanh"])
+    config = lrnr.Config(optimizer="adam", schedule="plateau", misfit="switch", learning_rate=1.0)
+
+    def step(state, value):
+        def objective(network, batch, config, alpha):
+            return value, Terms(value, value, value, value)
+
+        state, report = lrnr.train_step(state, None, config, epoch=3, objective=objective)
+        return state, (report.rate, state.alpha)
+
+    # 25 flat epochs above the threshold, so two cuts at a patience of 10; then 2 below it.
+    misfits = np.repeat(np.float32([1.0] * 25 + [1e-4] * 2), 3)
+    _, (rate, alpha) = jax.lax.scan(step, lrnr.train_state(network, config), misfits)
+    np.testing.assert_allclose(np.asarray(rate)[[20, 45, 75, 79]], [1, 0.98, 0.98**2, 1], rtol=1e-6)
+    assert alpha.tolist() == [0] * 77 + [1] * 4
+
+
+def test_a_family_predicts_a_run_that_it_never_saw():
+    def run(speed, cells):
+        x = np.linspace(0, 1, cells)
+        return lrnr.Snapshots.from_grid(TIMES, [x], exact(speed * TIMES, x))
+
+    speeds = [0.4, 0.6, 0.8, 1.0]
+    family = lrnr.Snapshots.from_runs([run(s, int(40 + 40 * s)) for s in speeds], speeds)
+    unseen = lrnr.Snapshots.from_runs([run(0.7, 50)], [0.7])
+    result = lrnr.fit(family, small(steps=1500), validation=unseen)
+    assert (result.errors.l1 < errors_of(between_runs(family, unseen), unseen).l1).all()
+    with pytest.raises(ValueError, match="pass parameters="):
+        result.model.predict([0.5], X)
+    with pytest.warns(UserWarning, match="'mu0' lies outside"):
+        result.model.predict([0.5], X, parameters=[1.5])
+
+
+def test_the_pure_core_trains_in_a_loop_of_ones_own():
+    network = lrnr.init(0, widths=[1, 8, 1], ranks=[(2, 2), (2, 1)], activations=["tanh"])
+    config = lrnr.Config(steps=200, learning_rate=1e-2, optimizer="adam")
+    t, x = np.linspace(-1, 1, 5)[:, None], np.tile(np.linspace(-1, 1, 20)[:, None], (5, 1, 1))
+    batch = lrnr.Batch(t, x, np.tanh(2 * x - t[:, None]), np.ones((5, 20)))
+    state, reports = jax.lax.scan(
+        lambda s, _: lrnr.train_step(s, batch, config),
+        lrnr.train_state(network, config),
+        length=200,
+    )
+    assert lrnr.misfit(lrnr.apply(state.network, t, x), batch.values) < reports.loss[0] / 10
+
+
+PLANE = lrnr.Snapshots.from_grid([0, 1], [[0, 1], [0, 1]], np.ones((2, 2, 2)))
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda: lrnr.fit(wave()[:1]), "one frame"),
+        (lambda: lrnr.fit(np.ones(3)), "must be Snapshots"),
+        (lambda: lrnr.fit(wave(), {"width": 3}), "lrnr.Config"),
+        (lambda: lrnr.fit(wave(), lrnr.Config(devices=64)), "devices is 64"),
+        (lambda: lrnr.fit(wave(), validation=PLANE), "validation has the axes"),
+        (lambda: lrnr.fit(PLANE, lrnr.Config(mollifier=0.1)), "mollifier works in 1d"),
+        (lambda: lrnr.fit(wave(values=1e40 * exact(TIMES, X))), "'front'.*too large"),
+        (lambda: lrnr.fit(wave(), resume=True), "needs checkpoint"),
+    ],
+)
+def test_bad_input_is_refused_before_training(call, message, monkeypatch):
+    monkeypatch.delattr("lrnr_jax.training.fit.train")
+    with pytest.raises(ValueError, match=message):
+        call()

@@ -1,0 +1,47 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+from lrnr_jax import scale_by_soap
+
+
+def test_it_is_adam_until_the_first_new_basis_for_any_shapes():
+    rng = np.random.default_rng(0)
+    shapes = [(), (5,), (3, 7), (90, 4), (6, 200), (2, 3, 4), (4, 0)]
+    soap, adam = scale_by_soap(block=80), optax.scale_by_adam(0.95, 0.99, eps=1e-10)
+    states = [o.init([jnp.zeros(s) for s in shapes]) for o in (soap, adam)]
+    update = jax.jit(soap.update)
+    for _ in range(3):
+        g = [jnp.asarray(rng.standard_normal(s)) for s in shapes]
+        (ours, a), (theirs, b) = update(g, states[0]), adam.update(g, states[1])
+        states = [a, b]
+        for x, y in zip(ours, theirs, strict=True):
+            np.testing.assert_allclose(x, y, atol=1e-4)
+
+
+def test_its_basis_becomes_the_singular_vectors_of_a_steady_gradient():
+    rng = np.random.default_rng(0)
+    left, right = (np.linalg.qr(rng.standard_normal((n, 3)))[0] for n in (6, 3))
+    g, soap = jnp.asarray(left * [9, 3, 1] @ right.T), scale_by_soap(refresh=2)
+    state = jax.lax.fori_loop(0, 60, lambda _, s: soap.update(g, s)[1], soap.init(g))
+    np.testing.assert_allclose(abs(state.stacks[0].left_basis[0].T @ left), np.eye(6, 3), atol=1e-3)
+
+
+def test_it_beats_adam_on_a_regression_with_correlated_inputs():
+    rng = np.random.default_rng(0)
+    a = np.logspace(0, -2, 12)[:, None] * np.linalg.qr(rng.standard_normal((12, 12)))[0]
+    target, batches = rng.standard_normal((12, 5)), rng.standard_normal((1000, 16, 12)) @ a
+
+    def distance(transformation):
+        rate = optax.linear_schedule(0.05, 0, len(batches))
+        optimiser = optax.chain(transformation, optax.scale_by_learning_rate(rate))
+
+        def step(carry, x):
+            change, state = optimiser.update(x.T @ x @ (carry[0] - target), carry[1])
+            return (carry[0] + change, state), None
+
+        w = jnp.zeros((12, 5))
+        return np.linalg.norm(jax.lax.scan(step, (w, optimiser.init(w)), batches)[0][0] - target)
+
+    assert distance(scale_by_soap()) < distance(optax.scale_by_adam()) / 5
