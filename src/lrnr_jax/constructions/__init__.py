@@ -1,0 +1,1 @@
+"""LRNRs that solve the wave and advection equations exactly, with no training (§3)."""

@@ -1,0 +1,1 @@
+"""Truncation, hypermodes, empirical interpolation, FastLRNR and estimation."""

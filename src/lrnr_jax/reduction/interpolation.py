@@ -1,0 +1,122 @@
+"""Empirical interpolation: recover what a layer passes on from a few of its neurons (§6.1)."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+# Noise of this relative variance, about float32's, is assumed in every neuron. It keeps the
+# interpolation from amplifying rounding, and gives rank-deficient states distinct neurons.
+_NOISE = 1e-13
+
+
+class Interpolation(NamedTuple):
+    """Nested interpolants z ≈ Ξ(PᵀΞ)⁻¹Pᵀz (6.5): rank k takes the first k of everything.
+
+    Attributes:
+        neurons: The rows that P picks.
+        sampled: (PᵀΞ)ᵀ.
+        projected: ΞᵀV, with V of the next layer.
+        residuals: The expected square of the output's error at ranks 1, 2, ...
+    """
+
+    neurons: Int[np.ndarray, " K"]
+    sampled: Float[np.ndarray, "K K"]
+    projected: Float[np.ndarray, "K r"]
+    residuals: Float[np.ndarray, " K"]
+
+    def reduced_v(self, rank: int) -> Float[np.ndarray, "rank r"]:
+        """V̂ = (PᵀΞ)⁻ᵀ ΞᵀV of (6.8)."""
+        return np.linalg.solve(self.sampled[:rank, :rank], self.projected[:rank])
+
+
+def eim_points(basis: Float[np.ndarray, "M K"]) -> Int[np.ndarray, " K"]:
+    """The DEIM rows of a basis: each is where the next vector is interpolated worst.
+
+    >>> eim_points(np.array([[0.6, 0.8], [0.0, 0.0], [0.8, -0.6]])).tolist()
+    [2, 0]
+    """
+    rest, rows = np.array(basis.T, float), []
+    for k, vector in enumerate(rest):
+        rows.append(int(abs(vector).argmax()))
+        rest[k + 1 :] -= np.outer(rest[k + 1 :, rows[-1]], vector / vector[rows[-1]])
+    return np.array(rows)
+
+
+def by_eim(
+    gram: Float[np.ndarray, "M M"],
+    v: Float[np.ndarray, "M r"],
+    effect: Float[np.ndarray, "r r"],
+    most: int,
+    enough: float,
+) -> Interpolation:
+    """The paper's method: the singular vectors of the states (6.11), and their DEIM rows.
+
+    Args:
+        gram: The mean of zzᵀ over the snapshots, whose eigenvectors those singular vectors are.
+        v: The next layer's V.
+        effect: R such that an error e in Vᵀz changes the output by about ‖Rᵀe‖.
+        most: The largest rank wanted.
+        enough: A residual below which no higher rank is wanted.
+    """
+    energies, vectors = np.linalg.eigh(_with_noise(gram))
+    energies, vectors = abs(energies[::-1]), vectors[:, ::-1]
+    shares = energies * ((vectors.T @ v @ effect) ** 2).sum(axis=1)
+    residuals = np.append(np.cumsum(shares[::-1])[::-1][1:], 0)
+    basis = vectors[:, : min(most, int((residuals > enough).sum()) + 1)]
+    neurons = eim_points(basis)
+    return Interpolation(neurons, basis[neurons].T, basis.T @ v, residuals[: len(neurons)])
+
+
+def by_output(
+    gram: Float[np.ndarray, "M M"],
+    v: Float[np.ndarray, "M r"],
+    effect: Float[np.ndarray, "r r"],
+    most: int,
+    enough: float,
+) -> Interpolation:
+    """Add, one at a time, the neuron that most lowers the least-squares error in RᵀVᵀz.
+
+    This is a Cholesky factorisation of `gram` with those pivots. Interpolating in its columns
+    is the least-squares fit from the chosen neurons. The arguments are those of `by_eim`.
+    """
+    gram, seen = _with_noise(gram), v @ effect
+    # What the chosen neurons leave unexplained: of each neuron, and of its product with the target.
+    variance, covariance = gram.diagonal().copy(), gram @ seen
+    least = _NOISE * variance.mean() / 2
+    columns = np.zeros((min(most, len(gram)), len(gram)))
+    neurons: list[int] = []
+    residuals = []
+    for k, column in enumerate(columns):
+        gain = np.einsum("ij,ij->i", covariance, covariance) / variance
+        gain[neurons] = -1
+        best = int(gain.argmax())
+        column[:] = (gram[best] - columns[:k, best] @ columns[:k]) / np.sqrt(variance[best])
+        column[neurons], column[best] = 0, np.sqrt(variance[best])
+        covariance -= np.outer(column, covariance[best] / column[best])
+        variance = np.maximum(variance - column**2, least)
+        neurons.append(best)
+        residuals.append(abs(np.vdot(seen, covariance)))
+        if residuals[-1] <= enough:
+            break
+    columns = columns[: len(neurons)]
+    falling = np.minimum.accumulate(residuals)
+    return Interpolation(np.array(neurons), columns[:, neurons], columns @ v, falling)
+
+
+def rising_ranks(residuals: Sequence[Float[np.ndarray, " _"]]) -> list[tuple[int, ...]]:
+    """Ranks by layer from 1 up, each step raising the layer whose residual is the largest.
+
+    >>> rising_ranks([np.array([5.0, 1.0, 0.0]), np.array([3.0, 0.0])])
+    [(1, 1), (2, 1), (2, 2), (3, 2)]
+    """
+    rungs = [(1,) * len(residuals)]
+    for _, i in sorted((-value, i) for i, row in enumerate(residuals) for value in row[:-1]):
+        rungs.append(tuple(rank + (j == i) for j, rank in enumerate(rungs[-1])))
+    return rungs
+
+
+def _with_noise(gram: Float[np.ndarray, "M M"]) -> Float[np.ndarray, "M M"]:
+    """Add the noise; states that are all zero get the identity, for which any V̂ is exact."""
+    return gram + (_NOISE * gram.diagonal().mean() or 1.0) * np.eye(len(gram))

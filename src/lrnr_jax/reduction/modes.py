@@ -1,0 +1,190 @@
+"""Hypermodes: the few directions in which the coefficients move (§5.1 to §5.3)."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Float
+
+from lrnr_jax.network import blocks
+from lrnr_jax.network.factors import coefficient_slices
+from lrnr_jax.network.meta import Network
+from lrnr_jax.network.model import Model
+from lrnr_jax.reduction.checks import check_fraction, check_model, check_whole
+from lrnr_jax.reduction.sampling import sample_count, spread, varying
+
+PAPER_THRESHOLD = 5e-5
+
+
+@struct.dataclass
+class Hypermodes:
+    """The leading left singular vectors Φ of a model's coefficient snapshots (5.2).
+
+    Modes count from 0. It is a pytree, and its methods work under `jit`, `vmap` and `grad`.
+
+    Attributes:
+        model: The model that they are of.
+        basis: Φ, with orthonormal columns; the largest entry of each is positive.
+        spectrum: Every singular value, kept or not, scaled to be the root mean square of its
+            coordinate, so that it does not depend on the number of snapshots.
+    """
+
+    model: Model
+    basis: Float[Array, "n r"]
+    spectrum: Float[Array, " all"]
+
+    def __len__(self) -> int:
+        return self.basis.shape[1]
+
+    @property
+    def singular_values(self) -> Float[Array, " r"]:
+        """The singular values of the modes kept."""
+        return self.spectrum[: len(self)]
+
+    def coordinates(self, times: Any, *, parameters: Any = None) -> Float[Array, "T r"]:
+        """c(t) = Φᵀ f(t)."""
+        return _product(self.model.coefficients(times, parameters=parameters), self.basis)
+
+    def coefficients(self, coordinates: Any) -> Float[Array, "T n"]:
+        """s = Φ c, for `Model.evaluate`."""
+        c = jnp.atleast_2d(jnp.asarray(coordinates, self.basis.dtype))
+        if c.shape[1:] != (len(self),):
+            raise ValueError(f"coordinates must have shape (T, {len(self)}), not {c.shape}")
+        return _product(c, self.basis.T)
+
+    def velocities(self, times: Any, *, parameters: Any = None) -> Float[Array, "T r"]:
+        """c′(t), in the user's unit of time."""
+        network, units = self.model.network, self.model.units
+        inputs = jnp.asarray(units.scaled_inputs(times, parameters, self.basis.dtype))
+        forward = jnp.zeros_like(inputs).at[:, 0].set(1)
+        _, rate = jax.jvp(lambda u: blocks.coefficients(network, u), (inputs,), (forward,))
+        return _product(rate, self.basis) / (units.time.scale[0] or 1.0)
+
+    def reduced(self) -> Model:
+        """The model under the reduced hypernetwork ΦΦᵀf of (5.6)."""
+        return replace(self.model, network=project(self.model.network, np.asarray(self.basis)))
+
+    def tensors(self, layer: int) -> tuple[Float[Array, "r n_out n_in"], Float[Array, "r n_out"]]:
+        """The dense Wⱼ and bⱼ of (5.3), with which a layer has W = Σ cⱼWⱼ and b = Σ cⱼbⱼ."""
+        factors = self.model.network.factors
+        check_whole(layer, "layer", 0, len(factors) - 1)
+        bases, (weight, bias) = factors[layer], coefficient_slices(factors)[layer]
+        weights = jnp.einsum(
+            "ij,ai,bi->jab", self.basis[weight], bases.U, bases.V, precision="highest"
+        )
+        return weights, _product(bases.B, self.basis[bias]).T
+
+    def perturb(
+        self, mode: int, step: Any, times: Any, points: Any, *, parameters: Any = None
+    ) -> Float[Array, "T N C"]:
+        """The fields at Φc(t) + ηφᵢ (5.7), where η is `step`: one number, or one a time."""
+        s = self.coefficients(self.coordinates(times, parameters=parameters))
+        direction = self._mode(mode)
+        return self.model.evaluate(s + _by_time(step, s) * direction[None], points)
+
+    def tangent(
+        self, mode: int, times: Any, points: Any, *, parameters: Any = None
+    ) -> Float[Array, "T N C"]:
+        """The exact derivative of `perturb` with respect to its step, at step 0."""
+        zero = jnp.zeros((), self.basis.dtype)
+        return jax.jvp(
+            lambda step: self.perturb(mode, step, times, points, parameters=parameters),
+            (zero,),
+            (zero + 1,),
+        )[1]
+
+    def extrapolate(
+        self, mode: int, step: Any, times: Any, points: Any, *, parameters: Any = None
+    ) -> Float[Array, "T N C"]:
+        """The fields at Φc(t) + ηφᵢc′ᵢ(t) (5.8): mode i alone runs on for the time η, `step`."""
+        self._mode(mode)
+        rates = self.velocities(times, parameters=parameters)
+        distance = _by_time(step, rates)[:, 0] * rates[:, mode]
+        return self.perturb(mode, distance, times, points, parameters=parameters)
+
+    def polynomials(self, degree: int, *, parameters: Any = None) -> list[np.polynomial.Chebyshev]:
+        """For each coordinate cᵢ(t), its least-squares polynomial; call one with times."""
+        check_whole(degree, "degree", 0, 255)
+        first, last = self.model.time_range
+        nodes = np.polynomial.chebyshev.chebpts1(512)
+        times = first + (last - first) * (nodes + 1) / 2
+        values = np.asarray(self.coordinates(times, parameters=parameters), float)
+        series = np.polynomial.chebyshev.chebfit(nodes, values, degree)
+        return [np.polynomial.Chebyshev(column, domain=[first, last]) for column in series.T]
+
+    def _mode(self, mode: int) -> Float[Array, " n"]:
+        check_whole(mode, "mode", 0, len(self) - 1)
+        return self.basis[:, mode]
+
+
+def hypermodes(model: Model, *, modes: int | None = None, rtol: float | None = None) -> Hypermodes:
+    """The SVD S = ΦDΨᵀ (5.2) of coefficients sampled evenly over all times and parameters.
+
+    Args:
+        model: A fitted model.
+        modes: Keep at most this many.
+        rtol: Keep those whose singular value is at least this fraction of the largest. If
+            neither is given, it is the paper's 5e-5.
+
+    >>> from lrnr_jax import Config, example, fit
+    >>> model = fit(example("euler1d")[::40], Config(width=8, rank=2, depth=2, steps=1)).model
+    >>> hypermodes(model, modes=3).coordinates([0.0, 0.01]).shape
+    (2, 3)
+    """
+    check_model(model)
+    if modes is not None:
+        check_whole(modes, "modes")
+    if rtol is None:
+        rtol = PAPER_THRESHOLD if modes is None else 0.0
+    check_fraction(rtol, "rtol", zero=True)
+    network, active = model.network, varying(model.units)
+    inputs = spread(sample_count(len(active)) // 2, len(active)) * active
+    snapshots = blocks.coefficients(network, inputs.astype(network.gains.dtype))
+    _, values, rows = map(np.asarray, jnp.linalg.svd(snapshots, full_matrices=False))
+    # A linear layer cannot raise the rank, so what lies beyond is rounding.
+    values = values[: _rank_bound(network)]
+    count = max(int((values >= rtol * values[0]).sum()), 1)
+    rows = rows[: min(count, modes or count)]
+    signs = np.sign(np.take_along_axis(rows, abs(rows).argmax(axis=1)[:, None], axis=1))
+    return Hypermodes(
+        model, jnp.asarray((signs * rows).T), jnp.asarray(values / len(inputs) ** 0.5)
+    )
+
+
+def project(network: Network, basis: Float[np.ndarray, "n r"]) -> Network:
+    """`network` with the hypernetwork ΦΦᵀf of (5.6): layers that give c, then one that is Φ."""
+    gains, dense = np.asarray(network.gains, float), network.dense()
+    inward = gains[:, None] * basis
+    outward = basis.T / np.where(gains == 0, 1, gains)
+    layers: list[tuple[Any, str]]
+    if dense[-1][1] == "linear":
+        layers = [*dense[:-1], (np.asarray(dense[-1][0]) @ inward, "linear")]
+    else:
+        layers = [*dense, (np.pad(inward, ((0, 1), (0, 0))), "linear")]
+    layers.append((np.pad(outward, ((0, 1), (0, 0))), "linear"))
+    layers = [(np.asarray(matrix, network.gains.dtype), name) for matrix, name in layers]
+    return Network.build(network.factors, network.activations, layers, network.gains)
+
+
+def _rank_bound(network: Network) -> int:
+    """The most dimensions that the coefficients can span."""
+    bound = network.gains.size
+    for matrix, name in reversed(network.dense()):
+        if name != "linear":
+            break
+        bound = min(bound, len(matrix))
+    return bound
+
+
+def _product(a: Array, b: Array) -> Array:
+    return jnp.matmul(a, b, precision="highest")
+
+
+def _by_time(step: Any, rows: Float[Array, "T _"]) -> Float[Array, "T 1"]:
+    step = jnp.asarray(step, rows.dtype)
+    if step.shape not in ((), (len(rows),)):
+        raise ValueError(f"step must be a number or have shape ({len(rows)},), not {step.shape}")
+    return jnp.broadcast_to(step, (len(rows),))[:, None]

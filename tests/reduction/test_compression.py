@@ -1,0 +1,86 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import lrnr_jax as lrnr
+from tests.reduction.samples import GAUGES, distance, random_model
+
+TIMES = np.random.default_rng(0).uniform(0, 2, 200)
+
+
+@pytest.fixture(scope="module")
+def fast():
+    return lrnr.compress(random_model(), GAUGES, tol=1e-4)
+
+
+def test_tolerance_holds_at_new_times(fast):
+    model = random_model()
+    assert max(fast.widths) < 20
+    assert fast.gauges.tolist() == GAUGES
+    assert distance(fast.predict(TIMES), model.predict(TIMES, GAUGES)) < 1e-4
+    assert distance(fast.evaluate(model.coefficients(TIMES)), model.predict(TIMES, GAUGES)) < 1e-4
+    assert fast.error.max() < 1e-4
+
+
+def test_transformations_and_export(fast):
+    times = jnp.asarray(TIMES)
+    ours = jax.jit(jax.vmap(jax.grad(lambda t, f: f.predict(t).sum()), (0, None)))(times, fast)
+    theirs = jax.jit(jax.grad(lambda t: random_model().predict(t, GAUGES).sum()))(times)
+    assert np.linalg.norm(ours - theirs) < 0.02 * np.linalg.norm(theirs)
+    shape = jax.ShapeDtypeStruct(jax.export.symbolic_shape("T"), jnp.float32)
+    exported = jax.export.export(jax.jit(fast.predict))(shape)
+    np.testing.assert_allclose(exported.call(times), fast.predict(TIMES), atol=1e-5)
+
+
+def test_the_papers_method_in_awkward_units():
+    model = random_model(scale=(1e-20, 0.0), start=1.7e9)
+    found = lrnr.compress(model, GAUGES, tol=1e-3, method="eim")
+    ours, theirs = found.predict(TIMES + 1.7e9), model.predict(TIMES + 1.7e9, GAUGES)
+    assert distance(ours[..., :1], theirs[..., :1]) < 1e-3
+    assert not np.any(ours[..., 1])
+
+
+def test_region():
+    found, points = lrnr.compress(random_model(), region=(0.3, 0.7), tol=1e-3), [[0.35], [0.6]]
+    assert distance(found.predict(TIMES, points), random_model().predict(TIMES, points)) < 1e-3
+    with pytest.warns(UserWarning, match="outside the region"):
+        found.predict(TIMES, [[0.1], [0.6]])
+    with pytest.raises(ValueError, match="points is missing"):
+        found.predict(TIMES)
+
+
+def test_family_keeps_the_tolerance_in_each_run():
+    model = random_model(parameters=("a", "b"))
+    found = lrnr.compress(model, GAUGES, tol=1e-3)
+    for mu in ([1, 3], [3, 3], [1.7, 2.2]):
+        truth = model.predict(TIMES, GAUGES, parameters=mu)
+        assert distance(found.predict(TIMES, parameters=mu), truth) < 1e-3
+
+
+def test_a_missed_tolerance_is_announced():
+    model = random_model()
+    with pytest.warns(RuntimeWarning, match="not met.*max_rank"):
+        found = lrnr.compress(model, GAUGES, max_rank=2)
+    actual = distance(found.predict(TIMES), model.predict(TIMES, GAUGES))
+    assert found.error.max() == pytest.approx(actual, rel=0.3)
+    with pytest.warns(RuntimeWarning, match="keeps every neuron"):
+        assert lrnr.compress(model, GAUGES, tol=1e-12).widths == (48, 40)
+
+
+@pytest.mark.parametrize(
+    ("options", "word"),
+    [
+        ({}, "either gauges"),
+        ({"gauges": [[0.1, 0.2]]}, "gauges must have shape"),
+        ({"gauges": []}, "gauges is empty"),
+        ({"gauges": [np.nan]}, "NaN"),
+        ({"region": (0.7, 0.3)}, "lower corner"),
+        ({"gauges": GAUGES, "tol": 0}, "tol"),
+        ({"gauges": GAUGES, "method": "pod"}, "method"),
+        ({"gauges": GAUGES, "max_rank": 0}, "max_rank"),
+    ],
+)
+def test_faulty_arguments_are_named(options, word):
+    with pytest.raises(ValueError, match=word):
+        lrnr.compress(random_model(), **options)
