@@ -1,0 +1,48 @@
+"""The command's parser, and its dispatch."""
+
+from collections.abc import Sequence
+
+from lrnr_jax import __version__
+from lrnr_jax.cli import compress, estimate, fit, info, modes, predict, report, tune
+from lrnr_jax.cli.shell import NOT_GOOD, Parser, add_json, execute
+from lrnr_jax.training.cluster import leave_cluster
+
+# Each has NAME, EXAMPLES, add_arguments(parser) and run(args) -> Reply; its docstring is its help.
+COMMANDS = (info, fit, tune, predict, report, compress, modes, estimate)
+
+_EPILOG = """\
+examples:
+  lrnr fit --example euler1d --out run
+  lrnr fit _output --out run
+  lrnr predict run --times 0:1:101 --grid 400 --out fine.nc
+
+exit codes: 0 done, 1 the system failed (disk, permissions, a missing extra), 2 bad input,
+3 the result is not good (a fit diverged, a tolerance was missed, a parameter is not
+determined), 130 or 143 interrupted
+"""
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run `lrnr` with these arguments, and return its exit code."""
+    parser = Parser(
+        prog="lrnr",
+        description="Fit low rank neural representations to snapshots of waves and shocks.",
+        epilog=_EPILOG,
+    )
+    parser.add_argument("--version", action="version", version=f"lrnr {__version__}")
+    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    for module in COMMANDS:
+        command = commands.add_parser(
+            module.NAME,
+            help=module.__doc__,
+            description=module.__doc__,
+            epilog=f"examples:\n{module.EXAMPLES}",
+        )
+        module.add_arguments(command)
+        add_json(command)
+        command.set_defaults(command=module.run)
+    args = parser.parse_args(argv)
+    code = execute(args.command, args)
+    if code not in (0, NOT_GOOD):
+        leave_cluster(code)
+    return code

@@ -1,0 +1,101 @@
+"""Groups of flags that several commands take: how to read data, and the settings of a fit."""
+
+import argparse
+import inspect
+import json
+import re
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from lrnr_jax.data.read import read
+from lrnr_jax.training.config import Config
+from lrnr_jax.training.settings import read_settings
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _fields(text: str) -> list[str | int]:
+    return [int(name) if name.isdecimal() else name for name in _names(text)]
+
+
+_READING: dict[str, dict[str, Any]] = {
+    "fields": {"type": _fields, "metavar": "A,B"},
+    "names": {"type": _names, "metavar": "A,B"},
+    "skip_damaged": {"action": "store_true"},
+    "dry_tolerance": {"type": float, "metavar": "DEPTH"},
+    "lazy": {"action": "store_true"},
+    "prefix": {},
+    "frames": {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")},
+    "time": {"metavar": "NAME", "dest": "time_name"},
+    "axes": {"type": _names, "metavar": "X,Y"},
+    "order": {},
+    "sample": {"type": int, "metavar": "N"},
+    "encoding": {},
+    "decimal": {"metavar": "MARK"},
+}
+
+
+def add_reading(parser: argparse.ArgumentParser, only: tuple[str, ...] | None = None) -> None:
+    """Add a flag for each option of `lrnr.read`, or for `only` some."""
+    group, helps = parser.add_argument_group("reading"), _documented(read)
+    for name in only or _READING:
+        how = {"dest": name, **_READING[name]}
+        group.add_argument(_flag(how["dest"]), help=helps.get(name), **how)
+
+
+def reading(args: argparse.Namespace) -> dict[str, Any]:
+    """The options of `lrnr.read` that were given."""
+    given = {name: getattr(args, how.get("dest", name), None) for name, how in _READING.items()}
+    return {name: v for name, v in given.items() if v is not None and v is not False}
+
+
+def add_settings(parser: argparse.ArgumentParser) -> None:
+    """Add `--config`, and a flag for each field of `Config`."""
+    group = parser.add_argument_group("settings (those not given follow from the data)")
+    group.add_argument("--config", type=Path, metavar="TOML", help="settings; flags override them")
+    helps = _documented(Config)
+    for field in fields(Config):
+        group.add_argument(
+            _flag(field.name), type=parse_value, metavar="X", help=helps.get(field.name)
+        )
+
+
+def settings(args: argparse.Namespace, *layers: dict[str, Any]) -> Config:
+    """The `layers` of settings, then the file, then the flags, each overriding those before."""
+    flags = {f.name: v for f in fields(Config) if (v := getattr(args, f.name)) is not None}
+    merged: dict[str, Any] = {}
+    for layer in (*layers, read_settings(args.config) if args.config else {}, flags):
+        if "steps" in layer or "seconds" in layer:
+            merged |= {"steps": None, "seconds": None}
+        merged |= layer
+    return Config(**merged)
+
+
+def _flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
+
+
+def parse_value(text: str) -> Any:
+    """A number, a word, or a list of them with commas. `Config` checks which it must be."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        if "," in text:
+            return list(map(parse_value, _names(text)))
+    try:
+        return float(text)
+    except ValueError:
+        return text
+
+
+def _documented(owner: Any) -> dict[str, str]:
+    """The text that a docstring gives for each argument, in ASCII for any terminal."""
+    entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", inspect.getdoc(owner) or "", re.M)
+    spelled = str.maketrans(
+        {"λ": "lambda", "γ": "gamma", "τ": "tau", "ℓ": "l", "§": "section "}
+        | {"₀": "0", "₁": "1", "₂": "2", "%": "%%"}
+    )
+    return {name: " ".join(text.split()).translate(spelled) for name, text in entries}

@@ -1,0 +1,217 @@
+import json
+import signal
+import subprocess
+import sys
+import time
+
+import jax
+import numpy as np
+import pytest
+from filelock import FileLock
+
+import lrnr_jax as lrnr
+from lrnr_jax.cli import main
+from lrnr_jax.cli.dataset import read_family, split
+from tests.waves import SMALL, TIMES, X, exact, wave
+
+pytestmark = pytest.mark.filterwarnings("default::UserWarning", "default::RuntimeWarning")
+
+FLAGS = [f"--{key.replace('_', '-')}={value}" for key, value in SMALL.items()]
+NAMES = ["$x_{", "=1+1"]
+
+
+def lrnr_command(*arguments):
+    return main([str(argument) for argument in arguments])
+
+
+@pytest.fixture(scope="module")
+def source(tmp_path_factory):
+    path = tmp_path_factory.mktemp("data") / "wave.npz"
+    values = exact(TIMES, X)
+    np.savez(path, t=TIMES, x=X, front=values[..., 0], pulse=values[..., 1])
+    return path
+
+
+def fit_arguments(source, out):
+    options = ["--withhold=2", "--steps=1500", "--names", ",".join(NAMES), *FLAGS]
+    return ["fit", str(source), "--out", str(out), *options]
+
+
+@pytest.fixture(scope="module")
+def run(source):
+    out = source.parent / "run"
+    assert main(fit_arguments(source, out)) == 0
+    return out
+
+
+def test_fit_leaves_a_model_metrics_figures_and_settings(run):
+    metrics = json.loads((run / "metrics.json").read_text())
+    measured = lrnr.errors(lrnr.load(run / "model"), wave()[1::2]).l1
+    np.testing.assert_allclose(metrics["errors"]["LRNR"]["l1"], measured)
+    assert (measured < metrics["errors"]["linear in time"]["l1"]).all()
+    assert (metrics["fields"], metrics["frames"]) == (NAMES, {"trained": 11, "withheld": 10})
+    assert {"prediction.png", "error_map.png", "history.png"} < set(metrics["figures"])
+    assert all((run / name).stat().st_size for name in [*metrics["figures"], "report.html"])
+    assert "steps = 1500" in (run / "config.toml").read_text()
+
+
+def test_a_killed_run_resumes_to_the_same_bits(source, run, tmp_path, capsys):
+    arguments = [*fit_arguments(source, tmp_path), "--checkpoint-seconds=0"]
+    with subprocess.Popen([sys.executable, "-m", "lrnr_jax", *arguments]) as process:
+        deadline = time.monotonic() + 300
+        while not (tmp_path / "checkpoint").exists() and time.monotonic() < deadline:
+            assert process.poll() is None
+            time.sleep(0.02)
+        time.sleep(0.3)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    assert not (tmp_path / "model").exists()
+    assert main([*arguments, "--resume", "--seed=1"]) == 2
+    assert "seed was 0 and is now 1" in capsys.readouterr().err
+    assert main([*arguments[:-1], "--resume"]) == 0
+    assert jax.tree.all(jax.tree.map(np.array_equal, lrnr.load(tmp_path), lrnr.load(run)))
+
+
+def test_a_poor_fit_is_warned_of_and_overwrite_keeps_the_users_files(source, tmp_path, capsys):
+    (tmp_path / "mine.png").write_text("mine")
+    assert main([*fit_arguments(source, tmp_path), "--overwrite", "--steps=2", "--json"]) == 0
+    out, err = capsys.readouterr()
+    assert json.loads(out)["steps"] == 2
+    assert "loses to interpolation" in err
+    assert (tmp_path / "mine.png").read_text() == "mine"
+
+
+def test_a_diverged_fit_has_its_own_exit_code(source, tmp_path):
+    assert main([*fit_arguments(source, tmp_path), "--learning-rate=1e6"]) == 3
+    assert json.loads((tmp_path / "metrics.json").read_text())["status"] == "diverged"
+
+
+def test_folders_are_never_shared_or_overwritten_unasked(source, run, tmp_path, capsys):
+    before = (run / "metrics.json").read_bytes()
+    assert main(fit_arguments(source, run)) == 2
+    assert "--overwrite" in capsys.readouterr().err
+    assert main([*fit_arguments(source, run), "--overwrite", "--devices=64"]) == 2
+    with FileLock(run / ".lock"):
+        assert main([*fit_arguments(source, run), "--overwrite"]) == 2
+    assert "another run is using" in capsys.readouterr().err
+    assert main(fit_arguments(source, source / "below_a_file")) == 1
+    assert "cannot write" in capsys.readouterr().err
+    assert (run / "metrics.json").read_bytes() == before
+
+
+@pytest.mark.parametrize("name", ["out.npz", "out.csv", "out.nc", "frames"])
+def test_predict_writes_what_the_model_gives(run, tmp_path, name):
+    grid = ["--times", "0.1", "0.5:0.9:2", "--grid", "0.1:0.9:7"]
+    assert lrnr_command("predict", run, *grid, "--out", tmp_path / name) == 0
+    back = lrnr.read(tmp_path / name)
+    expected = lrnr.load(run).predict([0.1, 0.5, 0.9], np.linspace(0.1, 0.9, 7))
+    np.testing.assert_allclose([back.frame(i).values for i in range(3)], expected, atol=1e-5)
+    assert lrnr_command("predict", run, *grid, "--out", tmp_path / name) == 2
+
+
+def test_predict_warns_outside_the_fitted_range(run, tmp_path, capsys):
+    assert (
+        lrnr_command("predict", run, "--at", "-1e0", "--times", 2, "--out", tmp_path / "a.csv") == 0
+    )
+    assert capsys.readouterr().err.count("outside the fitted range") == 2
+
+
+def test_compress_saves_a_fastlrnr_that_predict_takes(run, tmp_path):
+    (tmp_path / "g.csv").write_text("name;x\nA;0,3\nB;0,6\n", encoding="utf-16")
+    fast, series = tmp_path / "fast", tmp_path / "s.npz"
+    assert lrnr_command("compress", run, "--gauges", tmp_path / "g.csv", "--out", fast) == 0
+    assert lrnr_command("predict", fast, "--times", "0:1:50", "--out", series) == 0
+    expected = lrnr.load(run).predict(np.linspace(0, 1, 50), [0.3, 0.6])
+    back = lrnr.read(series)
+    np.testing.assert_allclose([back.frame(i).values for i in range(50)], expected, atol=1e-3)
+    assert lrnr_command("compress", run, "--at", 0.3, "--max-rank=1", "--out", tmp_path / "b") == 3
+
+
+def test_modes_draws_figures(run, tmp_path):
+    assert lrnr_command("modes", run, "--out", tmp_path) == 0
+    assert list(tmp_path.glob("*.png"))
+    assert lrnr_command("modes", run, "--out", tmp_path) == 2
+
+
+def test_info_and_report_answer_in_json(source, run, capsys):
+    def answer(*arguments):
+        assert lrnr_command(*arguments, "--json") == 0
+        return json.loads(capsys.readouterr().out)
+
+    assert answer("info", source)["frames"] == 21
+    assert answer("info", run)["time"] == {"t": [0, 1]}
+    (run / "report.html").unlink()
+    assert answer("report", run)["steps"] == 1500
+    assert (run / "report.html").exists()
+    scores = answer("report", run, "--data", source)["errors"]["LRNR"]
+    np.testing.assert_allclose(scores["l1"], lrnr.errors(lrnr.load(run), wave()).l1)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ("info absent", "absent"),
+        ("fit --example euler9d --out r", "euler1d"),
+        ("fit --example euler1d --out r --width 0", "width must be"),
+        ("fit --example euler1d --out r --time-range 5 6", "holds 0 of the frames"),
+        ("fit --example euler1d --out r --fields mass", "density"),
+        ("fit --example euler1d --out r --config absent.toml", "absent.toml"),
+        ("predict absent --out a.csv", "does not exist"),
+    ],
+)
+def test_bad_input_gets_one_line_and_leaves_nothing(
+    arguments, message, tmp_path, monkeypatch, capsys
+):
+    monkeypatch.chdir(tmp_path)
+    assert main(arguments.split()) == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert message in line
+    assert not list(tmp_path.iterdir())
+
+
+def test_help_needs_no_jax():
+    code = (
+        "import sys, contextlib; from lrnr_jax.cli.main import main, COMMANDS\n"
+        "for module in COMMANDS:\n"
+        "    with contextlib.suppress(SystemExit): main([module.NAME, '--help'])\n"
+        "assert 'jax' not in sys.modules"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert done.stdout.count("examples:") >= 7
+    assert "neurons in each hidden layer" in done.stdout
+
+
+@pytest.mark.parametrize(
+    ("count", "every", "expected"),
+    [(7, 2, [1, 3, 5]), (14, 5, [3, 8]), (3, 5, [1]), (6, 5, [3]), (2, 5, []), (9, 0, [])],
+)
+def test_withheld_frames_lie_inside_the_range(count, every, expected):
+    train, withheld = split(wave()[:count], every)
+    assert (withheld.times.tolist() if withheld else []) == TIMES[expected].tolist()
+    assert len(train) == count - len(expected)
+
+
+def test_a_table_of_runs_is_a_family_whose_inner_runs_are_withheld(source, tmp_path):
+    rows = "".join(f"{source},{a},{b}\n" for a in (1, 2, 3) for b in (4, 5, 6))
+    (tmp_path / "runs.csv").write_text("Path,a,b\n" + rows)
+    train, withheld = split(read_family(tmp_path / "runs.csv", {}), 5)
+    assert (len(train.runs()), withheld.parameter_names) == (8, ("a", "b"))
+    assert np.unique(withheld.parameters, axis=0).tolist() == [[2, 5]]
+
+
+def test_a_family_is_fitted_predicted_and_its_parameter_found_again(tmp_path, capsys):
+    speeds = [k / 10 for k in range(4, 11)]
+    for speed in speeds:
+        np.savez(tmp_path / f"{speed}.npz", t=TIMES, x=X, u=exact(speed * TIMES, X)[..., 0])
+    table, run, seen = tmp_path / "runs.csv", tmp_path / "run", tmp_path / "seen.csv"
+    table.write_text("path,speed\n" + "".join(f"{s}.npz,{s}\n" for s in speeds))
+    assert lrnr_command("fit", "--runs", table, "--out", run, "--steps=1500", *FLAGS) == 0
+    assert json.loads((run / "metrics.json").read_text())["scored_on"] == "withheld runs"
+    assert lrnr_command("predict", run, "--out", tmp_path / "a.npz") == 2
+    assert "--parameters speed=X" in capsys.readouterr().err
+    assert lrnr_command("predict", run, "--parameters=speed=0.7", "--out", tmp_path / "a.npz") == 0
+    rows = [f"{t},{x},{exact(0.75 * t, x)[0, 0, 0]}\n" for t in TIMES for x in (0.3, 0.45)]
+    seen.write_text("t,x,u\n" + "".join(rows))
+    capsys.readouterr()
+    assert lrnr_command("estimate", run, seen, "--json") == 0
+    assert json.loads(capsys.readouterr().out)["parameters"] == [pytest.approx(0.75, rel=0.03)]

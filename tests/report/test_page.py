@@ -1,0 +1,205 @@
+"""report.html as a file, and as headless Chromium runs it."""
+
+import base64
+import html
+import json
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+import lrnr_jax as lrnr
+from lrnr_jax.network.factors import ACTIVATIONS
+from lrnr_jax.network.units import Affine, Units
+from lrnr_jax.report import page
+from lrnr_jax.report.canvas import new_figure, save_figure
+
+CHROMIUM = next(filter(None, map(shutil.which, ["chromium", "chromium-browser"])), None)
+needs_chromium = pytest.mark.skipif(CHROMIUM is None, reason="chromium is not on the PATH")
+
+FIELDS = ["<script>", "$x_{", "=1+1", "</script><img src=x onerror=errors.push(1)><!--"]
+START, END = 1.7e9, 1.7e9 + 10
+LOWER, UPPER = np.array([5e6, -1.0, 2.0]), np.array([5e6 + 2, 0.5, 3.0])
+GIF = base64.b64decode("R0lGODlhAQABAIAAAAAAAP///yH5BAEAAAAALAAAAAABAAEAAAIBRAA7")
+
+# Sets controls as a user would, waits for the finest picture, and reports what is on show.
+DRIVER = """<script>(async () => {
+  const views = [];
+  for (const changes of ACTIONS) {
+    for (const [id, value] of Object.entries(changes)) {
+      const control = document.getElementById(id);
+      if (control.tagName === "BUTTON") control.click();
+      else control[control.tagName === "SELECT" ? "selectedIndex" : "value"] = value;
+      control.dispatchEvent(new Event("input", { bubbles: true }));
+    }
+    do await new Promise((done) => setTimeout(done, 100)); while (viewer.busy && !viewer.playing);
+    const { side, values } = viewer.shown;
+    views.push({
+      side,
+      values: [...values].filter((_, k) => k % 7 === 0),
+      pixels: viewer.plot.canvas.toDataURL(),
+      caption: viewer.caption.textContent,
+      time: document.getElementById("input0").valueAsNumber,
+    });
+  }
+  const texts = (query) => [...document.querySelectorAll(query)].map((e) => e.textContent);
+  const found = {
+    views, errors, options: texts("#field option"), headers: texts("th"), title: texts("h1")[0],
+    activations: Object.keys(ACTIVATIONS), images: [...document.images].map((i) => i.naturalWidth),
+  };
+  document.body.replaceChildren(Object.assign(document.createElement("pre"), {
+    id: "found", textContent: JSON.stringify(found),
+  }));
+})()</script>"""
+LISTENER = "<script>const errors = []; onerror = (message) => errors.push(message)</script>"
+
+
+def random_model(d, activations=("tanh",), parameters=(), head="linear"):
+    hidden = len(activations)
+    network = lrnr.init(
+        0,
+        widths=[d, *range(9, 9 + hidden), len(FIELDS)],
+        ranks=[(3, 4), *[(5, 2)] * (hidden - 1), (4, 0)],
+        activations=activations,
+        inputs=1 + len(parameters),
+        hyper_widths=[6],
+        head=head,
+    )
+    units = Units(
+        Affine.spanning(["t"], [START], [END]),
+        Affine.spanning(parameters, [10.0] * len(parameters), [30.0] * len(parameters)),
+        Affine.spanning("xyz"[:d], LOWER[:d], UPPER[:d]),
+        Affine.of(FIELDS, [1, -2, 0, 3], [2, 0.5, 1, 4]),
+    )
+    return lrnr.Model(network, units)
+
+
+@pytest.fixture
+def run(tmp_path):
+    score = {"l1": [0.0123] * 4, "l2": [0.0456] * 4, "max": [0.789] * 4}
+    metrics = {
+        **{"title": "<b>$title</b>", "fields": FIELDS, "status": "finished", "steps": 12},
+        **{"seconds": 1.5, "compile_seconds": 2.5, "size": 99, "scored_on": "withheld frames"},
+        "frames": {"trained": 3, "withheld": 2},
+        "errors": {"LRNR": score, "linear in time": {**score, "l1": [0.5] * 4}},
+        "notes": [f"It loses on {FIELDS[3]}"],
+        "config": {"width": 9},
+        "reduction": {"lines": [f"3 modes of {FIELDS[0]}"]},
+    }
+    (tmp_path / "metrics.json").write_text(json.dumps(metrics))
+    return tmp_path
+
+
+def browse(path, actions):
+    driver = DRIVER.replace("ACTIONS", json.dumps(actions))
+    text = path.read_text(encoding="utf-8").replace("<body>", "<body>" + LISTENER)
+    copy = path.with_name("driven.html")
+    copy.write_text(text.replace("</body>", driver + "</body>"), encoding="utf-8")
+    flags = [
+        *("--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-sync"),
+        *("--disable-background-networking", "--disable-component-update"),
+        *("--virtual-time-budget=60000", "--dump-dom"),
+    ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        flags.append("--no-sandbox")
+    command = [CHROMIUM, *flags, f"--user-data-dir={path.parent / 'profile'}", copy.as_uri()]
+    done = subprocess.run(command, capture_output=True, encoding="utf-8", timeout=120, check=True)
+    match = re.search(r'<pre id="found">(.*)</pre>', done.stdout)
+    assert match, f"the viewer did not finish: {done.stderr[-2000:]}"
+    found = json.loads(html.unescape(match[1]))
+    assert found["errors"] == []
+    return found
+
+
+def points_of(view, free, fixed):
+    """The centres of the cells that the driver reports, in the user's units."""
+    side = view["side"]
+    index = np.arange(0, side ** len(free), 7)
+    shares = np.tile(np.array(fixed, float), (len(index), 1))
+    shares[:, free] = (np.column_stack([index % side, index // side])[:, : len(free)] + 0.5) / side
+    return (LOWER + (UPPER - LOWER) * np.pad(shares, ((0, 0), (0, 3 - len(fixed)))))[
+        :, : len(fixed)
+    ]
+
+
+def assert_shows(view, expected):
+    np.testing.assert_allclose(view["values"], expected, atol=2e-5 * abs(expected).max())
+
+
+@needs_chromium
+def test_the_viewer_of_a_family_follows_every_control_and_keeps_names_as_text(run):
+    model = random_model(1, ("tanh", "relu", "gelu", "sine"), ["<i>mu"], head="relu")
+    x = np.linspace(LOWER[0], UPPER[0], 20)
+    one = lrnr.Snapshots.from_grid([START, END], [x], np.arange(160).reshape(2, 20, 4) / 20 - 4)
+    data = lrnr.Snapshots.from_runs([one, one], [10, 30])
+    save_figure(new_figure(panel=(1, 1))[0], run / "a &'b.png", dpi=50)
+    (run / "movie.gif").write_bytes(GIF)
+    path = page.write_page(run, model, data=data)
+    actions = [{}, {"input0": 0.5}, {"input1": -0.4}, {"field": 3}, {"mode1": 0.5}, {"reset": 1}]
+    found = browse(path, [*actions, {"scale": 1}, {"play": 1}])
+
+    assert set(found["activations"]) == set(ACTIVATIONS)
+    assert found["options"] == found["headers"][-4:] == FIELDS
+    assert (found["title"], found["images"]) == ("<b>$title</b>", [50, 1])
+    *plain, moved, reset, rescaled, playing = views = found["views"]
+    points = points_of(moved, [0], [0])
+    settings = [(5, 20, 0), (7.5, 20, 0), (7.5, 16, 0), (7.5, 16, 3)]
+    for view, (t, mu, c) in zip(plain, settings, strict=True):
+        assert_shows(view, model.predict(START + t, points, parameters=mu)[0, :, c])
+    state = json.loads(re.search('id="state">(.*)</script>', path.read_text(encoding="utf-8"))[1])
+    step = 0.5 * state["reach"][1] * np.asarray(lrnr.hypermodes(model).basis)[:, 1]
+    s = np.asarray(model.coefficients(START + 7.5, parameters=16)) + step
+    assert_shows(moved, model.evaluate(s, points)[0, :, 3])
+    assert not np.allclose(moved["values"], reset["values"], rtol=1e-3)
+    assert reset == plain[-1]
+    assert len({view["pixels"] for view in [*views[:5], rescaled]}) == 6
+    assert reset["caption"].endswith("the data at t = 1700000010, <i>mu = 10.")
+    assert playing["time"] > 0.5
+
+
+@needs_chromium
+@pytest.mark.parametrize(
+    ("actions", "free", "fixed"),
+    [({"field": 1}, [0, 1], [0, 0]), ({"field": 1, "plane": 2, "axis0": 0.6}, [1, 2], [0.8, 0, 0])],
+    ids=["image", "slice"],
+)
+def test_the_viewer_draws_planes(run, actions, free, fixed):
+    model = random_model(len(fixed))
+    (view,) = browse(page.write_page(run, model), [{**actions, "input0": -1}])["views"]
+    assert view["side"] == 256
+    assert_shows(view, model.predict(START, points_of(view, free, fixed))[0, :, 1])
+
+
+def test_the_page_has_the_metrics_and_refers_to_nothing_outside(run):
+    path = page.write_page(str(run), random_model(2))
+    text = path.read_text(encoding="utf-8")
+    assert path == run / "report.html"
+    for part in ("<b>1.23</b>", "<span>50</span>", "78.9", "3 modes of &lt;script&gt;", "It loses"):
+        assert part in text
+    assert "<img" not in text
+    assert not re.search(r"https?:|href=|url\(", text)
+
+
+def test_a_model_beyond_the_limit_gets_a_page_without_its_weights(run, monkeypatch):
+    model = random_model(2)
+    monkeypatch.setattr(page, "MOST_NUMBERS", model.size - 1)
+    text = page.write_page(run, model).read_text(encoding="utf-8")
+    assert "lrnr.truncate" in text
+    assert "<script" not in text
+
+
+def test_faulty_input_is_named(run):
+    model = random_model(2)
+    with pytest.raises(ValueError, match="model must be a Model"):
+        page.write_page(run, None)
+    with pytest.raises(ValueError, match="data has the axes"):
+        page.write_page(run, model, data=lrnr.Snapshots.from_grid([0], [[0, 1]], [[1, 2]]))
+    with pytest.raises(FileNotFoundError):
+        page.write_page(run / "absent", model)
+    for text in ('{"title": "cut', "[]", '{"title": "only"}'):
+        (run / "metrics.json").write_text(text)
+        with pytest.raises(ValueError, match="does not hold a run's metrics"):
+            page.write_page(run, model)
