@@ -1,0 +1,94 @@
+"""The trained contenders, each given the same time and the same search over its rate."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import lrnr_jax as lrnr
+from benchmarks.cases import TINY
+from benchmarks.contenders.networks import HyperSiren, Plain, objective
+from experiments.presets import PAPER_METHOD, PRESETS
+from lrnr_jax.metrics import errors_of
+from lrnr_jax.training.defaults import new_network, resolve
+from lrnr_jax.training.loop import train as run_training
+from lrnr_jax.training.losses import loss
+from lrnr_jax.training.survey import survey
+
+OURS, PLAIN, SIREN = "LRNR", "plain network", "hypernetwork-SIREN"
+PAPER, TABLE_1 = "paper's recipe, our size", "paper's recipe, Table 1"
+METHODS = (OURS, PLAIN, PAPER, SIREN, TABLE_1)
+
+
+class Trained(NamedTuple):
+    """A network, its values on the cells of frame i of any data, and how it was trained."""
+
+    network: Any
+    on: Callable[[lrnr.Snapshots], Callable[[int], np.ndarray]]
+    rate: float
+    steps: int
+
+
+def train_contender(
+    method: str,
+    problem: str,
+    data: lrnr.Snapshots,
+    tuning: lrnr.Snapshots,
+    seconds: float,
+    quick: bool,
+) -> Trained:
+    """Try three rates for a sixth of the time each, scored on `tuning`; then train with the best.
+
+    Table 1's settings are the paper's own tuning, and are left as they are.
+    """
+    found = survey(data)
+    tau = {"switch_threshold": PRESETS[problem]["switch_threshold"]}
+    settings = {
+        PAPER: PAPER_METHOD | tau,
+        TABLE_1: PRESETS[problem] | {"steps": None},
+        SIREN: PAPER_METHOD | {"misfit": "mse", "mollifier": 0.0, "learning_rate": 3e-4},
+    }.get(method, {})
+    config = lrnr.Config(**settings | (TINY if quick else {}))
+    config = resolve(config, data, int(found.counts.sum()))
+    start, shape = new_network(config, data), (data.dimension, len(data.fields))
+    if method == PLAIN:
+        start = Plain.of_size(lrnr.Model(start, found.units).size, *shape, config.depth)
+    elif method == SIREN:
+        start = HyperSiren.new(*shape, *((8, 4) if quick else (64, 32)))
+    is_lrnr = method not in (PLAIN, SIREN)
+    forward = jax.jit(lrnr.apply if is_lrnr else type(start).__call__)
+
+    def attempt(rate: float, seconds: float) -> Trained:
+        outcome = run_training(
+            *(start, data, found.units, found.counts),
+            replace(config, learning_rate=rate, seconds=seconds),
+            objective=loss if is_lrnr else objective,
+        )
+        steps = int(outcome.history[:, 0].max(initial=0))
+        return Trained(outcome.network, _reader(forward, outcome.network, found.units), rate, steps)
+
+    def score(rate: float) -> float:
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            error = errors_of(attempt(rate, seconds / 6).on(tuning), tuning).l1.mean()
+        return np.nan_to_num(error, nan=np.inf)
+
+    rate = config.learning_rate
+    if method != TABLE_1:
+        rate = min((rate / 3, rate, rate * 3), key=score)
+    return attempt(rate, seconds)
+
+
+def _reader(forward: Any, network: Any, units: Any) -> Any:
+    def on(data: lrnr.Snapshots) -> Callable[[int], np.ndarray]:
+        def predict(i: int) -> np.ndarray:
+            x, t = units.scaled_points(data.frame(i).points), units.scaled_inputs(data.times[i])
+            blocks = np.pad(x, ((0, -len(x) % 1024), (0, 0))).reshape(-1, 1, 1024, x.shape[1])
+            values = np.concatenate([np.asarray(forward(network, t, block))[0] for block in blocks])
+            return units.values.from_scaled(values[: len(x)])
+
+        return predict
+
+    return on

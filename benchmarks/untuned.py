@@ -1,0 +1,85 @@
+"""The defaults on two 1d problems that they were not tuned on, in awkward units.
+
+Both are exact solutions averaged over 1000 cells, at 161 times; the even frames are fitted.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+import lrnr_jax as lrnr
+from benchmarks.cases import TINY, in_processes, new_parser, percent, write_json
+from lrnr_jax.baselines import in_time
+from lrnr_jax.metrics import errors_of
+
+
+def _averaged(solution: Callable[..., list], duration: float, length: float) -> tuple:
+    t, fine = np.linspace(0, duration, 161), (np.arange(16_000) + 0.5) * length / 16_000
+    values = np.stack(solution(t[:, None], fine), axis=-1).reshape(161, 1000, 16, -1).mean(axis=2)
+    return t, fine.reshape(1000, 16).mean(axis=1), values
+
+
+def dam_break() -> lrnr.Snapshots:
+    """Stoker's dam break from 12 m onto 2 m, in epoch seconds and map metres."""
+    g, deep, shallow = 9.81, 12.0, 2.0
+    c = np.sqrt(g * deep)
+
+    def behind_bore(h: float) -> float:
+        return (h - shallow) * np.sqrt(g * (h + shallow) / (2 * h * shallow))
+
+    h = brentq(lambda h: 2 * (c - np.sqrt(g * h)) - behind_bore(h), shallow, deep)
+    bore = h * behind_bore(h) / (h - shallow)
+
+    def solution(t: np.ndarray, x: np.ndarray) -> list:
+        ray = (x - 1000) / np.maximum(t, 1e-9)
+        celerity = np.clip((2 * c - ray) / 3, np.sqrt(g * h), c)
+        depth = np.where(ray < bore, celerity**2 / g, shallow)
+        return [depth, np.where(ray < bore, depth * 2 * (c - celerity), 0)]
+
+    t, x, values = _averaged(solution, 80.0, 2000.0)
+    return lrnr.Snapshots.from_grid(1.7e9 + t, [5e6 + x], values, fields=["depth", "discharge"])
+
+
+def pipe() -> lrnr.Snapshots:
+    """A box and a bell of pressure in a closed 3 cm pipe of water: its fields differ by 1e6."""
+    speed, impedance, length = 1480.0, 1.48e6, 0.03
+
+    def start(x: np.ndarray) -> np.ndarray:
+        s = abs((x / length + 1) % 2 - 1)
+        return 2e5 * (abs(s - 0.3) < 0.08) + 3e5 * np.exp(-(((s - 0.7) / 0.04) ** 2))
+
+    def solution(t: np.ndarray, x: np.ndarray) -> list:
+        right, left = start(x - speed * t) / 2, start(x + speed * t) / 2
+        return [right + left, (right - left) / impedance]
+
+    t, x, values = _averaged(solution, 0.6 * length / speed, length)
+    return lrnr.Snapshots.from_grid(t, [x], values, fields=["pressure", "velocity"])
+
+
+def run(make: Callable[[], lrnr.Snapshots], settings: dict[str, Any]) -> dict[str, Any]:
+    """One problem's relative L1 errors on its odd frames."""
+    data = make()
+    train, withheld = data[::2], data[1::2]
+    ours = lrnr.fit(train, lrnr.Config(**settings), validation=withheld).errors
+    linear = errors_of(in_time(train, withheld), withheld)
+    return {"problem": make.__name__, "l1": ours.l1.tolist(), "linear": linear.l1.tolist()}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Print the table, and write untuned.json."""
+    args = new_parser("untuned", __doc__).parse_args(argv)
+    settings = TINY | {"steps": 20} if args.quick else {}
+    rows = []
+    for row in in_processes(run, [(dam_break, settings), (pipe, settings)], args.jobs):
+        rows.append(row)
+        print(
+            f"{row['problem']:11}L1 % {percent(row['l1']):20}linear {percent(row['linear'])}",
+            flush=True,
+        )
+    write_json(rows, args.out / "untuned.json")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,69 @@
+"""What the experiments share: their flags, the paper's presets, and the run itself."""
+
+import argparse
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from experiments.presets import PRESETS
+from lrnr_jax import Snapshots
+from lrnr_jax.cli.fit import add_job
+from lrnr_jax.cli.folder import check_free
+from lrnr_jax.cli.options import settings
+from lrnr_jax.cli.shell import Parser, Reply, add_json, execute
+
+
+@dataclass(frozen=True)
+class Experiment:
+    """One problem.
+
+    Attributes:
+        name: Its module, and its folder under runs/.
+        about: Its help text.
+        load: The training and the withheld frames, for the parsed flags.
+        settings: Where it departs from the library's defaults.
+        add_arguments: Adds flags of its own.
+        extras: For the withheld frames, more measurements and figures by name.
+    """
+
+    name: str
+    about: str | None
+    load: Callable[[argparse.Namespace], tuple[Snapshots, Snapshots]]
+    settings: dict[str, Any] = field(default_factory=dict)
+    add_arguments: Callable[[argparse.ArgumentParser], None] = lambda parser: None
+    extras: Callable[[Snapshots], dict[str, Any]] = lambda withheld: {}
+
+    def main(self, argv: Sequence[str] | None = None) -> int:
+        """Run it from a command line, and return the exit code."""
+        parser = Parser(prog=f"python -m experiments.{self.name}", description=self.about)
+        self.add_arguments(parser)
+        if self.name in PRESETS:
+            parser.add_argument(
+                "--preset", choices=["paper"], help="Table 1's size and method, meant for a GPU"
+            )
+        parser.add_argument(
+            "--brief", action="store_true", help="leave out truncation and the hypermode studies"
+        )
+        add_job(parser, Path("runs", self.name))
+        add_json(parser)
+        return execute(self._run, parser.parse_args(argv))
+
+    def _run(self, args: argparse.Namespace) -> Reply:
+        from lrnr_jax.cli.job import run_job
+
+        preset = PRESETS[self.name] if getattr(args, "preset", None) else self.settings
+        settings(args, preset)
+        check_free(args.out, overwrite=args.overwrite, resume=args.resume)
+        train, withheld = self.load(args)
+        return run_job(
+            *(args, train, withheld, self.name),
+            preset=preset,
+            full=not args.brief,
+            extras=self.extras(withheld),
+        )
+
+
+def alternate(data: Snapshots) -> tuple[Snapshots, Snapshots]:
+    """The even frames to train on, and the odd ones to withhold."""
+    return data[::2], data[1::2]
