@@ -39,6 +39,7 @@ def baseline(name: str) -> dict[str, Any]:
         | {"batch_times": 32, "batch_points": 32 if line else 64, "mollifier": 0.01 * line}
         | {"learning_rate": 4e-3, "hyper_rate": 1.0, "importance": 0.0, "volume_power": 0.0}
         | {"space_scale": 4.0, "time_scale": 4.0, "smoothness": 0.0}
+        | {"optimizer": "plain-soap", "outer_rate": 1.0, "huber": 0.0, "misfit": "l1"}
     )
 
 

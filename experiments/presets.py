@@ -6,6 +6,8 @@ PAPER_METHOD: dict[str, Any] = {
     "optimizer": "adam",
     "learning_rate": 1e-3,
     "hyper_rate": 1.0,
+    "outer_rate": 1.0,
+    "huber": 0.0,
     "schedule": "plateau",
     "misfit": "switch",
     "importance": 0.0,

@@ -14,7 +14,9 @@ from lrnr_jax.training.defaults import new_network, resolve
 
 def step_rates(data: lrnr.Snapshots) -> dict[str, float]:
     """Steps a second at the default size on 1d `data`, and the first loss, which must agree."""
-    config = resolve(lrnr.Config(optimizer="adam", activation="tanh", steps=10**6), data, 0)
+    config = resolve(
+        lrnr.Config(optimizer="adam", activation="tanh", huber=0, steps=10**6), data, 0
+    )
     network, rng = new_network(config, data), np.random.default_rng(0)
     t, p = config.batch_times, config.batch_points
     shapes = [(t, 1), (t, p, data.dimension), (t, p, len(data.fields))]

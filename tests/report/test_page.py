@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.factors import ACTIVATIONS
+from lrnr_jax.network.activations import ACTIVATIONS
 from lrnr_jax.network.units import Affine, Units
 from lrnr_jax.report import page
 from lrnr_jax.report.canvas import new_figure, save_figure

@@ -5,7 +5,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.network.factors import Layer
-from lrnr_jax.training.losses import curvature
+from lrnr_jax.training.losses import curvature, huber_misfit
 from lrnr_jax.training.mollifier import mollify, radius_at
 
 
@@ -56,3 +56,27 @@ def test_the_mollifier_turns_a_jump_into_the_exact_ramp():
 
 def test_the_radius_vanishes_half_way():
     assert [radius_at(0.8, p) for p in (0, 0.25, 0.5, 0.9)] == [0.8, 0.4, 0, 0]
+
+
+def test_the_rounded_misfit_pulls_like_l1_far_out_and_like_mse_near_zero():
+    values = jnp.ones((1, 4, 1))
+    batch = lrnr.Batch(None, None, values, jnp.ones((1, 4)))
+    error = np.array([1e-3, -2e-3, 0.0, 3.997])  # The mean size is 1, so δ is the share.
+    predicted = values + error.reshape(1, 4, 1)
+    value, slope = jax.value_and_grad(huber_misfit)(predicted, batch, 0.1)
+    assert value == pytest.approx(np.mean(np.hypot(error, 0.1) - 0.1), 1e-5)
+    np.testing.assert_allclose(4 * slope.ravel(), [0.01, -0.02, 0, 1], atol=1e-3)
+    assert huber_misfit(predicted, batch, 0.0) == pytest.approx(lrnr.misfit(predicted, values))
+
+
+def test_each_part_of_the_network_moves_at_its_own_rate():
+    """Adam's first step moves every weight by its rate."""
+    network = lrnr.init(0, widths=[1, 6, 6, 2], ranks=[(2, 2)] * 3, activations=["tanh"] * 2)
+    draw = np.random.default_rng(0).standard_normal
+    batch = lrnr.Batch(draw((4, 1)), draw((4, 5, 1)), draw((4, 5, 2)), np.ones((4, 5)))
+    rates = {"learning_rate": 0.01, "hyper_rate": 3.0, "outer_rate": 0.5}
+    config = lrnr.Config(optimizer="adam", schedule="plateau", **rates)
+    step = jax.jit(lambda: lrnr.train_step(lrnr.train_state(network, config), batch, config))
+    moved = jax.tree.map(lambda a, b: abs(a - b).max(), step()[0].network.params, network.params)
+    found = [*(layer.U for layer in moved.factors), moved.theta["layer1"]]
+    np.testing.assert_allclose(found, [0.005, 0.01, 0.005, 0.03], rtol=1e-3)

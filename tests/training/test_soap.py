@@ -45,3 +45,11 @@ def test_it_beats_adam_on_a_regression_with_correlated_inputs():
         return np.linalg.norm(jax.lax.scan(step, (w, optimiser.init(w)), batches)[0][0] - target)
 
     assert distance(scale_by_soap()) < distance(optax.scale_by_adam()) / 5
+
+
+def test_nesterov_mixes_the_gradient_into_the_mean():
+    g = np.random.default_rng(0).standard_normal((2, 4, 3)).astype("f")
+    soap = scale_by_soap(0.5, 0.5, nesterov=0.25)
+    update = soap.update(g[1], soap.update(g[0], soap.init(g[0]))[1])[0]
+    mean, square = (g[0] + 2 * g[1]) / 3, (g[0] ** 2 + 2 * g[1] ** 2) / 3
+    np.testing.assert_allclose(update, (0.75 * mean + 0.25 * g[1]) / np.sqrt(square), atol=1e-5)

@@ -3,12 +3,14 @@
 The coefficient vector s lists, layer by layer, the weight's coefficients and then the bias's.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import jax
 import jax.numpy as jnp
 from flax import struct
 from jaxtyping import Array, Float
+
+from lrnr_jax.network.activations import ACTIVATIONS
 
 
 @struct.dataclass
@@ -21,14 +23,6 @@ class Layer:
 
 
 Factors = tuple[Layer, ...]
-
-ACTIVATIONS: dict[str, Callable[[Array], Array]] = {
-    "tanh": jnp.tanh,
-    "relu": jax.nn.relu,
-    "gelu": jax.nn.gelu,
-    "sine": jnp.sin,
-    "linear": lambda y: y,
-}
 
 
 def ranks(factors: Factors) -> tuple[tuple[int, int], ...]:

@@ -3,7 +3,7 @@
 import flax.linen as nn
 from jaxtyping import Array, Float
 
-from lrnr_jax.network.factors import ACTIVATIONS
+from lrnr_jax.network.activations import ACTIVATIONS
 
 
 class Hypernetwork(nn.Module):

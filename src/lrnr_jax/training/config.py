@@ -8,7 +8,7 @@ from typing import Any
 
 _CHOICES = {
     "head": ("linear", "relu"),
-    "optimizer": ("soap", "adam"),
+    "optimizer": ("soap", "plain-soap", "adam"),
     "schedule": ("linear", "plateau"),
     "misfit": ("l1", "mse", "switch"),
 }
@@ -18,11 +18,11 @@ _LEAST_WHOLE = {
     **{"depth": 2, "hyper_depth": 0, "seed": 0},
 }
 _POSITIVE = (
-    *("seconds", "learning_rate", "hyper_rate", "space_scale", "time_scale"),
+    *("seconds", "learning_rate", "hyper_rate", "outer_rate", "space_scale", "time_scale"),
     *("switch_threshold", "gamma", "pool_megabytes"),
 )
 _UP_TO = {
-    **dict.fromkeys(("orthogonality", "sparsity", "smoothness"), math.inf),
+    **dict.fromkeys(("orthogonality", "sparsity", "smoothness", "huber"), math.inf),
     **{"mollifier": 0.5, "importance": 0.95, "volume_power": 1.0},
 }
 
@@ -49,12 +49,14 @@ class Config:
         batch_points: Cells drawn from each of them.
         importance: The share of cells drawn where the error is large, and weighted to match.
         volume_power: The misfit weights a cell by its volume to this power. The paper has 0.
-        optimizer: "soap" or "adam".
+        optimizer: "soap" (with a long, Nesterov momentum), "plain-soap" or "adam".
         learning_rate: The largest rate.
         hyper_rate: The hypernetwork's rate, as a multiple of it.
+        outer_rate: The rate of the first and last layers' factors, as a multiple of it.
         schedule: "linear" (warm up, then fall to zero) or "plateau" (§4.3.3).
         misfit: "l1", "mse", or "switch" from MSE to ℓ1 (4.13). By default ℓ1, but a
             switch if a field is nearly constant outside a small region.
+        huber: ℓ1's corner is rounded over this share of the batch's mean error.
         switch_threshold: τ of that switch; the paper has 5e-4 in 1d and 5e-3 in 2d.
         mollifier: w₀ of (4.12), as a fraction of the domain; in 1d only.
         orthogonality: λ_ortho of (4.10).
@@ -87,8 +89,10 @@ class Config:
     optimizer: str = "soap"
     learning_rate: float | None = None
     hyper_rate: float = 2.0
+    outer_rate: float = 0.3
     schedule: str = "linear"
     misfit: str | None = None
+    huber: float = 0.7
     switch_threshold: float = 1e-2
     mollifier: float | None = None
     orthogonality: float = 1e-2

@@ -34,7 +34,7 @@ def resolve(config: Config, data: Snapshots, cells: int, evenness: float = 1.0) 
         "devices": devices,
         "batch_times": math.ceil((64 if family else 32) / devices) * devices,
         "batch_points": (16 if line and family else 32) * boost,
-        "learning_rate": 7e-3 * min(1.0, 128 / width) if config.optimizer == "soap" else 1e-3,
+        "learning_rate": 1e-3 if config.optimizer == "adam" else 7e-3 * min(1.0, 128 / width),
         # Under ℓ1 alone, the many quiet cells would outvote a small blast, and flatten it.
         "misfit": "switch" if evenness < 0.25 else "l1",
         "mollifier": 0.01 if line else 0.0,

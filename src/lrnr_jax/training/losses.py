@@ -41,6 +41,18 @@ def misfit(
     return jnp.mean(w * abs(predicted - observed) ** q) / jnp.where(norm > 0, norm, 1)
 
 
+def huber_misfit(predicted: Float[Array, "T P C"], batch: Batch, share: float) -> Float[Array, ""]:
+    """The ℓ1 misfit with √(e² + δ²) - δ for |e|, where δ is `share` of the mean of |e|.
+
+    Under ℓ1 a cell pulls as hard when it is all but right, which is only noise in the gradient.
+    δ shrinks with the error, and counts as a constant in derivatives.
+    """
+    w, error = batch.weights[..., None], predicted - batch.values
+    delta = jax.lax.stop_gradient(share * jnp.mean(w * abs(error))) + 1e-12
+    norm = jnp.mean(w * abs(batch.values))
+    return jnp.mean(w * (jnp.sqrt(error**2 + delta**2) - delta)) / jnp.where(norm > 0, norm, 1)
+
+
 def sparsity(factors: Factors, s: Float[Array, "T n"], gamma: float) -> Float[Array, ""]:
     """Σ (γ|s_{j+1}| - |s_j|)₊ of (4.7) within each weight and bias, averaged over T.
 
@@ -99,6 +111,8 @@ def data_misfit(
 ) -> tuple[Float[Array, ""], Float[Array, "T P"]]:
     """The misfit that `config` chooses, mixed by α as in (4.13), and each cell's mean |error|."""
     l1, mse = (misfit(predicted, batch.values, q, batch.weights) for q in (1, 2))
+    if config.huber:
+        l1 = huber_misfit(predicted, batch, config.huber)
     value = {"l1": l1, "mse": mse, "switch": alpha * l1 + (1 - alpha) * mse}[config.misfit or "l1"]
     return value, abs(predicted - batch.values).mean(axis=-1)
 

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lrnr_jax.training.losses import Batch
 
-_MEMORY = 0.75
+_MEMORY = 0.9
 
 
 class Pool(NamedTuple):

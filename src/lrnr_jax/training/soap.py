@@ -1,7 +1,7 @@
 """SOAP (arXiv:2409.11321) as an Optax transformation."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -34,6 +34,7 @@ def scale_by_soap(
     b1: float = 0.95,
     b2: float = 0.99,
     *,
+    nesterov: float = 0.0,
     refresh: int = 20,
     observe: int = 2,
     block: int = 256,
@@ -49,6 +50,7 @@ def scale_by_soap(
     Args:
         b1: The decay of m, by step.
         b2: The decay of v, GGᵀ and GᵀG, by step.
+        nesterov: The share of G′ itself that is mixed into m for the update.
         refresh: Steps between renewals of the bases, by one power iteration and QR.
         observe: Steps between updates of GGᵀ and GᵀG.
         block: A matrix with more rows or columns than this is cut along its longer side.
@@ -74,23 +76,28 @@ def scale_by_soap(
             mean = b1 * old.mean + (1 - b1) * turned
             square = b2 * old.square + (1 - b2) * turned**2
             age = count.astype(g.dtype)
-            step = mean / (1 - b1**age) / (jnp.sqrt(square / (1 - b2**age)) + eps)
+            ahead = (1 - nesterov) / (1 - b1**age) * mean + nesterov * turned
+            step = ahead / (jnp.sqrt(square / (1 - b2**age)) + eps)
             steps.append(old.left_basis @ step @ old.right_basis.mT)
-            left, right = jax.lax.cond(
+            left, right = _when(
                 count % observe == 0,
-                lambda g, left, right: (
-                    optax.incremental_update(g @ g.mT, left, 1 - b2**observe),
-                    optax.incremental_update(g.mT @ g, right, 1 - b2**observe),
+                lambda s, g=g: (
+                    optax.incremental_update(g @ g.mT, s[0], 1 - b2**observe),
+                    optax.incremental_update(g.mT @ g, s[1], 1 - b2**observe),
                 ),
-                lambda g, left, right: (left, right),
-                *(g, old.left, old.right),
+                (old.left, old.right),
             )
             new = old._replace(mean=mean, square=square, left=left, right=right)
-            stacks.append(jax.lax.cond(count % refresh == 0, _renew, lambda same: same, new))
+            stacks.append(_when(count % refresh == 0, _renew, new))
         updates = jax.tree.unflatten(tree, _unstack(steps, leaves, plan))
         return updates, SoapState(count, tuple(stacks))
 
     return optax.GradientTransformation(init, update)
+
+
+def _when(due: Array, change: Callable[[Any], Any], state: Any) -> Any:
+    """`change(state)` if it is due. A loop of one turn or none works in place; `cond` copies."""
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (due, state))[1]
 
 
 def _start(stack: Float[Array, "K m n"]) -> Moments:

@@ -102,8 +102,7 @@ def train_step(
         rate = state.peak_rate * warm * jnp.maximum(1 - progress, 0)
 
     def descend(path: Any, old: Array, update: Array) -> Array:
-        factor = config.hyper_rate if getattr(path[0], "name", "") == "theta" else 1
-        return old - (factor * rate).astype(old.dtype) * update
+        return old - (_relative_rate(path, network, config) * rate).astype(old.dtype) * update
 
     network = network.with_params(jax.tree.map_with_path(descend, network.params, updates))
 
@@ -117,8 +116,18 @@ def train_step(
     return new, StepReport(value, terms, rate)
 
 
+def _relative_rate(path: Any, network: Any, config: Config) -> float:
+    """The rate of the weights at `path` in `network.params`, as a multiple of the common one."""
+    part = getattr(path[0], "name", "")
+    if part == "factors" and path[1].idx in (0, len(network.params.factors) - 1):
+        return config.outer_rate
+    return config.hyper_rate if part == "theta" else 1.0
+
+
 def _optimiser(config: Config) -> optax.GradientTransformation:
-    return scale_by_soap() if config.optimizer == "soap" else optax.scale_by_adam()
+    if config.optimizer == "soap":
+        return scale_by_soap(0.98, nesterov=0.03, refresh=40, observe=4)
+    return optax.scale_by_adam() if config.optimizer == "adam" else scale_by_soap()
 
 
 def _plateau(epoch: int) -> optax.GradientTransformationExtraArgs:
