@@ -22,6 +22,7 @@ def init(
     head: str = "linear",
     space_scale: float = 4.0,
     time_scale: float = 4.0,
+    parameter_scale: float = 0.05,
 ) -> Network:
     """A network with orthonormal U, V and B whose hidden states have unit size.
 
@@ -36,7 +37,8 @@ def init(
         hyper_widths: The widths of its hidden layers.
         head: Its last activation, "linear" or "relu".
         space_scale: How fast the first layer varies over the scaled domain.
-        time_scale: How fast the hypernetwork's first layer varies over its inputs.
+        time_scale: How fast the hypernetwork's first layer varies over time.
+        parameter_scale: How fast it varies over each physical parameter.
 
     >>> init(0, widths=[1, 8, 3], ranks=[(2, 4), (3, 0)], activations=["tanh"]).gains.shape
     (9,)
@@ -59,9 +61,9 @@ def init(
         gains += [weight] * r1 + [bias] * r2
         start += [1.0] * r1 + [1.0 if i == 0 else 0.1] * r2
 
-    dense = []
+    dense, scales = [], np.array([[time_scale], *[[parameter_scale]] * (inputs - 1)])
     for i, (n_in, n_out) in enumerate(zip((inputs, *hyper_widths), hyper_widths, strict=False)):
-        kernel = rng.standard_normal((n_in, n_out)) * (time_scale if i == 0 else n_in**-0.5)
+        kernel = rng.standard_normal((n_in, n_out)) * (scales if i == 0 else n_in**-0.5)
         offsets = rng.uniform(-0.5, 0.5, n_out) * time_scale * (i == 0)
         dense.append((np.vstack([kernel, offsets]), "tanh"))
     last = (inputs, *hyper_widths)[-1]

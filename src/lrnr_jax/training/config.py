@@ -19,7 +19,7 @@ _LEAST_WHOLE = {
 }
 _POSITIVE = (
     *("seconds", "learning_rate", "hyper_rate", "outer_rate", "space_scale", "time_scale"),
-    *("switch_threshold", "gamma", "pool_megabytes"),
+    *("parameter_scale", "switch_threshold", "gamma", "pool_megabytes"),
 )
 _UP_TO = {
     **dict.fromkeys(("orthogonality", "sparsity", "smoothness", "huber"), math.inf),
@@ -40,7 +40,8 @@ class Config:
         hyper_depth: Its hidden layers; with 0 the coefficients are linear in time.
         head: Its last activation, "linear" or "relu".
         space_scale: How fast the first layer varies in space at the start.
-        time_scale: How fast the hypernetwork varies at the start.
+        time_scale: How fast the hypernetwork varies with time at the start.
+        parameter_scale: And with a family's parameters. Larger, it wanders between runs.
         steps: Train for this many steps. With `seed`, that repeats a fit exactly.
         seconds: Train for this long, compilation apart. With both, the first limit ends the fit.
         seed: Of the start and the batches.
@@ -78,6 +79,7 @@ class Config:
     head: str = "linear"
     space_scale: float | None = None
     time_scale: float | None = None
+    parameter_scale: float = 0.05
     steps: int | None = None
     seconds: float | None = None
     seed: int = 0

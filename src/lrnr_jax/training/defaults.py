@@ -67,4 +67,5 @@ def new_network(config: Any, data: Snapshots) -> Network:
         head=config.head,
         space_scale=config.space_scale,
         time_scale=config.time_scale,
+        parameter_scale=config.parameter_scale,
     )
