@@ -21,6 +21,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 import lrnr_jax as lrnr
+from benchmarks.cases import write_json
 from experiments.problems import blast_family, shallow2d
 from experiments.problems.pyclaw import PyClaw
 
@@ -160,9 +161,8 @@ def main() -> None:
             f"({compression:.0f} s) are repaid {repaid if saved > 0 else 'never'}, against "
             f"{rows['Clawpack']['solves']:.0f} solves each."
         )
-    options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / f"estimation_{problem.__name__.rpartition('.')[2]}.json"
-    path.write_text(json.dumps({"methods": rows, "set_up_seconds": costs}, indent=1))
+    write_json({"methods": rows, "set_up_seconds": costs}, path)
 
 
 if __name__ == "__main__":

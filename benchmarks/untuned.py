@@ -1,6 +1,7 @@
-"""The defaults on two 1d problems that they were not tuned on, in awkward units.
+"""The defaults and the baseline recipe on two 1d problems that neither was tuned on.
 
-Both are exact solutions averaged over 1000 cells, at 161 times; the even frames are fitted.
+Both are exact solutions averaged over 1000 cells, at 161 times and in awkward units; the even
+frames are fitted.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,7 +11,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY, in_processes, new_parser, percent, write_json
+from benchmarks.cases import TINY, baseline, in_processes, new_parser, percent, write_json
 from lrnr_jax.baselines import in_time
 from lrnr_jax.metrics import errors_of
 
@@ -62,22 +63,21 @@ def run(make: Callable[[], lrnr.Snapshots], settings: dict[str, Any]) -> dict[st
     """One problem's relative L1 errors on its odd frames."""
     data = make()
     train, withheld = data[::2], data[1::2]
-    ours = lrnr.fit(train, lrnr.Config(**settings), validation=withheld).errors
-    linear = errors_of(in_time(train, withheld), withheld)
-    return {"problem": make.__name__, "l1": ours.l1.tolist(), "linear": linear.l1.tolist()}
+    found = {"linear": errors_of(in_time(train, withheld), withheld)}
+    for name, recipe in (("baseline", baseline("euler1d")), ("default", {})):
+        found[name] = lrnr.fit(train, lrnr.Config(**recipe | settings), validation=withheld).errors
+    return {"problem": make.__name__} | {name: e.l1.tolist() for name, e in found.items()}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the table, and write untuned.json."""
     args = new_parser("untuned", __doc__).parse_args(argv)
-    settings = TINY | {"steps": 20} if args.quick else {}
+    settings = TINY | {"steps": 20} if args.quick else {"seconds": 30}
     rows = []
     for row in in_processes(run, [(dam_break, settings), (pipe, settings)], args.jobs):
         rows.append(row)
-        print(
-            f"{row['problem']:11}L1 % {percent(row['l1']):20}linear {percent(row['linear'])}",
-            flush=True,
-        )
+        errors = (f"{name} {percent(row[name]):20}" for name in ("default", "baseline", "linear"))
+        print(f"{row['problem']:11}L1 %:", *errors, flush=True)
     write_json(rows, args.out / "untuned.json")
 
 

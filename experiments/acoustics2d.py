@@ -5,8 +5,10 @@ from experiments.problems import acoustics2d
 
 # Smooth waves that cross need more rank than fronts do, and suit a first layer of sines.
 SETTINGS = {
-    "rank": 48,
-    "hyper_width": 48,
+    "width": 192,
+    "rank": 64,
+    "hyper_width": 64,
+    "learning_rate": 3.5e-3,
     "activation": ("sine", "gelu", "gelu", "gelu"),
     "seconds": 590,
 }

@@ -3,7 +3,7 @@
 from experiments.families import family_experiment
 from experiments.problems import blast_family
 
-EXPERIMENT = family_experiment(blast_family, __doc__, {"seconds": 420})
+EXPERIMENT = family_experiment(blast_family, __doc__, {"seconds": 240})
 
 if __name__ == "__main__":
     raise SystemExit(EXPERIMENT.main())

@@ -3,7 +3,7 @@
 from experiments.families import family_experiment
 from experiments.problems import shallow2d
 
-EXPERIMENT = family_experiment(shallow2d, __doc__, {"seconds": 420})
+EXPERIMENT = family_experiment(shallow2d, __doc__, {"seconds": 240})
 
 if __name__ == "__main__":
     raise SystemExit(EXPERIMENT.main())

@@ -133,6 +133,19 @@ def test_a_family_predicts_a_run_that_it_never_saw():
         result.model.predict([0.5], X, parameters=[1.5])
 
 
+def test_runs_between_those_of_a_family_are_as_good_as_the_runs_themselves():
+    def runs(grid):
+        shifts = [(a, b) for a in grid for b in grid]
+        t, x = TIMES[::2, None], X[None]
+        fronts = [np.tanh(15 * (x - 0.2 - 0.2 * a - (0.2 + 0.2 * b) * t)) + 2 for a, b in shifts]
+        made = [lrnr.Snapshots.from_grid(t[:, 0], [X], front) for front in fronts]
+        return lrnr.Snapshots.from_runs(made, shifts)
+
+    seen, unseen = runs([0, 0.5, 1]), runs([0.25, 0.75])
+    result = lrnr.fit(seen, small(steps=1500, hyper_width=32, hyper_depth=2), validation=unseen)
+    assert result.errors.l1 < 2 * lrnr.errors(result.model, seen).l1
+
+
 def test_the_pure_core_trains_in_a_loop_of_ones_own():
     network = lrnr.init(0, widths=[1, 8, 1], ranks=[(2, 2), (2, 1)], activations=["tanh"])
     config = lrnr.Config(steps=200, learning_rate=1e-2, optimizer="adam")

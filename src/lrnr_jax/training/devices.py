@@ -14,8 +14,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from lrnr_jax.training.config import Config
 
 
-def make_mesh(config: Config) -> Mesh:
-    """The mesh for `config.devices`, with the axes "host" and "device"."""
+def make_mesh(config: Config, only: Any = None) -> Mesh:
+    """The mesh for `config.devices`, or of the device `only`, with the axes "host" and "device"."""
     wanted, hosts = config.devices or 1, jax.process_count()
     if wanted > jax.device_count():
         raise ValueError(
@@ -28,7 +28,8 @@ def make_mesh(config: Config) -> Mesh:
         raise ValueError(
             f"batch_times is {config.batch_times}; make it a multiple of {wanted} devices"
         )
-    rows = [[d for d in jax.devices() if d.process_index == p] for p in range(hosts)]
+    devices = jax.devices() if only is None else [only]
+    rows = [[d for d in devices if d.process_index == p] for p in range(hosts)]
     return Mesh(np.array([row[: wanted // hosts] for row in rows]), ("host", "device"))
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.units import Units
@@ -27,6 +28,7 @@ from lrnr_jax.training.losses import loss
 from lrnr_jax.training.mollifier import radius_at
 from lrnr_jax.training.progress import Progress
 from lrnr_jax.training.step import Objective, train_state
+from lrnr_jax.training.threads import lone_device
 
 COLUMNS = ("step", "seconds", "radius", *MEASURES)
 
@@ -51,7 +53,7 @@ def prepare(
     plan = Plan(
         config,
         objective,
-        make_mesh(config),
+        make_mesh(config, lone_device(network, config)),
         data.dimension,
         epoch=math.ceil(len(data) / (config.batch_times or 1)),
         length=20 if jax.default_backend() == "cpu" else 100,
@@ -109,7 +111,8 @@ def train(
         del pool
         clock = saved_at = time.perf_counter()
         compile_seconds, diverged, stop = clock - began, False, 0
-        with closing(Progress(progress, budget.done)) as bar:
+        # After each of SOAP's small QRs, the other threads of BLAS would spin and hold a core.
+        with threadpool_limits(1, "blas"), closing(Progress(progress, budget.done)) as bar:
             while budget.done < 1 and not stop:
                 steps, now = budget.next_steps(), radius()
                 new, means = run(carry, feed.pool(budget.step, now), span(steps))
