@@ -1,5 +1,6 @@
 """The package's promises: its public surface, its layers, and a harmless import."""
 
+import argparse
 import ast
 import inspect
 import re
@@ -8,6 +9,7 @@ import sys
 from pathlib import Path
 
 import lrnr_jax as lrnr
+from lrnr_jax.cli.main import COMMANDS
 
 SOURCE = Path(lrnr.__file__).parent
 
@@ -20,16 +22,28 @@ def signature(function):
     return re.sub(r"<function (\w+) at \w+>", r"\1", text)
 
 
+def members(kind):
+    own = [base for base in kind.__mro__ if base.__module__.startswith("lrnr_jax")]
+    names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
+    for name in sorted(names - {"replace", "network", "units", "scope"}):
+        if not name.startswith("_"):
+            value = getattr(kind, name, None)
+            yield f"{kind.__name__}.{name}{signature(value) if inspect.isroutine(value) else ''}"
+
+
 def surface():
     for name in lrnr.__all__:
         thing = getattr(lrnr, name)
         if not inspect.isclass(thing) or name in ("Config", "Batch", "PlaneWaves"):
             yield name + signature(thing)
-        if inspect.isclass(thing):
-            for member in sorted(set(vars(thing)) - {"replace"}):
-                value = getattr(thing, member)
-                if not member.startswith("_") and name != "Config":
-                    yield f"{name}.{member}{signature(value) if inspect.isroutine(value) else ''}"
+        if inspect.isclass(thing) and name != "Config":
+            yield from members(thing)
+    for function in (lrnr.errors, lrnr.estimate, lrnr.fit, lrnr.hypermodes, lrnr.tune):
+        yield from members(inspect.signature(function).return_annotation)
+    for command in COMMANDS:
+        command.add_arguments(parser := argparse.ArgumentParser(add_help=False))
+        flags = sorted(flag for action in parser._actions for flag in action.option_strings)
+        yield f"lrnr {command.NAME} {' '.join(flags)}"
 
 
 def test_the_public_surface_is_the_promised_one():

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.cli import main
 
 FIXTURES = Path(__file__).parent / "fixtures"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
@@ -27,6 +28,33 @@ def test_stored_fixture_loads_and_survives_a_round_trip(name, tmp_path):
     np.testing.assert_array_equal(predict(again), predict(thing))
     assert type(again) is type(thing) and again.units == thing.units
     assert getattr(again, "scope", None) == getattr(thing, "scope", None)
+
+
+@pytest.mark.parametrize("name", ["grid.npz", "grid.nc", "frames"])
+def test_stored_snapshot_files_read_whole(name):
+    data = lrnr.read(FIXTURES / "written" / name)
+    assert (data.fields, data.axes, data.times.tolist()) == (("a", "b c"), ("x",), [0, 2])
+    points, values, _ = data.frame(1)
+    np.testing.assert_allclose(np.hstack([points, values]), [[0, 2, 0], [1, 3, 2], [2, 4, 4]])
+
+
+def test_a_stored_search_resumes_though_it_lacks_later_settings(tmp_path):
+    folder = shutil.copytree(FIXTURES / "search", tmp_path / "search")
+    data = lrnr.read(FIXTURES / "written" / "grid.npz")
+    record = json.loads((folder / "trials.json").read_text())
+    config = lrnr.Config(**record["config"])
+    del record["config"]["huber"]
+    (folder / "trials.json").write_text(json.dumps(record))
+    options = {"validation": data, "folder": folder, "resume": True, "space": {"depth": [3]}}
+    assert lrnr.tune(data, config, **options).score == 0.1
+
+
+def test_stored_metrics_still_make_a_report(tmp_path, capsys):
+    shutil.copytree(FIXTURES / "model", tmp_path / "model")
+    shutil.copy(FIXTURES / "run" / "metrics.json", tmp_path)
+    assert main(["report", str(tmp_path)]) == 0
+    assert "linear in time" in capsys.readouterr().out
+    assert "linear in time" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_nothing_is_replaced_unless_asked(tmp_path):

@@ -127,6 +127,15 @@ def test_compress_saves_a_fastlrnr_that_predict_takes(run, tmp_path):
     assert lrnr_command("compress", run, "--at", 0.3, "--max-rank=1", "--out", tmp_path / "b") == 3
 
 
+def test_predict_fills_the_region_of_a_fastlrnr(run, tmp_path):
+    box, out = tmp_path / "box", tmp_path / "s.npz"
+    assert lrnr_command("compress", run, "--region", 0.4, 0.5, "--tol=1e-3", "--out", box) == 0
+    assert lrnr_command("predict", box, "--times", 0.4, "--grid", 11, "--out", out) == 0
+    points, values, _ = lrnr.read(out).frame(0)
+    np.testing.assert_allclose(points[:, 0], np.linspace(0.4, 0.5, 11))
+    np.testing.assert_allclose(values, lrnr.load(run).predict(0.4, points)[0], atol=1e-2)
+
+
 def test_modes_draws_figures(run, tmp_path):
     assert lrnr_command("modes", run, "--out", tmp_path) == 0
     assert list(tmp_path.glob("*.png"))

@@ -12,10 +12,10 @@ import jax
 from lrnr_jax.cli.folder import claimed
 from lrnr_jax.cli.options import settings
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations
+from lrnr_jax.data.files import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
 from lrnr_jax.storage import save
-from lrnr_jax.training.config import Config
 from lrnr_jax.training.fit import FitResult, check_fit, fit
 from lrnr_jax.training.settings import as_toml, read_settings
 
@@ -54,18 +54,12 @@ def run_job(
         return Reply("", {}, NOT_GOOD * (train_model().status != "finished"))
     with claimed(folder, overwrite=args.overwrite, resume=args.resume):
         if not (folder / "checkpoint").exists():
-            _write_config(config, saved)
+            replace_text(saved, as_toml(config))
         result = train_model()
         save(result.model, folder / "model", overwrite=True)
-        _write_config(result.config, saved)
+        replace_text(saved, as_toml(result.config))
         metrics = _report(result, train, withheld, title, folder, full, extras or {})
     return _reply(metrics, folder)
-
-
-def _write_config(config: Config, path: Path) -> None:
-    draft = path.with_name(f".{path.name}.part")
-    draft.write_text(as_toml(config), encoding="utf-8")
-    draft.replace(path)
 
 
 def _report(

@@ -52,7 +52,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.network.model import Model
     from lrnr_jax.storage import load
 
     model = load(args.run)
@@ -61,22 +60,23 @@ def run(args: argparse.Namespace) -> Reply:
     if args.times:
         times = np.concatenate([saved.numbers(text, "--times") for text in args.times])
     else:
-        (first,), (last,) = units.time.bounds
-        times = np.unique(np.linspace(first, last, 101))
+        times = np.unique(np.linspace(*model.time_range, 101))
     _warn_outside(units.time, times[:, None])
 
     gauges, grid = saved.gauges(args, units.points.names), None
-    if not isinstance(model, Model):
+    own, region = np.asarray(getattr(model, "gauges", ())), getattr(model, "region", None)
+    if len(own):
         if gauges or args.grid:
             raise ValueError(f"{args.run} is a FastLRNR, which has its own gauges; give none")
-        points = np.asarray(model.gauges)
+        points = own
     else:
-        grid = None if gauges else _grid(args.grid, units.points)
+        space = units.points if region is None else units.points.spanning(model.axes, *region)
+        grid = None if gauges else _grid(args.grid, space)
         points = gauges.points if gauges else grid_points(grid or [])
         _warn_outside(units.points, points, slack=0.02)
 
     def values(time: float) -> np.ndarray:
-        where = [points] if isinstance(model, Model) else []
+        where = [] if len(own) else [points]
         return np.asarray(model.predict([time], *where, parameters=mu))[0]
 
     how = {"format": args.format, "overwrite": args.overwrite}

@@ -2,19 +2,19 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
 from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import ranks
+from lrnr_jax.network.fitted import Fitted
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.units import Units
 
 
 @struct.dataclass
-class Model:
+class Model(Fitted):
     """A fitted LRNR. It is a pytree, and its methods work under `jit`, `vmap` and `grad`.
 
     Concrete times and points are shifted and scaled in float64, so epoch seconds and map
@@ -29,40 +29,9 @@ class Model:
     units: Units = struct.field(pytree_node=False)
 
     @property
-    def fields(self) -> tuple[str, ...]:
-        """The names of the C fields."""
-        return self.units.values.names
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        """The names of the d coordinates."""
-        return self.units.points.names
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        """The names of a family's physical parameters; empty for one run."""
-        return self.units.parameters.names
-
-    @property
-    def time_range(self) -> tuple[float, float]:
-        """The first and last time fitted."""
-        lower, upper = self.units.time.bounds
-        return float(lower[0]), float(upper[0])
-
-    @property
     def ranks(self) -> tuple[tuple[int, int], ...]:
         """The ranks (r₁, r₂) of each layer's weight and bias."""
         return ranks(self.network.factors)
-
-    @property
-    def size(self) -> int:
-        """The number of trained numbers."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self.network.params))
-
-    def coefficients(self, times: Any, *, parameters: Any = None) -> Float[Array, "T n"]:
-        """The coefficients s = f(t) of (4.1): layer by layer, the weight's and then the bias's."""
-        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
-        return blocks.coefficients(self.network, inputs)
 
     def evaluate(self, coefficients: Any, points: Any) -> Float[Array, "T N C"]:
         """The fields h(x; s) of (4.3) at (N, d) points, for any (T, n) coefficients."""

@@ -103,7 +103,7 @@ def estimate(
     if not seen.any():
         raise ValueError("readings holds no value of any field that varies; pass at least one")
     if units.time.outside(times[seen.any(axis=(1, 2)), None]):
-        (first,), (last,) = units.time.bounds
+        first, last = fast.time_range
         warnings.warn(
             f"times reach outside the fitted range, {first:.12g} to {last:.12g}; the model "
             "extrapolates there, so set those readings to NaN",

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 
 from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import Factors, forward
+from lrnr_jax.network.fitted import Fitted
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.units import Affine, Units, is_traced
@@ -31,7 +32,7 @@ class Scope:
 
 
 @struct.dataclass
-class FastLRNR:
+class FastLRNR(Fitted):
     """What `compress` returns. It is a pytree, and works under `jit`, `vmap` and `grad`.
 
     Attributes:
@@ -64,34 +65,9 @@ class FastLRNR:
         return np.array(self.scope.error)
 
     @property
-    def fields(self) -> tuple[str, ...]:
-        """The names of the C fields."""
-        return self.units.values.names
-
-    @property
-    def axes(self) -> tuple[str, ...]:
-        """The names of the d coordinates."""
-        return self.units.points.names
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]:
-        """The names of a family's physical parameters; empty for one run."""
-        return self.units.parameters.names
-
-    @property
     def widths(self) -> tuple[int, ...]:
         """The interpolation rank r̂ of each hidden layer."""
         return tuple(layer.U.shape[1] for layer in self.network.factors[:-1])
-
-    @property
-    def size(self) -> int:
-        """The number of stored numbers."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self.network.params))
-
-    def coefficients(self, times: Any, *, parameters: Any = None) -> Float[Array, "T n"]:
-        """The model's coefficients, from the reduced hypernetwork (5.6)."""
-        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
-        return blocks.coefficients(self.network, inputs)
 
     def evaluate(self, coefficients: Any, points: Any = None) -> Float[Array, "T P C"]:
         """The fields for (T, n) coefficients. The tolerance holds for those the model takes on."""

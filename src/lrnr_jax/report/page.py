@@ -10,6 +10,7 @@ from pathlib import Path
 from string import Template
 from typing import Any
 
+from lrnr_jax.data.files import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.metrics import check_match
 from lrnr_jax.network.model import Model
@@ -49,9 +50,7 @@ def write_page(
     page = Template(_resource("page.html")).substitute(
         parts, viewer=_viewer(model, data), figures=_figures(folder)
     )
-    draft = folder / ".report.html.part"
-    draft.write_text(page, encoding="utf-8", errors="replace")
-    return draft.replace(folder / "report.html")
+    return replace_text(folder / "report.html", page)
 
 
 def _from_metrics(metrics: dict[str, Any]) -> dict[str, str]:

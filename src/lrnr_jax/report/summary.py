@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from lrnr_jax.baselines import compare
+from lrnr_jax.data.files import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.metrics import errors
 from lrnr_jax.network.model import Model
@@ -58,9 +59,7 @@ def score_on(model: Model, data: Snapshots) -> dict[str, Any]:
 
 def write_metrics(metrics: dict[str, Any], folder: Path) -> None:
     """Replace `metrics.json` in one step."""
-    draft = folder / ".metrics.json.part"
-    draft.write_text(json.dumps(metrics, indent=1) + "\n", encoding="utf-8")
-    draft.replace(folder / "metrics.json")
+    replace_text(folder / "metrics.json", json.dumps(metrics, indent=1) + "\n")
 
 
 def error_table(metrics: dict[str, Any]) -> str:

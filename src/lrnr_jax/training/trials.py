@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from lrnr_jax.data.files import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
 
@@ -100,7 +101,8 @@ class Record:
         for data in parts:
             for array in (data.times, data.parameters, *data.frame(0), *data.frame(-1)):
                 checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-        self._identity = {"config": _plain(asdict(config)), "data": checksum}
+        self._config = _plain(asdict(config))
+        self._identity = {"config": self._config, "data": checksum}
 
     def restore(self, resume: bool) -> None:
         """Take over what an earlier search in the folder found."""
@@ -111,7 +113,9 @@ class Record:
         try:
             saved = json.loads(path.read_text(encoding="utf-8"))
             version, earlier = saved["format_version"], [Trial(**t) for t in saved["trials"]]
-            changed = [key for key, value in self._identity.items() if saved[key] != value]
+            # Settings that came in a later release than the record cannot have changed.
+            now = self._identity | {"config": {k: self._config.get(k) for k in saved["config"]}}
+            changed = [key for key, value in now.items() if saved[key] != value]
             if not all(math.isfinite(score) for trial in earlier for score in trial.scores):
                 raise ValueError("a score is not finite")
         except (ValueError, LookupError, TypeError) as error:
@@ -136,6 +140,4 @@ class Record:
         """Replace a file of the folder, whole or not at all."""
         if self.folder is not None:
             self.folder.mkdir(parents=True, exist_ok=True)
-            draft = self.folder / f".{name}.part"
-            draft.write_text(text, encoding="utf-8")
-            draft.replace(self.folder / name)
+            replace_text(self.folder / name, text)

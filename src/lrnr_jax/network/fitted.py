@@ -1,0 +1,48 @@
+"""What a `Model` and a `FastLRNR` have in common."""
+
+from typing import Any
+
+import jax
+from jaxtyping import Array, Float
+
+from lrnr_jax.network import blocks
+from lrnr_jax.network.meta import Network
+from lrnr_jax.network.units import Units
+
+
+class Fitted:
+    """A network with the units of its data."""
+
+    network: Network
+    units: Units
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        """The names of the C fields."""
+        return self.units.values.names
+
+    @property
+    def axes(self) -> tuple[str, ...]:
+        """The names of the d coordinates."""
+        return self.units.points.names
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]:
+        """The names of a family's physical parameters; empty for one run."""
+        return self.units.parameters.names
+
+    @property
+    def time_range(self) -> tuple[float, float]:
+        """The first and last time fitted."""
+        lower, upper = self.units.time.bounds
+        return float(lower[0]), float(upper[0])
+
+    @property
+    def size(self) -> int:
+        """The number of trained numbers."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self.network.params))
+
+    def coefficients(self, times: Any, *, parameters: Any = None) -> Float[Array, "T n"]:
+        """The coefficients s = f(t) of (4.1): layer by layer, the weight's and then the bias's."""
+        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
+        return blocks.coefficients(self.network, inputs)
