@@ -5,7 +5,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.network.factors import Layer
-from lrnr_jax.training.losses import curvature, huber_misfit
+from lrnr_jax.training.losses import curvature, huber_misfit, wander
 from lrnr_jax.training.mollifier import mollify, radius_at
 
 
@@ -46,6 +46,17 @@ def test_the_start_is_orthonormal_and_linear_coefficients_have_no_curvature():
     network, times = lrnr.init(0, **shape, hyper_widths=()), jnp.linspace(-1, 1, 8)[:, None]
     assert lrnr.orthogonality(network.factors) < 1e-12
     assert curvature(network, times) < 1e-5 < 1e-2 < curvature(lrnr.init(0, **shape), times)
+
+
+def test_wander_is_the_third_derivative_by_the_parameter_alone(monkeypatch):
+    network = lrnr.init(0, widths=[1, 4, 1], ranks=[(1, 0)] * 2, activations=["tanh"], inputs=2)
+
+    def polynomial(self, rows):
+        t, mu = rows[:, :1], rows[:, 1:]
+        return self.gains[None] * (2 * mu**3 + 5 * t * mu**2 + t**5)
+
+    monkeypatch.setattr(type(network), "coefficients", polynomial)
+    assert wander(network, jnp.ones((3, 2))) == pytest.approx(12**2, 1e-3)
 
 
 def test_the_mollifier_turns_a_jump_into_the_exact_ramp():

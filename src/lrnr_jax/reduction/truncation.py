@@ -215,7 +215,6 @@ def _recover(small: Model, model: Model, data: Snapshots, steps: int, tol: float
     if data.parameter_names:
         table = [data.parameters[numbers[0]] for numbers in data.runs()]
         taught = Snapshots.from_runs(runs, table, names=data.parameter_names)
-    config = Config(
-        steps=steps, learning_rate=tol / 20, misfit="mse", mollifier=0.0, orthogonality=0.0
-    )
+    penalties: dict[str, Any] = {"orthogonality": 0.0, "parameter_smoothness": 0.0}
+    config = Config(steps=steps, learning_rate=tol / 20, misfit="mse", mollifier=0.0, **penalties)
     return fit(taught, config, start=small, progress=False).model

@@ -23,6 +23,7 @@ _POSITIVE = (
 )
 _UP_TO = {
     **dict.fromkeys(("orthogonality", "sparsity", "smoothness", "huber"), math.inf),
+    "parameter_smoothness": math.inf,
     **{"mollifier": 0.5, "importance": 0.95, "volume_power": 1.0},
 }
 
@@ -64,6 +65,8 @@ class Config:
         sparsity: λ_sparse of (4.10).
         gamma: γ of (4.7).
         smoothness: The weight of a penalty on the coefficients' curvature between frames.
+        parameter_smoothness: The weight of a penalty on the coefficients' third derivative by a
+            family's parameters.
         pool_megabytes: The most data held on a device; more than that streams through it.
 
     >>> Config(width=64, rank=[4, (16, 8), 4], depth=3).rank
@@ -101,6 +104,7 @@ class Config:
     sparsity: float = 0.0
     gamma: float = 1.05
     smoothness: float | None = None
+    parameter_smoothness: float = 0.3
     pool_megabytes: float = 256.0
 
     def __post_init__(self) -> None:

@@ -106,6 +106,21 @@ def curvature(network: Network, inputs: Float[Array, "T k"]) -> Float[Array, ""]
     return jnp.mean(((before - 2 * at + after) / step**2) ** 2)
 
 
+def wander(network: Network, inputs: Float[Array, "T k"]) -> Float[Array, ""]:
+    """The mean square of f's third derivative by μ, along random lines at random times.
+
+    It costs nothing to be quadratic in μ, so a few runs along a parameter give the plainest curve.
+    """
+    step, moving = 0.5, inputs[:, 0].sum() + network.params.theta["layer0"].sum()
+    key = jax.random.key(jax.lax.stop_gradient(moving).astype(jnp.float32).view(jnp.int32))
+    centres, lines = jax.random.uniform(key, (2, 16, inputs.shape[1]), inputs.dtype, -1, 1)
+    lines = lines.at[:, 0].set(0)
+    lines /= jnp.linalg.norm(lines, axis=1, keepdims=True) + 1e-12
+    rows = jnp.concatenate([centres + k * step * lines for k in (-1.5, -0.5, 0.5, 1.5)])
+    a, b, c, d = jnp.split(network.coefficients(rows) / network.gains[None], 4)
+    return jnp.mean(((d - 3 * c + 3 * b - a) / step**3) ** 2)
+
+
 def data_misfit(
     predicted: Float[Array, "T P C"], batch: Batch, config: Config, alpha: Array | float
 ) -> tuple[Float[Array, ""], Float[Array, "T P"]]:
@@ -133,4 +148,6 @@ def loss(
         total += config.sparsity * terms.sparsity
     if config.smoothness:
         total += config.smoothness * curvature(network, batch.inputs)
+    if config.parameter_smoothness and batch.inputs.shape[1] > 1:
+        total += config.parameter_smoothness * wander(network, batch.inputs)
     return total, terms
