@@ -2,7 +2,8 @@
 
 Speed: steps a second, their share of the float32 GEMM rate measured in the same run, compile
 time and peak memory, each case in a fresh process. The share counts the LRNR's own products,
-forward and backward, and none of the optimiser's.
+forward and backward, and none of the optimiser's. Small steps run on one thread, so under
+`taskset -c 0` the share is that of the core which they use.
 
 Accuracy: the error on withheld frames against training time, for the defaults and for the fixed
 baseline recipe, over several seeds.

@@ -11,6 +11,7 @@ from flax import struct
 from jaxtyping import Array, Float
 
 from lrnr_jax import Batch, Config
+from lrnr_jax.network.activations import sine, tanh
 from lrnr_jax.training.losses import Terms, data_misfit
 
 OMEGA = 30.0
@@ -45,7 +46,7 @@ class Plain:
         t = jnp.broadcast_to(inputs[:, None], (*x.shape[:2], 1))
         z = jnp.concatenate([x, t], axis=-1).reshape(t.size, -1).T
         for i, layer in enumerate(self.params):
-            z = layer[:, :-1] @ (jnp.tanh(z) if i else z) + layer[:, -1:]
+            z = layer[:, :-1] @ (tanh(z) if i else z) + layer[:, -1:]
         return z.T.reshape(*x.shape[:2], -1)
 
 
@@ -88,7 +89,7 @@ class HyperSiren:
     def __call__(self, inputs: Float[Array, "T 1"], x: Float[Array, "T P d"]) -> Array:
         z = x
         for i, layer in enumerate(self.weights(inputs)):
-            z = (jnp.sin(OMEGA * z) if i else z) @ layer[:, :-1] + layer[:, -1:]
+            z = (sine(OMEGA * z) if i else z) @ layer[:, :-1] + layer[:, -1:]
         return z
 
 

@@ -1,5 +1,6 @@
 """The trained contenders, each given the same time and the same search over its rate."""
 
+import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
@@ -40,8 +41,9 @@ def train_contender(
     seconds: float,
     quick: bool,
 ) -> Trained:
-    """Try three rates for a sixth of the time each, scored on `tuning`; then train with the best.
+    """Try rates for a sixth of the time each, scored on `tuning`; then train with the best.
 
+    It tries three, a factor of 3 apart, and up to two more while the best is at an end.
     Table 1's settings are the paper's own tuning, and are left as they are.
     """
     found = survey(data)
@@ -70,15 +72,16 @@ def train_contender(
         steps = int(outcome.history[:, 0].max(initial=0))
         return Trained(outcome.network, _reader(forward, outcome.network, found.units), rate, steps)
 
-    def score(rate: float) -> float:
+    @functools.cache
+    def score(power: int) -> float:
         with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            error = errors_of(attempt(rate, seconds / 6).on(tuning), tuning).l1.mean()
+            error = errors_of(attempt(rate * 3**power, seconds / 6).on(tuning), tuning).l1.mean()
         return np.nan_to_num(error, nan=np.inf)
 
-    rate = config.learning_rate
-    if method != TABLE_1:
-        rate = min((rate / 3, rate, rate * 3), key=score)
-    return attempt(rate, seconds)
+    rate, best = config.learning_rate, 0
+    for _ in range(0 if method == TABLE_1 else 3):
+        best = min((best - 1, best, best + 1), key=score)
+    return attempt(rate * 3**best, seconds)
 
 
 def _reader(forward: Any, network: Any, units: Any) -> Any:

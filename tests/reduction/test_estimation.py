@@ -46,7 +46,12 @@ def test_intervals_cover_the_truth_despite_gaps(fast):
         np.testing.assert_allclose(found.parameters, truth, atol=0.02)
         assert found.undetermined == () and found.deviation.max() < 0.02
         held += list((found.interval[:, 0] < truth) & (truth < found.interval[:, 1]))
-    assert np.mean(held) > 0.85
+    assert np.mean(held) > 0.9
+
+
+def test_the_allowance_adds_its_share_of_the_range(fast):
+    bare, wide = (lrnr.estimate(fast, TIMES, exact(2, 2), allowance=a) for a in (0, 0.03))
+    np.testing.assert_allclose(wide.covariance - bare.covariance, 0.06**2 * np.eye(2), atol=1e-9)
 
 
 def test_full_model_with_known_noise(model):

@@ -13,7 +13,7 @@ from lrnr_jax.data.checks import finite_vector
 from lrnr_jax.network import blocks
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
-from lrnr_jax.reduction.checks import check_whole
+from lrnr_jax.reduction.checks import check_fraction, check_whole
 from lrnr_jax.reduction.fast import FastLRNR, evaluate_sites, uncompressed
 from lrnr_jax.reduction.sampling import spread, varying
 from lrnr_jax.reduction.search import best_apart, covariance, refine
@@ -80,6 +80,7 @@ def estimate(
     noise: Any = None,
     gauges: Any = None,
     starts: int | None = None,
+    allowance: float = 0.0025,
 ) -> Estimate:
     """Find the μ that minimises Σ log(1 + ((û(t, x; μ) - reading) / σ)² / 4) within its range.
 
@@ -94,6 +95,8 @@ def estimate(
             each field's is estimated from the residuals.
         gauges: (P, d), only if `fast` is of a region or is a full `Model`.
         starts: How many to score; by default 128 for one parameter, doubling up to 1024.
+        allowance: A standard deviation added to each parameter's, as a share of its range, for
+            errors of the model that look like a change of parameters and so leave no residual.
     """
     network, x = _network_at(fast, gauges)
     units, dtype = fast.units, network.gains.dtype
@@ -113,6 +116,7 @@ def estimate(
     active, (rows, sites, fields) = varying(units)[1:], np.nonzero(seen)
     starts = 64 * 2 ** min(len(active), 4) if starts is None else starts
     check_whole(starts, "starts")
+    check_fraction(allowance, "allowance", zero=True)
     given = None if noise is None else _noise(noise, seen) / scale[fields]
 
     def noise_of(residuals: np.ndarray) -> np.ndarray:
@@ -141,7 +145,7 @@ def estimate(
 
     # Readings of one gauge within an eighth of the record share the model's errors.
     eighths = np.argsort(np.argsort(times))[rows] * 8 // len(times)
-    scaled = covariance(found, 8 * sites + eighths)
+    scaled = covariance(found, 8 * sites + eighths) + np.diag(2 * allowance * active) ** 2
     rivals, reach = (
         found.points[found.costs < found.costs[0] + _RIVAL],
         2 * scaled.diagonal() ** 0.5,
