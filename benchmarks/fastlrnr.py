@@ -2,7 +2,7 @@
 
     python -m benchmarks.fastlrnr [RUN] [--quick] [--prepare] [--gauges P] [--tol TOL] [--out DIR]
 
-The first run trains and compresses six models, in about 15 minutes, and keeps them in the cache;
+The first run trains and compresses six models, in about 7 minutes, and keeps them in the cache;
 `--prepare` does only that. With RUN, a run folder or saved model, it measures that model instead.
 
 Both sides are jitted and factored, include their hypernetwork, and are evaluated only at the

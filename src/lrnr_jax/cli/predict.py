@@ -60,7 +60,8 @@ def run(args: argparse.Namespace) -> Reply:
     if args.times:
         times = np.concatenate([saved.numbers(text, "--times") for text in args.times])
     else:
-        times = np.unique(np.linspace(*model.time_range, 101))
+        first, last = model.time_range
+        times = np.unique(np.linspace(first, last, 101))
     _warn_outside(units.time, times[:, None])
 
     gauges, grid = saved.gauges(args, units.points.names), None

@@ -95,9 +95,10 @@ def scale_by_soap(
     return optax.GradientTransformation(init, update)
 
 
-def _when(due: Array, change: Callable[[Any], Any], state: Any) -> Any:
+def _when(due: Array, change: Callable[..., Any], state: Any) -> Any:
     """`change(state)` if it is due. A loop of one turn or none works in place; `cond` copies."""
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), (due, state))[1]
+    start: Any = (due, state)
+    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), start)[1]
 
 
 def _start(stack: Float[Array, "K m n"]) -> Moments:

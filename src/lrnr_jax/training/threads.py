@@ -33,7 +33,8 @@ def _device() -> Any:
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        return make_cpu_client(num_devices=1).devices()[0]
+        client: Any = make_cpu_client(num_devices=1)
+        return client.devices()[0]
     except (ImportError, TypeError):  # jaxlib does not promise this call. Only speed is lost.
         return None
     finally:
