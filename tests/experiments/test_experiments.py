@@ -31,10 +31,10 @@ def test_the_main_job_beats_both_baselines_even_when_short(tmp_path, capsys):
 
 @pytest.mark.skipif(not shutil.which("gfortran"), reason="AMRClaw needs gfortran")
 def test_a_small_amrclaw_run_from_build_to_fit(tmp_path):
-    size = ["--frames=9", "--cells=10", "--width=24", "--rank=8", "--depth=3", "--steps=600"]
+    size = ["--frames=25", "--cells=10", "--width=24", "--rank=8", "--depth=3", "--steps=2000"]
     assert burgers2d.EXPERIMENT.main(["--out", str(tmp_path), "--brief", *size]) == 0
     metrics = json.loads((tmp_path / "metrics.json").read_text())
-    assert metrics["errors"]["LRNR"]["l1"][0] < 0.25
+    assert metrics["errors"]["LRNR"]["l1"][0] < 0.7 * metrics["errors"]["linear in time"]["l1"][0]
     assert {"prediction.png", "animation.gif", "outside.png"} < set(metrics["figures"])
 
 
