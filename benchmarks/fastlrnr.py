@@ -22,7 +22,7 @@ import jax
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import peak_megabytes
+from benchmarks.cases import peak_megabytes, write_json
 from benchmarks.trained import trained
 from experiments.problems.cache import cached
 from lrnr_jax import reduction
@@ -216,8 +216,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     except (ValueError, FileNotFoundError) as error:
         parser.error(str(error))
     print(table(rows))
-    options.out.mkdir(parents=True, exist_ok=True)
-    (options.out / "fastlrnr.json").write_text(json.dumps(rows, indent=1))
+    write_json(rows, options.out / "fastlrnr.json")
     draw(rows, options.out / "fastlrnr.png")
     print(f"Wrote fastlrnr.json and fastlrnr.png in {options.out}")
 
