@@ -21,7 +21,7 @@ from pathlib import Path
 import numpy as np
 
 from lrnr_jax.data.frame import Patch
-from lrnr_jax.data.read import read
+from lrnr_jax.formats.read import read
 
 FRAMES, COMPONENTS, GHOSTS = 4, 3, 2
 

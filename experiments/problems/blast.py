@@ -9,8 +9,8 @@ import numpy as np
 
 from experiments.problems.checks import check_count
 from experiments.problems.pyclaw import Problem, PyClaw, cell_centres, solve_problem
-from lrnr_jax.data.examples import write_example
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.formats.examples import write_example
 
 FIELDS = ("density", "momentum", "energy")
 DOMAIN = ((0.0, 1.0),)

@@ -8,8 +8,8 @@ from jaxtyping import Float
 
 from experiments.problems.cache import Cache
 from experiments.problems.pyclaw import Problem, cached_runs
-from lrnr_jax.data.checks import finite_vector
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.validation import finite_vector
 
 
 class Family(NamedTuple):

@@ -7,9 +7,9 @@ if TYPE_CHECKING:
     from lrnr_jax.constructions.equations import advection_model as advection_model
     from lrnr_jax.constructions.equations import wave_model as wave_model
     from lrnr_jax.constructions.plane_waves import PlaneWaves as PlaneWaves
-    from lrnr_jax.data.examples import example as example
-    from lrnr_jax.data.read import read as read
     from lrnr_jax.data.snapshots import Snapshots as Snapshots
+    from lrnr_jax.formats.examples import example as example
+    from lrnr_jax.formats.read import read as read
     from lrnr_jax.metrics import errors as errors
     from lrnr_jax.network.initialise import init as init
     from lrnr_jax.network.meta import apply as apply
@@ -39,8 +39,8 @@ __version__ = "0.1.0"
 # Names load on first use, so that `lrnr --help` and the readers start without JAX.
 _HOMES = {
     "Snapshots": "data.snapshots",
-    "read": "data.read",
-    "example": "data.examples",
+    "read": "formats.read",
+    "example": "formats.examples",
     "Model": "network.model",
     "errors": "metrics",
     "save": "storage",

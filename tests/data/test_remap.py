@@ -4,7 +4,7 @@ import pytest
 from lrnr_jax import read
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.data.remap import Remap
-from tests.data.clawfiles import write_frame
+from tests.formats.clawfiles import write_frame
 
 
 def meshes(folder, d, field):

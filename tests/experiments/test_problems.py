@@ -22,8 +22,8 @@ from experiments.problems import (
 )
 from experiments.problems.amrclaw import cached_output
 from experiments.problems.cache import cache_root, cached
-from lrnr_jax.data.examples import example
-from lrnr_jax.data.read import read
+from lrnr_jax.formats.examples import example
+from lrnr_jax.formats.read import read
 
 needs_pyclaw = pytest.mark.skipif(
     find_spec("clawpack") is None, reason="PyClaw is missing: install the clawpack extra"

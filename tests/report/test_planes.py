@@ -1,9 +1,9 @@
 import numpy as np
 
 from lrnr_jax import Snapshots
-from lrnr_jax.data.clawpack.leaves import find_leaves
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.data.snapshots import assemble
+from lrnr_jax.formats.clawpack.leaves import find_leaves
 from lrnr_jax.report.planes import nearest_cells
 
 PIXELS = np.random.default_rng(0).random((2000, 2))

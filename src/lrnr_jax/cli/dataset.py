@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from lrnr_jax.cli.options import add_reading, reading
-from lrnr_jax.data.describe import notes
-from lrnr_jax.data.examples import example
-from lrnr_jax.data.read import read
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.data.tables import read_table
+from lrnr_jax.formats.describe import notes
+from lrnr_jax.formats.examples import example
+from lrnr_jax.formats.read import read
+from lrnr_jax.formats.tables.table import read_table
 
 
 def add_dataset(parser: argparse.ArgumentParser) -> None:

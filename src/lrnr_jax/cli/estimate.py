@@ -8,7 +8,7 @@ import numpy as np
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.options import add_reading
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
-from lrnr_jax.data.gauges import read_readings
+from lrnr_jax.formats.gauges import read_readings
 
 NAME = "estimate"
 EXAMPLES = """\

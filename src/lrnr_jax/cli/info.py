@@ -5,7 +5,7 @@ from pathlib import Path
 
 from lrnr_jax.cli.options import add_reading, reading
 from lrnr_jax.cli.shell import Reply
-from lrnr_jax.data.describe import as_text, describe
+from lrnr_jax.formats.describe import as_text, describe
 
 NAME = "info"
 EXAMPLES = """\

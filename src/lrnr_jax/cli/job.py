@@ -12,7 +12,7 @@ import jax
 from lrnr_jax.cli.folder import claimed
 from lrnr_jax.cli.options import settings
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations
-from lrnr_jax.data.files import replace_text
+from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
 from lrnr_jax.storage import save

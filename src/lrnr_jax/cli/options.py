@@ -8,7 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from lrnr_jax.data.read import read
+from lrnr_jax.formats.read import read
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.settings import read_settings
 

@@ -11,8 +11,8 @@ from lrnr_jax.cli import saved
 from lrnr_jax.cli.options import add_reading
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.data.source import check_size
-from lrnr_jax.data.write import FORMATS, write_gauges, write_grid
+from lrnr_jax.formats.source import check_size
+from lrnr_jax.formats.write import FORMATS, write_gauges, write_grid
 
 NAME = "predict"
 EXAMPLES = """\

@@ -7,7 +7,7 @@ from pathlib import Path
 from lrnr_jax.cli.options import add_reading, reading
 from lrnr_jax.cli.saved import load_model
 from lrnr_jax.cli.shell import Reply
-from lrnr_jax.data.read import read
+from lrnr_jax.formats.read import read
 
 NAME = "report"
 EXAMPLES = """\

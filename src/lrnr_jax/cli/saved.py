@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lrnr_jax.data.gauges import Gauges, read_gauges
-from lrnr_jax.data.source import check_size
+from lrnr_jax.formats.gauges import Gauges, read_gauges
+from lrnr_jax.formats.source import check_size
 
 if TYPE_CHECKING:
     from lrnr_jax.network.model import Model

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.constructions.plane_waves import PlaneWaves, fit_plane_waves
-from lrnr_jax.data.checks import finite_vector, real_array
+from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.network.factors import Layer
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy import linalg, special
 
-from lrnr_jax.data.checks import finite_vector, real_array
+from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.reduction.sampling import spread
 
 _SAMPLES_PER_WAVE = 16

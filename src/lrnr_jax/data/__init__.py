@@ -1,1 +1,1 @@
-"""Snapshots and their readers. NumPy and SciPy only: nothing here imports JAX."""
+"""`Snapshots` and its frames. Nothing here imports JAX."""

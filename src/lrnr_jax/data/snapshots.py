@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lrnr_jax.data.checks import (
+from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
+from lrnr_jax.data.lazy import Deferred, Latest, Loaded
+from lrnr_jax.data.validation import (
     FrameCheck,
     check_parameters,
     check_rising,
@@ -17,8 +19,6 @@ from lrnr_jax.data.checks import (
     real_array,
     real_view,
 )
-from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
-from lrnr_jax.data.lazy import Deferred, Latest, Loaded
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lrnr_jax.data.checks import finite_vector
+from lrnr_jax.data.validation import finite_vector
 from lrnr_jax.network import blocks
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model

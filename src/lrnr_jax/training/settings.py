@@ -7,7 +7,7 @@ import tomllib
 from dataclasses import asdict, fields
 from typing import Any
 
-from lrnr_jax.data.tables import read_text
+from lrnr_jax.formats.tables.table import read_text
 from lrnr_jax.training.config import Config
 
 FORMAT_VERSION = 1

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from lrnr_jax.data.files import replace_text
+from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
 

@@ -1,0 +1,1 @@
+"""Files to `Snapshots`, and fields to files. Nothing here imports JAX."""

@@ -1,0 +1,194 @@
+"""One frame in Clawpack's own layout: `fort.tNNNN`, `fort.qNNNN` and perhaps `fort.bNNNN`."""
+
+import math
+import re
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.data.frame import Patch
+from lrnr_jax.formats.clawpack.numbers import parse_number, parse_numbers
+from lrnr_jax.formats.source import MAX_TEXT_BYTES, DataError, check_size
+
+_ITEM_BYTES = {"ascii": 0, "binary": 8, "binary64": 8, "binary32": 4}
+_FORESTCLAW_LABELS = (b"block_number", b"mpi_rank")
+_HEADER_LINE = re.compile(rb"\s*(\S+)[ \t]+(?!(?i:nan|inf|infinity)\s)([A-Za-z_][^\n]*)\n")
+
+
+class Header(NamedTuple):
+    """A `fort.t` file. Older writers leave out the last entries."""
+
+    time: float
+    components: int
+    patches: int
+    dimension: int | None
+    ghosts: int | None
+    format: str | None
+
+
+class Mesh(NamedTuple):
+    """The patches of a frame with their values, and whether fine ones lie on coarse ones."""
+
+    patches: tuple[Patch, ...]
+    blocks: list[Float[np.ndarray, "*cells C"]]
+    nested: bool = True
+
+
+def sibling(path: Path, letter: str) -> Path:
+    """The file of the same frame with another letter: `fort.q0003` for `fort.t0003`."""
+    return path.with_suffix(f".{letter}{path.suffix[2:]}")
+
+
+def read_header(path: Path) -> Header:
+    """Read a `fort.t` file by position, since its labels vary."""
+    _check_present(path)
+    with path.open("rb") as file:
+        lines = [line.split() for line in file.read(4096).splitlines() if line.strip()]
+    if len(lines) < 3 or any(len(line) < 2 for line in lines[:7]):
+        raise DataError(f"{path} is incomplete: expected 3 to 7 lines of a value and a label")
+    words = [line[0] for line in lines[:7]]
+    time = parse_number(words[0], path)
+    counts = [_integer(word, path) for word in words[1:6]]
+    dimension = counts[3] if len(counts) > 3 else None
+    ghosts = counts[4] if len(counts) > 4 else None
+    kind = words[6].decode("latin-1").lower() if len(words) > 6 else None
+    if not math.isfinite(time) or min(counts[:2]) < 1 or dimension not in (None, 1, 2, 3):
+        raise DataError(
+            f"{path} is damaged: it gives time {time}, {counts[0]} components, {counts[1]} "
+            f"patches and dimension {dimension}"
+        )
+    if kind is not None and kind not in _ITEM_BYTES:
+        raise DataError(f"{path}: the format {kind[:30]!r} is not ascii, binary32 or binary64")
+    return Header(time, counts[0], counts[1], dimension, ghosts, kind)
+
+
+def read_mesh(path: Path, header: Header) -> Mesh:
+    """Read the frame whose `fort.t` file is `path`."""
+    q = sibling(path, "q")
+    _check_present(q)
+    if q.stat().st_size > MAX_TEXT_BYTES:
+        raise DataError(f"{q} is over the limit of {MAX_TEXT_BYTES:,} bytes; write binary output")
+    text = q.read_bytes()
+    labels = _labels(text, q)
+    kept = [i for i, label in enumerate(labels) if label not in _FORESTCLAW_LABELS]
+    dimension, rest = divmod(len(kept) - 2, 3)
+    if rest or dimension not in (1, 2, 3) or header.dimension not in (None, dimension):
+        raise DataError(
+            f"{q} is damaged: its first patch header has {len(kept)} lines, where 1d, 2d and 3d "
+            f"have 5, 8 and 11 ({path.name} gives dimension {header.dimension})"
+        )
+    patches, spans = _patches(text, labels, kept, q)
+    if len(patches) != header.patches:
+        raise DataError(
+            f"{q} is incomplete or damaged: it has {len(patches)} patches, but {path.name} "
+            f"gives {header.patches}"
+        )
+    if header.format is None:
+        binary = header.ghosts is not None and not text[spans[0]][:4096].strip()
+    else:
+        binary = header.format != "ascii"
+    if binary:
+        blocks = _binary_blocks(sibling(path, "b"), header, patches)
+    else:
+        components = header.components
+        if q.stem.endswith("_p"):
+            # PyClaw's derived quantities: the header counts the solution's components instead.
+            components = len(text[spans[0]].lstrip().partition(b"\n")[0].split()) or components
+        blocks = _ascii_blocks(text, spans, patches, components, q)
+    return Mesh(patches, blocks, nested=len(kept) == len(labels))
+
+
+def _check_present(path: Path) -> None:
+    if not path.is_file():
+        raise DataError(f"{path} is missing, so its frame is incomplete; copy the whole folder")
+
+
+def _integer(word: bytes, path: Path) -> int:
+    if word.isdigit() and len(word) < 19:
+        return int(word)
+    parse_number(word, path)
+    raise DataError(f"{path} is damaged: expected a count, but found {word[:30].decode()}")
+
+
+def _labels(text: bytes, path: Path) -> list[bytes]:
+    """The labels of the first patch header, which all the others share."""
+    labels: list[bytes] = []
+    at, head = 0, text[:4096]
+    while (line := _HEADER_LINE.match(head, at)) and line[2].strip() not in labels[:1]:
+        labels.append(line[2].strip())
+        at = line.end()
+    if not labels:
+        raise DataError(f"{path} is incomplete or damaged: it does not start with a patch header")
+    return labels
+
+
+def _patches(
+    text: bytes, labels: list[bytes], kept: list[int], path: Path
+) -> tuple[tuple[Patch, ...], list[slice]]:
+    """Every patch header, and the span of text that follows each."""
+    # From the first label on: the patch number before it is not needed, and may be asterisks.
+    pattern = re.compile(rb"[^\n]*\n" + rb"\s*(\S+)[ \t]+[A-Za-z_][^\n]*\n" * (len(labels) - 1))
+    d = (len(kept) - 2) // 3
+    patches: list[Patch] = []
+    spans = []
+    at = text.find(labels[0])
+    while at >= 0:
+        match = pattern.match(text, at)
+        if match is None:
+            raise DataError(f"{path}: the header of patch {len(patches) + 1} is incomplete")
+        words = match.group(*kept[1:])
+        level, *shape = (_integer(word, path) for word in words[: 1 + d])
+        geometry = [parse_number(word, path) for word in words[1 + d :]]
+        patches.append(Patch(level, tuple(geometry[:d]), tuple(geometry[d:]), tuple(shape)))
+        at = text.find(labels[0], match.end())
+        spans.append(slice(match.end(), text.rfind(b"\n", 0, at) if at >= 0 else len(text)))
+    return tuple(patches), spans
+
+
+def _ascii_blocks(
+    text: bytes, spans: list[slice], patches: tuple[Patch, ...], components: int, path: Path
+) -> list[np.ndarray]:
+    blocks = []
+    for i, (patch, span) in enumerate(zip(patches, spans, strict=True), start=1):
+        numbers = parse_numbers(text[span], path)
+        expected = components * math.prod(patch.shape)
+        if len(numbers) != expected or not expected:
+            raise DataError(
+                f"{path} is incomplete or damaged: patch {i} has {len(numbers):,} values, but "
+                f"{patch.shape} cells of {components} components make {expected:,}"
+            )
+        blocks.append(_block(numbers, patch.shape, components))
+    if not text[-1:].isspace():
+        raise DataError(f"{path} is incomplete: it ends within a line, so the last value is cut")
+    return blocks
+
+
+def _binary_blocks(path: Path, header: Header, patches: tuple[Patch, ...]) -> list[np.ndarray]:
+    _check_present(path)
+    ghosts = header.ghosts or 0
+    shapes = [tuple(n + 2 * ghosts for n in patch.shape) for patch in patches]
+    sizes = [header.components * math.prod(shape) for shape in shapes]
+    # Single precision came with the format line, so a file without that line is in double.
+    item = _ITEM_BYTES[header.format or "binary64"]
+    found, expected = path.stat().st_size, item * sum(sizes)
+    if found != expected:
+        raise DataError(
+            f"{path} is {'incomplete' if found < expected else 'damaged'}: it has {found:,} "
+            f"bytes, but the patch headers call for {expected:,}"
+        )
+    check_size(sum(sizes), path)
+    numbers = np.fromfile(path, f"<f{item}")
+    blocks, start = [], 0
+    for patch, shape, size in zip(patches, shapes, sizes, strict=True):
+        block = _block(numbers[start : start + size], shape, header.components)
+        blocks.append(block[tuple(slice(ghosts, ghosts + n) for n in patch.shape)])
+        start += size
+    return blocks
+
+
+def _block(numbers: np.ndarray, shape: tuple[int, ...], components: int) -> np.ndarray:
+    """View numbers that run by component, then x, y and z, as (mx, my, mz, C)."""
+    d = len(shape)
+    return numbers.reshape(*shape[::-1], components).transpose(*range(d - 1, -1, -1), d)

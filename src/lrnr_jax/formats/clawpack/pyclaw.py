@@ -1,0 +1,55 @@
+"""One frame in PyClaw's HDF5 layout: a group a patch."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from lrnr_jax.data.frame import Patch
+from lrnr_jax.formats.arrays.heaps import check_heaps
+from lrnr_jax.formats.clawpack.fort import Mesh
+from lrnr_jax.formats.source import DataError, check_size, need, parsing
+
+_KIND = "a PyClaw HDF5 frame"
+
+
+def read_time(path: Path) -> float:
+    """The time of a frame."""
+    with parsing(path, _KIND), need("h5py", f"Reading {path}").File(path, "r") as file:
+        time = float(_groups(file)[0].attrs["t"])
+    if not np.isfinite(time):
+        raise DataError(f"{path} is damaged: its time is {time}")
+    return time
+
+
+def read_mesh(path: Path) -> Mesh:
+    """The patches of a frame and their values."""
+    with parsing(path, _KIND), need("h5py", f"Reading {path}").File(path, "r") as file:
+        check_heaps(path)
+        groups = _groups(file)
+        check_size(sum(group["q"].size for group in groups), path)
+        patches = tuple(map(_patch, groups))
+        for patch, group in zip(patches, groups, strict=True):
+            q = group["q"]
+            if q.shape != (len(groups[0]["q"]), *patch.shape) or q.dtype.kind not in "fiu":
+                raise ValueError(f"{q.name} is {q.dtype} {q.shape} on {patch.shape} cells")
+        return Mesh(patches, [np.moveaxis(group["q"][()], 0, -1) for group in groups])
+
+
+def _groups(file: Any) -> list[Any]:
+    groups = [file[name] for name in file if name.startswith("patch")]
+    if not groups:
+        raise ValueError("it has no patch groups")
+    return groups
+
+
+def _patch(group: Any) -> Patch:
+    attrs = group.attrs
+    names = [n.decode() if isinstance(n, bytes) else n for n in attrs["dimensions"]]
+    lower = tuple(float(attrs[f"{name}.lower"]) for name in names)
+    shape = tuple(int(attrs[f"{name}.num_cells"]) for name in names)
+    spacing = tuple(
+        (float(attrs[f"{name}.upper"]) - low) / n
+        for name, low, n in zip(names, lower, shape, strict=True)
+    )
+    return Patch(int(attrs.get("level", 1)), lower, spacing, shape)

@@ -1,0 +1,119 @@
+"""`read`: a file or folder of any supported format, as `Snapshots`."""
+
+import os
+from collections.abc import Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.formats.collect import collect
+from lrnr_jax.formats.source import Options, Source
+
+
+def read(
+    path: str | os.PathLike[str] | Any,
+    *,
+    fields: Sequence[str | int] | None = None,
+    names: Sequence[str] | None = None,
+    skip_damaged: bool = False,
+    dry_tolerance: float | None = None,
+    lazy: bool | None = None,
+    prefix: str | None = None,
+    frames: tuple[int, int] | None = None,
+    time: str | None = None,
+    axes: Sequence[str] | None = None,
+    order: str | Sequence[str] | None = None,
+    sample: int | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Snapshots:
+    """Read snapshots, recognising the format by content.
+
+    It reads Clawpack output, .npz and .npy, MATLAB, HDF5, NetCDF, and tables with a row for each
+    time and point. Whatever it leaves out, it reports as a `DataWarning`. Where a file can be read
+    in two ways, the error names the option that settles it.
+
+    Args:
+        path: A file, a folder, or an xarray Dataset or DataArray.
+        fields: The fields to keep, by name or position; by default all.
+        names: New names for the fields that are kept.
+        skip_damaged: Leave out frames that are incomplete or not finite, instead of failing.
+        dry_tolerance: Leave out cells whose depth is at most this. The depth is the field h, or
+            else the first field stored.
+        lazy: Leave the frames in their files, and read each when it is used; damage then shows
+            only at that point. By default, data that would take over 512 MiB is lazy.
+        prefix: Clawpack: which frames of the folder to read, such as "fgout0001".
+        frames: Clawpack: the first and last frame number to read.
+        time: The name of the variable or column that holds the times.
+        axes: The names of those that hold the coordinates, in the order wanted.
+        order: What each axis of the stored arrays is, such as "x,t" or "t,y,x,c". Beside the
+            coordinates, c stands for components, s for samples and p for scattered points.
+        sample: Which run to read from a file that holds several, counting from 0.
+        encoding: Tables: the text encoding, if it is not Unicode or Windows-1252.
+        decimal: Tables: the decimal mark, "." or ",".
+
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "wave.npz")
+    ...     np.savez(path, t=[0, 1], x=[0, 1, 2], u=np.ones((3, 2)))
+    ...     read(path)
+    Snapshots(2 frames, t from 0 to 1, axes ('x',), fields ('u',))
+    """
+    return read_with_source(
+        path,
+        fields=fields,
+        names=names,
+        skip_damaged=skip_damaged,
+        dry_tolerance=dry_tolerance,
+        lazy=lazy,
+        prefix=prefix,
+        frames=frames,
+        time=time,
+        axes=axes,
+        order=order,
+        sample=sample,
+        encoding=encoding,
+        decimal=decimal,
+    )[0]
+
+
+def read_with_source(
+    path: Any,
+    *,
+    names: Sequence[str] | None = None,
+    skip_damaged: bool = False,
+    dry_tolerance: float | None = None,
+    lazy: bool | None = None,
+    **given: Any,
+) -> tuple[Snapshots, Source]:
+    """As `read`, but also return the reader's index."""
+    if dry_tolerance is not None and not (isinstance(dry_tolerance, Real) and dry_tolerance >= 0):
+        raise ValueError(f"dry_tolerance must be a depth of 0 or more, but is {dry_tolerance!r}")
+    if lazy not in (None, True, False):
+        raise ValueError(f"lazy must be True, False, or None to go by size, but is {lazy!r}")
+    return collect(
+        path,
+        _options(**given),
+        names=names,
+        skip_damaged=skip_damaged,
+        dry_tolerance=dry_tolerance,
+        lazy=lazy,
+    )
+
+
+def _options(**given: Any) -> Options:
+    for key in ("fields", "axes"):
+        if isinstance(given.get(key), str | Integral):
+            given[key] = [given[key]]
+        if given.get(key) is not None and not len(given[key]):
+            raise ValueError(f"{key} is empty; name at least one, or leave the option out")
+    if isinstance(given.get("order"), str):
+        given["order"] = given["order"].replace(",", " ").split()
+    frames, sample = given.get("frames"), given.get("sample")
+    if frames is not None and not (np.shape(frames) == (2,) and np.array(frames).dtype.kind == "i"):
+        raise ValueError(f"frames must be the first and last frame number, but is {frames!r}")
+    if sample is not None and not isinstance(sample, Integral):
+        raise ValueError(f"sample must be a whole number, but is {sample!r}")
+    return Options(**given)

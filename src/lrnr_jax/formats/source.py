@@ -1,0 +1,140 @@
+"""What every reader takes and gives: `Options` in, a `Source` of unread frames out."""
+
+import importlib
+import os
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.data.frame import Frame, Patch
+
+FORMAT_VERSION = 1
+VERSION_KEY = "lrnr_format_version"
+
+MAX_NUMBERS = 2**31
+MAX_FRAMES = 10**6
+MAX_TEXT_BYTES = 2**31
+
+
+class DataWarning(UserWarning):
+    """A reader left something out, or read it in a way that the user should know of."""
+
+
+class DataError(ValueError):
+    """A file cannot be read as asked. The message names the file, the cause and the fix."""
+
+
+@dataclass(frozen=True)
+class Options:
+    """The keyword options of `read`, which documents them."""
+
+    fields: Sequence[str | int] | None = None
+    prefix: str | None = None
+    frames: tuple[int, int] | None = None
+    time: str | None = None
+    axes: Sequence[str] | None = None
+    order: Sequence[str] | None = None
+    sample: int | None = None
+    encoding: str | None = None
+    decimal: str | None = None
+
+    def wants(self, variable: str) -> bool:
+        """Whether `fields` may ask for a stored variable, or for one of its components."""
+        return self.fields is None or any(
+            not isinstance(field, str) or field == variable or field.startswith(f"{variable}_")
+            for field in self.fields
+        )
+
+
+@dataclass(frozen=True)
+class Source:
+    """An index of frames. `load(i)` reads one of them, and nothing else.
+
+    Attributes:
+        format: The kind of file, in words.
+        times: As stored: they may repeat or be unsorted.
+        load: The float64 cells of frame i, and its mesh patches.
+        label: Names frame i and its file in a message.
+        fields: Names of the fields, if the file has any.
+        axes: Names of the coordinates, if the file has any.
+        nan: Whether NaN is damage, a gap worth a notice, or the format's own mask.
+        notes: Facts for `describe`, such as the unit of time.
+        close: Releases the files and buffers that `load` holds; it can still be called after.
+    """
+
+    format: str
+    times: Float[np.ndarray, " T"]
+    load: Callable[[int], tuple[Frame, tuple[Patch, ...]]]
+    label: Callable[[int], str]
+    fields: Sequence[str] | None = None
+    axes: Sequence[str] | None = None
+    nan: Literal["damage", "gap", "mask"] = "gap"
+    notes: tuple[str, ...] = ()
+    close: Callable[[], None] = lambda: None
+
+
+def notice(message: str) -> None:
+    """Tell the user, as a `DataWarning`."""
+    warnings.warn(message, DataWarning, stacklevel=2)
+
+
+def need(module: str, purpose: str) -> Any:
+    """Import a module of the `formats` extra."""
+    try:
+        with warnings.catch_warnings():
+            # Compiled modules raise this on import; NumPy itself filters it as harmless.
+            warnings.filterwarnings("ignore", "numpy.ndarray size changed")
+            return importlib.import_module(module)
+    except ImportError as error:
+        raise ImportError(
+            f"{purpose} needs {module}; install it with: pip install 'lrnr-jax[formats]'"
+        ) from error
+
+
+@contextmanager
+def parsing(name: object, kind: str) -> Iterator[None]:
+    """Turn whatever another library raises on a damaged file into one `DataError`."""
+    try:
+        yield
+    except (DataError, DataWarning, ImportError, PermissionError):
+        raise
+    except Exception as error:
+        cause = " ".join(str(error).split())[:200] or type(error).__name__
+        raise DataError(
+            f"{name}: cannot be read as {kind} ({cause}); it is damaged or incomplete, so copy "
+            "or write it again"
+        ) from error
+
+
+def check_size(numbers: int, what: object) -> None:
+    """Refuse more numbers than the limit, or than this machine's memory holds in float64."""
+    limit, reason = MAX_NUMBERS, "the limit is"
+    if hasattr(os, "sysconf"):
+        room = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 8
+        if 0 < room < limit:
+            limit, reason = room, "this machine's memory sets the limit at"
+    if numbers > limit:
+        raise DataError(
+            f"{what} is too large: {numbers:,} numbers, and {reason} {limit:,}; choose fewer "
+            "`fields`, save a coarser grid, or read it lazily from .npy, HDF5 or NetCDF"
+        )
+
+
+def check_version(version: Any, name: object) -> None:
+    """Refuse a file that a later release wrote."""
+    if int(version) > FORMAT_VERSION:
+        raise DataError(
+            f"{name} has format version {int(version)}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade lrnr-jax"
+        )
+
+
+def listing(items: Sequence[object], most: int = 12) -> str:
+    """The first few items, for a message."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return (", ".join(str(item)[:80] for item in items[:most]) or "nothing") + more

@@ -1,0 +1,86 @@
+import numpy as np
+import pytest
+
+from lrnr_jax.formats.gauges import read_gauges, read_readings
+from lrnr_jax.formats.source import DataWarning
+from tests.formats.clawfiles import sample
+
+NAN = np.nan
+
+
+@pytest.fixture
+def file(tmp_path):
+    def write(text, name="gauges.csv", encoding="utf-8"):
+        (tmp_path / name).write_bytes(text.encode(encoding))
+        return tmp_path / name
+
+    return write
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "x,y\n0.5,2\n0.25,1\n",
+        "Harbour gauges\n\nname;Y (m);X (m)\nA;2;0,5\nB;1;0,25\n",
+        "lat,lon\n2,0.5\n1,0.25",
+        "0.5,2\n0.25,1\n",
+        "0.5, 2\n0.25, 1\n",
+        "# two gauges in the bay\n0.5 2\n0.25 1\n",
+    ],
+)
+def test_locations(file, text):
+    gauges = read_gauges(file(text, encoding="utf-16"), axes=["x", "y"])
+    assert gauges.points.tolist() == [[0.5, 2], [0.25, 1]]
+
+
+@pytest.mark.parametrize("text", ["x\n0.5\n2\n", "Gauges\nx (m)\n0,5\n2\n", "0.5\n2\n"])
+def test_locations_in_1d(file, text):
+    assert read_gauges(file(text)).points.tolist() == [[0.5], [2]]
+    with pytest.raises(ValueError, match="1 coordinates"):
+        read_gauges(file(text), axes=["x", "y"])
+
+
+def test_readings_by_position(file):
+    path = file("t,x,p,u\n1,0.7,3,\n0,0.2,1,2\n1,0.2,NA,4\n")
+    times, points, readings, fields, _ = read_readings(path)
+    assert (times.tolist(), points.tolist(), fields) == ([0, 1], [[0.2], [0.7]], ("p", "u"))
+    np.testing.assert_array_equal(readings, [[[1, 2], [NAN, NAN]], [[NAN, 4], [3, NAN]]])
+    with pytest.warns(DataWarning, match="left out u"):
+        known = read_readings(path, gauges=np.float32([[0.7], [0.5], [0.2]]), fields=["rho", "p"])
+    np.testing.assert_array_equal(known.readings[..., 1], [[NAN, NAN, 1], [3, NAN, NAN]])
+    assert np.isnan(known.readings[..., 0]).all()
+    with pytest.raises(ValueError, match="no gauge"):
+        read_readings(path, gauges=np.array([[0.7]]))
+
+
+def test_readings_by_label(file):
+    gauges = read_gauges(file("gauge,x\nPier,0.7\n02,0.2\n"))
+    path = file("time,gauge,p\n0,2,1\n0,pier,5\n", "readings.csv")
+    assert read_readings(path, gauges=gauges).readings.tolist() == [[[5], [1]]]
+    with pytest.raises(ValueError, match="do not say where"):
+        read_readings(path)
+    with pytest.raises(ValueError, match="line 2: there is no gauge '9'"):
+        read_readings(file("t,gauge,p\n0,9,1\n"), gauges=gauges)
+    with pytest.raises(ValueError, match="different readings"):
+        read_readings(file("t,gauge,p\n0,2,1\n0,2,3\n"), gauges=gauges)
+
+
+def test_clawpack_gauge_files(file, tmp_path):
+    head = "# gauge_id= {} location=( 0.5E+00 {} ) num_var=  2\n# level, time, q[  1  3], aux[]\n"
+    text = file(head.format(1, 1) + " 01 0.0 1 2\n 02 0.1D+01 3 4\n 02 1.0 5 6\n", "gauge00001.txt")
+    file(head.format(12, 2) + "# file format binary64, time series in .bin\n", "gauge00012.txt")
+    np.array([1, 1.0, 7, 8]).tofile(tmp_path / "gauge00012.bin")
+    times, points, readings, fields, labels = read_readings(tmp_path)
+    assert (times.tolist(), fields, labels) == ([0, 1], ("q0", "q2"), ("1", "12"))
+    assert points.tolist() == read_gauges(tmp_path).points.tolist() == [[0.5, 1], [0.5, 2]]
+    np.testing.assert_array_equal(readings, [[[1, 2], [NAN, NAN]], [[5, 6], [7, 8]]])
+    text.write_text(text.read_text()[:-3])
+    with pytest.raises(ValueError, match=r"gauge00001\.txt has an incomplete line"):
+        read_readings(text)
+
+
+def test_real_geoclaw_gauge():
+    path = sample("geoclaw_isaac_binary64") / "gauge00001.txt"
+    times, points, readings, fields, _ = read_readings(path)
+    assert (points.tolist(), fields) == ([[-90, 25]], ("h", "hu", "hv", "eta"))
+    np.testing.assert_array_equal([times[-1], *readings[-1, 0]], np.loadtxt(path)[-1, 1:])
