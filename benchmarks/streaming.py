@@ -64,7 +64,7 @@ def measure_fit(folder: Path, size: Size, pool_megabytes: float) -> dict[str, fl
     # The progress bar is told of each chunk of steps, which gives the CPU clock at its end.
     marks: list[tuple[int, float]] = []
     with patch(
-        "lrnr_jax.training.progress.Progress.show",
+        "lrnr_jax.runtime.progress.Progress.show",
         lambda _, done, step, loss: marks.append((step, time.process_time())),
     ):
         result = lrnr.fit(data[~withheld], config, progress=False)

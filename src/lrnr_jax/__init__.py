@@ -19,9 +19,9 @@ if TYPE_CHECKING:
     from lrnr_jax.reduction.fast import FastLRNR as FastLRNR
     from lrnr_jax.reduction.modes import hypermodes as hypermodes
     from lrnr_jax.reduction.truncation import truncate as truncate
+    from lrnr_jax.runtime.cluster import join_cluster as join_cluster
     from lrnr_jax.storage import load as load
     from lrnr_jax.storage import save as save
-    from lrnr_jax.training.cluster import join_cluster as join_cluster
     from lrnr_jax.training.config import Config as Config
     from lrnr_jax.training.fit import fit as fit
     from lrnr_jax.training.losses import Batch as Batch
@@ -32,7 +32,7 @@ if TYPE_CHECKING:
     from lrnr_jax.training.soap import scale_by_soap as scale_by_soap
     from lrnr_jax.training.step import train_state as train_state
     from lrnr_jax.training.step import train_step as train_step
-    from lrnr_jax.training.tune import tune as tune
+    from lrnr_jax.tuning.tune import tune as tune
 
 __version__ = "0.1.0"
 
@@ -64,9 +64,9 @@ _HOMES = {
     "wave_model": "constructions.equations",
     "advection_model": "constructions.equations",
     "truncate": "reduction.truncation",
-    "join_cluster": "training.cluster",
+    "join_cluster": "runtime.cluster",
     "estimate": "reduction.estimation",
-    "tune": "training.tune",
+    "tune": "tuning.tune",
 }
 __all__ = sorted(_HOMES)
 

@@ -5,10 +5,10 @@ from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
-from lrnr_jax.archive import DESCRIPTION, read_archive, write_archive
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.packing import pack, unpack
 from lrnr_jax.reduction.fast import FastLRNR, Scope
+from lrnr_jax.runtime.archive import DESCRIPTION, read_archive, write_archive
 
 
 def save(model: Model | FastLRNR, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.runtime.devices import make_mesh
 from lrnr_jax.training.defaults import resolve
-from lrnr_jax.training.devices import make_mesh
 from lrnr_jax.training.feed import Feed
 from lrnr_jax.training.survey import survey
 from tests.training.waves import SHORT, VALUES, T, X, fronts

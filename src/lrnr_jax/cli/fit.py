@@ -7,7 +7,7 @@ from lrnr_jax.cli.dataset import add_dataset, load_dataset
 from lrnr_jax.cli.folder import add_folder, check_free
 from lrnr_jax.cli.options import add_settings, settings
 from lrnr_jax.cli.shell import Reply
-from lrnr_jax.training.cluster import in_cluster, join_cluster
+from lrnr_jax.runtime.cluster import in_cluster, join_cluster
 
 NAME = "fit"
 EXAMPLES = """\

@@ -16,8 +16,8 @@ from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
 from lrnr_jax.storage import save
+from lrnr_jax.training.config_file import as_toml, read_settings
 from lrnr_jax.training.fit import FitResult, check_fit, fit
-from lrnr_jax.training.settings import as_toml, read_settings
 
 # Draws more figures into a folder, and returns more metrics with their "lines" of text.
 Extra = Callable[[Model, Path], dict[str, Any]]

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from lrnr_jax import __version__
 from lrnr_jax.cli import compress, estimate, fit, info, modes, predict, report, tune
 from lrnr_jax.cli.shell import NOT_GOOD, Parser, add_json, execute
-from lrnr_jax.training.cluster import leave_cluster
+from lrnr_jax.runtime.cluster import leave_cluster
 
 # Each has NAME, EXAMPLES, add_arguments(parser) and run(args) -> Reply; its docstring is its help.
 COMMANDS = (info, fit, tune, predict, report, compress, modes, estimate)

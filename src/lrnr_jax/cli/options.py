@@ -10,7 +10,7 @@ from typing import Any
 
 from lrnr_jax.formats.read import read
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.settings import read_settings
+from lrnr_jax.training.config_file import read_settings
 
 
 def _names(text: str) -> list[str]:

@@ -9,8 +9,8 @@ from typing import Any
 from lrnr_jax.cli.dataset import add_dataset, load_dataset
 from lrnr_jax.cli.options import add_settings, parse_value, settings
 from lrnr_jax.cli.shell import Reply
-from lrnr_jax.training.trials import BEST, RECORD, Trial
-from lrnr_jax.training.tune import tune
+from lrnr_jax.tuning.trials import BEST, RECORD, Trial
+from lrnr_jax.tuning.tune import tune
 
 NAME = "tune"
 EXAMPLES = """\

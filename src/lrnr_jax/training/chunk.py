@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Float, UInt32
 
+from lrnr_jax.runtime.devices import shard_batch
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.devices import shard_batch
 from lrnr_jax.training.sampling import Origin, Pool, draw, rescore
 from lrnr_jax.training.step import Objective, TrainState, train_step
 

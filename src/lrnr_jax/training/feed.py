@@ -12,8 +12,8 @@ from jaxtyping import Float, Int
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.units import Units
+from lrnr_jax.runtime.devices import by_host, own_frames
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.devices import by_host, own_frames
 from lrnr_jax.training.mollifier import mollify
 from lrnr_jax.training.sampling import Pool
 

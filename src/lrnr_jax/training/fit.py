@@ -12,10 +12,10 @@ from jaxtyping import Float
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.metrics import Errors, check_match, errors
 from lrnr_jax.network.model import Model
-from lrnr_jax.training.checkpoint import Checkpoints
+from lrnr_jax.runtime.checkpoint import Checkpoints
+from lrnr_jax.runtime.devices import make_mesh
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import new_network, resolve
-from lrnr_jax.training.devices import make_mesh
 from lrnr_jax.training.loop import COLUMNS, train
 from lrnr_jax.training.survey import survey
 

@@ -12,10 +12,8 @@ from threadpoolctl import threadpool_limits
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.units import Units
-from lrnr_jax.training.checkpoint import Checkpoints, Interrupted, deferred_signals
-from lrnr_jax.training.chunk import MEASURES, Carry, Plan, Span, run_chunk
-from lrnr_jax.training.config import Config
-from lrnr_jax.training.devices import (
+from lrnr_jax.runtime.checkpoint import Checkpoints, Interrupted, deferred_signals
+from lrnr_jax.runtime.devices import (
     alike_on_hosts,
     make_mesh,
     replicate,
@@ -23,12 +21,14 @@ from lrnr_jax.training.devices import (
     to_host,
     watching_hosts,
 )
+from lrnr_jax.runtime.progress import Progress
+from lrnr_jax.runtime.threads import lone_device
+from lrnr_jax.training.chunk import MEASURES, Carry, Plan, Span, run_chunk
+from lrnr_jax.training.config import Config
 from lrnr_jax.training.feed import Feed
 from lrnr_jax.training.losses import loss
 from lrnr_jax.training.mollifier import radius_at
-from lrnr_jax.training.progress import Progress
 from lrnr_jax.training.step import Objective, train_state
-from lrnr_jax.training.threads import lone_device
 
 COLUMNS = ("step", "seconds", "radius", *MEASURES)
 

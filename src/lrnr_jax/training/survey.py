@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.units import Affine, Units
-from lrnr_jax.training.devices import alike_on_hosts, own_frames, sum_over_hosts, watching_hosts
+from lrnr_jax.runtime.devices import alike_on_hosts, own_frames, sum_over_hosts, watching_hosts
 
 
 @dataclass(frozen=True)

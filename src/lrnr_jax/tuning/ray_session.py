@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 from unittest.mock import patch
 
-from lrnr_jax.training.cluster import await_listener, is_loopback, split_address
+from lrnr_jax.runtime.cluster import await_listener, is_loopback, split_address
 
 _ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",

@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.archive import archive_exists, read_archive
-from lrnr_jax.training.cluster import Place, find_place
+from lrnr_jax.runtime.archive import archive_exists, read_archive
+from lrnr_jax.runtime.cluster import Place, find_place
 from tests.training.waves import BRIEF, LONG, VALUES, T, X, finish, free_address, fronts, python
 
 SRUN = {
@@ -85,7 +85,7 @@ def run(tmp_path_factory):
     pytest.importorskip("psutil")
     folder, address = tmp_path_factory.mktemp("cluster"), free_address()
     np.savez(folder / "fronts.npz", t=T, x=X, u=VALUES)
-    command = "-m", "tests.training.cluster_host", folder, address
+    command = "-m", "tests.runtime.cluster_host", folder, address
     hosts = [python(*command, i, log=folder / f"log{i}") for i in range(2)]
     try:
         deadline = time.monotonic() + 600

@@ -10,8 +10,8 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.runtime.devices import make_mesh, shard_batch
 from lrnr_jax.training.defaults import new_network, resolve
-from lrnr_jax.training.devices import make_mesh, shard_batch
 from tests.training.waves import SHORT, finish, fronts, python
 
 

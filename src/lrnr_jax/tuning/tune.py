@@ -15,9 +15,9 @@ from typing import Any
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.ray_session import ray_session
-from lrnr_jax.training.settings import as_toml
-from lrnr_jax.training.trials import BEST, Record, Space, Trial, draw_trials
+from lrnr_jax.training.config_file import as_toml
+from lrnr_jax.tuning.ray_session import ray_session
+from lrnr_jax.tuning.trials import BEST, Record, Space, Trial, draw_trials
 
 # The length of the fit at each rung, in ninths of the budget.
 _RUNGS = (1, 3, 9)

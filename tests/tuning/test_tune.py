@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.training import ray_session
-from lrnr_jax.training.settings import as_toml, read_settings
-from lrnr_jax.training.trials import SPACE, Record, Trial, draw_trials
+from lrnr_jax.training.config_file import as_toml, read_settings
+from lrnr_jax.tuning import ray_session
+from lrnr_jax.tuning.trials import SPACE, Record, Trial, draw_trials
 from tests.training.waves import SHORT, VALUES, T, X, finish, fronts, python
 
 needs_ray = pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the tune extra")
@@ -19,7 +19,7 @@ needs_ray = pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="need
 # Starts Ray as `tune` does, and says where it is and what its processes hold open.
 HEAD = """
 import json, pathlib, sys, time
-from lrnr_jax.training.ray_session import ray_session
+from lrnr_jax.tuning.ray_session import ray_session
 folder = pathlib.Path(sys.argv[1])
 with ray_session(cpus=1) as ray:
     import psutil

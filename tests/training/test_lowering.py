@@ -8,9 +8,9 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.runtime.devices import replicate
 from lrnr_jax.training.chunk import Span, run_chunk
 from lrnr_jax.training.defaults import new_network, resolve
-from lrnr_jax.training.devices import replicate
 from lrnr_jax.training.feed import Feed
 from lrnr_jax.training.loop import prepare
 from lrnr_jax.training.survey import survey

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from lrnr_jax.archive import archive_exists, read_archive, write_archive
+from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
 from lrnr_jax.training.config import Config
 
 # These change where a fit runs, not what it is.
