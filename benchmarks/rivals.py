@@ -18,7 +18,7 @@ import numpy as np
 from benchmarks.cases import PROBLEMS, in_processes, load, new_parser, percent, write_json
 from benchmarks.contenders import linear, neural
 from lrnr_jax import Snapshots
-from lrnr_jax.baselines import common_mesh, in_time, pod
+from lrnr_jax.evaluation.baselines import common_mesh, in_time, pod
 from lrnr_jax.metrics import errors_of
 from lrnr_jax.network.factors import coefficient_slices
 from lrnr_jax.report.canvas import COLOURS, new_figure, save_figure

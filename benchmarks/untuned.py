@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 
 import lrnr_jax as lrnr
 from benchmarks.cases import TINY, baseline, in_processes, new_parser, percent, write_json
-from lrnr_jax.baselines import in_time
+from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.metrics import errors_of
 
 

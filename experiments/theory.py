@@ -18,7 +18,7 @@ from jaxtyping import Array, Float
 from scipy import special
 
 import lrnr_jax as lrnr
-from lrnr_jax.baselines import in_time
+from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.metrics import errors_of
 from lrnr_jax.report.canvas import new_figure, save_figure
 

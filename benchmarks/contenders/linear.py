@@ -7,8 +7,8 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax import Snapshots
-from lrnr_jax.baselines import common_mesh
 from lrnr_jax.data.remap import Remap
+from lrnr_jax.evaluation.baselines import common_mesh
 from lrnr_jax.metrics import errors_of
 
 

@@ -10,18 +10,18 @@ if TYPE_CHECKING:
     from lrnr_jax.data.snapshots import Snapshots as Snapshots
     from lrnr_jax.formats.examples import example as example
     from lrnr_jax.formats.read import read as read
+    from lrnr_jax.inference.estimation import estimate as estimate
     from lrnr_jax.metrics import errors as errors
     from lrnr_jax.network.initialise import init as init
     from lrnr_jax.network.meta import apply as apply
     from lrnr_jax.network.model import Model as Model
-    from lrnr_jax.reduction.compression import compress as compress
-    from lrnr_jax.reduction.estimation import estimate as estimate
-    from lrnr_jax.reduction.fast import FastLRNR as FastLRNR
+    from lrnr_jax.reduction.fast.compression import compress as compress
+    from lrnr_jax.reduction.fast.evaluator import FastLRNR as FastLRNR
     from lrnr_jax.reduction.modes import hypermodes as hypermodes
     from lrnr_jax.reduction.truncation import truncate as truncate
     from lrnr_jax.runtime.cluster import join_cluster as join_cluster
-    from lrnr_jax.storage import load as load
-    from lrnr_jax.storage import save as save
+    from lrnr_jax.storage.models import load as load
+    from lrnr_jax.storage.models import save as save
     from lrnr_jax.training.config import Config as Config
     from lrnr_jax.training.fit import fit as fit
     from lrnr_jax.training.losses import Batch as Batch
@@ -43,8 +43,8 @@ _HOMES = {
     "example": "formats.examples",
     "Model": "network.model",
     "errors": "metrics",
-    "save": "storage",
-    "load": "storage",
+    "save": "storage.models",
+    "load": "storage.models",
     "Config": "training.config",
     "fit": "training.fit",
     "init": "network.initialise",
@@ -58,14 +58,14 @@ _HOMES = {
     "train_step": "training.step",
     "scale_by_soap": "training.soap",
     "hypermodes": "reduction.modes",
-    "compress": "reduction.compression",
-    "FastLRNR": "reduction.fast",
+    "compress": "reduction.fast.compression",
+    "FastLRNR": "reduction.fast.evaluator",
     "PlaneWaves": "constructions.plane_waves",
     "wave_model": "constructions.equations",
     "advection_model": "constructions.equations",
     "truncate": "reduction.truncation",
     "join_cluster": "runtime.cluster",
-    "estimate": "reduction.estimation",
+    "estimate": "inference.estimation",
     "tune": "tuning.tune",
 }
 __all__ = sorted(_HOMES)

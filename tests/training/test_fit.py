@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.baselines import between_runs, in_time
+from lrnr_jax.evaluation.baselines import between_runs, in_time
 from lrnr_jax.metrics import errors_of
 from lrnr_jax.training.losses import Terms
 from tests.waves import TIMES, X, exact, small, wave

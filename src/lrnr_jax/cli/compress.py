@@ -34,8 +34,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.reduction.compression import compress
-    from lrnr_jax.storage import save
+    from lrnr_jax.reduction.fast.compression import compress
+    from lrnr_jax.storage.models import save
 
     if (args.out / "lrnr.json").exists() and not args.overwrite:
         raise FileExistsError(f"{args.out} exists; choose another --out, or add --overwrite")

@@ -31,8 +31,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.reduction.estimation import estimate
-    from lrnr_jax.storage import load
+    from lrnr_jax.inference.estimation import estimate
+    from lrnr_jax.storage.models import load
 
     model = load(args.run)
     given, own = saved.gauges(args, model.axes), np.asarray(getattr(model, "gauges", ()))

@@ -29,7 +29,7 @@ def run(args: argparse.Namespace) -> Reply:
 
 
 def _saved(path: Path) -> Reply:
-    from lrnr_jax.storage import load
+    from lrnr_jax.storage.models import load
 
     saved = load(path)
     facts = {"format": type(saved).__name__, "fields": list(saved.fields)}

@@ -15,7 +15,7 @@ from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
-from lrnr_jax.storage import save
+from lrnr_jax.storage.models import save
 from lrnr_jax.training.config_file import as_toml, read_settings
 from lrnr_jax.training.fit import FitResult, check_fit, fit
 

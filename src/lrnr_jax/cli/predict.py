@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.storage import load
+    from lrnr_jax.storage.models import load
 
     model = load(args.run)
     units = model.units

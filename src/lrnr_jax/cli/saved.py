@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 def load_model(path: Path) -> "Model":
     """A saved full model."""
     from lrnr_jax.network.model import Model
-    from lrnr_jax.storage import load
+    from lrnr_jax.storage.models import load
 
     model = load(path)
     if not isinstance(model, Model):

@@ -1,1 +1,1 @@
-"""Truncation, hypermodes, empirical interpolation, FastLRNR and estimation."""
+"""Smaller and faster models: truncation, hypermodes and FastLRNR."""

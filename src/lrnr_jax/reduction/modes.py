@@ -9,12 +9,12 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
+from lrnr_jax.common.arguments import check_fraction, check_model, check_whole
 from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import coefficient_slices
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
-from lrnr_jax.reduction.checks import check_fraction, check_model, check_whole
-from lrnr_jax.reduction.sampling import sample_count, spread, varying
+from lrnr_jax.reduction.quasirandom import sample_count, spread, varying
 
 PAPER_THRESHOLD = 5e-5
 

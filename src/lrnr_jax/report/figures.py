@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from lrnr_jax.baselines import between_runs, in_time
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.evaluation.baselines import between_runs, in_time
 from lrnr_jax.report.history import draw_history
 from lrnr_jax.report.lines import draw_error_map, draw_profiles
 from lrnr_jax.report.planes import draw_animation, draw_planes

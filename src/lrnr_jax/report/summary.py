@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 
-from lrnr_jax.baselines import compare
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.evaluation.baselines import compare
 from lrnr_jax.metrics import errors
 from lrnr_jax.network.model import Model
 from lrnr_jax.training.fit import FitResult

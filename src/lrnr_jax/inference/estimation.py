@@ -9,14 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.data.validation import finite_vector
+from lrnr_jax.inference.search import best_apart, covariance, refine
 from lrnr_jax.network import blocks
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
-from lrnr_jax.reduction.checks import check_fraction, check_whole
-from lrnr_jax.reduction.fast import FastLRNR, evaluate_sites, uncompressed
-from lrnr_jax.reduction.sampling import spread, varying
-from lrnr_jax.reduction.search import best_apart, covariance, refine
+from lrnr_jax.reduction.fast.evaluator import FastLRNR, evaluate_sites, uncompressed
+from lrnr_jax.reduction.quasirandom import spread, varying
 
 _SCANNED_TIMES = 64
 _SCANNED_AT_ONCE = 32

@@ -7,7 +7,7 @@ from typing import Any
 
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.packing import pack, unpack
-from lrnr_jax.reduction.fast import FastLRNR, Scope
+from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope
 from lrnr_jax.runtime.archive import DESCRIPTION, read_archive, write_archive
 
 

@@ -10,7 +10,7 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.cli import main
 
-FIXTURES = Path(__file__).parent / "fixtures"
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 EXPECTED = json.loads((FIXTURES / "expected.json").read_text())
 
 

@@ -3,8 +3,8 @@ import pytest
 from scipy.interpolate import LinearNDInterpolator
 
 from lrnr_jax import Snapshots, baselines, example, read
-from lrnr_jax.baselines import between_runs, compare, in_time, pod
 from lrnr_jax.data.frame import Patch
+from lrnr_jax.evaluation.baselines import between_runs, compare, in_time, pod
 from tests.formats.clawfiles import write_frame
 
 T, X = np.array([0, 0.1, 0.3, 0.4, 0.7, 0.8, 0.9, 1.2, 1.3]), np.linspace(0, 1, 12) ** 2

@@ -1,0 +1,1 @@
+"""Every number that a report shows: baselines, scores and the verdict."""
