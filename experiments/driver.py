@@ -8,9 +8,9 @@ from typing import Any
 
 from experiments.presets import PRESETS
 from lrnr_jax import Snapshots
-from lrnr_jax.cli.fit import add_job
+from lrnr_jax.cli.commands.fit import add_job
+from lrnr_jax.cli.flags import settings
 from lrnr_jax.cli.folder import check_free
-from lrnr_jax.cli.options import settings
 from lrnr_jax.cli.shell import Parser, Reply, add_json, execute
 
 

@@ -1,4 +1,4 @@
-"""The `lrnr` command. Each module here is one subcommand, and imports JAX only when it runs."""
+"""The `lrnr` command: flags in, text out."""
 
 from lrnr_jax.cli.main import main
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from lrnr_jax.cli.options import add_reading, reading
+from lrnr_jax.cli.flags import add_reading, reading
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.describe import notes
 from lrnr_jax.formats.examples import example

@@ -9,8 +9,8 @@ from typing import Any
 
 import jax
 
+from lrnr_jax.cli.flags import settings
 from lrnr_jax.cli.folder import claimed
-from lrnr_jax.cli.options import settings
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.data.snapshots import Snapshots

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from lrnr_jax import __version__
-from lrnr_jax.cli import compress, estimate, fit, info, modes, predict, report, tune
+from lrnr_jax.cli.commands import compress, estimate, fit, info, modes, predict, report, tune
 from lrnr_jax.cli.shell import NOT_GOOD, Parser, add_json, execute
 from lrnr_jax.runtime.cluster import leave_cluster
 

@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.options import add_reading
+from lrnr_jax.cli.flags import add_reading
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
 
 NAME = "compress"

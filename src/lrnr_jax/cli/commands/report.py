@@ -4,7 +4,7 @@ import argparse
 import json
 from pathlib import Path
 
-from lrnr_jax.cli.options import add_reading, reading
+from lrnr_jax.cli.flags import add_reading, reading
 from lrnr_jax.cli.saved import load_model
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.formats.read import read

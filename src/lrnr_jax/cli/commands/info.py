@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from lrnr_jax.cli.options import add_reading, reading
+from lrnr_jax.cli.flags import add_reading, reading
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.formats.describe import as_text, describe
 

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from lrnr_jax.cli.dataset import add_dataset, load_dataset
-from lrnr_jax.cli.options import add_settings, parse_value, settings
+from lrnr_jax.cli.flags import add_settings, parse_value, settings
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.tuning.trials import BEST, RECORD, Trial
 from lrnr_jax.tuning.tune import tune

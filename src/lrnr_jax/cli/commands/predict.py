@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.options import add_reading
+from lrnr_jax.cli.flags import add_reading
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.formats.source import check_size

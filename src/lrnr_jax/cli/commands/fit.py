@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from lrnr_jax.cli.dataset import add_dataset, load_dataset
+from lrnr_jax.cli.flags import add_settings, settings
 from lrnr_jax.cli.folder import add_folder, check_free
-from lrnr_jax.cli.options import add_settings, settings
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.runtime.cluster import in_cluster, join_cluster
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.options import add_reading
+from lrnr_jax.cli.flags import add_reading
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
 from lrnr_jax.formats.gauges import read_readings
 

@@ -1,0 +1,1 @@
+"""One module for each subcommand. Each imports JAX only when it runs."""
