@@ -8,7 +8,7 @@ from typing import Literal
 
 from experiments.problems.amrclaw_build import build_key, build_program, run
 from experiments.problems.cache import Cache, cached
-from experiments.problems.checks import check_count
+from lrnr_jax.common.arguments import check_whole
 
 _FORTRAN = Path(__file__).with_name("fortran")
 _BOUNDARIES = {"extrap": 1, "periodic": 2}
@@ -56,8 +56,8 @@ class Setup:
 
 def cached_output(setup: Setup, cache: Cache, frames: int, cells: int) -> Path:
     """The folder of `frames` binary frames, on a coarsest grid of `cells` by `cells`."""
-    check_count(cells, "cells", 4)
-    check_count(frames, "frames", 2)
+    check_whole(cells, "cells", 4)
+    check_whole(frames, "frames", 2)
     if cells % 2:
         raise ValueError(f"cells is {cells}, but AMRClaw needs an even number; pass {cells + 1}")
     if frames > _MOST_FRAMES:

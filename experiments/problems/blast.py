@@ -7,8 +7,8 @@ from typing import Literal
 
 import numpy as np
 
-from experiments.problems.checks import check_count
 from experiments.problems.pyclaw import Problem, PyClaw, cell_centres, solve_problem
+from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.examples import write_example
 
@@ -46,8 +46,8 @@ def problem(boundary: Boundary, cells: int, frames: int, left: float, right: flo
     """The problem that `solve` solves for these arguments."""
     if boundary not in ("wall", "periodic"):
         raise ValueError(f"boundary is {boundary!r}; choose 'wall' or 'periodic'")
-    check_count(cells, "cells", 10)
-    check_count(frames, "frames", 2)
+    check_whole(cells, "cells", 10)
+    check_whole(frames, "frames", 2)
     for name, value in (("left", left), ("right", right)):
         if not 0 < value < np.inf:
             raise ValueError(f"{name} is {value}, but is a pressure; pass a positive finite number")

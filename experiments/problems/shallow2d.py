@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from experiments.problems.cache import Cache
-from experiments.problems.checks import check_count
 from experiments.problems.family import Family, cached_family, parameter_vector
 from experiments.problems.pyclaw import Problem, PyClaw, cell_centres, solve_problem
+from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.snapshots import Snapshots
 
@@ -33,7 +33,7 @@ def training(cache: Cache = None) -> Family:
 
 def testing(cache: Cache = None, *, runs: int = 20, seed: int = 0) -> Family:
     """Runs whose parameters are drawn uniformly within `BOUNDS`."""
-    check_count(runs, "runs", 1)
+    check_whole(runs, "runs", 1)
     lower, upper = np.transpose(BOUNDS)
     parameters = np.random.default_rng(seed).uniform(lower, upper, (runs, len(BOUNDS)))
     return cached_family(cache, "shallow2d-testing", _problem, parameters)

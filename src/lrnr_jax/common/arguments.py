@@ -1,35 +1,57 @@
-"""Checks of the arguments that the reductions share."""
+"""Checks of plain arguments. Each error names the argument, what it takes and what it was."""
 
+import math
+from collections.abc import Iterable, Sequence
 from numbers import Integral, Real
-from typing import Any
-
-import jax
-import numpy as np
-
-from lrnr_jax.network.model import Model
 
 
-def check_model(model: Any) -> None:
-    """Refuse anything but a `Model` whose numbers are finite."""
-    if not isinstance(model, Model):
-        raise ValueError(
-            f"model must be a Model, not {type(model).__name__}; pass fit(data).model or load one"
-        )
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
-        raise ValueError("model holds NaN or infinity; fit it again with a lower learning_rate")
+def is_whole(value: object, least: int = 1, most: int | None = None) -> bool:
+    """Whether `value` is a whole number from `least` to `most`. True and False are not."""
+    if not isinstance(value, Integral) or isinstance(value, bool):
+        return False
+    return least <= int(value) and (most is None or int(value) <= most)
 
 
-def check_fraction(value: Any, name: str, *, zero: bool = False) -> None:
-    """Refuse a relative tolerance outside (0, 1), or outside [0, 1) if `zero` is allowed."""
-    real = isinstance(value, Real | np.floating) and not isinstance(value, bool)
-    if not (real and (0 < float(value) < 1 or (zero and value == 0))):
-        least = "0 or more" if zero else "above 0"
-        raise ValueError(f"{name} is relative and must be {least} and below 1, but is {value!r}")
-
-
-def check_whole(value: Any, name: str, least: int = 1, most: int | None = None) -> None:
-    """Refuse anything but a whole number from `least` to `most`."""
-    whole = isinstance(value, Integral) and not isinstance(value, bool)
-    if not whole or int(value) < least or (most is not None and int(value) > most):
+def check_whole(value: object, name: str, least: int = 1, most: int | None = None) -> int:
+    """`value` as an int, if it is a whole number from `least` to `most`."""
+    if not (isinstance(value, Integral) and is_whole(value, least, most)):
         span = f"{least} or more" if most is None else f"from {least} to {most}"
         raise ValueError(f"{name} must be a whole number, {span}, but is {value!r}")
+    return int(value)
+
+
+def as_real(value: object) -> float:
+    """`value` as a float, or NaN, which fails every comparison, if it is no real number."""
+    if getattr(value, "shape", None) == () and hasattr(value, "item"):
+        value = value.item()
+    return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
+
+
+def check_positive(value: object, name: str) -> float:
+    """`value` as a float, if it is finite and above zero."""
+    number = as_real(value)
+    if not 0 < number < math.inf:
+        raise ValueError(f"{name} must be a positive number, but is {value!r}")
+    return number
+
+
+def check_fraction(value: object, name: str, *, zero: bool = False) -> float:
+    """A relative tolerance as a float, if it is in (0, 1), or in [0, 1) if `zero` is allowed."""
+    number = as_real(value)
+    if not (0 < number < 1 or (zero and number == 0)):
+        least = "0 or more" if zero else "above 0"
+        raise ValueError(f"{name} is relative and must be {least} and below 1, but is {value!r}")
+    return number
+
+
+def positions(wanted: Iterable[str | int], names: Sequence[str], name: str) -> list[int]:
+    """Where each of `wanted`, a name or a position, stands among `names`.
+
+    >>> positions(["v", 0], ["u", "v"], "fields")
+    [1, 0]
+    """
+    known = {key: i for i, own in enumerate(names) for key in (i, own)}
+    wanted = list(wanted)
+    if not wanted or any(key not in known for key in wanted):
+        raise ValueError(f"{name} is {wanted}; choose among {list(names)}")
+    return [known[key] for key in wanted]

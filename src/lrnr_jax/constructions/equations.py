@@ -1,14 +1,13 @@
 """The LRNRs of Theorems 3.2 and 3.3: two layers, and d + 3 coefficients linear in time."""
 
-import math
 from collections.abc import Callable
-from numbers import Integral, Real
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arguments import check_positive, check_whole
 from lrnr_jax.constructions.plane_waves import PlaneWaves, fit_plane_waves
 from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.network.factors import Layer
@@ -54,7 +53,11 @@ def wave_model(
     >>> model.ranks, model.predict([1.0], [-2.0, 0.0, 2.0]).ravel().tolist()
     (((1, 2), (1, 0)), [0.5, 0.0, 0.5])
     """
-    box, c, duration = _box(domain), _positive(speed, "speed"), _positive(duration, "duration")
+    box, c, duration = (
+        _box(domain),
+        check_positive(speed, "speed"),
+        check_positive(duration, "duration"),
+    )
     if displacement is None and velocity is None:
         raise ValueError("displacement and velocity are both None; pass at least one of them")
     cost = 2 * sum(map(callable, (displacement, velocity)))
@@ -92,7 +95,7 @@ def advection_model(
     >>> round(model.predict([1.0], [0.5]).item(), 2)
     1.0
     """
-    box, duration = _box(domain), _positive(duration, "duration")
+    box, duration = _box(domain), check_positive(duration, "duration")
     v = finite_vector(velocity, "velocity")
     if len(v) != len(box):
         raise ValueError(f"velocity has {len(v)} entries; pass {len(box)}, one for each axis")
@@ -145,8 +148,7 @@ def _plane_waves(
             f"{type(initial).__name__}; wrap values on a grid in an interpolator"
         )
     least, most = cost * (len(box) + 2), cost * _MOST_WAVES
-    if not isinstance(width, Integral) or not least <= width <= most:
-        raise ValueError(f"width must be a whole number from {least} to {most}, but is {width!r}")
+    check_whole(width, "width", least, most)
     return fit_plane_waves(initial, name, box, count=width // cost, **region)
 
 
@@ -159,10 +161,3 @@ def _box(domain: Any) -> Float[np.ndarray, "d 2"]:
             f"[(0, 1), (0, 2)], but is {box.tolist()}"
         )
     return box
-
-
-def _positive(value: Any, name: str) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if not (isinstance(number, Real) and 0 < float(number) < math.inf):
-        raise ValueError(f"{name} must be a positive number, but is {value!r}")
-    return float(number)

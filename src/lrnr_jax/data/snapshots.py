@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
 from lrnr_jax.data.lazy import Deferred, Latest, Loaded
 from lrnr_jax.data.validation import (
@@ -201,10 +202,7 @@ class Snapshots:
     def select(self, fields: Sequence[str | int]) -> "Snapshots":
         """Keep some fields, given by name or position."""
         fields = [fields] if isinstance(fields, str | int) else fields
-        known = {key: i for i, name in enumerate(self.fields) for key in (i, name)}
-        if not len(fields) or any(key not in known for key in fields):
-            raise ValueError(f"fields is {list(fields)}; choose among {list(self.fields)}")
-        columns = [known[key] for key in fields]
+        columns = positions(fields, self.fields, "fields")
         names = [self.fields[c] for c in columns]
         return self._changed(lambda frame: frame._replace(values=frame.values[:, columns]), names)
 

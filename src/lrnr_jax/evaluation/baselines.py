@@ -7,11 +7,11 @@ import math
 from collections.abc import Callable
 from functools import lru_cache, reduce
 from itertools import product
-from numbers import Integral
 
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.data.remap import Remap, same_points
 from lrnr_jax.data.snapshots import Snapshots
@@ -60,8 +60,7 @@ def pod(train: Snapshots, withheld: Snapshots, modes: int = _MODES) -> Predictor
     Each field has its own mean and volume-weighted modes, found by the method of snapshots.
     Changing meshes go through a common one. Memory holds the modes and two blocks of frames.
     """
-    if not isinstance(modes, Integral) or modes < 1:
-        raise ValueError(f"modes must be a whole number of 1 or more, but is {modes!r}")
+    check_whole(modes, "modes")
     _check(train, withheld)
     return _pod(train, withheld, modes, common_mesh(train))
 

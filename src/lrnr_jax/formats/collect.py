@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.lazy import Deferred, Loaded
 from lrnr_jax.data.snapshots import Snapshots, axis_names, one_run
@@ -43,13 +44,13 @@ class _Cells:
     def _start(self, frame: Frame, label: str) -> None:
         count, self.dimension = frame.values.shape[1], frame.points.shape[1]
         self.stored = list(self.source.fields or [f"q{i}" for i in range(count)])
-        known = {key: i for i, name in enumerate(self.stored) for key in (i, name)}
         chosen = range(len(self.stored)) if self.chosen is None else self.chosen
-        if any(key not in known for key in chosen):
+        try:
+            self.columns = positions(chosen, self.stored, "`fields`")
+        except ValueError:
             raise _ChoiceError(
                 f"`fields` is {listing(chosen)}, but {label} has {listing(self.stored)}"
-            )
-        self.columns = [known[key] for key in chosen]
+            ) from None
         self._check = FrameCheck([self.stored[c] for c in self.columns], self.dimension)
 
     def _keep(self, frame: Frame, label: str) -> Frame:

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
@@ -56,3 +57,13 @@ def predict_frame(
     inputs = np.asarray(model.units.scaled_inputs(time, parameters, dtype))[0]
     x = np.asarray(model.units.scaled_points(points, dtype))
     return model.units.values.from_scaled(blocks.evaluate_ragged(model.network, inputs, x))
+
+
+def check_model(model: object) -> None:
+    """Refuse anything but a `Model` whose numbers are finite."""
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be a Model, not {type(model).__name__}; pass fit(data).model or load one"
+        )
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+        raise ValueError("model holds NaN or infinity; fit it again with a lower learning_rate")

@@ -9,11 +9,11 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
-from lrnr_jax.common.arguments import check_fraction, check_model, check_whole
+from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import coefficient_slices
 from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
+from lrnr_jax.network.model import Model, check_model
 from lrnr_jax.reduction.quasirandom import sample_count, spread, varying
 
 PAPER_THRESHOLD = 5e-5

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lrnr_jax.common.arguments import check_fraction, check_model, check_whole
+from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.metrics import check_match
 from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import Layer, coefficient_slices
 from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model, predict_frame
+from lrnr_jax.network.model import Model, check_model, predict_frame
 from lrnr_jax.reduction.cell_sample import Cells, frame_inputs
 from lrnr_jax.reduction.interpolation import by_output, rising_ranks
 from lrnr_jax.reduction.quasirandom import covering, sample_count, varying

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.common.arguments import check_whole, positions
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
 from lrnr_jax.reduction.cell_sample import Cells
@@ -182,10 +182,7 @@ def _draw_errors_by_modes(ratios: list[float], path: Path) -> None:
 def _field_number(model: Model, field: str | int | None) -> int:
     if field is None:
         return int(np.argmax(np.array(model.units.values.scale) > 0))
-    known = {key: i for i, name in enumerate(model.fields) for key in (i, name)}
-    if field not in known:
-        raise ValueError(f"field is {field!r}; choose among {list(model.fields)}")
-    return known[field]
+    return positions([field], model.fields, "field")[0]
 
 
 def _listed(numbers: list[int]) -> str:

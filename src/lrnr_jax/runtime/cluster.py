@@ -11,8 +11,10 @@ import time
 from collections.abc import Mapping
 from concurrent.futures import Future, wait
 from functools import partial
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any, NamedTuple
+
+from lrnr_jax.common.arguments import check_whole
 
 _HEARTBEAT_SECONDS = 30
 # At exit the others wait for the first host, which goes on to write the model and the report.
@@ -107,12 +109,10 @@ def find_place(
                 f"`{name}` is missing; outside srun, give `coordinator`, `processes` and "
                 "`process_id` together"
             )
-    if not isinstance(processes, Integral) or processes < 1:
-        raise ValueError(f"`processes` must be a whole number from 1, but is {processes!r}")
-    if not isinstance(process_id, Integral) or not 0 <= int(process_id) < int(processes):
-        raise ValueError(f"`process_id` must be from 0 to {processes - 1}, but is {process_id!r}")
+    processes = check_whole(processes, "`processes`")
+    process_id = check_whole(process_id, "`process_id`", 0, processes - 1)
     host, port = split_address(coordinator, "coordinator")
-    return Place(host, port, int(processes), int(process_id), devices)
+    return Place(host, port, processes, process_id, devices)
 
 
 def split_address(address: object, name: str) -> tuple[str, int]:

@@ -3,8 +3,10 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
+
+from lrnr_jax.common.arguments import is_whole
 
 _CHOICES = {
     "head": ("linear", "relu"),
@@ -128,9 +130,7 @@ def _largest(rank: Any) -> int:
 
 
 def _whole(value: Any, least: int) -> bool:
-    return (
-        isinstance(value, Integral) and not isinstance(value, bool) and least <= int(value) < 2**31
-    )
+    return is_whole(value, least, 2**31 - 1)
 
 
 def _checked(name: str, value: Any) -> Any:

@@ -9,10 +9,10 @@ import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
-from numbers import Integral
 from pathlib import Path
 from typing import Any
 
+from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.config_file import as_toml
@@ -104,8 +104,7 @@ def _check(data: Snapshots, validation: Snapshots, config: Config, **counts: int
     if not isinstance(config, Config):
         raise ValueError(f"config must be a lrnr.Config, not {type(config).__name__}")
     for name, count in counts.items():
-        if not isinstance(count, Integral) or count < 1:
-            raise ValueError(f"`{name}` must be a whole number from 1, but is {count!r}")
+        check_whole(count, f"`{name}`")
 
 
 def _search(

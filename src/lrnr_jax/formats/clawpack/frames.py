@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lrnr_jax.formats.clawpack import fort, pyclaw
 from lrnr_jax.data.frame import Frame, Patch
+from lrnr_jax.formats.clawpack import fort, pyclaw
 from lrnr_jax.formats.clawpack.leaves import find_leaves
 from lrnr_jax.formats.source import (
     VERSION_KEY,

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.common.arguments import check_fraction, check_model, check_whole
+from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.network.factors import Factors, Layer
 from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
+from lrnr_jax.network.model import Model, check_model
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, Points, Scope
 from lrnr_jax.reduction.fast.probes import Probes
 from lrnr_jax.reduction.interpolation import by_eim, by_output, rising_ranks
