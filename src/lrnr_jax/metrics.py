@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model, predict_frame
 
@@ -35,7 +36,7 @@ class Errors:
 
 def errors(model: Model, data: Snapshots) -> Errors:
     """Compare a model with every cell of every frame of `data`, one frame at a time."""
-    check_match(model, data)
+    data = matched(model, data)
     return errors_of(
         lambda i: predict_frame(model, data.times[i], data.frame(i).points, data.parameters[i]),
         data,
@@ -59,19 +60,3 @@ def errors_of(predict: Callable[[int], Float[np.ndarray, "N C"]], data: Snapshot
     l2 = np.sqrt(relative(second[:, 0].sum(axis=0), second[:, 1].sum(axis=0), volume))
     largest = relative(peak[:, 0].max(axis=0), peak[:, 1].max(axis=0), 1.0)
     return Errors(data.fields, by_frame.mean(axis=0), l2, largest, by_frame)
-
-
-def check_match(model: Model, data: Snapshots, name: str = "data") -> None:
-    """Refuse data that is not of the model's dimension, fields and parameters."""
-    if not isinstance(data, Snapshots):
-        raise ValueError(f"{name} must be Snapshots, not {type(data).__name__}; see lrnr.read")
-    for kind, ours, theirs in (
-        ("axes", model.axes, data.axes),
-        ("fields", model.fields, data.fields),
-        ("parameters", model.parameter_names, data.parameter_names),
-    ):
-        if len(ours) != len(theirs) or (ours != theirs and set(ours) == set(theirs)):
-            raise ValueError(
-                f"{name} has the {kind} {list(theirs)}, but the model has {list(ours)}; pass the "
-                "same ones in the same order"
-            )

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.data.remap import Remap, same_points
 from lrnr_jax.data.snapshots import Snapshots
@@ -36,7 +37,8 @@ def in_time(train: Snapshots, withheld: Snapshots, degree: int = 1) -> Predictor
     """
     if degree not in (1, 3):
         raise ValueError(f"degree must be 1 (linear) or 3 (cubic), but is {degree!r}")
-    _check(train, withheld)
+    check_snapshots(train, "train")
+    withheld = matched(train, withheld, "withheld")
     if not set(map(tuple, withheld.parameters)) <= set(map(tuple, train.parameters)):
         raise ValueError("withheld has runs that train lacks; use between_runs for those")
     return _blend(train, withheld, degree)
@@ -48,7 +50,8 @@ def between_runs(train: Snapshots, withheld: Snapshots) -> Predictor:
     Runs on a tensor grid of parameters are blended multilinearly, and others over a Delaunay
     triangulation. Outside it, the nearest runs are blended by an affine fit.
     """
-    _check(train, withheld)
+    check_snapshots(train, "train")
+    withheld = matched(train, withheld, "withheld")
     if not train.parameter_names:
         raise ValueError("train is a lone run; use in_time, or build it with Snapshots.from_runs")
     return _blend(train, withheld, 1)
@@ -61,7 +64,8 @@ def pod(train: Snapshots, withheld: Snapshots, modes: int = _MODES) -> Predictor
     Changing meshes go through a common one. Memory holds the modes and two blocks of frames.
     """
     check_whole(modes, "modes")
-    _check(train, withheld)
+    check_snapshots(train, "train")
+    withheld = matched(train, withheld, "withheld")
     return _pod(train, withheld, modes, common_mesh(train))
 
 
@@ -78,17 +82,6 @@ def compare(train: Snapshots, withheld: Snapshots) -> dict[str, Errors]:
             name = f"POD, {modes} mode{'s' * (modes > 1)}"
             table[name] = errors_of(_pod(train, withheld, modes, mesh), withheld)
     return table
-
-
-def _check(train: Snapshots, withheld: Snapshots) -> None:
-    if not (isinstance(train, Snapshots) and isinstance(withheld, Snapshots)):
-        raise ValueError("train and withheld must be Snapshots; see lrnr.read")
-    ours, theirs = ((d.axes, d.fields, d.parameter_names) for d in (train, withheld))
-    if list(map(len, ours)) != list(map(len, theirs)):
-        raise ValueError(
-            f"withheld has the axes, fields and parameters {theirs}, but train has {ours}; pass "
-            "two parts of the same data"
-        )
 
 
 def _blend(train: Snapshots, withheld: Snapshots, degree: int) -> Predictor:

@@ -11,8 +11,8 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
+from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.metrics import check_match
 from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import Layer, coefficient_slices
 from lrnr_jax.network.meta import Network
@@ -70,7 +70,7 @@ def truncate(
         return replace(model, network=_keep(model.network, _above(model, threshold)))
     if data is None:
         raise ValueError("data is missing; pass the Snapshots that were fitted, or threshold=")
-    check_match(model, data)
+    data = matched(model, data)
     pruning = Pruning(model, data)
     best = pruning.within(_AIM * tol)
     for slack in (4, 2) if steps else ():

@@ -11,8 +11,8 @@ from string import Template
 from typing import Any
 
 from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.metrics import check_match
 from lrnr_jax.network.model import Model
 from lrnr_jax.report.viewer import viewer_state
 
@@ -38,7 +38,7 @@ def write_page(
     if not isinstance(model, Model):
         raise ValueError(f"model must be a Model, not {type(model).__name__}; pass result.model")
     if data is not None:
-        check_match(model, data)
+        data = matched(model, data)
     source = folder / "metrics.json"
     try:
         parts = _from_metrics(json.loads(source.read_bytes()))

@@ -9,8 +9,9 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.metrics import Errors, check_match, errors
+from lrnr_jax.metrics import Errors, errors
 from lrnr_jax.network.model import Model
 from lrnr_jax.runtime.checkpoint import Checkpoints
 from lrnr_jax.runtime.devices import make_mesh
@@ -79,14 +80,14 @@ def fit(
     check_fit(data, config)
     if resume and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the folder that the earlier fit saved in")
-    found = survey(data)
     if start is not None:
-        check_match(start, data)
+        data = matched(start, data)
         config = _shaped_like(config, start)
+    found = survey(data)
     config = resolve(config, data, int(found.counts.sum()), found.evenness)
     model = start or Model(new_network(config, data), found.units)
     if validation is not None:
-        check_match(model, validation, "validation")
+        validation = matched(model, validation, "validation")
     checkpoints = None
     if checkpoint is not None:
         identity = {
@@ -126,8 +127,7 @@ def fit(
 
 def check_fit(data: Snapshots, config: Config) -> None:
     """Refuse what cannot be fitted, without reading a frame."""
-    if not isinstance(data, Snapshots):
-        raise ValueError(f"data must be Snapshots, not {type(data).__name__}; see lrnr.read")
+    check_snapshots(data)
     if not isinstance(config, Config):
         raise ValueError(f"config must be a lrnr.Config, not {type(config).__name__}")
     if len(data) < 2:

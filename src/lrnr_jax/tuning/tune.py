@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.config_file import as_toml
@@ -74,7 +75,9 @@ def tune(
     >>> best = tune(data[::2], Config(seconds=30), validation=data[1::2]).config  # doctest: +SKIP
     """
     config = Config() if config is None else config
-    _check(data, validation, config, trials=trials, parallel=1 if parallel is None else parallel)
+    check_snapshots(data)
+    validation = matched(data, validation, "validation")
+    _check(config, trials=trials, parallel=1 if parallel is None else parallel)
     if resume and folder is None:
         raise ValueError("resume needs folder=, where the earlier search kept its record")
     place = None if folder is None else Path(folder)
@@ -95,12 +98,7 @@ def tune(
     return TuneResult(chosen, best.scores[-1], tuple(record.trials))
 
 
-def _check(data: Snapshots, validation: Snapshots, config: Config, **counts: int) -> None:
-    if not (isinstance(data, Snapshots) and isinstance(validation, Snapshots)):
-        raise ValueError("data and validation must be Snapshots, such as data[::2] and data[1::2]")
-    ours, theirs = ((d.axes, d.fields, d.parameter_names) for d in (data, validation))
-    if list(map(len, ours)) != list(map(len, theirs)):
-        raise ValueError(f"validation has {theirs}, but data has {ours}; pass parts of one whole")
+def _check(config: Config, **counts: int) -> None:
     if not isinstance(config, Config):
         raise ValueError(f"config must be a lrnr.Config, not {type(config).__name__}")
     for name, count in counts.items():
