@@ -2,21 +2,15 @@
 
 import hashlib
 import os
-import sys
-import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from filelock import FileLock
+
+from lrnr_jax.common.atomic import drafted
+from lrnr_jax.common.cache import cache_root
+
 Cache = str | os.PathLike[str] | None
-
-
-def cache_root(cache: Cache = None) -> Path:
-    """`cache` if given, else $LRNR_CACHE, else `lrnr-jax` in the user's cache folder."""
-    chosen = cache or os.environ.get("LRNR_CACHE")
-    if not chosen:
-        usual = "~/Library/Caches" if sys.platform == "darwin" else "~/.cache"
-        chosen = Path(os.environ.get("XDG_CACHE_HOME") or usual) / "lrnr-jax"
-    return Path(chosen).expanduser().resolve()
 
 
 def cached(
@@ -32,16 +26,12 @@ def cached(
         digest.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
     root = cache_root(cache)
     folder = root / f"{name}-{digest.hexdigest()[:12]}"
-    if folder.is_dir():
-        return folder
-    root.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".partial-", dir=root) as scratch:
-        partial = Path(scratch, name)
-        partial.mkdir()
-        fill(partial)
-        try:
-            partial.rename(folder)
-        except OSError:
-            if not folder.is_dir():  # Otherwise another process made the same folder first.
-                raise
+    if not folder.is_dir():
+        root.mkdir(parents=True, exist_ok=True)
+        # A second process waits for the first one's result, and does not make it again.
+        with FileLock(root / f".{folder.name}.lock"):
+            if not folder.is_dir():
+                with drafted(folder) as draft:
+                    draft.mkdir()
+                    fill(draft)
     return folder

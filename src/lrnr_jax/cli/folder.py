@@ -9,6 +9,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
+from lrnr_jax.common.atomic import is_draft
+
 LOCK = ".lock"
 
 
@@ -40,7 +42,7 @@ def check_free(folder: Path, *, overwrite: bool, resume: bool) -> None:
             f"{folder} is not empty; choose another --out, or add --overwrite or --resume"
         )
     if not held & {"checkpoint", ".checkpoint.old"} and (
-        "model" in held or not held & {"config.toml", ".config.toml.part"}
+        "model" in held or not any(name == "config.toml" or is_draft(name) for name in held)
     ):
         raise FileExistsError(
             f"{folder} holds no unfinished run to resume; choose another --out, or use --overwrite"

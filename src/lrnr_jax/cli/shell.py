@@ -2,13 +2,13 @@
 
 import argparse
 import json
-import os
 import re
 import sys
 import warnings
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any, NamedTuple, NoReturn
+
+from lrnr_jax.common.cache import cache_root
 
 FAILED, BAD_INPUT, NOT_GOOD = 1, 2, 3
 
@@ -86,8 +86,7 @@ def keep_compilations() -> None:
 
     if jax.config.values["jax_compilation_cache_dir"] is not None:
         return
-    base = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "lrnr-jax")
-    folder = Path(os.environ.get("LRNR_CACHE") or base, "compiled")
+    folder = cache_root() / "compiled"
     try:
         folder.mkdir(parents=True, exist_ok=True)
     except OSError:

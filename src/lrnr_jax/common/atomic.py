@@ -1,10 +1,89 @@
-"""Small text files that are replaced whole or not at all."""
+"""Files and folders that are written whole or not at all."""
 
+import glob
+import os
+import shutil
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 
+@contextmanager
+def drafted(path: Path) -> Iterator[Path]:
+    """Give a new name to write a file or folder under, which then takes the place of `path`.
+
+    The draft is on disk before what was at `path` goes. If writing fails, that is intact, and
+    the `OSError` names `path`.
+    """
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        recover(path)
+        with tempfile.TemporaryDirectory(prefix=_draft_prefix(path), dir=path.parent) as scratch:
+            draft = Path(scratch, "draft")
+            yield draft
+            for written in (*draft.rglob("*"), draft):
+                _sync(written)
+            # A rename replaces a file in one step, but not a folder.
+            if path.is_dir():
+                path.rename(spare(path))
+            draft.replace(path)
+            _sync(path.parent)
+    except OSError as error:
+        if error.errno is None:  # It was raised by hand, and has its own message.
+            raise
+        raise type(error)(
+            f"{path} could not be written ({os.strerror(error.errno)}); check the disk's space "
+            "and your permissions, or choose another path"
+        ) from error
+    finally:
+        if os.access(path.parent, os.W_OK | os.X_OK):
+            recover(path)
+
+
 def replace_text(path: Path, text: str) -> Path:
-    """Write beside `path`, and then rename."""
-    draft = path.with_name(f".{path.name}.part")
-    draft.write_text(text, encoding="utf-8", errors="replace")
-    return draft.replace(path)
+    """Write a UTF-8 file in one step, and return its path."""
+    with drafted(path) as draft:
+        draft.write_text(text, encoding="utf-8", errors="replace")
+    return path
+
+
+def spare(path: Path) -> Path:
+    """Where an old folder waits while the new one takes its name."""
+    return path.with_name(f".{path.name}.old")
+
+
+def recover(path: Path) -> None:
+    """Finish or undo the replacement of a folder, which a kill may have cut short."""
+    if not spare(path).is_dir():
+        return
+    if path.exists():
+        shutil.rmtree(spare(path))
+    else:
+        spare(path).rename(path)
+
+
+def remove_drafts(path: Path) -> None:
+    """Delete the drafts of `path` that killed writers left. No other writer may be running."""
+    for leftover in path.parent.glob(f"{glob.escape(_draft_prefix(path))}*"):
+        shutil.rmtree(leftover, ignore_errors=True)
+
+
+def is_draft(name: str) -> bool:
+    """Whether an entry of a folder is named as `drafted` names its scratch space."""
+    return name.startswith(".") and ".part" in name
+
+
+def _draft_prefix(path: Path) -> str:
+    # The name is cut so that, with its additions, it stays under the usual 255 bytes.
+    return f".{path.name[:50]}.part-"
+
+
+def _sync(path: Path) -> None:
+    if path.is_dir() and os.name == "nt":  # Windows cannot open a folder.
+        return
+    descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)

@@ -5,8 +5,6 @@ import json
 import math
 import os
 import re
-import shutil
-import tempfile
 import zipfile
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -17,6 +15,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.lib import format as npy
 
+from lrnr_jax.common.atomic import drafted
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
 from lrnr_jax.formats.arrays.netcdf import AXES_KEY, NAME_KEY
@@ -125,25 +124,12 @@ def _write(path: Path, output: _Output, format: str | None, overwrite: bool) -> 
             f"{path}: end the name in .nc, .npz or .csv, or set `format` to one of "
             f"{listing(FORMATS)}"
         )
-    target = path.resolve()
     _check_target(path, format, overwrite)
-    target.parent.mkdir(parents=True, exist_ok=True)
     writers = {"netcdf": _netcdf, "npz": _npz, "csv": _csv, "clawpack": _clawpack}
-    scratch = Path(tempfile.mkdtemp(prefix=".writing-", dir=target.parent))
-    try:
-        new = scratch / "new"
-        writers[format](new, output)
-        for file in list(new.iterdir()) if new.is_dir() else [new]:
-            with file.open("r+b") as stream:
-                os.fsync(stream.fileno())
+    with drafted(path.resolve()) as draft:
+        writers[format](draft, output)
+        # Something may have appeared there in the meantime.
         _check_target(path, format, overwrite)
-        if target.is_dir():
-            target.rename(scratch / "old")
-        new.replace(target)
-    finally:
-        if (scratch / "old").exists() and not target.exists():
-            (scratch / "old").rename(target)
-        shutil.rmtree(scratch)
     return path
 
 

@@ -6,14 +6,14 @@ Writing is atomic, and reading runs no code from the folder.
 import hashlib
 import json
 import os
-import shutil
-import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
+
+from lrnr_jax.common.atomic import drafted, recover, spare
 
 FORMAT_VERSION = 1
 DESCRIPTION = "lrnr.json"
@@ -34,7 +34,7 @@ def write_archive(
     if jax.process_index():
         return
     path = Path(path).absolute()
-    _recover(path)
+    recover(path)
     if path.exists() and not (path.is_dir() and not any(path.iterdir())):
         if not (path / DESCRIPTION).is_file():
             raise FileExistsError(f"{path} exists and was not saved by lrnr; choose another path")
@@ -48,9 +48,7 @@ def write_archive(
         "arrays": {name: [a.dtype.name, a.shape] for name, a in host.items()},
     }
     description["sha256"] = _digest(description, host)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=f".{path.name}.part-", dir=path.parent) as scratch:
-        draft = Path(scratch, "draft")
+    with drafted(path) as draft:
         draft.mkdir()
         try:
             # Orbax refuses empty arrays; the description alone restores those.
@@ -58,19 +56,15 @@ def write_archive(
         except ValueError as error:
             raise OSError(f"{path} could not be written: {_one_line(error)}") from error
         (draft / DESCRIPTION).write_text(json.dumps(description, indent=1), encoding="utf-8")
-        if path.exists():
-            path.rename(_spare(path))
-        draft.rename(path)
-    _recover(path)
 
 
 def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
     """The kind, facts and arrays that `write_archive` stored."""
     path = Path(path).absolute()
     if not path.exists():
-        if not _spare(path).exists():
+        if not spare(path).exists():
             raise FileNotFoundError(f"{path} does not exist")
-        path = _spare(path)
+        path = spare(path)
     if not (path / DESCRIPTION).is_file():
         raise ValueError(f"{path} has no {DESCRIPTION}; give a folder that lrnr.save wrote")
     try:
@@ -95,7 +89,7 @@ def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dic
 
 def archive_exists(path: Path) -> bool:
     """Whether `read_archive` would find something at `path`."""
-    return path.exists() or _spare(path).exists()
+    return path.exists() or spare(path).exists()
 
 
 def _restore(path: Path, listed: dict[str, Any]) -> dict[str, np.ndarray]:
@@ -129,20 +123,6 @@ def _digest(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) ->
     for name in sorted(arrays):
         digest.update(arrays[name].tobytes())
     return digest.hexdigest()
-
-
-def _spare(path: Path) -> Path:
-    """Where the old folder waits while the new one takes its name."""
-    return path.with_name(f".{path.name}.old")
-
-
-def _recover(path: Path) -> None:
-    """Finish or undo a replacement, which a kill may have cut short."""
-    if _spare(path).exists():
-        if path.exists():
-            shutil.rmtree(_spare(path))
-        else:
-            _spare(path).rename(path)
 
 
 def _one_line(error: Exception) -> str:

@@ -1,7 +1,6 @@
 """Checkpoints of a fit, and the signals that ask for one."""
 
 import json
-import shutil
 import signal
 import threading
 from collections.abc import Iterator
@@ -13,6 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from lrnr_jax.common.atomic import remove_drafts
 from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
 from lrnr_jax.training.config import Config
 
@@ -64,8 +64,7 @@ class Checkpoints:
                 "a new run"
             )
         if jax.process_index() == 0:
-            for leftover in self.path.parent.glob(f".{self.path.name}.part-*"):
-                shutil.rmtree(leftover, ignore_errors=True)
+            remove_drafts(self.path)
         leaves = [arrays[name] for name in _names(like)]
         return jax.tree.unflatten(jax.tree.structure(like), leaves), arrays["history"]
 
