@@ -8,9 +8,10 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
+from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read
-from lrnr_jax.formats.source import DataWarning, need
 from tests.formats.clawfiles import assert_same, sample
 
 h5py, xr, netCDF4 = (need(name, "These tests") for name in ("h5py", "xarray", "netCDF4"))

@@ -3,11 +3,11 @@ import json
 import numpy as np
 import pytest
 
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import Patch
 from lrnr_jax.formats.clawpack.numbers import parse_numbers
 from lrnr_jax.formats.describe import as_text, describe, notes
 from lrnr_jax.formats.read import read
-from lrnr_jax.formats.source import DataWarning
 from tests.formats.clawfiles import PLANE, assert_same, edit, ramp, sample, write_frame
 
 LINE = Patch(1, (0.0,), (0.25,), (4,))

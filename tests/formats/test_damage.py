@@ -63,7 +63,7 @@ def damage(content, trial):
     return content
 
 
-@pytest.mark.filterwarnings("ignore::lrnr_jax.formats.source.DataWarning")
+@pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
 @pytest.mark.parametrize("name", WRITERS)
 def test_damage_ends_in_data_or_a_clear_error(tmp_path, name):
     reader = read_readings if name.startswith("gauge") else read

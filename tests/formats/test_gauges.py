@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.formats.gauges import read_gauges, read_readings
-from lrnr_jax.formats.source import DataWarning
 from tests.formats.clawfiles import sample
 
 NAN = np.nan

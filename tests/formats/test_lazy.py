@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 from lrnr_jax import Snapshots, read
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.formats import collect
 from lrnr_jax.formats.arrays import npz
 from lrnr_jax.formats.describe import describe
-from lrnr_jax.formats.source import DataWarning
 from tests.formats.clawfiles import assert_same, write_frame
 
 T, X = np.arange(6.0), np.linspace(0, 1, 9)

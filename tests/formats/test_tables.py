@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
 
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read
-from lrnr_jax.formats.source import DataWarning
 from lrnr_jax.formats.tables.table import decode_text, read_table
 from tests.formats.clawfiles import assert_same
 

@@ -1,5 +1,6 @@
 """A released import path. New code takes these names from `lrnr_jax` itself."""
 
-from lrnr_jax.formats.source import DataError, DataWarning
+from lrnr_jax.common.notices import DataWarning
+from lrnr_jax.formats.source import DataError
 
 __all__ = ["DataError", "DataWarning"]

@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 
 from lrnr_jax.common.arguments import positions
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.lazy import Deferred, Loaded
 from lrnr_jax.data.snapshots import Snapshots, axis_names, one_run
 from lrnr_jax.data.validation import FrameCheck, names_for
 from lrnr_jax.formats.recognise import open_source
-from lrnr_jax.formats.source import DataError, Options, Source, check_size, listing, notice
+from lrnr_jax.formats.source import DataError, Options, Source, check_size
 
 LAZY_BYTES = 2**29
 

@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.clawpack.frames import GEOCLAW_FIELDS
 from lrnr_jax.formats.read import read_with_source
 from lrnr_jax.formats.recognise import name_of
-from lrnr_jax.formats.source import DataWarning
 
 _DRY_TOLERANCE = 1e-3
 

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.clawpack.recordings import gauge_files, read_gauge
 from lrnr_jax.formats.names import axis_name, find_axes, find_name, find_time, role_of
-from lrnr_jax.formats.source import DataError, check_size, listing, notice
+from lrnr_jax.formats.source import DataError, check_size
 from lrnr_jax.formats.tables.rows import LABEL_COLUMNS, field_columns
 from lrnr_jax.formats.tables.table import Table, read_table
 

@@ -3,7 +3,8 @@
 import re
 from collections.abc import Sequence
 
-from lrnr_jax.formats.source import DataError, listing
+from lrnr_jax.common.notices import listing
+from lrnr_jax.formats.source import DataError
 
 _SPELLINGS = {
     "t": "t tt ts time times timestamp datetime date tspan zeit temps tiempo",

@@ -6,12 +6,13 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.arrays.hdf5 import open_hdf5
 from lrnr_jax.formats.arrays.matlab import open_matlab
 from lrnr_jax.formats.arrays.netcdf import open_netcdf, open_xarray
 from lrnr_jax.formats.arrays.npz import open_npy, open_npz
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME, find_frames, open_clawpack
-from lrnr_jax.formats.source import DataError, Options, Source, listing
+from lrnr_jax.formats.source import DataError, Options, Source
 from lrnr_jax.formats.tables.rows import open_table
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"

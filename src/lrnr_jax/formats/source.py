@@ -1,8 +1,6 @@
 """What every reader takes and gives: `Options` in, a `Source` of unread frames out."""
 
-import importlib
 import os
-import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -11,6 +9,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import Frame, Patch
 
 FORMAT_VERSION = 1
@@ -19,10 +18,6 @@ VERSION_KEY = "lrnr_format_version"
 MAX_NUMBERS = 2**31
 MAX_FRAMES = 10**6
 MAX_TEXT_BYTES = 2**31
-
-
-class DataWarning(UserWarning):
-    """A reader left something out, or read it in a way that the user should know of."""
 
 
 class DataError(ValueError):
@@ -78,24 +73,6 @@ class Source:
     close: Callable[[], None] = lambda: None
 
 
-def notice(message: str) -> None:
-    """Tell the user, as a `DataWarning`."""
-    warnings.warn(message, DataWarning, stacklevel=2)
-
-
-def need(module: str, purpose: str) -> Any:
-    """Import a module of the `formats` extra."""
-    try:
-        with warnings.catch_warnings():
-            # Compiled modules raise this on import; NumPy itself filters it as harmless.
-            warnings.filterwarnings("ignore", "numpy.ndarray size changed")
-            return importlib.import_module(module)
-    except ImportError as error:
-        raise ImportError(
-            f"{purpose} needs {module}; install it with: pip install 'lrnr-jax[formats]'"
-        ) from error
-
-
 @contextmanager
 def parsing(name: object, kind: str) -> Iterator[None]:
     """Turn whatever another library raises on a damaged file into one `DataError`."""
@@ -132,9 +109,3 @@ def check_version(version: Any, name: object) -> None:
             f"{name} has format version {int(version)}, and this release reads up to "
             f"{FORMAT_VERSION}; upgrade lrnr-jax"
         )
-
-
-def listing(items: Sequence[object], most: int = 12) -> str:
-    """The first few items, for a message."""
-    more = f" and {len(items) - most} more" if len(items) > most else ""
-    return (", ".join(str(item)[:80] for item in items[:most]) or "nothing") + more

@@ -16,11 +16,13 @@ from jaxtyping import Float
 from numpy.lib import format as npy
 
 from lrnr_jax.common.atomic import drafted
+from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import listing
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
 from lrnr_jax.formats.arrays.netcdf import AXES_KEY, NAME_KEY
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
-from lrnr_jax.formats.source import FORMAT_VERSION, VERSION_KEY, check_size, listing, need
+from lrnr_jax.formats.source import FORMAT_VERSION, VERSION_KEY, check_size
 from lrnr_jax.formats.tables.table import text_cell
 
 FORMATS = ("netcdf", "npz", "csv", "clawpack")

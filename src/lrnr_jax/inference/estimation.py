@@ -105,13 +105,7 @@ def estimate(
     seen = ~np.isnan(readings) & (scale > 0)
     if not seen.any():
         raise ValueError("readings holds no value of any field that varies; pass at least one")
-    if units.time.outside(times[seen.any(axis=(1, 2)), None]):
-        first, last = fast.time_range
-        warnings.warn(
-            f"times reach outside the fitted range, {first:.12g} to {last:.12g}; the model "
-            "extrapolates there, so set those readings to NaN",
-            stacklevel=2,
-        )
+    units.time.warn_outside(times[seen.any(axis=(1, 2)), None])
     t, target = units.time.to_scaled(times[:, None], dtype), units.values.to_scaled(readings, float)
     active, (rows, sites, fields) = varying(units)[1:], np.nonzero(seen)
     starts = 64 * 2 ** min(len(active), 4) if starts is None else starts

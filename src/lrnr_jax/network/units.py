@@ -1,6 +1,5 @@
 """The map between the user's units and the network's."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
+
+from lrnr_jax.common.notices import warn
+
+# The fitted box ends at the outermost cell centres, short of the domain's edge. Points may lie
+# this share of its side beyond it, which is half a cell of a mesh with eleven a side.
+EDGE_SLACK = 0.05
 
 
 @dataclass(frozen=True)
@@ -34,10 +39,20 @@ class Affine:
         """The values at scaled -1 and 1."""
         return np.subtract(self.centre, self.scale), np.add(self.centre, self.scale)
 
-    def outside(self, values: Float[np.ndarray, "N k"]) -> list[int]:
-        """The columns in which some value lies beyond `bounds`, by more than rounding."""
-        reach = np.multiply(self.scale, 1 + 1e-6) + 4 * np.spacing(np.abs(self.centre))
+    def outside(self, values: Float[np.ndarray, "N k"], slack: float = 0.0) -> list[int]:
+        """The columns in which a value lies beyond `bounds`, by over `slack` of their span."""
+        rounding = 4 * np.spacing(np.abs(self.centre))
+        reach = np.multiply(self.scale, 1 + 2 * slack + 1e-6) + rounding
         return np.flatnonzero((abs(values - self.centre) > reach).any(axis=0)).tolist()
+
+    def warn_outside(self, values: Float[np.ndarray, "N k"], slack: float = 0.0) -> None:
+        """Warn of each column that is `outside`."""
+        lower, upper = self.bounds
+        for i in self.outside(values, slack):
+            warn(
+                f"{self.names[i]!r} lies outside the fitted range, {lower[i]:.12g} to "
+                f"{upper[i]:.12g}; the model extrapolates there, and is not to be trusted"
+            )
 
     def to_scaled(self, values: Any, dtype: Any = np.float32) -> Any:
         """Scale (..., k) values: concrete ones in float64 on the host, traced ones as they are."""
@@ -96,13 +111,7 @@ class Units:
             raise ValueError(f"parameters has shape {mu.shape}, but the model takes {wanted}")
         mu = mu if mu.ndim == 2 else mu[None]
         if not is_traced(mu):
-            lower, upper = self.parameters.bounds
-            for i in self.parameters.outside(mu):
-                warnings.warn(
-                    f"parameter {names[i]!r} lies outside the fitted range, {lower[i]:.6g} to "
-                    f"{upper[i]:.6g}; the model extrapolates there",
-                    stacklevel=3,
-                )
+            self.parameters.warn_outside(mu)
         xp = jnp if is_traced(scaled) or is_traced(mu) else np
         mu = xp.broadcast_to(self.parameters.to_scaled(mu, dtype), (scaled.shape[0], len(names)))
         return xp.concatenate([scaled, mu], axis=1)

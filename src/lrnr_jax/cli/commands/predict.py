@@ -1,7 +1,6 @@
 """Evaluate a saved model on a grid or at gauges, at any times, and write a file."""
 
 import argparse
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
+    from lrnr_jax.network.units import EDGE_SLACK
     from lrnr_jax.storage.models import load
 
     model = load(args.run)
@@ -62,7 +62,7 @@ def run(args: argparse.Namespace) -> Reply:
     else:
         first, last = model.time_range
         times = np.unique(np.linspace(first, last, 101))
-    _warn_outside(units.time, times[:, None])
+    units.time.warn_outside(times[:, None])
 
     gauges, grid = saved.gauges(args, units.points.names), None
     own, region = np.asarray(getattr(model, "gauges", ())), getattr(model, "region", None)
@@ -74,7 +74,7 @@ def run(args: argparse.Namespace) -> Reply:
         space = units.points if region is None else units.points.spanning(model.axes, *region)
         grid = None if gauges else _grid(args.grid, space)
         points = gauges.points if gauges else grid_points(grid or [])
-        _warn_outside(units.points, points, slack=0.02)
+        units.points.warn_outside(points, EDGE_SLACK)
 
     def values(time: float) -> np.ndarray:
         where = [] if len(own) else [points]
@@ -103,14 +103,3 @@ def _grid(texts: list[str] | None, space: Any) -> list[np.ndarray]:
         grid.append(saved.numbers(span, "--grid"))
     check_size(d * int(np.prod([float(len(axis)) for axis in grid])), "--grid")
     return grid
-
-
-def _warn_outside(affine: Any, values: np.ndarray, slack: float = 0.0) -> None:
-    """`slack` allows for the half cell between the outermost centres and the domain's edge."""
-    lower, upper = affine.bounds
-    for i in affine.outside(affine.centre + (values - affine.centre) / (1 + 2 * slack)):
-        warnings.warn(
-            f"{affine.names[i]} goes outside the fitted range, {lower[i]:.12g} to "
-            f"{upper[i]:.12g}; the model extrapolates there, and is not to be trusted",
-            stacklevel=1,
-        )

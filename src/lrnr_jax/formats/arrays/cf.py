@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
+from lrnr_jax.common.extras import need
 from lrnr_jax.formats.arrays.grid import Stored, real_coordinate
 from lrnr_jax.formats.names import find_name, find_time, role_of
-from lrnr_jax.formats.source import need, parsing
+from lrnr_jax.formats.source import parsing
 
 _DEFAULT_FILL = 9.969209968386869e36
 

@@ -9,8 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
-from lrnr_jax.formats.source import MAX_FRAMES, DataError, Source, check_size, listing, notice
+from lrnr_jax.formats.source import MAX_FRAMES, DataError, Source, check_size
 
 TIME, SAMPLE, COMPONENT, SINGLE = "t", "s", "c", "-"
 _BLOCK_NUMBERS = 2**22

@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.arrays.grid import (
     COMPONENT,
     SAMPLE,
@@ -22,7 +24,7 @@ from lrnr_jax.formats.arrays.grid import (
 from lrnr_jax.formats.arrays.heaps import check_heaps
 from lrnr_jax.formats.arrays.layout import arrays_source
 from lrnr_jax.formats.arrays.netcdf import open_netcdf
-from lrnr_jax.formats.source import DataError, Options, Source, listing, need, notice, parsing
+from lrnr_jax.formats.source import DataError, Options, Source, parsing
 
 _KIND = "HDF5"
 

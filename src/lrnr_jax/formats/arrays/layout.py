@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.arrays.grid import (
     COMPONENT,
     SAMPLE,
@@ -20,7 +21,7 @@ from lrnr_jax.formats.arrays.grid import (
     real_coordinate,
 )
 from lrnr_jax.formats.names import axis_name, find_axes, find_time, role_of
-from lrnr_jax.formats.source import DataError, Options, Source, check_size, listing, notice
+from lrnr_jax.formats.source import DataError, Options, Source, check_size
 from lrnr_jax.formats.tables.rows import rows_source
 
 Dims = tuple[str | int, ...]

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.arrays.cf import cf_role, decoded, read_times, time_name
 from lrnr_jax.formats.arrays.grid import (
     COMPONENT,
@@ -30,9 +32,6 @@ from lrnr_jax.formats.source import (
     Source,
     check_size,
     check_version,
-    listing,
-    need,
-    notice,
     parsing,
 )
 

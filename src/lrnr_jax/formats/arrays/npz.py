@@ -12,6 +12,7 @@ from typing import IO, Any
 import numpy as np
 from numpy.lib import format as npy
 
+from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.arrays.grid import (
     COMPONENT,
     TIME,
@@ -30,7 +31,6 @@ from lrnr_jax.formats.source import (
     Source,
     check_size,
     check_version,
-    listing,
     parsing,
 )
 

@@ -8,19 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.formats.clawpack import fort, pyclaw
 from lrnr_jax.formats.clawpack.leaves import find_leaves
-from lrnr_jax.formats.source import (
-    VERSION_KEY,
-    DataError,
-    Options,
-    Source,
-    check_version,
-    listing,
-    notice,
-    parsing,
-)
+from lrnr_jax.formats.source import VERSION_KEY, DataError, Options, Source, check_version, parsing
 
 FRAME_NAME = re.compile(r"(.+)\.[tqb](\d{4,})|(.*\D)(\d{4,})\.hdf")
 GEOCLAW_FIELDS = {1: ("h", "hu", "eta"), 2: ("h", "hu", "hv", "eta")}

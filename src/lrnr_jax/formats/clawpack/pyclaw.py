@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from lrnr_jax.common.extras import need
 from lrnr_jax.data.frame import Patch
 from lrnr_jax.formats.arrays.heaps import check_heaps
 from lrnr_jax.formats.clawpack.fort import Mesh
-from lrnr_jax.formats.source import DataError, check_size, need, parsing
+from lrnr_jax.formats.source import DataError, check_size, parsing
 
 _KIND = "a PyClaw HDF5 frame"
 

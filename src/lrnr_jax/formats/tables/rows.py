@@ -7,10 +7,11 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.formats.arrays.grid import grid_volumes, real_coordinate
 from lrnr_jax.formats.names import axis_name, find_axes, find_time
-from lrnr_jax.formats.source import MAX_FRAMES, DataError, Options, Source, listing, notice
+from lrnr_jax.formats.source import MAX_FRAMES, DataError, Options, Source
 from lrnr_jax.formats.tables.table import Table, read_table
 
 LABEL_COLUMNS = ("gauge", "gauge id", "gauge_id", "station", "sensor", "point", "name", "id")

@@ -14,7 +14,8 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.formats.source import MAX_TEXT_BYTES, DataError, check_size, listing, notice
+from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.formats.source import MAX_TEXT_BYTES, DataError, check_size
 from lrnr_jax.formats.tables.spelling import (
     MISSING,
     day_comes_first,

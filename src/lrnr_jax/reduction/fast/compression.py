@@ -15,6 +15,7 @@ from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.network.factors import Factors, Layer
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model, check_model
+from lrnr_jax.network.units import EDGE_SLACK
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, Points, Scope
 from lrnr_jax.reduction.fast.probes import Probes
 from lrnr_jax.reduction.interpolation import by_eim, by_output, rising_ranks
@@ -190,13 +191,6 @@ def _places(model: Model, gauges: Any, region: Any) -> tuple[Points, Points, np.
         raise ValueError(
             f"region must be a box's lower corner and then its upper, but is {points.tolist()}"
         )
-    # The fitted box may end at cell centres, a little short of the domain's edge.
-    for i in np.flatnonzero((abs(x) > 1.1).any(axis=0)):
-        lower, upper = model.units.points.bounds
-        warnings.warn(
-            f"{name} reach outside the fitted range of {model.axes[i]!r}, {lower[i]:.6g} to "
-            f"{upper[i]:.6g}; the model extrapolates there",
-            stacklevel=4,
-        )
+    model.units.points.warn_outside(points, EDGE_SLACK)
     listed = tuple(map(tuple, points.tolist()))
     return (listed, (), np.stack([x, x], axis=1)) if region is None else ((), listed, x[None])

@@ -1,0 +1,33 @@
+"""Warnings that point at the user's own line, and the wording that messages share."""
+
+import inspect
+import warnings
+from collections.abc import Sequence
+
+# Frames of these packages stand between the user's call and ours.
+_PASSED_OVER = ("lrnr_jax", "jax", "jaxtyping", "contextlib")
+
+
+class DataWarning(UserWarning):
+    """A reader left something out, or read it in a way that the user should know of."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn at the nearest caller outside the library, however deep the cause lies."""
+    frame = inspect.currentframe()
+    level = 1
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in _PASSED_OVER:
+        frame = frame.f_back
+        level += 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def notice(message: str) -> None:
+    """Tell the user what was done to their data, as a `DataWarning`."""
+    warn(message, DataWarning)
+
+
+def listing(items: Sequence[object], most: int = 12) -> str:
+    """The first few items, for a message."""
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return (", ".join(str(item)[:80] for item in items[:most]) or "nothing") + more
