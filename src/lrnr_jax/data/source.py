@@ -1,4 +1,4 @@
-"""A released import path. New code takes these names from `lrnr_jax` itself."""
+"""A released import path. New code takes `DataWarning` from `lrnr_jax` itself."""
 
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.formats.source import DataError
