@@ -5,8 +5,6 @@ import os
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from filelock import FileLock
-
 from lrnr_jax.common.atomic import drafted
 from lrnr_jax.common.cache import cache_root
 
@@ -27,11 +25,7 @@ def cached(
     root = cache_root(cache)
     folder = root / f"{name}-{digest.hexdigest()[:12]}"
     if not folder.is_dir():
-        root.mkdir(parents=True, exist_ok=True)
-        # A second process waits for the first one's result, and does not make it again.
-        with FileLock(root / f".{folder.name}.lock"):
-            if not folder.is_dir():
-                with drafted(folder) as draft:
-                    draft.mkdir()
-                    fill(draft)
+        with drafted(folder, first_wins=True) as draft:
+            draft.mkdir()
+            fill(draft)
     return folder

@@ -10,11 +10,11 @@ from pathlib import Path
 
 
 @contextmanager
-def drafted(path: Path) -> Iterator[Path]:
+def drafted(path: Path, *, first_wins: bool = False) -> Iterator[Path]:
     """Give a new name to write a file or folder under, which then takes the place of `path`.
 
     The draft is on disk before what was at `path` goes. If writing fails, that is intact, and
-    the `OSError` names `path`.
+    the `OSError` names `path`. With `first_wins`, the draft is dropped if `path` has appeared.
     """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -24,6 +24,8 @@ def drafted(path: Path) -> Iterator[Path]:
             yield draft
             for written in (*draft.rglob("*"), draft):
                 _sync(written)
+            if first_wins and path.exists():
+                return
             # A rename replaces a file in one step, but not a folder.
             if path.is_dir():
                 path.rename(spare(path))
