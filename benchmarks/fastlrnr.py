@@ -26,8 +26,8 @@ from benchmarks.cases import peak_megabytes, write_json
 from benchmarks.trained import trained
 from experiments.problems.cache import cached
 from lrnr_jax import reduction
+from lrnr_jax.network.quasirandom import middle_parameters, spread
 from lrnr_jax.reduction.fast.evaluator import uncompressed
-from lrnr_jax.reduction.quasirandom import middle_parameters, spread
 from lrnr_jax.report.canvas import literal, new_figure, save_figure
 
 BATCH = 1024

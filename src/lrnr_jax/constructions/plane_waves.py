@@ -9,7 +9,7 @@ from jaxtyping import Float
 from scipy import linalg, special
 
 from lrnr_jax.data.validation import finite_vector, real_array
-from lrnr_jax.reduction.quasirandom import spread
+from lrnr_jax.network.quasirandom import spread
 
 _SAMPLES_PER_WAVE = 16
 _LEAST_SAMPLES = 4096

@@ -15,8 +15,8 @@ from lrnr_jax.inference.search import best_apart, covariance, refine
 from lrnr_jax.network import blocks
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
+from lrnr_jax.network.quasirandom import spread, varying
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, evaluate_sites, uncompressed
-from lrnr_jax.reduction.quasirandom import spread, varying
 
 _SCANNED_TIMES = 64
 _SCANNED_AT_ONCE = 32

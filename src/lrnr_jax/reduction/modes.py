@@ -14,7 +14,7 @@ from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import coefficient_slices
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model, check_model
-from lrnr_jax.reduction.quasirandom import sample_count, spread, varying
+from lrnr_jax.network.quasirandom import sample_count, spread, varying
 
 PAPER_THRESHOLD = 5e-5
 

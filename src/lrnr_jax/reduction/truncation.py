@@ -17,9 +17,9 @@ from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import Layer, coefficient_slices
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model, check_model, predict_frame
+from lrnr_jax.network.quasirandom import covering, sample_count, varying
 from lrnr_jax.reduction.cell_sample import Cells, frame_inputs
 from lrnr_jax.reduction.interpolation import by_output, rising_ranks
-from lrnr_jax.reduction.quasirandom import covering, sample_count, varying
 from lrnr_jax.reduction.sensitivity import Moments, trace
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.fit import fit

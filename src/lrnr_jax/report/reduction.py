@@ -11,9 +11,9 @@ import numpy as np
 from lrnr_jax.common.arguments import check_whole, positions
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
+from lrnr_jax.network.quasirandom import middle_parameters
 from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes, project
-from lrnr_jax.reduction.quasirandom import middle_parameters
 from lrnr_jax.reduction.truncation import truncate
 from lrnr_jax.report.canvas import new_figure, save_figure
 from lrnr_jax.report.modes_fields import (

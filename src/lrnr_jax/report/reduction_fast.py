@@ -9,8 +9,8 @@ from jaxtyping import Float
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
+from lrnr_jax.network.quasirandom import middle_parameters, spread
 from lrnr_jax.reduction.fast.compression import Compression, Ladder
-from lrnr_jax.reduction.quasirandom import middle_parameters, spread
 from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
 from lrnr_jax.report.modes_spectrum import at_parameters, times_of
 

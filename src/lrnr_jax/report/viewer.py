@@ -10,8 +10,8 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network import blocks
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.packing import pack
+from lrnr_jax.network.quasirandom import spread, varying
 from lrnr_jax.reduction.modes import hypermodes
-from lrnr_jax.reduction.quasirandom import spread, varying
 
 _MODES = 6
 _CELLS = 500  # of each frame of 1d data

@@ -10,8 +10,8 @@ from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import Factors
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
+from lrnr_jax.network.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.reduction.cell_sample import exact_forward
-from lrnr_jax.reduction.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.reduction.sensitivity import Moments, trace
 
 _CHUNK = 1024
