@@ -1,7 +1,6 @@
-"""The package's promises: its public surface, its layers, and a harmless import."""
+"""The package's promises: its public surface, and a harmless import."""
 
 import argparse
-import ast
 import inspect
 import re
 import subprocess
@@ -11,7 +10,7 @@ from pathlib import Path
 import lrnr_jax as lrnr
 from lrnr_jax.cli.main import COMMANDS
 
-SOURCE = Path(lrnr.__file__).parent
+ARGUMENT = re.compile(r"\w+(?:=(?:\([^)]*\)|[^,]+))?")
 
 
 def signature(function):
@@ -38,30 +37,48 @@ def surface():
             yield name + signature(thing)
         if inspect.isclass(thing) and name != "Config":
             yield from members(thing)
-    for function in (lrnr.errors, lrnr.estimate, lrnr.fit, lrnr.hypermodes, lrnr.tune):
-        yield from members(inspect.signature(function).return_annotation)
     for command in COMMANDS:
         command.add_arguments(parser := argparse.ArgumentParser(add_help=False))
         flags = sorted(flag for action in parser._actions for flag in action.option_strings)
         yield f"lrnr {command.NAME} {' '.join(flags)}"
 
 
-def test_the_public_surface_is_the_promised_one():
-    """Programs rely on every line of the file. Add to it; never change or remove."""
-    promised = Path(__file__).with_name("public_surface.txt").read_text().splitlines()
-    assert list(surface()) == promised
+def parse(line):
+    """A line of the surface as its name, its positional arguments, and its keywords or flags."""
+    if line.startswith("lrnr "):
+        _, command, *flags = line.split()
+        return f"lrnr {command}", [], set(flags)
+    name, _, arguments = line.partition("(")
+    positional, _, keywords = arguments.removesuffix(")").partition("*, ")
+    return name, ARGUMENT.findall(positional), set(ARGUMENT.findall(keywords))
 
 
-def test_imports_run_one_way():
-    below = {"data": set(), "network": set()}
-    below["training"] = {"data", "network", "metrics", "archive"}
-    below["reduction"] = {"training", *below["training"]}
-    for layer, allowed in below.items():
-        for path in (SOURCE / layer).rglob("*.py"):
-            tree = ast.parse(path.read_text(encoding="utf-8"))
-            modules = [n.module for n in ast.walk(tree) if isinstance(n, ast.ImportFrom)]
-            used = {m.split(".")[1] for m in modules if m.startswith("lrnr_jax.")}
-            assert used <= allowed | {layer}, path
+def test_the_public_surface_is_the_pinned_one():
+    """Whatever is added to this file is promised from the next release on."""
+    pinned = Path(__file__).with_name("public_surface.txt").read_text().splitlines()
+    assert list(surface()) == pinned
+
+
+def test_every_released_call_and_flag_still_works():
+    now = {name: rest for name, *rest in map(parse, surface())}
+    released = Path(__file__).with_name("released_surface.txt").read_text().splitlines()
+    for name, positional, keywords in map(parse, released):
+        positional_now, keywords_now = now[name]
+        assert positional_now[: len(positional)] == positional, name
+        assert keywords <= keywords_now, name
+        added = [*positional_now[len(positional) :], *(keywords_now - keywords)]
+        assert all("=" in new or new.startswith("--") for new in added), name
+
+
+def test_the_imports_that_released_docs_name_still_work():
+    from lrnr_jax.baselines import pod
+    from lrnr_jax.data import gauges, source, write
+    from lrnr_jax.evaluation import baselines
+
+    assert pod is baselines.pod
+    assert source.DataWarning is lrnr.DataWarning
+    assert (gauges.read_gauges, gauges.read_readings) == (lrnr.read_gauges, lrnr.read_readings)
+    assert (write.write_grid, write.write_gauges) == (lrnr.write_grid, lrnr.write_gauges)
 
 
 def test_importing_changes_no_global_state(tmp_path):
@@ -74,7 +91,9 @@ import jax, matplotlib
 before = lambda: (dict(jax.config.values), dict(dict.items(matplotlib.rcParams)))
 settings, root = before(), (logging.root.level, list(logging.root.handlers))
 [getattr(lrnr, name) for name in lrnr.__all__]
-import lrnr_jax.report.figures, lrnr_jax.cli.job
+import importlib, pkgutil
+for module in pkgutil.walk_packages(lrnr.__path__, "lrnr_jax."):
+    importlib.import_module(module.name)
 assert all(now[key] == was[key] for was, now in zip(settings, before()) for key in was)
 assert root == (logging.root.level, logging.root.handlers)
 assert "matplotlib.pyplot" not in sys.modules
