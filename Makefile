@@ -3,13 +3,16 @@ BIN := .venv/bin
 # Each demo gets a folder of its own, so that none overwrites another.
 RUN ?= runs/euler1d-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test lint
+.PHONY: demo test test-slow lint
 
 demo: .venv/library
 	$(BIN)/python -m experiments.euler1d --out $(RUN) $(ARGS)
 
 test: .venv/dev
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m 'not slow' $(ARGS)
+
+test-slow: .venv/dev
+	$(BIN)/python -m pytest -n 2 --dist loadfile -m slow $(ARGS)
 
 lint: .venv/dev
 	$(BIN)/ruff check .
