@@ -4,7 +4,8 @@ import pytest
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read
-from lrnr_jax.formats.tables.table import decode_text, read_table
+from lrnr_jax.formats.tables.table import read_table
+from lrnr_jax.formats.tables.text import decode_text
 from tests.formats.clawfiles import assert_same
 
 T, X, Y = np.array([0, 0.5]), np.arange(5) * 0.25, np.arange(7.0)

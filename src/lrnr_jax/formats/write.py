@@ -23,7 +23,7 @@ from lrnr_jax.data.validation import check_rising, finite_vector, names_for, rea
 from lrnr_jax.formats.arrays.netcdf import AXES_KEY, NAME_KEY
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
 from lrnr_jax.formats.source import FORMAT_VERSION, VERSION_KEY, check_size
-from lrnr_jax.formats.tables.table import text_cell
+from lrnr_jax.formats.tables.heading import text_cell
 
 FORMATS = ("netcdf", "npz", "csv", "clawpack")
 _BY_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf", ".npz": "npz", ".csv": "csv", "": "clawpack"}

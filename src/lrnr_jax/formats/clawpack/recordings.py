@@ -8,7 +8,7 @@ import numpy as np
 from lrnr_jax.formats.clawpack.frames import GEOCLAW_FIELDS
 from lrnr_jax.formats.clawpack.numbers import parse_numbers
 from lrnr_jax.formats.source import DataError, check_size
-from lrnr_jax.formats.tables.table import read_text
+from lrnr_jax.formats.tables.text import read_text
 
 _FILE_NAME = re.compile(r"gauge\d+\.txt")
 _FIRST_LINE = re.compile(r"#\s*gauge_id=\s*(\d+)\s+location=\(([^)]*)\)\s*num_(?:var|eqn)=\s*(\d+)")
