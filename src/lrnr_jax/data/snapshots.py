@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float, Int
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
 from lrnr_jax.data.lazy import Deferred, Latest, Loaded
+from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.validation import (
     FrameCheck,
     check_parameters,
@@ -35,6 +36,7 @@ class Snapshots:
         axes: A name for each space coordinate.
         parameters: The physical parameters of each frame's run; k is 0 for a lone run.
         parameter_names: A name for each of them.
+        metadata: Units and the calendar, as far as they are known.
 
     >>> t, x = np.linspace(0, 1, 5), np.linspace(0, 1, 8)
     >>> data = Snapshots.from_grid(t, [x], np.sin(x - t[:, None]))
@@ -48,6 +50,7 @@ class Snapshots:
     parameters: Float[np.ndarray, "T k"]
     parameter_names: tuple[str, ...]
     _frames: tuple[Loaded | Deferred, ...]
+    metadata: Metadata = Metadata()  # noqa: RUF009 (it is frozen)
     _latest: Latest = field(default_factory=Latest, init=False)
 
     @classmethod
@@ -172,6 +175,7 @@ class Snapshots:
             _frozen(np.repeat(table, list(map(len, runs)), axis=0)),
             names_for(names, [f"mu{i}" for i in range(table.shape[1])], "names"),
             tuple(frame for run in runs for frame in run._frames),
+            runs[0].metadata,
         )
 
     def runs(self) -> list[Int[np.ndarray, " _"]]:
@@ -267,6 +271,7 @@ def assemble(
     fields: Sequence[str] | None = None,
     axes: Sequence[str] | None = None,
     patches: Sequence[tuple[Patch, ...]] | None = None,
+    metadata: Metadata | None = None,
 ) -> Snapshots:
     """Check float64 frames and make them a `Snapshots`, which then owns the arrays."""
     dimension, count = frames[0].points.shape[-1], frames[0].values.shape[-1]
@@ -277,7 +282,7 @@ def assemble(
     check = FrameCheck(fields, dimension)
     checked = [check(frame, _label(times, i)) for i, frame in enumerate(frames)]
     meshes = [()] * len(frames) if patches is None else patches
-    return one_run(times, list(zip(checked, meshes, strict=True)), fields, axes)
+    return one_run(times, list(zip(checked, meshes, strict=True)), fields, axes, metadata)
 
 
 def one_run(
@@ -285,10 +290,14 @@ def one_run(
     frames: Sequence[Loaded | Deferred],
     fields: tuple[str, ...],
     axes: tuple[str, ...],
+    metadata: Metadata | None = None,
 ) -> Snapshots:
     """A lone run, of frames that are checked already or will be as they are read."""
     check_rising(times)
-    return Snapshots(_frozen(times), fields, axes, np.zeros((len(times), 0)), (), tuple(frames))
+    parameters = np.zeros((len(times), 0))
+    return Snapshots(
+        _frozen(times), fields, axes, parameters, (), tuple(frames), metadata or Metadata()
+    )
 
 
 def axis_names(given: Sequence[str] | None, dimension: int) -> tuple[str, ...]:
