@@ -108,6 +108,7 @@ def _only(options: Options, kind: str, where: object) -> Options:
     for field in fields(options):
         if getattr(options, field.name) is not None and field.name not in (
             "fields",
+            "step",
             *_OPTIONS[kind],
         ):
             raise DataError(f"`{field.name}` does not apply to {where}, which is {kind}; remove it")

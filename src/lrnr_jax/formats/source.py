@@ -1,10 +1,10 @@
 """What every reader takes and gives: `Options` in, a `Source` of unread frames out."""
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Literal
+from dataclasses import dataclass, field
+from typing import Literal, NamedTuple, SupportsInt
 
 import numpy as np
 from jaxtyping import Float
@@ -15,6 +15,7 @@ from lrnr_jax.data.frame import Frame, Patch
 FORMAT_VERSION = 1
 VERSION_KEY = "lrnr_format_version"
 
+# Limits far above real use, so that a damaged header is refused before anything is allocated.
 MAX_NUMBERS = 2**31
 MAX_FRAMES = 10**6
 MAX_TEXT_BYTES = 2**31
@@ -26,24 +27,44 @@ class DataError(ValueError):
 
 @dataclass(frozen=True)
 class Options:
-    """The keyword options of `read`, which documents them."""
+    """The keyword options of `read`, which documents them.
+
+    `step` is no option. It tells a reader that the file is one step of a series, and so may have
+    no time: the reader then gives one frame, whose time is NaN.
+    """
 
     fields: Sequence[str | int] | None = None
+    dry_tolerance: float | None = None
+    missing: Sequence[float] | None = None
     prefix: str | None = None
     frames: tuple[int, int] | None = None
     time: str | None = None
     axes: Sequence[str] | None = None
     order: Sequence[str] | None = None
     sample: int | None = None
+    group: str | None = None
     encoding: str | None = None
     decimal: str | None = None
+    step: bool = False
 
-    def wants(self, variable: str) -> bool:
+    def asks_for(self, variable: str) -> bool:
         """Whether `fields` may ask for a stored variable, or for one of its components."""
         return self.fields is None or any(
-            not isinstance(field, str) or field == variable or field.startswith(f"{variable}_")
-            for field in self.fields
+            not isinstance(name, str) or name == variable or name.startswith(f"{variable}_")
+            for name in self.fields
         )
+
+    def wants(self, variable: str) -> bool:
+        """Whether a variable has to be read. Any may be the depth that tells wet from dry."""
+        return self.dry_tolerance is not None or self.asks_for(variable)
+
+
+class Reason(NamedTuple):
+    """What a variable was taken for (time, axis, field, volume, mask, left out, ...), and why."""
+
+    name: str
+    role: str
+    why: str
 
 
 @dataclass(frozen=True)
@@ -52,14 +73,19 @@ class Source:
 
     Attributes:
         format: The kind of file, in words.
-        times: As stored: they may repeat or be unsorted.
+        times: As stored: they may repeat or be unsorted. A lone NaN means that the file has none.
         load: The float64 cells of frame i, and its mesh patches.
         label: Names frame i and its file in a message.
         fields: Names of the fields, if the file has any.
         axes: Names of the coordinates, if the file has any.
         nan: Whether NaN is damage, a gap worth a notice, or the format's own mask.
-        notes: Facts for `describe`, such as the unit of time.
+        notes: Facts for `describe`.
         close: Releases the files and buffers that `load` holds; it can still be called after.
+        reasons: Why each variable was taken for what it was; see `roles.Roles`.
+        units: The unit of each field and axis that has one, by its name in `fields` or `axes`.
+        time_units: Such as "s" or "days since 2000-01-01".
+        calendar: The CF calendar of such dates.
+        depth: The field that the file states to be the depth of water.
     """
 
     format: str
@@ -71,6 +97,15 @@ class Source:
     nan: Literal["damage", "gap", "mask"] = "gap"
     notes: tuple[str, ...] = ()
     close: Callable[[], None] = lambda: None
+    reasons: tuple[Reason, ...] = ()
+    units: Mapping[str, str] = field(default_factory=dict)
+    time_units: str | None = None
+    calendar: str | None = None
+    depth: str | None = None
+
+
+# Told of each frame that cannot be read. If it returns, the frame is skipped.
+Damaged = Callable[[ValueError], None]
 
 
 @contextmanager
@@ -102,7 +137,7 @@ def check_size(numbers: int, what: object) -> None:
         )
 
 
-def check_version(version: Any, name: object) -> None:
+def check_version(version: SupportsInt, name: object) -> None:
     """Refuse a file that a later release wrote."""
     if int(version) > FORMAT_VERSION:
         raise DataError(
