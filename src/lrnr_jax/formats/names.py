@@ -7,28 +7,56 @@ from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.source import DataError
 
 _SPELLINGS = {
-    "t": "t tt ts time times timestamp datetime date tspan zeit temps tiempo",
+    "t": "t tt ts time times timestamp datetime date tspan zeit temps tiempo sim_time simtime "
+    "timevalue solutiontime",
     "x": "x xx xs xc lon long longitude easting",
     "y": "y yy ys yc lat latitude northing",
     "z": "z zz zs zc",
 }
+# They number the frames, and stand in for the times when nothing better is there.
+_COUNTERS = ("step", "steps", "timestep", "time_step", "time step", "iteration", "iter", "cycle")
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
+_ROLES |= dict.fromkeys(_COUNTERS, "t")
+# These are as often a temperature, a mass fraction or a height.
+_DOUBTFUL = ("T", "Ts", "TS", "X", "Xs", "Y", "Ys", "Z", "Zs")
 _SUFFIX = re.compile(
     r"[-_ .]?(coordinates?|coords?|grid|star|values?|vec|axis|pos|position|cent(er|re)s?)$"
-    r"|[_ ](s|ms|sec|seconds|min|h|hours|days|utc|m|mm|cm|km|deg)$"
+    r"|[_ ](s|ms|sec|seconds|min|h|hours|days|utc|m|mm|cm|km|deg|edges?)$"
 )
 _GEOGRAPHIC = ("lon", "lat", "east", "north")
 
 
+def short_name(name: str) -> str:
+    """A name without the groups that hold it."""
+    return name.rpartition("/")[2]
+
+
 def role_of(name: str) -> str | None:
     """Which of t, x, y and z a name stands for, if any. `grid/x` and `X_star` are both x."""
-    word = name.rpartition("/")[2].strip().lower()
+    word = short_name(name).strip().lower()
     return _ROLES.get(word) or _ROLES.get(_SUFFIX.sub("", word))
+
+
+def is_counter(name: str) -> bool:
+    """Whether a name is that of a step number."""
+    return short_name(name).strip().lower() in _COUNTERS
+
+
+def is_doubtful(name: str) -> bool:
+    """Whether a name that stands for a time or coordinate often means something else."""
+    return short_name(name).strip() in _DOUBTFUL or is_counter(name)
+
+
+def doubt_of(name: str, role: str) -> int:
+    """How poorly a name speaks for a role: t before T, T before step, and step before any other."""
+    if role_of(name) != role:
+        return 3
+    return 2 if is_counter(name) else int(is_doubtful(name))
 
 
 def axis_name(name: str) -> str:
     """The name that a stored coordinate gets as an axis: x for `x-coordinate`, but lon for lon."""
-    word = name.rpartition("/")[2]
+    word = short_name(name)
     return word if word.lower().startswith(_GEOGRAPHIC) else role_of(word) or word
 
 
@@ -36,7 +64,7 @@ def find_name(wanted: str, names: Sequence[str], where: object, option: str) -> 
     """The stored name that an option refers to; its group, and else its case, may be left out."""
     for found in (
         [name for name in names if name == wanted],
-        [name for name in names if name.rpartition("/")[2] == wanted],
+        [name for name in names if short_name(name) == wanted],
         [name for name in names if name.casefold() == wanted.casefold()],
     ):
         if len(found) == 1:
@@ -62,7 +90,7 @@ def find_axes(names: Sequence[str], given: Sequence[str] | None, where: object) 
 
 
 def _only(role: str, names: Sequence[str], where: object, option: str) -> str | None:
-    found = [name for name in names if role_of(name) == role]
+    found = [name for name in names if role_of(name) == role and not is_counter(name)]
     # Beside t or x, a capital T is a temperature, and X a mesh of x.
     found = [n for n in found if n.rpartition("/")[2] != role.upper()] or found
     if len(found) > 1:

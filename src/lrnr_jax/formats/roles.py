@@ -1,0 +1,158 @@
+"""The one rule that says which variable is the time, and which are the axes, in every format.
+
+1. The user's options, `time` and `axes`.
+2. What the file states, such as CF attributes and dimension scales.
+3. The structure of the data, which can rule a variable out.
+4. Names, which only choose among the variables that are left.
+
+Where two readings remain, the file is refused, and the message gives the options for each.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import NamedTuple
+
+from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.formats.names import doubt_of, find_name, role_of
+from lrnr_jax.formats.source import DataError, Options, Reason
+
+# The most readings that one refusal spells out.
+_READINGS_SHOWN = 6
+
+
+class Stated(NamedTuple):
+    """A file's own word that a variable is t, x, y or z, and where it says so."""
+
+    role: str
+    why: str
+
+
+class Reading(NamedTuple):
+    """One way to read a file, in words, and the options of `read` that ask for it."""
+
+    meaning: str
+    options: Mapping[str, str | int]
+
+
+def undecided(problem: str, readings: Sequence[Reading]) -> DataError:
+    """The refusal of a file that only the user can settle. The command shows options as flags.
+
+    >>> print(undecided("u is square", [Reading("time first", {"order": "t,x"})]))
+    u is square. Set `order`='t,x' for time first
+    """
+    offers = [
+        " ".join(f"`{key}`={value!r}" for key, value in options.items()) + f" for {meaning}"
+        for meaning, options in readings[:_READINGS_SHOWN]
+    ]
+    return DataError(f"{problem}. Set {'; or '.join(offers)}")
+
+
+class Roles:
+    """Applies the rule to one file, and keeps the reason for each decision.
+
+    A reader supplies the evidence. `stated` is the file's own word. An `objection` says why the
+    structure of the data rules a variable out, or returns None; it is asked only about variables
+    that something else speaks for.
+    """
+
+    def __init__(self, where: object, options: Options) -> None:
+        self.where = where
+        self.options = options
+        self._reasons: dict[str, Reason] = {}
+
+    @property
+    def reasons(self) -> tuple[Reason, ...]:
+        """The decisions so far, for `Source.reasons`."""
+        return tuple(self._reasons.values())
+
+    def record(self, name: str, role: str, why: str) -> None:
+        """Keep a decision: `name` is taken for `role`, because `why`."""
+        self._reasons[name] = Reason(name, role, why)
+
+    def leave_out(self, names: Sequence[str], why: str) -> None:
+        """Record that variables are not read, and tell the user."""
+        for name in names:
+            self.record(name, "left out", why)
+        if names:
+            notice(f"{self.where}: left out {listing(names)}: {why}")
+
+    def time(
+        self,
+        names: Sequence[str],
+        stated: Mapping[str, Stated] | None = None,
+        objection: Callable[[str], str | None] = lambda name: None,
+    ) -> str | None:
+        """Which of `names` holds the times, if any does."""
+        if self.options.time is not None:
+            name = find_name(self.options.time, names, self.where, "time")
+            self.record(name, "time", "`time` names it")
+            return name
+        best = self._best("t", names, stated or {}, objection)
+        if len(best) > 1:
+            readings = [Reading(f"the times in {name}", {"time": name}) for name in best]
+            raise undecided(f"{self.where}: the time could be any of {listing(best)}", readings)
+        return best[0] if best else None
+
+    def axes(
+        self,
+        names: Sequence[str],
+        stated: Mapping[str, Stated] | None = None,
+        objection: Callable[[str, list[str]], str | None] = lambda name, earlier: None,
+    ) -> list[str]:
+        """Which of `names` hold the coordinates, x first.
+
+        `objection` is also given the axes that are already chosen.
+        """
+        if self.options.axes is not None:
+            axes = [find_name(name, names, self.where, "axes") for name in self.options.axes]
+            if len(set(axes)) < len(axes):
+                raise DataError(f"`axes` names a coordinate twice: {listing(self.options.axes)}")
+            for name in axes:
+                self.record(name, "axis", "`axes` names it")
+            return axes
+        rivals: list[list[str]] = []
+        for role in "xyz":
+            best = self._best(
+                role, names, stated or {}, lambda name: objection(name, [r[0] for r in rivals])
+            )
+            if best:
+                rivals.append(best)
+        if (count := max(map(len, rivals), default=0)) > 1:
+            # Coordinates that belong together tend to be stored together, so pair them in order.
+            sets = [",".join(r[min(i, len(r) - 1)] for r in rivals) for i in range(count)]
+            readings = [Reading(f"cells at {axes}", {"axes": axes}) for axes in sets]
+            raise undecided(f"{self.where} has more than one set of coordinates", readings)
+        return [best[0] for best in rivals]
+
+    def _best(
+        self,
+        role: str,
+        names: Sequence[str],
+        stated: Mapping[str, Stated],
+        objection: Callable[[str], str | None],
+    ) -> list[str]:
+        """The variables with the best claim to a role. More than one is a tie."""
+        title = "time" if role == "t" else "axis"
+        claims = {n: stated[n].why for n in names if n in stated and stated[n].role == role}
+        if len(claims) != 1:
+            named = [n for n in names if n not in stated and role_of(n) == role]
+            claims = self._standing(claims, objection) or self._standing(
+                dict.fromkeys(named, f"the data allow it, and its name stands for {role}"),
+                objection,
+            )
+        doubts = {name: doubt_of(name, role) for name in claims}
+        best = [name for name in claims if doubts[name] == min(doubts.values())]
+        for name in best:
+            self.record(name, title, claims[name])
+        return best
+
+    def _standing(
+        self, claims: dict[str, str], objection: Callable[[str], str | None]
+    ) -> dict[str, str]:
+        """The claims that the structure of the data does not contradict."""
+        standing = {}
+        for name, why in claims.items():
+            if (against := objection(name)) is None:
+                standing[name] = why
+            else:
+                self.record(name, "no coordinate", against)
+        return standing
