@@ -1,0 +1,176 @@
+"""What the data themselves say: a time is shared by a frame's cells, and an axis stays put."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.formats.names import is_counter, is_doubtful, role_of
+from lrnr_jax.formats.roles import Reading, Roles, Stated, undecided
+from lrnr_jax.formats.source import DataError
+
+Column = Float[np.ndarray, " rows"]
+
+# A height is tested against the plane through this many neighbours, at this many points.
+_NEIGHBOURS = 6
+_PROBES = 500
+# On a surface that plane misses by a small share of the heights' spread. Among points that fill a
+# volume the median miss is about 0.9 of it, and seldom under a half even for twenty points.
+_SURFACE_MISS = 0.3
+
+
+class Keys(NamedTuple):
+    """The columns that place a row in time and space, and those that only count frames."""
+
+    time: str | None
+    axes: list[str]
+    counters: list[str]
+
+
+def key_columns(
+    roles: Roles,
+    columns: Mapping[str, Column],
+    stated: Mapping[str, Stated] | None = None,
+    *,
+    timeless: bool = False,
+) -> Keys:
+    """Find the time and the axes of a table with a row for each time and point.
+
+    Args:
+        roles: The rule, with the user's options.
+        columns: Every numeric column. Only those that could be keys are looked at.
+        stated: What the format itself says, as ParaView does with `Points:0`.
+        timeless: Whether the table may have no time, as one step of a series does.
+    """
+    stated = stated or {}
+    placed = [n for n in columns if (stated[n].role if n in stated else role_of(n)) in list("xyz")]
+    placed = [name for name in placed if not is_doubtful(name)] or placed
+    time = roles.time(list(columns), stated, lambda name: _not_a_time(name, columns, placed))
+    if time is None and not timeless:
+        raise _no_time(roles, columns, placed)
+
+    times = [] if time is None else [columns[time]]
+    rest = [name for name in columns if name != time]
+    axes = roles.axes(
+        rest, stated, lambda name, earlier: _not_an_axis(roles, name, earlier, columns, times)
+    )
+    if not axes:
+        readings = [Reading(f"cells along {name}", {"axes": name}) for name in rest]
+        problem = f"{roles.where} has {listing(list(columns))}, and none is named like x"
+        raise undecided(problem, readings) if rest[1:] else DataError(f"{problem}; add one")
+
+    frames = _count(times) if times else 1
+    counters = [
+        name
+        for name in rest
+        if name not in axes
+        and is_counter(name)
+        and name not in (roles.options.fields or ())
+        and _count([*times, columns[name]]) == frames
+    ]
+    roles.leave_out(counters, "it only counts the frames")
+    return Keys(time, axes, counters)
+
+
+def height_objection(
+    roles: Roles, name: str, plane: Sequence[str], x: Column, y: Column, z: Column
+) -> str | None:
+    """Why `z` is no axis, if it is a height over the points (x, y), as a sea bed is."""
+    if not _is_surface(np.stack([x, y], axis=1), z):
+        return None
+    notice(
+        f"{roles.where}: {name} is a height over {listing(plane)}, so the cells are taken to be "
+        f"in 2d. Set `axes`={','.join([*plane, name])!r} for a surface in 3d"
+    )
+    return f"it is a smooth height over {listing(plane)}, with one value at each place"
+
+
+def _labels(columns: Sequence[Column]) -> Int[np.ndarray, " rows"]:
+    """A number from 0 for each row, which equal rows share."""
+    labels = np.zeros(len(columns[0]), np.int64)
+    for column in columns:
+        values, own = np.unique(column, return_inverse=True)
+        labels = np.unique(labels * len(values) + own, return_inverse=True)[1]
+    return labels
+
+
+def _count(columns: Sequence[Column]) -> int:
+    """The number of distinct rows."""
+    return int(_labels(columns).max(initial=-1)) + 1
+
+
+def _not_a_time(name: str, columns: Mapping[str, Column], placed: list[str]) -> str | None:
+    times = columns[name]
+    places = [columns[axis] for axis in placed if axis != name]
+    if not places or _count(places) == 1:
+        return None
+    sizes = np.bincount(_labels([times]))
+    shared = np.median(sizes) > 1
+    # Some place is seen at two of its values, which is never so for a field of one snapshot.
+    revisits = _count([*places, times]) > _count(places)
+    if is_doubtful(name) and not is_counter(name):
+        if not shared:
+            return "a frame's cells would share their time, and these rows do not"
+        return None if revisits else "it has one value at each place, as a field does"
+    # Rows in order of time are a track, or frames of points that move.
+    in_order = (np.diff(times) >= 0).all()
+    if in_order or (shared and (revisits or sizes.max() <= 2 * sizes.min())):
+        return None
+    return "a frame's cells would share their time, and these rows do not"
+
+
+def _not_an_axis(
+    roles: Roles, name: str, earlier: list[str], columns: Mapping[str, Column], times: list[Column]
+) -> str | None:
+    if not earlier:
+        return None
+    column = columns[name]
+    places = [columns[axis] for axis in earlier]
+    cells = _count([*times, *places])
+    # Solvers with elements store a few places twice, with two values. An axis splits most places.
+    if _count([*times, *places, column]) >= 1.5 * cells:
+        return None
+    distinct_places = _count(places)
+    if cells >= 1.5 * distinct_places and _count([*places, column]) >= 1.5 * distinct_places:
+        return f"it changes with time at a fixed {listing(earlier)}, and an axis does not"
+    if is_doubtful(name) and not is_doubtful(earlier[0]):
+        return f"{listing(earlier)} alone tells the cells apart"
+    if len(earlier) == 2:
+        rows = times[0] == times[0][0] if times else slice(None)
+        return height_objection(roles, name, earlier, *(c[rows] for c in (*places, column)))
+    return None
+
+
+def _no_time(roles: Roles, columns: Mapping[str, Column], placed: list[str]) -> DataError:
+    """The refusal of a table without times, which offers the columns that could hold them."""
+    overruled = [reason for reason in roles.reasons if role_of(reason.name) == "t"]
+    problem = f"{roles.where} has {listing(list(columns))}, and none is named like t or time"
+    if overruled:
+        problem = f"{roles.where}: {overruled[0].name} is not the time, since {overruled[0].why}"
+    problem += ". If it is one step of a run, name the folder or a pattern of all the steps"
+    free = [name for name in columns if name not in placed]
+    possible = [name for name in free if 2 * _count([columns[name]]) <= len(columns[name])]
+    if not possible:
+        return DataError(f"{problem}; otherwise add a column t")
+    return undecided(problem, [Reading(f"the times in {n}", {"time": n}) for n in possible])
+
+
+def _is_surface(plane: Float[np.ndarray, "rows 2"], heights: Column) -> bool:
+    """Whether the heights are a smooth function of the place, and not a constant."""
+    from scipy.spatial import KDTree
+
+    points = np.unique(np.column_stack([plane, heights]), axis=0)
+    if len(points) < 2 * _NEIGHBOURS or not np.isfinite(points).all():
+        return False
+    spread = points.std(axis=0)
+    if not np.ptp(points, axis=0).all() or _count(list(points.T[:2])) < len(points):
+        return False
+    points = (points - points.mean(axis=0)) / spread
+    probes = points[:: max(1, len(points) // _PROBES)]
+    nearest = KDTree(points[:, :2]).query(probes[:, :2], _NEIGHBOURS + 1)[1][:, 1:]
+    offsets = points[nearest] - probes[:, None]
+    design = np.concatenate([np.ones_like(offsets[..., :1]), offsets[..., :2]], axis=-1)
+    misses = (np.linalg.pinv(design) @ offsets[..., 2:])[:, 0, 0]
+    return bool(np.median(abs(misses)) < _SURFACE_MISS)
