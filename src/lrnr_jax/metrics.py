@@ -1,14 +1,20 @@
-"""Relative, volume-weighted errors over whole frames."""
+"""Volume-weighted errors over whole frames."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.data.compatibility import matched
+from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model, predict_frame
+from lrnr_jax.network.units import EDGE_SLACK
+
+# A method's values on the cells of frame i of some data.
+Predictor = Callable[[int], Float[np.ndarray, "N C"]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +27,9 @@ class Errors:
 
     Attributes:
         l1_by_frame: Each frame's Σv|e| over the mean frame's Σv|u|, so its mean is `l1`.
+        mean: Σv|e| / Σv, in the field's own units.
+        drift: How far the field's integral strays from the data's: the largest |Σve| of any
+            frame, over the mean frame's Σv|u|.
     """
 
     fields: tuple[str, ...]
@@ -28,6 +37,8 @@ class Errors:
     l2: Float[np.ndarray, " C"]
     max: Float[np.ndarray, " C"]
     l1_by_frame: Float[np.ndarray, "T C"]
+    mean: Float[np.ndarray, " C"]
+    drift: Float[np.ndarray, " C"]
 
     def as_dict(self) -> dict[str, list[float]]:
         """The three norms, ready for JSON."""
@@ -35,28 +46,84 @@ class Errors:
 
 
 def errors(model: Model, data: Snapshots) -> Errors:
-    """Compare a model with every cell of every frame of `data`, one frame at a time."""
+    """Compare a model with every cell of every frame of `data`, one frame at a time.
+
+    It warns if `data` has times, parameters or cells outside those that the model was fitted to.
+    """
     data = matched(model, data)
-    return errors_of(
-        lambda i: predict_frame(model, data.times[i], data.frame(i).points, data.parameters[i]),
-        data,
+    model.units.time.warn_outside(data.times[:, None])
+    model.units.parameters.warn_outside(data.parameters)
+    predict = predictor(model, data)
+    corners = []
+
+    def watched(i: int) -> Float[np.ndarray, "N C"]:
+        points = data.frame(i).points
+        corners.extend([points.min(axis=0), points.max(axis=0)])
+        return predict(i)
+
+    found = errors_of(watched, data)
+    model.units.points.warn_outside(np.array(corners), EDGE_SLACK)
+    return found
+
+
+def model_errors(model: Model, data: Snapshots) -> Errors:
+    """`errors` without its warnings, for frames that were withheld on purpose."""
+    data = matched(model, data)
+    return errors_of(predictor(model, data), data)
+
+
+def predictor(model: Model, data: Snapshots) -> Predictor:
+    """The model's values on the frames of `data`."""
+    return lambda i: predict_frame(model, data.times[i], data.frame(i).points, data.parameters[i])
+
+
+def errors_of(predict: Predictor, data: Snapshots) -> Errors:
+    """The errors of any method: `predict(i)` gives its values on the cells of frame i."""
+    by_frame = []
+    volume = 0.0
+    for i in range(len(data)):
+        frame = data.frame(i)
+        by_frame.append(_frame_sums(np.asarray(predict(i), float), frame))
+        volume += frame.volumes.sum()
+    sums = _Sums(*np.swapaxes(by_frame, 0, 1))
+    frame_norm = _or_else(sums.data.mean(axis=0), volume / len(data))
+    l1_by_frame = sums.error / frame_norm
+    squared_norm = _or_else(sums.data_squared.sum(axis=0), volume)
+    return Errors(
+        fields=data.fields,
+        l1=l1_by_frame.mean(axis=0),
+        l2=np.sqrt(sums.error_squared.sum(axis=0) / squared_norm),
+        max=sums.error_peak.max(axis=0) / _or_else(sums.data_peak.max(axis=0), 1.0),
+        l1_by_frame=l1_by_frame,
+        mean=sums.error.sum(axis=0) / volume,
+        drift=abs(sums.signed_error).max(axis=0) / frame_norm,
     )
 
 
-def errors_of(predict: Callable[[int], Float[np.ndarray, "N C"]], data: Snapshots) -> Errors:
-    """The errors of any method: `predict(i)` gives its values on the cells of frame i."""
-    sums, volume = [], 0.0
-    for i in range(len(data)):
-        _, values, volumes = data.frame(i)
-        sizes = abs(np.stack([np.asarray(predict(i), float) - values, values]))
-        sums.append([volumes @ sizes, volumes @ sizes**2, sizes.max(axis=1)])
-        volume += volumes.sum()
-    first, second, peak = np.swapaxes(sums, 0, 1)
+class _Sums(NamedTuple):
+    """Integrals and peaks by field, of one frame or with a row a frame."""
 
-    def relative(error: np.ndarray, norm: np.ndarray, otherwise: float) -> np.ndarray:
-        return error / np.where(norm > 0, norm, otherwise)
+    error: np.ndarray
+    error_squared: np.ndarray
+    error_peak: np.ndarray
+    signed_error: np.ndarray
+    data: np.ndarray
+    data_squared: np.ndarray
+    data_peak: np.ndarray
 
-    by_frame = relative(first[:, 0], first[:, 1].mean(axis=0), volume / len(data))
-    l2 = np.sqrt(relative(second[:, 0].sum(axis=0), second[:, 1].sum(axis=0), volume))
-    largest = relative(peak[:, 0].max(axis=0), peak[:, 1].max(axis=0), 1.0)
-    return Errors(data.fields, by_frame.mean(axis=0), l2, largest, by_frame)
+
+def _frame_sums(predicted: Float[np.ndarray, "N C"], frame: Frame) -> _Sums:
+    error = predicted - frame.values
+    return _Sums(
+        error=frame.volumes @ abs(error),
+        error_squared=frame.volumes @ error**2,
+        error_peak=abs(error).max(axis=0),
+        signed_error=frame.volumes @ error,
+        data=frame.volumes @ abs(frame.values),
+        data_squared=frame.volumes @ frame.values**2,
+        data_peak=abs(frame.values).max(axis=0),
+    )
+
+
+def _or_else(norm: Float[np.ndarray, " C"], otherwise: float) -> Float[np.ndarray, " C"]:
+    return np.where(norm > 0, norm, otherwise)
