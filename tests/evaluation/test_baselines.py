@@ -1,9 +1,10 @@
 import numpy as np
 import pytest
-from scipy.interpolate import LinearNDInterpolator
+from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
 
-from lrnr_jax import Snapshots, baselines, example, read
+from lrnr_jax import Snapshots, example, read
 from lrnr_jax.data.frame import Patch
+from lrnr_jax.evaluation import baselines
 from lrnr_jax.evaluation.baselines import between_runs, compare, in_time, pod
 from tests.formats.clawfiles import write_frame
 
@@ -93,7 +94,32 @@ def test_faulty_input():
         (lambda: in_time(runs[:3], runs[3:]), "between_runs"),
         (lambda: between_runs(data, data), "lone run"),
         (lambda: pod(data, data, 0), "modes"),
-        (lambda: compare(data, runs), "two parts of the same"),
+        (lambda: compare(data, runs), "the same ones in the same order"),
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+def test_a_grid_of_runs_is_cubic_along_each_axis():
+    def law(a, b):
+        return a**3 * b + a
+
+    train = family([(a, b) for b in (3, 1) for a in (0, 1, 2.5, 4)], law)
+    withheld = family([(0.5, 2), (3, 1.2)], law)
+    assert_exact(between_runs(train, withheld, 3), withheld)
+
+
+def test_scattered_runs_follow_scipys_cubic_spline():
+    table = np.array([(0, 0), (1, 0.1), (0.2, 1), (0.9, 0.8), (0.5, 0.4)])
+    spline = RBFInterpolator(table, np.hypot(*table.T), kernel="cubic", degree=1)
+    withheld = family([(0.4, 0.2), (0.6, 0.7)], lambda *mu: spline([mu])[0])
+    assert_exact(between_runs(family(table, np.hypot), withheld, 3), withheld)
+
+
+def test_the_constant_guesses_are_medians():
+    bed = 1000 * X
+    passing_wave = 0.1 * np.eye(len(T), len(X))
+    data = Snapshots.from_points(T, X, bed + passing_wave, volumes=[1] * 11 + [12])
+    constants = baselines.Constants(data)
+    np.testing.assert_array_equal(constants.in_time(data)(3)[:, 0], bed)
+    assert (constants.everywhere(data)(3) == bed[-1]).all()

@@ -1,0 +1,41 @@
+"""Which frames to train on, to withhold, and to show."""
+
+import numpy as np
+from jaxtyping import Int
+
+from lrnr_jax.data.snapshots import Snapshots
+
+
+def split(data: Snapshots, every: int) -> tuple[Snapshots, Snapshots | None]:
+    """Withhold every n-th frame, or run of a family; never one that sets the range fitted."""
+    if data.parameter_names:
+        inner = _inner_runs(data)
+    else:
+        inner = [np.array([i]) for i in range(1, len(data) - 1)]
+    if not every or not inner:
+        return data, None
+    # Starting half a period in keeps the first withheld frame away from the initial condition.
+    first = min((every - 1) // 2, len(inner) // 2)
+    withheld = np.zeros(len(data), bool)
+    withheld[np.concatenate(inner[first::every])] = True
+    return data[~withheld], data[withheld]
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """At most `most` of `count` indices, evenly spread, with the first and last.
+
+    >>> evenly(9, 3), evenly(2, 3)
+    ([0, 4, 8], [0, 1])
+    """
+    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
+
+
+def _inner_runs(family: Snapshots) -> list[Int[np.ndarray, " _"]]:
+    """The frames of the runs at the fewest ends of the parameters' ranges, unless all tie."""
+    runs = family.runs()
+    mu = family.parameters[[frames[0] for frames in runs]]
+    at_end = (mu == mu.min(axis=0)) | (mu == mu.max(axis=0))
+    ends = at_end[:, np.ptp(mu, axis=0) > 0].sum(axis=1)
+    if ends.min() == ends.max():
+        return []
+    return [runs[i] for i in np.flatnonzero(ends == ends.min())]
