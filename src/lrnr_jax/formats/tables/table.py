@@ -1,9 +1,7 @@
-"""Text files and tables as people save them, from any editor, spreadsheet or country."""
+"""Tables as people save them, from any editor, spreadsheet or country."""
 
 import csv
-import os
-from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import chain
@@ -11,10 +9,11 @@ from itertools import chain
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.common.notices import listing
+from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.tables.delimited import SPACES, filled_width, is_comment, split_rows
-from lrnr_jax.formats.tables.heading import column_name, find_header
+from lrnr_jax.formats.tables.delimited import SPACES, Row, filled_width, is_comment, split_rows
+from lrnr_jax.formats.tables.heading import Header, column_name, find_header
 from lrnr_jax.formats.tables.spelling import (
     MISSING,
     day_comes_first,
@@ -24,8 +23,6 @@ from lrnr_jax.formats.tables.spelling import (
     to_seconds,
 )
 from lrnr_jax.formats.tables.text import read_text
-
-_HEAD_LINES = 200
 
 
 @dataclass(frozen=True)
@@ -41,7 +38,7 @@ class Table:
     """
 
     where: str
-    columns: dict[str, Sequence[str] | np.ndarray]
+    columns: Mapping[str, Sequence[str] | np.ndarray]
     lines: Sequence[int]
     decimal: str
 
@@ -62,48 +59,64 @@ class Table:
         column = self.columns[name]
         return isinstance(column, np.ndarray) or any(map(is_value, column))
 
+    def numeric(self, names: Sequence[str]) -> list[str]:
+        """Those of `names` that hold numbers. If some do, the others get a notice."""
+        kept = [name for name in names if self.is_numeric(name)]
+        if kept and len(kept) < len(names):
+            text = [name for name in names if name not in kept]
+            notice(f"{self.where}: left out columns without numbers: {listing(text)}")
+        return kept
+
     def numbers(self, name: str, *, gaps: bool = False) -> Float[np.ndarray, " rows"]:
         """A column of finite numbers. With `gaps`, empty cells and NA are NaN."""
-        fix = f"a number with the decimal mark {self.decimal!r}; correct it, or set `decimal`"
-        return self._convert(name, lambda cell: to_number(cell, self.decimal), fix, gaps)
+        expected = f"a number with the decimal mark {self.decimal!r}; correct it, or set `decimal`"
+        return self._convert(name, partial(to_number, decimal=self.decimal), expected, gaps=gaps)
 
     def times(self, name: str) -> Float[np.ndarray, " rows"]:
         """A column of numbers, or of dates, which become seconds since 1970."""
+        if self._starts_with_number(name):
+            return self.numbers(name)
+        expected = "a number or an unambiguous date; write dates like 2024-02-01 13:30:00"
+        day_first = day_comes_first(self.strings(name))
+        return self._convert(name, partial(to_seconds, day_first=day_first), expected)
+
+    def _starts_with_number(self, name: str) -> bool:
         first = self.columns[name][0]
         if isinstance(first, str) and first.lower() not in MISSING:
             try:
                 to_number(first, self.decimal)
             except ValueError:
-                fix = "a number or an unambiguous date; write dates like 2024-02-01 13:30:00"
-                convert = partial(to_seconds, day_first=day_comes_first(self.strings(name)))
-                return self._convert(name, convert, fix, False)
-        return self.numbers(name)
+                return False
+        return True
 
     def _convert(
-        self, name: str, convert: Callable[[str], float], expected: str, gaps: bool
-    ) -> np.ndarray:
+        self, name: str, convert: Callable[[str], float], expected: str, *, gaps: bool = False
+    ) -> Float[np.ndarray, " rows"]:
         column = self.columns[name]
-
-        def fault(row: int, expected: str) -> DataError:
-            return DataError(
-                f"{self.where}, line {self.lines[row]}, column {name!r}: "
-                f"{str(column[row])[:40]!r} is not {expected}"
-            )
-
-        numbers = column if isinstance(column, np.ndarray) else np.empty(len(column))
-        if numbers is not column:
+        if isinstance(column, np.ndarray):
+            numbers = column
+        else:
+            numbers = np.empty(len(column))
             for row, cell in enumerate(column):
                 try:
                     numbers[row] = convert(cell)
                 except (ValueError, OverflowError):
-                    raise fault(row, expected) from None
-        for row in np.flatnonzero(np.isinf(numbers) if gaps else ~np.isfinite(numbers))[:1]:
-            raise fault(row, "a finite number; fill it in, or remove the row")
+                    raise self._fault(name, row, expected) from None
+        bad = np.isinf(numbers) if gaps else ~np.isfinite(numbers)
+        if bad.any():
+            expected = "a finite number; fill it in, or remove the row"
+            raise self._fault(name, int(bad.argmax()), expected)
         return numbers
+
+    def _fault(self, name: str, row: int, expected: str) -> DataError:
+        cell = str(self.columns[name][row])[:40]
+        return DataError(
+            f"{self.where}, line {self.lines[row]}, column {name!r}: {cell!r} is not {expected}"
+        )
 
 
 def read_table(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     encoding: str | None = None,
     decimal: str | None = None,
@@ -116,68 +129,89 @@ def read_table(
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}")
+    where = str(path)
     lines = read_text(path, encoding=encoding).rstrip("\n").split("\n")
     try:
-        delimiter, header, start = find_header(lines[:_HEAD_LINES], path, headless)
-        names = list(map(column_name, header))
-        if repeated := [name for name in names if name and names.count(name) > 1]:
-            raise DataError(f"{path}: two columns are named {repeated[0]!r}; rename one")
-        if (
-            decimal != ","
-            and (plain := _plain_numbers(lines[start:], delimiter, len(names))) is not None
-        ):
-            arrays = {name: column for name, column in zip(names, plain.T, strict=True) if name}
-            if "" not in names[1:]:
-                return Table(str(path), dict(arrays), range(start + 1, len(lines) + 1), ".")
-        numbers, rows = _body(lines, start, delimiter, header, path)
+        header = find_header(lines, where, optional=headless)
+        names = _distinct_names(header, where)
+        plain = None if decimal == "," else _plain_table(lines, header, names, where)
+        return plain or _spelled_table(lines, header, names, where, decimal)
     except csv.Error as error:
         raise DataError(f"{path} is not a readable table ({error}); check its quotes") from None
-    cells = list(zip(*rows, strict=True))
+
+
+def _distinct_names(header: Header, where: str) -> list[str]:
+    names = [column_name(cell) for cell in header.cells]
+    seen: set[str] = set()
+    for name in filter(None, names):
+        if name in seen:
+            raise DataError(f"{where}: two columns are named {name!r}; rename one")
+        seen.add(name)
+    return names
+
+
+def _plain_table(lines: list[str], header: Header, names: list[str], where: str) -> Table | None:
+    """The table by NumPy's fast parser, if its rows are nothing but numbers."""
+    body = lines[header.end :]
+    separator = None if header.delimiter == SPACES else header.delimiter
+    try:
+        numbers = np.loadtxt(body, delimiter=separator, comments=None, ndmin=2)
+    except ValueError:
+        return None
+    if numbers.shape != (len(body), len(names)) or "" in names[1:]:
+        return None
+    columns = {name: column for name, column in zip(names, numbers.T, strict=True) if name}
+    return Table(where, columns, range(header.end + 1, len(lines) + 1), ".")
+
+
+def _spelled_table(
+    lines: list[str], header: Header, names: list[str], where: str, decimal: str | None
+) -> Table:
+    """The table cell by cell, for dates, text, gaps and other countries' numbers."""
+    rows = _body(lines, header, where)
+    cells = list(zip(*(row.cells for row in rows), strict=True))
     # An unnamed first column is a row index, as pandas and R write it.
-    for i in (i for i, name in enumerate(names) if i and not name and any(cells[i])):
-        raise DataError(f"{path}: column {i + 1} has values but no name in the header; name it")
-    columns = {name: column for name, column in zip(names, cells, strict=True) if name}
-    mark = decimal or _decimal(chain.from_iterable(columns.values()), delimiter, path)
-    return Table(str(path), dict(columns), numbers, mark)
-
-
-def _plain_numbers(lines: list[str], delimiter: str, width: int) -> np.ndarray | None:
-    """The rows by NumPy's fast parser, if they are nothing but numbers."""
-    with suppress(ValueError):
-        separator = None if delimiter == SPACES else delimiter
-        numbers = np.loadtxt(lines, delimiter=separator, comments=None, ndmin=2)
-        if numbers.shape == (len(lines), width):
-            return numbers
-    return None
-
-
-def _body(
-    lines: list[str], start: int, delimiter: str, header: list[str], path: object
-) -> tuple[list[int], list[list[str]]]:
-    numbers, rows = [], []
-    width, needed = len(header), filled_width(header)
-    for line, cells in split_rows(lines[start:], delimiter):
-        if cells == header or is_comment(cells, needed):
-            continue
-        if len(cells) != width and not (needed <= len(cells) and filled_width(cells) <= width):
+    for i in range(1, len(names)):
+        if not names[i] and any(cells[i]):
             raise DataError(
-                f"{path}, line {start + line}: {len(cells)} cells ({listing(cells, 6)}), but the "
-                f"header has {needed}; complete or remove that line"
+                f"{where}: column {i + 1} has values but no name in the header; name it"
             )
-        numbers.append(start + line)
-        rows.append(cells if len(cells) == width else (cells + [""] * width)[:width])
+    columns = {name: column for name, column in zip(names, cells, strict=True) if name}
+    decimal = decimal or _decimal(chain.from_iterable(columns.values()), header.delimiter, where)
+    return Table(where, columns, [row.line for row in rows], decimal)
+
+
+def _body(lines: list[str], header: Header, where: str) -> list[Row]:
+    """The rows of values, each as wide as the header."""
+    width = len(header.cells)
+    needed = filled_width(header.cells)
+    rows = []
+    for line, cells in split_rows(lines[header.end :], header.delimiter):
+        # Files that were joined end to end repeat their header.
+        if cells == header.cells or is_comment(cells, needed):
+            continue
+        if len(cells) != width:
+            if len(cells) < needed or filled_width(cells) > width:
+                raise DataError(
+                    f"{where}, line {header.end + line}: {len(cells)} cells "
+                    f"({listing(cells, 6)}), but the header has {needed}; complete or remove "
+                    "that line"
+                )
+            cells = (cells + [""] * width)[:width]
+        rows.append(Row(header.end + line, cells))
     if not rows:
-        raise DataError(f"{path} has a header but no rows; write it again")
-    return numbers, rows
+        raise DataError(f"{where} has a header but no rows; write it again")
+    return rows
 
 
-def _decimal(cells: Iterable[str], delimiter: str, path: object) -> str:
+def _decimal(cells: Iterable[str], delimiter: str, where: str) -> str:
     proven, doubtful = decimal_marks(cells)
     if proven or doubtful is None:
         return "," if proven == {","} else "."
+    # Spreadsheets separate by semicolons just where the comma is the decimal mark.
     if delimiter == ";":
         return ","
     raise DataError(
-        f"{path}: the comma in {doubtful!r} could mark decimals or thousands; set `decimal` to "
+        f"{where}: the comma in {doubtful!r} could mark decimals or thousands; set `decimal` to "
         "',' or '.'"
     )
