@@ -7,43 +7,59 @@ from datetime import UTC, datetime
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?"])
 
+# Mends the typographic minus and Fortran's exponent, and removes what groups digits.
 _PLAIN = str.maketrans("−dD", "-ee", " \u00a0\u202f\u2009'’")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
-_GROUPED = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_SPACED = re.compile(r"[ '’](?!\d{3}(\D|$))")
-_OTHER = {".": ",", ",": "."}
-_YEAR_FIRST = re.compile(r"(\d{4})[/.-](\d\d?)[/.-](\d\d?)(.*)")
-_YEAR_LAST = re.compile(r"(\d\d?)([/.-])(\d\d?)\2(\d{4})(.*)")
+_IN_THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+# A space groups digits only if exactly three follow; otherwise it parts two numbers.
+_STRAY_SPACE = re.compile(r"[ '’](?!\d{3}(\D|$))")
+_OTHER_MARK = {".": ",", ",": "."}
+
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_MONTH_NAME = re.compile(
-    rf"(?:(\d\d?)[ -])?({'|'.join(_MONTHS)})[a-z]*(?(1)| (\d\d?)),?[ -](\d{{4}}),?(.*)",
+_YEAR_FIRST = re.compile(r"(?P<year>\d{4})[/.-](?P<month>\d\d?)[/.-](?P<day>\d\d?)(?P<clock>.*)")
+_YEAR_LAST = re.compile(
+    r"(?P<first>\d\d?)(?P<mark>[/.-])(?P<second>\d\d?)(?P=mark)(?P<year>\d{4})(?P<clock>.*)"
+)
+# 14 Mar 2024, or March 14, 2024.
+_MONTH_BY_NAME = re.compile(
+    rf"(?:(?P<before>\d\d?)[ -])?(?P<month>{'|'.join(_MONTHS)})[a-z]*"
+    r"(?(before)| (?P<after>\d\d?)),?[ -](?P<year>\d{4}),?(?P<clock>.*)",
     re.IGNORECASE,
 )
-_HALF_DAY = re.compile(r" +(\d\d?)(:[\d:.]+) ?([aApP])[mM]")
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
+_AM_OR_PM = re.compile(r" +(?P<hour>\d\d?)(?P<rest>:[\d:.]+) ?(?P<half>[aApP])[mM]")
+_DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _LIKE_A_DATE = re.compile(r"\d{1,4}[/.-]\d\d?[/.-]\d{1,4}\b|\d+:\d\d")
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or a date, as opposed to a name."""
-    number = _NUMBER.fullmatch(cell.translate(_PLAIN)) and not _SPACED.search(cell)
-    return bool(number or _LIKE_A_DATE.match(cell) or _MONTH_NAME.fullmatch(cell))
+    return _is_number(cell) or bool(_LIKE_A_DATE.match(cell) or _MONTH_BY_NAME.fullmatch(cell))
+
+
+def _is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell.translate(_PLAIN))) and not _STRAY_SPACE.search(cell)
 
 
 def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
     """The marks that some cell proves to be decimal, and a cell like 1,234 that could be either."""
-    proven, doubtful = set(), None
+    proven: set[str] = set()
+    doubtful = None
     for cell in cells:
         last = max(cell.rfind("."), cell.rfind(","))
-        if last < 0 or (cell[last] in proven and _OTHER[cell[last]] not in cell):
+        if last < 0:
             continue
-        mark, plain = cell[last], cell.translate(_PLAIN)
+        mark = cell[last]
+        if mark in proven and _OTHER_MARK[mark] not in cell:
+            continue  # It can show nothing new, and most cells end here.
+        plain = cell.translate(_PLAIN)
         if not _NUMBER.fullmatch(plain):
             continue
-        if not _GROUPED[mark].fullmatch(plain):
-            proven |= {mark} if plain.count(mark) == 1 else set()
-        elif plain.count(mark) > 1:
-            proven.add(_OTHER[mark])
+        once = plain.count(mark) == 1
+        if not _IN_THOUSANDS[mark].fullmatch(plain):
+            if once:
+                proven.add(mark)
+        elif not once:
+            proven.add(_OTHER_MARK[mark])
         elif mark == ",":
             doubtful = cell
     return proven, doubtful
@@ -51,20 +67,21 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
 
 def to_number(cell: str, decimal: str) -> float:
     """The number in a cell, or NaN for an empty one. Anything else raises ValueError."""
-    if _OTHER[decimal] not in cell and "_" not in cell:
+    thousands = _OTHER_MARK[decimal]
+    # Python's float is fast, but would also take 1_000.
+    if thousands not in cell and "_" not in cell:
         try:
             return float(cell.replace(",", "."))
         except ValueError:
             pass
     if cell.lower() in MISSING:
         return math.nan
-    plain = cell.translate(_PLAIN)
-    if not _NUMBER.fullmatch(plain) or _SPACED.search(cell):
+    if not _is_number(cell):
         raise ValueError(cell)
-    whole, mark, fraction = plain.partition(decimal)
-    if _GROUPED[_OTHER[decimal]].fullmatch(whole):
-        whole = whole.replace(_OTHER[decimal], "")
-    if _OTHER[decimal] in whole + fraction:
+    whole, mark, fraction = cell.translate(_PLAIN).partition(decimal)
+    if _IN_THOUSANDS[thousands].fullmatch(whole):
+        whole = whole.replace(thousands, "")
+    if thousands in whole + fraction:
         raise ValueError(cell)
     return float(f"{whole}.{fraction}" if mark else whole)
 
@@ -72,31 +89,41 @@ def to_number(cell: str, decimal: str) -> float:
 def day_comes_first(cells: Iterable[str]) -> bool | None:
     """The order in dates like 14/03/2024, if a day over 12 shows it and no date contradicts it."""
     dates = [match for cell in set(cells) if (match := _YEAR_LAST.fullmatch(cell))]
-    first, second = (any(int(date[i]) > 12 for date in dates) for i in (1, 3))
-    return None if first == second else first
+    first_is_day = any(int(date["first"]) > len(_MONTHS) for date in dates)
+    second_is_day = any(int(date["second"]) > len(_MONTHS) for date in dates)
+    return None if first_is_day == second_is_day else first_is_day
 
 
 def to_seconds(cell: str, day_first: bool | None = None) -> float:
-    """A date as seconds since 1970 (UTC unless it has a zone), or h:mm:ss as seconds.
+    """A date as seconds since 1970 (UTC unless it has a zone), or h:mm:ss as seconds."""
+    if duration := _DURATION.fullmatch(cell):
+        hours, minutes, seconds = duration.groups("0")
+        return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
+    date = datetime.fromisoformat(to_iso(cell, day_first))
+    return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
 
-    Without `day_first`, a date such as 01/02/2024 raises ValueError.
-    """
-    if clock := _CLOCK.fullmatch(cell):
-        return (
-            3600 * int(clock[1]) + 60 * int(clock[2]) + float((clock[3] or "0").replace(",", "."))
-        )
+
+def to_iso(cell: str, day_first: bool | None = None) -> str:
+    """A date in the spelling of ISO 8601. Without `day_first`, 01/02/2024 raises ValueError."""
     if match := _YEAR_FIRST.fullmatch(cell):
-        year, month, day, rest = match.groups()
-    elif match := _MONTH_NAME.fullmatch(cell):
-        day, year, rest = match[1] or match[3], match[4], match[5]
-        month = str(_MONTHS.index(match[2].lower()) + 1)
-    elif (match := _YEAR_LAST.fullmatch(cell)) and (match[2] == "." or day_first is not None):
-        day, _, month, year, rest = match.groups()
-        day, month = (month, day) if day_first is False else (day, month)
+        day, month = match["day"], match["month"]
+    elif match := _MONTH_BY_NAME.fullmatch(cell):
+        day = match["before"] or match["after"]
+        month = str(_MONTHS.index(match["month"].lower()) + 1)
+    elif (match := _YEAR_LAST.fullmatch(cell)) and (match["mark"] == "." or day_first is not None):
+        # Where dots part a date, the day comes first.
+        day, month = match["first"], match["second"]
+        if day_first is False:
+            day, month = month, day
     else:
         raise ValueError(cell)
-    if half := _HALF_DAY.fullmatch(rest):
-        rest = f" {int(half[1]) % 12 + 12 * (half[3] in 'pP')}{half[2]}"
-    rest = re.sub(r"^ +(\d):", r" 0\1:", re.sub(r" ?(UTC|GMT)$", "Z", rest))
-    date = datetime.fromisoformat(f"{year}-{month:0>2}-{day:0>2}{rest}")
-    return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+    return f"{match['year']}-{month:0>2}-{day:0>2}{_iso_clock(match['clock'])}"
+
+
+def _iso_clock(clock: str) -> str:
+    """What follows a date, with 24 hours of two digits and Z for UTC."""
+    if match := _AM_OR_PM.fullmatch(clock):
+        hour = int(match["hour"]) % 12 + (12 if match["half"] in "pP" else 0)
+        clock = f" {hour}{match['rest']}"
+    clock = re.sub(r" ?(UTC|GMT)$", "Z", clock)
+    return re.sub(r"^ +(\d):", r" 0\1:", clock)
