@@ -1,19 +1,43 @@
-"""The search behind `estimate`: many starts, then damped Gauss-Newton steps, in scaled units."""
+"""The search for the parameters that fit readings: many starts, then Levenberg-Marquardt steps.
 
-from collections.abc import Callable
+Everything here is in scaled units, where each parameter spans [-1, 1].
+"""
+
+import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.inference.observations import Observations, Response
+from lrnr_jax.network.quasirandom import spread, varying
+
 # Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
 # misplaced leaves a few that are far larger than the noise.
-_FREEDOM = 4.0
-_REFINED = 8
-_ITERATIONS = 15
+FREEDOM = 4.0
+# The deviation of a normal variable is this many times the median of its size.
+DEVIATION_PER_MEDIAN = 1.48
 
-Residuals = Float[np.ndarray, "S N"]
-Slopes = Float[np.ndarray, "S N k"]
+# Starts only have to fall in the right basin, so a long record is thinned to score them.
+_SCANNED_TIMES = 64
+# Starts are scored in batches of one size, which compile once.
+_SCANNED_AT_ONCE = 32
+_REFINED_STARTS = 8
+# Refined starts lie this many spacings of the scan apart, so that they try different basins.
+_SPACINGS_APART = 3
+_ITERATIONS = 15
+# The damping starts near Gauss-Newton, eases after a good step, and jumps after a bad one.
+_FIRST_DAMPING = 1e-3
+_EASING = 3
+_STIFFENING = 8
+_DAMPING_AFTER_FAILURE = 0.1
+
+# The least noise assumed, as a share of a field's deviation. Given noise is kept above rounding.
+_LEAST_GIVEN_NOISE = 1e-6
+_LEAST_ESTIMATED_NOISE = 1e-3
+# With fewer readings a parameter than this, the fit absorbs the noise, and residuals hide it.
+_READINGS_PER_PARAMETER = 5
+_HIDDEN_NOISE = 5e-2
 
 
 class Minima(NamedTuple):
@@ -26,72 +50,118 @@ class Minima(NamedTuple):
     noise: Float[np.ndarray, " N"]
 
 
-def best_apart(points: Float[np.ndarray, "N k"], costs: Float[np.ndarray, " N"]) -> np.ndarray:
+def search(response: Response, observed: Observations, starts: int) -> Minima:
+    """Score `starts` evenly spread parameters, and refine the best that lie apart."""
+    free = varying(response.units)[1:]
+    batches = math.ceil(starts / _SCANNED_AT_ONCE)
+    candidates = spread(batches * _SCANNED_AT_ONCE, len(free)) * free
+    costs = _scan(response, observed, np.split(candidates, batches))
+    return _refine(response, observed, _best_apart(candidates, costs))
+
+
+def default_starts(unknowns: int) -> int:
+    """128 starts for one unknown, doubling with each up to 1024."""
+    return 64 * 2 ** min(unknowns, 4)
+
+
+def weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The weights with which least squares has the gradient of Student's misfit."""
+    return (FREEDOM + 1) / (FREEDOM + z**2)
+
+
+def _costs(z: Float[np.ndarray, "S N"]) -> Float[np.ndarray, " S"]:
+    """The negative log likelihood, up to a constant."""
+    return (FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(axis=-1)
+
+
+def _scan(response: Response, observed: Observations, batches: list[np.ndarray]) -> np.ndarray:
+    """The ℓ1 misfit of each start, which needs no noise level."""
+    rows = np.unique(observed.rows)
+    count = min(len(observed.t), _SCANNED_TIMES)
+    rows = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
+    values = np.concatenate([response.values(observed.t[rows], batch) for batch in batches])
+    return abs(values - observed.target[rows])[:, observed.seen[rows]].sum(axis=1)
+
+
+def _best_apart(
+    points: Float[np.ndarray, "N k"], costs: Float[np.ndarray, " N"]
+) -> Float[np.ndarray, "S k"]:
     """The cheapest points, passing over near neighbours so that other basins get a start too."""
-    costs, chosen = np.nan_to_num(costs, nan=1e30).astype(float), []
-    reach = 3 * len(points) ** (-1 / points.shape[1])
-    for _ in range(_REFINED):
-        chosen.append(points[costs.argmin()])
-        costs[abs(points - chosen[-1]).max(axis=1) < reach] = np.inf
+    costs = np.nan_to_num(costs, nan=np.finfo(float).max)
+    reach = _SPACINGS_APART * len(points) ** (-1 / points.shape[1])
+    chosen = []
+    for _ in range(_REFINED_STARTS):
+        best = points[costs.argmin()]
+        chosen.append(best)
+        costs[abs(points - best).max(axis=1) < reach] = np.inf
     return np.array(chosen)
 
 
-def refine(
-    linearise: Callable[[Float[np.ndarray, "S k"]], tuple[Residuals, Slopes]],
-    points: Float[np.ndarray, "S k"],
-    noise_of: Callable[[Float[np.ndarray, " N"]], Float[np.ndarray, " N"]],
-) -> Minima:
-    """Levenberg-Marquardt from all `points` at once, within [-1, 1]ᵏ.
+def _refine(response: Response, observed: Observations, points: Float[np.ndarray, "S k"]) -> Minima:
+    """Levenberg-Marquardt from all `points` at once.
 
     The noise level follows the best residuals so far, so the misfit sharpens as the fit improves.
     """
-    r, slopes = linearise(points)
-    damping, eye = np.full(len(points), 1e-3), np.eye(points.shape[1])
-    best = int(abs(r).sum(axis=1).argmin())
+    free = varying(response.units)[1:]
+
+    def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = response.linearised(observed.t, points)
+        seen = observed.seen
+        return values[:, seen] - observed.target[seen], slopes[:, seen] * free
+
+    residuals, slopes = linearise(points)
+    damping = np.full(len(points), _FIRST_DAMPING)
+    best = abs(residuals).sum(axis=1).argmin()
     for _ in range(_ITERATIONS):
-        noise = noise_of(r[best])
-        z, j = r / noise, slopes / noise[:, None]
-        weighted = j * _weights(z)[..., None]
-        gradient = np.einsum("snk,sn->sk", weighted, z)
-        free = (abs(points) < 1) | (gradient * points > 0)
-        normal = weighted.mT @ j * free[:, None] * free[:, :, None]
-        normal += eye * (1 + damping[:, None, None] * normal)
-        step = np.linalg.solve(normal, (gradient * free)[..., None])[..., 0]
-        trial = np.clip(points - step, -1, 1)
-        trial_r, trial_slopes = linearise(trial)
-        better = _costs(trial_r / noise) < _costs(z)
+        noise = _noise(observed, residuals[best], len(free))
+        trial = _step(points, residuals / noise, slopes / noise[:, None], damping)
+        trial_residuals, trial_slopes = linearise(trial)
+        better = _costs(trial_residuals / noise) < _costs(residuals / noise)
         points = np.where(better[:, None], trial, points)
-        r[better], slopes[better] = trial_r[better], trial_slopes[better]
-        damping = np.where(better, damping / 3, np.maximum(8 * damping, 0.1))
-        best = int(_costs(r / noise).argmin())
-    noise = noise_of(r[best])
-    costs = _costs(r / noise)
+        residuals[better] = trial_residuals[better]
+        slopes[better] = trial_slopes[better]
+        stiffer = np.maximum(_STIFFENING * damping, _DAMPING_AFTER_FAILURE)
+        damping = np.where(better, damping / _EASING, stiffer)
+        best = _costs(residuals / noise).argmin()
+
+    noise = _noise(observed, residuals[best], len(free))
+    costs = _costs(residuals / noise)
     order = np.argsort(costs)
-    j = slopes[order[0]] / noise[:, None]
-    return Minima(points[order], costs[order], r[order[0]] / noise, j, noise)
+    best = order[0]
+    return Minima(
+        points[order], costs[order], residuals[best] / noise, slopes[best] / noise[:, None], noise
+    )
 
 
-def covariance(found: Minima, groups: np.ndarray) -> Float[np.ndarray, "k k"]:
-    """The best point's covariance, were the parameters uniform over their range beforehand.
-
-    In each direction it is the larger of two estimates. One takes the readings as independent.
-    The other is a sandwich over `groups` of readings, and so sees errors that they share.
-    """
-    z, j = found.residuals, found.slopes
-    bend = (_FREEDOM + 1) / (_FREEDOM + 3)
-    sizes, axes = np.linalg.eigh(bend * j.T @ j + 3 * np.eye(j.shape[1]))
-    root = axes / np.sqrt(sizes)
-    scores = np.zeros((groups.max() + 1, j.shape[1]))
-    np.add.at(scores, groups, (_weights(z) * z)[:, None] * j @ root)
-    spreads, turn = np.linalg.eigh(scores.T @ scores)
-    root = root @ turn * np.sqrt(np.maximum(spreads, 1))
-    return root @ root.T
-
-
-def _costs(z: Residuals) -> Float[np.ndarray, " S"]:
-    """The negative log likelihood, up to a constant."""
-    return (_FREEDOM + 1) / 2 * np.log1p(z**2 / _FREEDOM).sum(axis=-1)
+def _step(
+    points: Float[np.ndarray, "S k"],
+    z: Float[np.ndarray, "S N"],
+    slopes: Float[np.ndarray, "S N k"],
+    damping: Float[np.ndarray, " S"],
+) -> Float[np.ndarray, "S k"]:
+    """Where one damped Gauss-Newton step leads, within [-1, 1]ᵏ."""
+    weighted = slopes * weights(z)[..., None]
+    gradient = np.einsum("snk,sn->sk", weighted, z)
+    # A parameter at an end of its range stays there for as long as the descent points outwards.
+    moves = (abs(points) < 1) | (gradient * points > 0)
+    normal = weighted.mT @ slopes * moves[:, None] * moves[:, :, None]
+    # The 1 keeps the matrix regular where the readings say nothing of a parameter.
+    normal += np.eye(points.shape[1]) * (1 + damping[:, None, None] * normal)
+    step = np.linalg.solve(normal, (gradient * moves)[..., None])[..., 0]
+    return np.clip(points - step, -1, 1)
 
 
-def _weights(z: np.ndarray) -> np.ndarray:
-    return (_FREEDOM + 1) / (_FREEDOM + z**2)
+def _noise(
+    observed: Observations, residuals: Float[np.ndarray, " N"], unknowns: int
+) -> Float[np.ndarray, " N"]:
+    """Each reading's noise: as given, or else from the median residual of its field."""
+    if observed.noise is not None:
+        return np.maximum(observed.noise, _LEAST_GIVEN_NOISE)
+    fields = observed.fields
+    noise = np.empty(len(residuals))
+    for field in np.unique(fields):
+        sizes = abs(residuals[fields == field])
+        shows = len(sizes) >= _READINGS_PER_PARAMETER * unknowns
+        least = _LEAST_ESTIMATED_NOISE if shows else _HIDDEN_NOISE
+        noise[fields == field] = max(DEVIATION_PER_MEDIAN * np.median(sizes), least)
+    return noise
