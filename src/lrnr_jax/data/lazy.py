@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 from lrnr_jax.data.frame import Frame, Patch
 
@@ -43,5 +42,5 @@ class Latest:
             held = self._held = frame, frame.load()
         return held[1]
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Latest"], tuple[()]]:
         return Latest, ()

@@ -1,22 +1,29 @@
 """`Snapshots`: fields at a series of times, on any points."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
-from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
+from lrnr_jax.data.intake import (
+    PerFrame,
+    as_columns,
+    grid_centres,
+    point_frames,
+    times_of,
+    unmasked_frame,
+)
 from lrnr_jax.data.lazy import Deferred, Latest, Loaded
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.validation import (
     FrameCheck,
     check_parameters,
     check_rising,
-    finite_vector,
     names_for,
     real_array,
     real_view,
@@ -56,34 +63,28 @@ class Snapshots:
     @classmethod
     def from_grid(
         cls,
-        times: Any,
-        coordinates: Sequence[Any],
-        values: Any,
+        times: ArrayLike,
+        coordinates: Sequence[ArrayLike],
+        values: ArrayLike,
         *,
         fields: Sequence[str] | None = None,
         axes: Sequence[str] | None = None,
+        metadata: Metadata | None = None,
     ) -> "Snapshots":
         """Frames on one tensor grid.
 
         Args:
-            times: (T,), increasing.
+            times: (T,) numbers or dates, increasing.
             coordinates: `[x]`, `[x, y]`, ...: the cell centres along each axis, which may be
                 uneven or descending.
             values: (T, nx, ny, ..., C); C may be left out for a single field. A `numpy.memmap`
-                is not copied, and gives lazy frames.
+                is not copied, and gives lazy frames. Masked cells are left out.
             fields: Names of the C fields; by default q0, q1, ...
             axes: Names of the coordinates; by default x, y, z.
+            metadata: Units and the calendar.
         """
-        times = finite_vector(times, "times")
-        if len(coordinates) == 0 or np.ndim(coordinates[0]) == 0:
-            raise ValueError("coordinates must be a list with one vector an axis: [x] or [x, y]")
-        centres = [finite_vector(c, f"coordinates[{i}]") for i, c in enumerate(coordinates)]
-        for i, steps in enumerate(map(np.diff, centres)):
-            if not ((steps > 0).all() or (steps < 0).all()):
-                raise ValueError(
-                    f"coordinates[{i}] must rise or fall strictly; sort it with the values, or "
-                    "use Snapshots.from_points"
-                )
+        times, metadata = times_of(times, metadata)
+        centres = grid_centres(coordinates)
         values = real_view(values, "values")
         shape = (len(times), *map(len, centres))
         if shape not in (values.shape, values.shape[:-1]) or values.size == 0:
@@ -95,71 +96,71 @@ class Snapshots:
         volumes = reduce(np.multiply.outer, [abs(np.diff(cell_edges(c))) for c in centres]).ravel()
 
         def frame(i: int) -> Frame:
-            return Frame(points, real_array(values[i], "values").reshape(len(points), -1), volumes)
+            return unmasked_frame(points, values[i].reshape(len(points), -1), volumes)
 
         if not isinstance(values, np.memmap):
-            return assemble(times, list(map(frame, range(len(times)))), fields=fields, axes=axes)
+            frames = list(map(frame, range(len(times))))
+            return assemble(times, frames, fields=fields, axes=axes, metadata=metadata)
         first = assemble(times[:1], [frame(0)], fields=fields, axes=axes)
         check = FrameCheck(first.fields, first.dimension)
 
         def load(i: int) -> Loaded:
             return check(frame(i), _label(times, i)), ()
 
-        frames = [Deferred(partial(load, i)) for i in range(len(times))]
-        return one_run(times, frames, first.fields, first.axes)
+        deferred = [Deferred(partial(load, i)) for i in range(len(times))]
+        return one_run(times, deferred, first.fields, first.axes, metadata)
 
     @classmethod
     def from_points(
         cls,
-        times: Any,
-        points: Any,
-        values: Any,
+        times: ArrayLike,
+        points: PerFrame,
+        values: PerFrame,
         *,
-        volumes: Any = None,
+        volumes: PerFrame | None = None,
         fields: Sequence[str] | None = None,
         axes: Sequence[str] | None = None,
+        metadata: Metadata | None = None,
     ) -> "Snapshots":
         """Frames on scattered points, which may differ from frame to frame.
 
         Args:
-            times: (T,), increasing.
+            times: (T,) numbers or dates, increasing.
             points: (N, d) or (N,) for all frames, or a list with an array a frame.
-            values: (T, N, C) or (T, N), or a list with an array a frame.
+            values: (T, N, C) or (T, N), or a list with an array a frame. Masked cells are left
+                out.
             volumes: (N,), or a list with an array a frame. They weight the errors. By default
                 the points of a frame share a volume of 1 equally.
             fields: Names of the C fields; by default q0, q1, ...
             axes: Names of the coordinates; by default x, y, z.
+            metadata: Units and the calendar.
         """
-        times = finite_vector(times, "times")
-        each_values = [_columns(v) for v in _by_frame(values, len(times), "values")]
-        if _is_by_frame(points, each_values):
-            each_points = [_columns(p) for p in _by_frame(points, len(times), "points")]
-        else:
-            each_points = [_columns(real_array(points, "points"))] * len(times)
-        if volumes is None:
-            equal = {n: np.ones(n) / n for n in map(len, each_points)}
-            each_volumes = [equal[len(p)] for p in each_points]
-        elif _length(volumes) and np.ndim(volumes[0]):
-            each_volumes = _by_frame(volumes, len(times), "volumes")
-        else:
-            each_volumes = [real_array(volumes, "volumes")] * len(times)
-        frames = list(map(Frame, each_points, each_values, each_volumes))
-        return assemble(times, frames, fields=fields, axes=axes)
+        times, metadata = times_of(times, metadata)
+        frames = point_frames(len(times), points, values, volumes)
+        return assemble(times, frames, fields=fields, axes=axes, metadata=metadata)
 
     @classmethod
     def from_runs(
-        cls, runs: Sequence["Snapshots"], parameters: Any, *, names: Sequence[str] | None = None
+        cls,
+        runs: Sequence["Snapshots"],
+        parameters: ArrayLike | Mapping[str, ArrayLike],
+        *,
+        names: Sequence[str] | None = None,
     ) -> "Snapshots":
         """A family of runs, which may differ in times and meshes.
 
         Args:
             runs: R runs with the same fields and axes.
-            parameters: (R, k), a different row for each run; (R,) for one parameter.
+            parameters: (R, k), a different row for each run; (R,) for one parameter; or R
+                values under each name.
             names: Names of the k parameters; by default mu0, mu1, ...
         """
         if isinstance(runs, Snapshots) or not runs or not all(isinstance(r, cls) for r in runs):
             raise ValueError("runs must be a list of Snapshots, one for each run")
-        table = check_parameters(_columns(real_array(parameters, "parameters")), len(runs))
+        if isinstance(parameters, Mapping):
+            names = names or list(parameters)
+            parameters = real_array(list(parameters.values()), "parameters").T
+        table = check_parameters(as_columns(real_array(parameters, "parameters")), len(runs))
         for i, run in enumerate(runs):
             if run.parameter_names:
                 raise ValueError(f"runs[{i}] is already a family; pass each run by itself")
@@ -168,6 +169,7 @@ class Snapshots:
                     f"runs[{i}] has fields {run.fields} on axes {run.axes}, but runs[0] has "
                     f"{runs[0].fields} on {runs[0].axes}; select the same ones from each"
                 )
+            _check_same_clock(run.metadata, runs[0].metadata, i)
         return cls(
             _frozen(np.concatenate([run.times for run in runs])),
             runs[0].fields,
@@ -208,7 +210,7 @@ class Snapshots:
         fields = [fields] if isinstance(fields, str | int) else fields
         columns = positions(fields, self.fields, "fields")
         names = [self.fields[c] for c in columns]
-        return self._changed(lambda frame: frame._replace(values=frame.values[:, columns]), names)
+        return changed(self, lambda frame: frame._replace(values=frame.values[:, columns]), names)
 
     def where(
         self, keep: Callable[[np.ndarray, np.ndarray], Bool[np.ndarray, " N"]]
@@ -224,24 +226,12 @@ class Snapshots:
                 )
             return Frame(*(array[mask] for array in frame))
 
-        return self._changed(kept, self.fields)
-
-    def _changed(self, change: Callable[[Frame], Frame], fields: Sequence[str]) -> "Snapshots":
-        check, times = FrameCheck(fields, self.dimension), self.times
-
-        def apply(i: int, loaded: Loaded) -> Loaded:
-            return check(change(loaded[0]), _label(times, i), finite=True), loaded[1]
-
-        frames = tuple(
-            frame.then(partial(apply, i)) if isinstance(frame, Deferred) else apply(i, frame)
-            for i, frame in enumerate(self._frames)
-        )
-        return replace(self, fields=names_for(fields, fields, "fields"), _frames=frames)
+        return changed(self, kept, self.fields)
 
     def __len__(self) -> int:
         return len(self.times)
 
-    def __getitem__(self, index: Any) -> "Snapshots":
+    def __getitem__(self, index: int | slice | Sequence[int] | np.ndarray) -> "Snapshots":
         """Some of the frames, chosen by a slice, a number, a list of numbers or a mask."""
         chosen = np.atleast_1d(np.arange(len(self))[index])
         if chosen.size == 0:
@@ -306,6 +296,31 @@ def axis_names(given: Sequence[str] | None, dimension: int) -> tuple[str, ...]:
     return names_for(given, usual, "axes")
 
 
+def changed(data: Snapshots, change: Callable[[Frame], Frame], fields: Sequence[str]) -> Snapshots:
+    """`data` with `change` applied to each frame: now, or when a lazy one is read."""
+    check = FrameCheck(fields, data.dimension)
+    times = data.times
+
+    def apply(i: int, loaded: Loaded) -> Loaded:
+        frame, patches = loaded
+        return check(change(frame), _label(times, i), finite=True), patches
+
+    frames = tuple(
+        frame.then(partial(apply, i)) if isinstance(frame, Deferred) else apply(i, frame)
+        for i, frame in enumerate(data._frames)
+    )
+    return replace(data, fields=names_for(fields, fields, "fields"), _frames=frames)
+
+
+def _check_same_clock(own: Metadata, first: Metadata, run: int) -> None:
+    # Runs may start at different dates, and are then compared by the time since each one's start.
+    steps = [metadata.time_units.partition(" since ")[0] for metadata in (own, first)]
+    if all(steps) and steps[0][0].lower() != steps[1][0].lower():
+        raise ValueError(
+            f"runs[{run}] counts time in {steps[0]}, but runs[0] in {steps[1]}; convert one of them"
+        )
+
+
 def _label(times: Float[np.ndarray, " T"], i: int) -> str:
     return f"frame {i} (t = {times[i]:.12g})"
 
@@ -313,37 +328,3 @@ def _label(times: Float[np.ndarray, " T"], i: int) -> str:
 def _frozen(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
-
-
-def _columns(array: np.ndarray) -> np.ndarray:
-    return array.reshape(-1, 1) if array.ndim < 2 else array
-
-
-def _length(value: Any) -> int:
-    try:
-        return len(value)
-    except TypeError:
-        return 0
-
-
-def _by_frame(arrays: Any, count: int, name: str) -> list[np.ndarray]:
-    found = _length(arrays)
-    if found != count:
-        raise ValueError(f"{name} has {found} frames but there are {count} times; put time first")
-    return [real_array(array, f"{name}[{i}]") for i, array in enumerate(arrays)]
-
-
-def _is_by_frame(points: Any, values: list[np.ndarray]) -> bool:
-    """Whether `points` holds an array a frame, as opposed to one (N, d) array for all."""
-    if not isinstance(points, list | tuple):
-        return np.ndim(points) == 3
-    if not points or np.ndim(points[0]) != 1:
-        return bool(points) and np.ndim(points[0]) == 2
-    # A list of vectors: N points of d coordinates, or T frames of 1d points.
-    by_frame = list(map(len, points)) == list(map(len, values))
-    if by_frame and all(len(v) == len(points) > 1 for v in values):
-        raise ValueError(
-            "points could be one list of points or a list a frame; pass one (N, d) array, or "
-            "a list of (N, 1) arrays"
-        )
-    return by_frame or len(set(map(len, points))) > 1

@@ -1,7 +1,6 @@
 """Checks on the arrays that users hand to `Snapshots`."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -9,12 +8,12 @@ from jaxtyping import Float
 from lrnr_jax.data.frame import Frame
 
 
-def real_array(value: Any, name: str) -> np.ndarray:
+def real_array(value: object, name: str) -> np.ndarray:
     """A float64 copy of `value`, with masked entries as NaN."""
     return np.asarray(np.ma.filled(real_view(value, name).astype(np.float64), np.nan))
 
 
-def real_view(value: Any, name: str) -> np.ndarray:
+def real_view(value: object, name: str) -> np.ndarray:
     """`value` as an array of real numbers, not copied if it is one."""
     try:
         array = np.asanyarray(value)
@@ -27,7 +26,7 @@ def real_view(value: Any, name: str) -> np.ndarray:
     return array
 
 
-def finite_vector(value: Any, name: str) -> Float[np.ndarray, " n"]:
+def finite_vector(value: object, name: str) -> Float[np.ndarray, " n"]:
     """A non-empty vector of finite numbers; a single row or column counts as one."""
     array = real_array(value, name)
     if array.size == 0 or array.size != max(array.shape, default=1):

@@ -1,0 +1,120 @@
+"""From the arrays that users hand to `Snapshots`, in whatever arrangement, to times and frames."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
+
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
+from lrnr_jax.data.validation import finite_vector, real_array, real_view
+
+# One array for all frames, or a list with an array a frame.
+PerFrame: TypeAlias = ArrayLike | Sequence[ArrayLike]
+
+
+def times_of(
+    times: ArrayLike, metadata: Metadata | None
+) -> tuple[Float[np.ndarray, " T"], Metadata]:
+    """The times as numbers, and the metadata that says which dates those stand for."""
+    metadata = metadata or Metadata()
+    first = next(iter(np.asarray(times, object).flat), None)
+    if getattr(times, "dtype", np.dtype(float)).kind == "M" or _is_date(first):
+        if not metadata.dated:
+            calendar = metadata.calendar or getattr(first, "calendar", "")
+            metadata = replace(metadata, time_units=UNIX_SECONDS, calendar=calendar)
+        times = metadata.numbers(times)
+    return finite_vector(times, "times"), metadata
+
+
+def grid_centres(coordinates: Sequence[ArrayLike]) -> list[Float[np.ndarray, " _"]]:
+    """The cell centres along each axis of a tensor grid, checked."""
+    if len(coordinates) == 0 or np.ndim(coordinates[0]) == 0:
+        raise ValueError("coordinates must be a list with one vector an axis: [x] or [x, y]")
+    centres = [finite_vector(c, f"coordinates[{i}]") for i, c in enumerate(coordinates)]
+    for i, steps in enumerate(map(np.diff, centres)):
+        if not ((steps > 0).all() or (steps < 0).all()):
+            raise ValueError(
+                f"coordinates[{i}] must rise or fall strictly; sort it with the values, or "
+                "use Snapshots.from_points"
+            )
+    return centres
+
+
+def point_frames(
+    count: int, points: PerFrame, values: PerFrame, volumes: PerFrame | None
+) -> list[Frame]:
+    """The `count` frames that the arguments of `Snapshots.from_points` describe."""
+    each_values = [as_columns(array) for array in _by_frame(values, count, "values")]
+    if _is_by_frame(points, each_values):
+        each_points = [
+            as_columns(real_array(p, "points")) for p in _by_frame(points, count, "points")
+        ]
+    else:
+        each_points = [as_columns(real_array(points, "points"))] * count
+    if volumes is None:
+        equal = {n: np.ones(n) / n for n in map(len, each_points)}
+        each_volumes = [equal[len(own)] for own in each_points]
+    elif (entries := _entries(volumes)) and np.ndim(entries[0]):
+        each_volumes = [real_array(v, "volumes") for v in _by_frame(volumes, count, "volumes")]
+    else:
+        each_volumes = [real_array(volumes, "volumes")] * count
+    return list(map(unmasked_frame, each_points, each_values, each_volumes))
+
+
+def unmasked_frame(points: np.ndarray, values: np.ndarray, volumes: np.ndarray) -> Frame:
+    """A float64 frame without the cells in which any field is masked.
+
+    Arrays that do not fit together are passed on, for `FrameCheck` to refuse.
+    """
+    frame = Frame(points, real_array(values, "values"), volumes)
+    fits = values.ndim == 2 and points.shape[:1] == values.shape[:1] == volumes.shape
+    if not (np.ma.is_masked(values) and fits):
+        return frame
+    kept = ~np.ma.getmaskarray(values).any(axis=1)
+    return Frame(points[kept], frame.values[kept], volumes[kept])
+
+
+def as_columns(array: np.ndarray) -> np.ndarray:
+    """A vector as a table of one column; any other array as it is."""
+    return array.reshape(-1, 1) if array.ndim < 2 else array
+
+
+def _is_date(value: object) -> bool:
+    return isinstance(value, np.datetime64) or hasattr(value, "year")
+
+
+def _entries(value: PerFrame) -> list[ArrayLike]:
+    """What lies along the first axis; nothing for a number."""
+    try:
+        return list(value)  # type: ignore[arg-type]
+    except TypeError:
+        return []
+
+
+def _by_frame(arrays: PerFrame, count: int, name: str) -> list[np.ndarray]:
+    entries = _entries(arrays)
+    if len(entries) != count:
+        raise ValueError(
+            f"{name} has {len(entries)} frames but there are {count} times; put time first"
+        )
+    return [real_view(array, f"{name}[{i}]") for i, array in enumerate(entries)]
+
+
+def _is_by_frame(points: PerFrame, values: list[np.ndarray]) -> bool:
+    """Whether `points` holds an array a frame, as opposed to one (N, d) array for all."""
+    if not isinstance(points, list | tuple):
+        return np.ndim(points) == 3
+    if not points or np.ndim(points[0]) != 1:
+        return bool(points) and np.ndim(points[0]) == 2
+    # A list of vectors: N points of d coordinates, or T frames of 1d points.
+    by_frame = list(map(len, points)) == list(map(len, values))
+    if by_frame and all(len(v) == len(points) > 1 for v in values):
+        raise ValueError(
+            "points could be one list of points or a list a frame; pass one (N, d) array, or "
+            "a list of (N, 1) arrays"
+        )
+    return by_frame or len(set(map(len, points))) > 1
