@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from lrnr_jax.common.extras import need
-from lrnr_jax.formats.arrays.grid import Stored, real_coordinate
+from lrnr_jax.formats.arrays.grid import real_coordinate
+from lrnr_jax.formats.arrays.variables import Stored
 from lrnr_jax.formats.names import find_name, find_time, role_of
 from lrnr_jax.formats.source import parsing
 

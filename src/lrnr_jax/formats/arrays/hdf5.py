@@ -10,7 +10,11 @@ import numpy as np
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.formats.arrays.grid import (
+from lrnr_jax.formats.arrays.grid import grid_space, real_coordinate
+from lrnr_jax.formats.arrays.heaps import check_heaps
+from lrnr_jax.formats.arrays.layout import arrays_source
+from lrnr_jax.formats.arrays.netcdf import open_netcdf
+from lrnr_jax.formats.arrays.variables import (
     COMPONENT,
     SAMPLE,
     TIME,
@@ -18,12 +22,7 @@ from lrnr_jax.formats.arrays.grid import (
     Variable,
     choose_sample,
     grid_source,
-    grid_space,
-    real_coordinate,
 )
-from lrnr_jax.formats.arrays.heaps import check_heaps
-from lrnr_jax.formats.arrays.layout import arrays_source
-from lrnr_jax.formats.arrays.netcdf import open_netcdf
 from lrnr_jax.formats.source import DataError, Options, Source, parsing
 
 _KIND = "HDF5"

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from lrnr_jax.formats.arrays.grid import Stored
 from lrnr_jax.formats.arrays.layout import arrays_source
+from lrnr_jax.formats.arrays.variables import Stored
 from lrnr_jax.formats.source import DataError, Options, Source, check_size, parsing
 
 _KIND = "a MATLAB file"

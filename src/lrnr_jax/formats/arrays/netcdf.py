@@ -12,18 +12,8 @@ import numpy as np
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.arrays.cf import cf_role, decoded, read_times, time_name
-from lrnr_jax.formats.arrays.grid import (
-    COMPONENT,
-    SAMPLE,
-    SINGLE,
-    TIME,
-    Space,
-    Variable,
-    grid_source,
-    grid_space,
-    point_space,
-    real_coordinate,
-)
+from lrnr_jax.formats.arrays.grid import Space, grid_space, point_space, real_coordinate
+from lrnr_jax.formats.arrays.variables import COMPONENT, SAMPLE, SINGLE, TIME, Variable, grid_source
 from lrnr_jax.formats.names import axis_name, find_axes, role_of
 from lrnr_jax.formats.source import (
     VERSION_KEY,

@@ -13,17 +13,9 @@ import numpy as np
 from numpy.lib import format as npy
 
 from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.arrays.grid import (
-    COMPONENT,
-    TIME,
-    Stored,
-    Variable,
-    grid_source,
-    grid_space,
-    point_space,
-    real_coordinate,
-)
+from lrnr_jax.formats.arrays.grid import grid_space, point_space, real_coordinate
 from lrnr_jax.formats.arrays.layout import arrays_source
+from lrnr_jax.formats.arrays.variables import COMPONENT, TIME, Stored, Variable, grid_source
 from lrnr_jax.formats.source import (
     VERSION_KEY,
     DataError,
