@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Literal
 
-from experiments.problems.amrclaw_build import build_key, build_program, run
 from experiments.problems.cache import Cache, cached
+from experiments.problems.fortran_build import build_key, build_program, run
 from lrnr_jax.common.arguments import check_whole
 
 _FORTRAN = Path(__file__).with_name("fortran")

@@ -13,10 +13,10 @@ from scipy.special import j0
 from experiments.problems import (
     acoustics2d,
     advection2d,
-    amrclaw_build,
     blast,
     blast_family,
     burgers2d,
+    fortran_build,
     pyclaw,
     shallow2d,
 )
@@ -135,7 +135,7 @@ def test_missing_pyclaw_says_what_to_install(monkeypatch):
 @pytest.fixture
 def cache(tmp_path, monkeypatch):
     """An empty cache for runs. The slow download and library stay in the user's cache."""
-    monkeypatch.setattr(amrclaw_build, "cached", lambda _, *rest: cached(None, *rest))
+    monkeypatch.setattr(fortran_build, "cached", lambda _, *rest: cached(None, *rest))
     return tmp_path
 
 
