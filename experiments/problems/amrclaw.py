@@ -7,13 +7,17 @@ from pathlib import Path
 from typing import Literal
 
 from experiments.problems.cache import Cache, cached
-from experiments.problems.fortran_build import build_key, build_program, run
-from lrnr_jax.common.arguments import check_whole
+from experiments.problems.fortran_build import (
+    AMRCLAW,
+    build_key,
+    build_program,
+    check_size,
+    run_to_last_frame,
+)
 
 _FORTRAN = Path(__file__).with_name("fortran")
 _BOUNDARIES = {"extrap": 1, "periodic": 2}
 _LIMITERS = {"van Leer": 3, "MC": 4}
-_MOST_FRAMES = 10_000  # AMRClaw numbers its frames with four digits.
 
 logger = logging.getLogger(__name__)
 
@@ -56,31 +60,20 @@ class Setup:
 
 def cached_output(setup: Setup, cache: Cache, frames: int, cells: int) -> Path:
     """The folder of `frames` binary frames, on a coarsest grid of `cells` by `cells`."""
-    check_whole(cells, "cells", 4)
-    check_whole(frames, "frames", 2)
-    if cells % 2:
-        raise ValueError(f"cells is {cells}, but AMRClaw needs an even number; pass {cells + 1}")
-    if frames > _MOST_FRAMES:
-        raise ValueError(f"frames is {frames}, but AMRClaw can number {_MOST_FRAMES}; pass fewer")
+    check_size(frames, cells)
     sources = [_FORTRAN / "qinit.f90", _FORTRAN / f"{setup.name}.f90"]
     inputs = _input_files(setup, frames, cells)
 
     def fill(folder: Path) -> None:
         with tempfile.TemporaryDirectory(dir=folder.parent) as name:
             scratch = Path(name)
-            program = build_program(cache, sources, setup.riemann, scratch)
+            program = build_program(cache, AMRCLAW, sources, setup.riemann, scratch)
             for file, text in inputs.items():
                 (scratch / file).write_text(text)
             logger.info("Running AMRClaw on %s", setup.name)
-            failure = f"AMRClaw stopped before the last frame of {setup.name}"
-            printed = run([program], scratch, failure)
-            # Fortran's `stop` reports success, so only the frames show that the run ended well.
-            if not (scratch / f"fort.t{frames - 1:04d}").exists():
-                raise RuntimeError(f"{failure}:\n{printed[-2000:]}")
-            for path in list(scratch.glob("fort.[tqb][0-9]*")):
-                path.rename(folder / path.name)
+            run_to_last_frame(program, scratch, frames, setup.name, folder)
 
-    key = [*build_key(setup.riemann), *inputs.values(), *(s.read_bytes() for s in sources)]
+    key = [*build_key(AMRCLAW, setup.riemann), *inputs.values(), *(s.read_bytes() for s in sources)]
     return cached(cache, setup.name, key, fill)
 
 
