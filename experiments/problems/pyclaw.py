@@ -26,6 +26,16 @@ Domain = tuple[tuple[float, float], ...]
 _WORKER = Path(__file__).with_name("pyclaw_worker.py")
 
 
+def need_clawpack() -> None:
+    """Say what to install if Clawpack's Python package is missing, without importing it."""
+    if find_spec("clawpack") is None:
+        raise ModuleNotFoundError(
+            "solving this problem needs the `clawpack` extra: install gfortran (apt install "
+            "gfortran, or brew install gcc), then run pip install 'lrnr-jax[clawpack]'",
+            name="clawpack",
+        )
+
+
 def cell_centres(domain: Domain, cells: Sequence[int]) -> list[Float[np.ndarray, " _"]]:
     """The centres of equal cells, a vector an axis."""
     return [
@@ -75,12 +85,7 @@ class PyClaw:
     """
 
     def __enter__(self) -> Self:
-        if find_spec("clawpack") is None:
-            raise ModuleNotFoundError(
-                "solving this problem needs the `clawpack` extra: install gfortran (apt install "
-                "gfortran, or brew install gcc), then run pip install 'lrnr-jax[clawpack]'",
-                name="clawpack",
-            )
+        need_clawpack()
         with ExitStack() as stack:
             self._folder = Path(stack.enter_context(tempfile.TemporaryDirectory()))
             self._worker = stack.enter_context(
