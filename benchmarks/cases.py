@@ -1,7 +1,6 @@
 """The four problems, the recipes that the training benchmarks compare, and their shared flags."""
 
 import argparse
-import importlib
 import json
 import multiprocessing
 import os
@@ -12,20 +11,10 @@ from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any
 
-import lrnr_jax as lrnr
+from benchmarks.runs import PROBLEMS as PROBLEMS
+from benchmarks.runs import load as load
 
-PROBLEMS = ("euler1d", "acoustics2d", "burgers2d", "advection2d")
 TINY = {"width": 16, "rank": 4, "depth": 3, "activation": "tanh", "hyper_width": 8}
-
-
-def load(name: str) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-    """The even frames of a problem, and the odd ones."""
-    if name == "euler1d":
-        data = lrnr.example(name)
-    else:
-        problem = importlib.import_module(f"experiments.problems.{name}")
-        data = lrnr.read(problem.output(), names=problem.FIELDS)
-    return data[::2], data[1::2]
 
 
 def baseline(name: str) -> dict[str, Any]:
