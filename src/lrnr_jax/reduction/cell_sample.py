@@ -1,5 +1,6 @@
 """A fixed sample of the data's cells, on which many variants of one model are compared."""
 
+import math
 from collections.abc import Sequence
 from functools import partial
 
@@ -7,14 +8,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network import blocks
 from lrnr_jax.network.factors import Factors, forward
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
 
-_ROW = 64
-_ROWS = 32
+# Cells are evaluated in blocks of this many rows, each with this many cells of one frame.
+_BLOCK_ROWS = 32
+_ROW_CELLS = 64
 
 
 class Cells:
@@ -31,34 +34,30 @@ class Cells:
     """
 
     def __init__(self, model: Model, data: Snapshots, budget: int) -> None:
-        self.units, dtype = model.units, model.network.gains.dtype
+        self.units = model.units
         rng = np.random.default_rng(0)
-        frames = np.sort(rng.permutation(len(data))[: budget // _ROW])
+        frames = np.sort(rng.permutation(len(data))[: budget // _ROW_CELLS])
         total = sum(len(data.frame(i).volumes) for i in frames)
-        share = max(budget // len(frames) // _ROW, 1) * _ROW if total > budget else total
-        owners, parts = [], []
-        for i in frames:
-            points, values, volumes = data.frame(i)
-            count = min(len(points), share)
-            picks = ((np.arange(count) + rng.random(count)) * len(points) / count).astype(int)
-            picks = np.resize(picks, -(-count // _ROW) * _ROW)
-            weights = volumes[picks] * len(points) / count * (np.arange(len(picks)) < count)
-            parts.append((points[picks], values[picks], weights))
-            owners += [i] * (len(picks) // _ROW)
-        rows = np.resize(np.arange(len(owners)), -(-len(owners) // _ROWS) * _ROWS)
+        rows_each = max(budget // len(frames) // _ROW_CELLS, 1)
+        most = rows_each * _ROW_CELLS if total > budget else total
+        samples = [_sample(data.frame(i), most, rng) for i in frames]
+        owners = np.repeat(frames, [len(sample.points) // _ROW_CELLS for sample in samples])
+
+        # The last block is filled with repeats of the first rows, of no weight.
+        rows = np.resize(np.arange(len(owners)), _rounded_up(len(owners), _BLOCK_ROWS))
         points, self.values, self.weights = (
-            np.concatenate(part).reshape(len(owners), _ROW, -1)[rows]
-            for part in zip(*parts, strict=True)
+            np.concatenate(part).reshape(len(owners), _ROW_CELLS, -1)[rows]
+            for part in zip(*samples, strict=True)
         )
         self.weights[len(owners) :] = 0
-        self.points = self.units.points.to_scaled(points, dtype)
-        self.inputs = frame_inputs(model, data)[np.array(owners)[rows]]
+        self.points = self.units.points.to_scaled(points, model.network.gains.dtype)
+        self.inputs = frame_inputs(model, data)[owners[rows]]
 
     def predict(self, network: Network) -> Float[np.ndarray, "rows cells C"]:
         """A network's fields at the cells, in the user's units."""
         parts = []
-        for start in range(0, len(self.inputs), _ROWS):
-            rows = slice(start, start + _ROWS)
+        for start in range(0, len(self.inputs), _BLOCK_ROWS):
+            rows = slice(start, start + _BLOCK_ROWS)
             s = blocks.coefficients(network, self.inputs[rows])
             parts.append(exact_forward(network.factors, network.activations, s, self.points[rows]))
         return self.units.values.from_scaled(np.concatenate(parts).astype(float))
@@ -86,3 +85,17 @@ def exact_forward(
     """`forward`, jitted and at full precision."""
     with jax.default_matmul_precision("highest"):
         return forward(factors, names, s, x)
+
+
+def _sample(frame: Frame, most: int, rng: np.random.Generator) -> Frame:
+    """One cell from each of `most` stretches of a frame, in whole rows, with its volume in all."""
+    total = len(frame.points)
+    count = min(total, most)
+    picks = ((np.arange(count) + rng.random(count)) * total / count).astype(int)
+    picks = np.resize(picks, _rounded_up(count, _ROW_CELLS))
+    volumes = frame.volumes[picks] * total / count * (np.arange(len(picks)) < count)
+    return Frame(frame.points[picks], frame.values[picks], volumes)
+
+
+def _rounded_up(count: int, multiple: int) -> int:
+    return math.ceil(count / multiple) * multiple

@@ -37,7 +37,8 @@ def eim_points(basis: Float[np.ndarray, "M K"]) -> Int[np.ndarray, " K"]:
     >>> eim_points(np.array([[0.6, 0.8], [0.0, 0.0], [0.8, -0.6]])).tolist()
     [2, 0]
     """
-    rest, rows = np.array(basis.T, float), []
+    rest = np.array(basis.T, float)
+    rows = []
     for k, vector in enumerate(rest):
         rows.append(int(abs(vector).argmax()))
         rest[k + 1 :] -= np.outer(rest[k + 1 :, rows[-1]], vector / vector[rows[-1]])
@@ -61,7 +62,9 @@ def by_eim(
         enough: A residual below which no higher rank is wanted.
     """
     energies, vectors = np.linalg.eigh(_with_noise(gram))
-    energies, vectors = abs(energies[::-1]), vectors[:, ::-1]
+    energies = abs(energies[::-1])
+    vectors = vectors[:, ::-1]
+    # Each vector's share of the squared error in the output, were it left out.
     shares = energies * ((vectors.T @ v @ effect) ** 2).sum(axis=1)
     residuals = np.append(np.cumsum(shares[::-1])[::-1][1:], 0)
     basis = vectors[:, : min(most, int((residuals > enough).sum()) + 1)]
@@ -81,9 +84,12 @@ def by_output(
     This is a Cholesky factorisation of `gram` with those pivots. Interpolating in its columns
     is the least-squares fit from the chosen neurons. The arguments are those of `by_eim`.
     """
-    gram, seen = _with_noise(gram), v @ effect
+    gram = _with_noise(gram)
+    target = v @ effect
     # What the chosen neurons leave unexplained: of each neuron, and of its product with the target.
-    variance, covariance = gram.diagonal().copy(), gram @ seen
+    variance = gram.diagonal().copy()
+    covariance = gram @ target
+    # Rounding could take a variance below the noise that was added, or below zero.
     least = _NOISE * variance.mean() / 2
     columns = np.zeros((min(most, len(gram)), len(gram)))
     neurons: list[int] = []
@@ -93,11 +99,12 @@ def by_output(
         gain[neurons] = -1
         best = int(gain.argmax())
         column[:] = (gram[best] - columns[:k, best] @ columns[:k]) / np.sqrt(variance[best])
-        column[neurons], column[best] = 0, np.sqrt(variance[best])
+        column[neurons] = 0
+        column[best] = np.sqrt(variance[best])
         covariance -= np.outer(column, covariance[best] / column[best])
         variance = np.maximum(variance - column**2, least)
         neurons.append(best)
-        residuals.append(abs(np.vdot(seen, covariance)))
+        residuals.append(abs(np.vdot(target, covariance)))
         if residuals[-1] <= enough:
             break
     columns = columns[: len(neurons)]
@@ -111,10 +118,13 @@ def rising_ranks(residuals: Sequence[Float[np.ndarray, " _"]]) -> list[tuple[int
     >>> rising_ranks([np.array([5.0, 1.0, 0.0]), np.array([3.0, 0.0])])
     [(1, 1), (2, 1), (2, 2), (3, 2)]
     """
-    rungs = [(1,) * len(residuals)]
-    for _, i in sorted((-value, i) for i, row in enumerate(residuals) for value in row[:-1]):
-        rungs.append(tuple(rank + (j == i) for j, rank in enumerate(rungs[-1])))
-    return rungs
+    ranks = [1] * len(residuals)
+    sequence = [tuple(ranks)]
+    largest_first = sorted((-value, i) for i, row in enumerate(residuals) for value in row[:-1])
+    for _, layer in largest_first:
+        ranks[layer] += 1
+        sequence.append(tuple(ranks))
+    return sequence
 
 
 def _with_noise(gram: Float[np.ndarray, "M M"]) -> Float[np.ndarray, "M M"]:

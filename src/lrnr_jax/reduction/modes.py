@@ -1,13 +1,13 @@
 """Hypermodes: the few directions in which the coefficients move (§5.1 to §5.3)."""
 
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.network import blocks
@@ -16,7 +16,10 @@ from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model, check_model
 from lrnr_jax.network.quasirandom import sample_count, spread, varying
 
+# §5 drops the singular values, and the coefficients, below this share of the largest.
 PAPER_THRESHOLD = 5e-5
+# Polynomials are fitted at this many Chebyshev nodes, and need at least two for each degree.
+_NODES = 512
 
 
 @struct.dataclass
@@ -44,20 +47,25 @@ class Hypermodes:
         """The singular values of the modes kept."""
         return self.spectrum[: len(self)]
 
-    def coordinates(self, times: Any, *, parameters: Any = None) -> Float[Array, "T r"]:
+    def coordinates(
+        self, times: ArrayLike, *, parameters: ArrayLike | None = None
+    ) -> Float[Array, "T r"]:
         """c(t) = Φᵀ f(t)."""
         return _product(self.model.coefficients(times, parameters=parameters), self.basis)
 
-    def coefficients(self, coordinates: Any) -> Float[Array, "T n"]:
+    def coefficients(self, coordinates: ArrayLike) -> Float[Array, "T n"]:
         """s = Φ c, for `Model.evaluate`."""
         c = jnp.atleast_2d(jnp.asarray(coordinates, self.basis.dtype))
         if c.shape[1:] != (len(self),):
             raise ValueError(f"coordinates must have shape (T, {len(self)}), not {c.shape}")
         return _product(c, self.basis.T)
 
-    def velocities(self, times: Any, *, parameters: Any = None) -> Float[Array, "T r"]:
+    def velocities(
+        self, times: ArrayLike, *, parameters: ArrayLike | None = None
+    ) -> Float[Array, "T r"]:
         """c′(t), in the user's unit of time."""
-        network, units = self.model.network, self.model.units
+        network = self.model.network
+        units = self.model.units
         inputs = jnp.asarray(units.scaled_inputs(times, parameters, self.basis.dtype))
         forward = jnp.zeros_like(inputs).at[:, 0].set(1)
         _, rate = jax.jvp(lambda u: blocks.coefficients(network, u), (inputs,), (forward,))
@@ -71,14 +79,21 @@ class Hypermodes:
         """The dense Wⱼ and bⱼ of (5.3), with which a layer has W = Σ cⱼWⱼ and b = Σ cⱼbⱼ."""
         factors = self.model.network.factors
         check_whole(layer, "layer", 0, len(factors) - 1)
-        bases, (weight, bias) = factors[layer], coefficient_slices(factors)[layer]
+        bases = factors[layer]
+        weight, bias = coefficient_slices(factors)[layer]
         weights = jnp.einsum(
             "ij,ai,bi->jab", self.basis[weight], bases.U, bases.V, precision="highest"
         )
         return weights, _product(bases.B, self.basis[bias]).T
 
     def perturb(
-        self, mode: int, step: Any, times: Any, points: Any, *, parameters: Any = None
+        self,
+        mode: int,
+        step: ArrayLike,
+        times: ArrayLike,
+        points: ArrayLike,
+        *,
+        parameters: ArrayLike | None = None,
     ) -> Float[Array, "T N C"]:
         """The fields at Φc(t) + ηφᵢ (5.7), where η is `step`: one number, or one a time."""
         s = self.coefficients(self.coordinates(times, parameters=parameters))
@@ -86,30 +101,39 @@ class Hypermodes:
         return self.model.evaluate(s + _by_time(step, s) * direction[None], points)
 
     def tangent(
-        self, mode: int, times: Any, points: Any, *, parameters: Any = None
+        self, mode: int, times: ArrayLike, points: ArrayLike, *, parameters: ArrayLike | None = None
     ) -> Float[Array, "T N C"]:
         """The exact derivative of `perturb` with respect to its step, at step 0."""
+
+        def perturbed(step: Array) -> Array:
+            return self.perturb(mode, step, times, points, parameters=parameters)
+
         zero = jnp.zeros((), self.basis.dtype)
-        return jax.jvp(
-            lambda step: self.perturb(mode, step, times, points, parameters=parameters),
-            (zero,),
-            (zero + 1,),
-        )[1]
+        _, derivative = jax.jvp(perturbed, (zero,), (zero + 1,))
+        return derivative
 
     def extrapolate(
-        self, mode: int, step: Any, times: Any, points: Any, *, parameters: Any = None
+        self,
+        mode: int,
+        step: ArrayLike,
+        times: ArrayLike,
+        points: ArrayLike,
+        *,
+        parameters: ArrayLike | None = None,
     ) -> Float[Array, "T N C"]:
         """The fields at Φc(t) + ηφᵢc′ᵢ(t) (5.8): mode i alone runs on for the time η, `step`."""
-        self._mode(mode)
+        check_whole(mode, "mode", 0, len(self) - 1)
         rates = self.velocities(times, parameters=parameters)
         distance = _by_time(step, rates)[:, 0] * rates[:, mode]
         return self.perturb(mode, distance, times, points, parameters=parameters)
 
-    def polynomials(self, degree: int, *, parameters: Any = None) -> list[np.polynomial.Chebyshev]:
+    def polynomials(
+        self, degree: int, *, parameters: ArrayLike | None = None
+    ) -> list[np.polynomial.Chebyshev]:
         """For each coordinate cᵢ(t), its least-squares polynomial; call one with times."""
-        check_whole(degree, "degree", 0, 255)
+        check_whole(degree, "degree", 0, _NODES // 2 - 1)
         first, last = self.model.time_range
-        nodes = np.polynomial.chebyshev.chebpts1(512)
+        nodes = np.polynomial.chebyshev.chebpts1(_NODES)
         times = first + (last - first) * (nodes + 1) / 2
         values = np.asarray(self.coordinates(times, parameters=parameters), float)
         series = np.polynomial.chebyshev.chebfit(nodes, values, degree)
@@ -140,7 +164,8 @@ def hypermodes(model: Model, *, modes: int | None = None, rtol: float | None = N
     if rtol is None:
         rtol = PAPER_THRESHOLD if modes is None else 0.0
     check_fraction(rtol, "rtol", zero=True)
-    network, active = model.network, varying(model.units)
+    network = model.network
+    active = varying(model.units)
     inputs = spread(sample_count(len(active)) // 2, len(active)) * active
     snapshots = blocks.coefficients(network, inputs.astype(network.gains.dtype))
     _, values, rows = map(np.asarray, jnp.linalg.svd(snapshots, full_matrices=False))
@@ -148,18 +173,20 @@ def hypermodes(model: Model, *, modes: int | None = None, rtol: float | None = N
     values = values[: _rank_bound(network)]
     count = max(int((values >= rtol * values[0]).sum()), 1)
     rows = rows[: min(count, modes or count)]
+    # The sign of a singular vector is arbitrary; this makes its largest entry positive.
     signs = np.sign(np.take_along_axis(rows, abs(rows).argmax(axis=1)[:, None], axis=1))
-    return Hypermodes(
-        model, jnp.asarray((signs * rows).T), jnp.asarray(values / len(inputs) ** 0.5)
-    )
+    spectrum = values / len(inputs) ** 0.5
+    return Hypermodes(model, jnp.asarray((signs * rows).T), jnp.asarray(spectrum))
 
 
 def project(network: Network, basis: Float[np.ndarray, "n r"]) -> Network:
     """`network` with the hypernetwork ΦΦᵀf of (5.6): layers that give c, then one that is Φ."""
-    gains, dense = np.asarray(network.gains, float), network.dense()
+    gains = np.asarray(network.gains, float)
+    dense = network.dense()
+    # The gains multiply the hypernetwork's output, so they go into Φᵀ and come out of Φ.
     inward = gains[:, None] * basis
     outward = basis.T / np.where(gains == 0, 1, gains)
-    layers: list[tuple[Any, str]]
+    layers: list[tuple[Array | np.ndarray, str]]
     if dense[-1][1] == "linear":
         layers = [*dense[:-1], (np.asarray(dense[-1][0]) @ inward, "linear")]
     else:
@@ -183,7 +210,7 @@ def _product(a: Array, b: Array) -> Array:
     return jnp.matmul(a, b, precision="highest")
 
 
-def _by_time(step: Any, rows: Float[Array, "T _"]) -> Float[Array, "T 1"]:
+def _by_time(step: ArrayLike, rows: Float[Array, "T _"]) -> Float[Array, "T 1"]:
     step = jnp.asarray(step, rows.dtype)
     if step.shape not in ((), (len(rows),)):
         raise ValueError(f"step must be a number or have shape ({len(rows)},), not {step.shape}")

@@ -10,6 +10,11 @@ from jaxtyping import Array, Float
 from lrnr_jax.network.factors import Layer, coefficient_slices, layer_outputs
 from lrnr_jax.network.meta import Network
 
+# Snapshots are traced this many at a time, which bounds the memory and shares one compilation.
+CHUNK = 1024
+# The least weight of a snapshot, as a share of the mean, so that quiet stretches are fitted too.
+_LEAST_WEIGHT = 0.01
+
 
 class LayerTrace(NamedTuple):
     """One layer y = [U B] a of (6.1) at N snapshots.
@@ -29,7 +34,10 @@ class LayerTrace(NamedTuple):
 
 @jax.jit
 def trace(
-    network: Network, inputs: Float[Array, "N k"], x: Float[Array, "N d"], scale: Float[Array, " C"]
+    network: Network,
+    inputs: Float[Array, "N k"],
+    x: Float[Array, "N d"],
+    scale: Float[Array, " C"],
 ) -> list[LayerTrace]:
     """Every layer at `inputs[i]` and `x[i]`, with the outputs multiplied by `scale`."""
     # With U put before B, a change of the longer s₂ is a change of a.
@@ -51,7 +59,7 @@ def trace(
         ]
 
 
-class Moments:
+class Sensitivity:
     """Running means of w ffᵀ and JᵀJ / w, for features f and output derivatives J.
 
     Their product stands in for the mean of ‖Je‖² when e is linear in f. The weight w is ‖J‖²,
@@ -59,8 +67,10 @@ class Moments:
     """
 
     def __init__(self, features: int, directions: int) -> None:
-        self._gram, self._effect = np.zeros((features,) * 2), np.zeros((directions,) * 2)
-        self._count, self._typical = 0, 0.0
+        self._gram = np.zeros((features, features))
+        self._effect = np.zeros((directions, directions))
+        self._count = 0
+        self._typical = 0.0
 
     def add(
         self,
@@ -70,11 +80,13 @@ class Moments:
         weighted: bool = True,
     ) -> None:
         """Include N snapshots; unless they are `weighted`, w is 1."""
-        f, slopes = np.array(features, float), np.asarray(slopes)
+        f = np.array(features, float)
+        slopes = np.asarray(slopes)
         sizes = np.einsum("cnr,cnr->n", slopes, slopes, dtype=float)
         if weighted and sizes.any():
+            # Only the ratios of the weights matter, so the first chunk can set their unit.
             self._typical = self._typical or float(sizes.mean())
-            roots = np.sqrt(sizes / self._typical + 0.01)[:, None]
+            roots = np.sqrt(sizes / self._typical + _LEAST_WEIGHT)[:, None]
             f *= roots
             slopes = slopes / roots.astype(slopes.dtype)
         rows = np.concatenate(list(slopes))

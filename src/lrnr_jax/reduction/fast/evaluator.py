@@ -17,18 +17,27 @@ from lrnr_jax.network.fitted import Fitted
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.units import Affine, Units, is_traced
-
-Points = tuple[tuple[float, ...], ...]
+from lrnr_jax.reduction.fast.places import Points
 
 
 @dataclass(frozen=True)
 class Scope:
-    """Where a FastLRNR holds, and how well. It has gauges or a region, and the other is empty."""
+    """Where a FastLRNR holds, and how well. It has gauges or a region, and the other is empty.
+
+    Attributes:
+        gauges: P points.
+        region: A lower and an upper corner.
+        tol: The tolerance asked for.
+        error: Each field's error, as measured.
+        closest: If no narrower network kept `tol`, so that every neuron was kept, the least
+            error that one reached.
+    """
 
     gauges: Points
     region: Points
     tol: float
     error: tuple[float, ...]
+    closest: float | None = None
 
 
 @struct.dataclass
@@ -63,6 +72,28 @@ class FastLRNR(Fitted):
         For a family it is that of the worst among runs spread over the range and its corners.
         """
         return np.array(self.scope.error)
+
+    @property
+    def met(self) -> bool:
+        """Whether compression kept its tolerance. Falling back on every neuron does not count."""
+        return self.shortfall is None
+
+    @property
+    def shortfall(self) -> str | None:
+        """How the tolerance was missed, in a sentence; None if it was met."""
+        scope = self.scope
+        if scope.closest is not None:
+            return (
+                f"tol={scope.tol:g} was not met by any narrower network, which at best came "
+                f"within {scope.closest:.1e}; this FastLRNR keeps every neuron and gains nothing"
+            )
+        worst = int(self.error.argmax())
+        if self.error[worst] <= scope.tol:
+            return None
+        return (
+            f"tol={scope.tol:g} was not met: {self.fields[worst]!r} is within "
+            f"{self.error[worst]:.1e} at widths {self.widths}"
+        )
 
     @property
     def widths(self) -> tuple[int, ...]:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,49 +13,66 @@ from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.reduction.cell_sample import exact_forward
-from lrnr_jax.reduction.sensitivity import Moments, trace
+from lrnr_jax.reduction.sensitivity import CHUNK, Sensitivity, trace
 
-_CHUNK = 1024
+# A family is checked run by run, so that no part of its range hides in the mean. Up to a third
+# of the runs are corners of the range.
 _RUNS = 48
+_TIMES_IN_EACH_RUN = 512
+# A shock passes a gauge in about a thousandth of the time, and must be resolved.
+_TIMES_IN_ONE_RUN = 8192
+
+
+class Samples(NamedTuple):
+    """Scaled times and parameters, each with a position that runs from 0 to 1 across a box."""
+
+    inputs: Float[np.ndarray, "N k"]
+    positions: Float[np.ndarray, "N d"]
+
+    def points(self, box: Float[np.ndarray, "2 d"]) -> Float[np.ndarray, "N 1 d"]:
+        """The scaled point of each sample in `box`."""
+        lower, upper = box
+        return (lower + self.positions * (upper - lower))[:, None].astype(self.inputs.dtype)
 
 
 class Probes:
-    """Samples of (t, μ, x) in each of G scaled boxes; a gauge is a box of no size."""
+    """Samples of (t, μ, x) in each of G scaled boxes; a gauge is a box of no size.
+
+    Attributes:
+        snapshots: The samples that bases are made from.
+        checks: Others, on which every error is measured.
+        exact: The model's coefficients at the checks, in chunks.
+    """
 
     def __init__(self, model: Model, boxes: Float[np.ndarray, "G 2 d"]) -> None:
-        self.model, self.boxes = model, boxes
-        active, wide = varying(model.units), np.ptp(boxes, axis=1).any()
-        k, d = len(active), boxes.shape[2]
-        size = k + d * int(wide)
-        # A shock passes a gauge in about a thousandth of the time, and must be resolved.
-        count = 2 * sample_count(size)
+        self.model = model
+        self.boxes = boxes
+        self._active = varying(model.units)
+        self._space = boxes.shape[2] if np.ptp(boxes, axis=1).any() else 0
+        self.dimension = len(self._active) + self._space
 
-        def split(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            inputs = (samples[:, :k] * active).astype(model.network.gains.dtype)
-            return inputs, (samples[:, k:] + 1) / 2 if wide else np.zeros((len(samples), d))
+        count = 2 * sample_count(self.dimension)
+        self.snapshots = self.samples(covering(count, self.dimension))
+        self._runs = _checked_runs(len(self._active) - 1)
+        self.checks = self.samples(self._along_runs(skip=count))
 
-        self._inputs, self._places = split(covering(count, size))
-        # A family is checked run by run, so that no part of the range hides in the mean.
-        runs = np.zeros((1, 0))
-        if k > 1:
-            corners = itertools.islice(itertools.product((-1, 1), repeat=k - 1), _RUNS // 3)
-            runs = np.vstack([*corners, spread(_RUNS, k - 1)])[:_RUNS]
-        length = max(count, 8192) if k == 1 else 512
-        free = spread(len(runs) * length, size - (k - 1), skip=count)
-        checked = np.hstack([free[:, :1], np.repeat(runs, length, axis=0), free[:, 1:]])
-        self._check_inputs, self._check_places = split(checked)
-        self._runs = len(runs)
-
-        network = model.network
-        self.exact = self.coefficients(network)
-        self._truth = self._outputs([network.factors] * len(boxes), self.exact)
+        self.exact = self.coefficients(model.network)
+        self._truth = self._outputs([model.network.factors] * len(boxes), self.exact)
         values = model.units.values.from_scaled(self._truth.astype(float))
         norms = np.sqrt((values**2).mean(axis=(0, 2)))
         self._relative = np.array(model.units.values.scale) / np.where(norms > 0, norms, 1)
 
+    def samples(self, cube: Float[np.ndarray, "N dimension"]) -> Samples:
+        """From points of [-1, 1]ⁿ, whose columns are time, the parameters, and then space."""
+        inputs, space = np.hsplit(cube, [len(self._active)])
+        inputs = (inputs * self._active).astype(self.model.network.gains.dtype)
+        if not self._space:
+            return Samples(inputs, np.zeros((len(cube), self.boxes.shape[2])))
+        return Samples(inputs, (space + 1) / 2)
+
     def coefficients(self, network: Network) -> list[Array]:
-        """A hypernetwork's output at the inputs to check on, in chunks."""
-        return [blocks.coefficients(network, part) for part in _chunks(self._check_inputs)]
+        """A hypernetwork's output at the checks, in chunks."""
+        return [blocks.coefficients(network, part) for part in chunks(self.checks.inputs)]
 
     def error(self, factors: Sequence[Factors], s: Sequence[Array]) -> Float[np.ndarray, " C"]:
         """The relative L2 distance from the model, in the worst run, of factors for each box."""
@@ -62,33 +80,45 @@ class Probes:
         error = (np.sqrt((gap**2).mean(axis=(0, 2))) * self._relative).max(axis=0)
         return np.nan_to_num(error, nan=np.inf)
 
-    def moments(self, box: int, *, weighted: bool) -> list[Moments]:
-        """For each hidden layer, those of its state z and of the relative output's slope by Vᵀz."""
+    def sensitivities(self, box: Float[np.ndarray, "2 d"], *, weighted: bool) -> list[Sensitivity]:
+        """For each hidden layer, that of the relative output to Vᵀz, with z as the features."""
         network = self.model.network
         scale = self._relative.max(axis=0).astype(network.gains.dtype)
-        moments = [Moments(*layer.V.shape) for layer in network.factors[1:]]
-        for inputs, x in zip(_chunks(self._inputs), self._points(box, self._places), strict=True):
-            layers = trace(network, inputs, x[:, 0], scale)[1:]
-            for moment, layer in zip(moments, layers, strict=True):
-                s1 = np.asarray(layer.s1)
-                slopes = np.asarray(layer.slopes)[..., : s1.shape[1]] * s1
-                moment.add(layer.inputs, slopes, weighted=weighted)
-        return moments
+        layers = [Sensitivity(*layer.V.shape) for layer in network.factors[1:]]
+        points = self.snapshots.points(box)[:, 0]
+        for inputs, x in zip(chunks(self.snapshots.inputs), chunks(points), strict=True):
+            for layer, traced in zip(layers, trace(network, inputs, x, scale)[1:], strict=True):
+                s1 = np.asarray(traced.s1)
+                slopes = np.asarray(traced.slopes)[..., : s1.shape[1]] * s1
+                layer.add(traced.inputs, slopes, weighted=weighted)
+        return layers
 
-    def _points(self, box: int, places: Float[np.ndarray, "N d"]) -> Iterator[np.ndarray]:
-        lower, upper = self.boxes[box]
-        x = lower + places * (upper - lower)
-        return _chunks(x[:, None].astype(self.model.network.gains.dtype))
+    def _along_runs(self, skip: int) -> Float[np.ndarray, "N dimension"]:
+        """Points of the cube, in equal stretches that each have one run's parameters."""
+        count, parameters = self._runs.shape
+        length = _TIMES_IN_EACH_RUN if parameters else max(skip, _TIMES_IN_ONE_RUN)
+        free = spread(count * length, self.dimension - parameters, skip=skip)
+        return np.hstack([free[:, :1], np.repeat(self._runs, length, axis=0), free[:, 1:]])
 
     def _outputs(
         self, factors: Sequence[Factors], s: Sequence[Array]
     ) -> Float[np.ndarray, "G runs T C"]:
-        names, outputs = self.model.network.activations, []
-        for box, own in enumerate(factors):
-            chunks = zip(s, self._points(box, self._check_places), strict=True)
-            outputs.append(np.concatenate([exact_forward(own, names, *chunk) for chunk in chunks]))
-        return np.reshape(outputs, (len(outputs), self._runs, -1, len(self.model.fields)))
+        names = self.model.network.activations
+        outputs = []
+        for own, box in zip(factors, self.boxes, strict=True):
+            parts = zip(s, chunks(self.checks.points(box)), strict=True)
+            outputs.append(np.concatenate([exact_forward(own, names, *part) for part in parts]))
+        return np.reshape(outputs, (len(outputs), len(self._runs), -1, len(self.model.fields)))
 
 
-def _chunks(rows: np.ndarray) -> Iterator[np.ndarray]:
-    return (rows[i : i + _CHUNK] for i in range(0, len(rows), _CHUNK))
+def chunks(rows: np.ndarray) -> Iterator[np.ndarray]:
+    """`rows` in pieces of one size, which bounds the memory and shares one compilation."""
+    return (rows[start : start + CHUNK] for start in range(0, len(rows), CHUNK))
+
+
+def _checked_runs(parameters: int) -> Float[np.ndarray, "runs parameters"]:
+    """The scaled parameters of the runs to check in; a model of one run has one, with none."""
+    if not parameters:
+        return np.zeros((1, 0))
+    corners = itertools.islice(itertools.product((-1, 1), repeat=parameters), _RUNS // 3)
+    return np.vstack([*corners, spread(_RUNS, parameters)])[:_RUNS]
