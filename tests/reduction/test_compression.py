@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.reduction.fast.curves import rank_study
 from tests.reduction.samples import GAUGES, distance, random_model
 
 TIMES = np.random.default_rng(0).uniform(0, 2, 200)
@@ -20,7 +21,7 @@ def test_tolerance_holds_at_new_times(fast):
     assert fast.gauges.tolist() == GAUGES
     assert distance(fast.predict(TIMES), model.predict(TIMES, GAUGES)) < 1e-4
     assert distance(fast.evaluate(model.coefficients(TIMES)), model.predict(TIMES, GAUGES)) < 1e-4
-    assert fast.error.max() < 1e-4
+    assert fast.met and fast.shortfall is None
 
 
 def test_transformations_and_export(fast):
@@ -53,7 +54,7 @@ def test_region():
 def test_family_keeps_the_tolerance_in_each_run():
     model = random_model(parameters=("a", "b"))
     found = lrnr.compress(model, GAUGES, tol=1e-3)
-    for mu in ([1, 3], [3, 3], [1.7, 2.2]):
+    for mu in ([1.0, 3.0], [3.0, 3.0], [1.7, 2.2]):
         truth = model.predict(TIMES, GAUGES, parameters=mu)
         assert distance(found.predict(TIMES, parameters=mu), truth) < 1e-3
 
@@ -65,7 +66,17 @@ def test_a_missed_tolerance_is_announced():
     actual = distance(found.predict(TIMES), model.predict(TIMES, GAUGES))
     assert found.error.max() == pytest.approx(actual, rel=0.3)
     with pytest.warns(RuntimeWarning, match="keeps every neuron"):
-        assert lrnr.compress(model, GAUGES, tol=1e-12).widths == (48, 40)
+        whole = lrnr.compress(model, GAUGES, tol=1e-12)
+    assert whole.widths == (48, 40)
+    assert not found.met and not whole.met
+
+
+def test_error_falls_with_rank():
+    study = rank_study(random_model(), GAUGES, 1e-4)
+    assert study.fast.met and study.full_widths == [48, 40]
+    for errors in study.errors.values():
+        assert len(errors) == len(study.ranks)
+        assert errors[0] > 0.01 > 1e-4 > errors[-1]
 
 
 @pytest.mark.parametrize(
