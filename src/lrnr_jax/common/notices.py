@@ -2,10 +2,13 @@
 
 import inspect
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 # Frames of these packages stand between the user's call and ours.
 _PASSED_OVER = ("lrnr_jax", "jax", "jaxtyping", "contextlib")
+_held: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 
 
 class DataWarning(UserWarning):
@@ -24,7 +27,22 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 def notice(message: str) -> None:
     """Tell the user what was done to their data, as a `DataWarning`."""
-    warn(message, DataWarning)
+    held = _held.get()
+    if held is None:
+        warn(message, DataWarning)
+    else:
+        held.append(message)
+
+
+@contextmanager
+def gathered() -> Iterator[list[str]]:
+    """Hold back this thread's notices, and give them as a list."""
+    held: list[str] = []
+    token = _held.set(held)
+    try:
+        yield held
+    finally:
+        _held.reset(token)
 
 
 def listing(items: Sequence[object], most: int = 12) -> str:
