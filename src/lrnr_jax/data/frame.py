@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, UInt64
 
 
 class Frame(NamedTuple):
@@ -44,3 +44,23 @@ def cell_edges(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:
 def grid_points(axes: list[Float[np.ndarray, " _"]]) -> Float[np.ndarray, "N d"]:
     """Every point of a tensor grid, the last axis running fastest."""
     return np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
+
+
+class CellKeys:
+    """Gives each cell a number that the rounding of its centre from frame to frame leaves alone."""
+
+    # A large odd number mixes the bits of one column before the next is added.
+    _MIXER = np.uint64(0x9E3779B97F4A7C15)
+
+    def __init__(self, points: Float[np.ndarray, "N d"]) -> None:
+        # An origin outside these points, so that float32 resolves every cell's offset alike.
+        self._origin = points.min(axis=0) - np.ptp(points, axis=0)
+
+    def __call__(
+        self, points: Float[np.ndarray, "N d"], volumes: Float[np.ndarray, " N"] | None = None
+    ) -> UInt64[np.ndarray, " N"]:
+        """With `volumes`, cells of different sizes around one centre differ too."""
+        keys = np.zeros(len(points), np.uint64)
+        for column in (*(points - self._origin).T, *([] if volumes is None else [volumes])):
+            keys = keys * self._MIXER + column.astype(np.float32).view(np.uint32)
+        return keys
