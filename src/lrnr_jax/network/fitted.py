@@ -1,13 +1,13 @@
 """What a `Model` and a `FastLRNR` have in common."""
 
-from typing import Any
-
 import jax
 from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
 
+from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.network import blocks
 from lrnr_jax.network.meta import Network
-from lrnr_jax.network.units import Units
+from lrnr_jax.network.units import Parameters, Units
 
 
 class Fitted:
@@ -32,6 +32,11 @@ class Fitted:
         return self.units.parameters.names
 
     @property
+    def metadata(self) -> Metadata:
+        """The data's units and calendar, as far as they were known."""
+        return self.units.metadata
+
+    @property
     def time_range(self) -> tuple[float, float]:
         """The first and last time fitted."""
         lower, upper = self.units.time.bounds
@@ -42,7 +47,9 @@ class Fitted:
         """The number of trained numbers."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.network.params))
 
-    def coefficients(self, times: Any, *, parameters: Any = None) -> Float[Array, "T n"]:
+    def coefficients(
+        self, times: ArrayLike, *, parameters: Parameters = None
+    ) -> Float[Array, "T n"]:
         """The coefficients s = f(t) of (4.1): layer by layer, the weight's and then the bias's."""
         inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
         return blocks.coefficients(self.network, inputs)
