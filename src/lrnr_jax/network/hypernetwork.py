@@ -1,9 +1,11 @@
 """The hypernetwork f(t; Θ) of (4.1), which gives the coefficients."""
 
 import flax.linen as nn
+import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from lrnr_jax.network.activations import ACTIVATIONS
+from lrnr_jax.network.stencil import HostOrDevice
 
 
 class Hypernetwork(nn.Module):
@@ -21,8 +23,8 @@ class Hypernetwork(nn.Module):
     activations: tuple[str, ...]
 
     @nn.compact
-    def __call__(self, inputs: Float[Array, "T k"]) -> Float[Array, "T n"]:
-        h = inputs
+    def __call__(self, inputs: Float[HostOrDevice, "T k"]) -> Float[Array, "T n"]:
+        h = jnp.asarray(inputs)
         for i, (size, name) in enumerate(zip(self.sizes, self.activations, strict=True)):
             matrix = self.param(
                 f"layer{i}", nn.initializers.lecun_normal(), (h.shape[-1] + 1, size)

@@ -52,14 +52,18 @@ def _depth(config: Config) -> int:
     return len(config.activation) + 1 if isinstance(config.activation, tuple) else 5
 
 
-def new_network(config: Any, data: Snapshots) -> Network:
-    """The untrained network of a resolved `Config`."""
+def new_network(config: Any, data: Snapshots, periods: tuple[float, ...] = ()) -> Network:
+    """The untrained network of a resolved `Config`, with these scaled periods of its axes."""
     depth = config.depth
     ranks = config.rank if isinstance(config.rank, tuple) else [config.rank] * depth
     named = config.activation
-    return init(
+    network = init(
         config.seed,
-        widths=[data.dimension, *[config.width] * (depth - 1), len(data.fields)],
+        widths=[
+            data.dimension + int(np.count_nonzero(periods)),
+            *[config.width] * (depth - 1),
+            len(data.fields),
+        ],
         ranks=[r if isinstance(r, tuple) else (r, r) for r in ranks],
         activations=named if isinstance(named, tuple) else [named] * (depth - 1),
         inputs=1 + len(data.parameter_names),
@@ -69,3 +73,4 @@ def new_network(config: Any, data: Snapshots) -> Network:
         time_scale=config.time_scale,
         parameter_scale=config.parameter_scale,
     )
+    return replace(network, periods=periods)
