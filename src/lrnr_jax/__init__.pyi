@@ -2,6 +2,7 @@ from .common.notices import DataWarning as DataWarning
 from .constructions.equations import advection_model as advection_model
 from .constructions.equations import wave_model as wave_model
 from .constructions.plane_waves import PlaneWaves as PlaneWaves
+from .data.metadata import Metadata as Metadata
 from .data.snapshots import Snapshots as Snapshots
 from .formats.examples import example as example
 from .formats.gauges import Gauges as Gauges
