@@ -15,7 +15,7 @@ import numpy as np
 
 from lrnr_jax.common.atomic import drafted, recover, spare
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # the newest that this release reads
 DESCRIPTION = "lrnr.json"
 
 
@@ -26,6 +26,7 @@ def write_archive(
     arrays: Mapping[str, Any],
     *,
     overwrite: bool = False,
+    version: int = 1,
 ) -> None:
     """Write `arrays` and the JSON-able `facts`. If that fails, what was at `path` is intact.
 
@@ -42,7 +43,7 @@ def write_archive(
             raise FileExistsError(f"{path} exists; choose another path, or pass overwrite=True")
     host = {name: np.asarray(array) for name, array in arrays.items()}
     description = {
-        "format_version": FORMAT_VERSION,
+        "format_version": version,
         "kind": kind,
         "facts": facts,
         "arrays": {name: [a.dtype.name, a.shape] for name, a in host.items()},

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from lrnr_jax.network.model import Model
-from lrnr_jax.network.packing import pack, unpack
+from lrnr_jax.network.packing import format_version, pack, pack_model, unpack, unpack_model
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope
 from lrnr_jax.runtime.archive import DESCRIPTION, read_archive, write_archive
 
@@ -17,10 +17,14 @@ def save(model: Model | FastLRNR, path: str | os.PathLike[str], *, overwrite: bo
         raise ValueError(
             f"save takes a Model or a FastLRNR and then a path, but got {type(model).__name__}"
         )
-    kind, (facts, arrays) = "model", pack(model.network, model.units)
     if isinstance(model, FastLRNR):
-        kind, facts = "fastlrnr", facts | {"scope": asdict(model.scope)}
-    write_archive(path, kind, facts, arrays, overwrite=overwrite)
+        kind, (facts, arrays) = "fastlrnr", pack(model.network, model.units)
+        version = format_version(facts)
+        facts["scope"] = asdict(model.scope)
+    else:
+        kind, (facts, arrays) = "model", pack_model(model)
+        version = format_version(facts)
+    write_archive(path, kind, facts, arrays, overwrite=overwrite, version=version)
 
 
 def load(path: str | os.PathLike[str]) -> Any:
@@ -30,7 +34,7 @@ def load(path: str | os.PathLike[str]) -> Any:
         path = path / "model"
     kind, facts, arrays = read_archive(path)
     if kind == "model":
-        return Model(*unpack(facts, arrays))
+        return unpack_model(facts, arrays)
     if kind == "fastlrnr":
         scope = Scope(**{name: _frozen(value) for name, value in facts["scope"].items()})
         return FastLRNR(*unpack(facts, arrays), scope)
