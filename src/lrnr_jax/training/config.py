@@ -70,6 +70,10 @@ class Config:
         parameter_smoothness: The weight of a penalty on the coefficients' third derivative by a
             family's parameters.
         pool_megabytes: The most data held on a device; more than that streams through it.
+        periodic: The axes that repeat exactly, such as ("x",). The period follows from the mesh;
+            "x=6.28" states it. By default, longitudes that go round the globe.
+        background: Whether to store what does not move on the mesh, and fit only the rest. By
+            default, for each field where that dwarfs the motion.
 
     >>> Config(width=64, rank=[4, (16, 8), 4], depth=3).rank
     (4, (16, 8), 4)
@@ -108,6 +112,8 @@ class Config:
     smoothness: float | None = None
     parameter_smoothness: float = 0.3
     pool_megabytes: float = 256.0
+    periodic: str | Sequence[str] | None = None
+    background: bool | None = None
 
     def __post_init__(self) -> None:
         for field in fields(self):
@@ -153,6 +159,14 @@ def _checked(name: str, value: Any) -> Any:
         if value in _CHOICES[name]:
             return value
         wanted = f"one of {', '.join(_CHOICES[name])}"
+    elif name == "periodic":
+        if all(isinstance(entry, str) for entry in (value if several else [value])):
+            return tuple(value) if several else (value,)
+        wanted = "the name of an axis, or a list of them"
+    elif name == "background":
+        if isinstance(value, bool):
+            return value
+        wanted = "true or false"
     elif name == "activation":
         if all(entry in _ACTIVATIONS for entry in (value if several and value else [value])):
             return tuple(value) if several else value
