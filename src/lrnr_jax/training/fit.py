@@ -11,14 +11,16 @@ from jaxtyping import Float
 
 from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.metrics import Errors, errors
+from lrnr_jax.metrics import Errors, model_errors
 from lrnr_jax.network.model import Model
+from lrnr_jax.runtime.archive import archive_exists, read_archive
 from lrnr_jax.runtime.checkpoint import Checkpoints
 from lrnr_jax.runtime.devices import make_mesh
+from lrnr_jax.training.calibration import calibrated
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.defaults import new_network, resolve
+from lrnr_jax.training.defaults import resolve
 from lrnr_jax.training.loop import COLUMNS, train
-from lrnr_jax.training.survey import survey
+from lrnr_jax.training.outset import new_outset, outset_from
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +65,8 @@ def fit(
     Args:
         data: The frames to train on.
         config: Settings; those left open follow from the data.
-        validation: Frames to measure the result on. They have no effect on training.
+        validation: Frames to measure the result on. They have no effect on training. The model
+            keeps their errors as its `accuracy`.
         start: A model to train further. It keeps its shape and units, whatever `config` says.
         checkpoint: A folder to save the state in, periodically and at Ctrl-C or SIGTERM.
         resume: Continue from that checkpoint, if there is one yet.
@@ -80,12 +83,13 @@ def fit(
     check_fit(data, config)
     if resume and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the folder that the earlier fit saved in")
-    if start is not None:
+    if resume and checkpoint is not None:
+        config = _as_checkpointed(config, Path(checkpoint))
+    if start is None:
+        model, moving, config, found = new_outset(data, config)
+    else:
         data = matched(start, data)
-        config = _shaped_like(config, start)
-    found = survey(data)
-    config = resolve(config, data, int(found.counts.sum()), found.evenness)
-    model = start or Model(new_network(config, data), found.units)
+        model, moving, config, found = outset_from(start, data, config)
     if validation is not None:
         validation = matched(model, validation, "validation")
     checkpoints = None
@@ -99,12 +103,16 @@ def fit(
         checkpoints = Checkpoints(Path(checkpoint), config, identity, checkpoint_seconds)
 
     outcome = train(
-        *(model.network, data, model.units, found.counts, config),
+        *(model.network, moving, model.units, found.counts, config),
         checkpoints=checkpoints,
         resume=resume,
         progress=progress,
     )
-    model = Model(outcome.network, model.units)
+    model = replace(model, network=outcome.network)
+    errors = None
+    if validation is not None:
+        errors = model_errors(model, validation)
+        model = calibrated(model, validation, errors)
     steps, seconds = outcome.history[-1, :2] if len(outcome.history) else (0, 0)
     if outcome.diverged:
         warnings.warn(
@@ -116,7 +124,7 @@ def fit(
     return FitResult(
         model,
         config,
-        None if validation is None else errors(model, validation),
+        errors,
         dict(zip(COLUMNS, outcome.history.T, strict=True)),
         "diverged" if outcome.diverged else "finished",
         int(steps),
@@ -137,16 +145,14 @@ def check_fit(data: Snapshots, config: Config) -> None:
     make_mesh(resolve(config, data, cells=0))
 
 
-def _shaped_like(config: Config, model: Model) -> Config:
-    network = model.network
-    hidden = network.hypernetwork.sizes[:-1]
-    return replace(
-        config,
-        width=max(*(len(layer.U) for layer in network.factors[:-1]), *map(max, model.ranks)),
-        rank=model.ranks,
-        depth=len(model.ranks),
-        activation=network.activations,
-        hyper_width=max(hidden, default=None),
-        hyper_depth=len(hidden),
-        head="relu" if "relu" in network.hypernetwork.activations else "linear",
-    )
+def _as_checkpointed(config: Config, path: Path) -> Config:
+    """`config` without a background or periodic axes, if the checkpointed fit began without."""
+    if not archive_exists(path):
+        return config
+    # Checkpoints of format 1 have neither setting.
+    saved = read_archive(path)[1].get("config", {})
+    if config.background is None and saved.get("background", False) is False:
+        config = replace(config, background=False)
+    if config.periodic is None and saved.get("periodic", []) == []:
+        config = replace(config, periodic=())
+    return config
