@@ -2,7 +2,10 @@
 
 import csv
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import NamedTuple
+
+from lrnr_jax.formats.source import DataError
 
 # As a delimiter, this stands for any run of spaces and tabs.
 SPACES = " "
@@ -25,6 +28,15 @@ def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
         cells = [cell.strip() for cell in row]
         if any(cells):
             yield Row(reader.line_num, cells)
+
+
+@contextmanager
+def splitting(where: object) -> Iterator[None]:
+    """Name the file in what `split_rows` raises."""
+    try:
+        yield
+    except csv.Error as error:
+        raise DataError(f"{where} is not a readable table ({error}); check its quotes") from None
 
 
 def filled_width(cells: Sequence[str]) -> int:

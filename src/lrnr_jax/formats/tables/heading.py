@@ -16,18 +16,19 @@ from lrnr_jax.formats.tables.delimited import (
 from lrnr_jax.formats.tables.spelling import is_value
 
 # In order of preference: commas and spaces also turn up inside cells.
-_DELIMITERS = ("\t", ";", ",", "|", SPACES)
+DELIMITERS = ("\t", ";", ",", "|", SPACES)
 # Among bare numbers a comma may be a decimal mark, so there it comes last.
 _BARE_DELIMITERS = ("\t", ";", SPACES, ",")
 # No title or preamble is longer than this.
-_HEAD_LINES = 200
+HEAD_LINES = 200
 
 _UNIT_AFTER_NAME = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
+_BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]")
 _UNIT_ALONE = re.compile(r"\(.*\)|\[.*\]|-?|s|ms|sec|seconds|h|min|m|cm|mm|km|deg|utc", re.I)
 # A row that holds one of these names columns, even if its h or m could be a unit.
 _SURE_NAMES = {"t", "time", "x"}
-# A spreadsheet runs a cell that starts so, or our reader takes it for a comment or a quote.
-_RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "#", "'")
+# A spreadsheet runs a cell that starts so, or takes the first character for a quote.
+_RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
 
 
 class Header(NamedTuple):
@@ -37,11 +38,13 @@ class Header(NamedTuple):
         delimiter: What separates its cells.
         cells: The header's cells, as written.
         end: The number of lines before the first row of values.
+        units: The cells of a row of units, if there is one.
     """
 
     delimiter: str
     cells: list[str]
     end: int
+    units: Sequence[str] = ()
 
 
 def find_header(lines: Sequence[str], where: object, *, optional: bool = False) -> Header:
@@ -49,8 +52,8 @@ def find_header(lines: Sequence[str], where: object, *, optional: bool = False) 
 
     If the header is `optional`, the columns of a table of bare numbers are "0", "1", ...
     """
-    head = lines[:_HEAD_LINES]
-    candidates = [header for delimiter in _DELIMITERS for header in _candidates(head, delimiter)]
+    head = lines[:HEAD_LINES]
+    candidates = [header for delimiter in DELIMITERS for header in _candidates(head, delimiter)]
     if candidates:
         return max(candidates, key=lambda header: _count_filled(header.cells))
     if optional and (header := _numbered_columns(head)):
@@ -71,10 +74,38 @@ def column_name(cell: str) -> str:
     return " ".join(_UNIT_AFTER_NAME.sub("", cell.lstrip("#%")).split())
 
 
+def column_units(header: Header) -> dict[str, str]:
+    """The unit of each column that has one, after its name or in the row below."""
+    names = [column_name(cell) for cell in header.cells]
+    below = header.units or [""] * len(names)
+    units = {}
+    for name, cell, under in zip(names, header.cells, below, strict=True):
+        written = None if cell.startswith("'") else _UNIT_AFTER_NAME.search(cell)
+        unit = written[1] if written else under
+        if _BRACKETED.fullmatch(unit):
+            unit = unit[1:-1].strip()
+        # In u(x, t) the brackets hold arguments.
+        arguments = {part.strip() for part in unit.split(",")} <= set(names)
+        if name and not _is_rule(unit) and not (arguments and cell.startswith(f"{name}(")):
+            units[name] = unit
+    return units
+
+
 def text_cell(name: str) -> str:
     """A column name that spreadsheets show as text, and that `column_name` gives back."""
     risky = name.startswith(_RISKY_STARTS) or is_value(name) or column_name(name) != name
     return f"'{name}" if risky else name
+
+
+def label_cell(label: str) -> str:
+    """A gauge's name that spreadsheets do not run, and that `label_of` gives back."""
+    risky = label.startswith(_RISKY_STARTS) or label != label.strip()
+    return f"'{label}" if risky else label
+
+
+def label_of(cell: str) -> str:
+    """The name in a cell of labels."""
+    return cell.removeprefix("'")
 
 
 def _candidates(lines: Sequence[str], delimiter: str) -> Iterator[Header]:
@@ -83,27 +114,41 @@ def _candidates(lines: Sequence[str], delimiter: str) -> Iterator[Header]:
     for line, cells in split_rows(lines, delimiter):
         comment = is_comment(cells, filled_width(above[-1].cells) if above else 0)
         if delimiter == SPACES:
-            cells = _without_marks_and_units(cells)
+            cells = _words_as_cells(cells)
         if not any(map(is_value, cells)):
             above.append(Row(line, cells))
         elif above and not comment:
-            names = _row_of_names(above)
-            if _fits(names, cells, delimiter):
-                yield Header(delimiter, names, end=above[-1].line)
+            header = _header_among(above, delimiter)
+            if _fits(header.cells, cells, delimiter):
+                yield header
             above = []
 
 
-def _without_marks_and_units(words: list[str]) -> list[str]:
-    """Split at spaces, "# t (s) x" has words that head no column."""
-    return [word for word in words if word not in COMMENT_MARKS and word[:1] not in "(["]
+def _words_as_cells(words: list[str]) -> list[str]:
+    """Split at spaces, "# t (s) x" has a mark that heads no column, and a unit on its own."""
+    words = [word for word in words if word and word not in COMMENT_MARKS]
+    if all(map(_BRACKETED.fullmatch, words)):
+        return words
+    cells: list[str] = []
+    for word in words:
+        if not word.startswith(("(", "[")):
+            cells.append(word)
+        elif cells and _BRACKETED.fullmatch(word) and not is_value(cells[-1]):
+            cells[-1] += f" {word}"
+    return cells
 
 
-def _row_of_names(rows: list[Row]) -> list[str]:
+def _header_among(rows: list[Row], delimiter: str) -> Header:
     """The last of the rows above the values, passing over units, rules and comments."""
+    units: Sequence[str] = ()
     last = len(rows) - 1
     while last and _belongs_under(rows[last].cells, rows[last - 1].cells):
+        cells = rows[last].cells
+        if not cells[0].startswith("#") and not all(map(_is_rule, cells)):
+            units = cells
         last -= 1
-    return rows[last].cells
+    names = rows[last].cells
+    return Header(delimiter, names, rows[-1].line, units if len(units) == len(names) else ())
 
 
 def _belongs_under(cells: list[str], above: list[str]) -> bool:

@@ -28,12 +28,22 @@ _MONTH_BY_NAME = re.compile(
 )
 _AM_OR_PM = re.compile(r" +(?P<hour>\d\d?)(?P<rest>:[\d:.]+) ?(?P<half>[aApP])[mM]")
 _DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
-_LIKE_A_DATE = re.compile(r"\d{1,4}[/.-]\d\d?[/.-]\d{1,4}\b|\d+:\d\d")
+_LIKE_A_DATE = re.compile(r"\d{1,4}[/.-]\d\d?[/.-]\d{1,4}(\b|T)|\d+:\d\d")
 
 
 def is_value(cell: str) -> bool:
     """Whether a cell looks like a number or a date, as opposed to a name."""
-    return _is_number(cell) or bool(_LIKE_A_DATE.match(cell) or _MONTH_BY_NAME.fullmatch(cell))
+    return _is_number(cell) or is_date_or_duration(cell)
+
+
+def is_date_or_duration(cell: str) -> bool:
+    """Whether a cell looks like either, valid or not."""
+    return bool(_LIKE_A_DATE.match(cell) or _MONTH_BY_NAME.fullmatch(cell))
+
+
+def is_duration(cell: str) -> bool:
+    """Whether a cell is h:mm or h:mm:ss, with no date."""
+    return bool(_DURATION.fullmatch(cell))
 
 
 def _is_number(cell: str) -> bool:

@@ -1,9 +1,8 @@
 """Tables as people save them, from any editor, spreadsheet or country."""
 
-import csv
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from itertools import chain
 
 import numpy as np
@@ -11,14 +10,25 @@ from jaxtyping import Float
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
+from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.tables.delimited import SPACES, Row, filled_width, is_comment, split_rows
-from lrnr_jax.formats.tables.heading import Header, column_name, find_header
+from lrnr_jax.formats.tables.delimited import (
+    SPACES,
+    Row,
+    filled_width,
+    is_comment,
+    split_rows,
+    splitting,
+)
+from lrnr_jax.formats.tables.heading import Header, column_name, column_units, find_header
 from lrnr_jax.formats.tables.spelling import (
     MISSING,
     day_comes_first,
     decimal_marks,
+    is_date_or_duration,
+    is_duration,
     is_value,
+    to_iso,
     to_number,
     to_seconds,
 )
@@ -35,12 +45,14 @@ class Table:
             nothing but plain numbers has arrays here; use the methods.
         lines: The line of each row, from 1.
         decimal: The decimal mark.
+        units: The unit of each column whose header gives one.
     """
 
     where: str
     columns: Mapping[str, Sequence[str] | np.ndarray]
     lines: Sequence[int]
     decimal: str
+    units: Mapping[str, str]
 
     @property
     def names(self) -> list[str]:
@@ -61,7 +73,7 @@ class Table:
 
     def numeric(self, names: Sequence[str]) -> list[str]:
         """Those of `names` that hold numbers. If some do, the others get a notice."""
-        kept = [name for name in names if self.is_numeric(name)]
+        kept = [name for name in names if self.is_numeric(name) and not self.is_timed(name)]
         if kept and len(kept) < len(names):
             text = [name for name in names if name not in kept]
             notice(f"{self.where}: left out columns without numbers: {listing(text)}")
@@ -72,13 +84,41 @@ class Table:
         expected = f"a number with the decimal mark {self.decimal!r}; correct it, or set `decimal`"
         return self._convert(name, partial(to_number, decimal=self.decimal), expected, gaps=gaps)
 
-    def times(self, name: str) -> Float[np.ndarray, " rows"]:
-        """A column of numbers, or of dates, which become seconds since 1970."""
+    def times(self, name: str, metadata: Metadata | None = None) -> Float[np.ndarray, " rows"]:
+        """A column of numbers or dates.
+
+        Dates become seconds since 1970, or the time numbers of `metadata` if those are dates.
+        """
         if self._starts_with_number(name):
             return self.numbers(name)
-        expected = "a number or an unambiguous date; write dates like 2024-02-01 13:30:00"
         day_first = day_comes_first(self.strings(name))
-        return self._convert(name, partial(to_seconds, day_first=day_first), expected)
+
+        @cache  # A frame's rows share their date.
+        def convert(cell: str) -> float:
+            if metadata is not None and metadata.dated:
+                return float(metadata.numbers(to_iso(cell, day_first)))
+            return to_seconds(cell, day_first)
+
+        calendar = f" of the {metadata.calendar} calendar" if metadata and metadata.calendar else ""
+        expected = (
+            f"a number or an unambiguous date{calendar}; write dates like 2024-02-01 13:30:00"
+        )
+        return self._convert(name, convert, expected)
+
+    def holds_dates(self, name: str) -> bool:
+        """Whether a column holds dates, as opposed to numbers, durations or text."""
+        return self.is_timed(name) and not is_duration(str(self.columns[name][0]))
+
+    def is_timed(self, name: str) -> bool:
+        """Whether a column holds dates or durations."""
+        first = str(self.columns[name][0])
+        return not self._starts_with_number(name) and is_date_or_duration(first)
+
+    def time_units(self, name: str) -> str | None:
+        """The unit of `times(name)`, if it is known."""
+        if self.holds_dates(name):
+            return UNIX_SECONDS
+        return self.units.get(name) if self._starts_with_number(name) else "s"
 
     def _starts_with_number(self, name: str) -> bool:
         first = self.columns[name][0]
@@ -127,17 +167,23 @@ def read_table(
     Titles above the header, units, empty rows and columns, and lines that start with # are left
     out. With `headless`, a table of bare numbers is accepted, and its columns are "0", "1", ...
     """
+    lines = read_lines(path, encoding)
+    with splitting(path):
+        return parse_table(lines, find_header(lines, path, optional=headless), str(path), decimal)
+
+
+def read_lines(path: PathLike, encoding: str | None) -> list[str]:
+    """The lines of a text file, without the empty ones at its end."""
+    return read_text(path, encoding=encoding).rstrip("\n").split("\n")
+
+
+def parse_table(lines: list[str], header: Header, where: str, decimal: str | None) -> Table:
+    """The rows under `header`."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"decimal must be '.' or ',', but is {decimal!r}")
-    where = str(path)
-    lines = read_text(path, encoding=encoding).rstrip("\n").split("\n")
-    try:
-        header = find_header(lines, where, optional=headless)
-        names = _distinct_names(header, where)
-        plain = None if decimal == "," else _plain_table(lines, header, names, where)
-        return plain or _spelled_table(lines, header, names, where, decimal)
-    except csv.Error as error:
-        raise DataError(f"{path} is not a readable table ({error}); check its quotes") from None
+    names = _distinct_names(header, where)
+    plain = None if decimal == "," else _plain_table(lines, header, names, where)
+    return plain or _spelled_table(lines, header, names, where, decimal)
 
 
 def _distinct_names(header: Header, where: str) -> list[str]:
@@ -161,7 +207,7 @@ def _plain_table(lines: list[str], header: Header, names: list[str], where: str)
     if numbers.shape != (len(body), len(names)) or "" in names[1:]:
         return None
     columns = {name: column for name, column in zip(names, numbers.T, strict=True) if name}
-    return Table(where, columns, range(header.end + 1, len(lines) + 1), ".")
+    return Table(where, columns, range(header.end + 1, len(lines) + 1), ".", column_units(header))
 
 
 def _spelled_table(
@@ -178,7 +224,7 @@ def _spelled_table(
             )
     columns = {name: column for name, column in zip(names, cells, strict=True) if name}
     decimal = decimal or _decimal(chain.from_iterable(columns.values()), header.delimiter, where)
-    return Table(where, columns, [row.line for row in rows], decimal)
+    return Table(where, columns, [row.line for row in rows], decimal, column_units(header))
 
 
 def _body(lines: list[str], header: Header, where: str) -> list[Row]:

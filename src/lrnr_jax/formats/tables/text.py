@@ -54,7 +54,10 @@ def decode_text(content: bytes, name: object, *, encoding: str | None = None) ->
         guessed = True
     text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
     if "\0" in text or _CONTROL.search(text, 0, _TEXT_SAMPLE):
-        raise DataError(f"{name} is neither text nor a known binary format; is it damaged?")
+        raise DataError(
+            f"{name} is in no format that can be read here; export it as CSV, NetCDF, HDF5 or VTK, "
+            "or load it in Python and use Snapshots.from_grid"
+        )
     if guessed:
         notice(f"{name} is not Unicode; read as Windows-1252. If names look wrong, set `encoding`")
     return text.replace("\r\n", "\n").replace("\r", "\n")
