@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from lrnr_jax.common.notices import DataWarning
-from lrnr_jax.formats.gauges import read_gauges, read_readings
+from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.formats.gauges import Gauges, read_gauges, read_places, read_readings
 from tests.formats.clawfiles import sample
 
 NAN = np.nan
@@ -84,3 +85,65 @@ def test_real_geoclaw_gauge():
     times, points, readings, fields, _ = read_readings(path)
     assert (points.tolist(), fields) == ([[-90, 25]], ("h", "hu", "hv", "eta"))
     np.testing.assert_array_equal([times[-1], *readings[-1, 0]], np.loadtxt(path)[-1, 1:])
+
+
+def test_multilayer_gauge(file):
+    head = "# gauge_id= 1 location=( 0.25 0.5 ) num_var= 8\n"
+    head += " # level, time, q[ 1 2 6], eta[ 1 2], aux[]\n"
+    found = read_readings(file(head + " 01 0.0 1 2 3 4 5\n 01 0.1 6 7 8 9 10\n", "gauge00001.txt"))
+    assert found.fields == ("h_1", "hu_1", "hv_2", "eta_1", "eta_2")
+    assert found.points.tolist() == [[0.25, 0.5]]
+    assert found.readings[:, 0].tolist() == [[1, 2, 3, 4, 5], [6, 7, 8, 9, 10]]
+
+
+def test_pyclaw_gauges_have_their_place_in_their_name(file, tmp_path):
+    (tmp_path / "_gauges").mkdir()
+    file("0.0 1.0 2.0\n0.5 3.0 4.0\n", "_gauges/gauge0.25_-1e-05.txt")
+    file("0.0 5.0 6.0\n0.5 7.0 8.0\n", "_gauges/gauge-2_3.txt")
+    found = read_readings(tmp_path)
+    assert (found.points.tolist(), found.fields) == ([[-2, 3], [0.25, -1e-5]], ("q0", "q1"))
+    assert found.readings[1].tolist() == [[7, 8], [3, 4]]
+    assert read_gauges(file("0.5 2\n", "gauge1.txt")).points.tolist() == [[0.5, 2]]
+
+
+def test_a_table_with_times_is_a_track(file):
+    path = file("t,lon,lat\n3600,-89,26\n0,-90,25\n")
+    track = read_places(path, axes=["x", "y"])
+    assert (track.times.tolist(), track.points.tolist()) == ([3600, 0], [[-89, 26], [-90, 25]])
+    assert track.names is None
+    with pytest.warns(DataWarning, match="left out the times in t"):
+        read_gauges(path)
+    assert read_places(file("hour,x\n1,5\n"), time="hour").times.tolist() == [1]
+    assert read_places(file("name,x\nPier,5\n")).names == ("Pier",)
+
+
+def test_a_temperature_is_not_the_time_of_gauges(file):
+    with pytest.warns(DataWarning, match="T is not taken for a time"):
+        assert isinstance(read_places(file("x,T\n0,280\n1,290\n")), Gauges)
+    found = read_readings(file("step,x,T\n0,1,280\n1,1,275\n2,1,290\n"))
+    assert (found.times.tolist(), found.fields) == ([0, 1, 2], ("T",))
+    rising = file("step,x,T\n0,1,280\n1,1,285\n")
+    assert read_readings(rising, fields=["T"]).times.tolist() == [0, 1]
+
+
+@pytest.mark.parametrize(
+    ("calendar", "date", "days"),
+    [("", "1 Mar 2000 12:00", 60.5), ("noleap", "2000-03-01", 59), ("360_day", "30.2.2000", 59)],
+)
+def test_dates_become_the_models_own_times(file, calendar, date, days):
+    metadata = Metadata(time_units="days since 2000-01-01", calendar=calendar)
+    path = file(f"date,x,u\n{date},0.5,1\n")
+    assert read_readings(path, metadata=metadata).times.tolist() == [days]
+    assert read_places(path, metadata=metadata).times.tolist() == [days]
+
+
+def test_times_in_other_units_than_the_models(file):
+    days = Metadata(time_units="days since 2000-01-01", calendar="noleap")
+    path = file("t (hours since 2000-01-02),x,u\n12,0,1\n")
+    assert read_readings(path, metadata=days).times.tolist() == [1.5]
+    with pytest.raises(ValueError, match=r"line 2.*noleap calendar"):
+        read_readings(file("t,x,u\n2000-02-29,0,1\n"), metadata=days)
+    with pytest.warns(DataWarning, match="in minutes, but the model's times are in days"):
+        read_readings(file("t (min),x,u\n12,0,1\n"), metadata=days)
+    with pytest.warns(DataWarning, match="seconds since 1970"):
+        assert read_readings(file("t,x,u\n1970-01-02,0,1\n"), metadata=Metadata()).times == 86400

@@ -1,19 +1,33 @@
 """Gauges: where they stand, and what they recorded."""
 
-import os
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.common.types import PathLike
+from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats.clawpack.recordings import gauge_files, read_gauge
-from lrnr_jax.formats.names import axis_name, find_axes, find_name, find_time, role_of
+from lrnr_jax.formats.names import axis_name, find_name, is_doubtful, role_of
 from lrnr_jax.formats.source import DataError, check_size
-from lrnr_jax.formats.tables.rows import LABEL_COLUMNS, field_columns
+from lrnr_jax.formats.tables.columns import (
+    field_columns,
+    gauge_axes,
+    gauge_time,
+    labels_of,
+    model_times,
+    time_twins,
+)
 from lrnr_jax.formats.tables.table import Table, read_table
+
+# A spreadsheet's last row may be one of these, and would pass for a gauge.
+_SUMMARIES = ("total", "sum", "mean", "average")
+# Files and float32 keep about seven digits of a coordinate.
+_SAME_PLACE = 1e-6
 
 
 class Gauges(NamedTuple):
@@ -21,6 +35,24 @@ class Gauges(NamedTuple):
 
     points: Float[np.ndarray, "P d"]
     labels: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The labels, or None if they only count the gauges from 1."""
+        return None if self.labels == _counted(len(self.labels)) else self.labels
+
+
+class Track(NamedTuple):
+    """A time of its own for each point, as along a ship's course."""
+
+    times: Float[np.ndarray, " N"]
+    points: Float[np.ndarray, "N d"]
+    labels: tuple[str, ...]
+
+    @property
+    def names(self) -> tuple[str, ...] | None:
+        """The labels, or None if they only count the rows from 1."""
+        return Gauges(self.points, self.labels).names
 
 
 class Readings(NamedTuple):
@@ -33,18 +65,18 @@ class Readings(NamedTuple):
     labels: tuple[str, ...]
 
 
-class _Rows(NamedTuple):
-    """Observations in any order, each with the position of its gauge in `gauges`."""
+class _Observations(NamedTuple):
+    """Rows in any order, each with the position of its gauge in `gauges`."""
 
     times: Float[np.ndarray, " R"]
-    gauge: np.ndarray
+    gauge: Int[np.ndarray, " R"]
     values: Float[np.ndarray, "R C"]
     gauges: Gauges
     fields: Sequence[str]
 
 
 def read_gauges(
-    path: str | os.PathLike[str],
+    path: PathLike,
     *,
     axes: Sequence[str] | None = None,
     encoding: str | None = None,
@@ -52,39 +84,51 @@ def read_gauges(
 ) -> Gauges:
     """Read gauge locations from a table with a row a gauge, or from Clawpack's gauge files.
 
+    A table with times is a track: `read_places` reads it whole, and here it gets a notice.
+
     Args:
         path: A table, whose header may be left out; a `gaugeNNNNN.txt`; or a folder of those.
         axes: The model's coordinates, to find among the columns; by default x, y, z or the like.
         encoding: The text encoding, if it is not Unicode or Windows-1252.
         decimal: The decimal mark, if the table leaves it in doubt.
     """
-    if files := gauge_files(Path(path)):
-        gauges = _clawpack_rows(files).gauges
-    else:
-        table = read_table(path, encoding=encoding, decimal=decimal, headless=True)
-        names = table.names if table.names[0] == "0" else _axis_columns(table, table.names, axes)
-        if not names:
-            raise DataError(
-                f"{path} has the columns {listing(table.names)}; name the coordinates "
-                f"{listing(axes or ['x', 'y', 'z'])}"
-            )
-        points = np.stack([table.numbers(name) for name in names], axis=1)
-        label = _label_column(table)
-        labels = table.strings(label) if label else map(str, range(1, len(points) + 1))
-        gauges = Gauges(points, tuple(labels))
-        if gauges.labels[-1].lower() in ("total", "sum", "mean", "average"):
-            raise DataError(f"{path}, line {table.lines[-1]} is a summary, not a gauge; remove it")
-    _check_dimension(gauges, axes, path)
+    gauges, table = _locations(path, axes, encoding, decimal)
+    if table is not None and (timed := _track_columns(table, axes)):
+        notice(f"{path}: left out the times in {listing(timed)}; each row is taken for a gauge")
     return gauges
 
 
-def read_readings(
-    path: str | os.PathLike[str],
+def read_places(
+    path: PathLike,
     *,
-    gauges: Gauges | Float[np.ndarray, "P d"] | None = None,
+    axes: Sequence[str] | None = None,
+    time: str | None = None,
+    metadata: Metadata | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> Gauges | Track:
+    """As `read_gauges`, but a table with a column of times gives a `Track`.
+
+    `time` and `metadata` are as in `read_readings`.
+    """
+    gauges, table = _locations(path, axes, encoding, decimal)
+    if table is None:
+        return gauges
+    names = table.names if time is not None else _track_columns(table, axes)
+    column = _time_column(table, names, time, metadata)
+    if column is None:
+        return gauges
+    return Track(model_times(table, column, metadata), gauges.points, gauges.labels)
+
+
+def read_readings(
+    path: PathLike,
+    *,
+    gauges: Gauges | ArrayLike | None = None,
     fields: Sequence[str] | None = None,
     axes: Sequence[str] | None = None,
     time: str | None = None,
+    metadata: Metadata | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Readings:
@@ -98,35 +142,82 @@ def read_readings(
         fields: The fields wanted, in order; those that the file lacks are NaN.
         axes: The model's coordinates, to find among the columns; by default x, y, z or the like.
         time: The column of times, if its name is unusual.
+        metadata: The model's. If its times are dates, the table's dates become its numbers, in
+            its calendar. Otherwise they become seconds since 1970.
         encoding: The text encoding, if it is not Unicode or Windows-1252.
         decimal: The decimal mark, if the table leaves it in doubt.
     """
-    if gauges is not None and not isinstance(gauges, Gauges):
-        points = np.asarray(gauges, np.float64).reshape(len(gauges), -1)
-        gauges = Gauges(points, tuple(map(str, range(1, len(points) + 1))))
+    known = gauges if gauges is None or isinstance(gauges, Gauges) else _numbered(gauges)
     if files := gauge_files(Path(path)):
-        rows = _clawpack_rows(files)
+        seen = _clawpack_observations(files)
     else:
         table = read_table(path, encoding=encoding, decimal=decimal)
-        rows = _table_rows(table, gauges, axes, time)
-    _check_dimension(rows.gauges, axes, path)
-    if gauges is not None and rows.gauges is not gauges:
-        rows = rows._replace(gauge=_match(rows.gauges, gauges, path)[rows.gauge], gauges=gauges)
+        # A field that the model has is not the time, even if it is called T.
+        names = [name for name in table.names if not (is_doubtful(name) and name in (fields or ()))]
+        column = _time_column(table, table.names if time else names, time, metadata)
+        if column is None:
+            raise DataError(f"{path} has no column of times among {listing(table.names)}; add t")
+        seen = _table_observations(table, column, metadata, known, axes)
+    _check_dimension(seen.gauges, axes, path)
+    if known is not None and seen.gauges is not known:
+        seen = _at_known_gauges(seen, known, path)
     if fields is not None:
-        rows = _select(rows, fields, path)
-    times, at = np.unique(rows.times, return_inverse=True)
-    shape = (len(times), len(rows.gauges.points), len(rows.fields))
-    check_size(shape[0] * shape[1] * shape[2], path)
-    readings = np.full(shape, np.nan)
-    row, column = np.nonzero(~np.isnan(rows.values))
-    index = (at[row], rows.gauge[row], column)
-    readings[index] = rows.values[row, column]
-    for i in row[readings[index] != rows.values[row, column]][:1]:
-        raise DataError(
-            f"{path}: gauge {rows.gauges.labels[rows.gauge[i]]} has different readings at "
-            f"t = {rows.times[i]:.12g}; keep one of them"
-        )
-    return Readings(times, rows.gauges.points, readings, tuple(rows.fields), rows.gauges.labels)
+        seen = _select(seen, fields, path)
+    return _on_all_times(seen, path)
+
+
+def _counted(count: int) -> tuple[str, ...]:
+    return tuple(str(i + 1) for i in range(count))
+
+
+def _numbered(points: ArrayLike) -> Gauges:
+    array = np.asarray(points, np.float64)
+    return Gauges(array.reshape(len(array), -1), _counted(len(array)))
+
+
+def _locations(
+    path: PathLike, axes: Sequence[str] | None, encoding: str | None, decimal: str | None
+) -> tuple[Gauges, Table | None]:
+    """A gauge for each file or row, and the table that they came from, if any."""
+    table = None
+    if files := gauge_files(Path(path)):
+        gauges = _clawpack_observations(files).gauges
+    else:
+        table = read_table(path, encoding=encoding, decimal=decimal, headless=True)
+        headless = table.names[0] == "0"
+        columns = table.names if headless else gauge_axes(table, table.names, axes)
+        if not columns:
+            raise DataError(
+                f"{path} has the columns {listing(table.names)}; name the coordinates "
+                f"{listing(axes or ['x', 'y', 'z'])}"
+            )
+        points = np.stack([table.numbers(name) for name in columns], axis=1)
+        gauges = Gauges(points, tuple(labels_of(table) or _counted(len(points))))
+        if gauges.labels[-1].lower() in _SUMMARIES:
+            raise DataError(f"{path}, line {table.lines[-1]} is a summary, not a gauge; remove it")
+    _check_dimension(gauges, axes, path)
+    return gauges, table
+
+
+def _track_columns(table: Table, axes: Sequence[str] | None) -> list[str]:
+    """The columns of a table of places that are named like times."""
+    names = [name for name in table.names if role_of(name) == "t" and table.is_numeric(name)]
+    names = [name for name in names if name not in (axes or ())]
+    # With one row a place, the data cannot tell a temperature T from a time. Beside X it is one.
+    if "T" in names and "X" not in table.names:
+        names.remove("T")
+        if not names:
+            notice(f"{table.where}: T is not taken for a time; call it t if this is a track")
+    return names
+
+
+def _time_column(
+    table: Table, names: Sequence[str], given: str | None, metadata: Metadata | None
+) -> str | None:
+    if given is None and (twins := time_twins(table)):
+        numbers, dates = twins
+        return dates if metadata is not None and metadata.dated else numbers
+    return gauge_time(table, names, given)
 
 
 def _check_dimension(gauges: Gauges, axes: Sequence[str] | None, path: object) -> None:
@@ -136,50 +227,25 @@ def _check_dimension(gauges: Gauges, axes: Sequence[str] | None, path: object) -
         )
 
 
-def _label_column(table: Table) -> str | None:
-    return next((n for key in LABEL_COLUMNS for n in table.names if n.lower() == key), None)
-
-
-def _axis_columns(table: Table, names: list[str], axes: Sequence[str] | None) -> list[str]:
-    """The columns named as `axes` are, or else like x, y, z; so lon stands for x."""
-    if axes is not None and {a.casefold() for a in axes} <= {n.casefold() for n in names}:
-        return find_axes(names, axes, table.where)
-    found = find_axes(names, None, table.where)
-    by_role = {role_of(name): name for name in found}
-    if axes is None or len(found) != len(axes):
-        return found
-    if {role_of(axis) for axis in axes} != by_role.keys():
-        return []
-    return [by_role[role_of(axis)] for axis in axes]
-
-
-def _table_rows(
-    table: Table, gauges: Gauges | None, axes: Sequence[str] | None, time: str | None
-) -> _Rows:
-    time = find_time(table.names, time, table.where)
-    if time is None:
-        raise DataError(f"{table.where} has no column of times among {listing(table.names)}; add t")
-    rest = [name for name in table.names if name != time]
-    coordinates, label = _axis_columns(table, rest, axes), _label_column(table)
+def _table_observations(
+    table: Table,
+    time: str,
+    metadata: Metadata | None,
+    known: Gauges | None,
+    axes: Sequence[str] | None,
+) -> _Observations:
+    rest = [name for name in table.names if name not in (time, *(time_twins(table) or ()))]
+    coordinates = gauge_axes(table, rest, axes)
     fields = field_columns(table, [name for name in rest if name not in coordinates])
+    labels = labels_of(table)
     if coordinates:
         places = np.stack([table.numbers(name) for name in coordinates], axis=1)
         points, first, gauge = np.unique(places, axis=0, return_index=True, return_inverse=True)
-        labels = np.array(table.strings(label))[first] if label else range(1, len(points) + 1)
-        gauges = Gauges(points, tuple(map(str, labels)))
-    elif gauges is not None and label is not None:
-        known = {_plain(name): i for i, name in enumerate(gauges.labels)}
-        if len(known) < len(gauges.labels):
-            raise DataError(f"the gauge labels {listing(gauges.labels)} repeat; make them distinct")
-        given = table.strings(label)
-        gauge = np.array([known.get(_plain(name), -1) for name in given])
-        for row in np.flatnonzero(gauge < 0)[:1]:
-            raise DataError(
-                f"{table.where}, line {table.lines[row]}: there is no gauge {given[row]!r}; the "
-                f"gauges are {listing(gauges.labels)}"
-            )
-    elif gauges is not None and len(gauges.points) == 1:
-        gauge = np.zeros(len(table.lines), int)
+        gauges = Gauges(points, tuple(labels[i] for i in first) if labels else _counted(len(first)))
+    elif known is not None and labels is not None:
+        gauges, gauge = known, _by_label(table, labels, known)
+    elif known is not None and len(known.points) == 1:
+        gauges, gauge = known, np.zeros(len(table.lines), int)
     else:
         raise DataError(
             f"{table.where} has the columns {listing(table.names)}, which do not say where each "
@@ -187,57 +253,98 @@ def _table_rows(
             "gauge together with a file of gauge locations"
         )
     values = np.stack([table.numbers(name, gaps=True) for name in fields], axis=1)
-    return _Rows(table.times(time), gauge.ravel(), values, gauges, fields)
+    return _Observations(model_times(table, time, metadata), gauge.ravel(), values, gauges, fields)
 
 
-def _plain(label: str) -> str:
-    """A label without its case and leading zeros."""
-    return label.casefold().lstrip("0")
+def _by_label(table: Table, labels: list[str], known: Gauges) -> Int[np.ndarray, " rows"]:
+    """The known gauge that each row names, whatever the case and leading zeros."""
+
+    def plain(label: str) -> str:
+        return label.casefold().lstrip("0")
+
+    position = {plain(label): i for i, label in enumerate(known.labels)}
+    if len(position) < len(known.labels):
+        raise DataError(f"the gauge labels {listing(known.labels)} repeat; make them distinct")
+    for line, label in zip(table.lines, labels, strict=True):
+        if plain(label) not in position:
+            raise DataError(
+                f"{table.where}, line {line}: there is no gauge {label!r}; the gauges are "
+                f"{listing(known.labels)}"
+            )
+    return np.array([position[plain(label)] for label in labels])
 
 
-def _match(found: Gauges, known: Gauges, path: object) -> np.ndarray:
-    """For each gauge found, the known one that stands there, to the digits that files keep."""
-    if found.points.shape[1] != known.points.shape[1]:
-        raise DataError(
-            f"{path} gives {found.points.shape[1]} coordinates a gauge, but the gauges have "
-            f"{known.points.shape[1]}; give them all"
-        )
+def _clawpack_observations(files: list[Path]) -> _Observations:
+    recordings = [read_gauge(file) for file in files]
+    if len({len(recording.point) for recording in recordings}) > 1:
+        raise DataError(f"{files[0].parent}: the gauges differ in dimension; remove the old ones")
+    fields = list(dict.fromkeys(name for recording in recordings for name in recording.fields))
+    blocks = []
+    for recording in recordings:
+        block = np.full((len(recording.times), len(fields)), np.nan)
+        block[:, [fields.index(name) for name in recording.fields]] = recording.values
+        blocks.append(block)
+    points = np.array([recording.point for recording in recordings])
+    return _Observations(
+        times=np.concatenate([recording.times for recording in recordings]),
+        gauge=np.repeat(np.arange(len(blocks)), [len(block) for block in blocks]),
+        values=np.concatenate(blocks),
+        gauges=Gauges(points, tuple(recording.label for recording in recordings)),
+        fields=fields,
+    )
+
+
+def _at_known_gauges(seen: _Observations, known: Gauges, path: object) -> _Observations:
+    """The observations, each at the known gauge that stands where it was taken."""
     from scipy.spatial import KDTree
 
+    points = seen.gauges.points
+    if points.shape[1] != known.points.shape[1]:
+        raise DataError(
+            f"{path} gives {points.shape[1]} coordinates a gauge, but the gauges have "
+            f"{known.points.shape[1]}; give them all"
+        )
     scale = abs(known.points).max(axis=0)
     scale[scale == 0] = 1
-    distance, nearest = KDTree(known.points / scale).query(found.points / scale, p=np.inf)
-    for i in np.flatnonzero(distance > 1e-6)[:1]:
+    distances, nearest = KDTree(known.points / scale).query(points / scale, p=np.inf)
+    if (distances > _SAME_PLACE).any():
+        i = np.argmax(distances > _SAME_PLACE)
         raise DataError(
-            f"{path} has readings at {found.points[i].tolist()}, where there is no gauge; the "
+            f"{path} has readings at {points[i].tolist()}, where there is no gauge; the "
             f"nearest is at {known.points[nearest[i]].tolist()}. Add the gauge, or remove them"
         )
-    return nearest
+    return seen._replace(gauge=nearest[seen.gauge], gauges=known)
 
 
-def _select(rows: _Rows, fields: Sequence[str], path: object) -> _Rows:
-    values = np.full((len(rows.times), len(fields)), np.nan)
+def _select(seen: _Observations, fields: Sequence[str], path: object) -> _Observations:
+    values = np.full((len(seen.times), len(fields)), np.nan)
     unused = []
-    for name, column in zip(rows.fields, rows.values.T, strict=True):
+    for name, column in zip(seen.fields, seen.values.T, strict=True):
         try:
             values[:, list(fields).index(find_name(name, fields, path, "fields"))] = column
         except DataError:
             unused.append(name)
-    if len(unused) == len(rows.fields):
+    if len(unused) == len(seen.fields):
         raise DataError(f"{path} has {listing(unused)}; name its columns like {listing(fields)}")
     if unused:
         notice(f"{path}: left out {listing(unused)}, not among the fields {listing(fields)}")
-    return rows._replace(values=values, fields=fields)
+    return seen._replace(values=values, fields=fields)
 
 
-def _clawpack_rows(files: list[Path]) -> _Rows:
-    labels, points, names, series = zip(*map(read_gauge, files), strict=True)
-    if len(set(map(len, points))) > 1:
-        raise DataError(f"{files[0].parent}: the gauges differ in dimension; remove the old ones")
-    fields = list(dict.fromkeys(name for group in names for name in group))
-    gauge = np.repeat(np.arange(len(files)), list(map(len, series)))
-    values = np.full((len(gauge), len(fields)), np.nan)
-    for i, (group, rows) in enumerate(zip(names, series, strict=True)):
-        values[np.ix_(gauge == i, list(map(fields.index, group)))] = rows[:, 1:]
-    times = np.concatenate([rows[:, 0] for rows in series])
-    return _Rows(times, gauge, values, Gauges(np.array(points), labels), fields)
+def _on_all_times(seen: _Observations, path: object) -> Readings:
+    times, frame = np.unique(seen.times, return_inverse=True)
+    shape = (len(times), len(seen.gauges.points), len(seen.fields))
+    check_size(shape[0] * shape[1] * shape[2], path)
+    readings = np.full(shape, np.nan)
+    row, column = np.nonzero(~np.isnan(seen.values))
+    slots = (frame[row], seen.gauge[row], column)
+    readings[slots] = seen.values[row, column]
+    # Of two readings for one slot, the later has overwritten the earlier.
+    overwritten = row[readings[slots] != seen.values[row, column]]
+    if overwritten.size:
+        i = overwritten[0]
+        raise DataError(
+            f"{path}: gauge {seen.gauges.labels[seen.gauge[i]]} has different readings at "
+            f"t = {seen.times[i]:.12g}; keep one of them"
+        )
+    return Readings(times, seen.gauges.points, readings, tuple(seen.fields), seen.gauges.labels)

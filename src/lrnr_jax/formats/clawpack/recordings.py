@@ -1,38 +1,66 @@
-"""Clawpack's gauge files, `gaugeNNNNN.txt`."""
+"""Clawpack's gauge files: `gauge00001.txt` from the Fortran codes, `gauge0.5_2.txt` from PyClaw."""
 
 import re
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
 from lrnr_jax.formats.clawpack.frames import GEOCLAW_FIELDS
 from lrnr_jax.formats.clawpack.numbers import parse_numbers
 from lrnr_jax.formats.source import DataError, check_size
 from lrnr_jax.formats.tables.text import read_text
 
-_FILE_NAME = re.compile(r"gauge\d+\.txt")
-_FIRST_LINE = re.compile(r"#\s*gauge_id=\s*(\d+)\s+location=\(([^)]*)\)\s*num_(?:var|eqn)=\s*(\d+)")
+_NUMBER = r"-?\d+(?:\.\d*)?(?:e[+-]\d+)?"
+# PyClaw writes no header. It puts the gauge's coordinates in the name, with no leading zeros.
+_FILE_NAME = re.compile(rf"gauge({_NUMBER}(?:_{_NUMBER})*)\.txt")
+_PADDED = re.compile(r"0\d")
+_PYCLAW_FOLDER = "_gauges"
+_FIRST_LINE = re.compile(
+    r"#\s*gauge_id=\s*(?P<label>\d+)\s+location=\((?P<point>[^)]*)\)"
+    r"\s*num_(?:var|eqn)=\s*(?P<count>\d+)"
+)
+# Each row of a Fortran gauge starts with the AMR level and the time.
+_LEADING_COLUMNS = 2
+# Enough for the start of the first line, even in UTF-32.
+_HEAD_BYTES = 64
+
+
+class Recording(NamedTuple):
+    """What one gauge recorded, in order of time."""
+
+    label: str
+    point: Float[np.ndarray, " d"]
+    fields: list[str]
+    times: Float[np.ndarray, " T"]
+    values: Float[np.ndarray, "T C"]
 
 
 def gauge_files(path: Path) -> list[Path]:
     """The Clawpack gauge files at `path`; none if it is some other file."""
-    if path.is_dir():
-        files = [file for file in path.iterdir() if _FILE_NAME.fullmatch(file.name)]
-        if not files:
-            raise DataError(f"{path} has no gauge files like gauge00001.txt; name a file")
-        return sorted(files, key=lambda file: int(file.stem[5:]))
-    if not path.is_file():
+    if path.is_file():
+        return [path] if _has_header(path) or _is_pyclaw(path) else []
+    if not path.is_dir():
         return []
-    with path.open("rb") as stream:
-        head = stream.read(64).replace(b"\0", b"")
-    return [path] if b"gauge_id=" in head else []
+    for folder in filter(Path.is_dir, (path, path / _PYCLAW_FOLDER)):
+        files = [file for file in folder.iterdir() if _FILE_NAME.fullmatch(file.name)]
+        if files:
+            return sorted(files, key=_numbers_in_name)
+    raise DataError(f"{path} has no gauge files like gauge00001.txt; name a file")
 
 
-def read_gauge(path: Path) -> tuple[str, np.ndarray, list[str], np.ndarray]:
-    """The label, place and field names of a gauge, and its rows of time and values."""
+def read_gauge(path: Path) -> Recording:
+    """One gauge file, with its .bin if the readings are there."""
     text = read_text(path)
-    lines = text.splitlines()
-    comments = "\n".join(line for line in lines if line.startswith("#"))
+    if _is_pyclaw(path):
+        rows = _text_rows(text, path, least=2)
+        fields = [f"q{i}" for i in range(rows.shape[1] - 1)]
+        label = path.stem.removeprefix("gauge")
+        return _recording(path, label, np.array(_numbers_in_name(path)), fields, rows)
+
+    # Fortran's list-directed output puts a space before the mark.
+    comments = "\n".join(line.strip() for line in text.splitlines() if _is_comment(line))
     first = _FIRST_LINE.match(comments)
     if first is None:
         raise DataError(
@@ -40,32 +68,114 @@ def read_gauge(path: Path) -> tuple[str, np.ndarray, list[str], np.ndarray]:
         )
     if "lagrangian" in comments.lower():
         raise DataError(f"{path} is a moving (Lagrangian) gauge; use stationary gauges only")
-    point, count = parse_numbers(first[2].encode(), path), int(first[3])
+    point = parse_numbers(first["point"].encode(), path)
+    width = _LEADING_COLUMNS + int(first["count"])
     if binary := re.search(r"file format\s+binary(32)?", comments):
-        stored = path.with_suffix(".bin")
-        if not stored.is_file():
-            raise DataError(f"{stored} is missing, and holds the readings of {path.name}; copy it")
-        check_size(stored.stat().st_size // 4, stored)
-        numbers, width = np.fromfile(stored, "<f4" if binary[1] else "<f8"), 2 + count
+        rows = _binary_rows(path, "<f4" if binary[1] else "<f8", width)
     else:
-        body = [line for line in lines if line.strip() and not line.startswith("#")]
-        numbers = parse_numbers(" ".join(body).encode(), path)
-        width = len(parse_numbers(body[0].encode(), path)) if body else 2 + count
-        if len(numbers) != width * len(body) or not text.endswith("\n"):
-            raise DataError(f"{path} has an incomplete line, as a killed run leaves; remove it")
-    if width < 3 or len(numbers) % width or not len(point):
-        raise DataError(f"{path} is incomplete or damaged; copy or write it again")
-    listed = re.search(r"q\[([\d\s]*)\]", comments)
-    geoclaw = GEOCLAW_FIELDS.get(len(point), ())[:-1] if re.search(r"\beta\b", comments) else None
-    stored_q = width - 2 - (geoclaw is not None)
-    indices = [int(n) - 1 for n in listed[1].split()] if listed else range(stored_q)
-    names = [geoclaw[i] if geoclaw and 0 <= i < len(geoclaw) else f"q{i}" for i in indices]
-    names += ["eta"] if geoclaw is not None else []
-    rows = numbers.reshape(-1, width)[:, 1 : 2 + len(names)].astype(np.float64)
-    if rows.shape[1] <= len(names) or not np.isfinite(point).all():
-        raise DataError(f"{path} is damaged: its header does not match its {width} columns")
+        rows = _text_rows(text, path, least=_LEADING_COLUMNS + 1, if_empty=width)
+    fields = _field_names(comments, len(point), rows.shape[1] - _LEADING_COLUMNS)
+    if rows.shape[1] < _LEADING_COLUMNS + len(fields):
+        raise DataError(f"{path} is damaged: its header does not match its {rows.shape[1]} columns")
+    # The level goes, and so do the aux values at the end.
+    return _recording(path, first["label"], point, fields, rows[:, 1 : 2 + len(fields)])
+
+
+def _head(path: Path) -> bytes:
+    with path.open("rb") as stream:
+        return stream.read(_HEAD_BYTES).replace(b"\0", b"")
+
+
+def _has_header(path: Path) -> bool:
+    return b"gauge_id=" in _head(path)
+
+
+def _is_pyclaw(path: Path) -> bool:
+    name = _FILE_NAME.fullmatch(path.name)
+    if name is None or _PADDED.match(name[1]):
+        return False
+    # A table that someone called gauge1.txt must not be taken for a gauge at x = 1.
+    placed = path.resolve().parent.name == _PYCLAW_FOLDER or not name[1].isdecimal()
+    return placed and bool(re.match(rb"-?\d\S* ", _head(path)))
+
+
+def _numbers_in_name(path: Path) -> list[float]:
+    return [float(part) for part in path.stem.removeprefix("gauge").split("_")]
+
+
+def _is_comment(line: str) -> bool:
+    return line.lstrip().startswith("#")
+
+
+def _text_rows(
+    text: str, path: Path, *, least: int, if_empty: int = 0
+) -> Float[np.ndarray, "rows columns"]:
+    """Rows of `least` numbers or more. A gauge that has recorded nothing has `if_empty` columns."""
+    body = [line for line in text.splitlines() if line.strip() and not _is_comment(line)]
+    numbers = parse_numbers(" ".join(body).encode(), path)
+    width = len(parse_numbers(body[0].encode(), path)) if body else if_empty
+    if len(numbers) != width * len(body) or not text.endswith("\n"):
+        raise DataError(f"{path} has an incomplete line, as a killed run leaves; remove it")
+    if width < least:
+        raise _damaged(path)
+    return numbers.reshape(-1, width)
+
+
+def _binary_rows(path: Path, dtype: str, width: int) -> Float[np.ndarray, "rows columns"]:
+    stored = path.with_suffix(".bin")
+    if not stored.is_file():
+        raise DataError(f"{stored} is missing, and holds the readings of {path.name}; copy it")
+    check_size(stored.stat().st_size // np.dtype(dtype).itemsize, stored)
+    numbers = np.fromfile(stored, dtype)
+    if width <= _LEADING_COLUMNS or len(numbers) % width:
+        raise _damaged(path)
+    with np.errstate(invalid="ignore"):
+        return numbers.reshape(-1, width).astype(np.float64)
+
+
+def _field_names(comments: str, dimension: int, columns: int) -> list[str]:
+    """Names for a header such as "q[ 1 2 3], eta", or "q[ 1 ... 6], eta[ 1 2]" with layers."""
+    layers = _listed("eta", comments)
+    shallow_water = re.search(r"\beta\b", comments) is not None
+    if layers is not None:
+        surfaces = [f"eta_{layer}" for layer in layers]
+    else:
+        surfaces = ["eta"] if shallow_water else []
+    components = _listed("q", comments)
+    if components is None:
+        components = list(range(1, columns - len(surfaces) + 1))
+    conserved = GEOCLAW_FIELDS.get(dimension, ())[:-1] if shallow_water else ()
+
+    def name(index: int) -> str:
+        if conserved and layers is not None:
+            layer, within = divmod(index, len(conserved))
+            return f"{conserved[within]}_{layer + 1}"
+        return conserved[index] if 0 <= index < len(conserved) else f"q{index}"
+
+    return [name(component - 1) for component in components] + surfaces
+
+
+def _listed(array: str, comments: str) -> list[int] | None:
+    match = re.search(rf"\b{array}\[([\d\s]*)\]", comments)
+    return None if match is None else [int(word) for word in match[1].split()]
+
+
+def _recording(
+    path: Path,
+    label: str,
+    point: Float[np.ndarray, " d"],
+    fields: list[str],
+    rows: Float[np.ndarray, "rows columns"],
+) -> Recording:
+    if not len(point) or not np.isfinite(point).all():
+        raise _damaged(path)
     if not np.isfinite(rows).all():
         raise DataError(f"{path} holds NaN or infinity, as when a run diverges; remove those lines")
     # Printed times repeat, and a restart goes over old ground: the last reading of a time counts.
-    _, last = np.unique(rows[::-1, 0], return_index=True)
-    return first[1], point, names, rows[::-1][last]
+    backwards = rows[::-1]
+    times, last = np.unique(backwards[:, 0], return_index=True)
+    return Recording(label, point, fields, times, backwards[last, 1:])
+
+
+def _damaged(path: Path) -> DataError:
+    return DataError(f"{path} is incomplete or damaged; copy or write it again")
