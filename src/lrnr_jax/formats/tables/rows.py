@@ -1,107 +1,130 @@
-"""Snapshots from a table with a row for each time and point."""
+"""Snapshots from a text table: which columns are the time, the axes and the fields."""
 
-import math
-from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.data.frame import Frame, Patch
-from lrnr_jax.formats.arrays.grid import grid_volumes, real_coordinate
-from lrnr_jax.formats.names import axis_name, find_axes, find_time
-from lrnr_jax.formats.source import MAX_FRAMES, DataError, Options, Source
-from lrnr_jax.formats.tables.table import Table, read_table
-
-LABEL_COLUMNS = ("gauge", "gauge id", "gauge_id", "station", "sensor", "point", "name", "id")
+from lrnr_jax.formats.names import axis_name, is_doubtful, role_of
+from lrnr_jax.formats.roles import Roles, Stated
+from lrnr_jax.formats.source import DataError, Options, Source
+from lrnr_jax.formats.structure import key_columns
+from lrnr_jax.formats.tables import paraview
+from lrnr_jax.formats.tables.columns import field_columns, is_label, time_twins
+from lrnr_jax.formats.tables.delimited import splitting
+from lrnr_jax.formats.tables.grouping import rows_source
+from lrnr_jax.formats.tables.heading import find_header
+from lrnr_jax.formats.tables.table import Table, parse_table, read_lines
+from lrnr_jax.formats.tables.wide import find_wide_header, long_table
 
 
 def open_table(path: Path, options: Options) -> Source:
-    """Index a CSV or TSV file. Columns other than time, coordinates and `volume` are fields."""
-    table = read_table(path, encoding=options.encoding, decimal=options.decimal)
-    time = find_time(table.names, options.time, path)
-    axes = find_axes([name for name in table.names if name != time], options.axes, path)
-    if time is None or not axes:
-        raise DataError(
-            f"{path} has the columns {listing(table.names)}, and none is named like "
-            f"{'x' if time else 't or time'}; name it with `{'axes' if time else 'time'}`. A table "
-            "needs a row for each time and point"
-        )
-    volume = [name for name in table.names if name.lower() == "volume"][:1]
-    rest = [name for name in table.names if name not in (time, *axes, *volume)]
-    if not rest:
-        rest, volume = volume, []
+    """Index a table. Columns other than the time, the axes, labels and `volume` are fields."""
+    table, stated = _read(path, options)
+    roles = Roles(path, options)
+    names = _without_extras(table, roles)
+    columns = _as_numbers(table, names, {*stated, *(options.axes or ()), options.time})
+    time, axes, counters = key_columns(roles, columns, stated, timeless=options.step)
+    rest = [name for name in names if name not in (time, *axes, *counters)]
+    roles.leave_out([name for name in rest if is_label(name)], "it only labels the rows")
+    volume = _volume_column(rest, roles)
+    rest = [name for name in rest if name != volume]
     fields = field_columns(table, [name for name in rest if options.wants(name)] or rest)
-    columns = [table.times(time), *map(table.numbers, axes)]
-    columns += [table.numbers(name, gaps=True) for name in fields]
-    volumes = table.numbers(volume[0]) if volume else None
-    if volumes is not None and not (volumes > 0).all():
+
+    def numbers(name: str, *, gaps: bool = False) -> np.ndarray:
+        # Converting a faulty column again raises the error that gives its line.
+        column = columns.get(name)
+        if column is not None and (gaps or np.isfinite(column).all()):
+            return column
+        return table.numbers(name, gaps=gaps)
+
+    times = np.zeros(len(table.lines)) if time is None else numbers(time)
+    points = np.column_stack([numbers(name) for name in axes])
+    values = np.column_stack([numbers(name, gaps=True) for name in fields])
+    if paraview.MASK_COLUMN in table.names and paraview.MASK_COLUMN not in names:
+        roles.record(paraview.MASK_COLUMN, "mask", "ParaView sets it to 0 outside the mesh")
+        values[table.numbers(paraview.MASK_COLUMN) == 0] = np.nan
+    titles = {name: axis_name(name) for name in axes}
+    if options.axes is None and (own := paraview.stated_axes(axes)):
+        flat = paraview.flat_axes(points, np.column_stack([times, values]))
+        roles.leave_out([axes[i] for i in flat], "nothing varies in this direction")
+        titles |= {name: said.role for name, said in own.items()}
+        axes = [name for i, name in enumerate(axes) if i not in flat]
+        points = np.delete(points, flat, axis=1)
+
+    source = rows_source(
+        "table",
+        path,
+        np.column_stack([times, points, values]),
+        [titles[name] for name in axes],
+        fields,
+        None if volume is None else _volumes(table, volume),
+        stored=axes,
+    )
+    units = {titles.get(n, n): table.units[n] for n in (*axes, *fields) if n in table.units}
+    source = replace(source, reasons=roles.reasons, units=units)
+    if time is None:
+        return replace(source, times=np.array([np.nan]), label=lambda _: str(path))
+    return replace(source, time_units=table.time_units(time))
+
+
+def _read(path: Path, options: Options) -> tuple[Table, dict[str, Stated]]:
+    """The table with a row for each time and point, and what its format says of the columns."""
+    lines = read_lines(path, options.encoding)
+    with splitting(path):
+        if wide := find_wide_header(lines):
+            return long_table(lines, wide, str(path), options.decimal)
+        table = parse_table(lines, find_header(lines, path), str(path), options.decimal)
+    return table, paraview.stated_axes(table.names)
+
+
+def _as_numbers(table: Table, names: list[str], keys: set[str | None]) -> dict[str, np.ndarray]:
+    """The columns that convert. A fault in another matters only if that turns out to be wanted."""
+    columns = {}
+    for name in filter(table.is_numeric, names):
+        try:
+            timed = table.is_timed(name)
+            columns[name] = table.times(name) if timed else table.numbers(name, gaps=True)
+        except DataError:
+            if name in keys or (role_of(name) and not is_doubtful(name)):
+                raise
+    return columns
+
+
+def _without_extras(table: Table, roles: Roles) -> list[str]:
+    """The columns, less those that repeat or only accompany the others."""
+    options = roles.options
+    asked = {*(options.fields or ()), *(options.axes or ()), options.time}
+    extras = []
+    if paraview.stated_axes(table.names):
+        extras = [name for name in paraview.bookkeeping(table.names) if name not in asked]
+        roles.leave_out(
+            [name for name in extras if name != paraview.MASK_COLUMN], "ParaView added it"
+        )
+    if twins := time_twins(table):
+        numbers, dates = twins
+        kept, spare = (dates, numbers) if dates in asked else twins
+        if spare not in asked:
+            roles.leave_out([spare], f"it gives the same times as {kept}")
+            extras.append(spare)
+    return [name for name in table.names if name not in extras]
+
+
+def _volume_column(names: list[str], roles: Roles) -> str | None:
+    """The column `volume`, unless it is the only field."""
+    name = next((name for name in names if name.lower() == "volume"), None)
+    if name is None or len(names) == 1:
+        return None
+    roles.record(name, "volume", "its name says so")
+    return name
+
+
+def _volumes(table: Table, name: str) -> Float[np.ndarray, " rows"]:
+    volumes = table.numbers(name)
+    if not (volumes > 0).all():
         line = table.lines[int(np.argmin(volumes))]
-        raise DataError(f"{path}, line {line}: the volume must be positive; remove empty cells")
-    names = list(map(axis_name, axes))
-    return rows_source("table", path, np.stack(columns, axis=1), names, fields, volumes)
-
-
-def field_columns(table: Table, names: Sequence[str]) -> list[str]:
-    """Those of `names` that hold numbers and are not labels."""
-    names = [name for name in names if name.lower() not in (*LABEL_COLUMNS, "index")]
-    fields = [name for name in names if table.is_numeric(name)]
-    if not fields:
         raise DataError(
-            f"{table.where} has the columns {listing(table.names)}, with none left for the values "
-            "of a field; add one, or say which are coordinates with `axes`"
+            f"{table.where}, line {line}: the volume must be positive; remove empty cells"
         )
-    if text := [name for name in names if name not in fields]:
-        notice(f"{table.where}: left out columns without numbers: {listing(text)}")
-    return fields
-
-
-def rows_source(
-    kind: str,
-    where: object,
-    rows: Float[np.ndarray, "rows columns"],
-    axes: Sequence[str],
-    fields: Sequence[str],
-    volumes: Float[np.ndarray, " rows"] | None = None,
-) -> Source:
-    """Group rows of time, coordinates and values into frames, whatever their order."""
-    keys = 1 + len(axes)
-    real_coordinate(rows[:, :keys], f"{where}: a time or coordinate")
-    order = np.lexsort(rows[:, :keys].T[::-1])
-    rows = rows[order]
-    again = np.flatnonzero((rows[1:, :keys] == rows[:-1, :keys]).all(axis=1)) + 1
-    this, before = rows[again], rows[again - 1]
-    for row in this[((this != before) & ~(np.isnan(this) & np.isnan(before))).any(axis=1)][:1]:
-        raise DataError(
-            f"{where} has different values for t = {row[0]:.12g} at {listing(axes)} = "
-            f"{row[1:keys].tolist()}; keep one row, or name all the coordinates with `axes`"
-        )
-    if again.size:
-        notice(f"{where}: dropped {again.size:,} rows that repeat another")
-        rows, order = np.delete(rows, again, axis=0), np.delete(order, again)
-    times, starts = np.unique(rows[:, 0], return_index=True)
-    if len(times) > MAX_FRAMES:
-        raise DataError(f"{where} has {len(times):,} times, over the limit of {MAX_FRAMES:,}")
-    stops = [*starts[1:], len(rows)]
-    shared: list[np.ndarray] = []
-
-    def load(i: int) -> tuple[Frame, tuple[Patch, ...]]:
-        span = slice(starts[i], stops[i])
-        points, values = rows[span, 1:keys], rows[span, keys:].copy()
-        if not shared or not np.array_equal(shared[0], points):
-            shared[:] = points.copy(), _volumes(points)
-        return Frame(shared[0], values, shared[1] if volumes is None else volumes[order[span]]), ()
-
-    return Source(kind, times, load, lambda i: f"{where}, t = {times[i]:.12g}", fields, axes)
-
-
-def _volumes(points: Float[np.ndarray, "N d"]) -> Float[np.ndarray, " N"]:
-    """Cell volumes if the points fill most of a tensor grid, and otherwise equal shares of 1."""
-    centres, indices = zip(*(np.unique(c, return_inverse=True) for c in points.T), strict=True)
-    shape = tuple(map(len, centres))
-    if math.prod(shape) < 2 * len(points):
-        volumes = grid_volumes(centres).reshape(shape)[indices]
-        if (volumes > 0).all():
-            return volumes
-    return np.full(len(points), 1 / len(points))
+    return volumes
