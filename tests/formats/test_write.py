@@ -1,16 +1,25 @@
 import csv
 import importlib.util
+import shutil
 import subprocess
 import sys
+import tempfile
+from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray
+from hypothesis import given
+from hypothesis import strategies as st
+from hypothesis.extra.numpy import arrays
 
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import grid_points
+from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.formats.gauges import read_readings
+from lrnr_jax.formats.gauges import read_places, read_readings
 from lrnr_jax.formats.read import read
-from lrnr_jax.formats.write import write_gauges, write_grid
+from lrnr_jax.formats.write import check_output, write_gauges, write_grid, write_track
 from tests.formats.clawfiles import assert_same, write_frame
 
 TIMES = 1.7e9 + np.array([0, 0.25, 1])
@@ -95,9 +104,141 @@ def test_faulty_requests(tmp_path):
 
 def test_a_newer_format_is_refused(tmp_path):
     with np.load(write(tmp_path / "out.npz")) as stored:
-        np.savez(tmp_path / "newer.npz", **{**stored, "lrnr_format_version": 2})
+        np.savez(tmp_path / "newer.npz", **{**stored, "lrnr_format_version": 99})
     with pytest.raises(ValueError, match="upgrade"):
         read(tmp_path / "newer.npz")
+
+
+DATED = Metadata((("lon", "degrees_east"), ("sst", "K")), "days since 2000-01-01", "noleap")
+SEA = {"fields": ["sst"], "axes": ["lon"], "metadata": DATED}
+LABELS = ("Pier, north", "=Bøje", "007")
+COORDINATE = st.lists(st.integers(-999, 999), min_size=2, max_size=4, unique=True).map(sorted)
+
+
+@pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
+@pytest.mark.parametrize("name", NAMES[:3])
+@given(times=COORDINATE, grid=st.lists(COORDINATE, min_size=1, max_size=3), more=st.data())
+def test_what_is_written_is_read(name, times, grid, more):
+    grid = [np.array(centres) / 7 for centres in grid]
+    points = grid_points(grid)
+    numbers = st.floats(-1e9, 1e9)
+    values = more.draw(arrays(float, (len(times), len(points), 2), elements=numbers))
+    land = more.draw(arrays(bool, len(points)))
+    land[0] = False
+    values[:, land] = np.nan
+    with tempfile.TemporaryDirectory() as folder:
+        names = {"fields": ["u", "v"], "axes": [*"xyz"[: len(grid)]]}
+        path = write_grid(
+            Path(folder, name), times, grid, lambda t: values[times.index(t)], **names
+        )
+        data = read(path, axes=names["axes"] if name.endswith("csv") else None)
+    assert data.times.tolist() == times
+    for i, expected in enumerate(values):
+        np.testing.assert_array_equal(data.frame(i).points, points[~land])
+        np.testing.assert_array_equal(data.frame(i).values, expected[~land])
+
+
+@pytest.mark.filterwarnings("ignore:.*left out:lrnr_jax.DataWarning")
+@pytest.mark.parametrize("name", ["out.nc", "out.npz", "frames"])
+def test_units_dates_and_land_round_trip(tmp_path, name):
+    sst = np.ma.masked_array([[280.0], [0], [290]], [0, 1, 0])
+    dates = ["2000-03-01", "2000-03-02T12:00"]
+    data = read(write_grid(tmp_path / name, dates, [[0, 1, 2]], lambda t: sst, **SEA))
+    assert data.times.tolist() == [59, 60.5]
+    assert dict(data.metadata.units) == dict(DATED.units)
+    assert (data.metadata.time_units, data.metadata.calendar) == (DATED.time_units, "noleap")
+    assert [array.ravel().tolist() for array in data.frame(1)[:2]] == [[0, 2], [280, 290]]
+
+
+def test_gauges_keep_their_names(tmp_path):
+    for name in NAMES[:3]:
+        points, sst = [[3], [1], [2]], [[283], [281], [282]]
+        write_gauges(tmp_path / name, [59], points, lambda t, s=sst: s, labels=LABELS, **SEA)
+    with xarray.open_dataset(tmp_path / "out.nc") as dataset:
+        assert dataset.sst.sel(gauge="=Bøje", time="2000-03-01").item() == 281
+        assert (dataset.sst.units, dataset.time.dt.calendar) == ("K", "noleap")
+    with np.load(tmp_path / "out.npz") as stored:
+        assert tuple(stored["labels"]) == LABELS
+    lines = (tmp_path / "out.csv").read_text(encoding="utf-8").splitlines()
+    assert lines[::2] == ["t,lon,sst,gauge,date", "59.0,1.0,281.0,'=Bøje,2000-03-01T00:00:00"]
+    found = read_readings(tmp_path / "out.csv", metadata=DATED)
+    assert (found.labels, found.times.tolist()) == (("=Bøje", "007", "Pier, north"), [59])
+    for name in NAMES[:2]:
+        assert read(tmp_path / name).frame(0).values.tolist() == sst
+    with pytest.warns(DataWarning, match="left out (gauge|date)"):
+        assert read(tmp_path / "out.csv").fields == ("sst",)
+
+
+def test_a_track_has_a_row_for_each_time_and_place(tmp_path):
+    times, points, sst = [2, 0, 2], [[5], [6], [7]], [[1], [np.nan], [3]]
+    for name in NAMES[:3]:
+        write_track(tmp_path / name, times, points, sst, labels=LABELS, **SEA)
+    track = read_places(tmp_path / "out.csv", metadata=DATED)
+    assert (track.times.tolist(), track.points.tolist(), track.names) == (times, points, LABELS)
+    with xarray.open_dataset(tmp_path / "out.nc") as dataset:
+        assert dataset.sst.time.dt.day.values.tolist() == [3, 1, 3]
+        np.testing.assert_array_equal(dataset.sst, np.ravel(sst))
+    with np.load(tmp_path / "out.npz") as stored:
+        np.testing.assert_array_equal(stored["values"], sst)
+    with pytest.raises(ValueError, match="no frames"):
+        write_track(tmp_path / "frames", times, points, sst, **SEA)
+    with pytest.raises(ValueError, match="has 2 times"):
+        write_track(tmp_path / "short.csv", times[:2], points, sst, **SEA)
+
+
+def test_plain_output_is_still_version_1(tmp_path):
+    with np.load(write(tmp_path / "plain.npz")) as plain:
+        assert plain["lrnr_format_version"] == 1
+    with np.load(write(tmp_path / "dated.npz", metadata=DATED)) as dated:
+        assert dated["lrnr_format_version"] == 2
+
+
+@pytest.mark.parametrize(
+    ("times", "points", "message"),
+    [
+        (10**5, 3000**2, "6.5 TiB, and the limit is 1 TiB.*`times`.*`grid`"),
+        (1, 20_000**2, "400,000,000 points.*`grid`"),
+        (10**7, 1, "`times` has 10,000,000"),
+    ],
+)
+def test_output_over_a_limit_is_refused(tmp_path, times, points, message):
+    with pytest.raises(ValueError, match=message):
+        check_output(tmp_path / "out.nc", times=times, points=points, fields=1, dimension=2)
+
+
+def test_output_beyond_the_free_disk_is_refused_unwritten(tmp_path, monkeypatch):
+    nearly_full = shutil.disk_usage(tmp_path)._replace(free=100)
+    monkeypatch.setattr(shutil, "disk_usage", lambda path: nearly_full)
+    with pytest.raises(ValueError, match="360 bytes, and its disk has 100 bytes free"):
+        write(tmp_path / "new" / "out.nc", values=pytest.fail)
+    assert not list(tmp_path.iterdir())
+
+
+CAPPED = """
+import resource, sys
+import numpy as np
+from lrnr_jax.formats.write import write_grid
+resource.setrlimit(resource.RLIMIT_FSIZE, (3072, 3072))
+for cells in (10, 100_000):
+    for name in sys.argv[1:]:
+        try:
+            noise = lambda t: np.random.default_rng(0).random((cells, 1))
+            write_grid(name, range(99), [range(cells)], noise, fields=["u"], axes=["x"])
+        except OSError as error:
+            print(error)
+"""
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs ulimit")
+def test_a_failed_write_is_one_line_with_the_path(tmp_path):
+    names = ["out.nc", "out.npz", "out.csv", "out.pvd"]
+    command = [sys.executable, "-B", "-c", CAPPED, *names]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=False)
+    assert (done.returncode, done.stderr) == (0, "")
+    for name, line in zip(names * 2, done.stdout.splitlines(), strict=True):
+        assert line.startswith(str(tmp_path / name))
+        assert "could not be written (File too large)" in line
+    assert not list(tmp_path.iterdir())
 
 
 PYCLAW = """

@@ -1,126 +1,199 @@
-"""Write fields on a grid or at gauges, one time after another, as NetCDF, npz, CSV or Clawpack."""
+"""Write fields on a grid, at gauges or along a track, as NetCDF, npz, CSV, Clawpack or VTK."""
 
 import math
-import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from lrnr_jax.common.atomic import drafted
-from lrnr_jax.common.notices import listing
+from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.frame import grid_points
+from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
-from lrnr_jax.formats.clawpack.frames import FRAME_NAME
-from lrnr_jax.formats.source import check_size
-from lrnr_jax.formats.writers.clawpack_output import NAMES_FILE, write_clawpack
-from lrnr_jax.formats.writers.csv_output import write_csv
-from lrnr_jax.formats.writers.netcdf_output import write_netcdf
-from lrnr_jax.formats.writers.npz_output import write_npz
-from lrnr_jax.formats.writers.output import Output, Values
+from lrnr_jax.formats.writers.clawpack_output import write_clawpack
+from lrnr_jax.formats.writers.csv_output import write_csv, write_csv_track
+from lrnr_jax.formats.writers.netcdf_output import write_netcdf, write_netcdf_track
+from lrnr_jax.formats.writers.npz_output import write_npz, write_npz_track
+from lrnr_jax.formats.writers.output import Legend, Series, TrackRows, Values
+from lrnr_jax.formats.writers.target import FORMATS, check_output, check_target
+from lrnr_jax.formats.writers.vtk_output import Step, series_steps, steps_folder, write_vtk
 
-FORMATS = ("netcdf", "npz", "csv", "clawpack")
-_BY_SUFFIX = {".nc": "netcdf", ".nc4": "netcdf", ".npz": "npz", ".csv": "csv", "": "clawpack"}
+__all__ = ["FORMATS", "check_output", "write_gauges", "write_grid", "write_track"]
+
+_WRITERS = {"netcdf": write_netcdf, "npz": write_npz, "csv": write_csv, "clawpack": write_clawpack}
+_TRACK_WRITERS = {"netcdf": write_netcdf_track, "npz": write_npz_track, "csv": write_csv_track}
 
 
 def write_grid(
-    path: str | os.PathLike[str],
-    times: Any,
-    coordinates: Sequence[Any],
+    path: PathLike,
+    times: ArrayLike,
+    coordinates: Sequence[ArrayLike],
     values: Values,
     *,
     fields: Sequence[str],
     axes: Sequence[str],
+    metadata: Metadata | None = None,
     format: str | None = None,
     overwrite: bool = False,
 ) -> Path:
     """Write fields on a tensor grid. The output appears whole or not at all.
 
     Args:
-        path: A .nc, .npz or .csv file, or a folder for Clawpack frames.
-        times: (T,), increasing.
+        path: A .nc, .npz, .csv or .pvd file, or a folder for Clawpack frames.
+        times: (T,), increasing. They may be dates if those of `metadata` are.
         coordinates: `[x]`, `[x, y]`, ...: cell centres, evenly spaced and rising for Clawpack.
         values: Gives one time's values as (nx, ny, ..., C), or as (N, C) with the last axis
-            running fastest. It is called once a time, in order.
+            running fastest. It is called once a time, in order, with the time as a number.
+            NaN and masked entries are written as NaN.
         fields: Names of the C fields.
         axes: Names of the coordinates.
+        metadata: Units and the calendar, such as `model.metadata`.
         format: One of `FORMATS`; by default the suffix of `path` decides.
         overwrite: Replace an existing file, or a folder that holds only frames written here.
+
+    Raises:
+        ValueError: The output would be over a limit, or would replace something.
+        OSError: Writing failed. Whatever was at `path` is intact.
     """
     grid = [finite_vector(c, f"coordinates[{i}]") for i, c in enumerate(coordinates)]
-    check_size(math.prod(map(len, grid)) * (len(grid) + len(fields)), "The grid")
-    output = _output(times, grid, grid_points(grid), values, fields, axes)
-    return _write(Path(path), output, format, overwrite)
+    legend = _legend(fields, axes, len(grid), metadata)
+    numbers = _rising_times(times, legend)
+    format = _checked(path, len(numbers), math.prod(map(len, grid)), legend, format, overwrite)
+    series = Series(legend, numbers, grid_points(grid), values, grid)
+    return _write_series(Path(path), series, format, overwrite)
 
 
 def write_gauges(
-    path: str | os.PathLike[str],
-    times: Any,
-    points: Any,
+    path: PathLike,
+    times: ArrayLike,
+    points: ArrayLike,
     values: Values,
     *,
     fields: Sequence[str],
     axes: Sequence[str],
+    labels: Sequence[str] | None = None,
+    metadata: Metadata | None = None,
     format: str | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write series at `points` (P, d); `values(t)` is (P, C). The rest is as in `write_grid`."""
-    points = real_array(points, "points")
-    if points.ndim != 2 or not points.size or not np.isfinite(points).all():
-        raise ValueError(f"points must be finite and of shape (P, d), but has shape {points.shape}")
-    return _write(Path(path), _output(times, None, points, values, fields, axes), format, overwrite)
+    """Write series at `points` (P, d), whose names are `labels`; `values(t)` is (P, C).
+
+    The other arguments are those of `write_grid`.
+    """
+    places = _finite_points(points)
+    legend = _labelled(_legend(fields, axes, places.shape[1], metadata), labels, len(places))
+    numbers = _rising_times(times, legend)
+    format = _checked(path, len(numbers), len(places), legend, format, overwrite)
+    return _write_series(Path(path), Series(legend, numbers, places, values), format, overwrite)
 
 
-def _output(
-    times: Any,
-    grid: list[np.ndarray] | None,
-    points: np.ndarray,
-    values: Values,
+def write_track(
+    path: PathLike,
+    times: ArrayLike,
+    points: ArrayLike,
+    values: ArrayLike,
+    *,
     fields: Sequence[str],
     axes: Sequence[str],
-) -> Output:
-    times = finite_vector(times, "times")
-    check_rising(times)
-    axes = names_for(axes, ["x"] * points.shape[1], "axes")
-    return Output(times, grid, points, values, names_for(fields, fields, "fields"), axes)
+    labels: Sequence[str] | None = None,
+    metadata: Metadata | None = None,
+    format: str | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write `values` (N, C) at N pairs of `times` (N,) and `points` (N, d), in the order given.
 
-
-def _write(path: Path, output: Output, format: str | None, overwrite: bool) -> Path:
-    format = format or _BY_SUFFIX.get(path.suffix.lower())
-    if format not in FORMATS:
+    `path` is a .csv, .nc or .npz file. The other arguments are those of `write_gauges`.
+    """
+    places = _finite_points(points)
+    legend = _labelled(_legend(fields, axes, places.shape[1], metadata), labels, len(places))
+    numbers = finite_vector(legend.metadata.numbers(times), "times")
+    rows = real_array(values, "values")
+    shape = (len(places), len(legend.fields))
+    if len(numbers) != len(places) or rows.shape != shape:
         raise ValueError(
-            f"{path}: end the name in .nc, .npz or .csv, or set `format` to one of "
-            f"{listing(FORMATS)}"
+            f"a track of {len(places)} points needs as many times and values of shape {shape}, "
+            f"but has {len(numbers)} times and values of shape {rows.shape}"
         )
-    _check_target(path, format, overwrite)
-    writers = {
-        "netcdf": write_netcdf,
-        "npz": write_npz,
-        "csv": write_csv,
-        "clawpack": write_clawpack,
-    }
-    with drafted(path.resolve()) as draft:
-        writers[format](draft, output)
-        # Something may have appeared there in the meantime.
-        _check_target(path, format, overwrite)
+    format = _checked(path, 1, len(places), legend, format, overwrite)
+    if format not in _TRACK_WRITERS:
+        raise ValueError(f"{path}: a track has no frames; write it as .csv, .nc or .npz")
+    with _replacing(Path(path), format, overwrite) as draft:
+        _TRACK_WRITERS[format](draft, TrackRows(legend, numbers, places, rows))
+    return Path(path)
+
+
+def _legend(
+    fields: Sequence[str], axes: Sequence[str], dimension: int, metadata: Metadata | None
+) -> Legend:
+    own_fields = names_for(fields, fields, "fields")
+    own_axes = names_for(axes, ["x"] * dimension, "axes")
+    metadata = metadata or Metadata()
+    # A model also knows the units of its parameters, which are not written.
+    units = tuple(pair for pair in metadata.units if pair[0] in (*own_axes, *own_fields))
+    return Legend(own_fields, own_axes, replace(metadata, units=units))
+
+
+def _labelled(legend: Legend, labels: Sequence[str] | None, count: int) -> Legend:
+    if labels is None:
+        return legend
+    names = (labels,) if isinstance(labels, str) else tuple(map(str, labels))
+    if len(names) != count:
+        raise ValueError(f"labels must name each of the {count} points, but has {len(names)}")
+    return replace(legend, labels=names)
+
+
+def _finite_points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
+    array = real_array(points, "points")
+    if array.ndim != 2 or not array.size or not np.isfinite(array).all():
+        raise ValueError(f"points must be finite and of shape (P, d), but has shape {array.shape}")
+    return array
+
+
+def _rising_times(times: ArrayLike, legend: Legend) -> Float[np.ndarray, " T"]:
+    numbers = finite_vector(legend.metadata.numbers(times), "times")
+    check_rising(numbers)
+    return numbers
+
+
+def _checked(
+    path: PathLike, times: int, points: int, legend: Legend, format: str | None, overwrite: bool
+) -> str:
+    return check_output(
+        path,
+        times=times,
+        points=points,
+        fields=len(legend.fields),
+        dimension=len(legend.axes),
+        format=format,
+        overwrite=overwrite,
+    )
+
+
+def _write_series(path: Path, series: Series, format: str, overwrite: bool) -> Path:
+    if format == "vtk":
+        return _write_steps(path, series_steps(series), series.legend, overwrite)
+    with _replacing(path, format, overwrite) as draft:
+        _WRITERS[format](draft, series)
     return path
 
 
-def _check_target(path: Path, format: str, overwrite: bool) -> None:
-    if not path.exists():
-        return
-    if path.is_dir() != (format == "clawpack") or not (path.is_dir() or path.is_file()):
-        kind = "folder" if format == "clawpack" else "file"
-        raise ValueError(f"{path} exists and is not a {kind}; choose another name")
-    if path.is_dir():
-        if path.resolve() == Path.cwd():
-            raise ValueError(f"{path} is the working folder; name a new folder for the frames")
-        names = {entry.name for entry in path.iterdir()}
-        if not names:
-            return
-        # Never a simulation's own output, nor a folder with anything else in it.
-        if {name for name in names if not FRAME_NAME.fullmatch(name)} != {NAMES_FILE}:
-            raise ValueError(f"{path} holds files that were not written here; name a new folder")
-    if not overwrite:
-        raise ValueError(f"{path} exists; choose another name, or set `overwrite`")
+def _write_steps(path: Path, steps: Iterable[Step], legend: Legend, overwrite: bool) -> Path:
+    folder = steps_folder(path.resolve())
+    # The folder takes its place first, so that an index never names files that are missing.
+    with drafted(path.resolve()) as index_draft, drafted(folder) as folder_draft:
+        write_vtk(index_draft, folder_draft, folder.name, steps, legend)
+        check_target(path, "vtk", overwrite)
+    return path
+
+
+@contextmanager
+def _replacing(path: Path, format: str, overwrite: bool) -> Iterator[Path]:
+    with drafted(path.resolve()) as draft:
+        yield draft
+        # Something may have appeared there in the meantime.
+        check_target(path, format, overwrite)

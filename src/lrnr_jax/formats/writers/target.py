@@ -1,0 +1,148 @@
+"""What is settled before anything is computed: the format, the size, and what may be replaced."""
+
+import os
+import shutil
+import sys
+from collections.abc import Callable
+from pathlib import Path
+
+from lrnr_jax.common.notices import listing
+from lrnr_jax.common.types import PathLike
+from lrnr_jax.formats.clawpack.frames import FRAME_NAME
+from lrnr_jax.formats.source import MAX_FRAMES
+from lrnr_jax.formats.writers.clawpack_output import NAMES_FILE
+from lrnr_jax.formats.writers.vtk_output import STEP_NAME, steps_folder
+
+FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk")
+_BY_SUFFIX = {
+    ".nc": "netcdf",
+    ".nc4": "netcdf",
+    ".npz": "npz",
+    ".csv": "csv",
+    ".pvd": "vtk",
+    "": "clawpack",
+}
+
+# A grid of 512³, or of 11,585². A model's output is seldom wanted finer than its data.
+MAX_POINTS = 2**27
+MAX_BYTES = 2**40
+
+# Text takes more than float64's 8 bytes, and VTK's base64 a third more.
+_BYTES_A_NUMBER = {"netcdf": 8, "npz": 8, "csv": 18, "clawpack": 25, "vtk": 11}
+# A time's points and values are each held as computed, as checked and as written.
+_COPIES_IN_MEMORY = 3
+_FEWER = "ask for fewer `times` or a coarser `grid`"
+
+
+def check_output(
+    path: PathLike,
+    *,
+    times: int,
+    points: int,
+    fields: int,
+    dimension: int,
+    format: str | None = None,
+    overwrite: bool = False,
+) -> str:
+    """Refuse output that is too large or would replace something, and return its format.
+
+    It takes counts, so that a caller can ask before building a grid.
+    """
+    path = Path(path)
+    format = _format_of(path, format)
+    if times > MAX_FRAMES:
+        raise ValueError(f"`times` has {times:,} entries, and the limit is {MAX_FRAMES:,}")
+    if points > MAX_POINTS:
+        raise ValueError(
+            f"{path} would have {points:,} points at each time, and the limit is {MAX_POINTS:,}; "
+            "ask for a coarser `grid`"
+        )
+    held = _COPIES_IN_MEMORY * 8 * points * (dimension + fields)
+    if (memory := _memory()) is not None and held > memory:
+        raise ValueError(
+            f"{points:,} points at each time need about {_in_words(held)} of memory, and there "
+            f"is {_in_words(memory)}; ask for a coarser `grid`"
+        )
+    columns = fields + (1 + dimension if format == "csv" else 0)
+    size = times * points * columns * _BYTES_A_NUMBER[format]
+    too_large = f"{path} would take about {_in_words(size)}, and"
+    if size > MAX_BYTES:
+        raise ValueError(f"{too_large} the limit is {_in_words(MAX_BYTES)}; {_FEWER}")
+    check_target(path, format, overwrite)
+    nearest = next(folder for folder in path.resolve().parents if folder.is_dir())
+    disk = shutil.disk_usage(nearest)
+    # Some network file systems report no size at all.
+    if disk.total and size > disk.free:
+        raise ValueError(f"{too_large} its disk has {_in_words(disk.free)} free; {_FEWER}")
+    return format
+
+
+def check_target(path: Path, format: str, overwrite: bool) -> None:
+    """Refuse to replace anything without `overwrite`, and a folder of other files even with it."""
+    if format == "clawpack":
+        _check_folder(path, overwrite, _are_our_frames)
+        return
+    if path.exists() and not path.is_file():
+        raise ValueError(f"{path} exists and is not a file; choose another name")
+    if path.exists() and not overwrite:
+        raise _exists(path)
+    if format == "vtk":
+        _check_folder(
+            steps_folder(path.resolve()),
+            overwrite,
+            lambda names: all(map(STEP_NAME.fullmatch, names)),
+        )
+
+
+def _format_of(path: Path, format: str | None) -> str:
+    format = format or _BY_SUFFIX.get(path.suffix.lower())
+    if format is None or format not in FORMATS:
+        raise ValueError(
+            f"{path}: end the name in .nc, .npz, .csv or .pvd, or set `format` to one of "
+            f"{listing(FORMATS)}"
+        )
+    if format == "vtk" and path.suffix.lower() != ".pvd":
+        raise ValueError(f"{path}: ParaView knows a VTK series by its name; end it in .pvd")
+    return format
+
+
+def _check_folder(path: Path, overwrite: bool, are_ours: Callable[[set[str]], bool]) -> None:
+    if not path.exists():
+        return
+    if not path.is_dir():
+        raise ValueError(f"{path} exists and is not a folder; choose another name")
+    if path.resolve() == Path.cwd():
+        raise ValueError(f"{path} is the working folder; name a new folder for the frames")
+    names = {entry.name for entry in path.iterdir()}
+    if names and not are_ours(names):
+        raise ValueError(f"{path} holds files that were not written here; name a new folder")
+    if names and not overwrite:
+        raise _exists(path)
+
+
+def _are_our_frames(names: set[str]) -> bool:
+    """A simulation's own output has frames too, but not our file of names."""
+    return {name for name in names if not FRAME_NAME.fullmatch(name)} == {NAMES_FILE}
+
+
+def _exists(path: Path) -> ValueError:
+    return ValueError(f"{path} exists; choose another name, or set `overwrite`")
+
+
+def _memory() -> int | None:
+    """The machine's memory in bytes, or the cap of `ulimit -v` if that is less."""
+    if sys.platform == "win32":
+        return None
+    import resource
+
+    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
+    return physical if cap == resource.RLIM_INFINITY else min(physical, cap)
+
+
+def _in_words(size: float) -> str:
+    for unit in ("bytes", "KiB", "MiB", "GiB"):
+        if size < 1024:
+            return f"{size:.4g} {unit}"
+        size /= 1024
+    return f"{size:,.1f} TiB".replace(".0 ", " ")
