@@ -10,8 +10,8 @@ from experiments.presets import PRESETS
 from lrnr_jax import Snapshots
 from lrnr_jax.cli.commands.fit import add_job
 from lrnr_jax.cli.flags import settings
-from lrnr_jax.cli.folder import check_free
 from lrnr_jax.cli.shell import Parser, Reply, add_json, execute
+from lrnr_jax.run.folder import check_free
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Experiment:
         return execute(self._run, parser.parse_args(argv))
 
     def _run(self, args: argparse.Namespace) -> Reply:
-        from lrnr_jax.cli.job import run_job
+        from lrnr_jax.run.job import run_job
 
         preset = PRESETS[self.name] if getattr(args, "preset", None) else self.settings
         settings(args, preset)

@@ -105,7 +105,7 @@ def _viewer(model: Model, data: Snapshots | None) -> str:
     return (
         '<div id="viewer"><noscript>The viewer needs JavaScript.</noscript></div>\n'
         f'<script type="application/json" id="state">{state}</script>\n'
-        + _each("script", map(_resource, ("network.js", "plot.js", "viewer.js")))
+        + _each("script", map(_resource, ("forward.js", "chart.js", "viewer.js")))
     )
 
 

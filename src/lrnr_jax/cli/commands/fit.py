@@ -5,8 +5,8 @@ from pathlib import Path
 
 from lrnr_jax.cli.dataset import add_dataset, load_dataset
 from lrnr_jax.cli.flags import add_settings, settings
-from lrnr_jax.cli.folder import add_folder, check_free
 from lrnr_jax.cli.shell import Reply
+from lrnr_jax.run.folder import add_folder, check_free
 from lrnr_jax.runtime.cluster import in_cluster, join_cluster
 
 NAME = "fit"
@@ -57,6 +57,6 @@ def run(args: argparse.Namespace) -> Reply:
     args.lazy = args.lazy or (in_cluster() and not args.example)
     train, withheld, title = load_dataset(args)
 
-    from lrnr_jax.cli.job import run_job
+    from lrnr_jax.run.job import run_job
 
     return run_job(args, train, withheld, title)

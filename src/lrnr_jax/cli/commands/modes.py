@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.report.reduction import draw_modes
+    from lrnr_jax.report.reduced import draw_modes
 
     if any(args.out.glob("*.png")) and not args.overwrite:
         raise FileExistsError(f"{args.out} holds figures; choose another --out, or add --overwrite")

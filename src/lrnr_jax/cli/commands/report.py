@@ -24,8 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
+    from lrnr_jax.evaluation.summary import error_table, score_on
     from lrnr_jax.report.page import write_page
-    from lrnr_jax.report.summary import error_table, score_on
 
     model = load_model(args.run)
     if args.data:

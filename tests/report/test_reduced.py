@@ -3,7 +3,7 @@ import json
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.report.reduction import draw_modes, reduction_report
+from lrnr_jax.report.reduced import draw_modes, reduction_report
 from tests.reduction.samples import data_of, random_model
 
 

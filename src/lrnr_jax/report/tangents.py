@@ -10,7 +10,7 @@ from matplotlib.lines import Line2D
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
-from lrnr_jax.report.modes_spectrum import at_parameters
+from lrnr_jax.report.spectra import at_parameters
 
 # A tangent's step changes the field by this share of its mean deviation.
 _VISIBLE = 0.2

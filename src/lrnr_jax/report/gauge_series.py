@@ -12,7 +12,7 @@ from lrnr_jax.network.model import Model
 from lrnr_jax.network.quasirandom import middle_parameters, spread
 from lrnr_jax.reduction.fast.compression import Compression, Ladder
 from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
-from lrnr_jax.report.modes_spectrum import at_parameters, times_of
+from lrnr_jax.report.spectra import at_parameters, times_of
 
 TOLERANCE = 1e-4
 _LABELS = {"output": "chosen for the output", "eim": "SVD and EIM"}

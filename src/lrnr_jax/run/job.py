@@ -10,11 +10,11 @@ from typing import Any
 import jax
 
 from lrnr_jax.cli.flags import settings
-from lrnr_jax.cli.folder import claimed
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model
+from lrnr_jax.run.folder import claimed
 from lrnr_jax.storage.models import save
 from lrnr_jax.training.config_file import as_toml, read_settings
 from lrnr_jax.training.fit import FitResult, check_fit, fit
@@ -71,10 +71,10 @@ def _report(
     full: bool,
     extras: dict[str, Extra],
 ) -> dict[str, Any]:
+    from lrnr_jax.evaluation.summary import summarise, write_metrics
     from lrnr_jax.report.figures import draw_fit
     from lrnr_jax.report.page import write_page
-    from lrnr_jax.report.reduction import reduction_report
-    from lrnr_jax.report.summary import summarise, write_metrics
+    from lrnr_jax.report.reduced import reduction_report
 
     model, metrics = result.model, summarise(result, train, withheld, title)
     write_metrics(metrics, folder)
@@ -91,7 +91,7 @@ def _report(
 
 
 def _reply(metrics: dict[str, Any], folder: Path) -> Reply:
-    from lrnr_jax.report.summary import error_table
+    from lrnr_jax.evaluation.summary import error_table
 
     for note in metrics["notes"]:
         warnings.warn(note, stacklevel=1)

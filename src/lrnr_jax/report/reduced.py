@@ -16,14 +16,14 @@ from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes, project
 from lrnr_jax.reduction.truncation import truncate
 from lrnr_jax.report.canvas import new_figure, save_figure
-from lrnr_jax.report.modes_fields import (
+from lrnr_jax.report.gauge_series import fast_report, sample_gauges
+from lrnr_jax.report.spectra import draw_coefficients, draw_polynomials, draw_spectrum
+from lrnr_jax.report.tangents import (
     View,
     draw_extrapolation,
     draw_tangents,
     draw_tangents_in_time,
 )
-from lrnr_jax.report.modes_spectrum import draw_coefficients, draw_polynomials, draw_spectrum
-from lrnr_jax.report.reduction_fast import fast_report, sample_gauges
 
 _TRUNCATION_TOL = 1e-3
 _ALLOWED_GROWTH = 1.5
