@@ -12,8 +12,8 @@ from typing import Any
 import lrnr_jax as lrnr
 from benchmarks.cases import percent
 from benchmarks.trained import frames, trained
+from lrnr_jax.evaluation.studies import errors_by_modes, modes_needed, truncation_row
 from lrnr_jax.reduction.cell_sample import Cells
-from lrnr_jax.report.reduced import errors_by_modes, modes_needed, truncation_row
 
 TRUNCATED: tuple[dict[str, Any], ...] = ({}, {"rank": 64}, {"rank": 64, "sparsity": 1e-4})
 NARROWED: tuple[dict[str, Any], ...] = (

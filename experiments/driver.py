@@ -1,17 +1,24 @@
 """What the experiments share: their flags, the paper's presets, and the run itself."""
 
 import argparse
+import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 from experiments.presets import PRESETS
 from lrnr_jax import Snapshots
-from lrnr_jax.cli.commands.fit import add_job
 from lrnr_jax.cli.flags import settings
+from lrnr_jax.cli.interrupts import interruptible
+from lrnr_jax.cli.launch import add_job, launch
 from lrnr_jax.cli.shell import Parser, Reply, add_json, execute
+from lrnr_jax.common.types import Json
 from lrnr_jax.run.folder import check_free
+from lrnr_jax.run.origin import Parts
+
+if TYPE_CHECKING:
+    from lrnr_jax.run.reporting import Extra
 
 
 @dataclass(frozen=True)
@@ -30,9 +37,9 @@ class Experiment:
     name: str
     about: str | None
     load: Callable[[argparse.Namespace], tuple[Snapshots, Snapshots]]
-    settings: dict[str, Any] = field(default_factory=dict)
+    settings: Json = field(default_factory=dict)
     add_arguments: Callable[[argparse.ArgumentParser], None] = lambda parser: None
-    extras: Callable[[Snapshots], dict[str, Any]] = lambda withheld: {}
+    extras: Callable[[Snapshots], "dict[str, Extra]"] = lambda withheld: {}
 
     def main(self, argv: Sequence[str] | None = None) -> int:
         """Run it from a command line, and return the exit code."""
@@ -47,17 +54,21 @@ class Experiment:
         )
         add_job(parser, Path("runs", self.name))
         add_json(parser)
-        return execute(self._run, parser.parse_args(argv))
+        argv = sys.argv[1:] if argv is None else argv
+        args = parser.parse_args(argv)
+        args.words = [*parser.prog.split(), *argv]
+        with interruptible():
+            return execute(self._run, args)
 
     def _run(self, args: argparse.Namespace) -> Reply:
-        from lrnr_jax.run.job import run_job
-
         preset = PRESETS[self.name] if getattr(args, "preset", None) else self.settings
         settings(args, preset)
         check_free(args.out, overwrite=args.overwrite, resume=args.resume)
         train, withheld = self.load(args)
-        return run_job(
-            *(args, train, withheld, self.name),
+        return launch(
+            args,
+            Parts(train, withheld),
+            self.name,
             preset=preset,
             full=not args.brief,
             extras=self.extras(withheld),

@@ -9,9 +9,9 @@ from matplotlib.patches import Rectangle
 
 from lrnr_jax import Model, Snapshots
 from lrnr_jax.data.frame import grid_points
+from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.network.model import predict_frame
 from lrnr_jax.report.canvas import new_figure, save_figure
-from lrnr_jax.report.lines import spread
 
 # Distances from the domain, in units of its side.
 EDGES = np.array([0, 0.01, 0.02, 0.04, 0.07, 0.1, 0.15, 0.2, 0.25])
@@ -24,7 +24,7 @@ def error_by_distance(model: Model, data: Snapshots, domain: Any) -> dict[str, l
     """
     lower, upper = np.transpose(domain)
     sums = np.zeros((3, len(EDGES) - 1))
-    for i in spread(len(data), 10):
+    for i in evenly(len(data), 10):
         points, values, volumes = data.frame(i)
         for shift in filter(any, product((-1, 0, 1), repeat=2)):
             moved = points + shift * (upper - lower)
@@ -52,7 +52,7 @@ def measure_outside(data: Snapshots, domain: Any, model: Model, folder: Path) ->
     lower, upper = np.transpose(domain)
     ends = np.transpose([lower - EDGES[-1] * (upper - lower), upper + EDGES[-1] * (upper - lower)])
     pixels = grid_points([np.linspace(a, b, 240) for a, b in ends])
-    shown = spread(len(data), 5)[1:4]
+    shown = evenly(len(data), 5)[1:4]
     figure, (axes,) = new_figure(1, len(shown) + 1, panel=(3.4, 2.8))
     for ax, i in zip(axes, shown, strict=False):
         image = predict_frame(model, data.times[i], pixels)[:, 0].reshape(240, 240).T
@@ -68,6 +68,6 @@ def measure_outside(data: Snapshots, domain: Any, model: Model, folder: Path) ->
     axes[-1].set(xlabel="distance / side", ylabel="L1 error, %", title="Against the periodic copy")
     axes[-1].legend(fontsize=8)
     save_figure(figure, folder / "outside.png")
-    picks = spread(len(found["l1"]), 3)
+    picks = evenly(len(found["l1"]), 3)
     parts = (f"{100 * found['l1'][k]:.3g}% at {found['distance'][k]:.3g}" for k in picks)
     return {**found, "lines": [f"Outside the domain, by distance in sides: {', '.join(parts)}"]}

@@ -24,11 +24,12 @@ def test_errors_that_cancel_leave_the_integral_alone():
 
 
 @pytest.mark.parametrize(
-    ("times", "points", "name"), [([0, 3], [0.0, 1.0], "t"), ([0, 2], [0.0, 1.5], "x")]
+    ("times", "points", "what"),
+    [([0, 3], [0.0, 1.0], "'t' lies"), ([0, 2], [0.0, 1.5], "50% of the cells lie")],
 )
-def test_errors_warn_once_of_data_outside_the_fitted_range(times, points, name):
+def test_errors_warn_once_of_data_outside_the_fitted_range(times, points, what):
     data = Snapshots.from_points(times, points, np.ones((2, 2, 2)))
-    with pytest.warns(UserWarning, match=f"'{name}' lies outside") as caught:
+    with pytest.warns(UserWarning, match=f"{what} outside") as caught:
         warned = errors(random_model(), data)
     assert len(caught) == 1
     np.testing.assert_array_equal(model_errors(random_model(), data).l1, warned.l1)

@@ -8,7 +8,7 @@ import sys
 from pathlib import Path
 
 import lrnr_jax as lrnr
-from lrnr_jax.cli.main import COMMANDS
+from lrnr_jax.cli.dispatch import COMMANDS
 
 ARGUMENT = re.compile(r"\w+(?:=(?:\([^)]*\)|[^,]+))?")
 

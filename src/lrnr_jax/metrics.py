@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.notices import warn
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.model import Model, predict_frame
-from lrnr_jax.network.units import EDGE_SLACK
 
 # A method's values on the cells of frame i of some data.
 Predictor = Callable[[int], Float[np.ndarray, "N C"]]
@@ -54,15 +54,19 @@ def errors(model: Model, data: Snapshots) -> Errors:
     model.units.time.warn_outside(data.times[:, None])
     model.units.parameters.warn_outside(data.parameters)
     predict = predictor(model, data)
-    corners = []
+    covered = []
 
     def watched(i: int) -> Float[np.ndarray, "N C"]:
-        points = data.frame(i).points
-        corners.extend([points.min(axis=0), points.max(axis=0)])
+        covered.append(np.mean(model.covers(data.frame(i).points)))
         return predict(i)
 
     found = errors_of(watched, data)
-    model.units.points.warn_outside(np.array(corners), EDGE_SLACK)
+    if min(covered) < 1:
+        warn(
+            f"{100 * (1 - np.mean(covered)):.2g}% of the cells lie outside the fitted range or "
+            "domain, such as on land, and count in these errors; leave them out with "
+            "data.where(lambda points, _: model.covers(points))"
+        )
     return found
 
 
@@ -74,7 +78,12 @@ def model_errors(model: Model, data: Snapshots) -> Errors:
 
 def predictor(model: Model, data: Snapshots) -> Predictor:
     """The model's values on the frames of `data`."""
-    return lambda i: predict_frame(model, data.times[i], data.frame(i).points, data.parameters[i])
+
+    def predict(i: int) -> Float[np.ndarray, "N C"]:
+        points, _, volumes = data.frame(i)
+        return predict_frame(model, data.times[i], points, data.parameters[i], volumes)
+
+    return predict
 
 
 def errors_of(predict: Predictor, data: Snapshots) -> Errors:

@@ -4,10 +4,12 @@ import argparse
 import inspect
 import json
 import re
+from collections.abc import Callable
 from dataclasses import fields
 from pathlib import Path
-from typing import Any
 
+from lrnr_jax.cli.shell import flag_of
+from lrnr_jax.common.types import Json
 from lrnr_jax.formats.read import read
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.config_file import read_settings
@@ -21,7 +23,7 @@ def _fields(text: str) -> list[str | int]:
     return [int(name) if name.isdecimal() else name for name in _names(text)]
 
 
-_READING: dict[str, dict[str, Any]] = {
+_READING: dict[str, Json] = {
     "fields": {"type": _fields, "metavar": "A,B"},
     "names": {"type": _names, "metavar": "A,B"},
     "skip_damaged": {"action": "store_true"},
@@ -33,6 +35,8 @@ _READING: dict[str, dict[str, Any]] = {
     "axes": {"type": _names, "metavar": "X,Y"},
     "order": {},
     "sample": {"type": int, "metavar": "N"},
+    "group": {"metavar": "NAME"},
+    "missing": {"type": float, "action": "append", "metavar": "VALUE"},
     "encoding": {},
     "decimal": {"metavar": "MARK"},
 }
@@ -43,12 +47,13 @@ def add_reading(parser: argparse.ArgumentParser, only: tuple[str, ...] | None = 
     group, helps = parser.add_argument_group("reading"), _documented(read)
     for name in only or _READING:
         how = {"dest": name, **_READING[name]}
-        group.add_argument(_flag(how["dest"]), help=helps.get(name), **how)
+        group.add_argument(flag_of(how["dest"]), help=helps.get(name), **how)
 
 
-def reading(args: argparse.Namespace) -> dict[str, Any]:
+def reading(args: argparse.Namespace) -> Json:
     """The options of `lrnr.read` that were given."""
     given = {name: getattr(args, how.get("dest", name), None) for name, how in _READING.items()}
+    # `is`, because a sample of 0 equals False.
     return {name: v for name, v in given.items() if v is not None and v is not False}
 
 
@@ -59,39 +64,41 @@ def add_settings(parser: argparse.ArgumentParser) -> None:
     helps = _documented(Config)
     for field in fields(Config):
         group.add_argument(
-            _flag(field.name), type=parse_value, metavar="X", help=helps.get(field.name)
+            flag_of(field.name), type=parse_value, metavar="X", help=helps.get(field.name)
         )
 
 
-def settings(args: argparse.Namespace, *layers: dict[str, Any]) -> Config:
+def settings(args: argparse.Namespace, *layers: Json) -> Config:
     """The `layers` of settings, then the file, then the flags, each overriding those before."""
     flags = {f.name: v for f in fields(Config) if (v := getattr(args, f.name)) is not None}
-    merged: dict[str, Any] = {}
+    merged: Json = {}
     for layer in (*layers, read_settings(args.config) if args.config else {}, flags):
+        # A budget replaces the earlier one whole, or the old limit could end the fit first.
         if "steps" in layer or "seconds" in layer:
             merged |= {"steps": None, "seconds": None}
         merged |= layer
     return Config(**merged)
 
 
-def _flag(name: str) -> str:
-    return f"--{name.replace('_', '-')}"
-
-
-def parse_value(text: str) -> Any:
-    """A number, a word, or a list of them with commas. `Config` checks which it must be."""
-    try:
-        return json.loads(text)
-    except ValueError:
-        if "," in text:
-            return list(map(parse_value, _names(text)))
+def number_or_date(text: str) -> float | str:
+    """A time. Text is left for the data's calendar to read, which is not known yet."""
     try:
         return float(text)
     except ValueError:
         return text
 
 
-def _documented(owner: Any) -> dict[str, str]:
+def parse_value(text: str) -> object:
+    """A number, a word, or a list of them with commas. `Config` checks which it must be."""
+    try:
+        return json.loads(text)
+    except ValueError:
+        if "," in text:
+            return list(map(parse_value, _names(text)))
+    return number_or_date(text)
+
+
+def _documented(owner: Callable[..., object]) -> dict[str, str]:
     """The text that a docstring gives for each argument, in ASCII for any terminal."""
     entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", inspect.getdoc(owner) or "", re.M)
     spelled = str.maketrans(

@@ -1,16 +1,17 @@
 """Arguments of the commands that work on a saved model."""
 
 import argparse
-import math
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
+from jaxtyping import Float
 
+from lrnr_jax.cli.ranges import numbers, parse_times
 from lrnr_jax.formats.gauges import Gauges, read_gauges
-from lrnr_jax.formats.source import check_size
 
 if TYPE_CHECKING:
+    from lrnr_jax.network.fitted import Fitted
     from lrnr_jax.network.model import Model
 
 
@@ -25,9 +26,11 @@ def load_model(path: Path) -> "Model":
     return model
 
 
-def add_gauges(group: Any) -> None:
+def add_gauges(group: argparse._ActionsContainer) -> None:
     """Add `--gauges` and `--at`."""
-    group.add_argument("--gauges", type=Path, metavar="CSV", help="a table or Clawpack gauge files")
+    group.add_argument(
+        "--gauges", type=Path, metavar="CSV", help="a table, or Clawpack gauge files"
+    )
     group.add_argument("--at", nargs="+", metavar="X,Y", help="gauges, given here")
 
 
@@ -39,7 +42,7 @@ def gauges(args: argparse.Namespace, axes: tuple[str, ...]) -> Gauges | None:
         rows = [numbers(point, "--at") for point in args.at]
         if len(set(map(len, rows))) > 1:
             raise ValueError("--at has points of different dimensions; write each as X,Y")
-        found = Gauges(np.array(rows), tuple(str(i + 1) for i in range(len(rows))))
+        found = Gauges(np.array(rows), numbered(len(rows)))
     else:
         return None
     if found.points.shape[1] != len(axes):
@@ -74,16 +77,11 @@ def parameters(args: argparse.Namespace, names: tuple[str, ...]) -> np.ndarray |
     return np.concatenate(values) if names else None
 
 
-def numbers(text: str, flag: str) -> np.ndarray:
-    """Numbers joined by commas, or FROM:TO:COUNT."""
-    try:
-        values = [float(part) for part in text.split(":" if ":" in text else ",")]
-    except ValueError:
-        values = [math.nan]
-    if np.isfinite(values).all():
-        if ":" not in text:
-            return np.array(values)
-        if len(values) == 3 and values[2] >= 1 and values[2].is_integer():
-            check_size(int(values[2]), flag)
-            return np.linspace(values[0], values[1], int(values[2]))
-    raise ValueError(f"{flag} is {text!r}; write numbers such as 0.5 or 0,0.5,1, or FROM:TO:COUNT")
+def times(texts: list[str], model: "Fitted", flag: str = "--times") -> Float[np.ndarray, " T"]:
+    """The times that a flag gives as numbers, dates or FROM:TO:COUNT."""
+    return parse_times(texts, model.metadata, flag)
+
+
+def numbered(count: int) -> tuple[str, ...]:
+    """The labels of gauges that have no names."""
+    return tuple(str(i + 1) for i in range(count))

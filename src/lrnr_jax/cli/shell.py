@@ -2,22 +2,30 @@
 
 import argparse
 import json
+import os
 import re
+import signal
 import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
 from lrnr_jax.common.cache import cache_root
+from lrnr_jax.common.types import Json
+from lrnr_jax.evaluation.scoreboard import printable
 
-FAILED, BAD_INPUT, NOT_GOOD = 1, 2, 3
+FAILED = 1
+BAD_INPUT = 2
+NOT_GOOD = 3
+
+_CACHE_BYTES = 2**28
 
 
 class Reply(NamedTuple):
     """A command's answer: as text, as JSON, and as an exit code."""
 
     text: str
-    facts: dict[str, Any]
+    facts: Json
     code: int = 0
 
 
@@ -39,30 +47,32 @@ def add_json(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the result as JSON")
 
 
+def flag_of(name: str) -> str:
+    """The flag that stands for an argument of the library."""
+    return f"--{name.replace('_', '-')}"
+
+
 def execute(command: Callable[[argparse.Namespace], Reply], args: argparse.Namespace) -> int:
     """Run a command, print its reply or its error, and return the exit code."""
-
-    def say(kind: str, message: object) -> str:
-        def flag(match: re.Match[str]) -> str:
-            name = {"time": "time_name"}.get(match[1], match[1])
-            return f"--{name.replace('_', '-')}" if hasattr(args, name) else match[0]
-
-        line = re.sub(r"`(\w+)`", flag, " ".join(str(message).split()))
-        line = line if line.isprintable() else repr(line)[1:-1]
-        print(f"lrnr: {kind}: {line}", file=sys.stderr)
-        return line
+    said: set[str] = set()
 
     def fail(message: object, code: int) -> int:
-        line = say("error", message)
+        line = _one_line(message, args)
+        print(f"lrnr: error: {line}", file=sys.stderr)
         if args.json:
             print(json.dumps({"error": line, "exit_code": code}))
         return code
 
-    def warn(message: object, *_: Any, **__: Any) -> None:
-        say("warning", message)
+    def warn(message: object, *_: object, **__: object) -> None:
+        line = _one_line(message, args)
+        if line not in said:
+            said.add(line)
+            print(f"lrnr: warning: {line}", file=sys.stderr)
 
     with warnings.catch_warnings():
         warnings.showwarning = warn
+        # A cache that cannot be used only costs time, and JAX would say so for each program.
+        warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
             reply = command(args)
         except (ValueError, FileNotFoundError, FileExistsError) as error:
@@ -70,14 +80,12 @@ def execute(command: Callable[[argparse.Namespace], Reply], args: argparse.Names
         except (OSError, ImportError, MemoryError) as error:
             return fail(str(error) or "out of memory", FAILED)
         except KeyboardInterrupt as error:
+            # Only a fit that has saved its checkpoint says which signal stopped it.
             number = getattr(error, "number", None)
             saved = f"{error}; the checkpoint is saved, so add --resume to go on"
-            return fail(saved if number else "interrupted", 128 + (number or 2))
-    text = json.dumps(reply.facts, indent=1) if args.json else reply.text
-    if text:
-        encoding = sys.stdout.encoding or "utf-8"
-        print(text.encode(encoding, "backslashreplace").decode(encoding))
-    return reply.code
+            return fail(saved if number else "interrupted", 128 + (number or signal.SIGINT))
+    printed = _print(json.dumps(reply.facts, indent=1) if args.json else reply.text)
+    return reply.code if printed else FAILED
 
 
 def keep_compilations() -> None:
@@ -92,4 +100,30 @@ def keep_compilations() -> None:
     except OSError:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
-    jax.config.update("jax_compilation_cache_max_size", 2**28)
+    jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+
+
+def _one_line(message: object, args: argparse.Namespace) -> str:
+    """A message on one line, with the library's `arguments` as this command's flags."""
+
+    def flag(match: re.Match[str]) -> str:
+        # The option `time` of `read` is --time-name, to keep it apart from --times.
+        names = (match[1], f"{match[1]}_name")
+        return next((flag_of(name) for name in names if hasattr(args, name)), match[0])
+
+    return printable(re.sub(r"`(\w+)`", flag, " ".join(str(message).split())))
+
+
+def _print(text: str) -> bool:
+    """Print in whatever the terminal can show, and say whether that worked."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        if text:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            print(f"lrnr: error: cannot write the output ({error.strerror})", file=sys.stderr)
+        # Python would otherwise try the same write again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return False
+    return True

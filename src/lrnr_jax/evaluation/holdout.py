@@ -5,6 +5,9 @@ from jaxtyping import Int
 
 from lrnr_jax.data.snapshots import Snapshots
 
+# A forecast tests itself on its last frames, and needs some before those.
+_FEWEST_EARLIER = 4
+
 
 def split(data: Snapshots, every: int) -> tuple[Snapshots, Snapshots | None]:
     """Withhold every n-th frame, or run of a family; never one that sets the range fitted."""
@@ -19,6 +22,19 @@ def split(data: Snapshots, every: int) -> tuple[Snapshots, Snapshots | None]:
     withheld = np.zeros(len(data), bool)
     withheld[np.concatenate(inner[first::every])] = True
     return data[~withheld], data[withheld]
+
+
+def split_last(data: Snapshots, count: int) -> tuple[Snapshots, Snapshots]:
+    """All but the last `count` frames of each run, and those."""
+    runs = data.runs()
+    if (shortest := min(map(len, runs))) - count < _FEWEST_EARLIER:
+        raise ValueError(
+            f"`withhold_last` {count} leaves fewer than {_FEWEST_EARLIER} of a run's {shortest} "
+            "frames to continue from; withhold fewer"
+        )
+    last = np.zeros(len(data), bool)
+    last[np.concatenate([frames[-count:] for frames in runs])] = True
+    return data[~last], data[last]
 
 
 def evenly(count: int, most: int) -> list[int]:

@@ -1,1 +1,1 @@
-"""What a run leaves: metrics, tables and figures."""
+"""Figures and the page. It draws the models and numbers that it is handed, and scores nothing."""

@@ -7,10 +7,16 @@ const VIRIDIS = [
   [40, 174, 128], [94, 201, 98], [173, 220, 48], [253, 231, 37],
 ];
 
-function colour(fraction) {
-  const at = Math.min(Math.max(fraction || 0, 0), 1) * (VIRIDIS.length - 1);
-  const i = Math.min(Math.floor(at), VIRIDIS.length - 2);
-  return VIRIDIS[i].map((low, k) => low + (at - i) * (VIRIDIS[i + 1][k] - low));
+// And for waves about zero: blue, white, red.
+const SIGNED = [[33, 82, 150], [110, 170, 210], [247, 247, 247], [235, 140, 105], [160, 25, 40]];
+// A range counts as signed if it reaches this share of its size to both sides of zero.
+const BOTH_SIDES = 0.1;
+const OUTSIDE = "#bfbfbf";
+
+function colour(palette, fraction) {
+  const at = Math.min(Math.max(fraction || 0, 0), 1) * (palette.length - 1);
+  const i = Math.min(Math.floor(at), palette.length - 2);
+  return palette[i].map((low, k) => low + (at - i) * (palette[i + 1][k] - low));
 }
 
 /** `value` with the digits that tell it from its neighbours in a range of `span`. */
@@ -40,40 +46,45 @@ function ticks(axis, count) {
   return values.map((value) => [share(axis, value), formatted(value, span)]);
 }
 
-class Plot {
+class Chart {
   constructor(canvas) {
     this.canvas = canvas;
     this.pen = canvas.getContext("2d");
   }
 
-  /** Clear the canvas and draw the axes; an image keeps room for its colour bar. */
-  frame(across, up, isImage) {
+  /** Clear the canvas and draw the axes; an image keeps room for the axis `bar` of its colours. */
+  frame(across, up, bar) {
     const { canvas, pen } = this;
-    const [full, tall] = [canvas.clientWidth, canvas.clientHeight];
-    [canvas.width, canvas.height] = [full * devicePixelRatio, tall * devicePixelRatio];
-    pen.scale(devicePixelRatio, devicePixelRatio);
-    pen.font = "12px system-ui, sans-serif";
-    pen.textBaseline = "middle";
-    const labels = ticks(up, 7).map(([, label]) => pen.measureText(label).width);
-    const [left, top] = [Math.max(...labels, 30) + 14, 26];
-    let [width, height] = [Math.max(full - left - (isImage ? 100 : 20), 20), tall - top - 44];
+    const full = canvas.clientWidth;
+    const font = "12px system-ui, sans-serif";
+    pen.font = font;
+    const widest = (axis) => Math.max(...ticks(axis, 7).map(([, label]) => pen.measureText(label).width));
+    const left = Math.max(widest(up), 20) + 12;
+    const top = bar ? 42 : 26;
+    const bottom = 44;
+    let width = Math.max(full - left - (bar ? widest(bar) + 40 : 20), 20);
+    let height = Math.min(380, 0.8 * full);
     // An image has equal scales, unless that leaves a sliver.
     const aspect = (across.upper - across.lower) / (up.upper - up.lower);
-    if (isImage && aspect > 0.2 && aspect < 5) {
+    if (bar && aspect > 0.2 && aspect < 5) {
       width = Math.min(width, height * aspect);
       height = width / aspect;
     }
+    const tall = Math.ceil(top + height + bottom);
+    canvas.style.height = `${tall}px`;
+    [canvas.width, canvas.height] = [full * devicePixelRatio, tall * devicePixelRatio];
+    pen.scale(devicePixelRatio, devicePixelRatio);
+    Object.assign(pen, { font, textBaseline: "middle" });
     this.box = { left, top, width, height };
     pen.fillStyle = pen.strokeStyle = "#5a6675";
     pen.strokeRect(left, top, width, height);
     this.scale(up, left, -1);
-    pen.textAlign = "center";
     const room = pen.measureText(formatted(across.upper, across.upper - across.lower)).width;
     for (const [at, label] of ticks(across, Math.max(width / Math.max(room + 30, 60), 2))) {
       pen.fillRect(left + at * width - 0.5, top + height, 1, 4);
-      pen.fillText(label, left + at * width, top + height + 14);
+      this.label(label, left + at * width, top + height + 14);
     }
-    pen.fillText(across.name, left + width / 2, top + height + 33);
+    this.label(across.name, left + width / 2, top + height + 33);
   }
 
   /** A vertical scale at `x`, labelled on its left (`side` -1) or its right (1). */
@@ -84,45 +95,64 @@ class Plot {
       pen.fillRect(x, top + (1 - at) * height - 0.5, 4 * side, 1);
       pen.fillText(label, x + 7 * side, top + (1 - at) * height);
     }
-    pen.textAlign = "left";
-    pen.fillText(axis.name, side < 0 ? x : x - 14, top - 13);
+    // The colour bar's name stands a line higher, so that the two never meet.
+    this.label(axis.name, x, top - (side < 0 ? 13 : 30));
+  }
+
+  /** Text centred on `x`, but moved or narrowed so that the canvas holds all of it. */
+  label(text, x, y) {
+    const { pen, canvas: { clientWidth: full } } = this;
+    const half = Math.min(pen.measureText(text).width, full) / 2;
+    pen.textAlign = "center";
+    pen.fillText(text, Math.min(Math.max(x, half), full - half), y, full);
   }
 
   /** `values` at the centres of equal cells, and `dots` as [x, value] pairs. */
   curve(across, range, values, dots) {
     const up = padded(range, 0.04);
-    this.frame(across, up, false);
+    this.frame(across, up);
     const { pen, box: { left, top, width, height } } = this;
     const level = (value) => top + (1 - share(up, value)) * height;
     pen.beginPath();
     pen.rect(left, top, width, height);
     pen.clip();
+    pen.fillStyle = OUTSIDE;
+    const cell = width / values.length;
+    values.forEach((value, i) => Number.isNaN(value) && pen.fillRect(left + i * cell, top, cell + 1, height));
     pen.fillStyle = "#d55e00";
     for (const [x, value] of dots) pen.fillRect(left + share(across, x) * width - 1.5, level(value) - 1.5, 3, 3);
     pen.beginPath();
-    values.forEach((value, i) => pen.lineTo(left + ((i + 0.5) / values.length) * width, level(value)));
+    values.forEach((value, i) => {
+      pen[Number.isNaN(values[i - 1]) ? "moveTo" : "lineTo"](left + (i + 0.5) * cell, level(value));
+    });
     Object.assign(pen, { strokeStyle: "#0072b2", lineWidth: 1.6, lineJoin: "round" });
     pen.stroke();
   }
 
   /** `values` on a square grid of cells, row by row from the bottom. */
   image(across, up, range, values) {
-    this.frame(across, up, true);
+    const size = Math.max(-range.lower, range.upper);
+    const signed = Math.min(-range.lower, range.upper) > BOTH_SIDES * size;
+    const palette = signed ? SIGNED : VIRIDIS;
+    const colours = padded(signed ? { ...range, lower: -size, upper: size } : range);
+    this.frame(across, up, colours);
     const { pen, box: { left, top, width, height } } = this;
-    const [side, colours] = [Math.sqrt(values.length), padded(range)];
+    const side = Math.sqrt(values.length);
     const pixels = new ImageData(side, side);
     values.forEach((value, k) => {
       const at = 4 * ((side - 1 - Math.floor(k / side)) * side + (k % side));
-      pixels.data.set(colour(share(colours, value)), at);
+      pixels.data.set(colour(palette, share(colours, value)), at);
       pixels.data[at + 3] = Number.isFinite(value) ? 255 : 0;
     });
     const tile = Object.assign(document.createElement("canvas"), { width: side, height: side });
     tile.getContext("2d").putImageData(pixels, 0, 0);
+    this.scale(colours, left + width + 26, 1);
+    pen.fillStyle = OUTSIDE;
+    pen.fillRect(left, top, width, height);
     pen.drawImage(tile, left, top, width, height);
-    this.scale(colours, left + width + 30, 1);
     pen.fillStyle = pen.createLinearGradient(0, top + height, 0, top);
-    VIRIDIS.forEach((rgb, i) => pen.fillStyle.addColorStop(i / (VIRIDIS.length - 1), `rgb(${rgb})`));
-    pen.fillRect(left + width + 16, top, 14, height);
+    palette.forEach((rgb, i) => pen.fillStyle.addColorStop(i / (palette.length - 1), `rgb(${rgb})`));
+    pen.fillRect(left + width + 12, top, 14, height);
   }
 
   /** Where a pointer is, in scaled coordinates; outside the axes, one lies beyond ±1. */

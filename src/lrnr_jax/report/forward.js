@@ -9,12 +9,12 @@ const ACTIVATIONS = {
   linear: (y) => y,
 };
 
-/** A row-major matrix from its shape and little-endian float32 bytes. */
-function decode({ shape: [rows, columns = 1], base64 }) {
+/** A row-major matrix from its shape and the bytes of its float32 or int8 entries. */
+function decode({ shape: [rows, columns = 1], bytewide, base64 }) {
   const text = atob(base64);
   const bytes = new Uint8Array(text.length);
   for (let i = 0; i < text.length; i++) bytes[i] = text.charCodeAt(i);
-  return { rows, columns, data: new Float32Array(bytes.buffer) };
+  return { rows, columns, data: new (bytewide ? Int8Array : Float32Array)(bytes.buffer) };
 }
 
 function transposed({ rows, columns, data }) {
@@ -34,7 +34,8 @@ function multiply({ rows, columns, data }, vector, out = new Float64Array(rows))
 
 /** An LRNR and its hypernetwork, in scaled units. */
 class Network {
-  constructor({ arrays, activations, hyper_activations }) {
+  constructor({ arrays, activations, hyper_activations, periods = [], radius }) {
+    Object.assign(this, { periods, radius });
     this.gains = decode(arrays.gains).data;
     this.modes = transposed(decode(arrays.modes));
     this.dense = hyper_activations.map((name, i) => ({
@@ -58,6 +59,15 @@ class Network {
     return multiply(this.modes, steps).map((change, i) => this.gains[i] * h[i] + change);
   }
 
+  /** The first layer's input: the coordinates, with cos and sin for each that repeats. */
+  features(x) {
+    if (!this.periods.length) return x;
+    return this.periods.flatMap((period, i) => {
+      const angle = (2 * Math.PI * x[i]) / period;
+      return period ? [this.radius * Math.cos(angle), this.radius * Math.sin(angle)] : [x[i]];
+    });
+  }
+
   /** The function x ↦ h(x; s). It reuses the array that it returns. */
   at(s) {
     let start = 0;
@@ -70,7 +80,7 @@ class Network {
       y: new Float64Array(layer.U.rows),
     }));
     return (x) => {
-      let z = x;
+      let z = this.features(x);
       for (const { U, Vt, sigma, weight, bias, inner, y } of layers) {
         multiply(Vt, z, inner);
         for (let j = 0; j < inner.length; j++) inner[j] *= weight[j];

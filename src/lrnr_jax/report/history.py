@@ -1,25 +1,32 @@
 """The training history, after the paper's Fig. 6."""
 
-from pathlib import Path
+from collections.abc import Mapping
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.figure import Figure
 
-from lrnr_jax.report.canvas import new_figure, save_figure
+from lrnr_jax.report.canvas import new_figure
+
+_ZERO = 1e-12  # where 0 is drawn on a logarithmic axis
+# The start is orthonormal to rounding, which would flatten the rest of the curve.
+_LEAST_PENALTY = 1e-5
 
 
-def draw_history(history: dict[str, np.ndarray], path: Path) -> None:
+def history_figure(history: Mapping[str, Float[np.ndarray, " chunks"]]) -> Figure:
     """The misfit, the penalties, and the rate with the mollifier's radius, against the step."""
-    figure, ((fit, penalties, schedule),) = new_figure(1, 3)
+    figure, ((misfit, penalties, schedule),) = new_figure(1, 3)
     step = history["step"]
-    fit.semilogy(step, np.maximum(history["misfit"], 1e-12), lw=0.8)
-    fit.set(title="Misfit (4.6)")
+    misfit.semilogy(step, np.maximum(history["misfit"], _ZERO), lw=0.8)
+    misfit.set(title="Misfit on the training batches")
     if (history["alpha"] == 0).any() and history["alpha"].any():
-        fit.axvline(step[history["alpha"] > 0][0], color="C3", ls="--", label="MSE to ℓ1")
-        fit.legend(fontsize=8)
-    for name, label in (("orthogonality", "orthogonality (4.9)"), ("sparsity", "sparsity (4.7)")):
-        penalties.semilogy(step, np.maximum(history[name], 1e-12), lw=1, label=label)
-    # The start is orthonormal to rounding, which would flatten the rest of the curve.
-    penalties.set_ylim(bottom=max(penalties.get_ylim()[0], 1e-5))
+        misfit.axvline(step[history["alpha"] > 0][0], color="C3", ls="--", label="MSE to ℓ1")
+        misfit.legend(fontsize=8)
+    for name in ("orthogonality", "sparsity"):
+        penalties.semilogy(step, np.maximum(history[name], _ZERO), lw=1, label=name)
+    low, high = penalties.get_ylim()
+    if low < _LEAST_PENALTY < high:
+        penalties.set_ylim(bottom=_LEAST_PENALTY)
     penalties.set(title="Penalties, before their weights")
     penalties.legend(fontsize=8)
     for name, label in (("rate", "learning rate"), ("radius", "mollifier radius / domain")):
@@ -28,6 +35,6 @@ def draw_history(history: dict[str, np.ndarray], path: Path) -> None:
     schedule.set(title="Schedules")
     if schedule.lines:
         schedule.legend(fontsize=8)
-    for ax in (fit, penalties, schedule):
+    for ax in (misfit, penalties, schedule):
         ax.set_xlabel("step")
-    save_figure(figure, path)
+    return figure

@@ -1,89 +1,138 @@
 """Figures of a model beside 1d data."""
 
-from collections.abc import Callable
-from pathlib import Path
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
 
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.evaluation.holdout import evenly
+from lrnr_jax.metrics import Predictor, predictor
 from lrnr_jax.network.model import Model, predict_frame
-from lrnr_jax.report.canvas import literal, new_figure, save_figure
+from lrnr_jax.report.canvas import GREY, literal, new_figure
+from lrnr_jax.report.labels import axis_label, background, field_label, moment, time_label
 
-MOST_FIELDS = 6
+_CURVE_POINTS = 2000
+_MAP_COLUMNS = 1000
+_MAP_ROWS = 300
+_SEARCHED_FRAMES = 200  # for the steepest front
+_ZOOM = 30  # The zoom reaches this fraction of the cells to either side.
+_ERROR_SCALE = LogNorm(1e-5, 1e-1)
 
 
-def spread(count: int, most: int) -> list[int]:
-    """At most `most` of `count` indices, evenly spread, with the first and last."""
-    return sorted(set(np.linspace(0, count - 1, most).round().astype(int).tolist()))
+class _Front(NamedTuple):
+    """The largest jump of a field between neighbours, and its place in order of x."""
+
+    jump: float
+    cell: int
 
 
-def draw_profiles(
-    model: Model, data: Snapshots, baseline: Callable[[int], np.ndarray] | None, path: Path
-) -> None:
-    """The model over the data at three times, and a zoom where the first field is steepest."""
-    steepest = max(spread(len(data), 200), key=lambda i: _sharpest(data, i)[0])
-    shown = [*spread(len(data), 4)[-3:], steepest]
-    fields = data.fields[:MOST_FIELDS]
-    figure, axes = new_figure(len(fields), len(shown), panel=(3.0, 2.1), sharex="col")
-    for column, i in enumerate(shown):
-        points, values, _ = data.frame(i)
-        order, zoom = np.argsort(points[:, 0]), column == len(shown) - 1
-        if zoom:
-            at, reach = _sharpest(data, i)[1], max(len(order) // 30, 4)
-            order = order[max(at - reach, 0) : at + reach + 1]
-        x = points[order, 0]
-        fine = np.linspace(x[0], x[-1], 2000)
-        predicted = predict_frame(model, data.times[i], fine[:, None], data.parameters[i])
-        linear = baseline(i)[order] if zoom and baseline else None
-        for c, ax in enumerate(axes[:, column]):
-            style = {"ls": "", "marker": "o", "ms": 3.5} if zoom else {"lw": 3}
-            ax.plot(x, values[order, c], color="0.7", label="data", **style)
-            if linear is not None:
-                ax.plot(x, linear[:, c], "C1--", lw=0.9, label="interpolation")
-            ax.plot(fine, predicted[:, c], "C0", lw=1, label="LRNR")
-        axes[0, column].set_title(f"{'zoom, ' * zoom}t = {data.times[i]:.10g}", fontsize=10)
-        axes[-1, column].set_xlabel(literal(data.axes[0]))
-    for ax, name in zip(axes[:, 0], fields, strict=True):
-        ax.set_ylabel(literal(name))
+def profiles_figure(
+    model: Model,
+    data: Snapshots,
+    fields: Sequence[int],
+    frames: Sequence[int],
+    rival: Predictor | None = None,
+) -> Figure:
+    """The model over some frames, and a zoom on the steepest front, where `rival` is drawn too."""
+    fronts = {i: _front(model, data, i, fields[0]) for i in evenly(len(data), _SEARCHED_FRAMES)}
+    steepest = max(fronts, key=lambda i: fronts[i].jump)
+    figure, axes = new_figure(len(fields), len(frames) + 1, panel=(3.0, 2.1), sharex="col")
+    for column, i in zip(axes.T, frames, strict=False):
+        _draw_column(column, model, data, i, fields, slice(None), None)
+    cell = fronts[steepest].cell
+    reach = max(len(data.frame(steepest).points) // _ZOOM, 4)
+    near = slice(max(cell - reach, 0), cell + reach + 1)
+    _draw_column(axes[:, -1], model, data, steepest, fields, near, rival)
+    for ax, c in zip(axes[:, 0], fields, strict=True):
+        ax.set_ylabel(field_label(model, c))
     handles = axes[0, -1].get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=3, frameon=False)
-    save_figure(figure, path)
+    return figure
 
 
-def draw_error_map(model: Model, data: Snapshots, path: Path) -> None:
+def error_map_figure(model: Model, data: Snapshots, fields: Sequence[int]) -> Figure:
     """The data and the model's error over x and t."""
-    shown, fields = spread(len(data), 300), data.fields[:MOST_FIELDS]
+    shown = evenly(len(data), _MAP_ROWS)
     (lower,), (upper,) = model.units.points.bounds
-    x = np.linspace(lower, upper, 1000)
+    x = np.linspace(lower, upper, _MAP_COLUMNS)
+    predict = predictor(model, data)
     maps = np.empty((2, len(fields), len(shown), len(x)))
     for row, i in enumerate(shown):
-        points, values, _ = data.frame(i)
-        error = abs(predict_frame(model, data.times[i], points, data.parameters[i]) - values)
+        points, values, volumes = data.frame(i)
+        layers = (values - background(model, points, volumes), abs(predict(i) - values))
         order = np.argsort(points[:, 0])
-        for kind, c in np.ndindex(2, len(fields)):
-            maps[kind, c, row] = np.interp(x, points[order, 0], (values, error)[kind][order, c])
-    figure, axes = new_figure(2, len(fields), sharex=True, sharey=True)
+        for kind, k in np.ndindex(2, len(fields)):
+            maps[kind, k, row] = np.interp(x, points[order, 0], layers[kind][order, fields[k]])
+    largest = abs(maps[0]).max(axis=(1, 2))
+    maps[..., ~np.asarray(model.covers(x[:, None]))] = np.nan
     times = data.times[shown]
-    if len(shown) == 1:
-        times, maps = times + np.array([-0.1, 0.1]) * model.units.time.scale, maps.repeat(2, axis=2)
-    for c, name in enumerate(fields):
-        relative = np.maximum(maps[1, c] / (abs(maps[0, c]).max() or 1), 1e-5)
-        top = axes[0, c].pcolormesh(x, times, maps[0, c])
-        bottom = axes[1, c].pcolormesh(x, times, relative, norm=LogNorm(1e-5, 1e-1), cmap="magma")
-        figure.colorbar(top, ax=axes[0, c])
-        figure.colorbar(bottom, ax=axes[1, c], extend="both")
-        axes[0, c].set_title(literal(name), fontsize=10)
-        axes[1, c].set_title("|error| / largest value", fontsize=10)
-        axes[1, c].set_xlabel(literal(data.axes[0]))
+    if len(shown) == 1:  # A lone frame is drawn as a band.
+        times = times + np.array([-0.1, 0.1]) * model.units.time.scale
+        maps = maps.repeat(2, axis=2)
+    figure, axes = new_figure(2, len(fields), sharex=True, sharey=True)
+    for k, (top, bottom) in enumerate(axes.T):
+        relative = np.maximum(maps[1, k] / (largest[k] or 1), _ERROR_SCALE.vmin or 0)
+        figure.colorbar(top.pcolormesh(x, times, maps[0, k]), ax=top)
+        error = bottom.pcolormesh(x, times, relative, norm=_ERROR_SCALE, cmap="magma")
+        figure.colorbar(error, ax=bottom, extend="both")
+        top.set_title(field_label(model, fields[k]), fontsize=10)
+        bottom.set_title("|error| / largest value", fontsize=10)
+        bottom.set_xlabel(axis_label(model, 0))
+    for ax in axes.flat:
+        ax.set_facecolor(GREY)
     for ax in axes[:, 0]:
-        ax.set_ylabel("t")
-    save_figure(figure, path)
+        ax.set_ylabel(time_label(model))
+    return figure
 
 
-def _sharpest(data: Snapshots, index: int) -> tuple[float, int]:
-    """The largest jump of the first field between neighbours, and its place in order of x."""
-    points, values, _ = data.frame(index)
-    first = values[np.argsort(points[:, 0]), 0]
-    jumps = abs(np.diff(first, append=first[-1]))
-    return jumps.max(), int(jumps.argmax())
+def shade_outside(ax: Axes, x: Float[np.ndarray, " N"], values: Float[np.ndarray, " N"]) -> None:
+    """Grey the stretches of `x` where `values` is NaN."""
+    if (outside := np.isnan(values)).any():
+        ax.fill_between(
+            x, 0, 1, where=outside, color=GREY, lw=0, transform=ax.get_xaxis_transform()
+        )
+
+
+def _draw_column(
+    axes: np.ndarray,
+    model: Model,
+    data: Snapshots,
+    index: int,
+    fields: Sequence[int],
+    window: slice,
+    rival: Predictor | None,
+) -> None:
+    """One frame's cells in `window`, counted in order of x, with a panel for each field."""
+    points, values, volumes = data.frame(index)
+    cells = np.argsort(points[:, 0])[window]
+    zoomed = window != slice(None)
+    x = points[cells, 0]
+    still = background(model, points[cells], volumes[cells])
+    fine = np.linspace(x[:1], x[-1:], _CURVE_POINTS)
+    curve = predict_frame(model, data.times[index], fine, data.parameters[index])
+    curve = np.where(
+        np.asarray(model.covers(fine))[:, None], curve - background(model, fine), np.nan
+    )
+    interpolated = rival(index)[cells] - still if rival else None
+    for ax, c in zip(axes, fields, strict=True):
+        style = {"ls": "", "marker": "o", "ms": 3.5} if zoomed else {"lw": 3}
+        ax.plot(x, values[cells, c] - still[:, c], color="0.65", label="data", **style)
+        if interpolated is not None:
+            ax.plot(x, interpolated[:, c], "C1--", lw=0.9, label="cubic interpolation")
+        ax.plot(fine[:, 0], curve[:, c], "C0", lw=1, label="model")
+        shade_outside(ax, fine[:, 0], curve[:, c])
+    title = f"{'zoom, ' * zoomed}{moment(model.metadata, data.times[index])}"
+    axes[0].set_title(literal(title), fontsize=10)
+    axes[-1].set_xlabel(axis_label(model, 0))
+
+
+def _front(model: Model, data: Snapshots, index: int, field: int) -> _Front:
+    points, values, volumes = data.frame(index)
+    moving = (values - background(model, points, volumes))[np.argsort(points[:, 0]), field]
+    jumps = abs(np.diff(moving, append=moving[-1]))
+    return _Front(float(jumps.max()), int(jumps.argmax()))

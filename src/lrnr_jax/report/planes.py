@@ -1,123 +1,171 @@
 """Figures of a model beside 2d data, or beside the middle plane of data in more dimensions."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float
 from matplotlib.animation import PillowWriter
 from matplotlib.collections import PolyCollection
-from scipy.spatial import KDTree
+from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
+from lrnr_jax.common.atomic import drafted
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.network.model import Model, predict_frame
-from lrnr_jax.report.canvas import any_glyphs, literal, new_figure, save_figure
-from lrnr_jax.report.lines import MOST_FIELDS, spread
+from lrnr_jax.report.canvas import GREY, any_glyphs, literal, new_figure
+from lrnr_jax.report.labels import axis_label, background, field_label, moment
+from lrnr_jax.report.pixels import nearest_cells
+
+_PIXELS = 300  # along a side of a square panel
+_MOVIE_PIXELS = 200
+_MOVIE_FRAMES = 27
+_PANEL_INCHES = 2.5
+# A domain is drawn to scale unless it is longer than this many times its width.
+_TRUE_ASPECT = 6
+# Colours leave out this share of the pixels at each end, where those would wash out the rest.
+_OUTLIERS = 0.002
+_WASHED_OUT = 2
+# A field whose median is this close to zero, for its size, is drawn as a signed wave.
+_CENTRED = 0.1
+
+# Data, model and error.
+Layers = Float[np.ndarray, "3 Y X C"]
 
 
-def draw_planes(model: Model, data: Snapshots, folder: Path) -> None:
-    """For each field: data with its patches, model and error, at three times."""
-    shown = spread(len(data), 4)[-3:]
-    images = [_images(model, data, i, 300) for i in shown]
-    for c, name in enumerate(data.fields[:MOST_FIELDS]):
-        figure, axes = new_figure(len(shown), 3, panel=(3.5, 2.8), sharex=True, sharey=True)
-        for row, i, image in zip(axes, shown, images, strict=True):
-            _draw_row(row, model, image[..., c], _limits(image[None, ..., c]))
-            _label_row(row, data, i)
-        where = ", middle plane" if data.dimension > 2 else ""
-        figure.suptitle(literal(name) + where)
-        save_figure(
-            figure, folder / ("prediction.png" if c == 0 else f"prediction_{c}.png"), dpi=110
-        )
+class Palette(NamedTuple):
+    """A colour map and the values at its ends."""
+
+    name: str
+    lower: float
+    upper: float
 
 
-def draw_animation(model: Model, data: Snapshots, path: Path) -> None:
-    """The first field's data, model and error through time, as a GIF."""
-    shown = spread(len(data), 27)
-    images = np.stack([_images(model, data, i, 200)[..., 0] for i in shown])
-    figure, (row,) = new_figure(1, 3, panel=(3.5, 2.7), sharex=True, sharey=True)
-    artists = _draw_row(row, model, images[0], _limits(images))
-    writer = PillowWriter(fps=6)
-    with any_glyphs(), writer.saving(figure, path, dpi=80):
-        for i, image in zip(shown, images, strict=True):
-            for artist, layer in zip(artists, image, strict=True):
-                artist.set_data(layer)
-            _label_row(row, data, i)
-            writer.grab_frame()
-            figure.set_layout_engine("none")
-
-
-def _images(model: Model, data: Snapshots, index: int, size: int) -> Float[np.ndarray, "3 Y X C"]:
-    """Data, model and error on the cell nearest each pixel; NaN where no cell is near."""
-    points, values, _ = data.frame(index)
+def plane_layers(model: Model, data: Snapshots, index: int, side: int = _PIXELS) -> Layers:
+    """Data, model and error on the cell under each pixel; NaN where there is none."""
+    points, values, volumes = data.frame(index)
     lower, upper = model.units.points.bounds
-    lines = [np.linspace(a, b, size) for a, b in zip(lower[:2], upper[:2], strict=True)]
-    pixels = grid_points([*lines, *(np.array([c]) for c in model.units.points.centre[2:])])
-    nearest, covered = nearest_cells(data, index, pixels)
-    cells, nearest = np.unique(nearest, return_inverse=True)
-    predicted = predict_frame(model, data.times[index], points[cells], data.parameters[index])
-    layers = np.stack([values[cells], predicted, predicted - values[cells]])[:, nearest]
+    stretch = np.sqrt(_aspect(model))
+    counts = round(side * stretch), round(side / stretch)
+    lines = [np.linspace(lower[i], upper[i], count) for i, count in enumerate(counts)]
+    middle = [np.array([centre]) for centre in model.units.points.centre[2:]]
+    under, covered = nearest_cells(data, index, grid_points([*lines, *middle]))
+    cells, under = np.unique(under, return_inverse=True)
+    time, mu = data.times[index], data.parameters[index]
+    predicted = predict_frame(model, time, points[cells], mu, volumes[cells])
+    predicted = np.where(np.asarray(model.covers(points[cells]))[:, None], predicted, np.nan)
+    still = background(model, points[cells], volumes[cells])
+    layers = np.stack([values[cells] - still, predicted - still, predicted - values[cells]])
+    layers = layers[:, under]
     layers[:, ~covered] = np.nan
-    return layers.reshape(3, size, size, -1).swapaxes(1, 2)
+    return layers.reshape(3, *counts, -1).swapaxes(1, 2)
 
 
-def nearest_cells(
-    data: Snapshots, index: int, pixels: Float[np.ndarray, "P d"]
-) -> tuple[Int[np.ndarray, " P"], Bool[np.ndarray, " P"]]:
-    """A cell of the frame for each pixel, and whether it covers the pixel or was masked there."""
-    (points, _, volumes), d = data.frame(index), data.dimension
-    if patches := data.patches(index):
-        nearest, covered = np.zeros(len(pixels), int), np.zeros(len(pixels), bool)
-        for spacing in {patch.level: patch.spacing for patch in patches}.values():
-            level = np.flatnonzero(np.isclose(volumes, np.prod(spacing), rtol=1e-3, atol=0))
-            bare = np.flatnonzero(~covered)
-            found = KDTree(points[level] / spacing).query(
-                pixels[bare] / spacing, p=np.inf, distance_upper_bound=0.501
-            )[1]
-            hit = found < len(level)
-            nearest[bare[hit]], covered[bare[hit]] = level[found[hit]], True
-        return nearest, covered
-    counts = [len(np.unique(axis)) for axis in points.T]
-    unit = np.where(np.ptp(points, axis=0) > 0, np.ptp(points, axis=0) / counts, 1.0)
-    tree = KDTree(points / unit)
-    distance, nearest = tree.query(pixels / unit)
-    # Without a mesh, a cell reaches as far as its neighbours are; scattered points twice that.
-    reach = tree.query(tree.data[nearest], k=[2 * d])[0][:, 0]
-    return nearest, distance <= reach * (1 if counts[0] < len(points) else 2)
+def planes_figure(model: Model, data: Snapshots, field: int, layers: dict[int, Layers]) -> Figure:
+    """One field's data with its patches, model and error; a row for each frame in `layers`."""
+    figure, axes = _new_rows(model, len(layers))
+    for row, (i, images) in zip(axes, layers.items(), strict=True):
+        _draw_row(row, model, images[..., field], _palettes(images[None, ..., field]))
+        _label_row(row, model, data, i)
+    figure.suptitle(_title(model, field))
+    return figure
 
 
-def _limits(images: Float[np.ndarray, "T 3 Y X"]) -> list[tuple[float, float]]:
-    """Colour limits for data, model and error."""
-    values, error = (a[np.isfinite(a)] for a in (images[:, 0], images[:, 2]))
-    if not values.size:
-        return [(0, 1), (0, 1), (-1, 1)]
-    bound = float(np.quantile(abs(error), 0.999)) or 1.0
-    return [(values.min(), values.max())] * 2 + [(-bound, bound)]
+def write_animation(model: Model, data: Snapshots, field: int, path: Path) -> None:
+    """One field's data, model and error through time, as a GIF."""
+    shown = evenly(len(data), _MOVIE_FRAMES)
+    movie = np.stack([plane_layers(model, data, i, _MOVIE_PIXELS)[..., field] for i in shown])
+    figure, (row,) = _new_rows(model, 1)
+    figure.suptitle(_title(model, field))
+    artists = _draw_row(row, model, movie[0], _palettes(movie))
+    # Few frames are shown more slowly, so that each can be taken in.
+    writer = PillowWriter(fps=int(np.clip(len(shown) // 4, 2, 6)))
+    with any_glyphs(), drafted(path) as draft:
+        # Pillow tells the format by the suffix.
+        named = draft.with_suffix(".gif")
+        with writer.saving(figure, named, dpi=80):
+            for i, images in zip(shown, movie, strict=True):
+                for artist, image in zip(artists, images, strict=True):
+                    artist.set_data(image)
+                _label_row(row, model, data, i)
+                writer.grab_frame()
+                figure.set_layout_engine("none")
+        named.rename(draft)
 
 
-def _draw_row(row: Any, model: Model, image: np.ndarray, limits: list[tuple[float, float]]) -> Any:
+def value_limits(values: Float[np.ndarray, "*any"]) -> tuple[float, float]:
+    """The range of the finite values, less a few outliers if they stretch it, as a shore does."""
+    finite = values[np.isfinite(values)]
+    if not finite.size:
+        return 0.0, 1.0
+    low, high = np.quantile(finite, [_OUTLIERS, 1 - _OUTLIERS])
+    if 0 < _WASHED_OUT * (high - low) < np.ptp(finite):
+        return float(low), float(high)
+    return float(finite.min()), float(finite.max())
+
+
+def _palettes(movie: Float[np.ndarray, "T 3 Y X"]) -> list[Palette]:
+    """For data, model and error."""
+    lower, upper = value_limits(movie[:, 0])
+    size = max(-lower, upper)
+    signed = (
+        min(-lower, upper) > _CENTRED * size and abs(np.nanmedian(movie[:, 0])) < _CENTRED * size
+    )
+    field = Palette("RdBu_r", -size, size) if signed else Palette("viridis", lower, upper)
+    miss = max(map(abs, value_limits(movie[:, 2]))) or 1.0
+    return [field, field, Palette("PuOr_r", -miss, miss)]
+
+
+def _aspect(model: Model) -> float:
+    """Width over height of a panel."""
+    width, height = model.units.points.scale[:2]
+    to_scale = height / _TRUE_ASPECT < width < height * _TRUE_ASPECT
+    return width / height if to_scale else 4 / 3
+
+
+def _new_rows(model: Model, rows: int) -> tuple[Figure, np.ndarray]:
+    aspect = _aspect(model)
+    width = _PANEL_INCHES * np.clip(np.sqrt(aspect), 0.6, 1.3)
+    # The additions are for the colour bar and the labels.
+    panel = (width + 1.1, width / aspect + 0.65)
+    return new_figure(rows, 3, panel=panel, sharex=True, sharey=True)
+
+
+def _title(model: Model, field: int) -> str:
+    plane = ", middle plane" * (len(model.axes) > 2)
+    return field_label(model, field).replace("\n", " ") + plane
+
+
+def _draw_row(
+    row: np.ndarray, model: Model, images: Float[np.ndarray, "3 Y X"], palettes: Sequence[Palette]
+) -> list[AxesImage]:
     lower, upper = model.units.points.bounds
-    sides = np.where(upper > lower, upper - lower, 1.0)[:2]
-    extent = (lower[0], lower[0] + sides[0], lower[1], lower[1] + sides[1])
-    aspect = "equal" if 0.4 < sides[0] / sides[1] < 2.5 else "auto"
+    upper = np.where(upper > lower, upper, lower + 1)
+    extent = (lower[0], upper[0], lower[1], upper[1])
     artists = []
-    for ax, layer, clim, cmap in zip(row, image, limits, ["viridis"] * 2 + ["RdBu_r"], strict=True):
+    for ax, image, (colours, *ends) in zip(row, images, palettes, strict=True):
         artist = ax.imshow(
-            layer, origin="lower", extent=extent, cmap=cmap, clim=clim, aspect=aspect
+            image, origin="lower", extent=extent, cmap=colours, clim=ends, aspect="auto"
         )
-        ax.figure.colorbar(artist, ax=ax, shrink=0.85).ax.tick_params(labelsize=8)
-        ax.set(facecolor="0.85", xlabel=literal(model.axes[0]))
+        ax.set_box_aspect(1 / _aspect(model))
+        bar = ax.inset_axes([1.04, 0, 0.04, 1])
+        ax.figure.colorbar(artist, cax=bar).ax.tick_params(labelsize=8)
+        bar.yaxis.get_offset_text().set(size=8, ha="left")
+        ax.set_facecolor(GREY)
+        if ax.get_subplotspec().is_last_row():
+            ax.set_xlabel(axis_label(model, 0))
         artists.append(artist)
-    row[0].set_ylabel(literal(model.axes[1]))
+    row[0].set_ylabel(axis_label(model, 1))
     return artists
 
 
-def _label_row(row: Any, data: Snapshots, index: int) -> None:
+def _label_row(row: np.ndarray, model: Model, data: Snapshots, index: int) -> None:
     """Title a row, and outline the frame's finer patches on its data."""
-    for ax, title in zip(
-        row, (f"data, t = {data.times[index]:.10g}", "LRNR", "error"), strict=True
-    ):
+    when = literal(moment(model.metadata, data.times[index]))
+    for ax, title in zip(row, (f"data, {when}", "model", "model − data"), strict=True):
         ax.set_title(title, fontsize=10)
     for old in list(row[0].collections):
         old.remove()
@@ -126,5 +174,5 @@ def _label_row(row: Any, data: Snapshots, index: int) -> None:
         for p in data.patches(index)
         if p.level > 1 and data.dimension == 2
     ]
-    outlines = PolyCollection(boxes, facecolors="none", edgecolors="w", linewidths=0.4, alpha=0.7)
+    outlines = PolyCollection(boxes, facecolors="none", edgecolors="k", linewidths=0.3, alpha=0.5)
     row[0].add_collection(outlines, autolim=False)

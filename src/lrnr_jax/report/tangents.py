@@ -1,21 +1,31 @@
 """Figures of what each hypermode does to a field, after the paper's Figs. 9 to 16."""
 
-from pathlib import Path
-from typing import Any
+import math
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
+from matplotlib.axes import Axes
+from matplotlib.collections import QuadMesh
+from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from lrnr_jax.data.frame import grid_points
+from lrnr_jax.evaluation.studies import Parameters
 from lrnr_jax.reduction.modes import Hypermodes
-from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
-from lrnr_jax.report.spectra import at_parameters
+from lrnr_jax.report.canvas import COLOURS, GREY, Sharing, literal, new_figure
+from lrnr_jax.report.labels import at_parameters, axis_label, background, field_label, moment
+from lrnr_jax.report.lines import shade_outside
 
 # A tangent's step changes the field by this share of its mean deviation.
 _VISIBLE = 0.2
 # Extrapolation steps η of (5.8), as shares of the time range.
 _REACHES = (-0.2, -0.1, 0.1, 0.2)
+_TIME_SHARES = (0.15, 0.4, 0.65, 0.9)
+_LINE_POINTS = 1000
+_PLANE_SIDE = 160
+_CONTOURS = 5
+# A zoom leaves out this share of the field's total variation at each end.
+_TAILS = 0.03
 
 Values = Float[np.ndarray, "*grid"]
 
@@ -23,111 +33,131 @@ Values = Float[np.ndarray, "*grid"]
 class View:
     """One field on a line or a plane; further axes are cut through their middle."""
 
-    def __init__(self, modes: Hypermodes, field: int, parameters: Any) -> None:
-        self.modes, self.field, self.parameters = modes, field, parameters
-        model = modes.model
-        lower, upper = model.units.points.bounds
+    def __init__(self, modes: Hypermodes, field: int, parameters: Parameters) -> None:
+        self.modes = modes
+        self.model = modes.model
+        self.field = field
+        self.parameters = parameters
+        lower, upper = self.model.units.points.bounds
         self.line = len(lower) == 1
-        self.grid = list(np.linspace(lower[:2], upper[:2], 1000 if self.line else 160).T)
-        self.points = grid_points([*self.grid, *((lower + upper)[2:, None] / 2)])
-        self.name = literal(model.fields[field])
-        self.suffix = at_parameters(model, parameters)
+        count = _LINE_POINTS if self.line else _PLANE_SIDE
+        self.grid = list(np.linspace(lower[:2], upper[:2], count).T)
+        points = grid_points([*self.grid, *((lower + upper)[2:, None] / 2)])
+        self.covered = np.asarray(self.model.covers(points))
+        if not self.covered.any():  # The middle plane misses the domain.
+            self.covered = ~self.covered
+        self.points = points[self.covered]
+        self.still = background(self.model, self.points)[:, field]
+        self.name = field_label(self.model, field)
+        self.suffix = at_parameters(self.model, parameters)
 
     def moved(self, mode: int, step: float, time: float) -> Values:
         """The field after a step along a mode (5.7)."""
-        return self._shaped(self.modes.perturb, mode, step, [time])
+        fields = self.modes.perturb(mode, step, [time], self.points, parameters=self.parameters)
+        return self._picture(fields)
 
     def extrapolated(self, mode: int, step: float, time: float) -> Values:
         """The field after a mode has run on for the time `step` (5.8)."""
-        return self._shaped(self.modes.extrapolate, mode, step, [time])
+        fields = self.modes.extrapolate(mode, step, [time], self.points, parameters=self.parameters)
+        return self._picture(fields)
 
     def visible_step(self, mode: int, time: float) -> float:
         """A step whose effect is as easy to see as any other mode's."""
         base = self.moved(mode, 0.0, time)
-        slope = abs(self._shaped(self.modes.tangent, mode, [time])).mean()
-        return float(_VISIBLE * abs(base - base.mean()).mean() / slope) if slope > 0 else 0.0
+        tangent = self.modes.tangent(mode, [time], self.points, parameters=self.parameters)
+        slope = abs(np.asarray(tangent, float)[0, :, self.field]).mean()
+        deviation = np.nanmean(abs(base - np.nanmean(base)))
+        return float(_VISIBLE * deviation / slope) if slope > 0 else 0.0
 
-    def compare(self, ax: Any, base: Values, other: Values) -> None:
+    def when(self, time: float) -> str:
+        """A time, for a title."""
+        return literal(moment(self.model.metadata, time))
+
+    def compare(self, ax: Axes, base: Values, other: Values) -> None:
         """Solid lines for `base` and dashed ones for `other`."""
         styles = ((base, "0.15", "solid"), (other, COLOURS[1], "dashed"))
         if self.line:
             for values, colour, style in styles:
                 ax.plot(self.grid[0], values, color=colour, ls=style, lw=1.1)
+            shade_outside(ax, self.grid[0], base)
         elif self._varies(base):
-            self.paint(ax, base, base, alpha=0.35)
-            levels = np.linspace(base.min(), base.max(), 7)[1:-1]
+            self.paint(ax, base, base, colours="YlGnBu_r")
+            levels = np.linspace(np.nanmin(base), np.nanmax(base), _CONTOURS + 2)[1:-1]
             for values, colour, style in styles:
                 ax.contour(
                     *self.grid, values.T, levels, colors=colour, linestyles=style, linewidths=0.8
                 )
 
-    def paint(self, ax: Any, values: Values, base: Values, alpha: float = 1.0) -> Any:
+    def paint(self, ax: Axes, values: Values, base: Values, colours: str = "viridis") -> QuadMesh:
         """A plane in colour, on the scale of `base`."""
-        limits = {"vmin": base.min(), "vmax": base.max()}
-        ax.set_aspect(
-            "equal" if 0.3 < np.ptp(self.grid[0]) / (np.ptp(self.grid[1]) or 1) < 3 else "auto"
+        aspect = np.ptp(self.grid[0]) / (np.ptp(self.grid[1]) or 1)
+        ax.set(aspect="equal" if 1 / 3 < aspect < 3 else "auto", facecolor=GREY)
+        return ax.pcolormesh(
+            *self.grid, values.T, cmap=colours, vmin=np.nanmin(base), vmax=np.nanmax(base)
         )
-        return ax.pcolormesh(*self.grid, values.T, cmap="viridis", alpha=alpha, **limits)
 
-    def zoom(self, ax: Any, base: Values) -> None:
+    def zoom(self, ax: Axes, base: Values) -> None:
         """On a line, show the part that holds nearly all of the variation."""
         if self.line and self._varies(base):
-            variation = np.cumsum(abs(np.diff(base)))
-            first, last = self.grid[0][np.searchsorted(variation / variation[-1], [0.03, 0.97])]
             x = self.grid[0]
-            margin = 0.2 * (last - first) + 0.03 * np.ptp(x)
+            variation = np.nancumsum(abs(np.diff(base)))
+            first, last = x[np.searchsorted(variation / variation[-1], [_TAILS, 1 - _TAILS])]
+            margin = (last - first) / 5 + _TAILS * np.ptp(x)
             ax.set_xlim(max(first - margin, x[0]), min(last + margin, x[-1]))
 
-    def label(self, axes: Any) -> None:
+    def label(self, axes: np.ndarray) -> None:
         """Name the outer axes."""
-        names = [literal(name) for name in self.modes.model.axes]
         for ax in axes[-1]:
-            ax.set_xlabel(names[0])
+            ax.set_xlabel(axis_label(self.model, 0))
         for ax in axes[:, 0]:
-            ax.set_ylabel(self.name if self.line else names[1])
+            ax.set_ylabel(self.name if self.line else axis_label(self.model, 1))
 
     def _varies(self, values: Values) -> bool:
         flat = any(np.ptp(axis) == 0 for axis in self.grid)
-        return not flat and np.ptp(values) > 1e-6 * abs(values).max()
+        span = np.nanmax(values) - np.nanmin(values)
+        return not flat and bool(span > 1e-6 * np.nanmax(abs(values)))
 
-    def _shaped(self, method: Any, *arguments: Any) -> Values:
-        values = np.asarray(method(*arguments, self.points, parameters=self.parameters), float)
-        return values[0, :, self.field].reshape([len(axis) for axis in self.grid])
+    def _picture(self, fields: Float[Array, "1 N C"]) -> Values:
+        picture = np.full(len(self.covered), np.nan)
+        picture[self.covered] = np.asarray(fields, float)[0, :, self.field] - self.still
+        return picture.reshape([len(axis) for axis in self.grid])
 
 
-def draw_tangents_in_time(view: View, path: Path) -> None:
+def tangents_in_time_figure(view: View) -> Figure:
     """The first two modes at four times (Figs. 9, 10, 12 and 14)."""
-    first, last = view.modes.model.time_range
-    times = [first + (last - first) * share for share in (0.15, 0.4, 0.65, 0.9)]
+    first, last = view.model.time_range
+    times = [first + (last - first) * share for share in _TIME_SHARES]
+    shared: Sharing = "col" if view.line else True
+    panel = (2.7, 2.2 if view.line else 2.7)
     rows = min(2, len(view.modes))
-    shared = dict.fromkeys(("sharex", "sharey"), "col" if view.line else True)
-    figure, axes = new_figure(rows, 4, panel=(2.7, 2.2 if view.line else 2.7), **shared)
+    figure, axes = new_figure(rows, len(times), panel=panel, sharex=shared, sharey=shared)
     for (mode, column), ax in np.ndenumerate(axes):
         _tangent_panel(view, ax, mode, times[column])
         view.zoom(ax, view.moved(0, 0.0, times[column]))
-        ax.set_title(f"mode {mode + 1}, $t$ = {times[column]:.6g}", fontsize=10)
-    _finish_tangents(view, figure, axes, f"Hypermode tangents of {view.name} over time", path)
+        ax.set_title(f"mode {mode}, {view.when(times[column])}", fontsize=10)
+    return _finished(view, figure, axes, "over time")
 
 
-def draw_tangents(view: View, time: float, count: int, path: Path) -> None:
+def tangents_figure(view: View, time: float, count: int) -> Figure:
     """The first `count` modes at one time (Figs. 9, 11, 13 and 15)."""
     columns = min(count, 3)
     panel = (3.2, 2.3 if view.line else 3.1)
-    figure, axes = new_figure(-(-count // columns), columns, panel=panel, sharex=True, sharey=True)
+    rows = math.ceil(count / columns)
+    figure, axes = new_figure(rows, columns, panel=panel, sharex=True, sharey=True)
     for mode, ax in enumerate(axes.flat[:count]):
         step = _tangent_panel(view, ax, mode, time)
-        ax.set_title(rf"mode {mode + 1}, $\eta$ = {step:.2g}", fontsize=10)
+        ax.set_title(f"mode {mode}, step {step:.2g}", fontsize=10)
     for ax in axes.flat[count:]:
         ax.set_visible(False)
     view.zoom(axes[0, 0], view.moved(0, 0.0, time))
-    title = f"Hypermode tangents of {view.name} at $t$ = {time:.6g}"
-    _finish_tangents(view, figure, axes, title, path)
+    return _finished(view, figure, axes, f"at {view.when(time)}")
 
 
-def draw_extrapolation(view: View, time: float, count: int, path: Path) -> None:
+def extrapolation_figure(view: View, time: float, count: int) -> Figure:
     """Long steps along each of the first modes, a column a mode (Fig. 16)."""
-    span, base = np.ptp(view.modes.model.time_range), view.moved(0, 0.0, time)
-    reaches = _REACHES if view.line else _REACHES[::3]
+    span = np.ptp(view.model.time_range)
+    base = view.moved(0, 0.0, time)
+    reaches = _REACHES if view.line else (_REACHES[0], _REACHES[-1])
     panel = (2.3, 1.6 if view.line else 2.3)
     figure, axes = new_figure(len(reaches), count, panel=panel, sharex=True, sharey=True)
     for (row, mode), ax in np.ndenumerate(axes):
@@ -137,26 +167,27 @@ def draw_extrapolation(view: View, time: float, count: int, path: Path) -> None:
             ax.plot(view.grid[0], values, color=COLOURS[int(reaches[row] > 0)], lw=1.2)
         else:
             mesh = view.paint(ax, values, base)
-        ax.set_title(rf"mode {mode + 1}, $\eta$ = {reaches[row] * span:+.2g}", fontsize=9)
+        ax.set_title(f"mode {mode}, time {reaches[row] * span:+.2g}", fontsize=9)
     if not view.line:
         figure.colorbar(mesh, ax=axes, label=view.name, shrink=0.8)
     view.zoom(axes[0, 0], base)
     view.label(axes)
     start = " (grey)" if view.line else ""
-    figure.suptitle(f"Hypermode extrapolation from $t$ = {time:.6g}{start}{view.suffix}")
-    save_figure(figure, path)
+    figure.suptitle(f"Hypermode extrapolation from {view.when(time)}{start}{view.suffix}")
+    return figure
 
 
-def _tangent_panel(view: View, ax: Any, mode: int, time: float) -> float:
+def _tangent_panel(view: View, ax: Axes, mode: int, time: float) -> float:
     step = view.visible_step(mode, time)
     view.compare(ax, view.moved(mode, 0.0, time), view.moved(mode, step, time))
     return step
 
 
-def _finish_tangents(view: View, figure: Any, axes: Any, title: str, path: Path) -> None:
+def _finished(view: View, figure: Figure, axes: np.ndarray, when: str) -> Figure:
     view.label(axes)
-    figure.suptitle(title + view.suffix)
+    name = view.name.replace("\n", " ")
+    figure.suptitle(f"Hypermode tangents of {name} {when}{view.suffix}")
     keys = [Line2D([], [], color="0.15"), Line2D([], [], color=COLOURS[1], ls="dashed")]
-    labels = [r"$\Phi c(t)$", r"$\Phi c(t) + \eta\,\phi_i$"]
+    labels = ["the network", "after a step along the mode"]
     figure.legend(keys, labels, loc="outside lower center", ncols=2, frameon=False)
-    save_figure(figure, path)
+    return figure

@@ -1,6 +1,5 @@
 """A run's folder: claimed before training, and never shared or overwritten unasked."""
 
-import argparse
 import json
 import shutil
 from collections.abc import Iterator
@@ -9,43 +8,39 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from lrnr_jax.common.atomic import is_draft
+from lrnr_jax.common.atomic import is_draft, replace_text
+from lrnr_jax.common.types import Json
+from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, scoreboard, verdict_lines
+from lrnr_jax.run.origin import RECORD
 
 LOCK = ".lock"
+METRICS = "metrics.json"
+PAGE = "report.html"
+SETTINGS = "config.toml"
+# A checkpoint has the second name for a moment, while it is being replaced.
+_CHECKPOINTS = ("checkpoint", ".checkpoint.old")
 
 
-def add_folder(parser: argparse.ArgumentParser, default: Path | None = None) -> None:
-    """Add `--out`, `--overwrite` and `--resume`."""
-    where = f" (default {default})" if default else ""
-    parser.add_argument(
-        "--out",
-        type=Path,
-        default=default,
-        required=default is None,
-        metavar="RUN",
-        help=f"the folder to write{where}",
-    )
-    again = parser.add_mutually_exclusive_group()
-    again.add_argument("--overwrite", action="store_true", help="replace the run that is there")
-    again.add_argument("--resume", action="store_true", help="go on from the run's checkpoint")
+def has_checkpoint(folder: Path) -> bool:
+    """Whether the run in `folder` got as far as a checkpoint."""
+    return any((folder / name).exists() for name in _CHECKPOINTS)
 
 
 def check_free(folder: Path, *, overwrite: bool, resume: bool) -> None:
     """Refuse a folder whose contents the run would replace without being asked to."""
     if folder.exists() and not folder.is_dir():
-        raise FileExistsError(f"{folder} is a file; give --out a folder")
+        raise FileExistsError(f"{folder} is a file; give `out` a folder")
     held = {p.name for p in folder.iterdir()} - {LOCK} if folder.exists() else set()
     if overwrite or not held:
         return
     if not resume:
         raise FileExistsError(
-            f"{folder} is not empty; choose another --out, or add --overwrite or --resume"
+            f"{folder} is not empty; choose another `out`, or add `overwrite` or `resume`"
         )
-    if not held & {"checkpoint", ".checkpoint.old"} and (
-        "model" in held or not any(name == "config.toml" or is_draft(name) for name in held)
-    ):
+    begun = SETTINGS in held or any(map(is_draft, held))
+    if not has_checkpoint(folder) and ("model" in held or not begun):
         raise FileExistsError(
-            f"{folder} holds no unfinished run to resume; choose another --out, or use --overwrite"
+            f"{folder} holds no unfinished run to resume; choose another `out`, or use `overwrite`"
         )
 
 
@@ -59,11 +54,11 @@ def claimed(folder: Path, *, overwrite: bool, resume: bool) -> Iterator[None]:
         lock.acquire()
     except Timeout:
         raise FileExistsError(
-            f"another run is using {folder}; wait for it, or choose another --out"
+            f"another run is using {folder}; wait for it, or choose another `out`"
         ) from None
     except OSError as error:
         raise OSError(
-            f"cannot write to {folder} ({error.strerror}); choose another --out"
+            f"cannot write to {folder} ({error.strerror}); choose another `out`"
         ) from None
     try:
         check_free(folder, overwrite=overwrite, resume=resume)
@@ -74,16 +69,55 @@ def claimed(folder: Path, *, overwrite: bool, resume: bool) -> Iterator[None]:
         lock.release()
 
 
+def write_metrics(metrics: Json, folder: Path) -> None:
+    """Replace metrics.json in one step."""
+    replace_text(folder / METRICS, json.dumps(metrics, indent=1) + "\n")
+
+
+def read_metrics(folder: Path) -> Json:
+    """A run's metrics.json, of this release or an earlier one."""
+    path = folder / METRICS
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} does not exist; give a run's folder, or add `data`")
+    try:
+        metrics: Json = json.loads(path.read_text(encoding="utf-8"))
+        version = metrics["format_version"]
+        if version <= FORMAT_VERSION:
+            # Whatever is missing or malformed then shows here, and not as a traceback later.
+            scoreboard(metrics)
+            verdict_lines(metrics)
+            for key in ("title", "status", "steps", "seconds", "compile_seconds", "size", "config"):
+                metrics[key]
+            return metrics
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} is damaged ({type(error).__name__}: {error}); lrnr fit with --resume writes "
+            "it again"
+        ) from None
+    raise ValueError(
+        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+        "upgrade lrnr-jax"
+    )
+
+
+def clear_report(folder: Path) -> None:
+    """Remove the metrics, page and figures of an earlier report, and leave the user's own."""
+    names = [METRICS, PAGE]
+    with suppress(OSError, ValueError, LookupError, TypeError):
+        listed = json.loads((folder / METRICS).read_text(encoding="utf-8"))["figures"]
+        names += [Path(name).name for name in listed]
+    for name in names:
+        (folder / name).unlink(missing_ok=True)
+
+
 def _clear(folder: Path) -> None:
     """Remove what a run wrote, and leave the user's own files."""
-    names = ["metrics.json", "config.toml", "report.html"]
-    with suppress(OSError, ValueError, LookupError, TypeError):
-        listed = json.loads((folder / "metrics.json").read_text(encoding="utf-8"))["figures"]
-        names += [Path(name).name for name in listed]
-    for name in ("model", "checkpoint", ".model.old", ".checkpoint.old"):
-        if (folder / name / "lrnr.json").exists():
-            shutil.rmtree(folder / name)
-        elif (folder / name).exists():
-            raise FileExistsError(f"{folder / name} was not written by lrnr; choose another --out")
-    for name in names:
+    archives = [folder / name for name in ("model", ".model.old", *_CHECKPOINTS)]
+    for path in archives:
+        if path.exists() and not (path / "lrnr.json").exists():
+            raise FileExistsError(f"{path} was not written by lrnr; choose another `out`")
+    for path in filter(Path.exists, archives):
+        shutil.rmtree(path)
+    clear_report(folder)
+    for name in (SETTINGS, RECORD):
         (folder / name).unlink(missing_ok=True)

@@ -1,108 +1,132 @@
-"""A whole run, for `lrnr fit` and the experiments: claim the folder, fit, save, report."""
+"""A whole run, for `lrnr fit` and the experiments: claim the folder, fit, correct, save, report."""
 
-import argparse
-import tempfile
-import warnings
-from collections.abc import Callable
+import shlex
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
 
 import jax
+import numpy as np
 
-from lrnr_jax.cli.flags import settings
-from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations
+from lrnr_jax.common.arguments import check_fraction
 from lrnr_jax.common.atomic import replace_text
-from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.model import Model
-from lrnr_jax.run.folder import claimed
+from lrnr_jax.common.types import Json
+from lrnr_jax.evaluation.verdict import Commands
+from lrnr_jax.run.folder import SETTINGS, claimed, has_checkpoint
+from lrnr_jax.run.origin import Origin, Parts
+from lrnr_jax.run.reporting import Extra, report_fit
 from lrnr_jax.storage.models import save
-from lrnr_jax.training.config_file import as_toml, read_settings
+from lrnr_jax.training.calibration import calibrated
+from lrnr_jax.training.config import Config
+from lrnr_jax.training.config_file import as_toml
 from lrnr_jax.training.fit import FitResult, check_fit, fit
 
-# Draws more figures into a folder, and returns more metrics with their "lines" of text.
-Extra = Callable[[Model, Path], dict[str, Any]]
+# Errors fall about as time to the power -0.4, so this much longer is the least that shows.
+_LONGER = 4
+_LEAST_SECONDS = 60
+# After a divergence: a quarter of the rate, and no more than one well below the default.
+_SLOWER = 4
+_SAFE_RATE = 2e-3
 
 
-def run_job(
-    args: argparse.Namespace,
-    train: Snapshots,
-    withheld: Snapshots | None,
-    title: str,
-    *,
-    preset: dict[str, Any] | None = None,
-    full: bool = False,
-    extras: dict[str, Extra] | None = None,
-) -> Reply:
-    """Fit with the settings in `args` over those of `preset`, and fill the folder `args.out`."""
-    folder, saved = args.out, args.out / "config.toml"
-    earlier = read_settings(saved) if args.resume and saved.exists() else {}
-    earlier.pop("devices", None)
-    config = settings(args, preset or {}, earlier)
-    check_fit(train, config)
-    keep_compilations()
+@dataclass(frozen=True, kw_only=True)
+class Job:
+    """What a run is to do, beside its frames and settings.
 
-    def train_model() -> FitResult:
-        return fit(
-            train,
-            config,
-            checkpoint=folder / "checkpoint",
-            resume=args.resume,
-            checkpoint_seconds=args.checkpoint_seconds,
+    Attributes:
+        folder: Where it writes.
+        title: The heading of its page.
+        origin: How its frames were read, if they can be read again.
+        overwrite: Replace the run that is in the folder.
+        resume: Go on from that run's checkpoint.
+        checkpoint_seconds: The time between checkpoints.
+        correct: Add a correction, if the training frames show that it gains.
+        correct_tol: The `tol` of `correct`.
+        full: Also truncate, and study the hypermodes.
+        extras: More measurements and figures, by their key in metrics.json.
+        command: The words that would start it again, without its folder and budget. The advice
+            is made from these.
+    """
+
+    folder: Path
+    title: str
+    origin: Origin | None = None
+    overwrite: bool = False
+    resume: bool = False
+    checkpoint_seconds: float = 60.0
+    correct: bool = True
+    correct_tol: float | None = None
+    full: bool = False
+    extras: Mapping[str, Extra] = field(default_factory=dict)
+    command: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.correct_tol is not None:
+            check_fraction(self.correct_tol, "`correct_tol`")
+
+
+def run_job(job: Job, parts: Parts, config: Config) -> Json:
+    """Carry out a run, and return its metrics. On other hosts than the first, only its status."""
+    check_fit(parts.train, config)
+    if jax.process_index():
+        return {"status": _fit(job, parts, config).status}
+    with claimed(job.folder, overwrite=job.overwrite, resume=job.resume):
+        # With a checkpoint, the records stay as they are until `fit` has found that all matches.
+        if not has_checkpoint(job.folder):
+            _record(job, config)
+        result = _fit(job, parts, config)
+        _record(job, result.config)
+        model = result.model
+        if parts.withheld:
+            model = calibrated(model, parts.withheld)
+        save(model, job.folder / "model", overwrite=True)
+        return report_fit(
+            replace(result, model=model),
+            parts,
+            job.folder,
+            job.title,
+            commands=_commands(job, result) if job.command else None,
+            full=job.full,
+            extras=job.extras,
         )
 
-    if jax.process_index():
-        return Reply("", {}, NOT_GOOD * (train_model().status != "finished"))
-    with claimed(folder, overwrite=args.overwrite, resume=args.resume):
-        if not (folder / "checkpoint").exists():
-            replace_text(saved, as_toml(config))
-        result = train_model()
-        save(result.model, folder / "model", overwrite=True)
-        replace_text(saved, as_toml(result.config))
-        metrics = _report(result, train, withheld, title, folder, full, extras or {})
-    return _reply(metrics, folder)
+
+def _fit(job: Job, parts: Parts, config: Config) -> FitResult:
+    return fit(
+        parts.train,
+        config,
+        checkpoint=job.folder / "checkpoint",
+        resume=job.resume,
+        checkpoint_seconds=job.checkpoint_seconds,
+    )
 
 
-def _report(
-    result: FitResult,
-    train: Snapshots,
-    withheld: Snapshots | None,
-    title: str,
-    folder: Path,
-    full: bool,
-    extras: dict[str, Extra],
-) -> dict[str, Any]:
-    from lrnr_jax.evaluation.summary import summarise, write_metrics
-    from lrnr_jax.report.figures import draw_fit
-    from lrnr_jax.report.page import write_page
-    from lrnr_jax.report.reduced import reduction_report
-
-    model, metrics = result.model, summarise(result, train, withheld, title)
-    write_metrics(metrics, folder)
-    with tempfile.TemporaryDirectory(prefix=".figures-", dir=folder) as scratch:
-        drafts = Path(scratch)
-        draw_fit(result, train, withheld, drafts)
-        if result.status == "finished":
-            metrics["reduction"] = reduction_report(model, train, withheld, drafts, full=full)
-            metrics |= {name: extra(model, drafts) for name, extra in extras.items()}
-        metrics["figures"] = sorted(p.replace(folder / p.name).name for p in list(drafts.iterdir()))
-    write_metrics(metrics, folder)
-    write_page(folder, model, data=withheld or train)
-    return metrics
+def _record(job: Job, config: Config) -> None:
+    replace_text(job.folder / SETTINGS, as_toml(config))
+    if job.origin:
+        job.origin.save(job.folder)
 
 
-def _reply(metrics: dict[str, Any], folder: Path) -> Reply:
-    from lrnr_jax.evaluation.summary import error_table
+def _commands(job: Job, result: FitResult) -> Commands:
+    """The next steps at a shell. Each writes to a new folder, so that this run is kept."""
 
-    for note in metrics["notes"]:
-        warnings.warn(note, stacklevel=1)
-    parts = [part for part in metrics.values() if isinstance(part, dict)]
-    lines = [
-        f"{metrics['steps']:,} steps in {metrics['seconds']:.0f} s, after "
-        f"{metrics['compile_seconds']:.0f} s of compiling; {metrics['size']:,} trained numbers",
-        "",
-        error_table(metrics),
-        "",
-        *(line for part in parts for line in part.get("lines", ())),
-        f"Model, metrics and figures are in {folder}; open {folder / 'report.html'}",
-    ]
-    return Reply("\n".join(lines), metrics, NOT_GOOD * (metrics["status"] != "finished"))
+    def again(suffix: str, *flags: str) -> str:
+        name = job.folder.absolute().name
+        parent = job.folder.parent if job.folder.name == name else job.folder / ".."
+        return shlex.join([*job.command, *flags, "--out", str(parent / f"{name}-{suffix}")])
+
+    model = result.model
+    pairs = zip(model.parameter_names, model.units.parameters.centre, strict=True)
+    middle = [f"{name}={value:.6g}" for name, value in pairs]
+    parameters = ["--parameters", *middle] if middle else []
+    seconds = max(10 * int(np.ceil(_LONGER * result.seconds / 10)), _LEAST_SECONDS)
+    longer = again("longer", "--seconds", str(seconds))
+    rate = (result.config.learning_rate or 0) / _SLOWER
+    # An experiment splits its own frames, and has no flag for that.
+    return Commands(
+        use=shlex.join(["lrnr", "predict", str(job.folder), *parameters, "--out", "fields.npz"]),
+        train_longer=longer,
+        train_on_all=again("all", "--withhold", "0") if job.origin else longer,
+        withhold=again("tested", "--withhold", "5") if job.origin else longer,
+        lower_rate=again("slower", "--learning-rate", f"{min(rate, _SAFE_RATE):.2g}"),
+    )

@@ -1,18 +1,21 @@
 """Fit a model to snapshots, and score it on frames that it never saw."""
 
 import argparse
-from pathlib import Path
+from dataclasses import replace
 
-from lrnr_jax.cli.dataset import add_dataset, load_dataset
-from lrnr_jax.cli.flags import add_settings, settings
+from lrnr_jax.cli.dataset import add_dataset, origin
+from lrnr_jax.cli.flags import settings
+from lrnr_jax.cli.launch import add_job, launch
 from lrnr_jax.cli.shell import Reply
-from lrnr_jax.run.folder import add_folder, check_free
+from lrnr_jax.run.folder import check_free, has_checkpoint
+from lrnr_jax.run.origin import resumed
 from lrnr_jax.runtime.cluster import in_cluster, join_cluster
 
 NAME = "fit"
 EXAMPLES = """\
   lrnr fit --example euler1d --out run --seconds 60
-  lrnr fit _output --out run --fields eta --dry-tolerance 1e-3
+  lrnr fit _output --out run --fields eta
+  lrnr fit "steps/u_*.csv" --out run --withhold-last 4
   lrnr fit _output --out run --resume
   lrnr fit --runs runs.csv --out family --config run/config.toml"""
 
@@ -20,6 +23,13 @@ EXAMPLES = """\
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     add_dataset(parser)
+    parser.add_argument(
+        "--withhold-last",
+        type=int,
+        default=0,
+        metavar="N",
+        help="also withhold the last N frames of each run, and score a forecast on them",
+    )
     add_job(parser)
     cluster = parser.add_argument_group("several hosts (under SLURM these are not needed)")
     cluster.add_argument("--coordinator", metavar="HOST:PORT", help="the address of process 0")
@@ -34,29 +44,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_job(parser: argparse.ArgumentParser, out: Path | None = None) -> None:
-    """Add the arguments that `run_job` reads."""
-    add_folder(parser, out)
-    parser.add_argument(
-        "--checkpoint-seconds",
-        type=float,
-        default=60.0,
-        metavar="S",
-        help="the time between checkpoints (default 60)",
-    )
-    add_settings(parser)
-
-
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
+    # Mistakes in the flags and the folder are found before the data, which may be slow, is read.
     settings(args)
+    source = origin(args)
     first = join_cluster(args.coordinator, args.processes, args.process_id, args.join_seconds) == 0
     if first:
         check_free(args.out, overwrite=args.overwrite, resume=args.resume)
-    # Each host is to read only its own frames.
-    args.lazy = args.lazy or (in_cluster() and not args.example)
-    train, withheld, title = load_dataset(args)
-
-    from lrnr_jax.run.job import run_job
-
-    return run_job(args, train, withheld, title)
+    if args.resume and has_checkpoint(args.out):
+        source = resumed(source, args.out)
+    if in_cluster() and not source.example:
+        # Each host is to read only its own frames.
+        source = replace(source, options=source.options | {"lazy": True})
+    return launch(args, source.parts(), source.title, origin=source)

@@ -1,13 +1,17 @@
-"""Show a run's errors and its page (rebuilt if missing), or score its model on other data."""
+"""Show a run's errors and verdict, and rebuild its page if need be; or score it on other data."""
 
 import argparse
-import json
+from dataclasses import replace
 from pathlib import Path
 
+from lrnr_jax.cli.dataset import add_land
 from lrnr_jax.cli.flags import add_reading, reading
+from lrnr_jax.cli.launch import exit_code, run_summary
 from lrnr_jax.cli.saved import load_model
-from lrnr_jax.cli.shell import Reply
-from lrnr_jax.formats.read import read
+from lrnr_jax.cli.shell import NOT_GOOD, Reply, flag_of
+from lrnr_jax.evaluation.scoreboard import scoreboard
+from lrnr_jax.run.folder import PAGE, read_metrics
+from lrnr_jax.run.origin import origin_of
 
 NAME = "report"
 EXAMPLES = """\
@@ -18,31 +22,43 @@ EXAMPLES = """\
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """Declare the command's arguments."""
     parser.add_argument("run", type=Path, metavar="RUN", help="a folder that lrnr fit wrote")
-    parser.add_argument("--data", type=Path, help="score on this, and leave the run as it is")
+    parser.add_argument(
+        "--data",
+        nargs="+",
+        help="score on this, read as the run's own data was, and leave the run as it is",
+    )
+    add_land(parser)
     add_reading(parser)
 
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.evaluation.summary import error_table, score_on
-    from lrnr_jax.report.page import write_page
+    if args.data:
+        return _on_other_data(args)
+    if given := reading(args):
+        raise ValueError(f"`{next(iter(given))}` says how to read --data; give that too")
+    if not args.run.is_dir():
+        raise FileNotFoundError(f"{args.run} does not exist, or is no folder; give a run's folder")
+    metrics = read_metrics(args.run)
+    page = args.run / PAGE
+    if not page.exists():
+        from lrnr_jax.run.reporting import rebuild_page
+
+        rebuild_page(args.run, metrics, load_model(args.run))
+    return Reply(f"{run_summary(metrics)}\nOpen {page}", metrics, exit_code(metrics))
+
+
+def _on_other_data(args: argparse.Namespace) -> Reply:
+    from lrnr_jax.evaluation.summary import score_on
 
     model = load_model(args.run)
-    if args.data:
-        scores = score_on(model, read(args.data, **reading(args)))
-        return Reply(error_table(scores), scores)
-    path = args.run / "metrics.json"
-    if not path.is_file():
-        raise FileNotFoundError(f"{path} does not exist; give a run's folder, or add --data")
-    try:
-        metrics = json.loads(path.read_text(encoding="utf-8"))
-        table = error_table(metrics)
-    except (ValueError, LookupError, TypeError) as error:
-        raise ValueError(
-            f"{path} is damaged ({error}); lrnr fit with --resume writes it again"
-        ) from None
-    page = args.run / "report.html"
-    # The page that the fit wrote also shows the data, which is not at hand here.
-    if not page.exists():
-        write_page(args.run, model)
-    return Reply(f"{table}\n\nOpen {page}", metrics)
+    given = reading(args)
+    origin = origin_of(args.run, tuple(args.data), given)
+    origin = replace(origin, keep_land=origin.keep_land or args.keep_land)
+    scores = score_on(model, origin.read())
+    lines = [scoreboard(scores)]
+    if recalled := sorted(origin.options.keys() - given.keys()):
+        lines.insert(0, f"Read with the run's own {', '.join(map(flag_of, recalled))}\n")
+    if scores["useless"]:
+        lines.append("\nThe model is useless for this data: it misses over half of what varies.")
+    return Reply("\n".join(lines), scores, NOT_GOOD * scores["useless"])

@@ -4,9 +4,8 @@ import argparse
 import sys
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
 
-from lrnr_jax.cli.dataset import add_dataset, load_dataset
+from lrnr_jax.cli.dataset import add_dataset, origin
 from lrnr_jax.cli.flags import add_settings, parse_value, settings
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.tuning.trials import BEST, RECORD, Trial
@@ -47,7 +46,7 @@ def run(args: argparse.Namespace) -> Reply:
         raise FileExistsError(f"{args.out} is a file; give --out a folder")
     if not args.resume and any((args.out / name).exists() for name in (RECORD, BEST)):
         raise FileExistsError(f"{args.out} holds a search; choose another --out, or add --resume")
-    train, withheld, _ = load_dataset(args)
+    train, withheld, _ = origin(args).parts()
     if withheld is None:
         raise ValueError("no frames are withheld to score on; give --withhold 2 or more, and data")
 
@@ -77,7 +76,7 @@ def run(args: argparse.Namespace) -> Reply:
     return Reply("\n".join(lines), facts | {"trials": list(map(asdict, result.trials))})
 
 
-def _choices(text: str) -> tuple[str, list[Any]]:
+def _choices(text: str) -> tuple[str, list[object]]:
     name, _, values = text.partition("=")
     if not values:
         raise argparse.ArgumentTypeError(f"write NAME=A,B, such as width=64,128, not {text!r}")

@@ -17,13 +17,13 @@ examples:
   lrnr predict run --times 0:1:101 --grid 400 --out fine.nc
 
 exit codes: 0 done, 1 the system failed (disk, permissions, a missing extra), 2 bad input,
-3 the result is not good (a fit diverged, a tolerance was missed, a parameter is not
-determined), 130 or 143 interrupted
+3 the result is not good (a model is useless, a fit diverged, a tolerance was missed, a
+parameter is not determined), 130 or 143 interrupted
 """
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    """Run `lrnr` with these arguments, and return its exit code."""
+def dispatch(argv: Sequence[str]) -> int:
+    """Run the subcommand that these arguments name, and return its exit code."""
     parser = Parser(
         prog="lrnr",
         description="Fit low rank neural representations to snapshots of waves and shocks.",
@@ -42,6 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         add_json(command)
         command.set_defaults(command=module.run)
     args = parser.parse_args(argv)
+    args.words = ["lrnr", *argv]
     code = execute(args.command, args)
     if code not in (0, NOT_GOOD):
         leave_cluster(code)

@@ -1,0 +1,246 @@
+"""Where the commands that write fields put them: on a grid, a mesh, at gauges or along a track."""
+
+import argparse
+import math
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, TypedDict
+
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.cli import saved
+from lrnr_jax.cli.flags import add_reading
+from lrnr_jax.cli.ranges import Span, parse_span
+from lrnr_jax.cli.shell import Reply
+from lrnr_jax.common.notices import warn
+from lrnr_jax.data.frame import grid_points
+from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.evaluation.scoreboard import counted
+from lrnr_jax.formats import write
+from lrnr_jax.formats.gauges import Gauges, Track, read_places
+from lrnr_jax.run.origin import muted, origin_of
+
+if TYPE_CHECKING:
+    from lrnr_jax.network.model import Model
+    from lrnr_jax.reduction.fast.evaluator import FastLRNR
+
+Points = Float[np.ndarray, "N d"]
+Rows = Float[np.ndarray, "N C"]
+# The fields at one time, and at N pairs of a time and a point.
+AtOneTime = Callable[[float, Points], Rows]
+AlongTrack = Callable[[Float[np.ndarray, " N"], Points], Rows]
+
+_DEFAULT_POINTS = {1: 1000, 2: 200}  # along each axis, by dimension
+_DEFAULT_POINTS_BEYOND = 50
+
+
+class _Legend(TypedDict):
+    """What all the writers take."""
+
+    fields: Sequence[str]
+    axes: Sequence[str]
+    metadata: Metadata
+    overwrite: bool
+
+
+def add_output(parser: argparse.ArgumentParser, default_times: str = "") -> None:
+    """Add the arguments that `write_output` reads, and `--times`."""
+    parser.add_argument(
+        "--out",
+        type=Path,
+        required=True,
+        help="a .nc, .npz, .csv or .pvd (ParaView) file, or a folder for Clawpack frames",
+    )
+    parser.add_argument(
+        "--times",
+        nargs="+",
+        metavar="T",
+        help="times or dates, or FROM:TO:COUNT"
+        + f" (default {default_times})" * bool(default_times),
+    )
+    where = parser.add_mutually_exclusive_group()
+    where.add_argument(
+        "--grid",
+        nargs="+",
+        metavar="N",
+        help="for each axis, a number of points over the fitted range, or FROM:TO:COUNT",
+    )
+    where.add_argument(
+        "--mesh",
+        nargs="*",
+        metavar="DATA",
+        help="write a .pvd on the cells of this data; by default of the run's own",
+    )
+    saved.add_gauges(where)
+    parser.add_argument("--format", choices=write.FORMATS, help="if the name of --out does not say")
+    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
+    add_reading(parser, only=("encoding", "decimal"))
+
+
+def write_output(
+    args: argparse.Namespace,
+    model: "Model | FastLRNR",
+    times: Float[np.ndarray, " T"],
+    values: AtOneTime,
+    fields: Sequence[str] | None = None,
+    along: AlongTrack | None = None,
+) -> Reply:
+    """Write `values` where the arguments say, with NaN outside the model's domain.
+
+    Args:
+        args: Those of `add_output`, and `run`.
+        model: It gives the axes, the domain and the units; a FastLRNR perhaps its own gauges.
+        times: When to write. A track has its own.
+        values: It is asked only for points within the domain.
+        fields: The names of its columns, if they are not the model's fields.
+        along: A quicker way to the values on a track than one call of `values` for each time.
+    """
+    legend = _Legend(
+        fields=fields or model.fields,
+        axes=model.axes,
+        metadata=model.metadata,
+        overwrite=args.overwrite,
+    )
+    count = len(legend["fields"])
+    if args.mesh is not None and not len(getattr(model, "gauges", ())):
+        return _on_mesh(args, model, times, values, legend)
+    places = _places(args, model)
+    if isinstance(places, Track):
+        return _along_track(args, model, places, values, along, legend)
+    if isinstance(places, Gauges):
+        points = places.points
+        at = _within_domain(model, points, values, count, notify=True)
+        path = write.write_gauges(
+            args.out, times, points, at, labels=places.names, format=args.format, **legend
+        )
+    else:
+        spans = _grid_spans(args.grid, model)
+        # The counts are checked before any array of that size exists.
+        write.check_output(
+            args.out,
+            times=len(times),
+            points=math.prod(span.count for span in spans),
+            fields=count,
+            dimension=len(spans),
+            format=args.format,
+            overwrite=args.overwrite,
+        )
+        grid = [span.values() for span in spans]
+        points = grid_points(grid)
+        at = _within_domain(model, points, values, count, notify=True)
+        path = write.write_grid(args.out, times, grid, at, format=args.format, **legend)
+    text = f"Wrote {counted(len(times), 'time')} by {counted(len(points), 'point')} to {path}"
+    return Reply(text, {"path": str(path), "times": len(times), "points": len(points)})
+
+
+def _places(args: argparse.Namespace, model: "Model | FastLRNR") -> Gauges | Track | None:
+    """The gauges or track that were given, or a FastLRNR's own gauges; None for a grid."""
+    own = np.asarray(getattr(model, "gauges", ()), float)
+    if len(own):
+        if args.gauges or args.at or args.grid or args.mesh is not None:
+            raise ValueError(f"{args.run} is a FastLRNR, which has its own gauges; give none")
+        return Gauges(own, getattr(model, "labels", None) or saved.numbered(len(own)))
+    if args.gauges:
+        reading = {"encoding": args.encoding, "decimal": args.decimal}
+        return read_places(args.gauges, axes=model.axes, metadata=model.metadata, **reading)
+    return saved.gauges(args, model.axes)
+
+
+def _covered(model: "Model | FastLRNR", points: Points, notify: bool) -> np.ndarray:
+    """Where there are values to write. A FastLRNR's own gauges were checked when it was made."""
+    if len(getattr(model, "gauges", ())) or not hasattr(model, "covers"):
+        return np.ones(len(points), bool)
+    covered = np.asarray(model.covers(points))
+    if notify and not covered.all():
+        warn(
+            f"{(~covered).sum():,} of {counted(len(points), 'point')} lie outside the fitted range "
+            "or domain, such as on land, and are written as NaN"
+        )
+    return covered
+
+
+def _within_domain(
+    model: "Model | FastLRNR", points: Points, values: AtOneTime, count: int, notify: bool
+) -> Callable[[float], Rows]:
+    covered = _covered(model, points, notify)
+    inside = points if covered.all() else points[covered]
+
+    def at(time: float) -> Rows:
+        rows = np.full((len(points), count), np.nan)
+        if len(inside):
+            rows[covered] = values(time, inside)
+        return rows
+
+    return at
+
+
+def _along_track(
+    args: argparse.Namespace,
+    model: "Model | FastLRNR",
+    track: Track,
+    values: AtOneTime,
+    along: AlongTrack | None,
+    legend: _Legend,
+) -> Reply:
+    if args.times:
+        raise ValueError(f"{args.gauges} is a track, with a time for each place; leave out --times")
+    covered = _covered(model, track.points, notify=True)
+    rows = np.full((len(track.times), len(legend["fields"])), np.nan)
+    if along and covered.any():
+        rows[covered] = along(track.times[covered], track.points[covered])
+    else:
+        for time in np.unique(track.times[covered]):
+            now = covered & (track.times == time)
+            rows[now] = values(time, track.points[now])
+    path = write.write_track(
+        args.out, track.times, track.points, rows, labels=track.names, format=args.format, **legend
+    )
+    text = f"Wrote a track of {counted(len(rows), 'point')} to {path}"
+    return Reply(text, {"path": str(path), "times": len(rows), "points": len(rows)})
+
+
+def _on_mesh(
+    args: argparse.Namespace,
+    model: "Model | FastLRNR",
+    times: Float[np.ndarray, " T"],
+    values: AtOneTime,
+    legend: _Legend,
+) -> Reply:
+    from lrnr_jax.formats.meshes.kinds import is_mesh
+
+    try:
+        origin = origin_of(args.run, tuple(args.mesh))
+    except ValueError as error:
+        raise ValueError(str(error).replace("`data`", "--mesh DATA")) from None
+    if len(origin.paths) == 1 and is_mesh(Path(origin.paths[0])):
+        mesh = Path(origin.paths[0])
+    else:
+        with muted():
+            data = origin.read()
+        mesh = data[data.runs()[0]]
+
+    def at(time: float, points: Points) -> Rows:
+        return _within_domain(model, points, values, len(legend["fields"]), notify=False)(time)
+
+    path = write.write_mesh(args.out, times, mesh, at, **legend)
+    text = f"Wrote {counted(len(times), 'time')} on the mesh of {origin.title} to {path}"
+    return Reply(text, {"path": str(path), "times": len(times)})
+
+
+def _grid_spans(texts: list[str] | None, model: "Model | FastLRNR") -> list[Span]:
+    d = len(model.axes)
+    texts = texts or [str(_DEFAULT_POINTS.get(d, _DEFAULT_POINTS_BEYOND))]
+    if len(texts) not in (1, d):
+        raise ValueError(f"--grid has {len(texts)} entries, but the model has {list(model.axes)}")
+    region = getattr(model, "region", None)
+    lower, upper = model.units.points.bounds if region is None else region
+    spans = []
+    for text, low, high in zip(texts * (d // len(texts)), lower, upper, strict=True):
+        if ":" in text:
+            spans.append(parse_span(text, "--grid"))
+        elif text.isdecimal() and int(text):
+            spans.append(Span(float(low), float(high), int(text) if high > low else 1))
+        else:
+            raise ValueError(f"--grid is {text!r}; write a number of points, or FROM:TO:COUNT")
+    return spans

@@ -1,0 +1,170 @@
+"""A run's errors and verdict as text, from what metrics.json holds. It imports no JAX."""
+
+from collections.abc import Iterable, Sequence
+
+from lrnr_jax.common.types import Json
+
+# Of metrics.json. Version 2 added the verdict, the bytes, and all measures but the three norms.
+FORMAT_VERSION = 2
+
+# The names of the methods, which are also keys of metrics.json.
+NETWORK = "LRNR"
+CORRECTED = "LRNR, corrected"
+STILL = "constant in time"
+CONSTANT = "constant"
+
+# A table that would be wider than this is turned, to give each field a row.
+_LINE = 100
+_LONGEST_NAME = 28
+
+Row = Sequence[str]
+
+
+def scoreboard(metrics: Json) -> str:
+    """The errors as a table for a terminal."""
+    by_method = _aligned(_column_a_field(metrics))
+    if max(map(len, by_method)) <= _LINE:
+        return "\n".join(by_method)
+    measure = "varying" if _has_variation(metrics) else "l1"
+    title = "Error, % of what varies," if measure == "varying" else "L1 error, %,"
+    table = _aligned(_row_a_field(metrics, measure))
+    return "\n".join([f"{title} on {scored_frames(metrics)}", *table])
+
+
+def verdict_lines(metrics: Json) -> list[str]:
+    """The verdict and the advice; of a run from before there were verdicts, its notes."""
+    if verdict := metrics.get("verdict"):
+        return [printable(verdict["sentence"]), printable(verdict["advice"])]
+    return [printable(note) for note in metrics.get("notes", ())]
+
+
+def scored_frames(metrics: Json) -> str:
+    """What the errors were measured on, such as "32 withheld frames"."""
+    scored_on = metrics["scored_on"]
+    if scored_on == "withheld frames":
+        return counted(metrics["frames"]["withheld"], "withheld frame")
+    if scored_on == "withheld runs":
+        return f"{counted(metrics['frames']['withheld'], 'frame')} of withheld runs"
+    return str(scored_on)
+
+
+def size_facts(metrics: Json) -> dict[str, str]:
+    """The bytes of each part that the model has, and of the data, in words."""
+    parts = {
+        "network": "network",
+        "mesh": "domain and background",
+        "correction": "correction",
+        "data": "training data",
+    }
+    sizes = metrics.get("bytes", {})
+    return {name: _in_bytes(sizes[key]) for key, name in parts.items() if sizes.get(key)}
+
+
+def whole_model(errors: Json) -> str:
+    """The row of `errors` that is the saved model's."""
+    return CORRECTED if CORRECTED in errors else NETWORK
+
+
+def percent(fraction: float) -> str:
+    """A fraction in percent, to three digits, and with no exponent where it is merely large.
+
+    >>> percent(0.001234), percent(1.24), percent(3000.0)
+    ('0.123', '124', '300,000')
+    """
+    value = 100 * fraction
+    return f"{value:,.0f}" if 999.5 <= value < 1e7 else f"{value:.3g}"
+
+
+def counted(count: int, noun: str) -> str:
+    """A count and its noun, such as "1 frame" or "1,200 frames"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def printable(text: str) -> str:
+    """A user's text with control characters spelled out, so that a terminal only shows it."""
+    return text if text.isprintable() else repr(text)[1:-1]
+
+
+def in_units(metrics: Json, method: str) -> list[str]:
+    """A method's mean error in each field, with the field's unit."""
+    pairs = zip(metrics["errors"][method]["mean"], metrics["units"], strict=True)
+    return [f"{mean:.3g} {printable(unit)}".rstrip() for mean, unit in pairs]
+
+
+def _in_bytes(count: int) -> str:
+    for unit, size in (("GB", 1e9), ("MB", 1e6), ("kB", 1e3)):
+        if count >= size:
+            return f"{count / size:.{1 if count < 100 * size else 0}f} {unit}"
+    return f"{count} bytes"
+
+
+def _has_variation(metrics: Json) -> bool:
+    """Version 1 of metrics.json has only the three norms."""
+    return "varying" in metrics["errors"][NETWORK]
+
+
+def _column_a_field(metrics: Json) -> list[Row]:
+    errors = metrics["errors"]
+    saved = whole_model(errors)
+
+    def row(name: str, fractions: Iterable[float]) -> Row:
+        return [f"  {name}", *map(percent, fractions)]
+
+    rows: list[Row] = [[f"L1 error on {scored_frames(metrics)}, %", *_names(metrics)]]
+    rows += [row(name, found["l1"]) for name, found in errors.items()]
+    if not _has_variation(metrics):
+        return [*rows, row("LRNR, in L2", errors[NETWORK]["l2"])]
+    rows.append(["The same, % of what varies"])
+    rows += [row(name, errors[name]["varying"]) for name in _contenders(errors)]
+    if seen := _on_training_frames(metrics):
+        frames = counted(metrics["frames"]["trained"], "training frame")
+        rows.append(row(f"{NETWORK}, on {frames}", seen))
+    rows.append(["The corrected model" if saved == CORRECTED else "The model"])
+    rows.append(["  mean error, in the field's units", *in_units(metrics, saved)])
+    rows.append(row("L2 error, %", errors[saved]["l2"]))
+    rows.append(row("drift of the integral, %", errors[saved]["drift"]))
+    return rows
+
+
+def _row_a_field(metrics: Json, measure: str) -> list[Row]:
+    errors = metrics["errors"]
+    columns = {"field": _names(metrics)}
+    for name in _contenders(errors):
+        heading = "corrected" if name == CORRECTED else name.split()[0].rstrip(",")
+        columns[heading.replace("between", "linear")] = list(map(percent, errors[name][measure]))
+    if seen := _on_training_frames(metrics):
+        columns["training"] = list(map(percent, seen))
+    if measure == "varying":
+        saved = whole_model(errors)
+        columns["mean error"] = in_units(metrics, saved)
+        columns["drift, %"] = list(map(percent, errors[saved]["drift"]))
+    return [list(columns), *zip(*columns.values(), strict=True)]
+
+
+def _contenders(errors: Json) -> list[str]:
+    """The methods that the verdict weighs: the model and the interpolators."""
+    return [name for name in errors if name not in (STILL, CONSTANT) and "POD" not in name]
+
+
+def _on_training_frames(metrics: Json) -> list[float]:
+    """The network's error on the training frames, unless the table is of those anyway."""
+    if "training_errors" not in metrics or not metrics["frames"]["withheld"]:
+        return []
+    return list(metrics["training_errors"][NETWORK]["varying"])
+
+
+def _names(metrics: Json) -> list[str]:
+    """The fields' names, with the middle of a long one left out."""
+    half = (_LONGEST_NAME - 2) // 2
+    names = map(printable, metrics["fields"])
+    return [n if len(n) <= _LONGEST_NAME else f"{n[:half]}..{n[-half:]}" for n in names]
+
+
+def _aligned(rows: list[Row]) -> list[str]:
+    """The first column to the left, and the others to the right. A row may be a heading only."""
+    full = [row for row in rows if len(row) > 1]
+    first, *others = (max(map(len, column)) for column in zip(*full, strict=True))
+    padded = [width + 2 for width in others]
+    return [
+        (row[0].ljust(first) + "".join(map(str.rjust, row[1:], padded))).rstrip() for row in rows
+    ]

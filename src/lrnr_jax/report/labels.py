@@ -1,0 +1,103 @@
+"""What figures show of a model's fields, and the words and units on their axes."""
+
+import textwrap
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lrnr_jax.common.arguments import positions
+from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.network.model import Model
+from lrnr_jax.report.canvas import literal
+
+MOST_FIELDS = 6
+# What shallow-water codes call the surface, which is the first thing that their users look at.
+_SURFACES = ("eta", "zeta", "stage")
+_LABEL_LETTERS = 28  # on a line, which is about what fits along a panel
+
+
+def leading_field(model: Model) -> int:
+    """The field to show where there is room for one: the surface, or the first that varies."""
+    for name in _SURFACES:
+        if name in model.fields:
+            return model.fields.index(name)
+    return int(np.argmax(np.array(model.units.values.scale) > 0))
+
+
+def field_number(model: Model, field: str | int | None) -> int:
+    """The position of a field that a user named; by default the leading one."""
+    return leading_field(model) if field is None else positions([field], model.fields, "field")[0]
+
+
+def shown_fields(model: Model) -> list[int]:
+    """The fields that a report draws, the leading one first."""
+    leading = leading_field(model)
+    return [leading, *(c for c in range(len(model.fields)) if c != leading)][:MOST_FIELDS]
+
+
+def has_background(model: Model) -> Bool[np.ndarray, " C"]:
+    """The fields that are drawn less their background, which would hide all that moves."""
+    if model.terms is None or model.terms.background is None:
+        return np.zeros(len(model.fields), bool)
+    return np.asarray(model.terms.background.any(axis=0))
+
+
+def background(
+    model: Model, points: Float[np.ndarray, "N d"], volumes: Float[np.ndarray, " N"] | None = None
+) -> Float[np.ndarray, "N C"]:
+    """What pictures take off the fields at `points`, which are cells if they have `volumes`."""
+    still = np.zeros((1, len(points), len(model.fields)))
+    if model.terms is None or model.terms.background is None:
+        return still[0]
+    x = np.asarray(model.units.scaled_points(points))
+    stencil = model.terms.mesh.locate(x, model.units.scaled_volumes(volumes))
+    return np.asarray(model.terms.tables(x).at(stencil, None, still))[0]
+
+
+def field_label(model: Model, field: int) -> str:
+    """A field's name as it is drawn, with its unit."""
+    name = model.fields[field]
+    drawn = f"{name} − background" if has_background(model)[field] else name
+    return _wrapped(with_unit(drawn, model.metadata.unit(name)))
+
+
+def axis_label(model: Model, axis: int) -> str:
+    """A coordinate's name, with its unit."""
+    name = model.axes[axis]
+    return _wrapped(with_unit(name, model.metadata.unit(name)))
+
+
+def time_label(model: Model) -> str:
+    """The label of an axis of time."""
+    return _wrapped(with_unit("t", model.metadata.time_units))
+
+
+def with_unit(name: str, unit: str) -> str:
+    """A name, and its unit if that is known."""
+    return f"{name} [{unit}]" if unit else name
+
+
+def moment(metadata: Metadata, time: float) -> str:
+    """One time as plain text: its date if it has one, and otherwise "t = 0.5 s"."""
+    if metadata.dated:
+        try:
+            date = str(metadata.dates([time])[0]).replace("T", " ").partition(".")[0]
+        except (ImportError, ValueError):  # There is no cftime, or it does not know the unit.
+            pass
+        else:
+            return date.removesuffix(":00").removesuffix(" 00:00")
+    # Six digits tell frames apart, unless the times are far from zero.
+    digits = 6 if abs(time) < 1e5 else 12
+    return f"t = {time:.{digits}g} {metadata.time_units}".rstrip()
+
+
+def at_parameters(model: Model, parameters: Float[np.ndarray, " k"] | None) -> str:
+    """A title's ending that names a family's parameters; empty for a lone run."""
+    if parameters is None or not len(parameters):
+        return ""
+    pairs = zip(model.parameter_names, parameters, strict=True)
+    return literal(" (" + ", ".join(f"{name} = {value:.4g}" for name, value in pairs) + ")")
+
+
+def _wrapped(text: str) -> str:
+    return literal(textwrap.fill(text, _LABEL_LETTERS, max_lines=3, placeholder=" …"))

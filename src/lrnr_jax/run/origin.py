@@ -1,0 +1,239 @@
+"""Where a run's frames came from, so that they can be read again in the same way."""
+
+import json
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from lrnr_jax.common.arguments import positions
+from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.common.notices import DataWarning, notice
+from lrnr_jax.common.types import Json
+from lrnr_jax.data.domain import is_shallow_water, without_dry_land
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.evaluation.holdout import split, split_last
+from lrnr_jax.formats.describe import notes
+from lrnr_jax.formats.examples import example
+from lrnr_jax.formats.read import read
+from lrnr_jax.formats.tables.table import read_table
+
+RECORD = "data.json"
+FORMAT_VERSION = 1
+
+# These options say what is fitted. The others say how one kind of file is laid out.
+_MEANING = ("fields", "names", "dry_tolerance")
+# These choose among the contents of one file or folder, and mean nothing for another.
+_OF_ONE_SOURCE = ("frames", "sample")
+
+
+class Parts(NamedTuple):
+    """The frames to train on, those withheld among them, and those withheld after them."""
+
+    train: Snapshots
+    withheld: Snapshots | None
+    last: Snapshots | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Origin:
+    """How to get a run's frames. One of `paths`, `example` and `runs` says from where.
+
+    Attributes:
+        paths: A file, folder or pattern, or several files that make one run.
+        example: The name of data that ships with the library.
+        runs: A table of a family's runs.
+        options: Those of `read`.
+        keep_land: Whether the cells of shallow-water data that are never wet are kept.
+        time_range: The first and last time or date to use.
+        withhold: Every such frame is withheld, or every such run of a family; 0 for none.
+        withhold_last: So are this many at the end of each run, to score a forecast.
+    """
+
+    paths: tuple[str, ...] = ()
+    example: str | None = None
+    runs: str | None = None
+    options: Json = field(default_factory=dict)
+    keep_land: bool = False
+    time_range: tuple[float | str, ...] | None = None
+    withhold: int = 5
+    withhold_last: int = 0
+
+    def __post_init__(self) -> None:
+        if self.withhold < 0 or self.withhold == 1:
+            raise ValueError(f"`withhold` must be 0, or 2 or more, but is {self.withhold}")
+        if self.withhold_last < 0:
+            raise ValueError(f"`withhold_last` must be 0 or more, but is {self.withhold_last}")
+
+    @property
+    def title(self) -> str:
+        """A name for the run: that of its data, or of the folder that holds its files."""
+        if self.example:
+            return self.example
+        path = Path(self.runs or self.paths[0]).absolute()
+        return (path.parent if len(self.paths) > 1 else path).name
+
+    def parts(self) -> Parts:
+        """Read the frames and split them."""
+        data = self._within_range(self.read())
+        for note in notes(data):
+            notice(note)
+        if not self.withhold_last:
+            return Parts(*split(data, self.withhold))
+        earlier, last = split_last(data, self.withhold_last)
+        return Parts(*split(earlier, self.withhold), last)
+
+    def read(self) -> Snapshots:
+        """All the frames, with the fields and cells that the run fits."""
+        data = self._stored(self.options)
+        if self.keep_land or "dry_tolerance" in self.options:
+            return data
+        chosen = self.options.keys() & {"fields", "names"}
+        if not chosen:
+            return without_dry_land(data)
+        return self._at_sea_with_chosen_fields(data)
+
+    def moved_to(self, paths: tuple[str, ...], options: Json) -> "Origin":
+        """The same way of reading, for other data. `options` override the remembered ones."""
+        same = _absolute(paths) == _absolute(self.paths)
+        alike = same or {_kind(path) for path in paths} == {_kind(path) for path in self.paths}
+        kept = {
+            name: value
+            for name, value in self.options.items()
+            if name in _MEANING or same or (alike and name not in _OF_ONE_SOURCE)
+        }
+        return replace(self, paths=paths, example=None, runs=None, options=kept | options)
+
+    def save(self, folder: Path) -> None:
+        """Write the run's data.json, with paths that hold from any working folder."""
+        runs = self.runs and _absolute((self.runs,))[0]
+        facts = asdict(replace(self, paths=_absolute(self.paths), runs=runs))
+        text = json.dumps({"format_version": FORMAT_VERSION, **facts}, indent=1)
+        replace_text(folder / RECORD, text + "\n")
+
+    def _stored(self, options: Json) -> Snapshots:
+        if self.runs:
+            return read_family(Path(self.runs), options)
+        if not self.example:
+            return read(list(self.paths) if len(self.paths) > 1 else self.paths[0], **options)
+        if other := sorted(options.keys() - {"fields"}):
+            raise ValueError(f"`{other[0]}` is for files; leave it out with `example`")
+        data = example(self.example)
+        return data.select(options["fields"]) if options else data
+
+    def _at_sea_with_chosen_fields(self, chosen: Snapshots) -> Snapshots:
+        """Choosing or renaming fields must not change which cells are land, so all are read."""
+        if not chosen.patches(0) and "eta" not in self.options.get("fields", ()):
+            return without_dry_land(chosen)
+        options = {key: self.options[key] for key in self.options.keys() - {"fields", "names"}}
+        with muted():
+            try:
+                whole = self._stored(options | {"lazy": True})
+            except ValueError:  # The fields had to be named for the file to be read at all.
+                whole = None
+        if whole is None or not is_shallow_water(whole) or len(whole) != len(chosen):
+            return without_dry_land(chosen)
+        with muted():
+            whole = self._stored(options)
+        columns = positions(self.options.get("fields", whole.fields), whole.fields, "fields")
+        at_sea = without_dry_land(whole).select(columns)
+        return replace(at_sea, fields=chosen.fields, metadata=chosen.metadata)
+
+    def _within_range(self, data: Snapshots) -> Snapshots:
+        if not self.time_range:
+            return data
+        try:
+            first, last = (data.metadata.numbers(end) for end in self.time_range)
+        except ValueError as error:
+            raise ValueError(f"`time_range`: {error}") from None
+        within = (first <= data.times) & (data.times <= last)
+        if within.sum() < 2:
+            ends = " ".join(
+                f"{end:g}" if isinstance(end, float) else end for end in self.time_range
+            )
+            raise ValueError(
+                f"`time_range` {ends} holds {within.sum()} of the frames, and a fit needs two; "
+                f"they run from {data.times.min():.12g} to {data.times.max():.12g} "
+                f"{data.metadata.time_units}".rstrip()
+            )
+        return data[within]
+
+
+def remembered(folder: Path) -> Origin | None:
+    """The origin of the run in `folder`, or None if it recorded none."""
+    path = folder / RECORD
+    if not path.is_file():
+        return None
+    try:
+        facts = json.loads(path.read_text(encoding="utf-8"))
+        version = facts.pop("format_version")
+        if version == FORMAT_VERSION:
+            return Origin(**facts | {"paths": tuple(facts["paths"])})
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise ValueError(
+            f"{path} is damaged ({error}); delete it, and give the reading flags yourself"
+        ) from None
+    raise ValueError(
+        f"{path} has format version {version}, and this release reads {FORMAT_VERSION}; upgrade "
+        "lrnr-jax"
+    )
+
+
+def resumed(origin: Origin, folder: Path) -> Origin:
+    """`origin` with whatever it leaves unsaid of the way that the run in `folder` was read."""
+    earlier = remembered(folder)
+    if earlier is None:  # Runs kept their land before they recorded their origin.
+        return replace(origin, keep_land=True)
+    return replace(
+        origin,
+        options=earlier.options | origin.options,
+        keep_land=earlier.keep_land or origin.keep_land,
+        time_range=origin.time_range or earlier.time_range,
+        withhold_last=origin.withhold_last or earlier.withhold_last,
+    )
+
+
+def origin_of(folder: Path, paths: tuple[str, ...] = (), options: Json | None = None) -> Origin:
+    """How to read the data of the run in `folder`, or `paths` in the same way."""
+    # The argument may be the run's model, and not the run.
+    origin = remembered(folder.parent if folder.name == "model" else folder)
+    if paths:
+        return (origin or Origin()).moved_to(paths, options or {})
+    if origin is None:
+        raise ValueError(f"{folder} does not record where its data came from; give `data`")
+    return replace(origin, options=origin.options | (options or {}))
+
+
+def read_family(path: Path, options: Json) -> Snapshots:
+    """The runs that a table lists, by paths relative to the table."""
+    table = read_table(path, encoding=options.get("encoding"), decimal=options.get("decimal"))
+    column = next((name for name in table.names if name.lower() == "path"), None)
+    names = table.numeric([name for name in table.names if name != column]) if column else []
+    if column is None or not names:
+        raise ValueError(
+            f"{path} has the columns {table.names}; it needs 'path', and one of numbers for each "
+            "parameter"
+        )
+    parameters = np.column_stack([table.numbers(name) for name in names])
+    runs = [read(path.parent / run, **options) for run in table.strings(column)]
+    return Snapshots.from_runs(runs, parameters, names=names)
+
+
+@contextmanager
+def muted() -> Iterator[None]:
+    """Read without notices, which the user has had already."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        yield
+
+
+def _absolute(paths: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(str(Path(path).absolute()) for path in paths)
+
+
+def _kind(path: str) -> str:
+    return "" if Path(path).is_dir() else Path(path).suffix.lower()
