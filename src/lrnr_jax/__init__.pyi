@@ -7,11 +7,14 @@ from .data.snapshots import Snapshots as Snapshots
 from .formats.examples import example as example
 from .formats.gauges import Gauges as Gauges
 from .formats.gauges import Readings as Readings
+from .formats.gauges import Track as Track
 from .formats.gauges import read_gauges as read_gauges
+from .formats.gauges import read_places as read_places
 from .formats.gauges import read_readings as read_readings
 from .formats.read import read as read
 from .formats.write import write_gauges as write_gauges
 from .formats.write import write_grid as write_grid
+from .formats.write import write_track as write_track
 from .inference.estimation import Estimate as Estimate
 from .inference.estimation import estimate as estimate
 from .metrics import Errors as Errors

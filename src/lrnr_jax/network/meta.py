@@ -14,7 +14,7 @@ from lrnr_jax.network.stencil import HostOrDevice
 
 # A periodic axis becomes a circle of this radius, over which inputs vary about as much as a plain
 # coordinate does over [-1, 1].
-_RADIUS = 0.6
+PERIODIC_RADIUS = 0.6
 
 # One layer of the hypernetwork: a matrix whose last row is the bias, and an activation.
 Dense = tuple[HostOrDevice, str]
@@ -101,7 +101,7 @@ class Network:
             column = jnp.asarray(x[..., axis])
             if period:
                 angle = 2 * math.pi / period * column
-                columns += [_RADIUS * jnp.cos(angle), _RADIUS * jnp.sin(angle)]
+                columns += [PERIODIC_RADIUS * jnp.cos(angle), PERIODIC_RADIUS * jnp.sin(angle)]
             else:
                 columns.append(column)
         return jnp.stack(columns, axis=-1)
