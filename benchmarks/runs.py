@@ -10,6 +10,8 @@ from pathlib import Path
 
 import lrnr_jax as lrnr
 from experiments.problems import acoustics2d, advection2d, burgers2d, pyclaw_examples, tsunami
+from lrnr_jax.common.notices import gathered
+from lrnr_jax.data.domain import without_dry_land
 
 # The four problems of the paper.
 PROBLEMS = ("euler1d", "acoustics2d", "burgers2d", "advection2d")
@@ -59,12 +61,19 @@ def whole(name: str) -> lrnr.Snapshots:
             f"the run {name} needs {REAL_FILES[name]}; set LRNR_SAMPLE_DIR to the folder that "
             "holds it"
         )
-    return lrnr.read(path)
+    with gathered():  # The readers' notices are expected, and would break up the tables.
+        return lrnr.read(path)
 
 
-def load(name: str) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-    """The even frames of a run, to train on, and the odd frames between them."""
+def load(name: str, *, land: bool = True) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
+    """The even frames of a run, to train on, and the odd frames between them.
+
+    Without `land`, GeoClaw's cells that are never wet are left out, as `lrnr fit` leaves them.
+    """
     data = whole(name)
+    if not land:
+        with gathered():
+            data = without_dry_land(data)
     return data[::2], data[1:-1:2]
 
 

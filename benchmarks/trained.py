@@ -1,4 +1,4 @@
-"""Models that are trained once for a benchmark, and then kept in the cache."""
+"""Models that are trained once for a benchmark, and kept until the code or the data changes."""
 
 import functools
 import json
@@ -10,27 +10,33 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import lrnr_jax as lrnr
-from benchmarks.cases import load
-from experiments.problems.cache import cached
+from benchmarks.freshness import data_digest, kept
+from benchmarks.runs import load
+from lrnr_jax.metrics import model_errors
+
+# Scoring a 2d frame is slow, so of a long run only every eighth withheld frame is scored.
+_STRIDE = 8
 
 
 class Trained(NamedTuple):
-    """A model, its relative L1 error by field on withheld frames, and its training's CPU time."""
+    """A model, its relative L1 error by field on withheld frames, and its fit's CPU time."""
 
     model: lrnr.Model
     l1: list[float]
     seconds: float
 
 
-@functools.cache
+@functools.lru_cache(maxsize=4)
 def frames(problem: str) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-    """The frames to train on and to score: of "euler1d", or of a problem that AMRClaw solves."""
-    train, withheld = load(problem)
-    return train, withheld if train.dimension == 1 else withheld[3::8]
+    """The frames to train on and to score, of any run in `runs.RUNS`, without dry land."""
+    train, withheld = load(problem, land=False)
+    if train.dimension == 1 or len(withheld) < 2 * _STRIDE:
+        return train, withheld
+    return train, withheld[3::_STRIDE]
 
 
 def trained(problem: str, *, apart: bool = False, **settings: Any) -> Trained:
-    """The fit of `problem` under `Config(**settings)`. Delete its cache folder to train again.
+    """The fit of `problem` under `Config(**settings)`; `freshness` says when it is made again.
 
     With `apart` it trains in another process, so that this one's peak memory leaves it out.
     """
@@ -41,8 +47,10 @@ def trained(problem: str, *, apart: bool = False, **settings: Any) -> Trained:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
             return pool.submit(_train, problem, settings, folder).result()
 
-    folder = cached(None, f"trained-{problem}", [json.dumps(settings, sort_keys=True)], fill)
-    return Trained(lrnr.load(folder), **json.loads((folder / "facts.json").read_text()))
+    key = [json.dumps(settings, sort_keys=True), data_digest(frames(problem)[0])]
+    folder = kept(f"trained-{problem}", key, fill)
+    facts = json.loads((folder / "facts.json").read_text())
+    return Trained(lrnr.load(folder / "model"), **facts)
 
 
 def _train(problem: str, settings: dict[str, Any], folder: Path) -> None:
@@ -52,5 +60,5 @@ def _train(problem: str, settings: dict[str, Any], folder: Path) -> None:
     model = lrnr.fit(train, lrnr.Config(**settings)).model
     seconds = time.process_time() - start
     lrnr.save(model, folder / "model")
-    facts = {"l1": lrnr.errors(model, withheld).l1.tolist(), "seconds": seconds}
+    facts = {"l1": model_errors(model, withheld).l1.tolist(), "seconds": seconds}
     (folder / "facts.json").write_text(json.dumps(facts))

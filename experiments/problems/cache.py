@@ -19,13 +19,17 @@ def cached(
     `key` holds everything that the contents depend on. The folder is filled under another name
     and then renamed, so it is either whole or absent, even if the process is killed.
     """
-    digest = hashlib.sha256()
-    for part in key:
-        digest.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
-    root = cache_root(cache)
-    folder = root / f"{name}-{digest.hexdigest()[:12]}"
+    folder = cache_root(cache) / f"{name}-{digest(key)}"
     if not folder.is_dir():
         with drafted(folder, first_wins=True) as draft:
             draft.mkdir()
             fill(draft)
     return folder
+
+
+def digest(parts: Iterable[str | bytes]) -> str:
+    """A short hash of `parts`, which tells ["ab"] from ["a", "b"]."""
+    whole = hashlib.sha256()
+    for part in parts:
+        whole.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())
+    return whole.hexdigest()[:12]
