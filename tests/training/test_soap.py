@@ -2,8 +2,33 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lrnr_jax import scale_by_soap
+from lrnr_jax.training.stacking import arrange, stack, unstack
+
+SHAPES = st.lists(st.sampled_from([0, 1, 2, 7, 33, 90]), max_size=3).map(tuple)
+
+
+@given(st.lists(SHAPES, min_size=1, max_size=4), st.sampled_from([5, 80, 256]))
+def test_stacking_holds_each_entry_once_and_gives_it_back(shapes, block):
+    ends = np.cumsum([np.prod(shape, dtype=int) for shape in shapes])
+    entries = np.arange(1, ends[-1] + 1, dtype=np.float32)
+    leaves = [a.reshape(s) for a, s in zip(np.split(entries, ends[:-1]), shapes, strict=True)]
+
+    @jax.jit
+    def there_and_back(leaves):
+        arrangement = arrange(leaves, block)
+        stacks = stack(leaves, arrangement)
+        return stacks, unstack(stacks, leaves, arrangement)
+
+    stacks, back = there_and_back(leaves)
+    held = np.concatenate([[], *map(np.ravel, stacks)])
+    np.testing.assert_array_equal(np.sort(held[held != 0]), entries)
+    assert all(matrices.shape[1] <= block for matrices in stacks)
+    for leaf, again in zip(leaves, back, strict=True):
+        np.testing.assert_array_equal(again, leaf, strict=True)
 
 
 def test_it_is_adam_until_the_first_new_basis_for_any_shapes():

@@ -1,19 +1,36 @@
 """SOAP (arXiv:2409.11321) as an Optax transformation."""
 
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-_SMALL = 72
+from lrnr_jax.training.stacking import arrange, stack, unstack
+
+# The power iteration is shifted by this share of the trace, which keeps the old directions
+# wherever the gradients span nothing.
+_SHIFT = 1e-7
+# Keeps a Gram matrix of zeros from being divided by zero.
+_LEAST_TRACE = 1e-30
+
+State = TypeVar("State")
 
 
-class Moments(NamedTuple):
-    """For a stack of K matrices: Adam's moments in the eigenbases, and what gives those bases."""
+class StackState(NamedTuple):
+    """What SOAP keeps for a stack of K gradient matrices G.
+
+    Attributes:
+        mean: m, the running mean of G′ = Q_Lᵀ G Q_R.
+        square: v, that of its squared entries.
+        left: The running mean of GGᵀ.
+        right: That of GᵀG.
+        left_basis: Q_L, the eigenvectors of `left` as last estimated.
+        right_basis: Q_R, those of `right`.
+    """
 
     mean: Float[Array, "K m n"]
     square: Float[Array, "K m n"]
@@ -24,10 +41,10 @@ class Moments(NamedTuple):
 
 
 class SoapState(NamedTuple):
-    """The number of updates so far, and the moments of each stack."""
+    """The number of updates so far, and the state of each stack."""
 
-    steps: Array
-    stacks: tuple[Moments, ...]
+    steps: Int[Array, ""]
+    stacks: tuple[StackState, ...]
 
 
 def scale_by_soap(
@@ -62,119 +79,101 @@ def scale_by_soap(
     -0.5
     """
 
-    def init(params: Any) -> SoapState:
+    def init(params: optax.Params) -> SoapState:
         leaves = jax.tree.leaves(params)
-        stacks = _stack(leaves, _plan(leaves, block))
-        return SoapState(jnp.zeros((), jnp.int32), tuple(map(_start, stacks)))
+        stacks = stack(leaves, arrange(leaves, block))
+        return SoapState(jnp.zeros((), jnp.int32), tuple(map(_initial, stacks)))
 
-    def update(updates: Any, state: Any, params: Any = None) -> tuple[Any, SoapState]:
-        leaves, tree = jax.tree.flatten(updates)
-        plan, count = _plan(leaves, block), state.steps + 1
-        steps, stacks = [], []
-        for g, old in zip(_stack(leaves, plan), state.stacks, strict=True):
-            turned = old.left_basis.mT @ g @ old.right_basis
-            mean = b1 * old.mean + (1 - b1) * turned
-            square = b2 * old.square + (1 - b2) * turned**2
-            age = count.astype(g.dtype)
-            ahead = (1 - nesterov) / (1 - b1**age) * mean + nesterov * turned
-            step = ahead / (jnp.sqrt(square / (1 - b2**age)) + eps)
-            steps.append(old.left_basis @ step @ old.right_basis.mT)
-            left, right = _when(
-                count % observe == 0,
-                lambda s, g=g: (
-                    optax.incremental_update(g @ g.mT, s[0], 1 - b2**observe),
-                    optax.incremental_update(g.mT @ g, s[1], 1 - b2**observe),
-                ),
-                (old.left, old.right),
-            )
-            new = old._replace(mean=mean, square=square, left=left, right=right)
-            stacks.append(_when(count % refresh == 0, _renew, new))
-        updates = jax.tree.unflatten(tree, _unstack(steps, leaves, plan))
-        return updates, SoapState(count, tuple(stacks))
+    def update_stack(
+        gradient: Float[Array, "K m n"], old: StackState, count: Int[Array, ""]
+    ) -> tuple[Float[Array, "K m n"], StackState]:
+        rotated = old.left_basis.mT @ gradient @ old.right_basis
+        mean = b1 * old.mean + (1 - b1) * rotated
+        square = b2 * old.square + (1 - b2) * rotated**2
+        age = count.astype(gradient.dtype)
+        momentum = (1 - nesterov) / (1 - b1**age) * mean + nesterov * rotated
+        direction = momentum / (jnp.sqrt(square / (1 - b2**age)) + eps)
+
+        observed = partial(_observed, gradient, 1 - b2**observe)
+        left, right = _when(count % observe == 0, observed, (old.left, old.right))
+        new = old._replace(mean=mean, square=square, left=left, right=right)
+        new = _when(count % refresh == 0, _renewed, new)
+        return old.left_basis @ direction @ old.right_basis.mT, new
+
+    def update(
+        updates: optax.Updates, state: optax.OptState, params: optax.Params | None = None
+    ) -> tuple[optax.Updates, SoapState]:
+        before = cast(SoapState, state)
+        count = before.steps + 1
+        leaves, structure = jax.tree.flatten(updates)
+        arrangement = arrange(leaves, block)
+        directions, states = [], []
+        for gradient, old in zip(stack(leaves, arrangement), before.stacks, strict=True):
+            direction, new = update_stack(gradient, old, count)
+            directions.append(direction)
+            states.append(new)
+        updates = jax.tree.unflatten(structure, unstack(directions, leaves, arrangement))
+        return updates, SoapState(count, tuple(states))
 
     return optax.GradientTransformation(init, update)
 
 
-def _when(due: Array, change: Callable[..., Any], state: Any) -> Any:
-    """`change(state)` if it is due. A loop of one turn or none works in place; `cond` copies."""
-    start: Any = (due, state)
-    return jax.lax.while_loop(lambda c: c[0], lambda c: (False, change(c[1])), start)[1]
+def _initial(matrices: Float[Array, "K m n"]) -> StackState:
+    count, rows, columns = matrices.shape
+    left = jnp.tile(jnp.eye(rows, dtype=matrices.dtype), (count, 1, 1))
+    right = jnp.tile(jnp.eye(columns, dtype=matrices.dtype), (count, 1, 1))
+    return StackState(
+        mean=jnp.zeros_like(matrices),
+        square=jnp.zeros_like(matrices),
+        left=jnp.zeros_like(left),
+        right=jnp.zeros_like(right),
+        left_basis=left,
+        right_basis=right,
+    )
 
 
-def _start(stack: Float[Array, "K m n"]) -> Moments:
-    count, m, n = stack.shape
-    left, right = (jnp.tile(jnp.eye(k, dtype=stack.dtype), (count, 1, 1)) for k in (m, n))
-    return Moments(0 * stack, 0 * stack, 0 * left, 0 * right, left, right)
+def _observed(
+    gradient: Float[Array, "K m n"], share: float, grams: tuple[Array, Array]
+) -> tuple[Float[Array, "K m m"], Float[Array, "K n n"]]:
+    """The running GGᵀ and GᵀG, with `share` of the new gradient's mixed in."""
+    left, right = grams
+    return (
+        share * (gradient @ gradient.mT) + (1 - share) * left,
+        share * (gradient.mT @ gradient) + (1 - share) * right,
+    )
 
 
-def _renew(old: Moments) -> Moments:
+def _renewed(old: StackState) -> StackState:
     """New bases, with the moments carried over to them."""
-    left, rows = _iterate(old.left, old.left_basis)
-    right, columns = _iterate(old.right, old.right_basis)
-    mean = left.mT @ (old.left_basis @ old.mean @ old.right_basis.mT) @ right
+    left_basis, rows = _power_iteration(old.left, old.left_basis)
+    right_basis, columns = _power_iteration(old.right, old.right_basis)
+    mean = left_basis.mT @ (old.left_basis @ old.mean @ old.right_basis.mT) @ right_basis
+    # Squares cannot be rotated. The bases change little, so they only follow the new order.
     square = jax.vmap(lambda v, i, j: v[i][:, j])(old.square, rows, columns)
-    return Moments(mean, square, old.left, old.right, left, right)
+    return old._replace(mean=mean, square=square, left_basis=left_basis, right_basis=right_basis)
 
 
-def _iterate(gram: Float[Array, "K m m"], basis: Float[Array, "K m m"]) -> tuple[Array, Array]:
-    """One power iteration, and the order by eigenvalue in which it took the old columns."""
+def _power_iteration(
+    gram: Float[Array, "K m m"], basis: Float[Array, "K m m"]
+) -> tuple[Float[Array, "K m m"], Int[Array, "K m"]]:
+    """Better eigenvectors of `gram`, and the order by eigenvalue in which it took the old ones."""
     trace = jnp.trace(gram, axis1=1, axis2=2)[:, None, None]
-    # The shift keeps the old directions wherever the gradients span nothing.
-    product = gram / (trace + 1e-30) @ basis + 1e-7 * basis
-    order = jnp.argsort(-(basis * product).sum(axis=1), axis=1)
+    product = gram / (trace + _LEAST_TRACE) @ basis + _SHIFT * basis
+    eigenvalues = (basis * product).sum(axis=1)
+    order = jnp.argsort(-eigenvalues, axis=1)
     # One QR at a time: on a CPU a batched one waits for threads of XLA's pool, and two of them
     # at once can hold every thread and hang.
-    return jax.lax.map(lambda one: jnp.linalg.qr(one[0][:, one[1]])[0], (product, order)), order
+    return jax.lax.map(lambda pair: _orthonormalised(*pair), (product, order)), order
 
 
-class _Place(NamedTuple):
-    """Leaf `leaf` as `blocks` matrices of `rows` by `columns`, its longer side first."""
-
-    leaf: int
-    blocks: int
-    rows: int
-    columns: int
+def _orthonormalised(matrix: Float[Array, "m m"], order: Int[Array, " m"]) -> Float[Array, "m m"]:
+    return jnp.linalg.qr(matrix[:, order])[0]
 
 
-def _plan(leaves: Sequence[Array], block: int) -> list[list[_Place]]:
-    """Which leaves share a stack. Small ones all do, since padding them costs next to nothing."""
-    groups: dict[tuple[int, ...], list[_Place]] = {}
-    for i, leaf in enumerate(leaves):
-        if leaf.size:
-            short, long = sorted(_matrix_shape(leaf))
-            blocks = math.ceil(long / block)
-            rows = math.ceil(long / blocks)
-            key = () if rows <= _SMALL else (math.ceil(rows / 32), math.ceil(short / 16))
-            groups.setdefault(key, []).append(_Place(i, blocks, rows, short))
-    return list(groups.values())
+def _when(due: Array, change: Callable[[State], State], state: State) -> State:
+    """`change(state)` if it is due. A loop of one turn or none works in place; `cond` copies."""
 
+    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
+        return jnp.array(False), change(carry[1])
 
-def _matrix_shape(leaf: Array) -> tuple[int, int]:
-    return math.prod(leaf.shape[:-1]), leaf.shape[-1] if leaf.ndim else 1
-
-
-def _stack(leaves: Sequence[Array], plan: list[list[_Place]]) -> list[Array]:
-    stacks = []
-    for group in plan:
-        rows, columns = max(p.rows for p in group), max(p.columns for p in group)
-        parts = []
-        for place in group:
-            matrix = leaves[place.leaf].reshape(_matrix_shape(leaves[place.leaf]))
-            matrix = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
-            matrix = jnp.pad(matrix, ((0, place.blocks * place.rows - len(matrix)), (0, 0)))
-            padding = ((0, 0), (0, rows - place.rows), (0, columns - place.columns))
-            parts.append(jnp.pad(matrix.reshape(place[1:]), padding))
-        stacks.append(jnp.concatenate(parts))
-    return stacks
-
-
-def _unstack(stacks: list[Array], like: Sequence[Array], plan: list[list[_Place]]) -> list[Array]:
-    leaves = list(like)
-    for stack, group in zip(stacks, plan, strict=True):
-        start = 0
-        for leaf, blocks, rows, columns in group:
-            m, n = _matrix_shape(like[leaf])
-            matrix = stack[start : start + blocks, :rows, :columns].reshape(-1, columns)
-            leaves[leaf] = (matrix[:m] if m >= n else matrix[:n].T).reshape(like[leaf].shape)
-            start += blocks
-    return leaves
+    return jax.lax.while_loop(lambda carry: carry[0], turn, (due, state))[1]
