@@ -2,12 +2,11 @@
 
 import difflib
 import json
-import os
 import tomllib
 from dataclasses import asdict, fields
-from typing import Any
 
-from lrnr_jax.formats.tables.table import read_text
+from lrnr_jax.common.types import Json, PathLike
+from lrnr_jax.formats.tables.text import read_text
 from lrnr_jax.training.config import Config
 
 FORMAT_VERSION = 1
@@ -19,7 +18,7 @@ def as_toml(config: Config) -> str:
     return "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items() if v is not None)
 
 
-def read_settings(path: str | os.PathLike[str]) -> dict[str, Any]:
+def read_settings(path: PathLike) -> Json:
     """The settings in a TOML file, checked, as keyword arguments of `Config`."""
     text = read_text(path)
     try:

@@ -7,12 +7,13 @@ from jaxtyping import Float
 
 from lrnr_jax.data.frame import cell_edges
 
-_LEVELS = 16
+# Each new radius rewrites the data on the device, so it shrinks in stairs.
+_STAIRS = 16
 
 
 def radius_at(start: float, progress: float) -> float:
-    """w₀ (1 - 2 progress)₊ of (4.12), in 16 stairs, since each new radius rewrites the data."""
-    return start * math.ceil(_LEVELS * max(1 - 2 * progress, 0.0)) / _LEVELS
+    """w₀ (1 - 2 progress)₊ of (4.12), rounded up to the next stair."""
+    return start * math.ceil(_STAIRS * max(1 - 2 * progress, 0.0)) / _STAIRS
 
 
 def mollify(
@@ -26,6 +27,7 @@ def mollify(
         return values
     edges = cell_edges(x)
     integral = np.cumsum(np.pad(values * np.diff(edges)[:, None], ((1, 0), (0, 0))), axis=0)
-    left, right = np.maximum(x - radius, edges[0]), np.minimum(x + radius, edges[-1])
-    sums = [np.interp(right, edges, c) - np.interp(left, edges, c) for c in integral.T]
+    left = np.maximum(x - radius, edges[0])
+    right = np.minimum(x + radius, edges[-1])
+    sums = [np.interp(right, edges, field) - np.interp(left, edges, field) for field in integral.T]
     return np.stack(sums, axis=1) / (right - left)[:, None]

@@ -5,15 +5,27 @@ a score: the running mean of its cells' errors, as training met them. A cell of 
 p, among K bins, is weighted by 1 / (Kp), so that the expected loss is that of uniform sampling.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch
 
+# The share of its old score that a bin keeps at each visit.
 _MEMORY = 0.9
+# Scores start well above the errors of a fair fit, so that every bin is visited early on.
+_FIRST_SCORE = 0.1
+# Keeps the chances finite in a frame that is fitted exactly.
+_LEAST_SCORE = 1e-12
+# Each step sums the scores of its frames' bins, and each device holds those of all frames.
+_MOST_BINS_A_FRAME = 512
+_MOST_BINS = 2**21
+_FEWEST_CELLS_A_BIN = 4
 
 
 class Pool(NamedTuple):
@@ -44,6 +56,18 @@ class Origin(NamedTuple):
     weights: Float[Array, "T P"]
 
 
+def batch_shape(config: Config) -> tuple[int, int]:
+    """(T, P): the frames of a batch, and the cells of each, under a resolved `config`."""
+    return config.batch_times or 1, config.batch_points or 1
+
+
+def first_scores(counts: Int[np.ndarray, " frames"]) -> Float[np.ndarray, "frames K"]:
+    """The scores before training, for frames with these numbers of cells."""
+    bins = min(np.median(counts) / _FEWEST_CELLS_A_BIN, _MOST_BINS / len(counts))
+    shape = len(counts), int(np.clip(bins, 1, _MOST_BINS_A_FRAME))
+    return np.full(shape, _FIRST_SCORE, np.float32)
+
+
 def draw(
     key: PRNGKeyArray,
     pool: Pool,
@@ -53,24 +77,45 @@ def draw(
     importance: float,
 ) -> tuple[Batch, Origin]:
     """A batch of `shape` = (T, P), with the share `importance` of its cells drawn by score."""
-    (times, points), bins = shape, scores.shape[1]
-    noise = jax.random.uniform(key, (times, 2 * points + 1), scores.dtype)
-    slots = _below(_strata(noise[:, 0]) * pool.used, pool.used)
-    frames, counts, u = pool.frames[slots], pool.counts[slots, None], _strata(noise[:, 1::2])
+    times, points = shape
+    bins = scores.shape[1]
+    # One call gives all the noise: for the frame, and for each cell's bin and place in it.
+    noise = jax.random.uniform(key, (times, 1 + 2 * points), scores.dtype)
+    slots = _index(_strata(noise[:, 0]), pool.used)
+    frames = pool.frames[slots]
+    quantiles = _strata(noise[:, 1::2])
 
     if importance:
-        score = scores[frames] + 1e-12
-        chance = (1 - importance) / bins + importance * score / score.sum(axis=1, keepdims=True)
-        find = jax.vmap(lambda cdf, u: jnp.searchsorted(cdf, u, method="scan_unrolled"))
-        chosen = _below(find(jnp.cumsum(chance, axis=1), u), bins)
-        u = (chosen + noise[:, 2::2]) / bins
-        correction = 1 / (bins * jnp.take_along_axis(chance, chosen, axis=1))
+        chosen, chances = _bins_by_score(scores[frames], quantiles, importance)
+        along_curve = (chosen.astype(noise.dtype) + noise[:, 2::2]) / bins
+        correction = 1 / (bins * chances)
     else:
-        chosen, correction = _below(u * bins, bins), jnp.ones_like(u)
+        chosen = _index(quantiles, bins)
+        along_curve = quantiles
+        correction = jnp.ones_like(quantiles)
 
-    cells = pool.cells[pool.starts[slots, None] + _below(u * counts, counts)]
-    x, y, weights = cells[..., :dimension], cells[..., dimension:-1], cells[..., -1]
-    return Batch(pool.inputs[slots], x, y, weights * correction), Origin(frames, chosen, weights)
+    cells = pool.cells[pool.starts[slots, None] + _index(along_curve, pool.counts[slots, None])]
+    weights = cells[..., -1]
+    batch = Batch(
+        inputs=pool.inputs[slots],
+        points=cells[..., :dimension],
+        values=cells[..., dimension:-1],
+        weights=weights * correction,
+    )
+    return batch, Origin(frames, chosen, weights)
+
+
+def _bins_by_score(
+    scores: Float[Array, "T K"], quantiles: Float[Array, "T P"], importance: float
+) -> tuple[Int[Array, "T P"], Float[Array, "T P"]]:
+    """The bin at each quantile of its frame's distribution, and that bin's chance."""
+    bins = scores.shape[1]
+    scores = scores + _LEAST_SCORE
+    chances = (1 - importance) / bins + importance * scores / scores.sum(axis=1, keepdims=True)
+    search = jax.vmap(partial(jnp.searchsorted, method="scan_unrolled"))
+    # Rounding can leave the last sum just under 1, and a quantile beyond it.
+    chosen = jnp.minimum(search(jnp.cumsum(chances, axis=1), quantiles), bins - 1)
+    return chosen, jnp.take_along_axis(chances, chosen, axis=1)
 
 
 def rescore(
@@ -78,9 +123,9 @@ def rescore(
 ) -> Float[Array, "frames K"]:
     """Move the scores of the bins just visited towards the errors met there."""
     place = (origin.frames[:, None], origin.bins)
-    new = _MEMORY * scores[place] + (1 - _MEMORY) * residuals * origin.weights
+    new = _MEMORY * scores[place] + (1 - _MEMORY) * residuals.astype(scores.dtype) * origin.weights
     # Of several visits to one bin the largest counts, so the result has no order to depend on.
-    return scores.at[place].set(0).at[place].max(new.astype(scores.dtype))
+    return scores.at[place].set(0).at[place].max(new)
 
 
 def _strata(noise: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
@@ -89,5 +134,7 @@ def _strata(noise: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
     return (index + noise) / noise.shape[-1]
 
 
-def _below(value: Array, limit: Array | int) -> Array:
-    return jnp.minimum(value.astype(jnp.int32), limit - 1)
+def _index(share: Float[Array, "*shape"], count: Array | int) -> Int[Array, "*shape"]:
+    """Which of `count` equal parts of [0, 1] holds `share`."""
+    scaled = share * jnp.asarray(count, share.dtype)
+    return jnp.minimum(scaled.astype(jnp.int32), count - 1)
