@@ -5,8 +5,11 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.network.factors import Layer
-from lrnr_jax.training.losses import curvature, huber_misfit, wander
+from lrnr_jax.training.losses import huber_misfit
 from lrnr_jax.training.mollifier import mollify, radius_at
+from lrnr_jax.training.smoothness import curvature, wander
+
+KEY = jax.random.key(0)
 
 
 def test_misfit_is_equation_4_6():
@@ -45,7 +48,8 @@ def test_the_start_is_orthonormal_and_linear_coefficients_have_no_curvature():
     shape = {"widths": [1, 9, 2], "ranks": [(4, 4), (3, 0)], "activations": ["tanh"]}
     network, times = lrnr.init(0, **shape, hyper_widths=()), jnp.linspace(-1, 1, 8)[:, None]
     assert lrnr.orthogonality(network.factors) < 1e-12
-    assert curvature(network, times) < 1e-5 < 1e-2 < curvature(lrnr.init(0, **shape), times)
+    assert curvature(network, times, KEY) < 1e-5
+    assert curvature(lrnr.init(0, **shape), times, KEY) > 1e-2
 
 
 def test_wander_is_the_third_derivative_by_the_parameter_alone(monkeypatch):
@@ -56,7 +60,7 @@ def test_wander_is_the_third_derivative_by_the_parameter_alone(monkeypatch):
         return self.gains[None] * (2 * mu**3 + 5 * t * mu**2 + t**5)
 
     monkeypatch.setattr(type(network), "coefficients", polynomial)
-    assert wander(network, jnp.ones((3, 2))) == pytest.approx(12**2, 1e-3)
+    assert wander(network, jnp.ones((3, 2)), KEY) == pytest.approx(12**2, 1e-3)
 
 
 def test_the_mollifier_turns_a_jump_into_the_exact_ramp():
@@ -91,3 +95,18 @@ def test_each_part_of_the_network_moves_at_its_own_rate():
     moved = jax.tree.map(lambda a, b: abs(a - b).max(), step()[0].network.params, network.params)
     found = [*(layer.U for layer in moved.factors), moved.theta["layer1"]]
     np.testing.assert_allclose(found, [0.005, 0.01, 0.005, 0.03], rtol=1e-3)
+
+
+def test_the_key_moves_the_penalties_and_nothing_else():
+    network = lrnr.init(0, widths=[1, 4, 1], ranks=[(2, 1)] * 2, activations=["tanh"], inputs=2)
+    batch = lrnr.Batch(*map(jnp.ones, [(3, 2), (3, 5, 1), (3, 5, 1), (3, 5)]))
+
+    @jax.jit
+    def losses(key):
+        plain = lrnr.Config(parameter_smoothness=0)
+        configs = plain, lrnr.Config(smoothness=1, parameter_smoothness=0)
+        return jnp.array([lrnr.loss(network, batch, config, key=key)[0] for config in configs])
+
+    first, other = losses(KEY), losses(jax.random.key(1))
+    assert (first == other).tolist() == [True, False]
+    assert (losses(None) == first).all()

@@ -4,11 +4,17 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PRNGKeyArray
 
 from lrnr_jax.network.factors import Factors, coefficient_slices
 from lrnr_jax.network.meta import Network
 from lrnr_jax.training.config import Config
+from lrnr_jax.training.smoothness import curvature, wander
+
+# Keys are of this kind whatever JAX's default is, so that a seed always gives the same fit.
+KEY_KIND = "threefry2x32"
+# Keeps the rounded corner differentiable where the error is exactly zero.
+_LEAST_DELTA = 1e-12
 
 
 class Batch(NamedTuple):
@@ -37,20 +43,24 @@ def misfit(
 ) -> Float[Array, ""]:
     """‖ŷ - y‖_q^q / ‖y‖_q^q of (4.6), with a weight a cell; the mean of |ŷ|^q if y is zero."""
     w = jnp.ones_like(observed) if weights is None else weights[..., None]
-    norm = jnp.mean(w * abs(observed) ** q)
-    return jnp.mean(w * abs(predicted - observed) ** q) / jnp.where(norm > 0, norm, 1)
+    return _relative(jnp.mean(w * abs(predicted - observed) ** q), jnp.mean(w * abs(observed) ** q))
 
 
 def huber_misfit(predicted: Float[Array, "T P C"], batch: Batch, share: float) -> Float[Array, ""]:
     """The ℓ1 misfit with √(e² + δ²) - δ for |e|, where δ is `share` of the mean of |e|.
 
-    Under ℓ1 a cell pulls as hard when it is all but right, which is only noise in the gradient.
-    δ shrinks with the error, and counts as a constant in derivatives.
+    The ℓ1 gradient has the same size for tiny errors as for large ones, which adds noise. δ
+    shrinks with the error, and counts as a constant in derivatives.
     """
-    w, error = batch.weights[..., None], predicted - batch.values
-    delta = jax.lax.stop_gradient(share * jnp.mean(w * abs(error))) + 1e-12
-    norm = jnp.mean(w * abs(batch.values))
-    return jnp.mean(w * (jnp.sqrt(error**2 + delta**2) - delta)) / jnp.where(norm > 0, norm, 1)
+    w = batch.weights[..., None]
+    error = predicted - batch.values
+    delta = jax.lax.stop_gradient(share * jnp.mean(w * abs(error))) + _LEAST_DELTA
+    rounded = jnp.sqrt(error**2 + delta**2) - delta
+    return _relative(jnp.mean(w * rounded), jnp.mean(w * abs(batch.values)))
+
+
+def _relative(size: Float[Array, ""], norm: Float[Array, ""]) -> Float[Array, ""]:
+    return size / jnp.where(norm > 0, norm, 1)
 
 
 def sparsity(factors: Factors, s: Float[Array, "T n"], gamma: float) -> Float[Array, ""]:
@@ -59,8 +69,9 @@ def sparsity(factors: Factors, s: Float[Array, "T n"], gamma: float) -> Float[Ar
     It takes magnitudes, since signed coefficients would evade it by turning negative.
     """
     starts = {part.start for pair in coefficient_slices(factors) for part in pair}
-    within = jnp.array([[j not in starts for j in range(1, s.shape[1])]], s.dtype)
-    return (within * jax.nn.relu(gamma * abs(s[:, 1:]) - abs(s[:, :-1]))).sum(axis=1).mean()
+    same_part = jnp.array([[j not in starts for j in range(1, s.shape[1])]], s.dtype)
+    excess = jax.nn.relu(gamma * abs(s[:, 1:]) - abs(s[:, :-1]))
+    return (same_part * excess).sum(axis=1).mean()
 
 
 def orthogonality(factors: Factors) -> Float[Array, ""]:
@@ -84,8 +95,10 @@ def _defect(stack: Float[Array, "K m n"]) -> Float[Array, ""]:
 @_defect.defjvp
 def _defect_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     # The gap is symmetric, which saves one of the two products that autodiff would make.
-    (stack,), (change,) = primals, tangents
-    gap, size = _gap(stack), stack[0].size
+    (stack,) = primals
+    (change,) = tangents
+    gap = _gap(stack)
+    size = stack[0].size
     return (gap**2).sum() / size, (4 / size * (stack @ gap) * change).sum()
 
 
@@ -93,61 +106,63 @@ def _gap(stack: Float[Array, "K m n"]) -> Float[Array, "K n n"]:
     return stack.mT @ stack - jnp.eye(stack.shape[2], dtype=stack.dtype)[None]
 
 
-def curvature(network: Network, inputs: Float[Array, "T k"]) -> Float[Array, ""]:
-    """The mean square of d²f/dt², by differences at times spread over the whole range.
-
-    The times move with the batch, so that no bend can hide between them.
-    """
-    count, step = len(inputs), 1 / 64
-    offset = (997 * inputs[:, 0].sum() + 31 * network.params.theta["layer0"].sum()) % 1
-    times = 2 * (jnp.arange(count, dtype=inputs.dtype) + jax.lax.stop_gradient(offset)) / count - 1
-    rows = jnp.concatenate([inputs.at[:, 0].set(times + k * step) for k in (-1, 0, 1)])
-    before, at, after = jnp.split(network.coefficients(rows) / network.gains[None], 3)
-    return jnp.mean(((before - 2 * at + after) / step**2) ** 2)
-
-
-def wander(network: Network, inputs: Float[Array, "T k"]) -> Float[Array, ""]:
-    """The mean square of f's third derivative by μ, along random lines at random times.
-
-    It costs nothing to be quadratic in μ, so a few runs along a parameter give the plainest curve.
-    """
-    step, moving = 0.5, inputs[:, 0].sum() + network.params.theta["layer0"].sum()
-    key = jax.random.key(jax.lax.stop_gradient(moving).astype(jnp.float32).view(jnp.int32))
-    centres, lines = jax.random.uniform(key, (2, 16, inputs.shape[1]), inputs.dtype, -1, 1)
-    lines = lines.at[:, 0].set(0)
-    lines /= jnp.linalg.norm(lines, axis=1, keepdims=True) + 1e-12
-    rows = jnp.concatenate([centres + k * step * lines for k in (-1.5, -0.5, 0.5, 1.5)])
-    a, b, c, d = jnp.split(network.coefficients(rows) / network.gains[None], 4)
-    return jnp.mean(((d - 3 * c + 3 * b - a) / step**3) ** 2)
-
-
 def data_misfit(
     predicted: Float[Array, "T P C"], batch: Batch, config: Config, alpha: Array | float
 ) -> tuple[Float[Array, ""], Float[Array, "T P"]]:
     """The misfit that `config` chooses, mixed by α as in (4.13), and each cell's mean |error|."""
-    l1, mse = (misfit(predicted, batch.values, q, batch.weights) for q in (1, 2))
+    mse = misfit(predicted, batch.values, 2, batch.weights)
     if config.huber:
         l1 = huber_misfit(predicted, batch, config.huber)
-    value = {"l1": l1, "mse": mse, "switch": alpha * l1 + (1 - alpha) * mse}[config.misfit or "l1"]
-    return value, abs(predicted - batch.values).mean(axis=-1)
+    else:
+        l1 = misfit(predicted, batch.values, 1, batch.weights)
+    residuals = abs(predicted - batch.values).mean(axis=-1)
+    if config.misfit == "switch":
+        alpha = jnp.asarray(alpha, l1.dtype)
+        return alpha * l1 + (1 - alpha) * mse, residuals
+    return mse if config.misfit == "mse" else l1, residuals
+
+
+def seeded_key(seed: int) -> PRNGKeyArray:
+    """The key of a fit with this seed."""
+    return jax.random.key(seed, impl=KEY_KIND)
 
 
 def loss(
-    network: Network, batch: Batch, config: Config, alpha: Array | float = 1.0
+    network: Network,
+    batch: Batch,
+    config: Config,
+    alpha: Array | float = 1.0,
+    *,
+    key: PRNGKeyArray | None = None,
 ) -> tuple[Float[Array, ""], Terms]:
-    """The loss (4.10) of one batch, and its parts. α matters only if the misfit switches."""
+    """The loss (4.10) of one batch, and its parts.
+
+    Args:
+        network: The network to judge.
+        batch: The cells to judge it on.
+        config: It gives the kind of misfit, and the weight of each term.
+        alpha: α of (4.13), which matters only if the misfit switches.
+        key: Chooses where `smoothness` and `parameter_smoothness` are measured. Pass a new one
+            at each step; by default the places follow from `config.seed`, and stay the same.
+    """
     s = network.coefficients(batch.inputs)
     fit, residuals = data_misfit(network.evaluate(s, batch.points), batch, config, alpha)
     terms = Terms(
-        fit, orthogonality(network.factors), sparsity(network.factors, s, config.gamma), residuals
+        misfit=fit,
+        orthogonality=orthogonality(network.factors),
+        sparsity=sparsity(network.factors, s, config.gamma),
+        residuals=residuals,
     )
+    time_key, parameter_key = jax.random.split(seeded_key(config.seed) if key is None else key)
     total = fit
     if config.orthogonality:
         total += config.orthogonality * terms.orthogonality
     if config.sparsity:
         total += config.sparsity * terms.sparsity
     if config.smoothness:
-        total += config.smoothness * curvature(network, batch.inputs)
+        total += config.smoothness * curvature(network, jnp.asarray(batch.inputs), time_key)
     if config.parameter_smoothness and batch.inputs.shape[1] > 1:
-        total += config.parameter_smoothness * wander(network, batch.inputs)
+        total += config.parameter_smoothness * wander(
+            network, jnp.asarray(batch.inputs), parameter_key
+        )
     return total, terms

@@ -1,23 +1,38 @@
 """One training step, as a pure function of one state pytree."""
 
+import inspect
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from functools import partial
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import optax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.losses import Batch, Terms, loss
-from lrnr_jax.training.soap import scale_by_soap
-
-Objective = Callable[[Any, Batch, Config, Array], tuple[Array, Terms]]
-
-_WARM_UP_STEPS = 200
+from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
+from lrnr_jax.training.optimisers import descent, direction, linear_rate, plateau_rule
 
 
-class TrainState(NamedTuple):
+class Trainable(Protocol):
+    """A `Network`, or any other pytree whose weights can be read and replaced."""
+
+    @property
+    def params(self) -> optax.Params:
+        """The weights."""
+
+    def with_params(self, params: optax.Params) -> Self:
+        """The same network with other weights."""
+
+
+Net = TypeVar("Net", bound=Trainable)
+
+# A function of the network, the batch, the config and α, as `loss` is. It may also take `key=`.
+Objective = Callable[..., tuple[Array, Terms]]
+
+
+class TrainState(NamedTuple, Generic[Net]):
     """Everything that a step changes.
 
     Attributes:
@@ -30,13 +45,13 @@ class TrainState(NamedTuple):
         step: Steps taken.
     """
 
-    network: Any
-    optimiser: Any
+    network: Net
+    optimiser: optax.OptState
     peak_rate: Float[Array, ""]
-    plateau: Any
+    plateau: optax.contrib.ReduceLROnPlateauState
     alpha: Float[Array, ""]
     epoch_misfit: Float[Array, ""]
-    step: Array
+    step: Int[Array, ""]
 
 
 class StepReport(NamedTuple):
@@ -47,30 +62,31 @@ class StepReport(NamedTuple):
     rate: Float[Array, ""]
 
 
-def train_state(network: Any, config: Config) -> TrainState:
+def train_state(network: Net, config: Config) -> TrainState[Net]:
     """The state before the first step. `config` must set `learning_rate`."""
     if config.learning_rate is None:
         raise ValueError("config.learning_rate is not set; 5e-3 suits SOAP at width 128")
     return TrainState(
-        network,
-        _optimiser(config).init(network.params),
-        jnp.float32(config.learning_rate),
-        _plateau(1).init(network.params),
-        jnp.float32(config.misfit in (None, "l1")),
-        jnp.float32(0),
-        jnp.int32(0),
+        network=network,
+        optimiser=direction(config).init(network.params),
+        peak_rate=jnp.float32(config.learning_rate),
+        plateau=_fresh_plateau(network),
+        alpha=jnp.float32(config.misfit in (None, "l1")),
+        epoch_misfit=jnp.float32(0),
+        step=jnp.int32(0),
     )
 
 
 def train_step(
-    state: TrainState,
+    state: TrainState[Net],
     batch: Batch,
     config: Config,
     *,
-    progress: Array | None = None,
+    progress: Array | float | None = None,
     epoch: int = 1,
     objective: Objective = loss,
-) -> tuple[TrainState, StepReport]:
+    key: PRNGKeyArray | None = None,
+) -> tuple[TrainState[Net], StepReport]:
     """One update of U, V, B and Θ. Jit it with `config` static or closed over.
 
     Args:
@@ -79,59 +95,58 @@ def train_step(
         config: As for `train_state`; for the linear schedule it must set `steps`.
         progress: The share of the fit that is done, in place of `state.step / config.steps`.
         epoch: Steps in an epoch. The plateau rule and the misfit switch act once in each.
-        objective: A loss with the signature of `loss`.
+        objective: A loss with the signature of `loss`, with or without its `key`.
+        key: For the objective. By default it follows from `config.seed` and `state.step`.
     """
-    network, count = state.network, state.step + 1
-    (value, terms), gradient = jax.value_and_grad(
-        lambda params: objective(network.with_params(params), batch, config, state.alpha),
-        has_aux=True,
-    )(network.params)
-    updates, optimiser = _optimiser(config).update(gradient, state.optimiser)
+    if "key" in inspect.signature(objective).parameters:
+        key = jax.random.fold_in(seeded_key(config.seed), state.step) if key is None else key
+        objective = partial(objective, key=key)
+    network = state.network
 
-    plateau = state.plateau
+    def loss_of(params: optax.Params) -> tuple[Array, Terms]:
+        return objective(network.with_params(params), batch, config, state.alpha)
+
+    (value, terms), gradient = jax.value_and_grad(loss_of, has_aux=True)(network.params)
+    directions, optimiser = direction(config).update(gradient, state.optimiser)
+
     if config.schedule == "plateau":
-        _, plateau = _plateau(epoch).update({}, plateau, value=value)
-        rate = state.peak_rate * plateau.scale
+        _, plateau = plateau_rule(epoch).update({}, state.plateau, value=value)
+        state = state._replace(plateau=cast(optax.contrib.ReduceLROnPlateauState, plateau))
+        rate = state.peak_rate * state.plateau.scale
     else:
-        if progress is None:
-            if config.steps is None:
-                raise ValueError("the linear schedule needs config.steps, or progress=")
-            progress = state.step / config.steps
-        # A short fit warms up over its first tenth.
-        warm = jnp.minimum(jnp.maximum(count / _WARM_UP_STEPS, 10 * progress), 1)
-        rate = state.peak_rate * warm * jnp.maximum(1 - progress, 0)
+        rate = linear_rate(state.peak_rate, state.step + 1, _progress(state, config, progress))
 
-    def descend(path: Any, old: Array, update: Array) -> Array:
-        return old - (_relative_rate(path, network, config) * rate).astype(old.dtype) * update
-
-    network = network.with_params(jax.tree.map_with_path(descend, network.params, updates))
-
-    alpha, total = state.alpha, state.epoch_misfit
-    if config.misfit == "switch":
-        total, ended = total + terms.misfit.astype(total.dtype), count % epoch == 0
-        switch = ended & (alpha == 0) & (total / epoch < config.switch_threshold)
-        plateau = optax.tree.where(switch, _plateau(epoch).init(network.params), plateau)
-        alpha, total = jnp.where(switch, 1, alpha), jnp.where(ended, 0, total)
-    new = TrainState(network, optimiser, state.peak_rate, plateau, alpha, total, count)
-    return new, StepReport(value, terms, rate)
-
-
-def _relative_rate(path: Any, network: Any, config: Config) -> float:
-    """The rate of the weights at `path` in `network.params`, as a multiple of the common one."""
-    part = getattr(path[0], "name", "")
-    if part == "factors" and path[1].idx in (0, len(network.params.factors) - 1):
-        return config.outer_rate
-    return config.hyper_rate if part == "theta" else 1.0
-
-
-def _optimiser(config: Config) -> optax.GradientTransformation:
-    if config.optimizer == "soap":
-        return scale_by_soap(0.98, nesterov=0.03, refresh=40, observe=4)
-    return optax.scale_by_adam() if config.optimizer == "adam" else scale_by_soap()
-
-
-def _plateau(epoch: int) -> optax.GradientTransformationExtraArgs:
-    """The paper's rule (§4.3.3). Optax counts updates, so it averages an epoch of them."""
-    return optax.contrib.reduce_on_plateau(
-        factor=0.98, patience=10, rtol=1e-3, accumulation_size=epoch
+    params = optax.apply_updates(network.params, descent(directions, rate, config))
+    state = state._replace(
+        network=network.with_params(params), optimiser=optimiser, step=state.step + 1
     )
+    if config.misfit == "switch":
+        state = _after_switch(state, terms.misfit, config.switch_threshold, epoch)
+    return state, StepReport(value, terms, rate)
+
+
+def _progress(state: TrainState[Net], config: Config, given: Array | float | None) -> Array:
+    if given is not None:
+        return jnp.asarray(given, jnp.float32)
+    if config.steps is None:
+        raise ValueError("the linear schedule needs config.steps, or progress=")
+    return state.step.astype(jnp.float32) / config.steps
+
+
+def _after_switch(
+    state: TrainState[Net], misfit: Float[Array, ""], threshold: float, epoch: int
+) -> TrainState[Net]:
+    """(4.13): α becomes 1 for good once an epoch's mean misfit is under the threshold."""
+    total = state.epoch_misfit + misfit.astype(state.epoch_misfit.dtype)
+    ended = state.step % epoch == 0
+    switches = ended & (state.alpha == 0) & (total / epoch < threshold)
+    return state._replace(
+        # The loss jumps at the switch, so its best value so far means nothing.
+        plateau=optax.tree.where(switches, _fresh_plateau(state.network), state.plateau),
+        alpha=jnp.where(switches, 1, state.alpha),
+        epoch_misfit=jnp.where(ended, 0, total),
+    )
+
+
+def _fresh_plateau(network: Trainable) -> optax.contrib.ReduceLROnPlateauState:
+    return cast(optax.contrib.ReduceLROnPlateauState, plateau_rule(1).init(network.params))
