@@ -4,7 +4,7 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -12,6 +12,8 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from lrnr_jax.training.config import Config
+
+Tree = TypeVar("Tree")
 
 
 def make_mesh(config: Config, only: Any = None) -> Mesh:
@@ -46,6 +48,13 @@ def sum_over_hosts(array: np.ndarray) -> np.ndarray:
     return np.array(bits).view(float).sum(axis=0)
 
 
+def largest_on_hosts(*numbers: float) -> list[float]:
+    """The largest value that any process has for each of `numbers`."""
+    table = np.zeros((jax.process_count(), len(numbers)))
+    table[jax.process_index()] = numbers
+    return sum_over_hosts(table).max(axis=0).tolist()
+
+
 def alike_on_hosts(facts: object) -> bool:
     """Whether `facts` prints the same in every process."""
     checksums = np.zeros(jax.process_count())
@@ -67,27 +76,32 @@ def watching_hosts() -> Iterator[None]:
         ) from error
 
 
-def replicate(tree: Any, mesh: Mesh) -> Any:
+def replicate(tree: Tree, mesh: Mesh) -> Tree:
     """Copy arrays that are the same in every process to each device of the mesh."""
     return _place(jax.tree.map(np.asarray, tree), NamedSharding(mesh, PartitionSpec()))
 
 
-def by_host(tree: Any, mesh: Mesh) -> Any:
+def by_host(tree: Tree, mesh: Mesh) -> Tree:
     """Make each process's arrays one row of a new first axis, held on its own devices."""
     rows = jax.tree.map(lambda array: np.asarray(array)[None], tree)
     return _place(rows, NamedSharding(mesh, PartitionSpec("host")))
 
 
-def _place(tree: Any, sharding: NamedSharding) -> Any:
+def _place(tree: Tree, sharding: NamedSharding) -> Tree:
     return jax.tree.map(lambda a: jax.make_array_from_process_local_data(sharding, a), tree)
 
 
-def shard_batch(batch: Any, mesh: Mesh) -> Any:
+def shard_batch(batch: Tree, mesh: Mesh) -> Tree:
     """Inside `jit`: split the first axis of a batch over all devices."""
     sharding = NamedSharding(mesh, PartitionSpec(("host", "device")))
     return jax.lax.with_sharding_constraint(batch, sharding)
 
 
-def to_host(tree: Any) -> Any:
+def everywhere(tree: Tree, mesh: Mesh) -> Tree:
+    """Inside `jit`: have every device hold all of each array."""
+    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+
+
+def to_host(tree: Tree) -> Tree:
     """NumPy copies of replicated arrays."""
     return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), tree)

@@ -4,6 +4,9 @@ import sys
 
 from tqdm import tqdm
 
+# tqdm counts in whole numbers.
+_TICKS = 1000
+
 
 class Progress:
     """Shows how far a fit is. By default it appears on a terminal only, so logs stay clean."""
@@ -12,8 +15,8 @@ class Progress:
         if shown is None:
             shown = sys.stderr is not None and sys.stderr.isatty()
         self._bar = tqdm(
-            total=1000,
-            initial=int(1000 * done),
+            total=_TICKS,
+            initial=int(_TICKS * done),
             disable=not shown,
             leave=False,
             smoothing=0,
@@ -23,7 +26,7 @@ class Progress:
     def show(self, done: float, step: int, loss: float) -> None:
         """Report that the share `done` of the fit is over."""
         self._bar.set_postfix_str(f"step {step}, loss {loss:.2e}", refresh=False)
-        self._bar.update(int(1000 * min(done, 1)) - self._bar.n)
+        self._bar.update(int(_TICKS * min(done, 1)) - self._bar.n)
 
     def close(self) -> None:
         """Remove the bar."""

@@ -1,24 +1,28 @@
-"""Many training steps inside one jitted scan, with nothing crossing to the host."""
+"""Many training steps inside one jitted loop, with nothing crossing to the host."""
 
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
-from jaxtyping import Array, Float, UInt32
+from jax.sharding import Mesh
+from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
-from lrnr_jax.runtime.devices import shard_batch
+from lrnr_jax.runtime.devices import everywhere, shard_batch
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.sampling import Origin, Pool, draw, rescore
+from lrnr_jax.training.losses import KEY_KIND, Batch
+from lrnr_jax.training.sampling import Origin, Pool, batch_shape, draw, rescore
 from lrnr_jax.training.step import Objective, TrainState, train_step
 
 MEASURES = ("loss", "misfit", "orthogonality", "sparsity", "rate", "alpha")
 
+# Batches take their keys from the numbers below 2³¹, so this one is free for the penalties.
+_PENALTY_STREAM = 2**31
+
 
 class Carry(NamedTuple):
-    """The training state, and the sampler's scores and key."""
+    """The training state, the sampler's scores, and the words of the fit's key."""
 
     state: TrainState
     scores: Float[Array, "frames K"]
@@ -28,9 +32,9 @@ class Carry(NamedTuple):
 class Span(NamedTuple):
     """How many steps to take, the share of the fit done before them, and that of each."""
 
-    steps: Array
-    progress: Array
-    pace: Array
+    steps: Int[Array, ""]
+    progress: Float[Array, ""]
+    pace: Float[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -45,36 +49,25 @@ class Plan:
     length: int
 
     def __post_init__(self) -> None:
-        # Fits that differ only in these share one compilation.
-        plain = replace(self.config, steps=None, seconds=None, seed=0, learning_rate=1.0)
-        object.__setattr__(self, "config", replace(plain, mollifier=0.0, volume_power=0.0))
+        # The compiled steps read none of these, so fits that differ only in them share it.
+        shared = replace(
+            self.config,
+            steps=None,
+            seconds=None,
+            seed=0,
+            learning_rate=1.0,
+            mollifier=0.0,
+            volume_power=0.0,
+        )
+        object.__setattr__(self, "config", shared)
 
 
 @partial(jax.jit, static_argnums=0)
 def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, Float[Array, " 6"]]:
     """Take `span.steps` steps, and return the means of `MEASURES`, or NaN if any weight is."""
-    config, hosts = plan.config, len(pool.used)
-    shape = ((config.batch_times or 1) // hosts, config.batch_points or 1)
 
     def step(carry: Carry, i: Array) -> tuple[Carry, Array]:
-        state, scores, key = carry
-        keys = jax.vmap(partial(jax.random.fold_in, key))(state.step * hosts + jnp.arange(hosts))
-        drawn = jax.vmap(
-            lambda key, pool: draw(key, pool, scores, shape, plan.dimension, config.importance)
-        )(keys, pool)
-        batch, origin = jax.tree.map(lambda a: a.reshape(-1, *a.shape[2:]), drawn)
-        state, report = train_step(
-            state,
-            shard_batch(batch, plan.mesh),
-            config,
-            progress=span.progress + i * span.pace,
-            epoch=plan.epoch,
-            objective=plan.objective,
-        )
-        if config.importance:
-            scores = rescore(scores, *_gathered(origin, report.terms.residuals, plan.mesh))
-        measures = (report.loss, *report.terms[:3], report.rate, carry.state.alpha)
-        return Carry(state, scores, key), jnp.array(measures, jnp.float32)
+        return _step(plan, carry, pool, span.progress + i.astype(span.pace.dtype) * span.pace)
 
     def rest(carry: Carry, i: Array) -> tuple[Carry, Array]:
         return carry, jnp.zeros(len(MEASURES), jnp.float32)
@@ -84,9 +77,49 @@ def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, 
         carry,
         jnp.arange(plan.length, dtype=jnp.int32),
     )
+    means = measures.sum(axis=0) / span.steps.astype(measures.dtype)
     weights = jnp.concatenate([a.ravel() for a in jax.tree.leaves(carry.state.network.params)])
-    means = jnp.where(jnp.isfinite(weights).all(), measures.sum(axis=0) / span.steps, jnp.nan)
-    return _everywhere((carry, means), plan.mesh)
+    return everywhere((carry, jnp.where(jnp.isfinite(weights).all(), means, jnp.nan)), plan.mesh)
+
+
+def _step(
+    plan: Plan, carry: Carry, pool: Pool, progress: Float[Array, ""]
+) -> tuple[Carry, Float[Array, " 6"]]:
+    """Draw a batch, train on it, and note its errors in the scores."""
+    key = jax.random.wrap_key_data(carry.key, impl=KEY_KIND)
+    batch, origin = _draw_on_hosts(plan, carry, pool, key)
+    penalty_key = jax.random.fold_in(key, jnp.uint32(_PENALTY_STREAM))
+    state, report = train_step(
+        carry.state,
+        shard_batch(batch, plan.mesh),
+        plan.config,
+        progress=progress,
+        epoch=plan.epoch,
+        objective=plan.objective,
+        key=jax.random.fold_in(penalty_key, carry.state.step),
+    )
+    terms = report.terms
+    scores = carry.scores
+    if plan.config.importance:
+        scores = rescore(scores, *_gathered(origin, terms.residuals, plan.mesh))
+    measures = {"loss": report.loss, "rate": report.rate, "alpha": carry.state.alpha}
+    measures |= terms._asdict()
+    row = jnp.stack([measures[name].astype(jnp.float32) for name in MEASURES])
+    return Carry(state, scores, carry.key), row
+
+
+def _draw_on_hosts(plan: Plan, carry: Carry, pool: Pool, key: PRNGKeyArray) -> tuple[Batch, Origin]:
+    """One batch, of which each host draws its share of the frames from its own pool."""
+    hosts = len(pool.used)
+    frames, points = batch_shape(plan.config)
+    shape = (frames // hosts, points)
+
+    def draw_share(host: Array, own: Pool) -> tuple[Batch, Origin]:
+        own_key = jax.random.fold_in(key, carry.state.step * hosts + host)
+        return draw(own_key, own, carry.scores, shape, plan.dimension, plan.config.importance)
+
+    shares = jax.vmap(draw_share)(jnp.arange(hosts, dtype=jnp.int32), pool)
+    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), shares)
 
 
 def _gathered(
@@ -95,12 +128,8 @@ def _gathered(
     """What `rescore` takes, on every device. It travels as one array, to cost one exchange."""
     if mesh.size == 1:
         return origin, residuals
-    errors = (residuals * origin.weights).astype(jnp.float32)
+    errors = residuals.astype(jnp.float32) * origin.weights
     columns = [origin.frames[:, None], origin.bins, errors.view(jnp.int32)]
-    packed = _everywhere(shard_batch(jnp.concatenate(columns, axis=1), mesh), mesh)
-    bins, bits = jnp.split(packed[:, 1:], 2, axis=1)
-    return Origin(packed[:, 0], bins, jnp.ones_like(errors)), bits.view(jnp.float32)
-
-
-def _everywhere(tree: Any, mesh: Mesh) -> Any:
-    return jax.lax.with_sharding_constraint(tree, NamedSharding(mesh, PartitionSpec()))
+    packed = everywhere(shard_batch(jnp.concatenate(columns, axis=1), mesh), mesh)
+    bins, error_bits = jnp.split(packed[:, 1:], 2, axis=1)
+    return Origin(packed[:, 0], bins, jnp.ones_like(errors)), error_bits.view(jnp.float32)
