@@ -40,7 +40,7 @@ def measure(devices):
 
 def test_four_devices_equal_one(tmp_path):
     log, out = tmp_path / "log", tmp_path / "out.json"
-    code = finish(python("-m", "tests.training.test_devices", out, log=log, devices=4))
+    code = finish(python("-m", "tests.runtime.test_devices", out, log=log, devices=4))
     assert code == 0, log.read_text()
     one, four = measure(1), json.loads(out.read_text())
     assert (one["rows"], four["rows"]) == ([8], [2, 2, 2, 2])

@@ -11,11 +11,10 @@ from tests.training.waves import BRIEF, fronts
 
 def test_only_small_steps_on_one_device_get_a_thread_of_their_own(monkeypatch):
     monkeypatch.delenv("PJRT_NPROC", raising=False)
-    network = lrnr.init(0, widths=[1, 64, 1], ranks=[(8, 8)] * 2, activations=["tanh"])
-    assert lone_device(network, BRIEF).client is not jax.devices()[0].client
+    assert lone_device(weights=1000, cells=128, devices=1).client is not jax.devices()[0].client
     assert "PJRT_NPROC" not in os.environ
-    assert lone_device(network, lrnr.Config(batch_times=1000, batch_points=1000)) is None
-    assert lone_device(network, lrnr.Config(devices=2)) is None
+    assert lone_device(weights=1000, cells=10**6, devices=1) is None
+    assert lone_device(weights=1000, cells=128, devices=2) is None
 
 
 def test_that_thread_changes_neither_the_fit_nor_the_users_settings(monkeypatch):

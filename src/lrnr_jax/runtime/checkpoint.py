@@ -1,10 +1,6 @@
 """Checkpoints of a fit, and the signals that ask for one."""
 
 import json
-import signal
-import threading
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -18,14 +14,6 @@ from lrnr_jax.training.config import Config
 
 # These change where a fit runs, not what it is.
 _FREE = ("devices",)
-
-
-class Interrupted(KeyboardInterrupt):
-    """SIGINT or SIGTERM ended a fit, after its checkpoint was written."""
-
-    def __init__(self, number: int, step: int) -> None:
-        super().__init__(f"stopped by {signal.Signals(number).name} at step {step}")
-        self.number = number
 
 
 @dataclass(frozen=True)
@@ -80,25 +68,3 @@ def _changes(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
     if changed == ["fingerprint"]:
         return ["the data's times, points or values differ"]
     return [f"{k} was {saved[k]} and is now {now.get(k)}" for k in changed if k != "fingerprint"]
-
-
-@contextmanager
-def deferred_signals(active: bool) -> Iterator[list[int]]:
-    """Note SIGINT and SIGTERM in a list, for the caller to act on. A second one acts at once."""
-    received: list[int] = []
-    if not active or threading.current_thread() is not threading.main_thread():
-        yield received
-        return
-    before = {number: signal.getsignal(number) for number in (signal.SIGINT, signal.SIGTERM)}
-
-    def note(number: int, _: Any) -> None:
-        received.append(number)
-        signal.signal(number, before[signal.Signals(number)] or signal.SIG_DFL)
-
-    for number in before:
-        signal.signal(number, note)
-    try:
-        yield received
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler or signal.SIG_DFL)

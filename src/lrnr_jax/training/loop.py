@@ -4,175 +4,206 @@ import math
 import time
 from contextlib import closing
 from dataclasses import dataclass
-from typing import Any
+from typing import Generic, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh
+from jaxtyping import Float, Int
 from threadpoolctl import threadpool_limits
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.units import Units
-from lrnr_jax.runtime.checkpoint import Checkpoints, Interrupted, deferred_signals
+from lrnr_jax.runtime.checkpoint import Checkpoints
 from lrnr_jax.runtime.devices import (
     alike_on_hosts,
+    largest_on_hosts,
     make_mesh,
     replicate,
-    sum_over_hosts,
     to_host,
     watching_hosts,
 )
 from lrnr_jax.runtime.progress import Progress
+from lrnr_jax.runtime.signals import Interrupted, deferred_signals
 from lrnr_jax.runtime.threads import lone_device
+from lrnr_jax.training.budget import Budget
 from lrnr_jax.training.chunk import MEASURES, Carry, Plan, Span, run_chunk
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.feed import Feed
-from lrnr_jax.training.losses import loss
+from lrnr_jax.training.losses import loss, seeded_key
 from lrnr_jax.training.mollifier import radius_at
-from lrnr_jax.training.step import Objective, train_state
+from lrnr_jax.training.sampling import batch_shape, first_scores
+from lrnr_jax.training.step import Net, Objective, Trainable, train_state
 
 COLUMNS = ("step", "seconds", "radius", *MEASURES)
 
 # A network that predicts the mean has a misfit of 1.
 _DIVERGED_MISFIT = 1e3
+# A chunk takes about a tenth of a second: long beside its dispatch, and short beside a Ctrl-C.
+_CPU_CHUNK_STEPS = 20
+_ACCELERATOR_CHUNK_STEPS = 100
 
 
 @dataclass(frozen=True)
-class Outcome:
+class Outcome(Generic[Net]):
     """The last good network, a row of `COLUMNS` for each chunk, and how the loop ended."""
 
-    network: Any
-    history: np.ndarray
+    network: Net
+    history: Float[np.ndarray, "chunks columns"]
     diverged: bool
     compile_seconds: float
 
 
+class _News(NamedTuple):
+    """What hosts tell each other after a chunk, so that they all act alike.
+
+    Attributes:
+        chunk_seconds: The time that the chunk took.
+        unsaved_seconds: The time since the last checkpoint.
+        signal: The number of a signal that was received, or 0.
+    """
+
+    chunk_seconds: float = 0.0
+    unsaved_seconds: float = 0.0
+    signal: float = 0
+
+    def shared(self) -> "_News":
+        """The slowest host's clocks, and any host's signal."""
+        return _News(*largest_on_hosts(*self))
+
+
 def prepare(
-    network: Any, data: Snapshots, counts: np.ndarray, config: Config, objective: Objective = loss
+    network: Trainable,
+    data: Snapshots,
+    counts: Int[np.ndarray, " T"],
+    config: Config,
+    objective: Objective = loss,
 ) -> tuple[Plan, Carry]:
     """What `run_chunk` takes, on the host, for data with `counts` cells in its frames."""
+    frames, points = batch_shape(config)
+    weights = sum(leaf.size for leaf in jax.tree.leaves(network.params))
     plan = Plan(
         config,
         objective,
-        make_mesh(config, lone_device(network, config)),
+        make_mesh(config, lone_device(weights, frames * points, config.devices or 1)),
         data.dimension,
-        epoch=math.ceil(len(data) / (config.batch_times or 1)),
-        length=20 if jax.default_backend() == "cpu" else 100,
+        epoch=math.ceil(len(data) / frames),
+        length=_CPU_CHUNK_STEPS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_STEPS,
     )
-    bins = int(np.clip(min(np.median(counts) / 4, 2**21 / len(data)), 1, 512))
-    scores = np.full((len(data), bins), 0.1, np.float32)
     state = jax.jit(train_state, static_argnums=1)(network, plan.config)
     state = state._replace(peak_rate=np.float32(config.learning_rate))
-    return plan, Carry._make([state, scores, np.array([0, config.seed], np.uint32)])
+    key = jax.random.key_data(seeded_key(config.seed))
+    return plan, Carry(state, jnp.asarray(first_scores(counts)), key)
 
 
 @watching_hosts()
 def train(
-    network: Any,
+    network: Net,
     data: Snapshots,
     units: Units,
-    counts: np.ndarray,
+    counts: Int[np.ndarray, " T"],
     config: Config,
     *,
     objective: Objective = loss,
     checkpoints: Checkpoints | None = None,
     resume: bool = False,
     progress: bool | None = False,
-) -> Outcome:
+) -> Outcome[Net]:
     """Train `network` under a resolved `config`, until its steps or seconds are spent."""
     began = time.perf_counter()
     plan, carry = prepare(network, data, counts, config, objective)
-    rows: list[list[float]] = []
+    history = np.empty((0, len(COLUMNS)))
     if checkpoints and (saved := checkpoints.restore(carry, resume)):
-        carry, rows = saved[0], saved[1].tolist()
-    if not alike_on_hosts((config, len(rows))):
+        carry, history = saved
+    if not alike_on_hosts((config, len(history))):
         raise ValueError(
             "the hosts differ in their settings or their checkpoint; give each the same ones, "
             "with the checkpoint in a folder that they all share"
         )
-    carry = replicate(carry, plan.mesh)
-    budget = _Budget(config, plan.length, rows)
-
-    def span(steps: int) -> Span:
-        numbers = np.int32(steps), np.float32(budget.done), np.float32(budget.pace)
-        return replicate(Span._make(numbers), plan.mesh)
-
-    def radius() -> float:
-        return radius_at(config.mollifier or 0.0, budget.done)
-
-    def history() -> np.ndarray:
-        return np.array(rows).reshape(-1, len(COLUMNS))
 
     with (
         closing(Feed(data, units, counts, config, plan.mesh)) as feed,
         deferred_signals(checkpoints is not None) as signals,
     ):
-        pool = feed.pool(budget.step, radius())
-        run = run_chunk.lower(plan, carry, pool, span(1)).compile()
-        del pool
-        clock = saved_at = time.perf_counter()
-        compile_seconds, diverged, stop = clock - began, False, 0
+        trainer = _Trainer(plan, carry, history, feed, config)
+        compile_seconds = time.perf_counter() - began
         # After each of SOAP's small QRs, the other threads of BLAS would spin and hold a core.
-        with threadpool_limits(1, "blas"), closing(Progress(progress, budget.done)) as bar:
-            while budget.done < 1 and not stop:
-                steps, now = budget.next_steps(), radius()
-                new, means = run(carry, feed.pool(budget.step, now), span(steps))
-                measures = to_host(means)
-                if diverged := not (np.isfinite(measures).all() and measures[1] < _DIVERGED_MISFIT):
-                    break
-                carry, before, clock = new, clock, time.perf_counter()
-                # Hosts must act alike, so they share one clock and hear of each other's signals.
-                news = [clock - before, clock - saved_at, max(signals, default=0)]
-                spent, unsaved, stop = _shared(news)
-                budget.spend(steps, spent)
-                rows.append([budget.step, budget.seconds, now, *measures])
-                bar.show(budget.done, budget.step, measures[0])
-                if checkpoints and unsaved >= checkpoints.every:
-                    checkpoints.save(to_host(carry), history())
-                    saved_at = time.perf_counter()
-        if checkpoints and rows:
-            checkpoints.save(to_host(carry), history())
-        # No host leaves before the checkpoint is written.
-        *_, stop = _shared([0, 0, max([stop, *signals])])
-        if stop:
-            raise Interrupted(stop, budget.step)
-    network = jax.tree.map(jax.numpy.asarray, to_host(carry.state.network))
-    return Outcome(network, history(), diverged, compile_seconds)
+        with threadpool_limits(1, "blas"), closing(Progress(progress, trainer.budget.done)) as bar:
+            trainer.run(bar, signals, checkpoints)
+        if checkpoints and trainer.rows:
+            trainer.save(checkpoints)
+        # This exchange also keeps every host here until the checkpoint is written.
+        if number := _News(signal=max(signals, default=0)).shared().signal:
+            raise Interrupted(int(number), trainer.budget.step)
+
+    trained = jax.tree.map(jnp.asarray, to_host(trainer.carry.state.network))
+    return Outcome(trained, trainer.history, trainer.diverged, compile_seconds)
 
 
-def _shared(news: list[float]) -> tuple[float, float, int]:
-    """The slowest host's two clocks, and a signal that any host received, or 0."""
-    table = np.zeros((jax.process_count(), len(news)))
-    table[jax.process_index()] = news
-    spent, unsaved, number = sum_over_hosts(table).max(axis=0)
-    return spent, unsaved, int(number)
+class _Trainer:
+    """A fit under way: its last good state, its history, and what is left of its budget."""
 
-
-class _Budget:
-    """Steps and seconds spent. With `steps` alone, nothing that it decides depends on the clock."""
-
-    def __init__(self, config: Config, length: int, rows: list[list[float]]) -> None:
-        self._steps, self._seconds = config.steps or math.inf, config.seconds or math.inf
-        self._length = length
-        self.step, self.seconds = (int(rows[-1][0]), rows[-1][1]) if rows else (0, 0.0)
+    def __init__(
+        self, plan: Plan, carry: Carry, history: np.ndarray, feed: Feed, config: Config
+    ) -> None:
+        self.carry = replicate(carry, plan.mesh)
+        self.rows: list[list[float]] = history.tolist()
+        step, seconds = self.rows[-1][:2] if self.rows else (0, 0.0)
+        self.budget = Budget(config, int(step), seconds)
+        self.diverged = False
+        self._plan = plan
+        self._feed = feed
+        self._mollifier = config.mollifier or 0.0
+        pool = feed.pool(self.budget.step, self._radius)
+        span = _span(1, self.budget, plan.mesh)
+        self._run_chunk = run_chunk.lower(plan, self.carry, pool, span).compile()
 
     @property
-    def done(self) -> float:
-        """The share of the fit that is over."""
-        return max(self.step / self._steps, self.seconds / self._seconds)
+    def history(self) -> Float[np.ndarray, "chunks columns"]:
+        return np.array(self.rows).reshape(-1, len(COLUMNS))
 
     @property
-    def pace(self) -> float:
-        """The share that one more step is expected to take."""
-        return max(1 / self._steps, self.seconds / max(self.step, 1) / self._seconds)
+    def _radius(self) -> float:
+        return radius_at(self._mollifier, self.budget.done)
 
-    def next_steps(self) -> int:
-        """Steps for the next chunk. Under a time limit, a first one alone measures the pace."""
-        steps = min(self._length, self._steps - self.step)
-        if self._seconds < math.inf:
-            steps = min(steps, min(1 - self.done, 0.05) / self.pace) if self.step else 1
-        return math.ceil(steps)
+    def run(self, bar: Progress, signals: list[int], checkpoints: Checkpoints | None) -> None:
+        """Take chunks of steps until the budget is spent, the fit diverges or a signal comes."""
+        budget = self.budget
+        news = _News()
+        counted_until = saved_at = time.perf_counter()
+        while budget.done < 1 and not news.signal:
+            steps = budget.next_steps(self._plan.length)
+            radius = self._radius
+            measures = self._advance(steps, radius)
+            if measures is None:
+                self.diverged = True
+                return
 
-    def spend(self, steps: int, seconds: float) -> None:
-        """Count a finished chunk."""
-        self.step += steps
-        self.seconds += seconds
+            now = time.perf_counter()
+            news = _News(now - counted_until, now - saved_at, max(signals, default=0)).shared()
+            counted_until = now
+            budget.spend(steps, news.chunk_seconds)
+            self.rows.append([budget.step, budget.seconds, radius, *measures.values()])
+            bar.show(budget.done, budget.step, measures["loss"])
+            if checkpoints and news.unsaved_seconds >= checkpoints.every:
+                self.save(checkpoints)
+                saved_at = time.perf_counter()
+
+    def save(self, checkpoints: Checkpoints) -> None:
+        checkpoints.save(to_host(self.carry), self.history)
+
+    def _advance(self, steps: int, radius: float) -> dict[str, float] | None:
+        """Take one chunk, and give its `MEASURES`. If it diverges, drop it and give None."""
+        pool = self._feed.pool(self.budget.step, radius)
+        carry, means = self._run_chunk(self.carry, pool, _span(steps, self.budget, self._plan.mesh))
+        measures = dict(zip(MEASURES, to_host(means).tolist(), strict=True))
+        if not all(map(math.isfinite, measures.values())) or measures["misfit"] >= _DIVERGED_MISFIT:
+            return None
+        self.carry = carry
+        return measures
+
+
+def _span(steps: int, budget: Budget, mesh: Mesh) -> Span:
+    numbers = np.int32(steps), np.float32(budget.done), np.float32(budget.pace)
+    return replicate(Span._make(numbers), mesh)
