@@ -20,6 +20,9 @@ SRUN = {
     "SLURM_PROCID": "3",
     "SLURM_LOCALID": "1",
 }
+# The last of four tasks on a node, and the same with two GPUs in view.
+SHARED = {"SLURM_NTASKS": "20", "SLURM_LOCALID": "3"}
+PAIRS = SHARED | {"CUDA_VISIBLE_DEVICES": "6,7"}
 
 
 @pytest.mark.parametrize(
@@ -30,12 +33,30 @@ SRUN = {
         ({"SLURM_STEP_NODELIST": "r[1-2]n[03,07]-ib"}, Place("r1n03-ib", 20123, 5, 3)),
         ({"SLURM_NTASKS": "10"}, Place("gpu007", 20123, 10, 3, [1])),
         ({"SLURM_NTASKS": "10", "CUDA_VISIBLE_DEVICES": "0"}, Place("gpu007", 20123, 10, 3)),
+        (SHARED | {"CUDA_VISIBLE_DEVICES": "4,5,6,7"}, Place("gpu007", 20123, 20, 3, [3])),
+        (SHARED | {"CUDA_VISIBLE_DEVICES": "0,1"}, Place("gpu007", 20123, 20, 3, [1])),
+        (PAIRS | {"SLURM_GPUS_PER_TASK": "2"}, Place("gpu007", 20123, 20, 3)),
+        (PAIRS | {"SLURM_TRES_PER_TASK": "cpu=4,gres/gpu=2"}, Place("gpu007", 20123, 20, 3)),
+        (PAIRS | {"SLURM_TRES_BIND": "gres/gpu:per_task:2"}, Place("gpu007", 20123, 20, 3)),
+        (
+            PAIRS | {"SLURM_GPUS_PER_TASK": "1", "SLURM_GPU_BIND": "none"},
+            Place("gpu007", 20123, 20, 3, [1]),
+        ),
         ({"SLURM_STEP_NUM_NODES": "1"}, Place("127.0.0.1", 20123, 5, 3, [1])),
         ({"SLURM_STEP_NUM_TASKS": "1", "SLURM_PROCID": "0"}, None),
     ],
 )
 def test_srun_is_enough(changes, expected):
     assert find_place(None, None, None, SRUN | changes) == expected
+
+
+def test_steps_of_a_job_and_of_its_neighbours_have_ports_of_their_own():
+    def port(job, step):
+        numbers = {"SLURM_JOB_ID": str(job), "SLURM_STEP_ID": str(step)}
+        return find_place(None, None, None, SRUN | numbers).port
+
+    assert len({port(70123, step) for step in range(1000)}) == 1000
+    assert len({port(job, step) for job in range(70100, 70150) for step in range(20)}) == 1000
 
 
 def test_arguments_override_srun_and_a_batch_script_is_alone():
@@ -71,6 +92,7 @@ def test_a_silent_coordinator_and_a_taken_port():
             lrnr.join_cluster(address, 2, 0)
 
 
+@pytest.mark.slow
 def test_the_command_says_when_nobody_joins(tmp_path):
     log = tmp_path / "log"
     flags = f"--coordinator {free_address()} --processes 2 --process-id 0 --join-seconds 1"
@@ -102,6 +124,7 @@ def run(tmp_path_factory):
     return folder, code, [json.loads((folder / f"facts{i}.json").read_text()) for i in range(2)]
 
 
+@pytest.mark.slow
 def test_each_host_reads_its_own_frames_on_loopback(run):
     for i, facts in enumerate(run[2]):
         assert facts["frames"] == list(range(i, len(T), 2))
@@ -110,6 +133,7 @@ def test_each_host_reads_its_own_frames_on_loopback(run):
             assert (getattr(address, "ipv4_mapped", None) or address).is_loopback
 
 
+@pytest.mark.slow
 def test_hosts_agree_on_a_model_as_good_as_that_of_one(run):
     folder, _, facts = run
     first = lrnr.load(folder / "model")
@@ -122,6 +146,7 @@ def test_hosts_agree_on_a_model_as_good_as_that_of_one(run):
     assert (lrnr.errors(first, fronts()).l1 < 2 * lrnr.errors(alone, fronts()).l1).all()
 
 
+@pytest.mark.slow
 def test_the_survivor_stops_and_the_fit_resumes_on_one_device(run):
     folder, code, _ = run
     assert code != 0

@@ -38,6 +38,7 @@ def measure(devices):
     }
 
 
+@pytest.mark.slow
 def test_four_devices_equal_one(tmp_path):
     log, out = tmp_path / "log", tmp_path / "out.json"
     code = finish(python("-m", "tests.runtime.test_devices", out, log=log, devices=4))

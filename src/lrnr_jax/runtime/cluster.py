@@ -1,24 +1,31 @@
 """Joining several hosts into one fit, on `jax.distributed`. JAX is imported only to join."""
 
 import atexit
-import ipaddress
 import os
-import re
-import socket
 import sys
 import threading
 import time
 from collections.abc import Mapping
 from concurrent.futures import Future, wait
-from functools import partial
-from numbers import Real
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.common.arguments import as_real, check_whole
+from lrnr_jax.runtime.addresses import (
+    await_listener,
+    check_free,
+    is_loopback,
+    join_address,
+    split_address,
+)
+from lrnr_jax.runtime.jax_internals import bind_cpu_collectives, leave_sigterm_alone
+from lrnr_jax.runtime.slurm import find_task
 
 _HEARTBEAT_SECONDS = 30
 # At exit the others wait for the first host, which goes on to write the model and the report.
 _EXIT_SECONDS = 24 * 3600
+_LONGEST_TIMEOUT = 1e6
+# JAX aborts the process when its own time for joining runs out, so that is this much longer.
+_GRACE_SECONDS = 60
 
 
 class Place(NamedTuple):
@@ -40,8 +47,8 @@ def join_cluster(
     """Make this process one of several that share each `fit`, and return its number.
 
     Call it before anything else uses JAX. What is left out comes from `srun`'s environment; with
-    one process it does nothing. It asks no cloud service, and with a coordinator on loopback it
-    listens there only.
+    one process it does nothing. It asks no cloud service, and with a coordinator on loopback the
+    coordinator and the exchanges between CPUs listen there only.
 
     Args:
         coordinator: "host:port" of process 0.
@@ -52,7 +59,7 @@ def join_cluster(
     >>> join_cluster(processes=1)
     0
     """
-    if not (isinstance(timeout, Real) and 0 < timeout < 1e6):
+    if not 0 < as_real(timeout) < _LONGEST_TIMEOUT:
         raise ValueError(f"timeout must be a positive number of seconds, but is {timeout!r}")
     place = find_place(coordinator, processes, process_id, os.environ)
     if place is None:
@@ -61,7 +68,7 @@ def join_cluster(
     if place.process_id:
         await_listener(place.host, place.port, timeout, "the coordinator", "start process 0 there")
     else:
-        _check_port(place)
+        check_free(place.host, place.port)
     _initialize(place, max(deadline - time.monotonic(), timeout / 2))
     return place.process_id
 
@@ -85,21 +92,19 @@ def leave_cluster(code: int) -> None:
 
 
 def find_place(
-    coordinator: str | None, processes: Any, process_id: Any, environment: Mapping[str, str]
+    coordinator: str | None,
+    processes: int | None,
+    process_id: int | None,
+    environment: Mapping[str, str],
 ) -> Place | None:
     """The arguments, checked and completed from SLURM's variables; None for a lone process."""
     devices = None
-    if "SLURM_STEP_NODELIST" in environment and "SLURM_PROCID" in environment:
-        tasks = int(environment.get("SLURM_STEP_NUM_TASKS") or environment["SLURM_NTASKS"])
-        nodes = int(environment.get("SLURM_STEP_NUM_NODES", tasks))
-        processes = tasks if processes is None else processes
+    if task := find_task(environment):
+        processes = task.tasks if processes is None else processes
         if processes != 1:
-            host = "127.0.0.1" if nodes == 1 else _first_node(environment["SLURM_STEP_NODELIST"])
-            port = 20000 + int(environment.get("SLURM_JOB_ID", 0)) % 10000
-            coordinator = coordinator or f"{host}:{port}"
-            process_id = int(environment["SLURM_PROCID"]) if process_id is None else process_id
-            if tasks > nodes and "," in environment.get("CUDA_VISIBLE_DEVICES", ","):
-                devices = [int(environment.get("SLURM_LOCALID", 0))]
+            coordinator = coordinator or task.coordinator
+            process_id = task.number if process_id is None else process_id
+            devices = task.devices
     given = {"coordinator": coordinator, "processes": processes, "process_id": process_id}
     if all(value is None for value in given.values()) or (processes == 1 and not process_id):
         return None
@@ -115,65 +120,14 @@ def find_place(
     return Place(host, port, processes, process_id, devices)
 
 
-def split_address(address: object, name: str) -> tuple[str, int]:
-    """The host and port of "host:port"; localhost becomes 127.0.0.1."""
-    match = re.fullmatch(r"(?:\[([\da-fA-F:]+)\]|([\w.-]+)):(\d{1,5})", str(address))
-    if match is None or not 0 < int(match[3]) < 2**16:
-        raise ValueError(f"`{name}` must be host:port, such as node1:29500, but is {address!r}")
-    return "127.0.0.1" if match[2] == "localhost" else match[1] or match[2], int(match[3])
-
-
-def is_loopback(host: str) -> bool:
-    """Whether `host` is an address that only this machine reaches. Names are not looked up."""
-    try:
-        return ipaddress.ip_address(host).is_loopback
-    except ValueError:
-        return False
-
-
-def await_listener(host: str, port: int, timeout: float, what: str, fix: str) -> None:
-    """Wait until the port answers, since the engines abort or retry at length if it does not."""
-    deadline = time.monotonic() + timeout
-    while True:
-        try:
-            socket.create_connection((host, port), min(timeout, 5)).close()
-        except OSError as error:
-            if time.monotonic() > deadline:
-                raise TimeoutError(
-                    f"{what} at {host}:{port} did not answer in {timeout:g} s "
-                    f"({error.strerror or error}); check the address, and {fix}"
-                ) from None
-            time.sleep(0.2)
-        else:
-            return
-
-
-def _first_node(nodes: str) -> str:
-    """The first name in a SLURM list such as gpu[007-009,012],login1."""
-    return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).split(",")[0]
-
-
-def _check_port(place: Place) -> None:
-    family = socket.AF_INET6 if ":" in place.host else socket.AF_INET
-    try:
-        host = place.host if is_loopback(place.host) else ""
-        socket.create_server((host, place.port), family=family).close()
-    except OSError as error:
-        raise OSError(
-            f"cannot listen on port {place.port} ({os.strerror(error.errno or 0)}); give "
-            "`coordinator` another"
-        ) from None
-
-
 def _initialize(place: Place, timeout: float) -> None:
     import jax
     from jax.experimental import multihost_utils
 
     if in_cluster():
         raise ValueError("this process is in a cluster already; call join_cluster once")
-    address = f"[{place.host}]:{place.port}" if ":" in place.host else f"{place.host}:{place.port}"
-    # That service would take SIGTERM, on which a fit writes its checkpoint.
-    jax.config.update("jax_enable_preemption_service", False)
+    address = join_address(place.host, place.port)
+    leave_sigterm_alone()
     joined: Future[None] = Future()
 
     def connect() -> None:
@@ -184,7 +138,7 @@ def _initialize(place: Place, timeout: float) -> None:
                 place.process_id,
                 place.devices,
                 cluster_detection_method="deactivate",
-                initialization_timeout=int(timeout) + 60,
+                initialization_timeout=int(timeout) + _GRACE_SECONDS,
                 heartbeat_timeout_seconds=_HEARTBEAT_SECONDS,
                 shutdown_timeout_seconds=_EXIT_SECONDS,
                 coordinator_bind_address=address if is_loopback(place.host) else None,
@@ -193,7 +147,7 @@ def _initialize(place: Place, timeout: float) -> None:
         except Exception as error:
             joined.set_exception(error)
 
-    # JAX aborts the process when its own time runs out, so it waits in a thread.
+    # It waits in a thread, so that running out of time can be an ordinary error.
     threading.Thread(target=connect, daemon=True).start()
     atexit.register(_leave_after_error)
     if not wait([joined], timeout).done:
@@ -203,21 +157,12 @@ def _initialize(place: Place, timeout: float) -> None:
         )
     joined.result()
     if is_loopback(place.host):
-        _gloo_on(place.host)
+        bind_cpu_collectives(place.host)
     # The first exchange has a short time limit, so make it while the hosts are still in step.
     multihost_utils.sync_global_devices("joined")
 
 
-def _gloo_on(host: str) -> None:
-    """Have the CPU collectives listen on `host`. JAX has no public setting for it."""
-    from jax._src import distributed, xla_bridge
-    from jaxlib import _jax
-
-    gloo = _jax.make_gloo_tcp_collectives(distributed.global_state.client, hostname=host)
-    factory = partial(xla_bridge.make_cpu_client, collectives=gloo)
-    xla_bridge.register_backend_factory("cpu", factory, fail_quietly=False)
-
-
 def _leave_after_error() -> None:
+    """At exit, after an uncaught exception in a script, leave without waiting for the others."""
     if hasattr(sys, "last_value") and not hasattr(sys, "ps1"):
         leave_cluster(1)
