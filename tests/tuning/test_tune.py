@@ -16,13 +16,21 @@ from tests.training.waves import SHORT, VALUES, T, X, finish, fronts, python
 
 needs_ray = pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the tune extra")
 
-# Starts Ray as `tune` does, and says where it is and what its processes hold open.
+# Starts Ray as `tune` does, and says where it is and what its processes hold open. At
+# the end it checks that its own process is as it was.
 HEAD = """
-import json, pathlib, sys, time
+import faulthandler, json, os, pathlib, random, signal, sys, time
+import numpy as np
 from lrnr_jax.tuning.ray_session import ray_session
 folder = pathlib.Path(sys.argv[1])
+def state():
+    handlers = [signal.getsignal(number) for number in signal.valid_signals()]
+    generators = random.getstate(), np.random.get_state()[1].tolist(), np.random.get_state()[2]
+    return handlers, sys.excepthook, generators, faulthandler.is_enabled(), dict(os.environ)
+before = state()
 with ray_session(cpus=1) as ray:
     import psutil
+    np.random.random(), random.random()
     ray.get(ray.remote(lambda: 0).remote())
     family = [psutil.Process(), *psutil.Process().children(recursive=True)]
     ends = [e for p in family for s in p.net_connections() for e in (s.laddr, s.raddr) if e]
@@ -32,6 +40,7 @@ with ray_session(cpus=1) as ray:
     deadline = time.monotonic() + 900
     while not (folder / "stop").exists() and time.monotonic() < deadline:
         time.sleep(0.2)
+assert state() == before
 """  # noqa: E501
 
 
@@ -50,13 +59,15 @@ def test_draws_are_distinct_valid_and_extend():
     ("options", "message"),
     [
         ({"trials": 0}, "`trials` must"),
+        ({"trials": 10**9}, "`trials` must.* to 10000"),
+        ({"parallel": 10**6}, "`parallel` must"),
         ({"parallel": 0}, "`parallel` must"),
         ({"resume": True}, "needs folder"),
         ({"validation": None}, "must be Snapshots"),
-        ({"validation": fronts().select([0])}, "parts of one whole"),
+        ({"validation": fronts().select([0])}, "validation has the fields"),
         ({"space": {"widht": [1]}}, "choose among"),
         ({"space": {"width": 8}}, "list of choices"),
-        ({"space": {"width": [8, -1]}}, "width must be"),
+        ({"space": {"width": [8, -1]}}, "width`? must be"),
         ({"space": {"rank": [99]}}, "exceeds width"),
     ],
 )
@@ -124,6 +135,7 @@ def searched(tmp_path_factory):
 
 
 @needs_ray
+@pytest.mark.slow
 def test_a_search_stops_the_poor_and_survives_the_diverged(searched):
     folder, trials = searched
     statuses = {rate: trial["status"] for rate, trial in trials.items()}
@@ -136,6 +148,7 @@ def test_a_search_stops_the_poor_and_survives_the_diverged(searched):
 
 
 @needs_ray
+@pytest.mark.slow
 def test_a_search_resumes_on_a_cluster_that_keeps_to_loopback(searched, tmp_path):
     folder, before = searched
     record = json.loads((folder / "trials.json").read_text())
@@ -154,7 +167,8 @@ def test_a_search_resumes_on_a_cluster_that_keeps_to_loopback(searched, tmp_path
         after = search(folder, "--resume", "--address", address)
     finally:
         (tmp_path / "stop").touch()
-        finish(head, timeout=120)
+        code = finish(head, timeout=120)
+    assert code == 0, (tmp_path / "log").read_text()
     assert set(ends) <= {"127.0.0.1", "::1", "::ffff:127.0.0.1"}
     assert not any(word.endswith("dashboard.py") for command in commands for word in command)
     assert after.pop(0.02)["scores"] == pytest.approx([1e-3, 1e-4, before[0.02]["scores"][-1]])

@@ -6,18 +6,22 @@ import zlib
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
 
 FORMAT_VERSION = 1
-RECORD, BEST = "trials.json", "best.toml"
+RECORD = "trials.json"
+BEST = "best.toml"
 
-Space = Mapping[str, Sequence[Any]]
+# A small space has few distinct choices, so drawing gives up after this many tries for each trial.
+_TRIES_A_TRIAL = 100
+
+Space = Mapping[str, Sequence[object] | np.ndarray]
 SPACE: Space = {
     "sparsity": (0.0, 1e-6, 1e-5, 1e-4),
     "orthogonality": (1e-3, 1e-2, 1e-1),
@@ -40,7 +44,7 @@ class Trial:
         error: Why it failed.
     """
 
-    settings: dict[str, Any]
+    settings: Json
     scores: list[float] = field(default_factory=list)
     status: str = "waiting"
     error: str = ""
@@ -51,25 +55,28 @@ def draw_trials(config: Config, space: Space | None, count: int) -> list[Trial]:
     if space is None:
         space = {k: v for k, v in SPACE.items() if getattr(config, k) == getattr(Config(), k)}
     _check_space(space)
-    rng, found, refusal = np.random.default_rng(config.seed), [Trial({})], None
-    for _ in range(100 * count):
-        if len(found) == count:
+    rng = np.random.default_rng(config.seed)
+    trials = [Trial({})]
+    seen = {config}
+    refusal = None
+    for _ in range(_TRIES_A_TRIAL * count):
+        if len(trials) == count:
             break
-        choice = {
-            name: options[int(rng.integers(len(options)))]
-            for name, options in sorted(space.items())
+        choice: Json = {
+            name: space[name][int(rng.integers(len(space[name])))] for name in sorted(space)
         }
         try:
-            checked = _plain(asdict(replace(config, **choice)))
+            changed = replace(config, **choice)
         except ValueError as error:
             refusal = error
             continue
-        trial = Trial({name: checked[name] for name in choice})
-        if trial not in found and checked != _plain(asdict(config)):
-            found.append(trial)
-    if len(found) == 1 and refusal:
+        if changed not in seen:
+            seen.add(changed)
+            stored = _as_json(changed)
+            trials.append(Trial({name: stored[name] for name in choice}))
+    if len(trials) == 1 and refusal:
         raise ValueError(f"space has no choice that suits the other settings: {refusal}")
-    return found
+    return trials
 
 
 def _check_space(space: Space) -> None:
@@ -82,12 +89,22 @@ def _check_space(space: Space) -> None:
         if not isinstance(values, list | tuple | range | np.ndarray) or not len(values):
             raise ValueError(f"space[{name!r}] must be a list of choices, but is {values!r}")
         for value in values:
-            given: dict[str, Any] = {name: value}
+            given: Json = {name: value}
             Config(**given)
 
 
-def _plain(value: Any) -> Any:
-    return json.loads(json.dumps(value))
+def _as_json(config: Config) -> Json:
+    """The settings as they come back from the record, with lists for tuples."""
+    return json.loads(json.dumps(asdict(config)))
+
+
+def _checksum(parts: Sequence[Snapshots]) -> int:
+    """Of the times, and the first and last frames. Reading all of lazy data would take long."""
+    checksum = 0
+    for data in parts:
+        for array in (data.times, data.parameters, *data.frame(0), *data.frame(-1)):
+            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
+    return checksum
 
 
 class Record:
@@ -96,13 +113,10 @@ class Record:
     def __init__(
         self, folder: Path | None, trials: list[Trial], config: Config, *parts: Snapshots
     ) -> None:
-        self.folder, self.trials = folder, trials
-        checksum = 0
-        for data in parts:
-            for array in (data.times, data.parameters, *data.frame(0), *data.frame(-1)):
-                checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-        self._config = _plain(asdict(config))
-        self._identity = {"config": self._config, "data": checksum}
+        self.folder = folder
+        self.trials = trials
+        self._config = _as_json(config)
+        self._checksum = _checksum(parts)
 
     def restore(self, resume: bool) -> None:
         """Take over what an earlier search in the folder found."""
@@ -112,19 +126,24 @@ class Record:
             raise FileExistsError(f"{path} exists; pass resume=True, or choose another folder")
         try:
             saved = json.loads(path.read_text(encoding="utf-8"))
-            version, earlier = saved["format_version"], [Trial(**t) for t in saved["trials"]]
-            # Settings that came in a later release than the record cannot have changed.
-            now = self._identity | {"config": {k: self._config.get(k) for k in saved["config"]}}
-            changed = [key for key, value in now.items() if saved[key] != value]
+            version = saved["format_version"]
+            earlier = [Trial(**trial) for trial in saved["trials"]]
+            differs = {
+                # Settings that came in a later release than the record cannot have changed.
+                "config": saved["config"] != {k: self._config.get(k) for k in saved["config"]},
+                "data": saved["data"] != self._checksum,
+                "space": any(
+                    old.settings != new.settings
+                    for old, new in zip(earlier, self.trials, strict=False)
+                ),
+            }
             if not all(math.isfinite(score) for trial in earlier for score in trial.scores):
                 raise ValueError("a score is not finite")
         except (ValueError, LookupError, TypeError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); start a new search") from None
         if version != FORMAT_VERSION:
             raise ValueError(f"{path} has format version {version}; upgrade lrnr-jax")
-        if any(a.settings != b.settings for a, b in zip(earlier, self.trials, strict=False)):
-            changed.append("space")
-        if changed:
+        if changed := [name for name, differing in differs.items() if differing]:
             raise ValueError(
                 f"cannot resume from {path}: the {changed[0]} differs. Restore that, or start a "
                 "new search"
@@ -133,11 +152,15 @@ class Record:
 
     def save(self) -> None:
         """Write the record."""
-        facts = {"format_version": FORMAT_VERSION, **self._identity}
-        self.write(RECORD, json.dumps(facts | {"trials": list(map(asdict, self.trials))}, indent=1))
+        facts = {
+            "format_version": FORMAT_VERSION,
+            "config": self._config,
+            "data": self._checksum,
+            "trials": [asdict(trial) for trial in self.trials],
+        }
+        self.write(RECORD, json.dumps(facts, indent=1))
 
     def write(self, name: str, text: str) -> None:
         """Replace a file of the folder, whole or not at all."""
         if self.folder is not None:
-            self.folder.mkdir(parents=True, exist_ok=True)
             replace_text(self.folder / name, text)
