@@ -2,22 +2,21 @@
 
 import argparse
 from types import ModuleType
-from typing import Any
 
 import lrnr_jax as lrnr
 from experiments.driver import Experiment
+from lrnr_jax.common.types import Json
 
 
-def family_experiment(
-    problem: ModuleType, about: str | None, settings: dict[str, Any]
-) -> Experiment:
+def family_experiment(problem: ModuleType, about: str | None, settings: Json) -> Experiment:
     """The experiment on a family of `experiments.problems`."""
 
     def load(args: argparse.Namespace) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-        train, test = problem.training(), problem.testing()
-        names = problem.PARAMETERS
-        return lrnr.Snapshots.from_runs(*train, names=names), lrnr.Snapshots.from_runs(
-            *test, names=names
+        train, withheld = (
+            lrnr.Snapshots.from_runs(family.runs, family.parameters, names=problem.PARAMETERS)
+            for family in (problem.training(), problem.testing())
         )
+        return train, withheld
 
-    return Experiment(problem.__name__.rpartition(".")[2], about, load, settings)
+    name = problem.__name__.rpartition(".")[2]
+    return Experiment(name, about, load, settings)

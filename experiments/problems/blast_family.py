@@ -1,8 +1,7 @@
 """Woodward-Colella blast waves between walls, over a range of the two starting pressures."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from experiments.problems import blast
 from experiments.problems.cache import Cache
@@ -31,11 +30,11 @@ def testing(cache: Cache = None) -> Family:
     return cached_family(cache, "blast-testing", _problem, grid_points(midway))
 
 
-def solve(parameters: Any, *, pyclaw: PyClaw | None = None) -> Snapshots:
+def solve(parameters: ArrayLike, *, pyclaw: PyClaw | None = None) -> Snapshots:
     """One run for `[left, right]`, never cached; many calls can share one `pyclaw` worker."""
     return solve_problem(_problem(parameters), pyclaw)
 
 
-def _problem(parameters: Any) -> Problem:
+def _problem(parameters: ArrayLike) -> Problem:
     left, right = parameter_vector(parameters, PARAMETERS)
     return blast.problem("wall", CELLS, FRAMES, left, right)

@@ -1,10 +1,11 @@
 """What the families of runs share."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from experiments.problems.cache import Cache
 from experiments.problems.pyclaw import Problem, cached_runs
@@ -29,7 +30,7 @@ def cached_family(
     return Family(cached_runs(cache, name, [problem(row) for row in parameters]), parameters)
 
 
-def parameter_vector(parameters: Any, names: Sequence[str]) -> Float[np.ndarray, " k"]:
+def parameter_vector(parameters: ArrayLike, names: Sequence[str]) -> Float[np.ndarray, " k"]:
     """`parameters` as a finite number for each of `names`."""
     vector = finite_vector(parameters, "parameters")
     if len(vector) != len(names):

@@ -4,9 +4,8 @@ The water starts at rest with depth 1 + height exp(-((x - x0)² + (y - y0)²) / 
 gravity 1. The hump collapses into a ring that steepens and reflects from the walls.
 """
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from experiments.problems.cache import Cache
 from experiments.problems.family import Family, cached_family, parameter_vector
@@ -39,12 +38,12 @@ def testing(cache: Cache = None, *, runs: int = 20, seed: int = 0) -> Family:
     return cached_family(cache, "shallow2d-testing", _problem, parameters)
 
 
-def solve(parameters: Any, *, pyclaw: PyClaw | None = None) -> Snapshots:
+def solve(parameters: ArrayLike, *, pyclaw: PyClaw | None = None) -> Snapshots:
     """One run for `[x0, y0, height]`, never cached; many calls can share one `pyclaw` worker."""
     return solve_problem(_problem(parameters), pyclaw)
 
 
-def _problem(parameters: Any) -> Problem:
+def _problem(parameters: ArrayLike) -> Problem:
     x0, y0, height = parameter_vector(parameters, PARAMETERS)
     if height <= -1:
         raise ValueError(f"parameters: a height of {height} leaves dry land; pass more than -1")
