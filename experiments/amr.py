@@ -1,30 +1,44 @@
-"""What the three AMRClaw experiments share."""
+"""What the experiments on AMR output share."""
 
 import argparse
 from functools import partial
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING
 
 import lrnr_jax as lrnr
 from experiments.driver import Experiment, alternate
+from lrnr_jax.common.types import Json
+
+if TYPE_CHECKING:
+    from lrnr_jax.run.reporting import Extra
+
+
+def add_size_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags that make the simulation smaller or larger."""
+    parser.add_argument("--frames", type=int, metavar="N", help="frames to save, with the start")
+    parser.add_argument("--cells", type=int, metavar="N", help="coarsest cells along each side")
+
+
+def chosen_size(args: argparse.Namespace) -> dict[str, int]:
+    """Those of `add_size_arguments` that were given, as arguments of a problem's `output`."""
+    size = {"frames": args.frames, "cells": args.cells}
+    return {name: count for name, count in size.items() if count is not None}
 
 
 def amr_experiment(
-    problem: ModuleType, about: str | None, settings: dict[str, Any], *, periodic: bool
+    problem: ModuleType, about: str | None, settings: Json, *, periodic: bool
 ) -> Experiment:
-    """The experiment on a module of `experiments.problems`."""
+    """The experiment on an AMRClaw module of `experiments.problems`.
 
-    def add_arguments(parser: argparse.ArgumentParser) -> None:
-        parser.add_argument("--frames", type=int, metavar="N", help="frames to save (default 161)")
-        parser.add_argument("--cells", type=int, metavar="N", help="coarsest cells along each side")
+    With `periodic`, it also measures how far the model continues the solution past the domain.
+    """
 
     def load(args: argparse.Namespace) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-        size = {key: n for key in ("frames", "cells") if (n := getattr(args, key)) is not None}
-        return alternate(lrnr.read(problem.output(**size), names=problem.FIELDS))
+        return alternate(lrnr.read(problem.output(**chosen_size(args)), names=problem.FIELDS))
 
-    def extras(withheld: lrnr.Snapshots) -> dict[str, Any]:
+    def extras(withheld: lrnr.Snapshots) -> "dict[str, Extra]":
         from experiments.outside import measure_outside
 
         return {"outside": partial(measure_outside, withheld, problem.DOMAIN)} if periodic else {}
 
-    return Experiment(problem.SETUP.name, about, load, settings, add_arguments, extras)
+    return Experiment(problem.SETUP.name, about, load, settings, add_size_arguments, extras)

@@ -1,0 +1,121 @@
+"""The error of a wave's height, which is lost in the error of a depth of kilometres."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+
+from lrnr_jax import Model, Snapshots
+from lrnr_jax.common.types import Json
+from lrnr_jax.data.domain import DRY_DEPTH
+from lrnr_jax.evaluation.baselines import in_time
+from lrnr_jax.evaluation.holdout import evenly
+from lrnr_jax.metrics import Predictor, predictor
+from lrnr_jax.report.canvas import GREY, new_figure, save_figure
+
+KM = 1e3
+_SHOWN_FRAMES = 3
+# The errors are drawn on a scale this many times finer than the wave's.
+_ERROR_ZOOM = 10
+
+
+class WaveError(NamedTuple):
+    """The relative L1 error of the surface's height above sea level, over the wet cells.
+
+    Attributes:
+        from_surface: With the height that a method predicts as the field eta.
+        from_depth: With its depth h added to the known bed.
+    """
+
+    from_surface: float
+    from_depth: float
+
+
+def wave_error(predict: Predictor, data: Snapshots) -> WaveError:
+    """The error of a method whose values on frame i of GeoClaw's `data` are `predict(i)`."""
+    columns = [data.fields.index("eta"), data.fields.index("h")]
+    errors = np.zeros(2)
+    height = 0.0
+    for i in range(len(data)):
+        _, values, volumes = data.frame(i)
+        weights = volumes * _wet(data, i)
+        # Over a known bed, an error in the depth is the same error in the height.
+        errors += weights @ abs(predict(i) - values)[:, columns]
+        height += weights @ abs(values[:, columns[0]])
+    return WaveError(*(errors / height).tolist())
+
+
+def over_the_bed(predict: Predictor, data: Snapshots) -> Predictor:
+    """An interpolator whose depth comes from its surface and the known bed, as a modeller's would.
+
+    Each AMR level has a bed of its own, so a depth that is interpolated between meshes is out by
+    far more than the wave.
+    """
+    eta = data.fields.index("eta")
+    h = data.fields.index("h")
+
+    def with_depth(i: int) -> Float[np.ndarray, "N C"]:
+        stored = data.frame(i).values
+        bed = stored[:, eta] - stored[:, h]
+        values = predict(i).copy()
+        values[:, eta] = np.maximum(values[:, eta], bed)
+        values[:, h] = values[:, eta] - bed
+        return values
+
+    return with_depth
+
+
+def measure_wave(train: Snapshots, withheld: Snapshots, model: Model, folder: Path) -> Json:
+    """Draw `wave.png`, and return each method's `WaveError` with lines of text."""
+    methods = {"LRNR": predictor(model.uncorrected, withheld)}
+    if model.is_corrected:
+        methods["LRNR, corrected"] = predictor(model, withheld)
+    methods["cubic in time"] = over_the_bed(in_time(train, withheld, 3), withheld)
+    errors = {name: wave_error(predict, withheld) for name, predict in methods.items()}
+    _draw(methods, withheld, folder / "wave.png")
+    lines = [
+        f"Wave height, {name}: {error.from_surface:.2%} from eta, {error.from_depth:.2%} from h"
+        for name, error in errors.items()
+    ]
+    caption = "The wave on withheld frames, and each method's error in it. Dry ground is grey."
+    found = {name: error._asdict() for name, error in errors.items()}
+    return {"l1": found, "lines": lines, "captions": {"wave.png": caption}}
+
+
+def _wet(data: Snapshots, i: int) -> Bool[np.ndarray, " N"]:
+    return data.frame(i).values[:, data.fields.index("h")] > DRY_DEPTH
+
+
+def _draw(methods: dict[str, Predictor], data: Snapshots, path: Path) -> None:
+    """A row for each of a few frames: the wave, and then each method's error."""
+    from matplotlib.collections import PolyCollection
+
+    eta = data.fields.index("eta")
+    # The first and last frames show only the source and its wake.
+    shown = evenly(len(data), _SHOWN_FRAMES + 2)[1:-1] if len(data) > _SHOWN_FRAMES + 1 else [0]
+    figure, axes = new_figure(
+        len(shown), 1 + len(methods), panel=(2.7, 2.4), sharex=True, sharey=True
+    )
+    square = np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]]) / 2
+    for row, i in zip(axes, shown, strict=True):
+        wet = _wet(data, i)
+        points, values, volumes = (array[wet] for array in data.frame(i))
+        cells = (points[:, None] + np.sqrt(volumes)[:, None, None] * square) / KM
+        wave = values[:, eta]
+        panels = {f"Wave at t = {data.times[i]:g} s": wave}
+        panels |= {name: predict(i)[wet, eta] - wave for name, predict in methods.items()}
+        for column, (ax, (title, heights)) in enumerate(zip(row, panels.items(), strict=True)):
+            limit = abs(wave).max() / (_ERROR_ZOOM if column else 1)
+            artist = PolyCollection(
+                list(cells), array=heights, cmap="RdBu_r", clim=(-limit, limit), antialiased=False
+            )
+            ax.add_collection(artist)
+            ax.autoscale(tight=True)
+            ax.set(facecolor=GREY, aspect="equal")
+            ax.set_title(f"Error of {title}" if column else title, fontsize=9)
+            if column in (0, len(methods)):
+                figure.colorbar(artist, ax=ax, label="m", shrink=0.8)
+    figure.supxlabel("x, km", fontsize=9)
+    figure.supylabel("y, km", fontsize=9)
+    save_figure(figure, path, dpi=100)
