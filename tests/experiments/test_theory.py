@@ -7,37 +7,38 @@ import pytest
 from scipy.special import erf
 
 from experiments import theory
+from experiments.problems import exact
 
 
 def test_the_exact_wave_is_dalemberts_in_1d():
     t, x = np.array([[0.0], [0.4]]), np.linspace(-1, 1, 9)
-    ct, width, y = theory.SPEED * t, theory.SPREAD * np.sqrt(2), x - theory.PUSH_CENTRE[0]
+    ct, width, y = exact.SPEED * t, exact.SPREAD * np.sqrt(2), x - exact.PUSH_CENTRE[0]
     halves = (np.exp(-(((x + ct) / width) ** 2)) + np.exp(-(((x - ct) / width) ** 2))) / 2
     pushed = (erf((y + ct) / width) - erf((y - ct) / width)) * width * np.sqrt(np.pi) / 4
-    found = theory.exact_wave(t[:, 0], x[:, None])[..., 0]
-    np.testing.assert_allclose(found, halves + pushed / theory.SPEED, atol=1e-10)
+    found = exact.wave(t[:, 0], x[:, None])[..., 0]
+    np.testing.assert_allclose(found, halves + pushed / exact.SPEED, atol=1e-10)
 
 
 @pytest.mark.parametrize("d", [2, 3])
 def test_the_exact_wave_starts_right_and_solves_the_equation(d):
     x, h = np.random.default_rng(0).uniform(-1, 1, (10, d)), 1e-4
-    start, before, now, after = theory.exact_wave(np.array([0, 0.3 - h, 0.3, 0.3 + h]), x)
-    np.testing.assert_allclose(start[:, 0], theory.pulse(x), atol=1e-10)
-    np.testing.assert_allclose(start[:, 1], theory.pulse(x, theory.PUSH_CENTRE[:d]), atol=1e-10)
+    start, before, now, after = exact.wave(np.array([0, 0.3 - h, 0.3, 0.3 + h]), x)
+    np.testing.assert_allclose(start[:, 0], exact.pulse(x), atol=1e-10)
+    np.testing.assert_allclose(start[:, 1], exact.pulse(x, exact.PUSH_CENTRE[:d]), atol=1e-10)
     in_time, laplacian = (after - before) / (2 * h), 0
     np.testing.assert_allclose(in_time[:, 0], now[:, 1], atol=1e-6)
     for i, step in enumerate(h * np.eye(d)):
-        ahead, behind = (theory.exact_wave(np.array([0.3]), x + s)[0] for s in (step, -step))
+        ahead, behind = (exact.wave(np.array([0.3]), x + s)[0] for s in (step, -step))
         along = (ahead - behind) / (2 * h)
         np.testing.assert_allclose(along[:, 0], now[:, 2 + i], atol=1e-6)
         laplacian += along[:, 2 + i]
-    np.testing.assert_allclose(in_time[:, 1], theory.SPEED**2 * laplacian, atol=1e-5)
+    np.testing.assert_allclose(in_time[:, 1], exact.SPEED**2 * laplacian, atol=1e-5)
 
 
 def test_the_shocks_move_at_the_rankine_hugoniot_speeds_and_merge():
     edges = np.linspace(0, 1, 1001)
     x = (edges[1:] + edges[:-1]) / 2
-    start, apart, merged = theory.exact_burgers(np.array([0, 0.1, 0.2]), edges)
+    start, apart, merged = exact.burgers(np.array([0, 0.1, 0.2]), edges)
     np.testing.assert_allclose(start, np.select([x < 0.1, x < 0.3, x < 0.45], [0, 2, 1]), atol=1e-9)
     fan = np.clip((x - 0.1) / 0.1, 0, 2)
     np.testing.assert_allclose(apart, np.select([x < 0.45, x < 0.5], [fan, 1]), atol=1e-9)
@@ -45,6 +46,7 @@ def test_the_shocks_move_at_the_rankine_hugoniot_speeds_and_merge():
     np.testing.assert_allclose(merged, np.clip((x - 0.1) / 0.2, 0, 2) * (x < 0.575), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_quick_run_leaves_its_metrics_and_figures(tmp_path, capsys):
     with pytest.raises(SystemExit):
         theory.main(["--quick", "--out", str(tmp_path)])
