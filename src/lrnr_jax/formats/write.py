@@ -14,16 +14,21 @@ from lrnr_jax.common.atomic import drafted
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
 from lrnr_jax.formats.writers.clawpack_output import write_clawpack
 from lrnr_jax.formats.writers.csv_output import write_csv, write_csv_track
 from lrnr_jax.formats.writers.netcdf_output import write_netcdf, write_netcdf_track
 from lrnr_jax.formats.writers.npz_output import write_npz, write_npz_track
 from lrnr_jax.formats.writers.output import Legend, Series, TrackRows, Values
+from lrnr_jax.formats.writers.own_cells import ValuesAt, cells_of_data, cells_of_file, mesh_steps
 from lrnr_jax.formats.writers.target import FORMATS, check_output, check_target
 from lrnr_jax.formats.writers.vtk_output import Step, series_steps, steps_folder, write_vtk
 
-__all__ = ["FORMATS", "check_output", "write_gauges", "write_grid", "write_track"]
+__all__ = ["FORMATS", "check_output", "write_gauges", "write_grid", "write_mesh", "write_track"]
+
+# Every step of a VTK series repeats its mesh, which weighs about as much as this many fields.
+_FIELDS_A_MESH = 3
 
 _WRITERS = {"netcdf": write_netcdf, "npz": write_npz, "csv": write_csv, "clawpack": write_clawpack}
 _TRACK_WRITERS = {"netcdf": write_netcdf_track, "npz": write_npz_track, "csv": write_csv_track}
@@ -125,6 +130,47 @@ def write_track(
     with _replacing(Path(path), format, overwrite) as draft:
         _TRACK_WRITERS[format](draft, TrackRows(legend, numbers, places, rows))
     return Path(path)
+
+
+def write_mesh(
+    path: PathLike,
+    times: ArrayLike,
+    mesh: PathLike | Snapshots,
+    values: ValuesAt,
+    *,
+    fields: Sequence[str],
+    axes: Sequence[str],
+    metadata: Metadata | None = None,
+    overwrite: bool = False,
+) -> Path:
+    """Write a VTK series on the data's own cells. A mesh that changes is taken at the nearest time.
+
+    Args:
+        path: The .pvd file. The steps go in a folder beside it.
+        times: (T,), increasing. They may be dates if those of `metadata` are.
+        mesh: A file, case or folder in a mesh format, whose cells are kept as they are. Or any
+            `Snapshots`: AMR's leaf cells and grids become boxes, and other data bare points.
+        values: `values(t, points)` gives the fields (N, C) at points (N, d).
+        fields: Names of the C fields.
+        axes: Names of the d coordinates.
+        metadata: Units and the calendar, such as `model.metadata`.
+        overwrite: Replace a series that was written here before.
+    """
+    legend = _legend(fields, axes, 1 if isinstance(axes, str) else len(axes), metadata)
+    numbers = _rising_times(times, legend)
+    _checked(path, len(numbers), 0, legend, "vtk", overwrite)
+    if isinstance(mesh, Snapshots):
+        cells_at = cells_of_data(mesh, legend.axes)
+    else:
+        cells_at = cells_of_file(Path(mesh).expanduser(), legend.axes)
+    count = len(cells_at(float(numbers[0])).points)
+    weight = len(legend.fields) + _FIELDS_A_MESH
+    check_output(
+        path, times=len(numbers), points=count, fields=weight, dimension=3, overwrite=overwrite
+    )
+    return _write_steps(
+        Path(path), mesh_steps(cells_at, numbers, values, legend), legend, overwrite
+    )
 
 
 def _legend(

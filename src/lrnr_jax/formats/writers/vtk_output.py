@@ -96,7 +96,7 @@ def write_vtk(
     collection = ElementTree.SubElement(root, "Collection")
     folder.mkdir()
     for i, step in enumerate(steps):
-        suffix, text = _as_xml(step, legend)
+        suffix, text = as_xml(_with_fields(step, legend))
         name = f"lrnr_{i:04d}{suffix}"
         (folder / name).write_text(text, encoding="utf-8")
         entry = {"timestep": repr(step.time), "part": "0", "file": f"{folder_name}/{name}"}
@@ -105,15 +105,19 @@ def write_vtk(
     ElementTree.ElementTree(root).write(index, encoding="utf-8", xml_declaration=True)
 
 
-def _as_xml(step: Step, legend: Legend) -> tuple[str, str]:
-    """A step's suffix and text. Python writes the file, since VTK only prints its failures."""
-    xml = need("vtkmodules.vtkIOXML", "Writing VTK", "meshes")
+def _with_fields(step: Step, legend: Legend) -> "pyvista.DataSet":
     mesh = step.mesh.copy(deep=False)
     arrays = mesh.cell_data if step.on_cells else mesh.point_data
     for name, column in zip(legend.fields, step.values.T, strict=True):
         arrays.set_array(np.ascontiguousarray(column), name)
     mesh.field_data[TIME_ARRAY] = [step.time]
     mesh.field_data[STAMP_ARRAY] = [json.dumps({**stamp(legend), VERSION_KEY: FULL_VERSION})]
+    return mesh
+
+
+def as_xml(mesh: "pyvista.DataSet") -> tuple[str, str]:
+    """A mesh's suffix and text. Python writes the file, since VTK only prints its failures."""
+    xml = need("vtkmodules.vtkIOXML", "Writing VTK", "meshes")
     if mesh.IsA("vtkRectilinearGrid"):
         suffix, writer = ".vtr", xml.vtkXMLRectilinearGridWriter()
     else:
@@ -124,6 +128,17 @@ def _as_xml(step: Step, legend: Legend) -> tuple[str, str]:
     writer.WriteToOutputStringOn()
     writer.Write()
     return suffix, writer.GetOutputString()
+
+
+def from_xml(suffix: str, text: str) -> "pyvista.RectilinearGrid | pyvista.UnstructuredGrid":
+    """The mesh that `as_xml` was given."""
+    xml = need("vtkmodules.vtkIOXML", "Writing VTK", "meshes")
+    is_grid = suffix == ".vtr"
+    reader = xml.vtkXMLRectilinearGridReader() if is_grid else xml.vtkXMLUnstructuredGridReader()
+    reader.ReadFromInputStringOn()
+    reader.SetInputString(text)
+    reader.Update()
+    return load_pyvista().wrap(reader.GetOutput())
 
 
 def _add_strings(arrays: "vtkFieldData", name: str, strings: Sequence[str]) -> None:
