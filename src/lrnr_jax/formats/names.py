@@ -24,6 +24,7 @@ _SUFFIX = re.compile(
     r"|[_ ](s|ms|sec|seconds|min|h|hours|days|utc|m|mm|cm|km|deg|edges?)$"
 )
 _GEOGRAPHIC = ("lon", "lat", "east", "north")
+_DEGREES = re.compile(r"(?:deg(?:rees?)?|°)[_ ]?(?P<towards>e(?:ast)?|n(?:orth)?)?")
 
 
 def short_name(name: str) -> str:
@@ -54,6 +55,24 @@ def doubt_of(name: str, role: str) -> int:
     return 2 if is_counter(name) else int(is_doubtful(name))
 
 
+def geographic_unit(name: str, unit: str = "") -> str | None:
+    """degrees_east for a longitude and degrees_north for a latitude, however they are spelled."""
+    degrees = _DEGREES.fullmatch(unit.strip().lower())
+    if unit and not degrees:
+        return None
+    if degrees and degrees["towards"]:
+        return "degrees_east" if degrees["towards"].startswith("e") else "degrees_north"
+    word = short_name(name).lower()
+    if role_of(name) and word.startswith(("lon", "lat")):
+        return "degrees_east" if word.startswith("lon") else "degrees_north"
+    return None
+
+
+def is_longitude(name: str, unit: str = "") -> bool:
+    """Whether a coordinate is a longitude, by its unit or else its name."""
+    return geographic_unit(name, unit) == "degrees_east"
+
+
 def axis_name(name: str) -> str:
     """The name that a stored coordinate gets as an axis: x for `x-coordinate`, but lon for lon."""
     word = short_name(name)
@@ -70,29 +89,3 @@ def find_name(wanted: str, names: Sequence[str], where: object, option: str) -> 
         if len(found) == 1:
             return found[0]
     raise DataError(f"`{option}` names {wanted!r}, but {where} has {listing(names)}")
-
-
-def find_time(names: Sequence[str], given: str | None, where: object) -> str | None:
-    """The name that holds the times."""
-    if given is not None:
-        return find_name(given, names, where, "time")
-    return _only("t", names, where, "time")
-
-
-def find_axes(names: Sequence[str], given: Sequence[str] | None, where: object) -> list[str]:
-    """The names that hold the coordinates, x first."""
-    if given is None:
-        return [name for role in "xyz" if (name := _only(role, names, where, "axes"))]
-    found = [find_name(name, names, where, "axes") for name in given]
-    if len(set(found)) < len(found):
-        raise DataError(f"`axes` names a coordinate twice: {listing(given)}")
-    return found
-
-
-def _only(role: str, names: Sequence[str], where: object, option: str) -> str | None:
-    found = [name for name in names if role_of(name) == role and not is_counter(name)]
-    # Beside t or x, a capital T is a temperature, and X a mesh of x.
-    found = [n for n in found if n.rpartition("/")[2] != role.upper()] or found
-    if len(found) > 1:
-        raise DataError(f"{where}: {role} could be any of {listing(found)}; choose with `{option}`")
-    return found[0] if found else None

@@ -71,7 +71,9 @@ class Roles:
     def leave_out(self, names: Sequence[str], why: str) -> None:
         """Record that variables are not read, and tell the user."""
         for name in names:
-            self.record(name, "left out", why)
+            earlier = self._reasons.get(name)
+            overruled = earlier is not None and earlier.role == "no coordinate"
+            self.record(name, "left out", earlier.why if earlier and overruled else why)
         if names:
             notice(f"{self.where}: left out {listing(names)}: {why}")
 
