@@ -16,6 +16,11 @@ _ITEM_BYTES = {"ascii": 0, "binary": 8, "binary64": 8, "binary32": 4}
 _FORESTCLAW_LABELS = (b"block_number", b"mpi_rank")
 _HEADER_LINE = re.compile(rb"\s*(\S+)[ \t]+(?!(?i:nan|inf|infinity)\s)([A-Za-z_][^\n]*)\n")
 
+# No header is longer than this.
+_HEAD_BYTES = 4096
+# A count with more digits would overflow 64 bits.
+_MOST_DIGITS = 18
+
 
 class Header(NamedTuple):
     """A `fort.t` file. Older writers leave out the last entries."""
@@ -45,7 +50,7 @@ def read_header(path: Path) -> Header:
     """Read a `fort.t` file by position, since its labels vary."""
     _check_present(path)
     with path.open("rb") as file:
-        lines = [line.split() for line in file.read(4096).splitlines() if line.strip()]
+        lines = [line.split() for line in file.read(_HEAD_BYTES).splitlines() if line.strip()]
     if len(lines) < 3 or any(len(line) < 2 for line in lines[:7]):
         raise DataError(f"{path} is incomplete: expected 3 to 7 lines of a value and a label")
     words = [line[0] for line in lines[:7]]
@@ -73,6 +78,7 @@ def read_mesh(path: Path, header: Header) -> Mesh:
     text = q.read_bytes()
     labels = _labels(text, q)
     kept = [i for i, label in enumerate(labels) if label not in _FORESTCLAW_LABELS]
+    # The patch number and the level, and then a count, a corner and a spacing for each axis.
     dimension, rest = divmod(len(kept) - 2, 3)
     if rest or dimension not in (1, 2, 3) or header.dimension not in (None, dimension):
         raise DataError(
@@ -86,7 +92,8 @@ def read_mesh(path: Path, header: Header) -> Mesh:
             f"gives {header.patches}"
         )
     if header.format is None:
-        binary = header.ghosts is not None and not text[spans[0]][:4096].strip()
+        # Only the codes that count ghost cells write binary, and then no values follow a header.
+        binary = header.ghosts is not None and not text[spans[0]][:_HEAD_BYTES].strip()
     else:
         binary = header.format != "ascii"
     if binary:
@@ -106,7 +113,7 @@ def _check_present(path: Path) -> None:
 
 
 def _integer(word: bytes, path: Path) -> int:
-    if word.isdigit() and len(word) < 19:
+    if word.isdigit() and len(word) <= _MOST_DIGITS:
         return int(word)
     parse_number(word, path)
     raise DataError(f"{path} is damaged: expected a count, but found {word[:30].decode()}")
@@ -115,7 +122,8 @@ def _integer(word: bytes, path: Path) -> int:
 def _labels(text: bytes, path: Path) -> list[bytes]:
     """The labels of the first patch header, which all the others share."""
     labels: list[bytes] = []
-    at, head = 0, text[:4096]
+    head = text[:_HEAD_BYTES]
+    at = 0
     while (line := _HEADER_LINE.match(head, at)) and line[2].strip() not in labels[:1]:
         labels.append(line[2].strip())
         at = line.end()
@@ -172,7 +180,8 @@ def _binary_blocks(path: Path, header: Header, patches: tuple[Patch, ...]) -> li
     sizes = [header.components * math.prod(shape) for shape in shapes]
     # Single precision came with the format line, so a file without that line is in double.
     item = _ITEM_BYTES[header.format or "binary64"]
-    found, expected = path.stat().st_size, item * sum(sizes)
+    found = path.stat().st_size
+    expected = item * sum(sizes)
     if found != expected:
         raise DataError(
             f"{path} is {'incomplete' if found < expected else 'damaged'}: it has {found:,} "
@@ -180,7 +189,8 @@ def _binary_blocks(path: Path, header: Header, patches: tuple[Patch, ...]) -> li
         )
     check_size(sum(sizes), path)
     numbers = np.fromfile(path, f"<f{item}")
-    blocks, start = [], 0
+    blocks = []
+    start = 0
     for patch, shape, size in zip(patches, shapes, sizes, strict=True):
         block = _block(numbers[start : start + size], shape, header.components)
         blocks.append(block[tuple(slice(ghosts, ghosts + n) for n in patch.shape)])

@@ -10,6 +10,11 @@ from jaxtyping import Bool, Float
 
 from lrnr_jax.data.frame import Patch
 
+# Within this, the product of three spacings neither overflows nor vanishes.
+_HUGE = 1e100
+# Some writers print spacings to eight digits, and the sum of many cells loses a few more.
+_VOLUME_RTOL = 1e-5
+
 
 class Leaves(NamedTuple):
     """Centres and volumes of the leaves, and their mask in each patch (None for all cells).
@@ -34,7 +39,7 @@ def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
     lower = np.array([patch.lower for patch in patches])
     spacing = np.array([patch.spacing for patch in patches])
     shape = np.array([patch.shape for patch in patches])
-    sound = (abs(lower) < 1e100) & (spacing > 1e-100) & (spacing < 1e100) & (shape > 0)
+    sound = (abs(lower) < _HUGE) & (spacing > 1 / _HUGE) & (spacing < _HUGE) & (shape > 0)
     if not sound.all():
         bad = np.flatnonzero(~sound.all(axis=1))[0]
         raise ValueError(f"patch {bad + 1} has an impossible size or place, {patches[bad]}")
@@ -45,10 +50,12 @@ def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
         if mask is None:
             mask = masks[i] = np.ones(math.prod(patches[i].shape), bool)
         mask.reshape(patches[i].shape)[tuple(map(slice, first, last))] = False
-    cells, volume = shape.prod(axis=1), spacing.prod(axis=1)
+    cells = shape.prod(axis=1)
+    volume = spacing.prod(axis=1)
     counts = [n if m is None else np.count_nonzero(m) for n, m in zip(cells, masks, strict=True)]
-    total, base = volume @ counts, (volume * cells)[level == level.min()].sum()
-    if nested and abs(total - base) > 1e-5 * base:
+    total = volume @ counts
+    base = (volume * cells)[level == level.min()].sum()
+    if nested and abs(total - base) > _VOLUME_RTOL * base:
         raise ValueError(
             f"its patches are not nested: the leaf cells have volume {total:.8g}, and the "
             f"coarsest level {base:.8g}"
@@ -70,7 +77,8 @@ def _covered(
     for this in np.unique(level)[:-1]:
         from scipy.spatial import KDTree
 
-        coarse, fine = np.flatnonzero(level == this), np.flatnonzero(level > this)
+        coarse = np.flatnonzero(level == this)
+        fine = np.flatnonzero(level > this)
         # In units of the largest fine patch, a tree finds the neighbours without trying all pairs.
         unit = half[fine].max(axis=0)
         near = KDTree(centre[fine] / unit).query_ball_point(
@@ -78,6 +86,7 @@ def _covered(
         )
         i = np.repeat(coarse, list(map(len, near)))
         j = fine[np.fromiter(chain.from_iterable(near), int)]
+        # The first coarse cell whose centre lies past each edge of the fine patch.
         first, last = (
             np.ceil((edge - lower[i]) / spacing[i] - 0.5).clip(0, shape[i]).astype(int)
             for edge in (lower[j], lower[j] + 2 * half[j])
@@ -98,7 +107,8 @@ def _centres(patch: Patch) -> Float[np.ndarray, "*cells d"]:
 
 def _gather(blocks: list[np.ndarray], masks: list[np.ndarray | None], count: int) -> np.ndarray:
     columns = blocks[0].shape[-1]
-    rows, start = np.empty((count, columns)), 0
+    rows = np.empty((count, columns))
+    start = 0
     cell = np.dtype((np.void, columns * rows.itemsize))
     with np.errstate(invalid="ignore"):
         for block, mask in zip(blocks, masks, strict=True):

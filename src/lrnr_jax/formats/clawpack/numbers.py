@@ -7,7 +7,8 @@ from jaxtyping import Float
 
 from lrnr_jax.formats.source import DataError
 
-_CHUNK = 1 << 18
+# Text is split this many bytes at a time, since its words take several times its own memory.
+_CHUNK = 2**18
 _SPACE = re.compile(rb"\s")
 # An exponent of three digits loses its letter, and a narrow format leaves no space before a sign.
 _BARE_EXPONENT = re.compile(rb"(\.\d+)([+-]\d{3})(?![\d.])")
@@ -16,7 +17,8 @@ _FUSED = re.compile(rb"([Ee][+-]\d\d)(?=[+-]|\d\.|\.)|([Ee][+-]\d{3})(?=[+-]|\d\
 
 def parse_numbers(text: bytes, name: object) -> Float[np.ndarray, " n"]:
     """Every number in `text`, whatever the line breaks."""
-    parts, start = [], 0
+    parts = []
+    start = 0
     while len(text) - start > _CHUNK and (space := _SPACE.search(text, start + _CHUNK)):
         parts.append(_parse(text[start : space.start()], name))
         start = space.start()

@@ -1,7 +1,7 @@
 """One frame in PyClaw's HDF5 layout: a group a patch."""
 
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,6 +10,9 @@ from lrnr_jax.data.frame import Patch
 from lrnr_jax.formats.arrays.heaps import check_heaps
 from lrnr_jax.formats.clawpack.fort import Mesh
 from lrnr_jax.formats.source import DataError, check_size, parsing
+
+if TYPE_CHECKING:
+    import h5py
 
 _KIND = "a PyClaw HDF5 frame"
 
@@ -37,14 +40,14 @@ def read_mesh(path: Path) -> Mesh:
         return Mesh(patches, [np.moveaxis(group["q"][()], 0, -1) for group in groups])
 
 
-def _groups(file: Any) -> list[Any]:
+def _groups(file: "h5py.File") -> list["h5py.Group"]:
     groups = [file[name] for name in file if name.startswith("patch")]
     if not groups:
         raise ValueError("it has no patch groups")
     return groups
 
 
-def _patch(group: Any) -> Patch:
+def _patch(group: "h5py.Group") -> Patch:
     attrs = group.attrs
     names = [n.decode() if isinstance(n, bytes) else n for n in attrs["dimensions"]]
     lower = tuple(float(attrs[f"{name}.lower"]) for name in names)
