@@ -84,7 +84,7 @@ def test_complex_values_become_two_fields(save):
 
 def test_equal_lengths_need_an_order(save):
     path = save(t=T, x=X[:3], u=U[:, :3, 0].T)
-    with pytest.raises(ValueError, match=r"\(3, 3\).*'t,x' or 'x,t'.*`order`"):
+    with pytest.raises(ValueError, match=r"\(3, 3\).*`order`='t,x'.*`order`='x,t'"):
         read(path)
     for order in ("xt", "x,t", ["x", "t"]):
         assert read(path, order=order).frame(1).values[:, 0].tolist() == [110, 111, 112]

@@ -1,32 +1,42 @@
 """What a file or folder holds, and what to know before fitting it."""
 
-import warnings
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from lrnr_jax.common.notices import DataWarning
+from lrnr_jax.common.notices import gathered, listing
+from lrnr_jax.common.types import Json
+from lrnr_jax.data.domain import DRY_DEPTH, is_shallow_water
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.formats.clawpack.frames import GEOCLAW_FIELDS
+from lrnr_jax.formats.names import short_name
 from lrnr_jax.formats.read import read_with_source
-from lrnr_jax.formats.recognise import name_of
+from lrnr_jax.formats.recognise import Input, name_of
+from lrnr_jax.formats.source import Reason, Source
 
-_DRY_TOLERANCE = 1e-3
+# How a reason reads, for each role that is not simply "the <role>".
+_ROLE_WORDS = {
+    "axis": "an axis",
+    "field": "a field",
+    "components": "components",
+    "left out": "left out",
+    "no coordinate": "no time or axis",
+}
 
 
-def describe(path: Any, **options: Any) -> dict[str, Any]:
+def describe(path: Input, **options: Any) -> Json:
     """Summarise what `read(path, **options)` gives, in types that JSON can hold.
 
     The keys are path, format, frames, times, dimension, cells and patches (min and max over the
-    frames), levels, bounds (by axis), fields (min and max by name) and notes. The reader's
-    notices become notes, and are not warned of.
+    frames), levels, bounds (by axis), fields (min and max by name), units (by name), time_units,
+    calendar, reasons (the name, role and why of each variable) and notes. The reader's notices
+    become notes, and are not warned of.
     """
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DataWarning)
+    with gathered() as notices:
         data, source = read_with_source(path, **options)
         tally = _Tally(data)
-    notices = [str(w.message) for w in caught if issubclass(w.category, DataWarning)]
-    extent, values = np.array(tally.extent), np.array(tally.values)
+    extent = np.array(tally.extent)
+    values = np.array(tally.values)
     return {
         "path": name_of(path),
         "format": source.format,
@@ -38,13 +48,20 @@ def describe(path: Any, **options: Any) -> dict[str, Any]:
         "levels": sorted(tally.levels),
         "bounds": dict(zip(data.axes, map(_range, extent.T), strict=True)),
         "fields": dict(zip(data.fields, map(_range, values.T), strict=True)),
+        "units": dict(data.metadata.units),
+        "time_units": data.metadata.time_units,
+        "calendar": data.metadata.calendar,
+        "reasons": [reason._asdict() for reason in _reasons(source, data)],
         "notes": [*source.notes, *notices, *_advice(data, tally)],
     }
 
 
-def as_text(summary: dict[str, Any]) -> str:
+def as_text(summary: Json) -> str:
     """The result of `describe`, as lines for a terminal."""
     times = _span(_range(summary["times"]), ".12g")
+    times = " ".join(filter(None, [times, summary["time_units"]]))
+    if summary["calendar"]:
+        times += f", in the {summary['calendar']} calendar"
     rows = [
         ("format", summary["format"]),
         ("frames", f"{summary['frames']}, at t = {times}"),
@@ -55,12 +72,18 @@ def as_text(summary: dict[str, Any]) -> str:
         rows.append(("patches", f"{_span(summary['patches'], ',')} a frame, level {levels}"))
     for kind, key, style in (("axis", "bounds", ".9g"), ("field", "fields", ".6g")):
         for name, span in summary[key].items():
-            rows.append(
-                (f"{kind} {name if name.isprintable() else repr(name)}", _span(span, style))
-            )
+            unit = summary["units"].get(name, "")
+            rows.append((f"{kind} {name}", f"{_span(span, style)} {'' if unit == '1' else unit}"))
+    rows = [(_printable(name), _printable(value.strip())) for name, value in rows]
     width = max(len(name) for name, _ in rows)
-    lines = [f"  {name:{width}}  {value}" for name, value in rows]
-    return "\n".join([summary["path"], *lines, *(f"note: {note}" for note in summary["notes"])])
+    return "\n".join(
+        [
+            summary["path"],
+            *(f"  {name:{width}}  {value}" for name, value in rows),
+            *(f"why: {_printable(line)}" for line in _explained(summary["reasons"])),
+            *(f"note: {_printable(note)}" for note in summary["notes"]),
+        ]
+    )
 
 
 def notes(data: Snapshots) -> list[str]:
@@ -71,13 +94,44 @@ def notes(data: Snapshots) -> list[str]:
     return _advice(data, _Tally(data[0] if data.lazy else data))
 
 
+def _reasons(source: Source, data: Snapshots) -> list[Reason]:
+    """The reader's reasons, and the plain one for each field that needed no other."""
+    fields = source.fields or data.fields
+    reasons = [
+        reason._replace(role="field")
+        if reason.role == "no coordinate" and short_name(reason.name) in fields
+        else reason
+        for reason in source.reasons
+    ]
+    explained = {short_name(r.name) for r in reasons if r.role in ("field", "left out")}
+    plain = "it has a number for each frame and cell"
+    return reasons + [Reason(name, "field", plain) for name in fields if name not in explained]
+
+
+def _explained(reasons: list[Json]) -> list[str]:
+    """A line for each reason, with all the variables that share it."""
+    names: dict[tuple[str, str], list[str]] = {}
+    for reason in reasons:
+        names.setdefault((reason["role"], reason["why"]), []).append(reason["name"])
+    return [
+        f"{listing(group)}: {_ROLE_WORDS.get(role, f'the {role}')}; {why}"
+        for (role, why), group in names.items()
+    ]
+
+
+def _printable(text: str) -> str:
+    """Text from a file, with any control characters spelled out."""
+    return text if text.isprintable() else repr(text)
+
+
 def _advice(data: Snapshots, tally: "_Tally") -> list[str]:
     found = []
     if tally.dry:
         found.append(
             f"{100 * tally.dry / sum(tally.cells):.2g}% of the cells are dry, and there eta is the "
-            "height of the land, which can dwarf the waves. Leave them out with --dry-tolerance "
-            "1e-3 (dry_tolerance=1e-3 in Python)."
+            "height of the land. The command lrnr fit leaves out the cells that are never wet, "
+            "and keeps those that wet and dry. To leave out every dry cell of every frame, use "
+            "--dry-tolerance 1e-3 (dry_tolerance=1e-3 in Python)."
         )
     values = np.array(tally.values)
     for name, column in zip(data.fields, values.T, strict=True):
@@ -97,10 +151,12 @@ class _Tally:
         self.levels: set[int] = set()
         self.extent: list[np.ndarray] = []
         self.values: list[np.ndarray] = []
-        self.dry, last = 0, None
-        shallow_water = {"h", "eta"} <= set(data.fields) <= set(GEOCLAW_FIELDS[2])
+        self.dry = 0
+        last = None
+        shallow_water = is_shallow_water(data)
         for i in range(len(data)):
-            (points, values, _), mesh = data.frame(i), data.patches(i)
+            points, values, _ = data.frame(i)
+            mesh = data.patches(i)
             self.cells.append(len(points))
             self.patches.append(len(mesh))
             self.levels.update(patch.level for patch in mesh)
@@ -109,7 +165,7 @@ class _Tally:
                 self.extent += _extremes(np.array(corners) if mesh else points)
             self.values += _extremes(values)
             if shallow_water:
-                self.dry += int((values[:, data.fields.index("h")] <= _DRY_TOLERANCE).sum())
+                self.dry += int((values[:, data.fields.index("h")] <= DRY_DEPTH).sum())
             last = points
 
 
@@ -118,7 +174,7 @@ def _extremes(array: np.ndarray) -> list[np.ndarray]:
     return [np.array([pick(column) for column in array.T]) for pick in (np.min, np.max)]
 
 
-def _range(numbers: Any) -> dict[str, float]:
+def _range(numbers: ArrayLike) -> dict[str, float]:
     return {"min": np.min(numbers).item(), "max": np.max(numbers).item()}
 
 

@@ -1,19 +1,22 @@
 """`read`: a file or folder of any supported format, as `Snapshots`."""
 
-import os
+import re
 from collections.abc import Sequence
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
+from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.validation import finite_vector
 from lrnr_jax.formats.collect import collect
+from lrnr_jax.formats.recognise import Input
 from lrnr_jax.formats.source import Options, Source
 
 
 def read(
-    path: str | os.PathLike[str] | Any,
+    path: Input,
     *,
     fields: Sequence[str | int] | None = None,
     names: Sequence[str] | None = None,
@@ -28,20 +31,23 @@ def read(
     sample: int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,
+    group: str | None = None,
+    missing: float | Sequence[float] | None = None,
 ) -> Snapshots:
     """Read snapshots, recognising the format by content.
 
-    It reads Clawpack output, .npz and .npy, MATLAB, HDF5, NetCDF, and tables with a row for each
-    time and point. Whatever it leaves out, it reports as a `DataWarning`. Where a file can be read
-    in two ways, the error names the option that settles it.
+    It reads Clawpack output, .npz and .npy, MATLAB, HDF5, NetCDF, Zarr, meshes and tables, in one
+    file or in one file a step. Whatever it leaves out, it reports as a `DataWarning`. Where a file
+    can be read in two ways, the error gives the options for each.
 
     Args:
-        path: A file, a folder, or an xarray Dataset or DataArray.
+        path: A file, a folder, a pattern such as "out/u_*.csv", a list of files, or an xarray
+            Dataset or DataArray.
         fields: The fields to keep, by name or position; by default all.
         names: New names for the fields that are kept.
         skip_damaged: Leave out frames that are incomplete or not finite, instead of failing.
-        dry_tolerance: Leave out cells whose depth is at most this. The depth is the field h, or
-            else the first field stored.
+        dry_tolerance: Leave out cells whose depth is at most this. The depth is the field that
+            the file states or names as such, or else the first stored, whatever `fields` is.
         lazy: Leave the frames in their files, and read each when it is used; damage then shows
             only at that point. By default, data that would take over 512 MiB is lazy.
         prefix: Clawpack: which frames of the folder to read, such as "fgout0001".
@@ -53,6 +59,8 @@ def read(
         sample: Which run to read from a file that holds several, counting from 0.
         encoding: Tables: the text encoding, if it is not Unicode or Windows-1252.
         decimal: Tables: the decimal mark, "." or ",".
+        group: NetCDF, HDF5 and Zarr: the group to read, in a file that holds several.
+        missing: Numbers that stand for no value, such as 1e30. Cells that hold one are left out.
 
     >>> import pathlib, tempfile
     >>> with tempfile.TemporaryDirectory() as folder:
@@ -76,44 +84,51 @@ def read(
         sample=sample,
         encoding=encoding,
         decimal=decimal,
+        group=group,
+        missing=missing,
     )[0]
 
 
 def read_with_source(
-    path: Any,
+    path: Input,
     *,
     names: Sequence[str] | None = None,
     skip_damaged: bool = False,
-    dry_tolerance: float | None = None,
     lazy: bool | None = None,
     **given: Any,
 ) -> tuple[Snapshots, Source]:
     """As `read`, but also return the reader's index."""
-    if dry_tolerance is not None and not (isinstance(dry_tolerance, Real) and dry_tolerance >= 0):
-        raise ValueError(f"dry_tolerance must be a depth of 0 or more, but is {dry_tolerance!r}")
     if lazy not in (None, True, False):
         raise ValueError(f"lazy must be True, False, or None to go by size, but is {lazy!r}")
-    return collect(
-        path,
-        _options(**given),
-        names=names,
-        skip_damaged=skip_damaged,
-        dry_tolerance=dry_tolerance,
-        lazy=lazy,
-    )
-
-
-def _options(**given: Any) -> Options:
     for key in ("fields", "axes"):
-        if isinstance(given.get(key), str | Integral):
-            given[key] = [given[key]]
-        if given.get(key) is not None and not len(given[key]):
-            raise ValueError(f"{key} is empty; name at least one, or leave the option out")
+        given[key] = _as_list(given.get(key), key)
     if isinstance(given.get("order"), str):
         given["order"] = given["order"].replace(",", " ").split()
-    frames, sample = given.get("frames"), given.get("sample")
+    if given.get("missing") is not None:
+        given["missing"] = finite_vector(given["missing"], "missing").tolist()
+    options = Options(**given)
+    _check(options)
+    return collect(path, options, names=names, skip_damaged=skip_damaged, lazy=lazy)
+
+
+def _as_list(names: Sequence[str | int] | int | None, option: str) -> list[str | int] | None:
+    if names is None:
+        return None
+    if isinstance(names, str):
+        # "u,v" is two names, as on the command line, but "speed, mean" is one.
+        return list(re.split(r",(?! )", names))
+    listed = [names] if isinstance(names, int | np.integer) else list(names)
+    if not listed:
+        raise ValueError(f"{option} is empty; name at least one, or leave the option out")
+    return listed
+
+
+def _check(options: Options) -> None:
+    depth = options.dry_tolerance
+    if depth is not None and not (isinstance(depth, Real) and depth >= 0):
+        raise ValueError(f"dry_tolerance must be a depth of 0 or more, but is {depth!r}")
+    frames = options.frames
     if frames is not None and not (np.shape(frames) == (2,) and np.array(frames).dtype.kind == "i"):
         raise ValueError(f"frames must be the first and last frame number, but is {frames!r}")
-    if sample is not None and not isinstance(sample, Integral):
-        raise ValueError(f"sample must be a whole number, but is {sample!r}")
-    return Options(**given)
+    if options.sample is not None:
+        check_whole(options.sample, "sample", least=0)

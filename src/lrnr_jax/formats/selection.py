@@ -1,77 +1,173 @@
 """The fields and cells of a frame that the user asked for."""
 
+import re
+from typing import NamedTuple
+
 import numpy as np
+from jaxtyping import Bool, Float
 
 from lrnr_jax.common.arguments import positions
-from lrnr_jax.common.notices import listing
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.lazy import Loaded
 from lrnr_jax.data.validation import FrameCheck
-from lrnr_jax.formats.source import DataError, Options, Source
+from lrnr_jax.formats.source import DataError, Options, Reason, Source
+
+_DEPTH_NAME = re.compile(r"(?i)h|(water_?|total_?)?depth")
+_NO_DEPTH_NAME = re.compile(r"(?i)z?eta|stage|elev\w*|surface|ssh|level|h?[uv]c?|b|bed|topo\w*")
+# A depth may be negative by rounding, but not by this share of its largest value.
+_UNDERSHOOT = 0.01
+
+# Numbers that stand for "no value": -999, 9999.9, the ends of int16, and anything from 1e20.
+_SENTINEL = re.compile(r"-?(9{3,}(\.9+)?|3276[78]|.*e\+[2-9]\d|.*e\+\d{3})")
+# They are suspected only when all other values are this many times smaller.
+_SENTINEL_GAP = 5
+# A sentinel may have passed through float32 on its way.
+_SENTINEL_RTOL = 1e-6
 
 
-class _ChoiceError(DataError):
+class ChoiceError(DataError):
     """The options are at fault, so skipping the frame would not help."""
 
 
-class _Cells:
-    """Keeps the chosen fields and cells of each frame. The first frame sets what they must have."""
+class _Kept(NamedTuple):
+    """What a mask left of some points. Frames with the same mask then share their arrays."""
 
-    def __init__(self, source: Source, options: Options, dry_tolerance: float | None) -> None:
-        self.source, self.chosen, self.dry_tolerance = source, options.fields, dry_tolerance
-        self.stored: list[str] = []
-        self.columns: list[int] = []
-        self.dimension = self.gaps = 0
-        self._last: tuple[np.ndarray, ...] | None = None
+    all_points: Float[np.ndarray, "N d"]
+    dropped: Bool[np.ndarray, " N"]
+    points: Float[np.ndarray, "n d"]
+    volumes: Float[np.ndarray, " n"]
+
+
+class Selection:
+    """Keeps the chosen fields and cells of each frame. The first frame sets what they must have.
+
+    Attributes:
+        fields: The names of the chosen fields.
+        gaps: How many cells have been left out so far because a field is NaN.
+        reasons: Why a field was taken for the depth.
+    """
+
+    def __init__(self, source: Source, options: Options) -> None:
+        self.source = source
+        self.fields: list[str] = []
+        self.dimension = 0
+        self.gaps = 0
+        self.reasons: tuple[Reason, ...] = ()
+        self._options = options
+        self._stored: list[str] = []
+        self._columns: list[int] = []
+        self._last: _Kept | None = None
+        self._suspected = False
 
     def load(self, i: int) -> Loaded:
         """Frame i of the source, checked."""
-        (frame, patches), label = self.source.load(i), self.source.label(i)
-        if not self.stored:
+        frame, patches = self.source.load(i)
+        label = self.source.label(i)
+        if not self._stored:
             self._start(frame, label)
         return self._check(self._keep(frame, label), label, finite=True), patches
 
+    def forget(self) -> None:
+        """Let the next frame set the fields, since the one that did was damaged."""
+        self._stored = []
+
     def _start(self, frame: Frame, label: str) -> None:
-        count, self.dimension = frame.values.shape[1], frame.points.shape[1]
-        self.stored = list(self.source.fields or [f"q{i}" for i in range(count)])
-        chosen = range(len(self.stored)) if self.chosen is None else self.chosen
+        stored = list(self.source.fields or [f"q{i}" for i in range(frame.values.shape[1])])
+        chosen = self._options.fields or range(len(stored))
         try:
-            self.columns = positions(chosen, self.stored, "`fields`")
+            self._columns = positions(chosen, stored, "`fields`")
         except ValueError:
-            raise _ChoiceError(
-                f"`fields` is {listing(chosen)}, but {label} has {listing(self.stored)}"
+            raise ChoiceError(
+                f"`fields` is {listing(chosen)}, but {label} has {listing(stored)}"
             ) from None
-        self._check = FrameCheck([self.stored[c] for c in self.columns], self.dimension)
+        self._stored = stored
+        self.fields = [stored[column] for column in self._columns]
+        self.dimension = frame.points.shape[1]
+        self._check = FrameCheck(self.fields, self.dimension)
+        if self._options.dry_tolerance is not None:
+            self.reasons = (self._find_depth(frame, label),)
+
+    def _find_depth(self, frame: Frame, label: str) -> Reason:
+        """The depth of water, among all stored fields: `fields` has no say in what is dry."""
+        stored = self._stored
+        if self.source.depth in stored:
+            return Reason(str(self.source.depth), "depth", "the file states it")
+        if named := sorted(filter(_DEPTH_NAME.fullmatch, stored), key=lambda name: name != "h"):
+            return Reason(named[0], "depth", "its name stands for the depth of water")
+        if {"eta", "B"} <= set(stored):
+            return Reason("eta - B", "depth", "it is the surface less the bed")
+        first = frame.values[:, 0]
+        negative = np.fmin.reduce(first) < -_UNDERSHOOT * abs(np.fmax.reduce(first))
+        if negative or _NO_DEPTH_NAME.fullmatch(stored[0]):
+            raise ChoiceError(
+                f"`dry_tolerance` needs the depth of water, but {label} has only "
+                f"{listing(stored)}; write the depth as a field h, or leave the option out"
+            )
+        notice(f"no field is named h, so the first, {stored[0]}, is taken for the depth of water")
+        return Reason(stored[0], "depth", "it is the first field, and is not negative")
+
+    def _dry(self, values: Float[np.ndarray, "N C"]) -> Bool[np.ndarray, " N"]:
+        if self._options.dry_tolerance is None:
+            return np.zeros(len(values), bool)
+        column = dict(zip(self._stored, values.T, strict=True))
+        name = self.reasons[0].name
+        depth = column[name] if name in column else column["eta"] - column["B"]
+        dry = depth <= self._options.dry_tolerance
+        return dry if self.source.nan == "damage" else dry | np.isnan(depth)
 
     def _keep(self, frame: Frame, label: str) -> Frame:
         points, values, volumes = frame
-        if (points.shape[1], values.shape[1]) != (self.dimension, len(self.stored)):
+        if (points.shape[1], values.shape[1]) != (self.dimension, len(self._stored)):
             raise DataError(
                 f"{label} has {values.shape[1]} fields in {points.shape[1]}d, but the frames "
-                f"before it have {len(self.stored)} in {self.dimension}d; is it from another run?"
+                f"before it have {len(self._stored)} in {self.dimension}d; is it from another run?"
             )
-        drop = np.zeros(len(values), bool)
-        if self.dry_tolerance is not None:
-            depth = self.stored.index("h") if "h" in self.stored else 0
-            drop = values[:, depth] <= self.dry_tolerance
-        if self.chosen is not None:
-            values = values[:, self.columns]
+        drop = self._dry(values)
+        if self._options.fields is not None:
+            values = values[:, self._columns]
+        for sentinel in self._options.missing or ():
+            drop |= np.isclose(values, sentinel, rtol=_SENTINEL_RTOL, atol=0).any(axis=1)
         if not np.isfinite(values).all():
             if self.source.nan != "damage":
                 gaps = np.isnan(values).any(axis=1) & ~drop
                 self.gaps += int(gaps.sum())
                 drop |= gaps
-            for cell, column in np.argwhere(~np.isfinite(values) & ~drop[:, None])[:1]:
-                raise DataError(
-                    f"{label}: field {self.stored[self.columns[column]]!r} is "
-                    f"{'NaN' if np.isnan(values[cell, column]) else 'infinite'} at "
-                    f"{points[cell].tolist()}, as when a run diverges"
-                )
+            self._check_finite(points[~drop], values[~drop], label)
         if drop.all():
             raise DataError(f"{label} has no cells left: all are masked, NaN or dry")
-        if not drop.any():
-            return Frame(points, values, volumes)
-        last = self._last
-        if last is None or last[0] is not points or not np.array_equal(last[1], drop):
-            last = self._last = (points, drop, points[~drop], volumes[~drop])
-        return Frame(last[2], values[~drop], last[3])
+        if drop.any():
+            last = self._last
+            if not (last and last.all_points is points and np.array_equal(last.dropped, drop)):
+                last = self._last = _Kept(points, drop, points[~drop], volumes[~drop])
+            points, values, volumes = last.points, values[~drop], last.volumes
+        # Formats in which NaN is damage have no way to mark a missing value.
+        if self.source.nan != "damage" and not self._suspected:
+            self._suspect_sentinel(values, label)
+        return Frame(points, values, volumes)
+
+    def _check_finite(
+        self, points: Float[np.ndarray, "N d"], values: Float[np.ndarray, "N C"], label: str
+    ) -> None:
+        faults = np.argwhere(~np.isfinite(values))
+        if len(faults):
+            cell, column = faults[0]
+            fault = "NaN" if np.isnan(values[cell, column]) else "infinite"
+            raise DataError(
+                f"{label}: field {self.fields[column]!r} is {fault} at {points[cell].tolist()}, "
+                "as when a run diverges"
+            )
+
+    def _suspect_sentinel(self, values: Float[np.ndarray, "N C"], label: str) -> None:
+        for name, column in zip(self.fields, values.T, strict=True):
+            extreme = max(column.min(), column.max(), key=abs)
+            if not _SENTINEL.fullmatch(f"{extreme:.7g}"):
+                continue
+            others = abs(column[column != extreme])
+            if others.size and _SENTINEL_GAP * others.max() < abs(extreme):
+                self._suspected = True
+                notice(
+                    f"{label}: {name} holds {extreme:.7g}, far from its other values. If that "
+                    f"stands for no value, set `missing`={extreme:.7g} to leave such cells out"
+                )
+                return

@@ -1,156 +1,100 @@
-"""HDF5: plain datasets, MATLAB v7.3, PDEBench and The Well."""
+"""HDF5 files, by the layout that they follow: NetCDF 4, dimension scales, or plain datasets."""
 
-from collections.abc import Sequence
-from dataclasses import replace
-from itertools import product
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.formats.arrays.grid import grid_space, real_coordinate
+from lrnr_jax.formats.arrays.h5items import KIND, items_of, stored, text, time_attribute
 from lrnr_jax.formats.arrays.heaps import check_heaps
-from lrnr_jax.formats.arrays.layout import arrays_source
+from lrnr_jax.formats.arrays.labelled import labelled_source
 from lrnr_jax.formats.arrays.netcdf import open_netcdf
-from lrnr_jax.formats.arrays.variables import (
-    COMPONENT,
-    SAMPLE,
-    TIME,
-    Stored,
-    Variable,
-    choose_sample,
-    grid_source,
-)
-from lrnr_jax.formats.source import DataError, Options, Source, parsing
+from lrnr_jax.formats.arrays.pdebench import is_pdebench, open_pdebench
+from lrnr_jax.formats.arrays.scales import with_scales
+from lrnr_jax.formats.arrays.steps import run_source
+from lrnr_jax.formats.arrays.variables import Stored
+from lrnr_jax.formats.arrays.well import is_well, open_well
+from lrnr_jax.formats.foreign import refuse_foreign_hdf5
+from lrnr_jax.formats.names import role_of
+from lrnr_jax.formats.source import Damaged, DataError, Options, Source, parsing
 
-_KIND = "HDF5"
+if TYPE_CHECKING:
+    import h5py
+
+# Attributes that only the NetCDF library writes; its older versions leave out the first.
+_NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
+# Any other class, such as duration, is stored as a reference that only looks like numbers.
+_MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
-def open_hdf5(path: Path, options: Options, *, matlab: bool = False) -> Source:
+def open_hdf5(path: Path, options: Options, damaged: Damaged, *, matlab: bool = False) -> Source:
     """Index an HDF5 file by whichever layout it follows."""
     h5py = need("h5py", f"Reading {path}")
-    with parsing(path, _KIND), h5py.File(path, "r") as file:
+    with parsing(path, KIND), h5py.File(path, "r") as file:
         check_heaps(path)
-        if "dimensions" in file and "t0_fields" in file:
-            return _well(path, file, options)
-        runs = sorted((name for name in file if name.isdecimal()), key=int)
-        if runs and f"{runs[0]}/grid/t" in file:
-            group = file[runs[choose_sample(len(runs), options.sample, path)]]
-            arrays = _datasets(path, group, h5py)
-            order = ["t", *(axis for axis in "xyz" if f"grid/{axis}" in arrays), "c"]
-            options = replace(options, order=options.order or order, sample=None)
-            return arrays_source("PDEBench HDF5", path, arrays, options)
-        arrays = _datasets(path, file, h5py, matlab)
-        scaled = any("DIMENSION_LIST" in file[name].attrs for name in arrays)
-        netcdf = scaled or "_NCProperties" in file.attrs
-    if netcdf:
-        return open_netcdf(path, options, "netcdf4")
-    if "t-coordinate" in arrays and "x-coordinate" in arrays:
-        return _pdebench(path, arrays, options)
-    return arrays_source("MATLAB v7.3" if matlab else _KIND, path, arrays, options)
+        refuse_foreign_hdf5(path, file)
+        if is_well(file):
+            return open_well(path, file, options)
+        if is_pdebench(file):
+            return open_pdebench(path, file, options)
+        datasets, groups = items_of(file)
+        items = (file, *datasets.values())
+        if not any(mark in item.attrs for item in items for mark in _NETCDF_MARKS):
+            if any("DIMENSION_LIST" in dataset.attrs for dataset in datasets.values()):
+                return labelled_source(KIND, path, with_scales(path, datasets, options), options)
+            _refuse_mesh_store(path, datasets)
+            arrays = _matlab(path, datasets) if matlab else _plain(path, datasets, file, options)
+            stamps = {
+                name: time
+                for name, item in (datasets | groups).items()
+                if (time := time_attribute(item.attrs)) is not None
+            }
+            kind = "MATLAB v7.3" if matlab else KIND
+            return run_source(kind, path, arrays, options, damaged, stamps)
+    return open_netcdf(path, options, damaged, engine="netcdf4")
 
 
-def _datasets(path: Path, group: Any, h5py: Any, matlab: bool = False) -> dict[str, Stored]:
-    """The numeric datasets under a group. Links to other files are not followed."""
-    arrays = {}
-
-    def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or not item.shape or not isinstance(name, str):
-            return
-        if matlab and (name.startswith("#") or _text(item.attrs.get("MATLAB_class")) == "char"):
-            return
-        if item.dtype.kind in "fiubc" or item.dtype.names == ("real", "imag"):
-            arrays[name] = _stored(path, item, reverse=matlab)
-
-    group.visititems(visit)
+def _plain(
+    path: Path, datasets: dict[str, "h5py.Dataset"], file: "h5py.File", options: Options
+) -> dict[str, Stored]:
+    """The datasets, and for one step of a series the time that an attribute gives."""
+    arrays = {name: stored(path, dataset) for name, dataset in datasets.items()}
+    if options.step and not any(a.size == 1 and role_of(n) == "t" for n, a in arrays.items()):
+        stamps = {time_attribute(item.attrs, options.time) for item in (file, *datasets.values())}
+        if len(stamps := stamps - {None}) == 1:
+            arrays.setdefault(options.time or "time", Stored.of(np.array(list(stamps))))
     return arrays
 
 
-def _stored(path: Path, dataset: Any, *, reverse: bool = False) -> Stored:
-    """A dataset that opens its file for each read. MATLAB stores the axes in `reverse`."""
-    name, compound = dataset.name, dataset.dtype.names is not None
-    if dataset.external:
-        raise DataError(f"{path}: {name} keeps its values in another file; copy them into this one")
-
-    def take(key: Any) -> np.ndarray:
-        with parsing(path, _KIND), need("h5py", f"Reading {path}").File(path, "r") as file:
-            array = np.asarray(file[name][key[::-1] if reverse and key is not ... else key])
-            if compound:
-                array = array["real"] + 1j * array["imag"]
-        return array.T if reverse else array
-
-    dtype = np.dtype(complex) if compound else dataset.dtype
-    return Stored(dataset.shape[::-1] if reverse else dataset.shape, dtype, take)
-
-
-def _text(value: Any) -> str:
-    return value.decode() if isinstance(value, bytes) else str(value)
-
-
-def _pdebench(path: Path, arrays: dict[str, Stored], options: Options) -> Source:
-    """Fields are (sample, t, x, ...), and most generators store one time too many."""
-    axes = [axis for axis in "xyz" if f"{axis}-coordinate" in arrays]
-    times = arrays["t-coordinate"]
-    for array in list(arrays.values()):
-        if len(array.shape) == 2 + len(axes) and times.shape == (array.shape[1] + 1,):
-            shorter = times.whole(path)[:-1]
-            arrays["t-coordinate"] = Stored(shorter.shape, shorter.dtype, shorter.__getitem__)
-    options = replace(options, order=options.order or ["s", "t", *axes])
-    return arrays_source("PDEBench HDF5", path, arrays, options)
+def _matlab(path: Path, datasets: dict[str, "h5py.Dataset"]) -> dict[str, Stored]:
+    arrays = {}
+    objects = []
+    for name, dataset in datasets.items():
+        kind = text(dataset.attrs.get("MATLAB_class", "double"))
+        if name.startswith("#") or kind == "char" or "MATLAB_empty" in dataset.attrs:
+            continue
+        if kind.startswith(_MATLAB_NUMBERS) and "MATLAB_sparse" not in dataset.parent.attrs:
+            arrays[name] = stored(path, dataset, reverse=True)
+        elif role_of(name) == "t":
+            raise DataError(
+                f"{path}: {name} is a MATLAB {kind}, which only MATLAB can decode; save "
+                f"{'posixtime' if kind == 'datetime' else 'seconds'}({name}) instead"
+            )
+        else:
+            objects.append(name)
+    if objects:
+        notice(f"{path}: left out {listing(objects)}, which MATLAB stores as no plain array")
+    return arrays
 
 
-def _well(path: Path, file: Any, options: Options) -> Source:
-    dimensions = file["dimensions"]
-    axes = list(map(_text, np.atleast_1d(dimensions.attrs["spatial_dims"])))
-    stored = [
-        (name, rank, file[f"t{rank}_fields"][name])
-        for rank in range(3)
-        if f"t{rank}_fields" in file
-        for name in map(_text, file[f"t{rank}_fields"].attrs.get("field_names", []))
-    ]
-    runs = [len(item) for _, _, item in stored if item.attrs.get("sample_varying", True)]
-    sample = choose_sample(max(runs, default=1), options.sample, path)
-
-    def coordinate(name: str) -> np.ndarray:
-        array = _stored(path, dimensions[name]).whole(f"{path}: {name}")
-        array = array[sample] if array.ndim == 2 else array.reshape(len(array))
-        return real_coordinate(array, f"{path}: {name}")
-
-    times, space = coordinate("time"), grid_space(axes, list(map(coordinate, axes)), path)
-    variables = [
-        _well_field(name, _stored(path, item), item.attrs, rank, axes, (len(times), *space.shape))
-        for name, rank, item in stored
-        if options.wants(name)
-    ]
-    if not variables:
-        raise DataError(f"{path} has the fields {listing([s[0] for s in stored])}; check `fields`")
-    if (grid := _text(file.attrs.get("grid_type", "cartesian"))) != "cartesian":
-        notice(f"{path}: the grid is {grid}; its coordinates and volumes are taken as Cartesian")
-    sampled = any(SAMPLE in variable.dims for variable in variables)
-    return grid_source("The Well HDF5", path, times, space, variables, sample if sampled else None)
-
-
-def _well_field(
-    name: str, array: Stored, attrs: Any, rank: int, axes: Sequence[str], sizes: Sequence[int]
-) -> Variable:
-    """A scalar, vector or tensor. Axes along which it is constant are absent or of length 1."""
-    lead: list[str | int] = [SAMPLE] if attrs.get("sample_varying", True) else []
-    lead += [TIME] if attrs.get("time_varying", True) else []
-    varying = np.broadcast_to(attrs.get("dim_varying", True), len(axes))
-    d = len(axes)
-    components = [f"{name}_{''.join(index)}" for index in product(axes, repeat=rank)]
-    for space, tail in product(
-        (range(d), np.flatnonzero(varying).tolist()), ((d,) * rank, (d**rank,))
-    ):
-        dims = (*lead, *space, *[COMPONENT] * len(tail))
-        allowed: dict[str | int, tuple[int, ...]] = {TIME: (sizes[0],)}
-        allowed |= {i: (n,) if varying[i] else (1, n) for i, n in enumerate(sizes[1:])}
-        if (
-            len(dims) == len(array.shape)
-            and array.shape[len(dims) - len(tail) :] == tail
-            and all(n in allowed.get(dim, (n,)) for dim, n in zip(dims, array.shape, strict=True))
-        ):
-            return Variable(name, array, dims, components if rank else None)
-    raise ValueError(f"{name} has shape {array.shape}, but times and coordinates {tuple(sizes)}")
+def _refuse_mesh_store(path: Path, datasets: dict[str, "h5py.Dataset"]) -> None:
+    """FEniCS keeps the times, and which dataset is what, in an XDMF file beside this one."""
+    if any(name.startswith("Mesh/") and name.endswith("/geometry") for name in datasets):
+        beside = [path.with_suffix(suffix) for suffix in (".xdmf", ".xmf")]
+        index = next((str(file) for file in beside if file.exists()), None)
+        raise DataError(
+            f"{path} holds the numbers of an XDMF file, which has the times and says what each "
+            f"dataset is; name {index or f'that file, probably {beside[0].name},'} instead"
+        )

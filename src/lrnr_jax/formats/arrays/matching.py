@@ -1,132 +1,166 @@
 """Match the axes of a bare array to the times and coordinates, by their lengths."""
 
-from collections.abc import Mapping
-from itertools import islice, product
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.arrays.variables import COMPONENT, SINGLE, TIME
-from lrnr_jax.formats.source import DataError
+from lrnr_jax.formats.arrays.variables import COMPONENT, SAMPLE, SINGLE, TIME, Dim
+from lrnr_jax.formats.roles import Reading, undecided
 
-Dims = tuple[str | int, ...]
-
-
-class _Layout(NamedTuple):
-    """One way to see the coordinates: as the vectors of a grid, or as lists of points."""
-
-    lengths: dict[str | int, int]
-    before: list[tuple[str | int, str | int]]
-    scattered: bool
+# In `order`, an axis of a list of points or of a curvilinear grid.
+POINTS = "p"
+# A damaged header can give dozens of equal lengths, and their arrangements grow as a factorial.
+_MOST_ARRANGEMENTS = 10_000
 
 
-def _is_vector(shape: tuple[int, ...]) -> bool:
+class Line(NamedTuple):
+    """The vector that an array holds or repeats, and its axis if the array is from `meshgrid`."""
+
+    values: Float[np.ndarray, " n"]
+    axis: int | None
+
+
+class Layout(NamedTuple):
+    """One way to see the coordinates.
+
+    Attributes:
+        lengths: The length that a field has along time and along each axis of space.
+        before: Pairs of those that a field is known to store in this order.
+        scattered: Whether the coordinates list points, as opposed to the lines of a grid.
+        edges: The axes whose coordinates are the edges of the cells, and not their centres.
+    """
+
+    lengths: dict[Dim, int]
+    before: list[tuple[Dim, Dim]]
+    scattered: bool = False
+    edges: tuple[int, ...] = ()
+
+
+def is_vector(shape: tuple[int, ...]) -> bool:
+    """Whether at most one axis is longer than 1, as in MATLAB's rows and columns."""
     return sum(n > 1 for n in shape) <= 1
 
 
-def _along(array: np.ndarray) -> tuple[np.ndarray, int] | None:
-    """The vector that a `meshgrid` array repeats, and the axis along which it runs."""
-    if _is_vector(array.shape):
-        return array.ravel(), -1
+def line_of(array: np.ndarray) -> Line | None:
+    """The one line along which an array varies, if there is just one."""
+    if is_vector(array.shape):
+        return Line(array.ravel(), None)
     varying = [axis for axis in range(array.ndim) if np.ptp(array, axis=axis).any()]
     if len(varying) != 1:
         return None
-    return np.moveaxis(array, varying[0], -1)[(0,) * (array.ndim - 1)], varying[0]
+    return Line(np.moveaxis(array, varying[0], -1)[(0,) * (array.ndim - 1)], varying[0])
 
 
-def _layouts(
-    times: np.ndarray, coordinates: list[np.ndarray], where: object
-) -> tuple[np.ndarray, list[_Layout], list[np.ndarray]]:
-    """The times as a vector, the possible layouts, and the grid's vectors if it is a grid."""
-    time = _along(times)
-    if time is None:
-        raise DataError(f"{where}: the times have shape {times.shape}; store one time a frame")
-    layouts = []
-    along = [a for a in map(_along, coordinates) if a is not None]
-    if len(along) == len(coordinates):
-        dims: list[str | int] = [TIME, *range(len(along))]
-        arrays = list(zip(dims, [times, *coordinates], [time, *along], strict=True))
-        # Meshes of one shape show in which order the fields store those axes.
+def layouts(times: np.ndarray, coordinates: Sequence[np.ndarray]) -> Iterator[Layout]:
+    """The ways to see the coordinates, plainest first: a grid, points, a grid given by edges."""
+    arrays: dict[Dim, np.ndarray] = {TIME: times}
+    arrays.update(enumerate(coordinates))
+    lines = {dim: line for dim, array in arrays.items() if (line := line_of(array))}
+    grid = None
+    if len(lines) == len(arrays):
+        # Arrays from one call of meshgrid show in which order the fields store their axes.
+        places = {dim: line.axis for dim, line in lines.items() if line.axis is not None}
         before = [
             (a, b)
-            for (a, first, (_, i)), (b, second, (_, j)) in product(arrays, repeat=2)
-            if first.shape == second.shape and 0 <= i < j
+            for a, b in product(places, repeat=2)
+            if arrays[a].shape == arrays[b].shape and places[a] < places[b]
         ]
-        layouts.append(_Layout({d: len(vector) for d, _, (vector, _) in arrays}, before, False))
-    shapes = {np.atleast_1d(c.squeeze()).shape for c in coordinates}
+        grid = Layout({dim: len(line.values) for dim, line in lines.items()}, before)
+        yield grid
+
+    shapes = {np.atleast_1d(array.squeeze()).shape for array in coordinates}
     if len(shapes) == 1:
         [shape] = shapes
-        lengths: dict[str | int, int] = {TIME: len(time[0])}
-        lengths |= {i: n for i, n in enumerate(shape)}
-        layouts.append(_Layout(lengths, [(i - 1, i) for i in range(1, len(shape))], True))
-    return time[0], layouts, [vector for vector, _ in along]
+        lengths: dict[Dim, int] = {TIME: len(lines[TIME].values)}
+        lengths.update(enumerate(shape))
+        yield Layout(lengths, [(i - 1, i) for i in range(1, len(shape))], scattered=True)
+
+    if grid is not None:
+        monotonic = [i for i in range(len(coordinates)) if _could_be_edges(lines[i].values)]
+        for count in range(len(monotonic), 0, -1):
+            for edges in combinations(monotonic, count):
+                lengths = {dim: n - (dim in edges) for dim, n in grid.lengths.items()}
+                yield Layout(lengths, grid.before, edges=edges)
 
 
-def _matched(
-    name: str, shape: tuple[int, ...], layout: _Layout, axes: list[str], where: object
-) -> Dims | None:
-    """The one way in which the lengths fit `shape`; an axis of length 1 may be absent."""
-    needed = {dim: n for dim, n in layout.lengths.items() if n > 1}
-    places = [[i for i, n in enumerate(shape) if n == length] for length in needed.values()]
-    readings = []
-    for chosen in islice(product(*places), 10_000):
-        place = dict(zip(needed, chosen, strict=True))
-        swapped = any(place[a] > place[b] for a, b in layout.before if a in place and b in place)
-        if len(set(chosen)) == len(chosen) and not swapped:
-            at = dict(zip(chosen, needed, strict=True))
-            readings.append(
-                tuple(at.get(i, COMPONENT if n > 1 else SINGLE) for i, n in enumerate(shape))
-            )
-    if not readings or (TIME not in needed and COMPONENT in readings[0] and _is_vector(shape)):
+def matched(
+    what: str, shape: tuple[int, ...], layout: Layout, axes: Sequence[str]
+) -> tuple[Dim, ...] | None:
+    """The one way in which the layout's lengths fit `shape`. Several ways are refused."""
+    readings = list(_arrangements(shape, layout))
+    if not readings:
         return None
-    spelled = {i: "p" if layout.scattered else axis for i, axis in enumerate(axes)}
-    orders = [
-        ",".join(spelled.get(d, "p") if isinstance(d, int) else d for d in dims if d != SINGLE)
-        for dims in readings
-    ]
+    if layout.lengths[TIME] == 1 and is_vector(shape) and COMPONENT in readings[0]:
+        return None
+    orders = [_spelled(dims, layout, axes) for dims in readings]
     if len(readings) > 1:
-        raise DataError(
-            f"{where}: {name} has shape {shape}, and equal lengths let its axes be "
-            f"{' or '.join(map(repr, orders[:6]))}; say which with `order`"
+        raise undecided(
+            f"{what} has shape {shape}, and equal lengths leave open which axis is which",
+            [Reading(f"{order[0]} first", {"order": ",".join(order)}) for order in orders],
         )
-    long = [dim for dim in readings[0] if dim != SINGLE]
-    if COMPONENT in long[:-1]:
-        raise DataError(
-            f"{where}: {name} has shape {shape}, with an axis that no coordinate matches. Set "
-            f"`order` to {orders[0]!r} if it counts components; if it counts separate runs, write "
-            "s for that c and choose one with `sample`"
+    [order] = orders
+    # Components come last by custom; an unmatched axis elsewhere is as often a batch of runs.
+    if COMPONENT in order[:-1]:
+        as_runs = list(order)
+        as_runs[order.index(COMPONENT)] = SAMPLE
+        raise undecided(
+            f"{what} has shape {shape}, with an axis that no coordinate matches",
+            [
+                Reading("components", {"order": ",".join(order)}),
+                Reading("the first of several runs", {"order": ",".join(as_runs), "sample": 0}),
+            ],
         )
     return readings[0]
 
 
-def _ordered(
-    order: list[str],
-    shape: tuple[int, ...],
-    layout: _Layout,
-    meanings: Mapping[str, str | int],
-    where: object,
-) -> Dims | None:
-    """The axes as `order` gives them, if they fit `shape`. Scalars need not have the c axis."""
-    if unknown := [word for word in order if word not in meanings and word != "p"]:
-        raise DataError(
-            f"`order` has {unknown[0]!r}, but the axes of {where} are {listing([*meanings, 'p'])}"
-        )
-    if "p" in order and not layout.scattered:
+def ordered(
+    order: Sequence[str], shape: tuple[int, ...], layout: Layout, meanings: Mapping[str, Dim]
+) -> tuple[Dim, ...] | None:
+    """The axes as `order` gives them, if they fit `shape`."""
+    if POINTS in order and not layout.scattered:
         return None
-    points = iter(range(len(order)))
-    given = [next(points) if word == "p" else meanings[word] for word in order]
-    long = [i for i, n in enumerate(shape) if n > 1]
-    for dims, places in product(
-        (given, [d for d in given if d != COMPONENT]), (range(len(shape)), long)
-    ):
-        once = [d for d in dims if d != COMPONENT]
-        if len(dims) != len(places) or len(set(once)) < len(once):
+    point_axes = iter(range(len(order)))
+    given = [next(point_axes) if word == POINTS else meanings[word] for word in order]
+    # One `order` serves all fields: scalars lack its c, and MATLAB adds axes of length 1.
+    without_components = [dim for dim in given if dim != COMPONENT]
+    if len(set(without_components)) < len(without_components):
+        return None
+    long_axes = [i for i, n in enumerate(shape) if n > 1]
+    for dims, places in product((given, without_components), (range(len(shape)), long_axes)):
+        if len(dims) != len(places):
             continue
-        lengths = {d: shape[i] for d, i in zip(dims, places, strict=True)}
-        if all(lengths.get(d, 1) == n for d, n in layout.lengths.items()) and all(
-            d in layout.lengths for d in dims if isinstance(d, int)
-        ):
-            at = dict(zip(places, dims, strict=True))
-            return tuple(at.get(i, SINGLE) for i in range(len(shape)))
+        lengths = {dim: shape[i] for dim, i in zip(dims, places, strict=True)}
+        known = all(dim in layout.lengths for dim in dims if isinstance(dim, int))
+        if known and all(lengths.get(dim, 1) == n for dim, n in layout.lengths.items()):
+            dim_at = dict(zip(places, dims, strict=True))
+            return tuple(dim_at.get(i, SINGLE) for i in range(len(shape)))
     return None
+
+
+def _could_be_edges(values: np.ndarray) -> bool:
+    steps = np.diff(values)
+    return len(steps) > 1 and bool((steps > 0).all() or (steps < 0).all())
+
+
+def _arrangements(shape: tuple[int, ...], layout: Layout) -> Iterator[tuple[Dim, ...]]:
+    """Each way to give every length of the layout an axis of `shape`; a 1 needs none."""
+    needed = {dim: n for dim, n in layout.lengths.items() if n > 1}
+    choices = [[i for i, n in enumerate(shape) if n == length] for length in needed.values()]
+    for places in islice(product(*choices), _MOST_ARRANGEMENTS):
+        place = dict(zip(needed, places, strict=True))
+        swapped = any(place[a] > place[b] for a, b in layout.before if a in place and b in place)
+        if len(set(places)) == len(places) and not swapped:
+            dim_at = dict(zip(places, needed, strict=True))
+            yield tuple(dim_at.get(i, COMPONENT if n > 1 else SINGLE) for i, n in enumerate(shape))
+
+
+def _spelled(dims: Sequence[Dim], layout: Layout, axes: Sequence[str]) -> list[str]:
+    """`dims` in the words of `order`."""
+    return [
+        dim if isinstance(dim, str) else POINTS if layout.scattered else axes[dim]
+        for dim in dims
+        if dim != SINGLE
+    ]

@@ -2,155 +2,179 @@
 
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import lru_cache
+from itertools import pairwise
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.data.frame import Frame, Patch
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.lazy import Loaded
 from lrnr_jax.formats.clawpack import fort, pyclaw
+from lrnr_jax.formats.clawpack.geoclaw import GEOCLAW_FIELDS as GEOCLAW_FIELDS
+from lrnr_jax.formats.clawpack.geoclaw import as_geoclaw
 from lrnr_jax.formats.clawpack.leaves import find_leaves
-from lrnr_jax.formats.source import VERSION_KEY, DataError, Options, Source, check_version, parsing
+from lrnr_jax.formats.source import (
+    VERSION_KEY,
+    Damaged,
+    DataError,
+    Options,
+    Reason,
+    Source,
+    check_version,
+    parsing,
+)
+from lrnr_jax.formats.writers.stamp import with_units
 
-FRAME_NAME = re.compile(r"(.+)\.[tqb](\d{4,})|(.*\D)(\d{4,})\.hdf")
-GEOCLAW_FIELDS = {1: ("h", "hu", "eta"), 2: ("h", "hu", "hv", "eta")}
+# fort.q0003, or PyClaw's claw0003.hdf.
+FRAME_NAME = re.compile(
+    r"(?P<prefix>.+)\.[tqb](?P<number>\d{4,})|(?P<hdf_prefix>.*\D)(?P<hdf_number>\d{4,})\.hdf"
+)
+_STAMP_BYTES = 2**20
+_REASONS = (
+    Reason("each frame's header", "time", "the format says so"),
+    Reason("each patch's corner and spacing", "axis", "the format says so"),
+)
+
+# For each prefix, the `.t` or `.hdf` file of each frame number.
+Runs = dict[str, dict[int, Path]]
 
 
-def find_frames(folder: Path) -> dict[str, dict[int, Path]]:
-    """For each prefix, the `.t` or `.hdf` file of each frame number, present or not."""
-    runs: dict[str, dict[int, Path]] = {}
-    for name in sorted(path.name for path in folder.iterdir()):
-        match = FRAME_NAME.fullmatch(name)
-        if match is None or name.startswith("."):
-            continue
-        if match[1]:
-            frames = runs.setdefault(match[1], {})
-            if int(match[2]) not in frames:
-                frames[int(match[2])] = folder / f"{match[1]}.t{match[2]}"
-        else:
-            runs.setdefault(match[3], {}).setdefault(int(match[4]), folder / name)
-    return runs
+class _Entry(NamedTuple):
+    """A frame whose time is known. PyClaw's HDF5 frames have no header of their own."""
+
+    file: Path
+    time: float
+    header: fort.Header | None
+
+    def sibling(self, letter: str) -> Path:
+        return self.file if self.header is None else fort.sibling(self.file, letter)
+
+    @property
+    def is_binary(self) -> bool:
+        could_be = self.header is not None and self.header.format != "ascii"
+        return could_be and self.sibling("b").exists()
 
 
-def open_clawpack(path: Path, options: Options, damaged: Callable[[ValueError], None]) -> Source:
-    """Index a folder, or the one frame that a file belongs to.
+def is_frame(path: Path) -> bool:
+    """Whether a file is part of a Clawpack frame; other programs number .hdf files too."""
+    match = FRAME_NAME.fullmatch(path.name)
+    return match is not None and (match["prefix"] is not None or match["hdf_prefix"] == "claw")
 
-    `damaged` is told of each frame whose time cannot be read; if it returns, the frame is skipped.
-    """
-    folder = path if path.is_dir() else path.parent
-    prefix, frames = _choose(path, find_frames(folder), options)
-    files, times, headers = [], [], []
-    for file in frames:
-        try:
-            header = None if file.suffix == ".hdf" else fort.read_header(file)
-            times.append(pyclaw.read_time(file) if header is None else header.time)
-        except DataError as error:
-            damaged(error)
-        else:
-            files.append(file)
-            headers.append(header)
-    if not files:
-        raise DataError(f"{path}: every frame is damaged; copy or run it again")
-    for i in np.flatnonzero(np.diff(times) < 0)[:1]:
-        raise DataError(
-            f"{folder}: time falls from {times[i]:.9g} in {files[i].name} to {times[i + 1]:.9g} "
-            f"in {files[i + 1].name}, as when an earlier run left frames behind; remove those, "
-            "or give the first and last frame number as `frames`"
-        )
+
+def find_frames(folder: Path) -> Runs:
+    """The frames of a folder, whether or not their `.t` files are present."""
+    return _runs(sorted(file for file in folder.iterdir() if not file.name.startswith(".")))
+
+
+def open_clawpack(paths: Sequence[Path], options: Options, damaged: Damaged) -> Source:
+    """Index one folder, or the frames that some files of one folder belong to."""
+    whole = paths[0].is_dir()
+    folder = paths[0] if whole else paths[0].parent
+    prefix, files = _choose(folder, find_frames(folder) if whole else _runs(paths), options)
+    entries = _index(folder, files, damaged)
 
     # Consecutive frames on one mesh share their points and volumes.
     leaves_of = lru_cache(maxsize=1)(find_leaves)
 
     @lru_cache(maxsize=1)
     def label(i: int) -> str:
-        header = headers[i]
-        if header is None:
-            return str(files[i])
-        binary = header.format != "ascii" and fort.sibling(files[i], "b").exists()
-        return str(fort.sibling(files[i], "b" if binary else "q"))
+        return str(entries[i].sibling("b" if entries[i].is_binary else "q"))
 
     @lru_cache(maxsize=1)
-    def load(i: int) -> tuple[Frame, tuple[Patch, ...]]:
-        header = headers[i]
-        mesh = pyclaw.read_mesh(files[i]) if header is None else fort.read_mesh(files[i], header)
+    def load(i: int) -> Loaded:
+        file, _, header = entries[i]
+        mesh = pyclaw.read_mesh(file) if header is None else fort.read_mesh(file, header)
         try:
             leaves = leaves_of(mesh.patches, nested=mesh.nested)
         except ValueError as error:
-            file = files[i] if header is None else fort.sibling(files[i], "q")
-            raise DataError(f"{file} is damaged: {error}") from None
+            raise DataError(f"{entries[i].sibling('q')} is damaged: {error}") from None
         return Frame(leaves.points, leaves.gather(mesh.blocks), leaves.volumes), mesh.patches
-
-    fields, axes = _stored_names(folder / f"{prefix}.json")
-    notes: tuple[str, ...] = ()
-    if fields is None and prefix == "fort" and (fields := _geoclaw(folder, load, len(files))):
-        notes = (f"This looks like GeoClaw output, so its fields are named {', '.join(fields)}.",)
-    if headers[0] is None:
-        kind = "PyClaw HDF5"
-    else:
-        binary = Path(label(0)).suffix.startswith(".b")
-        kind = f"Clawpack {headers[0].format or ('binary64' if binary else 'ascii')}"
 
     def release() -> None:
         load.cache_clear()
         leaves_of.cache_clear()
 
-    return Source(kind, np.array(times), load, label, fields, axes, "damage", notes, release)
+    times = np.array([entry.time for entry in entries])
+    source = Source(
+        _format(entries[0]), times, load, label, nan="damage", close=release, reasons=_REASONS
+    )
+    return _as_written(source, folder / f"{prefix}.json") or as_geoclaw(source, folder, prefix)
 
 
-def _choose(
-    path: Path, runs: dict[str, dict[int, Path]], options: Options
-) -> tuple[str, list[Path]]:
+def _runs(files: Iterable[Path]) -> Runs:
+    runs: Runs = {}
+    for file in files:
+        if match := FRAME_NAME.fullmatch(file.name):
+            frames = runs.setdefault(match["prefix"] or match["hdf_prefix"], {})
+            number = int(match["number"] or match["hdf_number"])
+            frames.setdefault(number, fort.sibling(file, "t") if match["prefix"] else file)
+    return runs
+
+
+def _choose(folder: Path, runs: Runs, options: Options) -> tuple[str, list[Path]]:
     """The prefix to read, and its frames in order."""
-    if not path.is_dir() and (match := FRAME_NAME.fullmatch(path.name)):
-        return match[1] or match[3], [fort.sibling(path, "t") if match[1] else path]
     prefix = options.prefix
     if prefix is None and len(runs) == 1:
         [prefix] = runs
     elif prefix is None and "fort" in runs:
         prefix = "fort"
         others = listing([name for name in runs if name != "fort"])
-        notice(f"{path}: reading the fort frames; set `prefix` to read {others} instead")
+        notice(f"{folder}: reading the fort frames; set `prefix` to read {others} instead")
     if prefix is None or prefix not in runs:
-        raise DataError(f"{path} has frames of {listing(list(runs))}; set `prefix` to one of them")
+        found = listing(list(runs))
+        raise DataError(f"{folder} has frames of {found}; set `prefix` to one of them")
     numbers = sorted(runs[prefix])
     first, last = options.frames or (numbers[0], numbers[-1])
     chosen = [runs[prefix][n] for n in numbers if first <= n <= last]
     if not chosen:
         raise DataError(
-            f"`frames` is {first} to {last}, but {path} has frames {numbers[0]} to {numbers[-1]}"
+            f"`frames` is {first} to {last}, but {folder} has frames {numbers[0]} to {numbers[-1]}"
         )
     return prefix, chosen
 
 
-def _stored_names(path: Path) -> tuple[tuple[str, ...] | None, tuple[str, ...] | None]:
-    """The names of fields and axes that `write_grid` leaves beside its frames."""
-    if not path.is_file() or path.stat().st_size > 2**20:
-        return None, None
+def _index(folder: Path, files: list[Path], damaged: Damaged) -> list[_Entry]:
+    """The frames whose times can be read, which must not fall."""
+    entries = []
+    for file in files:
+        try:
+            header = None if file.suffix == ".hdf" else fort.read_header(file)
+            entries.append(_Entry(file, header.time if header else pyclaw.read_time(file), header))
+        except DataError as error:
+            damaged(error)
+    if not entries:
+        raise DataError(f"{folder}: every frame is damaged; copy or run it again")
+    for before, after in pairwise(entries):
+        if after.time < before.time:
+            raise DataError(
+                f"{folder}: time falls from {before.time:.9g} in {before.file.name} to "
+                f"{after.time:.9g} in {after.file.name}, as when an earlier run left frames "
+                "behind; remove those, or give the first and last frame number as `frames`"
+            )
+    return entries
+
+
+def _format(entry: _Entry) -> str:
+    if entry.header is None:
+        return "PyClaw HDF5"
+    return f"Clawpack {entry.header.format or ('binary64' if entry.is_binary else 'ascii')}"
+
+
+def _as_written(source: Source, path: Path) -> Source | None:
+    """`source` with the names and units that `write_grid` leaves beside its frames, if it did."""
+    if not path.is_file() or path.stat().st_size > _STAMP_BYTES:
+        return None
     text = path.read_bytes()
     if VERSION_KEY.encode() not in text:
-        return None, None
+        return None
     with parsing(path, "JSON"):
-        stored = json.loads(text)
-        check_version(stored[VERSION_KEY], path)
-        return tuple(map(str, stored["fields"])), tuple(map(str, stored["axes"]))
-
-
-def _geoclaw(
-    folder: Path, load: Callable[[int], tuple[Frame, tuple[Patch, ...]]], count: int
-) -> tuple[str, ...] | None:
-    """GeoClaw's field names, if its files lie in the folder or the first frame has dry land."""
-    for i in range(count):
-        try:
-            (points, values, _), _ = load(i)
-        except DataError:
-            continue
-        names = GEOCLAW_FIELDS.get(points.shape[1], ())
-        if len(names) != values.shape[1] or (values[:, 0] < 0).any():
-            return None
-        dry = values[values[:, 0] == 0]
-        land = len(dry) < len(values) and not dry[:, 1:-1].any() and dry[:, -1].any()
-        marked = any((folder / name).exists() for name in ("geoclaw.data", "fort.geo"))
-        return names if land or marked else None
-    return None
+        stamp = json.loads(text)
+        check_version(stamp[VERSION_KEY], path)
+        fields, axes = (tuple(map(str, stamp[key])) for key in ("fields", "axes"))
+        # These frames hold NaN outside a model's domain.
+        return with_units(replace(source, fields=fields, axes=axes, nan="mask"), stamp)
