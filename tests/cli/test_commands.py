@@ -1,4 +1,6 @@
 import json
+import shlex
+import shutil
 import signal
 import subprocess
 import sys
@@ -11,43 +13,19 @@ from filelock import FileLock
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli import main
-from lrnr_jax.cli.dataset import read_family, split
-from tests.waves import SMALL, TIMES, X, exact, wave
+from lrnr_jax.evaluation.scoreboard import whole_model
+from tests.cli.calls import FLAGS, NAMES, fit_arguments, lrnr_command
+from tests.waves import TIMES, X, exact, wave
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning", "default::RuntimeWarning")
-
-FLAGS = [f"--{key.replace('_', '-')}={value}" for key, value in SMALL.items()]
-NAMES = ["$x_{", "=1+1"]
-
-
-def lrnr_command(*arguments):
-    return main([str(argument) for argument in arguments])
-
-
-@pytest.fixture(scope="module")
-def source(tmp_path_factory):
-    path = tmp_path_factory.mktemp("data") / "wave.npz"
-    values = exact(TIMES, X)
-    np.savez(path, t=TIMES, x=X, front=values[..., 0], pulse=values[..., 1])
-    return path
-
-
-def fit_arguments(source, out):
-    options = ["--withhold=2", "--steps=1500", "--names", ",".join(NAMES), *FLAGS]
-    return ["fit", str(source), "--out", str(out), *options]
-
-
-@pytest.fixture(scope="module")
-def run(source):
-    out = source.parent / "run"
-    assert main(fit_arguments(source, out)) == 0
-    return out
 
 
 def test_fit_leaves_a_model_metrics_figures_and_settings(run):
     metrics = json.loads((run / "metrics.json").read_text())
     measured = lrnr.errors(lrnr.load(run / "model"), wave()[1::2]).l1
-    np.testing.assert_allclose(metrics["errors"]["LRNR"]["l1"], measured)
+    np.testing.assert_allclose(metrics["errors"][whole_model(metrics["errors"])]["l1"], measured)
+    np.testing.assert_allclose(lrnr.load(run).accuracy.l1, measured)
+    assert {"LRNR", "cubic in time", "constant"} < metrics["errors"].keys()
     assert (measured < metrics["errors"]["linear in time"]["l1"]).all()
     assert (metrics["fields"], metrics["frames"]) == (NAMES, {"trained": 11, "withheld": 10})
     assert {"prediction.png", "error_map.png", "history.png"} < set(metrics["figures"])
@@ -55,6 +33,7 @@ def test_fit_leaves_a_model_metrics_figures_and_settings(run):
     assert "steps = 1500" in (run / "config.toml").read_text()
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_bits(source, run, tmp_path, capsys):
     arguments = [*fit_arguments(source, tmp_path), "--checkpoint-seconds=0"]
     with subprocess.Popen([sys.executable, "-m", "lrnr_jax", *arguments]) as process:
@@ -72,15 +51,7 @@ def test_a_killed_run_resumes_to_the_same_bits(source, run, tmp_path, capsys):
     assert jax.tree.all(jax.tree.map(np.array_equal, lrnr.load(tmp_path), lrnr.load(run)))
 
 
-def test_a_poor_fit_is_warned_of_and_overwrite_keeps_the_users_files(source, tmp_path, capsys):
-    (tmp_path / "mine.png").write_text("mine")
-    assert main([*fit_arguments(source, tmp_path), "--overwrite", "--steps=2", "--json"]) == 0
-    out, err = capsys.readouterr()
-    assert json.loads(out)["steps"] == 2
-    assert "loses to interpolation" in err
-    assert (tmp_path / "mine.png").read_text() == "mine"
-
-
+@pytest.mark.slow
 def test_a_diverged_fit_has_its_own_exit_code(source, tmp_path):
     assert main([*fit_arguments(source, tmp_path), "--learning-rate=1e6"]) == 3
     assert json.loads((tmp_path / "metrics.json").read_text())["status"] == "diverged"
@@ -109,13 +80,6 @@ def test_predict_writes_what_the_model_gives(run, tmp_path, name):
     assert lrnr_command("predict", run, *grid, "--out", tmp_path / name) == 2
 
 
-def test_predict_warns_outside_the_fitted_range(run, tmp_path, capsys):
-    assert (
-        lrnr_command("predict", run, "--at", "-1e0", "--times", 2, "--out", tmp_path / "a.csv") == 0
-    )
-    assert capsys.readouterr().err.count("outside the fitted range") == 2
-
-
 def test_compress_saves_a_fastlrnr_that_predict_takes(run, tmp_path):
     (tmp_path / "g.csv").write_text("name;x\nA;0,3\nB;0,6\n", encoding="utf-16")
     fast, series = tmp_path / "fast", tmp_path / "s.npz"
@@ -127,6 +91,7 @@ def test_compress_saves_a_fastlrnr_that_predict_takes(run, tmp_path):
     assert lrnr_command("compress", run, "--at", 0.3, "--max-rank=1", "--out", tmp_path / "b") == 3
 
 
+@pytest.mark.slow
 def test_predict_fills_the_region_of_a_fastlrnr(run, tmp_path):
     box, out = tmp_path / "box", tmp_path / "s.npz"
     assert lrnr_command("compress", run, "--region", 0.4, 0.5, "--tol=1e-3", "--out", box) == 0
@@ -136,6 +101,7 @@ def test_predict_fills_the_region_of_a_fastlrnr(run, tmp_path):
     np.testing.assert_allclose(values, lrnr.load(run).predict(0.4, points)[0], atol=1e-2)
 
 
+@pytest.mark.slow
 def test_modes_draws_figures(run, tmp_path):
     assert lrnr_command("modes", run, "--out", tmp_path) == 0
     assert list(tmp_path.glob("*.png"))
@@ -152,8 +118,10 @@ def test_info_and_report_answer_in_json(source, run, capsys):
     (run / "report.html").unlink()
     assert answer("report", run)["steps"] == 1500
     assert (run / "report.html").exists()
-    scores = answer("report", run, "--data", source)["errors"]["LRNR"]
-    np.testing.assert_allclose(scores["l1"], lrnr.errors(lrnr.load(run), wave()).l1)
+    scores = answer("report", run, "--data", source)["errors"]
+    np.testing.assert_allclose(
+        scores[whole_model(scores)]["l1"], lrnr.errors(lrnr.load(run), wave()).l1
+    )
 
 
 @pytest.mark.parametrize(
@@ -165,6 +133,9 @@ def test_info_and_report_answer_in_json(source, run, capsys):
         ("fit --example euler1d --out r --time-range 5 6", "holds 0 of the frames"),
         ("fit --example euler1d --out r --fields mass", "density"),
         ("fit --example euler1d --out r --config absent.toml", "absent.toml"),
+        ("fit --example euler1d --out r --time-range 2020-01-01 6", "--time-range"),
+        ("fit --example euler1d --out r --withhold-last 160", "--withhold-last 160"),
+        ("report absent", "does not exist"),
         ("predict absent --out a.csv", "does not exist"),
     ],
 )
@@ -180,7 +151,8 @@ def test_bad_input_gets_one_line_and_leaves_nothing(
 
 def test_help_needs_no_jax():
     code = (
-        "import sys, contextlib; from lrnr_jax.cli.main import main, COMMANDS\n"
+        "import sys, contextlib; from lrnr_jax.cli import main\n"
+        "from lrnr_jax.cli.dispatch import COMMANDS\n"
         "for module in COMMANDS:\n"
         "    with contextlib.suppress(SystemExit): main([module.NAME, '--help'])\n"
         "assert 'jax' not in sys.modules"
@@ -190,24 +162,7 @@ def test_help_needs_no_jax():
     assert "neurons in each hidden layer" in done.stdout
 
 
-@pytest.mark.parametrize(
-    ("count", "every", "expected"),
-    [(7, 2, [1, 3, 5]), (14, 5, [3, 8]), (3, 5, [1]), (6, 5, [3]), (2, 5, []), (9, 0, [])],
-)
-def test_withheld_frames_lie_inside_the_range(count, every, expected):
-    train, withheld = split(wave()[:count], every)
-    assert (withheld.times.tolist() if withheld else []) == TIMES[expected].tolist()
-    assert len(train) == count - len(expected)
-
-
-def test_a_table_of_runs_is_a_family_whose_inner_runs_are_withheld(source, tmp_path):
-    rows = "".join(f"{source},{a},{b}\n" for a in (1, 2, 3) for b in (4, 5, 6))
-    (tmp_path / "runs.csv").write_text("Path,a,b\n" + rows)
-    train, withheld = split(read_family(tmp_path / "runs.csv", {}), 5)
-    assert (len(train.runs()), withheld.parameter_names) == (8, ("a", "b"))
-    assert np.unique(withheld.parameters, axis=0).tolist() == [[2, 5]]
-
-
+@pytest.mark.slow
 def test_a_family_is_fitted_predicted_and_its_parameter_found_again(tmp_path, capsys):
     speeds = [k / 10 for k in range(4, 11)]
     for speed in speeds:
@@ -216,6 +171,7 @@ def test_a_family_is_fitted_predicted_and_its_parameter_found_again(tmp_path, ca
     table.write_text("path,speed\n" + "".join(f"{s}.npz,{s}\n" for s in speeds))
     assert lrnr_command("fit", "--runs", table, "--out", run, "--steps=1500", *FLAGS) == 0
     assert json.loads((run / "metrics.json").read_text())["scored_on"] == "withheld runs"
+    assert "cubic between runs" in capsys.readouterr().out
     assert lrnr_command("predict", run, "--out", tmp_path / "a.npz") == 2
     assert "--parameters speed=X" in capsys.readouterr().err
     assert lrnr_command("predict", run, "--parameters=speed=0.7", "--out", tmp_path / "a.npz") == 0
@@ -224,3 +180,54 @@ def test_a_family_is_fitted_predicted_and_its_parameter_found_again(tmp_path, ca
     capsys.readouterr()
     assert lrnr_command("estimate", run, seen, "--json") == 0
     assert json.loads(capsys.readouterr().out)["parameters"] == [pytest.approx(0.75, rel=0.03)]
+
+
+def test_every_command_gives_the_one_verdict(run, capsys):
+    verdict = json.loads((run / "metrics.json").read_text())["verdict"]
+    for command in ("report", "info"):
+        assert lrnr_command(command, run) == 0
+        assert f"{verdict['sentence']}\n{verdict['advice']}" in capsys.readouterr().out
+    assert verdict["sentence"] in (run / "report.html").read_text(encoding="utf-8")
+    data = wave()
+    assert lrnr.assess(lrnr.load(run), data[::2], data[1::2]).verdict == verdict["sentence"]
+
+
+@pytest.mark.slow
+def test_a_useless_model_exits_3_with_advice_that_runs(source, tmp_path, capsys):
+    out = tmp_path / "my run; ls"
+    out.mkdir()
+    (out / "mine.png").write_text("mine")
+    assert main([*fit_arguments(source, out), "--overwrite", "--steps=2", "--json"]) == 3
+    verdict = json.loads(capsys.readouterr().out)["verdict"]
+    assert (verdict["grade"], verdict["useless"]) == ("underfitted", True)
+    assert (out / "mine.png").read_text() == "mine"
+    assert lrnr_command("report", out) == 3
+    program, *advised = shlex.split(verdict["advice"].partition(": ")[2])
+    assert (program, advised[-4:]) == ("lrnr", ["--seconds", "60", "--out", f"{out}-longer"])
+    assert main([*advised, "--steps=1500"]) == 0
+
+
+@pytest.mark.slow
+def test_a_page_rebuilt_without_figures_draws_them(run, tmp_path, capsys):
+    bare = shutil.ignore_patterns("*.png", "*.html")
+    copy = shutil.copytree(run, tmp_path / "copy", ignore=bare)
+    assert lrnr_command("report", copy) == 0
+    assert {p.name for p in copy.glob("*.png")} == {p.name for p in run.glob("*.png")}
+    assert (copy / "prediction.png").read_bytes() == (run / "prediction.png").read_bytes()
+    assert (copy / "report.html").read_text(encoding="utf-8").count("<img") == 6
+
+    lost = shutil.copytree(run, tmp_path / "lost", ignore=bare)
+    (lost / "data.json").unlink()
+    assert lrnr_command("report", lost) == 0
+    assert "does not record where its data came from" in capsys.readouterr().err
+    assert {"history.png", "tangents.png"} < {p.name for p in lost.glob("*.png")}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [('{"title": "cut', "damaged"), ("[]", "damaged"), ('{"format_version": 99}', "upgrade")],
+)
+def test_metrics_that_cannot_be_read_are_named(tmp_path, capsys, text, message):
+    (tmp_path / "metrics.json").write_text(text)
+    assert lrnr_command("report", tmp_path) == 2
+    assert message in capsys.readouterr().err

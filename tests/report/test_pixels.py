@@ -4,7 +4,7 @@ from lrnr_jax import Snapshots
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.data.snapshots import assemble
 from lrnr_jax.formats.clawpack.leaves import find_leaves
-from lrnr_jax.report.planes import nearest_cells
+from lrnr_jax.report.pixels import nearest_cells
 
 PIXELS = np.random.default_rng(0).random((2000, 2))
 
@@ -30,3 +30,28 @@ def test_a_grid_of_long_cells_is_covered_except_where_masked():
     _, covered = nearest_cells(data, 0, PIXELS)
     assert covered[PIXELS[:, 0] < 0.68].all()
     assert not covered[PIXELS[:, 0] > 0.75].any()
+
+
+def test_a_stretched_grid_has_no_cracks_and_keeps_its_gap():
+    x = np.concatenate([np.linspace(0, 0.3, 10), np.linspace(0.7, 1, 10)])
+    data = Snapshots.from_grid([0], [x, np.linspace(0, 1, 30) ** 1.5], np.ones((1, 20, 30)))
+    _, covered = nearest_cells(data, 0, PIXELS)
+    from_middle = abs(PIXELS[:, 0] - 0.5)
+    assert covered[from_middle > 0.2].all()
+    assert not covered[from_middle < 0.16].any()
+
+
+def test_a_graded_mesh_round_a_cylinder_is_whole_but_for_the_cylinder():
+    radius = np.geomspace(0.1, 0.5, 40)[:, None]
+    angle = np.linspace(0, 2 * np.pi, 60, endpoint=False) + 0.1
+    points = 0.5 + np.stack([radius * np.cos(angle), radius * np.sin(angle)], -1).reshape(-1, 2)
+    _, covered = nearest_cells(Snapshots.from_points([0], points, [points[:, 0]]), 0, PIXELS)
+    from_centre = np.hypot(*(PIXELS - 0.5).T)
+    assert covered[(from_centre > 0.1) & (from_centre < 0.5)].all()
+    assert not covered[(from_centre < 0.07) | (from_centre > 0.55)].any()
+
+
+def test_random_points_leave_no_holes():
+    points = np.random.default_rng(1).random((1500, 2))
+    _, covered = nearest_cells(Snapshots.from_points([0], points, [points[:, 0]]), 0, PIXELS)
+    assert covered[abs(PIXELS - 0.5).max(axis=1) < 0.46].all()

@@ -1,0 +1,110 @@
+"""What `lrnr predict` writes for a sea with a coast and dates, and what it refuses."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import lrnr_jax as lrnr
+from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
+from lrnr_jax.run.origin import Origin
+from tests.cli.calls import lrnr_command
+from tests.meshes import quick, sea
+
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+
+HOUR = 3600
+
+
+@pytest.fixture(scope="module")
+def coast(tmp_path_factory):
+    """Four hours from the start of 1970, with land in the corner of large x and y."""
+    data = sea("grid").where(lambda points, _: points.min(axis=1) < 0.6)
+    metadata = Metadata((("h", "m"),), UNIX_SECONDS)
+    data = replace(data, times=4 * HOUR * data.times, metadata=metadata)
+    folder = tmp_path_factory.mktemp("coast")
+    lrnr.save(lrnr.fit(data, quick(steps=20)).model, folder / "model")
+    return folder
+
+
+def rows_of(path):
+    with path.open() as file:
+        return list(csv.DictReader(file))
+
+
+def test_land_is_nan_and_dates_are_times(coast, tmp_path, capsys):
+    out = tmp_path / "out.npz"
+    times = ["--times", "1970-01-01T01:00:1970-01-01T03:00:3"]
+    assert lrnr_command("predict", coast, *times, "--grid", "0.2:0.8:2", "--out", out) == 0
+    assert "1 of 4 points lie outside" in capsys.readouterr().err
+    with np.load(out) as written:
+        assert written["times"].tolist() == [HOUR, 2 * HOUR, 3 * HOUR]
+        values = written["values"].reshape(3, 4)
+    expected = lrnr.load(coast).predict(
+        HOUR * np.arange(1, 4), [[0.2, 0.2], [0.2, 0.8], [0.8, 0.2]]
+    )
+    np.testing.assert_allclose(values[:, :3], expected[..., 0], rtol=1e-6)
+    assert np.isnan(values[:, 3]).all()
+
+
+def test_a_time_outside_the_data_is_warned_of_once(coast, tmp_path, capsys):
+    late = ["--times", "2e4:3e4:5", "--at", "0.3,0.3"]
+    assert lrnr_command("predict", coast, *late, "--out", tmp_path / "a.csv") == 0
+    assert capsys.readouterr().err.count("outside the fitted range") == 1
+
+
+def test_gauges_keep_their_names(coast, tmp_path):
+    (tmp_path / "g.csv").write_text("name,x,y\nPier,0.3,0.3\nHill,0.9,0.9\n")
+    out = tmp_path / "out.csv"
+    assert (
+        lrnr_command("predict", coast, "--gauges", tmp_path / "g.csv", "--times=0", "--out", out)
+        == 0
+    )
+    pier, hill = rows_of(out)
+    assert "Pier" in pier.values() and "Hill" in hill.values()
+    assert float(pier["h"]) > 3000 and not np.isfinite(float(hill["h"] or "nan"))
+
+
+def test_a_table_with_times_is_a_track(coast, tmp_path, capsys):
+    (tmp_path / "ship.csv").write_text("t,x,y\n0,0.1,0.2\n3600,0.3,0.2\n7200,0.5,0.4\n")
+    arguments = ["predict", coast, "--gauges", tmp_path / "ship.csv", "--out", tmp_path / "out.csv"]
+    assert lrnr_command(*arguments, "--times", 0) == 2
+    assert "leave out --times" in capsys.readouterr().err
+    assert lrnr_command(*arguments) == 0
+    every = lrnr.load(coast).predict([0, HOUR, 2 * HOUR], [[0.1, 0.2], [0.3, 0.2], [0.5, 0.4]])
+    written = [float(row["h"]) for row in rows_of(tmp_path / "out.csv")]
+    np.testing.assert_allclose(written, np.diag(every[..., 0]), rtol=1e-6)
+
+
+def test_a_series_for_paraview_lies_on_the_runs_own_mesh(coast, tmp_path):
+    pyvista = pytest.importorskip("pyvista")
+    x, y = [0.1, 0.3, 0.5], [0.2, 0.4]
+    np.savez(tmp_path / "own.npz", t=[0.0], x=x, y=y, h=np.ones((1, 3, 2)))
+    Origin(paths=(str(tmp_path / "own.npz"),)).save(coast)
+    out = tmp_path / "out.pvd"
+    assert lrnr_command("predict", coast, "--mesh", "--times", 0, HOUR, "--out", out) == 0
+    reader = pyvista.get_reader(out)
+    reader.set_active_time_value(HOUR)
+    mesh = reader.read()[0]
+    expected = lrnr.load(coast).predict(HOUR, mesh.cell_centers().points[:, :2])[0, :, 0]
+    assert mesh.n_cells == 6
+    np.testing.assert_allclose(mesh["h"], expected, rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("flags", "named"),
+    [
+        ("--grid 20000", "--grid"),
+        ("--grid 0:1:1e15 5", "--grid"),
+        ("--grid 3000 --times 0:1:100000", "--times"),
+        ("--times 0:1:1e12", "--times"),
+        ("--times 1970-02-30", "--times"),
+        ("--at 0:1:1e12", "--at"),
+    ],
+)
+def test_what_is_beyond_a_limit_is_refused_by_its_flag(coast, tmp_path, capsys, flags, named):
+    assert lrnr_command("predict", coast, *flags.split(), "--out", tmp_path / "a.npz") == 2
+    (line,) = capsys.readouterr().err.splitlines()
+    assert named in line
+    assert not list(tmp_path.iterdir())

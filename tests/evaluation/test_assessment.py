@@ -1,0 +1,123 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from lrnr_jax.evaluation.assessment import assess
+from lrnr_jax.evaluation.scoreboard import CORRECTED, NETWORK, scoreboard
+from lrnr_jax.evaluation.scores import Scores
+from lrnr_jax.evaluation.verdict import Evidence, judge
+from lrnr_jax.metrics import Errors
+from lrnr_jax.network.units import Affine
+from tests.reduction.samples import data_of, random_model
+
+
+def scores(variation, **methods):
+    """Scores with these errors, as shares of what varies."""
+    names = {"network": NETWORK, "corrected": CORRECTED}
+    errors = {
+        names.get(name, name): Errors((), *[None] * 4, np.multiply(shares, variation), None)
+        for name, shares in methods.items()
+    }
+    return Scores(9, errors, variation)
+
+
+def verdict(trained, variation=None, **withheld):
+    variation = np.ones(np.size(trained)) if variation is None else np.array(variation)
+    unseen = scores(variation, **withheld) if withheld else None
+    fields = tuple("uvw"[: len(variation)])
+    trained = scores(variation, network=trained)
+    return judge(Evidence(fields, trained, unseen, ("cubic",), "frame", (9, 4)))
+
+
+@pytest.mark.parametrize(
+    ("trained", "withheld", "grade", "useless"),
+    [
+        (0.0018, {"network": 0.0019, "cubic": 0.05}, "good", False),
+        (0.0018, {"network": 0.0019, "cubic": 0.0001}, "good", False),
+        (0.08, {"network": 0.09, "corrected": 0.014, "cubic": 0.048}, "good", False),
+        (0.03, {"network": 0.03, "cubic": 0.004}, "underfitted", False),
+        (1.1, {"network": 1.24, "cubic": 1.36}, "underfitted", True),
+        (0.02, {"network": 1.24, "cubic": 1.36}, "short of frames", True),
+        (0.02, {"network": 0.2, "cubic": 0.5}, "short of frames", False),
+        (1.0, {"network": 1.0, "corrected": 0.02, "cubic": 0.02}, "underfitted", True),
+        (
+            [3e3, 0.06, 0.06],
+            {"network": [3e3, 0.06, 0.06], "cubic": [0.05] * 3},
+            "underfitted",
+            True,
+        ),
+        (0.01, {}, "untested", False),
+        (0.9, {}, "underfitted", True),
+    ],
+)
+def test_grades(trained, withheld, grade, useless):
+    found = verdict(trained, **withheld)
+    assert (found.grade, found.useless) == (grade, useless)
+    assert f"The model is {grade}" in found.sentence
+    assert ("useless" in found.sentence) == useless
+
+
+def test_a_field_of_rounding_noise_is_not_held_against_the_model():
+    found = verdict([0.01, 1], [1, 1e-17], network=[0.01, 1], cubic=[0.1, 1.3])
+    assert found.grade == "good" and "in u" in found.sentence
+
+
+@given(*[st.floats(1e-4, 10)] * 3)
+def test_a_good_model_is_never_useless_and_always_accurate(trained, network, cubic):
+    found = verdict(trained, network=network, cubic=cubic)
+    assert found.grade != "good" or (network <= 0.05 and not found.useless)
+    assert found.useless == (network >= 0.5)
+
+
+def shifted(model, centre, scale):
+    values = Affine.of(model.fields, centre, scale)
+    return replace(model, units=replace(model.units, values=values))
+
+
+def test_a_flat_model_of_a_warm_sea_is_useless_however_small_its_relative_error():
+    truth = shifted(random_model(), [290, 290], [1, 1])
+    data = data_of(truth)
+    found = assess(shifted(truth, [290, 290], [0, 0]), data[::2], data[1::2])
+    assert (found.withheld.errors[NETWORK].l1 < 0.01).all()
+    assert found.useless and "lrnr.fit(" in found.advice
+
+
+def test_the_numbers_are_those_of_numpy():
+    model = random_model()
+    data = data_of(model, times=np.linspace(0, 2, 11))
+    found = assess(model, data[::2], data[1::2])
+    u = np.array([data.frame(i).values for i in range(len(data))])
+    error = abs(np.asarray(model.predict(data.times, data.frame(0).points), float) - u)
+    varies = abs(u - np.median(u[::2], axis=0))
+    for side, frames in ((found.trained, slice(0, None, 2)), (found.withheld, slice(1, None, 2))):
+        mean = error[frames].mean(axis=(0, 1))
+        np.testing.assert_allclose(side.errors[NETWORK].mean, mean, rtol=1e-2)
+        np.testing.assert_allclose(side.relative(), mean / varies[frames].mean((0, 1)), rtol=1e-2)
+    assert (found.trained.frames, found.withheld.frames, found.grade) == (6, 5, "good")
+    assert {"linear in time", "cubic in time", "constant"} < found.withheld.errors.keys()
+    assert found.verdict in str(found) and "5 withheld frames" in str(found)
+
+
+def test_a_model_is_not_called_good_on_frames_that_it_saw():
+    model = random_model()
+    data = data_of(model)
+    assert assess(model, data).grade == "untested"
+    with pytest.warns(UserWarning, match="4 of the 4 withheld frames are in train too"):
+        assess(model, data, data[1::2])
+    with pytest.raises(ValueError, match="withheld has the fields"):
+        assess(model, data, data.select("p"))
+
+
+def test_fifty_fields_fit_a_terminal():
+    facts = assess(random_model(), *(data_of(random_model())[i::2] for i in (0, 1))).as_dict()
+    facts["fields"] = [f"mass_fraction_of_species_number_{c}\x1b" for c in range(50)]
+    facts["units"] = ["kg m-3"] * 50
+    for table in (facts["errors"], facts["training_errors"]):
+        for measures in table.values():
+            measures |= {name: 25 * values for name, values in measures.items()}
+    lines = scoreboard(facts).splitlines()
+    assert len(lines) == 52 and max(map(len, lines)) <= 100
+    assert all(line.isprintable() for line in lines) and "_49" in lines[-1]
