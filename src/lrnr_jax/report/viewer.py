@@ -10,7 +10,7 @@ from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.network import blocks
-from lrnr_jax.network.meta import _RADIUS
+from lrnr_jax.network.meta import PERIODIC_RADIUS
 from lrnr_jax.network.model import Model, predict_frame
 from lrnr_jax.network.packing import pack
 from lrnr_jax.network.quasirandom import middle_parameters, spread, varying
@@ -44,7 +44,7 @@ def viewer_state(model: Model, modes: Hypermodes, data: Snapshots | None) -> Jso
     names = [*model.parameter_names, *model.axes, *model.fields]
     return {
         **facts,
-        "radius": _RADIUS,
+        "radius": PERIODIC_RADIUS,
         "arrays": {name: _encoded(a) for name, a in {**arrays, "modes": basis.T}.items()},
         "reach": _reach(model, basis).tolist(),
         "unit_of": [[name, model.metadata.unit(name)] for name in names],
