@@ -8,6 +8,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 
 from lrnr_jax.network.factors import Factors, coefficient_slices
 from lrnr_jax.network.meta import Network
+from lrnr_jax.network.stencil import HostOrDevice
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.smoothness import curvature, wander
 
@@ -36,14 +37,15 @@ class Terms(NamedTuple):
 
 
 def misfit(
-    predicted: Float[Array, "*cells C"],
-    observed: Float[Array, "*cells C"],
+    predicted: Float[HostOrDevice, "*cells C"],
+    observed: Float[HostOrDevice, "*cells C"],
     q: int = 1,
-    weights: Float[Array, "*cells"] | None = None,
+    weights: Float[HostOrDevice, "*cells"] | None = None,
 ) -> Float[Array, ""]:
     """‖ŷ - y‖_q^q / ‖y‖_q^q of (4.6), with a weight a cell; the mean of |ŷ|^q if y is zero."""
     w = jnp.ones_like(observed) if weights is None else weights[..., None]
-    return _relative(jnp.mean(w * abs(predicted - observed) ** q), jnp.mean(w * abs(observed) ** q))
+    error = jnp.asarray(predicted) - observed
+    return _relative(jnp.mean(w * abs(error) ** q), jnp.mean(w * abs(observed) ** q))
 
 
 def huber_misfit(predicted: Float[Array, "T P C"], batch: Batch, share: float) -> Float[Array, ""]:
@@ -63,7 +65,7 @@ def _relative(size: Float[Array, ""], norm: Float[Array, ""]) -> Float[Array, ""
     return size / jnp.where(norm > 0, norm, 1)
 
 
-def sparsity(factors: Factors, s: Float[Array, "T n"], gamma: float) -> Float[Array, ""]:
+def sparsity(factors: Factors, s: Float[HostOrDevice, "T n"], gamma: float) -> Float[Array, ""]:
     """Σ (γ|s_{j+1}| - |s_j|)₊ of (4.7) within each weight and bias, averaged over T.
 
     It takes magnitudes, since signed coefficients would evade it by turning negative.
