@@ -1,7 +1,7 @@
 """Which of a mesh's arrays become fields, where they stand, and what they are called."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.meshes import kinds
 from lrnr_jax.formats.roles import Reading, Roles, undecided
-from lrnr_jax.formats.source import DataError, Options
+from lrnr_jax.formats.source import DataError
 
 DIRECTIONS = "xyz"
 # Solvers leave rounding noise of about this share of a vector in the direction that they skip.
@@ -76,36 +76,50 @@ class Sample(NamedTuple):
     flat_for_nodes: list[int]
 
 
+class _Candidate(NamedTuple):
+    """An array as the sampled frames show it, with the names that it would get as fields."""
+
+    array: Array
+    title: str
+    names: list[str]
+    unit: str
+    in_all_frames: bool
+    steady: bool
+
+    def is_among(self, fields: Sequence[str | int] | None) -> bool:
+        return bool({self.title, *self.names} & set(fields or ()))
+
+
 def choose(samples: Sequence[Sample], kind: str, roles: Roles) -> Choice:
     """Decide from a run's first and last frames, since the first is often blank."""
     options = roles.options
-    arrays = _usable(samples, kind, roles)
-    on_cells = any(array.on_cells for array in arrays)
-    if on_cells and (averaged := [_title(a, kind) for a in arrays if not a.on_cells]):
+    chosen = _usable(_candidates(samples, kind), roles)
+    on_cells = any(candidate.array.on_cells for candidate in chosen)
+    at_nodes = [candidate for candidate in chosen if not candidate.array.on_cells]
+    if on_cells and at_nodes:
         notice(
-            f"{roles.where}: averaged {listing(averaged)} from the nodes over each cell, where the "
-            f"other fields are. Set `fields`={','.join(_names(a, kind)[0] for a in arrays if not a.on_cells)!r} to read at the nodes"
+            f"{roles.where}: averaged {listing([own.title for own in at_nodes])} from the nodes "
+            "over each cell, where the other fields are. Set "
+            f"`fields`={','.join(own.names[0] for own in at_nodes)!r} to read at the nodes"
         )
     flats = [set(s.flat_for_cells if on_cells else s.flat_for_nodes) for s in samples]
-    flat = sorted(set.intersection(*flats))
-    flat = [i for i in flat if DIRECTIONS[i] not in (options.axes or ())]
+    flat = [
+        i for i in sorted(set.intersection(*flats)) if DIRECTIONS[i] not in (options.axes or ())
+    ]
 
-    choice = Choice(arrays, on_cells, flat, {}, {}, {})
-    column = 0
-    for array in arrays:
-        stored = _WITH_UNIT.fullmatch(array.name) if kind == kinds.OPENFOAM else None
-        for i, name in enumerate(_names(array, kind)):
-            if name in choice.fields:
-                raise DataError(f"{roles.where} has two fields called {name!r}; rename one")
-            idle = _is_idle(array, i, flat) and name not in (options.fields or ())
-            (choice.idle if idle else choice.fields)[name] = column
-            column += 1
-            if not idle:
-                roles.record(
-                    name, "field", f"it is an array on the {'cells' if array.on_cells else 'nodes'}"
-                )
-            if not idle and stored and stored["unit"].strip("-"):
-                choice.units[name] = stored["unit"]
+    choice = Choice([candidate.array for candidate in chosen], on_cells, flat, {}, {}, {})
+    components = [(own, i, name) for own in chosen for i, name in enumerate(own.names)]
+    for column, (own, i, name) in enumerate(components):
+        if name in choice.fields or name in choice.idle:
+            raise DataError(f"{roles.where} has two fields called {name!r}; rename one")
+        if _is_idle(own.array, i, flat) and name not in (options.fields or ()):
+            choice.idle[name] = column
+            continue
+        choice.fields[name] = column
+        place = "cells" if own.array.on_cells else "nodes"
+        roles.record(name, "field", f"it is an array on the {place}")
+        if own.unit:
+            choice.units[name] = own.unit
     if options.fields is None:
         roles.leave_out(
             list(choice.idle), "it is zero, along a direction in which the mesh is flat"
@@ -113,86 +127,86 @@ def choose(samples: Sequence[Sample], kind: str, roles: Roles) -> Choice:
     return choice
 
 
-def _usable(samples: Sequence[Sample], kind: str, roles: Roles) -> list[Array]:
-    """The arrays that `fields` names, or else those that can serve as fields of the whole run."""
+def _candidates(samples: Sequence[Sample], kind: str) -> list[_Candidate]:
     seen: dict[tuple[str, bool], list[Array]] = {}
     for sample in samples:
         for array in sample.arrays:
             seen.setdefault((array.name, array.on_cells), []).append(array)
-    # Converters add a copy on the nodes of what the solver had on its cells.
-    seen = {key: own for key, own in seen.items() if key[1] or (key[0], True) not in seen}
-    arrays = [_over_frames(own) for own in seen.values()]
-    if not arrays:
+    candidates = []
+    for (name, on_cells), frames in seen.items():
+        # Converters add a copy on the nodes of what the solver had on its cells.
+        if not on_cells and (name, True) in seen:
+            continue
+        sizes = [frame.largest for frame in frames if len(frame.largest) == len(frames[0].largest)]
+        array = frames[0]._replace(
+            largest=np.max(sizes, axis=0).tolist(), whole=all(frame.whole for frame in frames)
+        )
+        title, unit = _title_and_unit(array, kind)
+        candidates.append(
+            _Candidate(
+                array,
+                title,
+                _component_names(array, title),
+                unit,
+                in_all_frames=len(frames) == len(samples),
+                steady=sizes[0] == sizes[-1],
+            )
+        )
+    return candidates
+
+
+def _usable(candidates: list[_Candidate], roles: Roles) -> list[_Candidate]:
+    """The arrays that `fields` names, or else those that can serve as fields of the whole run."""
+    if not candidates:
         raise DataError(f"{roles.where} holds a mesh, but no arrays on its cells or nodes")
-    named = [array for array in arrays if _is_named(array, kind, roles.options)]
-    by_name_alone = named and all(isinstance(f, str) for f in roles.options.fields or ())
-    if by_name_alone and roles.options.dry_tolerance is None:
+    fields = roles.options.fields
+    named = [own for own in candidates if own.is_among(fields)]
+    by_name = all(any(own.is_among([field]) for own in named) for field in fields or ())
+    if named and by_name and roles.options.dry_tolerance is None:
         return named
 
-    def unless(why: str, unfit: list[Array]) -> None:
-        """Leave out the `unfit` arrays, unless they were asked for or are all that there is."""
-        unfit = [array for array in unfit if array not in named]
-        if len(unfit) < len(arrays):
-            roles.leave_out([_title(array, kind) for array in unfit], why)
-            arrays[:] = [array for array in arrays if array not in unfit]
-
-    def frames_of(array: Array) -> list[Array]:
-        return seen[array.name, array.on_cells]
-
-    unless("VTK added it", [a for a in arrays if a.name.startswith("vtk")])
-    unless(
-        "it holds integer labels; name it in `fields` to keep it", [a for a in arrays if a.integer]
-    )
-    if not all(array.on_cells for array in arrays):
-        # Codes with fields on nodes store each cell's material or process as a float.
-        steady = [a for a in arrays if frames_of(a)[0].largest == frames_of(a)[-1].largest]
-        labels = [array for array in steady if array.on_cells and array.whole]
-        unless(
-            "it holds whole numbers that label the cells; name it in `fields` to keep it", labels
-        )
-    unless("some frames lack it", [a for a in arrays if len(frames_of(a)) < len(samples)])
-    unless(
-        "only part of the mesh has it; name it in `fields` to read that part",
-        [a for a in arrays if not a.everywhere],
-    )
-    if len(arrays) > 1 and not any(array.everywhere for array in arrays):
+    # Codes with fields on nodes store each cell's material or process as a float.
+    has_nodal = any(not own.array.on_cells and not own.array.integer for own in candidates)
+    objections: dict[str, Callable[[_Candidate], bool]] = {
+        "VTK added it": lambda own: own.title.startswith("vtk"),
+        "its whole numbers look like labels; name it in `fields` to keep it": lambda own: (
+            own.array.integer
+            or (has_nodal and own.array.on_cells and own.array.whole and own.steady)
+        ),
+        "some frames lack it": lambda own: not own.in_all_frames,
+        "only part of the mesh has it; name it in `fields` to read that part": lambda own: (
+            not own.array.everywhere
+        ),
+    }
+    for why, applies in objections.items():
+        unfit = [own for own in candidates if applies(own) and own not in named]
+        if len(unfit) < len(candidates):
+            roles.leave_out([own.title for own in unfit], why)
+            candidates = [own for own in candidates if own not in unfit]
+    if len(candidates) > 1 and not named and not any(own.array.everywhere for own in candidates):
         readings = [
-            Reading(f"the part that has {_title(a, kind)}", {"fields": _names(a, kind)[0]})
-            for a in arrays
+            Reading(f"the part that has {own.title}", {"fields": own.names[0]})
+            for own in candidates
         ]
         raise undecided(f"{roles.where} has no field that covers the whole mesh", readings)
-    return arrays
+    return candidates
 
 
-def _over_frames(frames: list[Array]) -> Array:
-    alike = [frame for frame in frames if len(frame.largest) == len(frames[0].largest)]
-    return frames[0]._replace(
-        largest=np.max([frame.largest for frame in alike], axis=0).tolist(),
-        whole=all(frame.whole for frame in frames),
-    )
-
-
-def _is_named(array: Array, kind: str, options: Options) -> bool:
-    return bool({_title(array, kind), *_names(array, kind)} & set(options.fields or ()))
-
-
-def _title(array: Array, kind: str) -> str:
-    """An array's name as the solver had it."""
+def _title_and_unit(array: Array, kind: str) -> tuple[str, str]:
+    """An array's name as the solver had it, and its unit if it has one."""
     if kind == kinds.OPENFOAM and (match := _WITH_UNIT.fullmatch(array.name)):
-        return match["name"]
+        return match["name"], "" if match["unit"] == "-" else match["unit"]
     # VTK joins Exodus's vel_x and vel_y into a vector that it calls vel_.
-    return array.name.removesuffix("_") if len(array.components) > 1 else array.name
+    return array.name.removesuffix("_") if len(array.components) > 1 else array.name, ""
 
 
-def _names(array: Array, kind: str) -> list[str]:
-    """The name of each component as a field."""
-    title = _title(array, kind)
+def _component_names(array: Array, title: str) -> list[str]:
     count = len(array.components)
     if count == 1:
         return [title]
     labels = _COMPONENTS.get(count) or list(map(str, range(count)))
     given = [label or "" for label in array.components]
-    if all(given) and len(set(given)) == count and [g.lower() for g in given] != labels:
+    if all(given) and len(set(given)) == count and [label.lower() for label in given] != labels:
         labels = given
     return [f"{title}_{label}" for label in labels]
 

@@ -103,7 +103,7 @@ def places(mesh: pyvista.DataSet, *, on_cells: bool, flat: Sequence[int]) -> Pla
 
 
 def columns(mesh: pyvista.DataSet, name: str, *, on_cells: bool) -> Float[np.ndarray, "n C"]:
-    """An array on the cells or the nodes. One on the nodes is averaged over each cell if need be."""
+    """An array on the cells or the nodes; one on the nodes can be averaged over each cell."""
     if on_cells and name not in mesh.cell_data:
         bare = mesh.copy(deep=False)
         values = np.asarray(mesh.point_data[name], float)
