@@ -13,9 +13,9 @@ from lrnr_jax.data.lazy import Deferred, Loaded
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots, axis_names, one_run
 from lrnr_jax.data.validation import names_for
+from lrnr_jax.formats.masking import ChoiceError, Selection
 from lrnr_jax.formats.names import geographic_unit
 from lrnr_jax.formats.recognise import Input, absolute, name_of, open_source
-from lrnr_jax.formats.selection import ChoiceError, Selection
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source, check_size
 
 # Data that would take more memory than this stays in its files.

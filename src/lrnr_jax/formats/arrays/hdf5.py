@@ -7,13 +7,13 @@ import numpy as np
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.formats.arrays.dimension_scales import with_scales
 from lrnr_jax.formats.arrays.h5items import KIND, items_of, stored, text, time_attribute
 from lrnr_jax.formats.arrays.heaps import check_heaps
-from lrnr_jax.formats.arrays.labelled import labelled_source
+from lrnr_jax.formats.arrays.named_dims import labelled_source
 from lrnr_jax.formats.arrays.netcdf import open_netcdf
 from lrnr_jax.formats.arrays.pdebench import is_pdebench, open_pdebench
-from lrnr_jax.formats.arrays.scales import with_scales
-from lrnr_jax.formats.arrays.steps import run_source
+from lrnr_jax.formats.arrays.stepwise import run_source
 from lrnr_jax.formats.arrays.variables import Stored
 from lrnr_jax.formats.arrays.well import is_well, open_well
 from lrnr_jax.formats.foreign import refuse_foreign_hdf5

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.formats.arrays.steps import run_source
+from lrnr_jax.formats.arrays.stepwise import run_source
 from lrnr_jax.formats.arrays.variables import Stored
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source, check_size, parsing
 

@@ -20,8 +20,8 @@ from lrnr_jax.formats.arrays.cf import REFERENCES, Labelled, LabelledFile
 from lrnr_jax.formats.arrays.clock import FROM_TEXT_KEY
 from lrnr_jax.formats.arrays.decoding import decoded, decoded_by_xarray
 from lrnr_jax.formats.arrays.grid import real_coordinate
-from lrnr_jax.formats.arrays.labelled import labelled_source
-from lrnr_jax.formats.arrays.steps import run_source
+from lrnr_jax.formats.arrays.named_dims import labelled_source
+from lrnr_jax.formats.arrays.stepwise import run_source
 from lrnr_jax.formats.arrays.variables import Key, Stored
 from lrnr_jax.formats.names import role_of
 from lrnr_jax.formats.numbering import pattern_of

@@ -15,7 +15,7 @@ from numpy.lib import format as npy
 
 from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.arrays.grid import grid_space, point_space
-from lrnr_jax.formats.arrays.steps import run_source
+from lrnr_jax.formats.arrays.stepwise import run_source
 from lrnr_jax.formats.arrays.variables import COMPONENT, TIME, Key, Stored, Variable, grid_source
 from lrnr_jax.formats.numbering import NUMBER
 from lrnr_jax.formats.source import (

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.formats.arrays.cell_sizes import is_measure
 from lrnr_jax.formats.arrays.cf import (
     Labelled,
     LabelledFile,
@@ -17,8 +18,7 @@ from lrnr_jax.formats.arrays.cf import (
     wet_mask,
 )
 from lrnr_jax.formats.arrays.clock import Clock, find_clock
-from lrnr_jax.formats.arrays.measures import is_measure
-from lrnr_jax.formats.arrays.placement import Placement, place_cells
+from lrnr_jax.formats.arrays.coordinates import Placement, place_cells
 from lrnr_jax.formats.arrays.tracks import is_track, track_source
 from lrnr_jax.formats.arrays.variables import (
     COMPONENT,
