@@ -85,11 +85,12 @@ def test_dry_land_is_pointed_out_and_can_be_left_out(tmp_path):
     data = read(tmp_path)
     assert data.fields == ("h", "hu", "hv", "eta")
     assert data.frame(0).values[:, 3].max() == 300
-    assert "--dry-tolerance 1e-3" in notes(data)[0]
+    assert "--dry-tolerance 1e-3" in " ".join(describe(tmp_path)["notes"])
+    assert "dry" not in " ".join(notes(data))
     wet = read(tmp_path, dry_tolerance=1e-3, fields="eta")
     assert wet.frame(0).values.shape == (28, 1)
     assert abs(wet.frame(0).values).max() < 1
-    assert "dry" not in " ".join(notes(read(tmp_path, dry_tolerance=1e-3)))
+    assert "dry" not in " ".join(describe(tmp_path, dry_tolerance=1e-3)["notes"])
 
 
 def test_euler_is_not_taken_for_geoclaw(tmp_path):

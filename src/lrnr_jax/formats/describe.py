@@ -52,7 +52,7 @@ def describe(path: Input, **options: Any) -> Json:
         "time_units": data.metadata.time_units,
         "calendar": data.metadata.calendar,
         "reasons": [reason._asdict() for reason in _reasons(source, data)],
-        "notes": [*source.notes, *notices, *_advice(data, tally)],
+        "notes": [*source.notes, *notices, *_land(tally), *_advice(data, tally)],
     }
 
 
@@ -124,15 +124,19 @@ def _printable(text: str) -> str:
     return text if text.isprintable() else repr(text)
 
 
+def _land(tally: "_Tally") -> list[str]:
+    if not tally.dry:
+        return []
+    return [
+        f"{100 * tally.dry / sum(tally.cells):.2g}% of the cells are dry, and there eta is the "
+        "height of the land. The command lrnr fit leaves out the cells that are never wet. To "
+        "leave out every dry cell of every frame, use --dry-tolerance 1e-3 (dry_tolerance=1e-3 in "
+        "Python)."
+    ]
+
+
 def _advice(data: Snapshots, tally: "_Tally") -> list[str]:
     found = []
-    if tally.dry:
-        found.append(
-            f"{100 * tally.dry / sum(tally.cells):.2g}% of the cells are dry, and there eta is the "
-            "height of the land. The command lrnr fit leaves out the cells that are never wet, "
-            "and keeps those that wet and dry. To leave out every dry cell of every frame, use "
-            "--dry-tolerance 1e-3 (dry_tolerance=1e-3 in Python)."
-        )
     values = np.array(tally.values)
     for name, column in zip(data.fields, values.T, strict=True):
         if column.min() == column.max() and len(tally.cells) == len(data):
