@@ -3,134 +3,142 @@
 For each problem and method it gives the relative L1 error on withheld frames, the bytes that
 the method keeps, and the time to answer on the cells of one frame. In 2d every tenth withheld
 frame is scored. Settings are chosen on other withheld frames than those scored, in 1d too.
-DMD, SZ3 and PyTorch need the `bench` extra, and are left out, with a line saying so, without it.
+DMD, SZ3, PyTorch and warping in 2d need the `bench` extra, and are left out without it.
 """
 
 import importlib.util
 import time
-from collections.abc import Callable, Sequence
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import asdict, replace
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
-from benchmarks.cases import PROBLEMS, in_processes, load, new_parser, percent, write_json
 from benchmarks.contenders import linear, neural
+from benchmarks.contenders.networks import HyperSiren
+from benchmarks.contenders.raster import Raster
+from benchmarks.contenders.warping import warping
+from benchmarks.harness import in_processes, new_parser, percent, write_json
+from benchmarks.rival_figures import Row, draw_sizes, draw_spectra
+from benchmarks.runs import PROBLEMS, load
 from lrnr_jax import Snapshots
+from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.baselines import common_mesh, in_time, pod
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.metrics import Predictor, errors_of
 from lrnr_jax.network.factors import coefficient_slices
-from lrnr_jax.report.canvas import COLOURS, new_figure, save_figure
+from lrnr_jax.network.meta import Network
 
-Row = dict[str, Any]
+POD_MODES = 40
+FLOAT_BYTES = 4  # Every method is charged for float32.
+EXTRAS = {"cv2", "pydmd", "pysz", "torch"}
+_QUICK_SECONDS = 0.3
 
 
-def frames(problem: str) -> tuple[Snapshots, Snapshots, Snapshots]:
+class Frames(NamedTuple):
     """The frames to train on, to choose settings on, and to score."""
+
+    train: Snapshots
+    tuning: Snapshots
+    scored: Snapshots
+
+
+def frames(problem: str) -> Frames:
+    """A problem's frames. Those to choose settings on are never among those scored."""
     train, withheld = load(problem)
-    if train.dimension == 1:
-        return train, withheld[5::10], withheld[np.arange(len(withheld)) % 10 != 5]
-    return train, withheld[20::40], withheld[4::10]
+    if train.dimension == 2:
+        return Frames(train, withheld[20::40], withheld[4::10])
+    for_tuning = np.arange(len(withheld)) % 10 == 5
+    return Frames(train, withheld[for_tuning], withheld[~for_tuning])
 
 
-def row(problem: str, method: str, predict: Callable, scored: Snapshots, size: int) -> Row:
+def measured(problem: str, method: str, predict: Predictor, scored: Snapshots, size: int) -> Row:
     """Score a method, and time its answers after a first one that may compile."""
     predict(0)
     began = time.perf_counter()
     answers = [predict(i) for i in range(len(scored))]
-    query = (time.perf_counter() - began) / len(scored)
+    query_seconds = (time.perf_counter() - began) / len(scored)
     l1 = errors_of(answers.__getitem__, scored).l1.tolist()
-    return {"problem": problem, "method": method, "l1": l1, "bytes": size, "query_seconds": query}
+    return Row(problem, method, l1, size, query_seconds)
 
 
 def trained_row(problem: str, method: str, seconds: float, quick: bool) -> Row:
     """Train and score one network. In 1d, keep what Fig. 4's comparison needs."""
     train, tuning, scored = frames(problem)
     fitted = neural.train_contender(method, problem, train, tuning, seconds, quick)
-    size = sum(a.nbytes for a in jax.tree.leaves(fitted.network.params))
-    found = row(problem, method, fitted.on(scored), scored, size)
-    found |= {"rate": fitted.rate, "steps": fitted.steps}
+    size = sum(array.nbytes for array in jax.tree.leaves(fitted.network.params))
+    predict = fitted.on(scored)
+    row = measured(problem, method, predict, scored, size)
+    row = replace(row, rate=fitted.rate, steps=fitted.steps)
     if train.dimension == 1 and method in (neural.OURS, neural.SIREN):
-        found["profile"] = fitted.on(scored)(_shown(scored))[:, 0].tolist()
-        found["singular_values"] = np.linalg.svdvals(_middle_weight(fitted.network)).tolist()
-    return found
+        spectrum = np.linalg.svdvals(_middle_weight(fitted.network))
+        profile = predict(_after_collision(scored))[:, 0]
+        row = replace(row, profile=profile.tolist(), singular_values=spectrum.tolist())
+    return row
 
 
-def _shown(scored: Snapshots) -> int:
+def _after_collision(scored: Snapshots) -> int:
+    """A frame of the blast waves that has both shocks and a sharp peak."""
     return len(scored) * 7 // 8
 
 
-def _middle_weight(network: Any) -> np.ndarray:
+def _middle_weight(network: Network | HyperSiren) -> Float[np.ndarray, "M M"]:
     """The second layer's dense weight at the middle time."""
     now = np.zeros((1, 1), np.float32)
-    if hasattr(network, "weights"):
-        return np.asarray(network.weights(now)[1][0, :-1], float)
-    layer, s = network.factors[1], np.asarray(network.coefficients(now)[0], float)
-    return (
-        np.asarray(layer.U) * s[coefficient_slices(network.factors)[1][0]] @ np.asarray(layer.V).T
-    )
+    if isinstance(network, HyperSiren):
+        with_bias = network.weights(now)[1][0]
+        return np.asarray(with_bias[:-1], float)
+    layer = network.factors[1]
+    weight_part, _ = coefficient_slices(network.factors)[1]
+    s = np.asarray(network.coefficients(now)[0, weight_part], float)
+    return np.asarray(layer.U) @ np.diag(s) @ np.asarray(layer.V).T
 
 
 def untrained_rows(problem: str, ours: list[float], extras: set[str]) -> list[Row]:
-    """Interpolation, POD and DMD; and SZ3's bytes at the LRNR's error, `ours`."""
+    """Interpolation, warping, POD and DMD; and SZ3's bytes at the LRNR's error, `ours`."""
     train, tuning, scored = frames(problem)
-    stored = 4 * sum(train.frame(i).values.size for i in range(len(train)))
-    modes = 40
-    basis = 4 * (modes + 1) * (len(common_mesh(train)[0].points) + len(train)) * len(train.fields)
-    rows = [
-        row(problem, "linear in time", in_time(train, scored), scored, stored),
-        row(problem, "cubic in time", in_time(train, scored, 3), scored, stored),
-        row(problem, f"POD, {modes} modes", pod(train, scored, modes), scored, basis),
-    ]
-    uniform = linear.Uniform(train) if extras & {"pydmd", "pysz"} else None
+    stored = FLOAT_BYTES * sum(train.frame(i).values.size for i in range(len(train)))
+    methods = {
+        "linear in time": in_time(train, scored),
+        "cubic in time": in_time(train, scored, 3),
+    }
+    if train.dimension == 1 or "cv2" in extras:
+        methods["warping"] = warping(train, scored)
+    rows = [measured(problem, name, predict, scored, stored) for name, predict in methods.items()]
+
+    # Each field has a mean and its modes, and a coefficient of each for every frame.
+    cells = len(common_mesh(train)[0].points)
+    size = FLOAT_BYTES * len(train.fields) * (POD_MODES + 1) * (cells + len(train))
+    predict = pod(train, scored, POD_MODES)
+    rows.append(measured(problem, f"POD, {POD_MODES} modes", predict, scored, size))
+
+    if extras & {"pydmd", "pysz"}:
+        raster = Raster(train)
     if "pydmd" in extras:
-        on, rank, size = linear.dmd(uniform, tuning)
-        rows.append(row(problem, "DMD", on(scored), scored, size) | {"rank": rank})
+        best = linear.dmd(raster, tuning)
+        row = measured(problem, "DMD", best.on(scored), scored, best.bytes)
+        rows.append(replace(row, rank=best.rank))
     if "pysz" in extras:
-        size = linear.sz3_bytes(uniform, np.array(ours))
-        rows.append({"problem": problem, "method": "SZ3, stored frames", "l1": ours, "bytes": size})
+        size = linear.sz3_bytes(raster, np.array(ours))
+        rows.append(Row(problem, "SZ3, stored frames", ours, size))
     return rows
 
 
-def show(found: Row) -> Row:
+def show(row: Row) -> Row:
     """Print a row of the table."""
-    query = f"{1e3 * found['query_seconds']:9.2f} ms" if "query_seconds" in found else ""
-    steps = f"{found['steps']:7} steps at {found['rate']:.1e}" if "steps" in found else ""
-    line = f"{found['problem']:13}{found['method']:26}{percent(found['l1']):24}"
-    print(f"{line}{found['bytes'] / 1e3:9.0f} kB{query}{steps}", flush=True)
-    return found
+    line = f"{row.problem:13}{row.method:26}{percent(row.l1):24}{row.bytes / 1e3:9.0f} kB"
+    if row.query_seconds is not None:
+        line += f"{1e3 * row.query_seconds:9.2f} ms"
+    if row.steps is not None:
+        line += f"{row.steps:7} steps at {row.rate:.1e}"
+    print(line, flush=True)
+    return row
 
 
-def draw(rows: list[Row], folder: Path) -> None:
-    """Error against size for each problem; and the SIREN beside the LRNR, after Fig. 4."""
-    problems, methods = (list(dict.fromkeys(r[key] for r in rows)) for key in ("problem", "method"))
-    figure, (axes,) = new_figure(1, len(problems), panel=(max(3.0, 8 / len(problems)), 3.2))
-    for r in rows:
-        k, ax = methods.index(r["method"]), axes[problems.index(r["problem"])]
-        style = {"marker": "*osD^v<>PX"[k], "color": COLOURS[k % 7], "ms": 7 if k else 13}
-        ax.loglog(r["bytes"], 100 * np.mean(r["l1"]), ls="", label=r["method"], **style)
-        ax.set(title=r["problem"], xlabel="bytes")
-    axes[0].set_ylabel("L1 error, %")
-    handles = axes[0].get_legend_handles_labels()
-    figure.legend(*handles, loc="outside lower center", ncols=5, fontsize=8, frameon=False)
-    save_figure(figure, folder / "rivals.png", dpi=100)
-
-    if pair := [r for r in rows if "profile" in r]:
-        scored = frames("euler1d")[2]
-        points, values, _ = scored.frame(_shown(scored))
-        figure, ((left, right),) = new_figure(1, 2, panel=(4.5, 3))
-        left.plot(points[:, 0], values[:, 0], color="0.75", lw=4, label="data")
-        for r in pair:
-            left.plot(points[:, 0], r["profile"], lw=1, label=r["method"])
-            spectrum = np.array(r["singular_values"])
-            right.semilogy(np.maximum(spectrum / spectrum[0], 1e-8), ".", label=r["method"])
-        left.set(
-            xlim=(0.5, 0.9), xlabel="x", title=f"Density, t = {scored.times[_shown(scored)]:.4g}"
-        )
-        right.set(xlabel="index", title="Singular values of W²")
-        left.legend(fontsize=8)
-        save_figure(figure, folder / "siren.png", dpi=100)
+def _as_json(rows: list[Row], seconds: float) -> Json:
+    known = [{k: v for k, v in asdict(row).items() if v is not None} for row in rows]
+    return {"seconds": seconds, "rows": known}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -139,27 +147,36 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--seconds", type=float, default=30, help="each network's training time")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
     args = parser.parse_args(argv)
-    problems, seconds = (["euler1d"], 0.3) if args.quick else (args.problems, args.seconds)
-    wanted = set() if args.quick else {"pydmd", "pysz", "torch"}
+    problems = ["euler1d"] if args.quick else args.problems
+    seconds = _QUICK_SECONDS if args.quick else args.seconds
+    methods = [m for m in neural.METHODS if not (args.quick and m == neural.TABLE_1)]
+    wanted = set() if args.quick else EXTRAS
     extras = set(filter(importlib.util.find_spec, wanted))
     if wanted - extras:
         print(f"Without {', '.join(sorted(wanted - extras))}: pip install '.[bench]' adds them")
 
-    methods = neural.METHODS[: -1 if args.quick else None]
-    tasks = [(problem, method, seconds, args.quick) for problem in problems for method in methods]
-    rows = list(map(show, in_processes(trained_row, tasks, args.jobs)))
-    tasks = [(r["problem"], r["l1"], extras) for r in rows if r["method"] == neural.OURS]
-    results: dict[str, Any] = {"seconds": seconds, "rows": rows}
-    write_json(results, args.out / "rivals.json")
+    fits = [(problem, method, seconds, args.quick) for problem in problems for method in methods]
+    rows = [show(row) for row in in_processes(trained_row, fits, args.jobs)]
+    # The fits are the slow part, so they are safe before anything else is tried.
+    write_json(_as_json(rows, seconds), args.out / "rivals.json")
+
+    tasks = [(row.problem, row.l1, extras) for row in rows if row.method == neural.OURS]
     for more in in_processes(untrained_rows, tasks, args.jobs):
-        rows += map(show, more)
+        rows += [show(row) for row in more]
+    results = _as_json(rows, seconds)
     if "torch" in extras:
         from benchmarks.contenders.pytorch import step_rates
 
-        results["adam_steps_per_second"] = rates = step_rates(load("euler1d")[0])
+        rates = step_rates(load("euler1d")[0])
+        results["adam_steps_per_second"] = rates
         print(f"Adam steps a second: JAX {rates['jax']:.0f}, PyTorch {rates['pytorch']:.0f}")
     write_json(results, args.out / "rivals.json")
-    draw(rows, args.out)
+
+    draw_sizes(rows, args.out / "rivals.png")
+    if "euler1d" in problems:
+        scored = frames("euler1d").scored
+        with_profile = [row for row in rows if row.profile is not None]
+        draw_spectra(with_profile, scored[_after_collision(scored)], args.out / "siren.png")
 
 
 if __name__ == "__main__":

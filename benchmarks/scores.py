@@ -24,6 +24,7 @@ _RIVALS_CODE = (
     _HERE.parent / "experiments" / "wave_height.py",
     _HERE / "contenders" / "warping.py",
     _HERE / "contenders" / "alignment.py",
+    _HERE / "contenders" / "raster.py",
     LIBRARY / "evaluation" / "baselines.py",
     LIBRARY / "evaluation" / "blending.py",
     LIBRARY / "data" / "remap.py",

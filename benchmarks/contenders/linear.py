@@ -2,75 +2,86 @@
 
 import warnings
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from benchmarks.contenders.raster import Raster
 from lrnr_jax import Snapshots
-from lrnr_jax.data.remap import Remap
-from lrnr_jax.evaluation.baselines import common_mesh
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.metrics import Predictor, errors_of
+
+_DMD_RANKS = (10, 20, 40, 60)  # The full rank is tried too.
+# SZ3 bounds the largest error, which lies between these multiples of the mean error allowed.
+_BOUND_RANGE = (0.5, 200)
+_BISECTIONS = 7  # These narrow that range to 5%.
 
 
-class Uniform:
-    """The training frames on one uniform mesh, which both methods need."""
+class Dmd(NamedTuple):
+    """A fitted DMD: its predictor on any frames, its rank, and the bytes of its modes."""
 
-    def __init__(self, train: Snapshots) -> None:
-        self.train, self.mesh = train, common_mesh(train)
-        frames = (Remap(train.frame(i), train.patches(i)) for i in range(len(train)))
-        self.values = np.stack([frame.onto(*self.mesh) for frame in frames], dtype=np.float32)
-
-    def onto(self, values: Float[np.ndarray, "N C"], data: Snapshots, i: int) -> np.ndarray:
-        """Values on that mesh, moved to the cells of frame i."""
-        frame = self.mesh[0]._replace(values=values.astype(float))
-        return Remap(frame, self.mesh[1]).onto(data.frame(i), data.patches(i))
+    on: Callable[[Snapshots], Predictor]
+    rank: int
+    bytes: int
 
 
-def dmd(uniform: Uniform, tuning: Snapshots) -> tuple[Callable[[Snapshots], Callable], int, int]:
-    """The best of five ranks on `tuning`: its predictor, the rank, and the bytes of its modes.
+def dmd(raster: Raster, tuning: Snapshots) -> Dmd:
+    """DMD at the best of five ranks on `tuning`.
 
     It works in the snapshots' own span, which gives the same modes for far less work.
     """
     from pydmd import DMD
 
-    times, scale = uniform.train.times, uniform.values.std(axis=(0, 1))
-    basis, snapshots = np.linalg.qr((uniform.values / scale).reshape(len(times), -1).T)
+    times = raster.times
+    images = raster.images.astype(np.float32)
+    scale = images.reshape(-1, images.shape[-1]).std(axis=0)
+    basis, snapshots = np.linalg.qr((images / scale).reshape(len(times), -1).T)
 
-    def of_rank(rank: int) -> Callable[[Snapshots], Callable]:
-        with warnings.catch_warnings(action="ignore"):
+    def of_rank(rank: int) -> Dmd:
+        with warnings.catch_warnings(action="ignore"):  # It warns of any ill-conditioned data.
             fitted = DMD(svd_rank=rank, opt=True).fit(snapshots.astype(float))
 
-        def at(time: float) -> np.ndarray:
-            growth = fitted.eigs.astype(complex) ** ((time - times[0]) / (times[1] - times[0]))
-            state = (fitted.modes @ (fitted.amplitudes * growth)).real.astype(np.float32)
-            return (basis @ state).reshape(-1, len(scale)) * scale
+        def on(data: Snapshots) -> Predictor:
+            def predict(i: int) -> Float[np.ndarray, "N C"]:
+                steps = (data.times[i] - times[0]) / (times[1] - times[0])
+                growth = fitted.eigs.astype(complex) ** steps
+                state = (fitted.modes @ (fitted.amplitudes * growth)).real.astype(np.float32)
+                image = (basis @ state).reshape(images.shape[1:]) * scale
+                return raster.onto(image.astype(float), data.frame(i), data.patches(i))
 
-        return lambda data: lambda i: uniform.onto(at(data.times[i]), data, i)
+            return predict
 
-    tried = {rank: of_rank(rank) for rank in (10, 20, 40, 60, len(times) - 1)}
-    rank = min(tried, key=lambda r: errors_of(tried[r](tuning), tuning).l1.mean())
-    return tried[rank], rank, 4 * rank * len(basis)
+        return Dmd(on, rank, rank * basis[:, 0].nbytes)
+
+    tried = [of_rank(rank) for rank in (*_DMD_RANKS, len(times) - 1)]
+    return min(tried, key=lambda fitted: errors_of(fitted.on(tuning), tuning).l1.mean())
 
 
-def sz3_bytes(uniform: Uniform, l1: Float[np.ndarray, " C"]) -> int:
+def sz3_bytes(raster: Raster, l1: Float[np.ndarray, " C"]) -> int:
     """The bytes that SZ3 needs for the training frames, at these relative L1 errors."""
+    fields = np.moveaxis(raster.images, -1, 0)
+    return sum(
+        _fewest_bytes(np.ascontiguousarray(field, np.float32), error * abs(field).mean())
+        for field, error in zip(fields, l1, strict=True)
+    )
+
+
+def _fewest_bytes(block: Float[np.ndarray, "T *grid"], mean_error: float) -> int:
+    """Bisect for the loosest bound under which SZ3 keeps to `mean_error`."""
     from pysz import sz, szConfig, szErrorBoundMode
 
-    sides = [len(np.unique(axis)) for axis in uniform.mesh[0].points.T]
-    total = 0
-    for field, allowed in zip(np.moveaxis(uniform.values, -1, 0), l1, strict=True):
-        block = np.ascontiguousarray(field.reshape(len(field), *sides))
-        low, high = np.log(abs(block).mean() * allowed * np.array([0.5, 200]))
-        fewest = block.nbytes
-        for _ in range(7):
-            config = szConfig()
-            config.errorBoundMode = szErrorBoundMode.ABS
-            config.absErrorBound = float(np.exp(middle := (low + high) / 2))
-            packed = sz.compress(block, config)[0]
-            error = abs(sz.decompress(packed, np.float32, block.shape)[0] - block).mean()
-            if error <= allowed * abs(block).mean():
-                low, fewest = middle, min(fewest, len(packed))
-            else:
-                high = middle
-        total += fewest
-    return total
+    low, high = mean_error * np.array(_BOUND_RANGE)
+    fewest = block.nbytes
+    for _ in range(_BISECTIONS):
+        bound = float(np.sqrt(low * high))
+        config = szConfig()
+        config.errorBoundMode = szErrorBoundMode.ABS
+        config.absErrorBound = bound
+        packed = sz.compress(block, config)[0]
+        unpacked = sz.decompress(packed, np.float32, block.shape)[0]
+        if abs(unpacked - block).mean() <= mean_error:
+            low = bound
+            fewest = min(fewest, len(packed))
+        else:
+            high = bound
+    return fewest

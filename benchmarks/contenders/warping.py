@@ -4,46 +4,18 @@ It needs no training. Frames go onto one uniform grid, the two on either side of
 aligned there, and the result goes back to the cells that are asked for.
 """
 
-import math
-
 import numpy as np
 from jaxtyping import Bool, Float
 
 from benchmarks.contenders.alignment import between_images, between_lines
+from benchmarks.contenders.raster import Raster
 from lrnr_jax import Snapshots
-from lrnr_jax.data.frame import Frame, Patch, grid_points
-from lrnr_jax.data.remap import Remap
-from lrnr_jax.evaluation.baselines import common_mesh, in_time
+from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.metrics import Predictor
 
-# A grid that stands in for scattered points has this many pixels for each of them.
-_PIXELS_A_POINT = 4
 # Training frames that are predicted from their neighbours, to choose whether to take out a
 # static background.
 _TRIALS = 4
-
-
-class Raster:
-    """The training frames of a 1d or 2d run on one tensor grid."""
-
-    def __init__(self, train: Snapshots) -> None:
-        mesh, self._patches = common_mesh(train)
-        self.axes = [np.unique(x) for x in mesh.points.T]
-        if math.prod(map(len, self.axes)) > _PIXELS_A_POINT * len(mesh.points):
-            self.axes = _even_axes(mesh.points)
-        points = grid_points(self.axes)
-        volumes = np.full(len(points), mesh.volumes.mean())
-        self._mesh = Frame(points, np.empty((len(points), 0)), volumes)
-        shape = (*map(len, self.axes), len(train.fields))
-        remaps = (Remap(train.frame(i), train.patches(i)) for i in range(len(train)))
-        self.images = np.stack([r.onto(self._mesh, self._patches).reshape(shape) for r in remaps])
-
-    def onto(
-        self, image: Float[np.ndarray, "*grid C"], frame: Frame, patches: tuple[Patch, ...]
-    ) -> Float[np.ndarray, "N C"]:
-        """An image's values on the cells of `frame`."""
-        source = self._mesh._replace(values=image.reshape(-1, image.shape[-1]))
-        return Remap(source, self._patches).onto(frame, patches)
 
 
 def warping(train: Snapshots, withheld: Snapshots, *, careful: bool = True) -> Predictor:
@@ -92,10 +64,3 @@ def warping(train: Snapshots, withheld: Snapshots, *, careful: bool = True) -> P
         return linear(i) + raster.onto(image, withheld.frame(i), withheld.patches(i))
 
     return predict
-
-
-def _even_axes(points: Float[np.ndarray, "N d"]) -> list[Float[np.ndarray, " _"]]:
-    """Axes of square pixels over the bounding box of scattered points."""
-    sides = np.ptp(points, axis=0)
-    pixel = (sides.prod() / (_PIXELS_A_POINT * len(points))) ** (1 / len(sides))
-    return [np.linspace(x.min(), x.max(), math.ceil(np.ptp(x) / pixel) + 1) for x in points.T]

@@ -18,7 +18,7 @@ def test_training_and_ablation(tmp_path):
 def test_rivals(tmp_path):
     rivals.main(["--quick", "--out", str(tmp_path)])
     rows = {r["method"]: r for r in json.loads((tmp_path / "rivals.json").read_text())["rows"]}
-    assert len(rows) == 7
+    assert len(rows) == 8
     assert abs(rows["linear in time"]["l1"][0] - 0.033) < 0.002
     assert abs(rows["plain network"]["bytes"] / rows["LRNR"]["bytes"] - 1) < 0.1
     assert (tmp_path / "siren.png").exists()
