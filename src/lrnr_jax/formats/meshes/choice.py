@@ -83,7 +83,7 @@ class _Candidate(NamedTuple):
     title: str
     names: list[str]
     unit: str
-    in_all_frames: bool
+    throughout: bool
     steady: bool
 
     def is_among(self, fields: Sequence[str | int] | None) -> bool:
@@ -91,7 +91,7 @@ class _Candidate(NamedTuple):
 
 
 def choose(samples: Sequence[Sample], kind: str, roles: Roles) -> Choice:
-    """Decide from a run's first and last frames, since the first is often blank."""
+    """Decide from a run's first, middle and last frames, since the first is often blank."""
     options = roles.options
     chosen = _usable(_candidates(samples, kind), roles)
     on_cells = any(candidate.array.on_cells for candidate in chosen)
@@ -141,6 +141,8 @@ def _candidates(samples: Sequence[Sample], kind: str) -> list[_Candidate]:
         array = frames[0]._replace(
             largest=np.max(sizes, axis=0).tolist(), whole=all(frame.whole for frame in frames)
         )
+        # An array that only a later frame lacks stays, so that the frame is reported as damaged.
+        throughout = frames[0] in samples[0].arrays and len(frames) >= min(2, len(samples))
         title, unit = _title_and_unit(array, kind)
         candidates.append(
             _Candidate(
@@ -148,7 +150,7 @@ def _candidates(samples: Sequence[Sample], kind: str) -> list[_Candidate]:
                 title,
                 _component_names(array, title),
                 unit,
-                in_all_frames=len(frames) == len(samples),
+                throughout=throughout,
                 steady=sizes[0] == sizes[-1],
             )
         )
@@ -168,12 +170,12 @@ def _usable(candidates: list[_Candidate], roles: Roles) -> list[_Candidate]:
     # Codes with fields on nodes store each cell's material or process as a float.
     has_nodal = any(not own.array.on_cells and not own.array.integer for own in candidates)
     objections: dict[str, Callable[[_Candidate], bool]] = {
-        "VTK added it": lambda own: own.title.startswith("vtk"),
+        "VTK added it": lambda own: bool(re.match("vtk[A-Z]", own.title)),
         "its whole numbers look like labels; name it in `fields` to keep it": lambda own: (
             own.array.integer
             or (has_nodal and own.array.on_cells and own.array.whole and own.steady)
         ),
-        "some frames lack it": lambda own: not own.in_all_frames,
+        "some frames lack it": lambda own: not own.throughout,
         "only part of the mesh has it; name it in `fields` to read that part": lambda own: (
             not own.array.everywhere
         ),

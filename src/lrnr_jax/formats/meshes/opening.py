@@ -18,7 +18,7 @@ from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLPPolyDataReader, vtkXMLPStructuredGridReader
 
-from lrnr_jax.formats.meshes import kinds, nek
+from lrnr_jax.formats.meshes import completeness, kinds, nek
 from lrnr_jax.formats.source import DataError
 
 # PyVista has no wrapper for these.
@@ -78,11 +78,13 @@ def _pipeline(reader: vtkAlgorithm) -> Steps:
 
 def _vtk(path: Path) -> Steps:
     suffix = path.suffix.lower()
-    if suffix not in _BARE_READERS:
-        return _pipeline(pyvista.get_reader(path, force_ext=suffix).reader)
-    reader = _BARE_READERS[suffix]()
-    reader.SetFileName(str(path))
-    return _pipeline(reader)
+    if suffix in _BARE_READERS:
+        reader = _BARE_READERS[suffix]()
+        reader.SetFileName(str(path))
+        return _pipeline(reader)
+    steps = _pipeline(pyvista.get_reader(path, force_ext=suffix).reader)
+    # The reader of legacy files lists the time 0 whatever they hold.
+    return steps._replace(times=[]) if suffix == ".vtk" else steps
 
 
 def _series(path: Path) -> Steps:
@@ -152,6 +154,7 @@ def _count_times(case: Path) -> int:
 def _exodus(path: Path) -> Steps:
     if kinds.EXODUS_PART.fullmatch(path.name):
         raise DataError("is one process's part of an Exodus file; join them with SEACAS's epu")
+    completeness.check_exodus(path)
     reader = pyvista.ExodusIIReader(path)
     # A displacement is a field like any other, over the mesh at rest.
     reader.disable_displacements()
@@ -161,8 +164,14 @@ def _exodus(path: Path) -> Steps:
 
 def _ensight(path: Path) -> Steps:
     steps = _pipeline(pyvista.EnSightReader(path).reader)
+    check = completeness.ensight_check(path, len(steps.times))
+
+    def read(step: int) -> pyvista.DataObject:
+        check(step)
+        return steps.read(step)
+
     # VTK keeps these times in float32, and their shortest spelling is the file's own.
-    return steps._replace(times=[float(str(np.float32(time))) for time in steps.times])
+    return Steps([float(str(np.float32(time))) for time in steps.times], read)
 
 
 def _cgns(path: Path) -> Steps:

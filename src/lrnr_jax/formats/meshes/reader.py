@@ -59,7 +59,7 @@ def open_mesh(files: Sequence[Path], options: Options) -> Source:
     roles = Roles(where, options)
     frames = list_frames(files, roles)
     kind = frames[0].kind
-    samples, field_data = sample_ends(frames)
+    samples, field_data = sample_frames(frames)
     stamp = _stamp(field_data, where)
     choice = choose(samples, kind, roles)
     axes = _axes(choice, stamp, roles)
@@ -103,8 +103,8 @@ def list_frames(files: Sequence[Path], roles: Roles) -> list[MeshFrame]:
     return frames
 
 
-def sample_ends(frames: Sequence[MeshFrame]) -> tuple[list[Sample], Json]:
-    """What the last and first frames that can be read hold, and the field data of the first."""
+def sample_frames(frames: Sequence[MeshFrame]) -> tuple[list[Sample], Json]:
+    """What the first, middle and last sound frames hold, and the field data of the first."""
     errors: list[DataError] = []
 
     def first_sound(candidates: Iterable[MeshFrame]) -> list[Json]:
@@ -117,8 +117,9 @@ def sample_ends(frames: Sequence[MeshFrame]) -> tuple[list[Sample], Json]:
 
     # The first frame is asked for last, since the server keeps it and it is needed next.
     last = first_sound(frames[:0:-1][:_TRIES])
+    middle = first_sound(frames[len(frames) // 2 : -1][:_TRIES])
     errors.clear()
-    contents = first_sound(frames[:_TRIES]) + last
+    contents = first_sound(frames[:_TRIES]) + middle + last
     if not contents:
         raise errors[0]
     samples = [
@@ -215,7 +216,7 @@ class _Loader:
         return kept
 
     def _watch_idle(self, values: Float[np.ndarray, "N columns"], frame: MeshFrame) -> None:
-        """Speak up if a component that was zero at both ends of the run is not so here."""
+        """Speak up if a component that was zero in the frames sampled is not so here."""
         for name, column in self._choice.idle.items():
             vector = name.rpartition("_")[0]
             own = [c for field, c in self._choice.fields.items() if field.startswith(f"{vector}_")]

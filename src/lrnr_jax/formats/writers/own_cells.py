@@ -16,7 +16,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.meshes import kinds
 from lrnr_jax.formats.meshes.channel import release
 from lrnr_jax.formats.meshes.choice import DIRECTIONS, choose
-from lrnr_jax.formats.meshes.reader import list_frames, sample_ends
+from lrnr_jax.formats.meshes.reader import list_frames, sample_frames
 from lrnr_jax.formats.roles import Roles
 from lrnr_jax.formats.source import Options
 from lrnr_jax.formats.writers.output import Legend, shaped_values
@@ -71,7 +71,7 @@ def cells_of_file(path: Path, axes: Sequence[str]) -> CellsAt:
         raise ValueError(f"{path} is in no mesh format; pass what `lrnr.read` gives for it")
     roles = Roles(path, Options())
     frames = list_frames(files, roles)
-    samples, _ = sample_ends(frames)
+    samples, _ = sample_frames(frames)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", DataWarning)  # They concern fields, and none is read.
         on_cells = bool(samples[0].arrays) and choose(samples, frames[0].kind, roles).on_cells

@@ -7,6 +7,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
+from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from jaxtyping import Float
@@ -27,6 +28,8 @@ TIME_ARRAY = "TimeValue"
 STEP_NAME = re.compile(r"lrnr_\d+\.vt[ru]")
 
 _DIRECTIONS = "xyz"
+# VTK writes a name like <u> into its XML as it is, so the names go in afterwards.
+_PLACEHOLDER = re.compile(r'Name="lrnr_field_(\d+)"')
 
 
 class Step(NamedTuple):
@@ -97,6 +100,9 @@ def write_vtk(
     folder.mkdir()
     for i, step in enumerate(steps):
         suffix, text = as_xml(_with_fields(step, legend))
+        text = _PLACEHOLDER.sub(
+            lambda match: f"Name={quoteattr(legend.fields[int(match[1])])}", text
+        )
         name = f"lrnr_{i:04d}{suffix}"
         (folder / name).write_text(text, encoding="utf-8")
         entry = {"timestep": repr(step.time), "part": "0", "file": f"{folder_name}/{name}"}
@@ -108,8 +114,8 @@ def write_vtk(
 def _with_fields(step: Step, legend: Legend) -> "pyvista.DataSet":
     mesh = step.mesh.copy(deep=False)
     arrays = mesh.cell_data if step.on_cells else mesh.point_data
-    for name, column in zip(legend.fields, step.values.T, strict=True):
-        arrays.set_array(np.ascontiguousarray(column), name)
+    for i, column in enumerate(step.values.T):
+        arrays.set_array(np.ascontiguousarray(column), f"lrnr_field_{i}")
     mesh.field_data[TIME_ARRAY] = [step.time]
     mesh.field_data[STAMP_ARRAY] = [json.dumps({**stamp(legend), VERSION_KEY: FULL_VERSION})]
     return mesh
