@@ -5,12 +5,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from lrnr_jax import fit
 from lrnr_jax.evaluation.assessment import assess
 from lrnr_jax.evaluation.scoreboard import CORRECTED, NETWORK, scoreboard
 from lrnr_jax.evaluation.scores import Scores
 from lrnr_jax.evaluation.verdict import Evidence, judge
 from lrnr_jax.metrics import Errors
 from lrnr_jax.network.units import Affine
+from tests.meshes import quick, sea
 from tests.reduction.samples import data_of, random_model
 
 
@@ -121,3 +123,11 @@ def test_fifty_fields_fit_a_terminal():
     lines = scoreboard(facts).splitlines()
     assert len(lines) == 52 and max(map(len, lines)) <= 100
     assert all(line.isprintable() for line in lines) and "_49" in lines[-1]
+
+
+def test_a_rough_bed_on_changing_meshes_does_not_pass_for_motion():
+    data = sea("amr")
+    found = assess(fit(data[::2], quick(steps=1)).model, data[::2], data[1::2])
+    # The wave is 10 cm high, over a fifth of the sea, and the bed varies by hundreds of metres.
+    assert found.withheld.variation[0] == pytest.approx(0.022, rel=0.5)
+    assert found.useless

@@ -53,10 +53,12 @@ DRIVER = """<script>(async () => {
     });
   }
   const texts = (query) => [...document.querySelectorAll(query)].map((e) => e.textContent);
+  const right = (element) => element.getBoundingClientRect().right;
   const found = {
-    views, errors, options: texts("#field option"), headers: texts("caption"), title: texts("h1")[0],
+    views, errors, options: texts("#field option"), headers: texts("caption"),
+    title: texts("h1")[0],
     clipped: [...document.querySelectorAll("body :not(script)")]
-      .filter((e) => e.getBoundingClientRect().right > document.body.getBoundingClientRect().right + 1)
+      .filter((e) => right(e) > right(document.body) + 1)
       .map((e) => e.outerHTML.slice(0, 60)),
     activations: Object.keys(ACTIVATIONS), images: [...document.images].map((i) => i.naturalWidth),
   };

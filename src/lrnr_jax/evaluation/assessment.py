@@ -6,10 +6,10 @@ from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.baselines import Constants, interpolators, quick_pod
+from lrnr_jax.evaluation.baselines import interpolators, quick_pod
 from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.evaluation.scoreboard import scoreboard, verdict_lines
-from lrnr_jax.evaluation.scores import Scores, score
+from lrnr_jax.evaluation.scores import Scores, constants_of, score
 from lrnr_jax.evaluation.verdict import Commands, Evidence, Grade, Verdict, advise, judge
 from lrnr_jax.network.model import Model, check_model
 
@@ -111,7 +111,7 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
     """
     check_model(model)
     train = matched(model, train, "train")
-    constants = Constants(train)
+    constants = constants_of(model, train)
     sample = train[evenly(len(train), _MOST_TRAINING_FRAMES)]
     trained = replace(score(model, sample, constants, {}), frames=len(train))
     if withheld is None:

@@ -4,6 +4,7 @@ Each returns `predict(i)`, its values on frame i of `withheld`, for `metrics.err
 """
 
 import math
+from collections.abc import Callable
 from functools import lru_cache, partial, reduce
 from itertools import product
 
@@ -19,6 +20,7 @@ from lrnr_jax.evaluation.blending import frame_weights
 from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.metrics import Errors, Predictor, errors_of
 
+Bed = Callable[[Frame], np.ndarray]
 Mesh = tuple[Frame, tuple[Patch, ...]]
 
 _MODES = 40
@@ -77,17 +79,30 @@ def interpolators(train: Snapshots, withheld: Snapshots) -> dict[str, Predictor]
 class Constants:
     """The two guesses that know nothing of time. Medians, because those minimise the L1 error.
 
+    Args:
+        train: The frames to make them from.
+        bed: Gives a known background on a frame's cells. It is kept out of the move from one mesh
+            to another, whose error on a rough bed would pass for motion.
+
     Attributes:
         level: One number for each field.
     """
 
-    def __init__(self, train: Snapshots) -> None:
+    def __init__(self, train: Snapshots, bed: Bed = lambda frame: np.zeros(1)) -> None:
+        self._bed = bed
         chosen = evenly(len(train), _MEDIAN_FRAMES)
         largest = max(chosen, key=lambda i: len(train.frame(i).points))
         frame = train.frame(largest)
         patches = train.patches(largest)
-        values = np.stack([_remap(train, i).onto(frame, patches) for i in chosen])
+
+        def moving(i: int) -> Float[np.ndarray, "N C"]:
+            own = train.frame(i)
+            remap = Remap(own._replace(values=own.values - bed(own)), train.patches(i))
+            return remap.onto(frame, patches)
+
+        values = np.stack([moving(i) for i in chosen])
         self._still = Remap(frame._replace(values=np.median(values, axis=0)), patches)
+        values += bed(frame)
         weights = np.tile(frame.volumes, len(chosen))
         self.level = np.array(
             [
@@ -102,7 +117,7 @@ class Constants:
 
     def in_time(self, data: Snapshots) -> Predictor:
         """Each cell's median over time, such as a sea at rest."""
-        return lambda i: self._still.onto(data.frame(i), data.patches(i))
+        return lambda i: self._still.onto(data.frame(i), data.patches(i)) + self._bed(data.frame(i))
 
 
 def pod(train: Snapshots, withheld: Snapshots, modes: int = _MODES) -> Predictor:

@@ -9,6 +9,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.baselines import Constants
 from lrnr_jax.evaluation.scoreboard import CONSTANT, CORRECTED, NETWORK, STILL
+from lrnr_jax.evaluation.stillness import background
 from lrnr_jax.metrics import Errors, Predictor, errors_of, model_errors
 from lrnr_jax.network.model import Model
 
@@ -49,6 +50,11 @@ class Scores:
             }
             for method, found in self.errors.items()
         }
+
+
+def constants_of(model: Model, train: Snapshots) -> Constants:
+    """The constant guesses from `train`, which know the model's background."""
+    return Constants(train, lambda frame: background(model, frame.points, frame.volumes))
 
 
 def score(

@@ -8,10 +8,9 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.assessment import Assessment, field_units
-from lrnr_jax.evaluation.baselines import Constants
 from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, counted
-from lrnr_jax.evaluation.scores import score
+from lrnr_jax.evaluation.scores import constants_of, score
 from lrnr_jax.evaluation.verdict import USELESS
 from lrnr_jax.metrics import errors
 from lrnr_jax.network.model import Model
@@ -40,7 +39,7 @@ def summarise(result: FitResult, train: Snapshots, assessment: Assessment, title
 def score_on(model: Model, data: Snapshots) -> Json:
     """What `scoreboard` shows, for any data. The constant guesses are made from that data."""
     data = matched(model, data)
-    scores = score(model, data, Constants(data), {}, errors(model, data))
+    scores = score(model, data, constants_of(model, data), {}, errors(model, data))
     return {
         "fields": list(model.fields),
         "units": list(field_units(model)),

@@ -3,10 +3,11 @@
 import textwrap
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.evaluation.stillness import has_background
 from lrnr_jax.network.model import Model
 from lrnr_jax.report.canvas import literal
 
@@ -33,25 +34,6 @@ def shown_fields(model: Model) -> list[int]:
     """The fields that a report draws, the leading one first."""
     leading = leading_field(model)
     return [leading, *(c for c in range(len(model.fields)) if c != leading)][:MOST_FIELDS]
-
-
-def has_background(model: Model) -> Bool[np.ndarray, " C"]:
-    """The fields that are drawn less their background, which would hide all that moves."""
-    if model.terms is None or model.terms.background is None:
-        return np.zeros(len(model.fields), bool)
-    return np.asarray(model.terms.background.any(axis=0))
-
-
-def background(
-    model: Model, points: Float[np.ndarray, "N d"], volumes: Float[np.ndarray, " N"] | None = None
-) -> Float[np.ndarray, "N C"]:
-    """What pictures take off the fields at `points`, which are cells if they have `volumes`."""
-    still = np.zeros((1, len(points), len(model.fields)))
-    if model.terms is None or model.terms.background is None:
-        return still[0]
-    x = np.asarray(model.units.scaled_points(points))
-    stencil = model.terms.mesh.locate(x, model.units.scaled_volumes(volumes))
-    return np.asarray(model.terms.tables(x).at(stencil, None, still))[0]
 
 
 def field_label(model: Model, field: int) -> str:
