@@ -20,7 +20,8 @@ _PLANES = Caption(
     "The model beside the data",
     "The first two columns should look alike. In the third, thin stripes along a front mean that "
     "it is slightly misplaced, and the shape of a whole wave means that it was missed; mind the "
-    "colour bar. Grey is outside the data, and thin boxes are refined patches.",
+    "colour bar, whose pointed ends mean that a few cells lie beyond it. "
+    "Grey is outside the data, and thin boxes are refined patches.",
 )
 _ANOTHER_FIELD = Caption(
     "Another field",

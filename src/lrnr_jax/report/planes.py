@@ -38,11 +38,12 @@ Layers = Float[np.ndarray, "3 Y X C"]
 
 
 class Palette(NamedTuple):
-    """A colour map and the values at its ends."""
+    """A colour map, the values at its ends, and whether any pixel lies beyond those."""
 
     name: str
     lower: float
     upper: float
+    clipped: bool
 
 
 def plane_layers(model: Model, data: Snapshots, index: int, side: int = _PIXELS) -> Layers:
@@ -115,9 +116,13 @@ def _palettes(movie: Float[np.ndarray, "T 3 Y X"]) -> list[Palette]:
     signed = (
         min(-lower, upper) > _CENTRED * size and abs(np.nanmedian(movie[:, 0])) < _CENTRED * size
     )
-    field = Palette("RdBu_r", -size, size) if signed else Palette("viridis", lower, upper)
+    field = ("RdBu_r", -size, size) if signed else ("viridis", lower, upper)
     miss = max(map(abs, value_limits(movie[:, 2]))) or 1.0
-    return [field, field, Palette("PuOr_r", -miss, miss)]
+    scales = [field, field, ("PuOr_r", -miss, miss)]
+    return [
+        Palette(name, low, high, bool(((images < low) | (images > high)).any()))
+        for (name, low, high), images in zip(scales, movie.swapaxes(0, 1), strict=True)
+    ]
 
 
 def _aspect(model: Model) -> float:
@@ -147,13 +152,19 @@ def _draw_row(
     upper = np.where(upper > lower, upper, lower + 1)
     extent = (lower[0], upper[0], lower[1], upper[1])
     artists = []
-    for ax, image, (colours, *ends) in zip(row, images, palettes, strict=True):
+    for ax, image, palette in zip(row, images, palettes, strict=True):
         artist = ax.imshow(
-            image, origin="lower", extent=extent, cmap=colours, clim=ends, aspect="auto"
+            image,
+            origin="lower",
+            extent=extent,
+            cmap=palette.name,
+            clim=(palette.lower, palette.upper),
+            aspect="auto",
         )
         ax.set_box_aspect(1 / _aspect(model))
         bar = ax.inset_axes([1.04, 0, 0.04, 1])
-        ax.figure.colorbar(artist, cax=bar).ax.tick_params(labelsize=8)
+        ax.figure.colorbar(artist, cax=bar, extend="both" if palette.clipped else "neither")
+        bar.tick_params(labelsize=8)
         bar.yaxis.get_offset_text().set(size=8, ha="left")
         ax.set_facecolor(GREY)
         if ax.get_subplotspec().is_last_row():
