@@ -36,7 +36,7 @@ def amr_experiment(
     def load(args: argparse.Namespace) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
         return alternate(lrnr.read(problem.output(**chosen_size(args)), names=problem.FIELDS))
 
-    def extras(withheld: lrnr.Snapshots) -> "dict[str, Extra]":
+    def extras(train: lrnr.Snapshots, withheld: lrnr.Snapshots) -> "dict[str, Extra]":
         from experiments.outside import measure_outside
 
         return {"outside": partial(measure_outside, withheld, problem.DOMAIN)} if periodic else {}

@@ -31,7 +31,7 @@ class Experiment:
         load: The training and the withheld frames, for the parsed flags.
         settings: Where it departs from the library's defaults.
         add_arguments: Adds flags of its own.
-        extras: For the withheld frames, more measurements and figures by name.
+        extras: For the training and the withheld frames, more measurements and figures by name.
     """
 
     name: str
@@ -39,7 +39,7 @@ class Experiment:
     load: Callable[[argparse.Namespace], tuple[Snapshots, Snapshots]]
     settings: Json = field(default_factory=dict)
     add_arguments: Callable[[argparse.ArgumentParser], None] = lambda parser: None
-    extras: Callable[[Snapshots], "dict[str, Extra]"] = lambda withheld: {}
+    extras: Callable[[Snapshots, Snapshots], "dict[str, Extra]"] = lambda train, withheld: {}
 
     def main(self, argv: Sequence[str] | None = None) -> int:
         """Run it from a command line, and return the exit code."""
@@ -71,7 +71,7 @@ class Experiment:
             self.name,
             preset=preset,
             full=not args.brief,
-            extras=self.extras(withheld),
+            extras=self.extras(train, withheld),
         )
 
 

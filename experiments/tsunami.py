@@ -11,26 +11,19 @@ from lrnr_jax.data.domain import without_dry_land
 from lrnr_jax.run.reporting import Extra
 
 
-class Tsunami:
-    """The run's frames, which its wave-height study needs again after the fit."""
-
-    def load(self, args: argparse.Namespace) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-        """The training and the withheld frames, without the land that stays dry."""
-        data = without_dry_land(lrnr.read(tsunami.output(**chosen_size(args))))
-        self._train, withheld = alternate(data)
-        return self._train, withheld
-
-    def extras(self, withheld: lrnr.Snapshots) -> dict[str, Extra]:
-        """The error of the wave's height, beside that of cubic interpolation."""
-        from experiments.wave_height import measure_wave
-
-        return {"wave": partial(measure_wave, self._train, withheld)}
+def load(args: argparse.Namespace) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
+    """The training and the withheld frames, without the land that stays dry."""
+    return alternate(without_dry_land(lrnr.read(tsunami.output(**chosen_size(args)))))
 
 
-_RUN = Tsunami()
-EXPERIMENT = Experiment(
-    "tsunami", __doc__, _RUN.load, add_arguments=add_size_arguments, extras=_RUN.extras
-)
+def extras(train: lrnr.Snapshots, withheld: lrnr.Snapshots) -> dict[str, Extra]:
+    """The error of the wave's height, beside that of cubic interpolation."""
+    from experiments.wave_height import measure_wave
+
+    return {"wave": partial(measure_wave, train, withheld)}
+
+
+EXPERIMENT = Experiment("tsunami", __doc__, load, add_arguments=add_size_arguments, extras=extras)
 
 if __name__ == "__main__":
     raise SystemExit(EXPERIMENT.main())
