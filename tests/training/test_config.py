@@ -20,6 +20,10 @@ from lrnr_jax.training.config_file import as_toml, read_settings
         {"activation": "swish"},
         {"optimizer": None},
         {"importance": 1.0},
+        {"rank": [2, (10**6, 1)]},
+        {"activation": ["tanh"] * 1000},
+        {"seconds": 10**400},
+        {"head": ["linear"]},
     ],
 )
 def test_an_impossible_setting_is_named(settings):
@@ -52,3 +56,11 @@ def test_a_bad_file_is_explained(tmp_path, text, message):
     (tmp_path / "c.toml").write_text(text)
     with pytest.raises(ValueError, match=message):
         read_settings(tmp_path / "c.toml")
+
+
+@pytest.mark.parametrize(
+    "name", ["width", "rank", "depth", "hyper_width", "hyper_depth", "batch_times", "batch_points"]
+)
+def test_a_size_past_its_limit_is_refused_with_the_setting_to_lower(name):
+    with pytest.raises(ValueError, match=f"{name} must be .* to \\d+.*; lower `{name}`"):
+        Config(**{name: 10**9})

@@ -1,33 +1,9 @@
-"""`Config`: the settings of a fit, and their checks. It imports no JAX."""
+"""`Config`: the settings of a fit. It imports no JAX."""
 
-import math
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from numbers import Real
-from typing import Any
 
-from lrnr_jax.common.arguments import is_whole
-
-_CHOICES = {
-    "head": ("linear", "relu"),
-    "optimizer": ("soap", "plain-soap", "adam"),
-    "schedule": ("linear", "plateau"),
-    "misfit": ("l1", "mse", "switch"),
-}
-_ACTIVATIONS = ("tanh", "relu", "gelu", "sine")
-_LEAST_WHOLE = {
-    **dict.fromkeys(("width", "hyper_width", "steps", "devices", "batch_times", "batch_points"), 1),
-    **{"depth": 2, "hyper_depth": 0, "seed": 0},
-}
-_POSITIVE = (
-    *("seconds", "learning_rate", "hyper_rate", "outer_rate", "space_scale", "time_scale"),
-    *("parameter_scale", "switch_threshold", "gamma", "pool_megabytes"),
-)
-_UP_TO = {
-    **dict.fromkeys(("orthogonality", "sparsity", "smoothness", "huber"), math.inf),
-    "parameter_smoothness": math.inf,
-    **{"mollifier": 0.5, "importance": 0.95, "volume_power": 1.0},
-}
+from lrnr_jax.training.rules import checked, largest
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -118,67 +94,17 @@ class Config:
     def __post_init__(self) -> None:
         for field in fields(self):
             value = getattr(self, field.name)
-            if value is not None or field.default is not None:
-                object.__setattr__(self, field.name, _checked(field.name, value))
-        for name, extra in (("rank", 0), ("activation", 1)):
-            value = getattr(self, name)
-            if isinstance(value, tuple) and self.depth not in (None, len(value) + extra):
-                raise ValueError(
-                    f"{name} has {len(value)} entries, but depth {self.depth} calls for "
-                    f"{(self.depth or 0) - extra}"
-                )
-        if self.width and self.rank and _largest(self.rank) > self.width:
+            left_open = value is None and field.default is None
+            if not left_open:
+                object.__setattr__(self, field.name, checked(field.name, value))
+        if self.depth is not None:
+            _check_entries("rank", self.rank, self.depth, self.depth)
+            # The output layer has no activation.
+            _check_entries("activation", self.activation, self.depth - 1, self.depth)
+        if self.width and self.rank and largest(self.rank) > self.width:
             raise ValueError(f"rank {self.rank} exceeds width {self.width}; lower it, or widen")
 
 
-def _largest(rank: Any) -> int:
-    return max(map(_largest, rank)) if isinstance(rank, tuple) else rank
-
-
-def _whole(value: Any, least: int) -> bool:
-    return is_whole(value, least, 2**31 - 1)
-
-
-def _checked(name: str, value: Any) -> Any:
-    """`value` as plain, hashable Python, or an error that says what `name` takes."""
-    real = isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
-    several = isinstance(value, list | tuple)
-    if name in _LEAST_WHOLE:
-        if _whole(value, _LEAST_WHOLE[name]):
-            return int(value)
-        wanted = f"a whole number from {_LEAST_WHOLE[name]} to {2**31 - 1}"
-    elif name in _POSITIVE:
-        if real and value > 0:
-            return float(value)
-        wanted = "a positive number"
-    elif name in _UP_TO:
-        if real and 0 <= value <= _UP_TO[name]:
-            return float(value)
-        wanted = "0 or more" if math.isinf(_UP_TO[name]) else f"from 0 to {_UP_TO[name]}"
-    elif name in _CHOICES:
-        if value in _CHOICES[name]:
-            return value
-        wanted = f"one of {', '.join(_CHOICES[name])}"
-    elif name == "periodic":
-        if all(isinstance(entry, str) for entry in (value if several else [value])):
-            return tuple(value) if several else (value,)
-        wanted = "the name of an axis, or a list of them"
-    elif name == "background":
-        if isinstance(value, bool):
-            return value
-        wanted = "true or false"
-    elif name == "activation":
-        if all(entry in _ACTIVATIONS for entry in (value if several and value else [value])):
-            return tuple(value) if several else value
-        wanted = f"one of {', '.join(_ACTIVATIONS)}, or a list of them"
-    else:
-        if _whole(value, 1):
-            return int(value)
-        if several and len(value) > 1 and all(_whole(r, 1) or _is_pair(r) for r in value):
-            return tuple(tuple(map(int, r)) if _is_pair(r) else int(r) for r in value)
-        wanted = "a whole number from 1, or a list with such a number or a pair for each layer"
-    raise ValueError(f"{name} must be {wanted}, but is {value!r}")
-
-
-def _is_pair(value: Any) -> bool:
-    return isinstance(value, list | tuple) and len(value) == 2 and all(_whole(r, 0) for r in value)
+def _check_entries(name: str, value: object, wanted: int, depth: int) -> None:
+    if isinstance(value, tuple) and len(value) != wanted:
+        raise ValueError(f"{name} has {len(value)} entries, but depth {depth} calls for {wanted}")
