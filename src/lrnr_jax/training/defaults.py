@@ -1,76 +1,170 @@
-"""Settings that follow from the data, and the network that a `Config` describes."""
+"""Settings that follow from the data, and the network that a `Config` describes.
+
+docs/speed.md says how these defaults were chosen.
+"""
 
 import math
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
 
+from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.initialise import init
 from lrnr_jax.network.meta import Network
 from lrnr_jax.training.config import Config
+from lrnr_jax.training.rules import largest
+
+
+class _Sizes(NamedTuple):
+    """The defaults that depend only on the kind of data."""
+
+    width: int
+    rank: int
+    hyper_width: int
+    batch_times: int
+    batch_points: int
+    space_scale: float
+
+
+_LINE = _Sizes(96, 24, hyper_width=25, batch_times=32, batch_points=32, space_scale=4.0)
+_PLANE = _Sizes(128, 32, hyper_width=32, batch_times=32, batch_points=32, space_scale=2.0)
+_FAMILY_OF_LINES = _Sizes(128, 32, hyper_width=64, batch_times=64, batch_points=16, space_scale=4.0)
+_FAMILY = _Sizes(128, 32, hyper_width=64, batch_times=64, batch_points=32, space_scale=2.0)
+_DEPTH = 5
+# An accelerator would stand idle on a CPU's batch.
+_ACCELERATOR_BATCHES = 16
+
+_ADAM_RATE = 1e-3
+_SOAP_RATE = 7e-3
+# Above this width the rate falls in proportion, since more weights then move each output.
+_FULL_RATE_WIDTH = 128
+
+# Under ℓ1 alone, the many quiet cells of a field less even than this would flatten a small blast.
+_LEAST_EVENNESS_FOR_L1 = 0.25
+_MOLLIFIER = 0.01
+
+# The hypernetwork starts with about one bend for this many frames, and at most `_TIME_SCALE`.
+_FRAMES_A_BEND = 10
+_TIME_SCALE = 4.0
+_FAMILY_TIME_SCALE = 2.0
+# Fewer frames than this leave the coefficients free to wander between them. The penalty on their
+# curvature is whole up to `_VERY_FEW_FRAMES`, and then fades as the square of a second difference.
+_FEW_FRAMES = 20
+_VERY_FEW_FRAMES = 8
+_SMOOTHNESS = 1e-2
+
+# The time grows with the root of the number of cells, as the length of a front in a plane does.
+_SECONDS_A_ROOT_CELL = 0.42
+_FEWEST_SECONDS = 20
+_MOST_SECONDS = 540
+
+
+class Architecture(NamedTuple):
+    """The shape of a network, layer by layer, as `init` takes it."""
+
+    widths: list[int]
+    ranks: list[tuple[int, int]]
+    activations: list[str]
+    hyper_widths: list[int]
+
+    @property
+    def coefficients(self) -> int:
+        """How many the hypernetwork gives."""
+        return sum(r1 + r2 for r1, r2 in self.ranks)
 
 
 def resolve(config: Config, data: Snapshots, cells: int, evenness: float = 1.0) -> Config:
     """`config` with every open setting chosen for `data`, given its `Survey`'s figures."""
-    line, family = data.dimension == 1, bool(data.parameter_names)
+    line = data.dimension == 1
     if config.mollifier and not line:
         raise ValueError(f"mollifier works in 1d, and the data is {data.dimension}d; set it to 0")
-    frames = len(data) / len(data.runs())
-    listed = np.max([np.max(r) for r in config.rank]) if isinstance(config.rank, tuple) else None
-    width = config.width or max(96 if line and not family else 128, int(listed or config.rank or 0))  # type: ignore[arg-type]
+    sizes = _sizes(data)
+    width = config.width or max(sizes.width, int(largest(config.rank or 0)))
     devices = config.devices or (jax.device_count() if jax.process_count() > 1 else 1)
-    boost = 1 if jax.default_backend() == "cpu" else 16
-    chosen: dict[str, Any] = {
+    batches = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCHES
+    chosen: Json = {
         "width": width,
-        "rank": min(width, 24 if line and not family else 32),
+        "rank": min(width, sizes.rank),
         "depth": _depth(config),
         "activation": "tanh",
-        "hyper_width": 64 if family else 25 if line else 32,
-        "space_scale": 4.0 if line else 2.0,
-        "time_scale": 2.0 if family else min(4.0, max(frames / 10, 1.0)),
+        "hyper_width": sizes.hyper_width,
+        "space_scale": sizes.space_scale,
         "devices": devices,
-        "batch_times": math.ceil((64 if family else 32) / devices) * devices,
-        "batch_points": (16 if line and family else 32) * boost,
-        "learning_rate": 1e-3 if config.optimizer == "adam" else 7e-3 * min(1.0, 128 / width),
-        # Under ℓ1 alone, the many quiet cells would outvote a small blast, and flatten it.
-        "misfit": "switch" if evenness < 0.25 else "l1",
-        "mollifier": 0.01 if line else 0.0,
-        # Few frames leave the coefficients free to wander between them.
-        "smoothness": 1e-2 * min(1.0, (8 / frames) ** 4) if frames < 20 else 0.0,
+        "batch_times": math.ceil(sizes.batch_times / devices) * devices,
+        "batch_points": sizes.batch_points * batches,
+        "learning_rate": _rate(config, width),
+        "misfit": "switch" if evenness < _LEAST_EVENNESS_FOR_L1 else "l1",
+        "mollifier": _MOLLIFIER if line else 0.0,
+        **_in_time(data),
+        **_budget(config, cells),
     }
-    if config.steps is None:
-        chosen["seconds"] = float(np.clip(round(0.42 * math.sqrt(cells), -1), 20, 540))
     return replace(config, **{k: v for k, v in chosen.items() if getattr(config, k) is None})
+
+
+def _sizes(data: Snapshots) -> _Sizes:
+    if data.parameter_names:
+        return _FAMILY_OF_LINES if data.dimension == 1 else _FAMILY
+    return _LINE if data.dimension == 1 else _PLANE
 
 
 def _depth(config: Config) -> int:
     if isinstance(config.rank, tuple):
         return len(config.rank)
-    return len(config.activation) + 1 if isinstance(config.activation, tuple) else 5
+    return len(config.activation) + 1 if isinstance(config.activation, tuple) else _DEPTH
 
 
-def new_network(config: Any, data: Snapshots, periods: tuple[float, ...] = ()) -> Network:
-    """The untrained network of a resolved `Config`, with these scaled periods of its axes."""
-    depth = config.depth
+def _rate(config: Config, width: int) -> float:
+    if config.optimizer == "adam":
+        return _ADAM_RATE
+    return _SOAP_RATE * min(1.0, _FULL_RATE_WIDTH / width)
+
+
+def _in_time(data: Snapshots) -> Json:
+    """How freely the coefficients may vary in time, given how many frames pin them down."""
+    frames = len(data) / len(data.runs())
+    time_scale = float(np.clip(frames / _FRAMES_A_BEND, 1, _TIME_SCALE))
+    smoothness = _SMOOTHNESS * min(1.0, (_VERY_FEW_FRAMES / frames) ** 4)
+    return {
+        "time_scale": _FAMILY_TIME_SCALE if data.parameter_names else time_scale,
+        "smoothness": smoothness if frames < _FEW_FRAMES else 0.0,
+    }
+
+
+def _budget(config: Config, cells: int) -> Json:
+    """When to stop, for data with that many cells in all its frames."""
+    if config.steps is not None:
+        return {}
+    seconds = round(_SECONDS_A_ROOT_CELL * math.sqrt(cells), -1)
+    return {"seconds": float(np.clip(seconds, _FEWEST_SECONDS, _MOST_SECONDS))}
+
+
+def architecture(config: Config, inputs: int, fields: int) -> Architecture:
+    """The network of a resolved `config`, with that many inputs and outputs."""
+    depth = cast(int, config.depth)
     ranks = config.rank if isinstance(config.rank, tuple) else [config.rank] * depth
     named = config.activation
+    return Architecture(
+        widths=[inputs, *[cast(int, config.width)] * (depth - 1), fields],
+        ranks=[r if isinstance(r, tuple) else (r, r) for r in cast(list, ranks)],
+        activations=list(named) if isinstance(named, tuple) else [str(named)] * (depth - 1),
+        hyper_widths=[cast(int, config.hyper_width)] * config.hyper_depth,
+    )
+
+
+def new_network(config: Config, data: Snapshots, periods: tuple[float, ...] = ()) -> Network:
+    """The untrained network of a resolved `Config`, with these scaled periods of its axes."""
+    # A periodic axis enters as two inputs, its cosine and its sine.
+    inputs = data.dimension + int(np.count_nonzero(periods))
     network = init(
         config.seed,
-        widths=[
-            data.dimension + int(np.count_nonzero(periods)),
-            *[config.width] * (depth - 1),
-            len(data.fields),
-        ],
-        ranks=[r if isinstance(r, tuple) else (r, r) for r in ranks],
-        activations=named if isinstance(named, tuple) else [named] * (depth - 1),
+        **architecture(config, inputs, len(data.fields))._asdict(),
         inputs=1 + len(data.parameter_names),
-        hyper_widths=[config.hyper_width] * config.hyper_depth,
         head=config.head,
-        space_scale=config.space_scale,
-        time_scale=config.time_scale,
+        space_scale=cast(float, config.space_scale),
+        time_scale=cast(float, config.time_scale),
         parameter_scale=config.parameter_scale,
     )
     return replace(network, periods=periods)

@@ -23,7 +23,7 @@ _FIRST_SCORE = 0.1
 # Keeps the chances finite in a frame that is fitted exactly.
 _LEAST_SCORE = 1e-12
 # Each step sums the scores of its frames' bins, and each device holds those of all frames.
-_MOST_BINS_A_FRAME = 512
+MOST_BINS_A_FRAME = 512
 _MOST_BINS = 2**21
 _FEWEST_CELLS_A_BIN = 4
 
@@ -64,7 +64,7 @@ def batch_shape(config: Config) -> tuple[int, int]:
 def first_scores(counts: Int[np.ndarray, " frames"]) -> Float[np.ndarray, "frames K"]:
     """The scores before training, for frames with these numbers of cells."""
     bins = min(np.median(counts) / _FEWEST_CELLS_A_BIN, _MOST_BINS / len(counts))
-    shape = len(counts), int(np.clip(bins, 1, _MOST_BINS_A_FRAME))
+    shape = len(counts), int(np.clip(bins, 1, MOST_BINS_A_FRAME))
     return np.full(shape, _FIRST_SCORE, np.float32)
 
 

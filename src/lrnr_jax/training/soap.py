@@ -11,6 +11,8 @@ from jaxtyping import Array, Float, Int
 
 from lrnr_jax.training.stacking import arrange, stack, unstack
 
+# The cost of a basis grows with the square of its size, so long matrices are cut to this.
+BLOCK = 256
 # The power iteration is shifted by this share of the trace, which keeps the old directions
 # wherever the gradients span nothing.
 _SHIFT = 1e-7
@@ -54,7 +56,7 @@ def scale_by_soap(
     nesterov: float = 0.0,
     refresh: int = 20,
     observe: int = 2,
-    block: int = 256,
+    block: int = BLOCK,
     eps: float = 1e-10,
 ) -> optax.GradientTransformation:
     """Adam in the eigenbases Q_L, Q_R of each gradient matrix's running GGᵀ and GᵀG.

@@ -1,0 +1,65 @@
+"""An estimate of the memory that a fit needs, so that one too large is refused before it starts."""
+
+import math
+from itertools import pairwise
+
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.runtime.memory import device_bytes
+from lrnr_jax.training.config import Config
+from lrnr_jax.training.defaults import Architecture, architecture
+from lrnr_jax.training.sampling import MOST_BINS_A_FRAME, batch_shape
+from lrnr_jax.training.soap import BLOCK
+
+_FLOAT_BYTES = 4
+# Each weight has its value and two moments, before and after a chunk, and a gradient.
+_COPIES_OF_A_WEIGHT = 7
+# Each side of a block of SOAP has a Gram matrix and a basis, before and after a chunk.
+_COPIES_OF_A_BASIS = 4
+# Each hidden state is kept for the backward pass, which makes a derivative by it too.
+_COPIES_OF_A_STATE = 2
+# Beside its coordinates and values, a cell that is drawn has its noise, bin, index and weights.
+_NUMBERS_A_DRAW = 8
+
+
+def check_memory(config: Config, data: Snapshots) -> None:
+    """Refuse a resolved `config` whose network and batch would not fit on a device."""
+    shape = architecture(config, data.dimension, len(data.fields))
+    network = _FLOAT_BYTES * _network_numbers(shape, config.optimizer != "adam")
+    batch = _FLOAT_BYTES * _batch_numbers(shape, config)
+    available = device_bytes()
+    if network + batch <= available:
+        return
+    if batch > network:
+        cause = f"batches of {math.prod(batch_shape(config)):,} cells at width {config.width}"
+        fix = "`batch_points`, `batch_times` or `width`"
+    else:
+        cause = "the network and its optimiser"
+        fix = "`width`, `rank`, `depth` or `hyper_width`"
+    raise ValueError(
+        f"this fit needs about {(network + batch) / 1e9:,.1f} GB, mostly for {cause}, and "
+        f"{available / 1e9:,.1f} GB are there; lower {fix}"
+    )
+
+
+def _network_numbers(shape: Architecture, soap: bool) -> int:
+    matrices = list(pairwise([*shape.hyper_widths, shape.coefficients]))
+    for (n_in, n_out), (r1, r2) in zip(pairwise(shape.widths), shape.ranks, strict=True):
+        matrices += [(n_out, r1), (n_in, r1), (n_out, r2)]
+    total = 0
+    for short, long in map(sorted, matrices):
+        total += _COPIES_OF_A_WEIGHT * short * long
+        if soap:
+            total += (
+                _COPIES_OF_A_BASIS * math.ceil(long / BLOCK) * (min(long, BLOCK) ** 2 + short**2)
+            )
+    return total
+
+
+def _batch_numbers(shape: Architecture, config: Config) -> float:
+    frames, points = batch_shape(config)
+    states = sum(shape.widths) + sum(r1 for r1, _ in shape.ranks)
+    a_cell = _COPIES_OF_A_STATE * states + _NUMBERS_A_DRAW
+    a_frame = _COPIES_OF_A_STATE * (
+        sum(shape.hyper_widths) + shape.coefficients + MOST_BINS_A_FRAME
+    )
+    return frames * (points * a_cell + a_frame) / (config.devices or 1)
