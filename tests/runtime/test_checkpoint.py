@@ -91,3 +91,12 @@ def test_a_checkpoint_of_format_1_resumes(tmp_path):
     np.testing.assert_array_equal(result.history["loss"][:3], stored[:, 3])
     assert (stored[-1, 0], result.steps) == (60, 200)
     assert result.history["loss"][-1] < stored[-1, 3]
+
+
+def test_open_settings_take_the_checkpoints_values_whatever_the_defaults_are(tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run", tmp_path / "run")
+    data = lrnr.Snapshots.from_grid(range(4), [range(8)], np.arange(32).reshape(4, 8) % 9)
+    config = lrnr.Config(hyper_depth=1, switch_threshold=5e-4)
+    result = lrnr.fit(data, config, checkpoint=tmp_path / "run" / "checkpoint", resume=True)
+    assert (result.steps, result.config.width, result.config.learning_rate) == (200, 4, 0.007)
+    assert result.config.seconds is None

@@ -18,7 +18,7 @@ from tests.training.waves import SHORT, finish, fronts, python
 def measure(devices):
     data = fronts()
     config = resolve(replace(SHORT, devices=devices), data, 0)
-    mesh, network = make_mesh(config), new_network(config, data)
+    mesh, network = make_mesh(devices), new_network(config, data)
     draw = np.random.default_rng(0).random
     batch = lrnr.Batch(*(draw(s, np.float32) for s in [(8, 1), (8, 5, 1), (8, 5, 2), (8, 5)]))
 
@@ -51,7 +51,7 @@ def test_four_devices_equal_one(tmp_path):
 
 
 def test_more_devices_than_exist():
-    with pytest.raises(ValueError, match=r"devices is 4096, but JAX sees .* lower it"):
+    with pytest.raises(ValueError, match=r"devices is 4096, but JAX sees .* lower `devices`"):
         lrnr.fit(fronts(), lrnr.Config(devices=4096))
 
 

@@ -17,7 +17,7 @@ SMALL = replace(SHORT, pool_megabytes=0.001)  # the least pool, of 1024 cells
 
 def feed_of(data, config):
     found, config = survey(data), resolve(config, data, 0)
-    return closing(Feed(data, found.units, found.counts, config, make_mesh(config))), found.units
+    return closing(Feed(data, found.units, found.counts, config, make_mesh(1))), found.units
 
 
 def mapped(folder, times, values):

@@ -5,25 +5,30 @@ Writing is atomic, and reading runs no code from the folder.
 
 import hashlib
 import json
-import os
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lrnr_jax.common.atomic import drafted, recover, spare
+from lrnr_jax.common.types import Json, PathLike
+
+if TYPE_CHECKING:
+    from orbax.checkpoint import Checkpointer
 
 FORMAT_VERSION = 2  # the newest that this release reads
 DESCRIPTION = "lrnr.json"
+_MESSAGE_CHARACTERS = 200
 
 
 def write_archive(
-    path: str | os.PathLike[str],
+    path: PathLike,
     kind: str,
-    facts: Mapping[str, Any],
-    arrays: Mapping[str, Any],
+    facts: Mapping[str, object],
+    arrays: Mapping[str, ArrayLike],
     *,
     overwrite: bool = False,
     version: int = 1,
@@ -42,7 +47,7 @@ def write_archive(
         if not overwrite:
             raise FileExistsError(f"{path} exists; choose another path, or pass overwrite=True")
     host = {name: np.asarray(array) for name, array in arrays.items()}
-    description = {
+    description: Json = {
         "format_version": version,
         "kind": kind,
         "facts": facts,
@@ -59,7 +64,7 @@ def write_archive(
         (draft / DESCRIPTION).write_text(json.dumps(description, indent=1), encoding="utf-8")
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
+def read_archive(path: PathLike) -> tuple[str, Json, dict[str, np.ndarray]]:
     """The kind, facts and arrays that `write_archive` stored."""
     path = Path(path).absolute()
     if not path.exists():
@@ -93,7 +98,7 @@ def archive_exists(path: Path) -> bool:
     return path.exists() or spare(path).exists()
 
 
-def _restore(path: Path, listed: dict[str, Any]) -> dict[str, np.ndarray]:
+def _restore(path: Path, listed: Json) -> dict[str, np.ndarray]:
     import orbax.checkpoint as ocp
 
     filled = {name: 0 for name, (_, shape) in listed.items() if all(shape)}
@@ -107,7 +112,7 @@ def _restore(path: Path, listed: dict[str, Any]) -> dict[str, np.ndarray]:
     }
 
 
-def _checkpointer() -> Any:
+def _checkpointer() -> "Checkpointer":
     """An Orbax checkpointer for this process alone: every host holds all of the arrays."""
     import orbax.checkpoint as ocp
 
@@ -119,7 +124,7 @@ def _checkpointer() -> Any:
     return ocp.Checkpointer(handler, multiprocessing_options=alone)
 
 
-def _digest(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> str:
+def _digest(description: Mapping[str, object], arrays: Mapping[str, np.ndarray]) -> str:
     digest = hashlib.sha256(json.dumps(description, sort_keys=True).encode())
     for name in sorted(arrays):
         digest.update(arrays[name].tobytes())
@@ -127,4 +132,4 @@ def _digest(description: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) ->
 
 
 def _one_line(error: Exception) -> str:
-    return " ".join(str(error).split())[:200] or type(error).__name__
+    return " ".join(str(error).split())[:_MESSAGE_CHARACTERS] or type(error).__name__

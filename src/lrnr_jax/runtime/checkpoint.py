@@ -1,51 +1,81 @@
-"""Checkpoints of a fit, and the signals that ask for one."""
+"""Checkpoints of a fit: its state, its history, and the settings and data that they belong to.
+
+Orbax's `CheckpointManager` would keep a numbered folder for each step, and have all hosts meet at
+each save. Here one host replaces one folder, in the format that models have too.
+"""
 
 import json
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from lrnr_jax.common.atomic import remove_drafts
+from lrnr_jax.common.types import Json
 from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
-from lrnr_jax.training.config import Config
+from lrnr_jax.runtime.devices import Tree
 
+FORMAT_VERSION = 1
 # These change where a fit runs, not what it is.
-_FREE = ("devices",)
+FREE_SETTINGS = ("devices",)
+
+
+class Saved(NamedTuple):
+    """A checkpoint as it was read.
+
+    Attributes:
+        settings: Those of the fit.
+        data: What identifies its data.
+        history: A row for each chunk of steps.
+        arrays: The leaves of its state, by name.
+    """
+
+    settings: Json
+    data: Json
+    history: np.ndarray
+    arrays: dict[str, np.ndarray]
+
+    def state(self, like: Tree) -> Tree:
+        """The state, as a pytree with the structure of `like`."""
+        leaves = [self.arrays[name] for name in _names(like)]
+        return jax.tree.unflatten(jax.tree.structure(like), leaves)
+
+
+def read_checkpoint(path: Path, resume: bool) -> Saved | None:
+    """The checkpoint at `path`, or None if there is none, as there must be without `resume`."""
+    if not archive_exists(path):
+        return None
+    if not resume:
+        raise FileExistsError(f"{path} exists; pass resume=True, or choose another path")
+    kind, facts, arrays = read_archive(path)
+    if kind != "checkpoint":
+        raise ValueError(f"{path} holds a {kind}, not a checkpoint; choose another path")
+    return Saved(facts["config"], facts["data"], arrays.pop("history"), arrays)
 
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """The checkpoint at `path` of the fit with these settings and data."""
+    """Where the fit with these settings and data is saved, and every how many seconds."""
 
     path: Path
-    config: Config
-    data: dict[str, Any]
+    settings: Json
+    data: Json
     every: float
 
-    def save(self, carry: Any, history: np.ndarray) -> None:
+    def save(self, state: object, history: np.ndarray) -> None:
         """Replace the checkpoint. In a cluster only the first host writes."""
-        if jax.process_index() == 0:
-            facts = {"config": asdict(self.config), "data": self.data}
-            arrays = dict(zip(_names(carry), jax.tree.leaves(carry), strict=True))
-            write_archive(
-                self.path, "checkpoint", facts, arrays | {"history": history}, overwrite=True
-            )
-
-    def restore(self, like: Any, resume: bool) -> tuple[Any, np.ndarray] | None:
-        """The saved carry and history, or None if there is no checkpoint yet."""
-        if not archive_exists(self.path):
-            return None
-        if not resume:
-            raise FileExistsError(f"{self.path} exists; pass resume=True, or choose another path")
-        kind, facts, arrays = read_archive(self.path)
-        if kind != "checkpoint":
-            raise ValueError(f"{self.path} holds a {kind}, not a checkpoint; choose another path")
-        changes = _changes(facts["data"], self.data) or _changes(
-            facts["config"], asdict(self.config)
+        facts = {"config": self.settings, "data": self.data}
+        arrays = dict(zip(_names(state), jax.tree.leaves(state), strict=True))
+        arrays["history"] = history
+        write_archive(
+            self.path, "checkpoint", facts, arrays, overwrite=True, version=FORMAT_VERSION
         )
+
+    def take_over(self, saved: Saved) -> None:
+        """Refuse the checkpoint of another fit, and clear what a killed writer left beside it."""
+        changes = _changes(saved.data, self.data) or _changes(saved.settings, self.settings)
         if changes:
             raise ValueError(
                 f"cannot resume from {self.path}: {'; '.join(changes)}. Restore that, or start "
@@ -53,18 +83,16 @@ class Checkpoints:
             )
         if jax.process_index() == 0:
             remove_drafts(self.path)
-        leaves = [arrays[name] for name in _names(like)]
-        return jax.tree.unflatten(jax.tree.structure(like), leaves), arrays["history"]
 
 
-def _names(tree: Any) -> list[str]:
+def _names(tree: object) -> list[str]:
     paths = [path for path, _ in jax.tree.leaves_with_path(tree)]
     return [jax.tree_util.keystr(path, simple=True, separator="-") for path in paths]
 
 
-def _changes(saved: dict[str, Any], now: dict[str, Any]) -> list[str]:
-    now = json.loads(json.dumps(now))
-    changed = [key for key in saved if key not in _FREE and saved[key] != now.get(key)]
+def _changes(saved: Json, now: Json) -> list[str]:
+    now = json.loads(json.dumps(now))  # Tuples become lists, as they did in `saved`.
+    changed = [key for key in saved if key not in FREE_SETTINGS and saved[key] != now.get(key)]
     if changed == ["fingerprint"]:
         return ["the data's times, points or values differ"]
     return [f"{k} was {saved[k]} and is now {now.get(k)}" for k in changed if k != "fingerprint"]

@@ -4,35 +4,29 @@ import re
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from lrnr_jax.training.config import Config
-
 Tree = TypeVar("Tree")
 
 
-def make_mesh(config: Config, only: Any = None) -> Mesh:
-    """The mesh for `config.devices`, or of the device `only`, with the axes "host" and "device"."""
-    wanted, hosts = config.devices or 1, jax.process_count()
-    if wanted > jax.device_count():
+def make_mesh(devices: int, only: jax.Device | None = None) -> Mesh:
+    """A mesh of that many devices, or of the device `only`, with the axes "host" and "device"."""
+    hosts = jax.process_count()
+    if devices > jax.device_count():
         raise ValueError(
-            f"devices is {wanted}, but JAX sees {jax.device_count()} ({jax.default_backend()}); "
-            f"lower it, or on a CPU set JAX_NUM_CPU_DEVICES={wanted} before Python starts"
+            f"devices is {devices}, but JAX sees {jax.device_count()} ({jax.default_backend()}); "
+            f"lower `devices`, or on a CPU set JAX_NUM_CPU_DEVICES={devices} before Python starts"
         )
-    if wanted % hosts:
-        raise ValueError(f"devices is {wanted}; make it a multiple of the {hosts} hosts")
-    if (config.batch_times or wanted) % wanted:
-        raise ValueError(
-            f"batch_times is {config.batch_times}; make it a multiple of {wanted} devices"
-        )
-    devices = jax.devices() if only is None else [only]
-    rows = [[d for d in devices if d.process_index == p] for p in range(hosts)]
-    return Mesh(np.array([row[: wanted // hosts] for row in rows]), ("host", "device"))
+    if devices % hosts:
+        raise ValueError(f"devices is {devices}; make it a multiple of the {hosts} hosts")
+    candidates = jax.devices() if only is None else [only]
+    rows = [[d for d in candidates if d.process_index == host] for host in range(hosts)]
+    return Mesh(np.array([row[: devices // hosts] for row in rows]), ("host", "device"))
 
 
 def own_frames(count: int) -> range:

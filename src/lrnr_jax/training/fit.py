@@ -1,7 +1,5 @@
 """`fit`: from snapshots to a model."""
 
-import os
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -9,18 +7,23 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arguments import as_real
+from lrnr_jax.common.notices import warn
+from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.metrics import Errors, model_errors
 from lrnr_jax.network.model import Model
-from lrnr_jax.runtime.archive import archive_exists, read_archive
-from lrnr_jax.runtime.checkpoint import Checkpoints
+from lrnr_jax.runtime.checkpoint import Checkpoints, read_checkpoint
 from lrnr_jax.runtime.devices import make_mesh
 from lrnr_jax.training.calibration import calibrated
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import resolve
+from lrnr_jax.training.footprint import check_memory
 from lrnr_jax.training.loop import COLUMNS, train
 from lrnr_jax.training.outset import new_outset, outset_from
+from lrnr_jax.training.resuming import as_checkpointed, completed, identity, stored_settings
+from lrnr_jax.training.sampling import batch_shape
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +58,7 @@ def fit(
     *,
     validation: Snapshots | None = None,
     start: Model | None = None,
-    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint: PathLike | None = None,
     resume: bool = False,
     checkpoint_seconds: float = 60.0,
     progress: bool | None = None,
@@ -69,7 +72,8 @@ def fit(
             keeps their errors as its `accuracy`.
         start: A model to train further. It keeps its shape and units, whatever `config` says.
         checkpoint: A folder to save the state in, periodically and at Ctrl-C or SIGTERM.
-        resume: Continue from that checkpoint, if there is one yet.
+        resume: Continue from that checkpoint, if there is one yet. Settings that are left open
+            take its values.
         checkpoint_seconds: The time between checkpoints.
         progress: Whether to show a progress bar; by default only on a terminal.
 
@@ -83,29 +87,37 @@ def fit(
     check_fit(data, config)
     if resume and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the folder that the earlier fit saved in")
-    if resume and checkpoint is not None:
-        config = _as_checkpointed(config, Path(checkpoint))
+    if not as_real(checkpoint_seconds) >= 0:
+        raise ValueError(f"`checkpoint_seconds` must be 0 or more, but is {checkpoint_seconds!r}")
+    saved = None if checkpoint is None else read_checkpoint(Path(checkpoint), resume)
+    if saved:
+        saved = completed(saved)
+        config = as_checkpointed(config, saved)
+
     if start is None:
-        model, moving, config, found = new_outset(data, config)
+        model, moving, config, survey = new_outset(data, config)
     else:
         data = matched(start, data)
-        model, moving, config, found = outset_from(start, data, config)
+        model, moving, config, survey = outset_from(start, data, config)
     if validation is not None:
         validation = matched(model, validation, "validation")
     checkpoints = None
     if checkpoint is not None:
-        identity = {
-            "the number of frames": len(data),
-            "the number of cells": int(found.counts.sum()),
-            "the list of fields": data.fields,
-            "fingerprint": found.fingerprint,
-        }
-        checkpoints = Checkpoints(Path(checkpoint), config, identity, checkpoint_seconds)
+        settings = stored_settings(config, saved)
+        checkpoints = Checkpoints(
+            Path(checkpoint), settings, identity(data, survey), checkpoint_seconds
+        )
+        if saved:
+            checkpoints.take_over(saved)
 
     outcome = train(
-        *(model.network, moving, model.units, found.counts, config),
+        model.network,
+        moving,
+        model.units,
+        survey.counts,
+        config,
         checkpoints=checkpoints,
-        resume=resume,
+        saved=saved,
         progress=progress,
     )
     model = replace(model, network=outcome.network)
@@ -115,11 +127,10 @@ def fit(
         model = calibrated(model, validation, errors)
     steps, seconds = outcome.history[-1, :2] if len(outcome.history) else (0, 0)
     if outcome.diverged:
-        warnings.warn(
+        warn(
             f"the fit diverged after step {steps:.0f} and keeps its state from then; lower "
             f"learning_rate from {config.learning_rate:g}",
             RuntimeWarning,
-            stacklevel=2,
         )
     return FitResult(
         model,
@@ -142,17 +153,10 @@ def check_fit(data: Snapshots, config: Config) -> None:
         raise ValueError("data has one frame only, and a fit needs at least two; pass more times")
     if len(data) < jax.process_count():
         raise ValueError(f"data has {len(data)} frames for {jax.process_count()} hosts; use fewer")
-    make_mesh(resolve(config, data, cells=0))
-
-
-def _as_checkpointed(config: Config, path: Path) -> Config:
-    """`config` without a background or periodic axes, if the checkpointed fit began without."""
-    if not archive_exists(path):
-        return config
-    # Checkpoints of format 1 have neither setting.
-    saved = read_archive(path)[1].get("config", {})
-    if config.background is None and saved.get("background", False) is False:
-        config = replace(config, background=False)
-    if config.periodic is None and saved.get("periodic", []) == []:
-        config = replace(config, periodic=())
-    return config
+    config = resolve(config, data, cells=0)
+    devices = make_mesh(config.devices or 1).size
+    if batch_shape(config)[0] % devices:
+        raise ValueError(
+            f"batch_times is {config.batch_times}; make it a multiple of {devices} devices"
+        )
+    check_memory(config, data)

@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.units import Units
-from lrnr_jax.runtime.checkpoint import Checkpoints
+from lrnr_jax.runtime.checkpoint import Checkpoints, Saved
 from lrnr_jax.runtime.devices import (
     alike_on_hosts,
     largest_on_hosts,
@@ -83,10 +83,11 @@ def prepare(
     """What `run_chunk` takes, on the host, for data with `counts` cells in its frames."""
     frames, points = batch_shape(config)
     weights = sum(leaf.size for leaf in jax.tree.leaves(network.params))
+    devices = config.devices or 1
     plan = Plan(
         config,
         objective,
-        make_mesh(config, lone_device(weights, frames * points, config.devices or 1)),
+        make_mesh(devices, lone_device(weights, frames * points, devices)),
         data.dimension,
         epoch=math.ceil(len(data) / frames),
         length=_CPU_CHUNK_STEPS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_STEPS,
@@ -107,15 +108,16 @@ def train(
     *,
     objective: Objective = loss,
     checkpoints: Checkpoints | None = None,
-    resume: bool = False,
+    saved: Saved | None = None,
     progress: bool | None = False,
 ) -> Outcome[Net]:
-    """Train `network` under a resolved `config`, until its steps or seconds are spent."""
+    """Train `network` under a resolved `config`, or go on from `saved`, until it is done."""
     began = time.perf_counter()
     plan, carry = prepare(network, data, counts, config, objective)
     history = np.empty((0, len(COLUMNS)))
-    if checkpoints and (saved := checkpoints.restore(carry, resume)):
-        carry, history = saved
+    if saved:
+        carry = saved.state(carry)
+        history = saved.history
     if not alike_on_hosts((config, len(history))):
         raise ValueError(
             "the hosts differ in their settings or their checkpoint; give each the same ones, "
