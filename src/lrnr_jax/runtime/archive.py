@@ -5,6 +5,7 @@ Writing is atomic, and reading runs no code from the folder.
 
 import hashlib
 import json
+import tempfile
 from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 2  # the newest that this release reads
 DESCRIPTION = "lrnr.json"
 _MESSAGE_CHARACTERS = 200
+# More than Orbax writes to describe one array.
+_BYTES_AN_ENTRY = 2048
+_PIECE_BYTES = 2**20
 
 
 def write_archive(
@@ -56,6 +60,7 @@ def write_archive(
     description["sha256"] = _digest(description, host)
     with drafted(path) as draft:
         draft.mkdir()
+        _check_room(draft, sum(a.nbytes + _BYTES_AN_ENTRY for a in host.values()))
         try:
             # Orbax refuses empty arrays; the description alone restores those.
             _checkpointer().save(draft / "arrays", {k: a for k, a in host.items() if a.size})
@@ -96,6 +101,16 @@ def read_archive(path: PathLike) -> tuple[str, Json, dict[str, np.ndarray]]:
 def archive_exists(path: Path) -> bool:
     """Whether `read_archive` would find something at `path`."""
     return path.exists() or spare(path).exists()
+
+
+def _check_room(folder: Path, size: int) -> None:
+    """Raise the `OSError` that a file of `size` bytes would meet: a full disk, a quota or a limit.
+
+    Orbax writes from many threads, and each would print a traceback of its own.
+    """
+    with tempfile.TemporaryFile(dir=folder) as trial:
+        for start in range(0, size, _PIECE_BYTES):
+            trial.write(bytes(min(_PIECE_BYTES, size - start)))
 
 
 def _restore(path: Path, listed: Json) -> dict[str, np.ndarray]:
