@@ -16,11 +16,13 @@ from lrnr_jax.network.units import Affine, Units
 pytestmark = pytest.mark.filterwarnings("default::UserWarning", "default::RuntimeWarning")
 
 
+@pytest.mark.slow
 def test_the_main_job_beats_both_baselines_even_when_short(tmp_path, capsys):
     size = ["--width=48", "--rank=12", "--depth=4", "--steps=1500"]
     assert euler1d.EXPERIMENT.main(["--out", str(tmp_path), "--brief", *size]) == 0
     metrics = json.loads((tmp_path / "metrics.json").read_text())
-    ours, linear, pod = (np.array(score["l1"]) for score in metrics["errors"].values())
+    methods = ("LRNR", "linear in time", "POD, 40 modes")
+    ours, linear, pod = (np.array(metrics["errors"][name]["l1"]) for name in methods)
     np.testing.assert_allclose(linear, [0.033, 0.085, 0.033], atol=5e-4)
     assert (ours < np.minimum(linear, pod)).all()
     assert max(metrics["reduction"]["fastlrnr"]["error"]) < 1e-4
@@ -29,6 +31,7 @@ def test_the_main_job_beats_both_baselines_even_when_short(tmp_path, capsys):
     assert euler1d.EXPERIMENT.main(["--out", str(tmp_path)]) == 2
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("gfortran"), reason="AMRClaw needs gfortran")
 def test_a_small_amrclaw_run_from_build_to_fit(tmp_path):
     size = ["--frames=25", "--cells=10", "--width=24", "--rank=8", "--depth=3", "--steps=2000"]
@@ -52,7 +55,7 @@ def test_a_periodic_function_has_no_error_outside_its_domain():
     assert max(found["l1"]) < 1e-5 < 0.1 < found["l1_of_edge_value"][-1]
 
 
-@pytest.mark.parametrize("name", [*PRESETS, "blast_family", "shallow2d"])
+@pytest.mark.parametrize("name", [*PRESETS, "blast_family", "shallow2d", "tsunami"])
 def test_every_experiment_has_valid_settings(name):
     experiment = importlib.import_module(f"experiments.{name}").EXPERIMENT
     assert experiment.name == name

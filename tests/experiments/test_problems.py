@@ -139,6 +139,7 @@ def cache(tmp_path, monkeypatch):
     return tmp_path
 
 
+@pytest.mark.slow
 @needs_gfortran
 def test_amrclaw_conserves_burgers_total_across_levels(cache):
     data = read(burgers2d.output(cache, frames=5, cells=10))
@@ -147,6 +148,7 @@ def test_amrclaw_conserves_burgers_total_across_levels(cache):
     np.testing.assert_allclose(totals(data), 0.25 + 0.1 * 0.75, rtol=1e-6)
 
 
+@pytest.mark.slow
 @needs_gfortran
 def test_the_acoustic_ring_moves_at_the_speed_of_sound(cache):
     data = read(acoustics2d.output(cache, frames=6, cells=24))
@@ -157,6 +159,7 @@ def test_the_acoustic_ring_moves_at_the_speed_of_sound(cache):
     assert crest == pytest.approx(0.5 + 2 * data.times[1], abs=0.03)
 
 
+@pytest.mark.slow
 @needs_gfortran
 def test_the_swirl_winds_up_and_returns(cache):
     data = read(advection2d.output(cache, frames=5, cells=10))
@@ -165,6 +168,7 @@ def test_the_swirl_winds_up_and_returns(cache):
     assert max(moved[2], moved[4]) < 0.05
 
 
+@pytest.mark.slow
 @needs_gfortran
 def test_an_amrclaw_run_that_stops_early_is_reported(cache):
     with pytest.raises(RuntimeError, match="unknown type for auxiliary"):
