@@ -15,6 +15,7 @@ from lrnr_jax.network.factors import coefficient_slices
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model, check_model
 from lrnr_jax.network.quasirandom import sample_count, spread, varying
+from lrnr_jax.network.units import Parameters
 
 # §5 drops the singular values, and the coefficients, below this share of the largest.
 PAPER_THRESHOLD = 5e-5
@@ -25,6 +26,9 @@ _NODES = 512
 @struct.dataclass
 class Hypermodes:
     """The leading left singular vectors Φ of a model's coefficient snapshots (5.2).
+
+    They are of the network's own coefficients. A correction is no part of them, but `reduced`,
+    `perturb` and `extrapolate` keep it as it is.
 
     Modes count from 0. It is a pytree, and its methods work under `jit`, `vmap` and `grad`.
 
@@ -48,21 +52,20 @@ class Hypermodes:
         return self.spectrum[: len(self)]
 
     def coordinates(
-        self, times: ArrayLike, *, parameters: ArrayLike | None = None
+        self, times: ArrayLike, *, parameters: Parameters = None
     ) -> Float[Array, "T r"]:
         """c(t) = Φᵀ f(t)."""
-        return _product(self.model.coefficients(times, parameters=parameters), self.basis)
+        s = self.model.coefficients(times, parameters=parameters)
+        return _product(s[:, : len(self.basis)], self.basis)
 
     def coefficients(self, coordinates: ArrayLike) -> Float[Array, "T n"]:
-        """s = Φ c, for `Model.evaluate`."""
+        """s = Φ c, for `Model.evaluate`, which then gives the network without any correction."""
         c = jnp.atleast_2d(jnp.asarray(coordinates, self.basis.dtype))
         if c.shape[1:] != (len(self),):
             raise ValueError(f"coordinates must have shape (T, {len(self)}), not {c.shape}")
         return _product(c, self.basis.T)
 
-    def velocities(
-        self, times: ArrayLike, *, parameters: ArrayLike | None = None
-    ) -> Float[Array, "T r"]:
+    def velocities(self, times: ArrayLike, *, parameters: Parameters = None) -> Float[Array, "T r"]:
         """c′(t), in the user's unit of time."""
         network = self.model.network
         units = self.model.units
@@ -72,8 +75,12 @@ class Hypermodes:
         return _product(rate, self.basis) / (units.time.scale[0] or 1.0)
 
     def reduced(self) -> Model:
-        """The model under the reduced hypernetwork ΦΦᵀf of (5.6)."""
-        return replace(self.model, network=project(self.model.network, np.asarray(self.basis)))
+        """The model under the reduced hypernetwork ΦΦᵀf of (5.6), with any correction.
+
+        It has no `accuracy`, since that was measured with all of the modes.
+        """
+        network = project(self.model.network, np.asarray(self.basis))
+        return replace(self.model, network=network, accuracy=None)
 
     def tensors(self, layer: int) -> tuple[Float[Array, "r n_out n_in"], Float[Array, "r n_out"]]:
         """The dense Wⱼ and bⱼ of (5.3), with which a layer has W = Σ cⱼWⱼ and b = Σ cⱼbⱼ."""
@@ -93,16 +100,18 @@ class Hypermodes:
         times: ArrayLike,
         points: ArrayLike,
         *,
-        parameters: ArrayLike | None = None,
-    ) -> Float[Array, "T N C"]:
+        parameters: Parameters = None,
+    ) -> Float[Array, "T ... C"]:
         """The fields at Φc(t) + ηφᵢ (5.7), where η is `step`: one number, or one a time."""
-        s = self.coefficients(self.coordinates(times, parameters=parameters))
         direction = self._mode(mode)
-        return self.model.evaluate(s + _by_time(step, s) * direction[None], points)
+        both = self.model.coefficients(times, parameters=parameters)
+        s, amplitudes = jnp.split(both, [len(self.basis)], axis=1)
+        s = self.coefficients(_product(s, self.basis)) + _by_time(step, s) * direction[None]
+        return self.model.evaluate(jnp.hstack([s, amplitudes]), points)
 
     def tangent(
-        self, mode: int, times: ArrayLike, points: ArrayLike, *, parameters: ArrayLike | None = None
-    ) -> Float[Array, "T N C"]:
+        self, mode: int, times: ArrayLike, points: ArrayLike, *, parameters: Parameters = None
+    ) -> Float[Array, "T ... C"]:
         """The exact derivative of `perturb` with respect to its step, at step 0."""
 
         def perturbed(step: Array) -> Array:
@@ -119,8 +128,8 @@ class Hypermodes:
         times: ArrayLike,
         points: ArrayLike,
         *,
-        parameters: ArrayLike | None = None,
-    ) -> Float[Array, "T N C"]:
+        parameters: Parameters = None,
+    ) -> Float[Array, "T ... C"]:
         """The fields at Φc(t) + ηφᵢc′ᵢ(t) (5.8): mode i alone runs on for the time η, `step`."""
         check_whole(mode, "mode", 0, len(self) - 1)
         rates = self.velocities(times, parameters=parameters)
@@ -128,7 +137,7 @@ class Hypermodes:
         return self.perturb(mode, distance, times, points, parameters=parameters)
 
     def polynomials(
-        self, degree: int, *, parameters: ArrayLike | None = None
+        self, degree: int, *, parameters: Parameters = None
     ) -> list[np.polynomial.Chebyshev]:
         """For each coordinate cᵢ(t), its least-squares polynomial; call one with times."""
         check_whole(degree, "degree", 0, _NODES // 2 - 1)
@@ -193,7 +202,7 @@ def project(network: Network, basis: Float[np.ndarray, "n r"]) -> Network:
         layers = [*dense, (np.pad(inward, ((0, 1), (0, 0))), "linear")]
     layers.append((np.pad(outward, ((0, 1), (0, 0))), "linear"))
     layers = [(np.asarray(matrix, network.gains.dtype), name) for matrix, name in layers]
-    return Network.build(network.factors, network.activations, layers, network.gains)
+    return network.rebuilt(dense=layers)
 
 
 def _rank_bound(network: Network) -> int:

@@ -39,14 +39,15 @@ class Pruning:
     def __init__(self, model: Model, data: Snapshots) -> None:
         self.model = model
         self.cells = Cells(model, data, _CHECKED_CELLS)
-        self.truth = self.cells.predict(model.network)
+        self.truth = self.cells.motion(self.cells.predict(model.network))
         norms = self.cells.norm(self.truth, 2)
-        scale = np.array(model.units.values.scale) / np.where(norms > 0, norms, 1)
+        scale = self.cells.share * model.units.values.scale / np.where(norms > 0, norms, 1)
         self.orders = [_term_order(layer) for layer in _sensitivities(model, data, scale)]
 
     def change(self, network: Network) -> float:
         """The largest relative L2 change of any field."""
-        return float(self.cells.distance(self.cells.predict(network), self.truth, 2).max())
+        changed = self.cells.motion(self.cells.predict(network))
+        return float(self.cells.distance(changed, self.truth, 2).max())
 
     def within(self, tol: float) -> Model:
         """The smallest model found that changes no field by more than `tol`."""
@@ -89,7 +90,7 @@ def with_terms(network: Network, kept: Bool[np.ndarray, " n"]) -> Network:
         factors.append(Layer(*map(jnp.asarray, columns)))
     *hidden, (head, activation) = host.dense()
     dense = [*hidden, (head[:, kept], activation)]
-    return Network.build(tuple(factors), network.activations, dense, host.gains[kept])
+    return network.rebuilt(factors=tuple(factors), dense=dense, gains=host.gains[kept])
 
 
 def _term_order(terms: Sensitivity) -> TermOrder:
@@ -169,5 +170,5 @@ def _rescaled(network: Network) -> Network:
         return jnp.asarray(np.asarray(array, network.gains.dtype))
 
     dense = [(cast(matrix), name) for matrix, name in [*hidden, (head, activation)]]
-    cast_factors = jax.tree.map(cast, tuple(factors))
-    return Network.build(cast_factors, network.activations, dense, cast(gains))
+    rounded = jax.tree.map(cast, tuple(factors))
+    return network.rebuilt(factors=rounded, dense=dense, gains=cast(gains))

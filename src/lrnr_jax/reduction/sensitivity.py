@@ -40,13 +40,14 @@ def trace(
     scale: Float[Array, " C"],
 ) -> list[LayerTrace]:
     """Every layer at `inputs[i]` and `x[i]`, with the outputs multiplied by `scale`."""
+    features = network.features(x)
     # With U put before B, a change of the longer s₂ is a change of a.
     factors = tuple(Layer(f.U, f.V, jnp.hstack([f.U, f.B])) for f in network.factors)
 
     def run(biases: list[Array]) -> tuple[Array, list[Array]]:
         s = jnp.hstack([part for (s1, _), b in zip(parts, biases, strict=True) for part in (s1, b)])
-        *hidden, output = layer_outputs(factors, network.activations, s, x[:, None])
-        return output.sum(axis=(1, 2)) * scale, [x, *(z[:, :, 0].T for z in hidden)]
+        *hidden, output = layer_outputs(factors, network.activations, s, features[:, None])
+        return output.sum(axis=(1, 2)) * scale, [features, *(z[:, :, 0].T for z in hidden)]
 
     with jax.default_matmul_precision("highest"):
         s = network.coefficients(inputs)

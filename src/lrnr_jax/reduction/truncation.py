@@ -36,12 +36,14 @@ def truncate(
 
     A layer is y = [U B] a, where a lists diag(s₁)Vᵀz and s₂ (6.1). Entries of a are kept in the
     order of their effect on the output, and U and B are refitted by least squares so that those
-    stand in for the rest. If nothing can be dropped, `model` itself comes back.
+    stand in for the rest. If nothing can be dropped, `model` itself comes back. Any background
+    and correction are kept.
 
     Args:
         model: A fitted model.
         data: Its cells and times are where the change is measured; its values are not used.
-        tol: The relative, volume-weighted L2 change allowed in each field.
+        tol: The relative, volume-weighted L2 change allowed in each field. A field with a
+            background, or a mean that dwarfs its deviation, counts by what moves.
         steps: Cut deeper, then train this many steps towards the original model's output. The
             result is used only if it meets `tol`.
         threshold: Use the paper's rule instead, which needs no data and bounds no error: drop a
@@ -60,7 +62,8 @@ def truncate(
         check_fraction(threshold, "threshold")
         if steps:
             raise ValueError("steps recovers towards tol, which threshold ignores; pass only one")
-        return replace(model, network=with_terms(model.network, _above(model, threshold)))
+        network = with_terms(model.network, _above(model, threshold))
+        return replace(model, network=network, accuracy=None)
     if data is None:
         raise ValueError("data is missing; pass the Snapshots that were fitted, or threshold=")
     data = matched(model, data)
@@ -98,7 +101,11 @@ def _recovered(small: Model, model: Model, data: Snapshots, steps: int, tol: flo
         orthogonality=0.0,
         parameter_smoothness=0.0,
     )
-    return fit(_predicted(model, data), config, start=small, progress=False).model
+    # Only the networks take part. The background, correction and floor stay as they are.
+    units = replace(model.units, nonnegative=())
+    taught = _predicted(Model(model.network, units), data)
+    result = fit(taught, config, start=Model(small.network, units), progress=False)
+    return replace(small, network=result.model.network)
 
 
 def _predicted(model: Model, data: Snapshots) -> Snapshots:

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,7 @@ from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.reduction.cell_sample import exact_forward
+from lrnr_jax.reduction.motion import still_level
 from lrnr_jax.reduction.sensitivity import CHUNK, Sensitivity, trace
 
 # A family is checked run by run, so that no part of its range hides in the mean. Up to a third
@@ -42,6 +44,8 @@ class Probes:
         snapshots: The samples that bases are made from.
         checks: Others, on which every error is measured.
         exact: The model's coefficients at the checks, in chunks.
+        dimension: The number of columns that `samples` takes.
+        share: How much of the network's output each field keeps.
     """
 
     def __init__(self, model: Model, boxes: Float[np.ndarray, "G 2 d"]) -> None:
@@ -57,10 +61,18 @@ class Probes:
         self.checks = self.samples(self._along_runs(skip=count))
 
         self.exact = self.coefficients(model.network)
-        self._truth = self._outputs([model.network.factors] * len(boxes), self.exact)
-        values = model.units.values.from_scaled(self._truth.astype(float))
-        norms = np.sqrt((values**2).mean(axis=(0, 2)))
-        self._relative = np.array(model.units.values.scale) / np.where(norms > 0, norms, 1)
+        self.share = np.asarray(model.terms.share if model.terms else np.ones(len(model.fields)))
+        self._correction, self._floor = self._terms()
+        self._truth = self._moving(self.outputs([model.network.factors] * len(boxes), self.exact))
+        values = model.units.values
+        measured = values.from_scaled(self._truth) - still_level(values)
+        norms = self._by_run(measured)
+        self._relative = np.array(values.scale) / np.where(norms > 0, norms, values.unit)
+
+    @property
+    def weights(self) -> Float[np.ndarray, " C"]:
+        """The relative error that a unit error in each output of the network makes, at worst."""
+        return self._relative.max(axis=0) * self.share
 
     def samples(self, cube: Float[np.ndarray, "N dimension"]) -> Samples:
         """From points of [-1, 1]ⁿ, whose columns are time, the parameters, and then space."""
@@ -70,20 +82,32 @@ class Probes:
             return Samples(inputs, np.zeros((len(cube), self.boxes.shape[2])))
         return Samples(inputs, (space + 1) / 2)
 
-    def coefficients(self, network: Network) -> list[Array]:
-        """A hypernetwork's output at the checks, in chunks."""
-        return [blocks.coefficients(network, part) for part in chunks(self.checks.inputs)]
+    def coefficients(self, network: Network, samples: Samples | None = None) -> list[Array]:
+        """A hypernetwork's output at the checks, or at other `samples`, in chunks."""
+        inputs = (samples or self.checks).inputs
+        return [blocks.coefficients(network, part) for part in chunks(inputs)]
 
-    def error(self, factors: Sequence[Factors], s: Sequence[Array]) -> Float[np.ndarray, " C"]:
-        """The relative L2 distance from the model, in the worst run, of factors for each box."""
-        gap = (self._outputs(factors, s) - self._truth).astype(float)
-        error = (np.sqrt((gap**2).mean(axis=(0, 2))) * self._relative).max(axis=0)
+    def outputs(
+        self, factors: Sequence[Factors], s: Sequence[Array], samples: Samples | None = None
+    ) -> Float[np.ndarray, "G N C"]:
+        """The output of each box's factors at the checks, or at other `samples`."""
+        network = self.model.network
+        outputs = []
+        for own, box in zip(factors, self.boxes, strict=True):
+            params = replace(network.params, factors=own)
+            parts = zip(s, chunks((samples or self.checks).points(box)), strict=True)
+            outputs.append([exact_forward(network.with_params(params), *part) for part in parts])
+        return np.array([np.concatenate(parts)[:, 0] for parts in outputs])
+
+    def error(self, outputs: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, " C"]:
+        """The relative L2 distance from the model, in the worst run, of outputs at the checks."""
+        error = (self._by_run(self._moving(outputs) - self._truth) * self._relative).max(axis=0)
         return np.nan_to_num(error, nan=np.inf)
 
     def sensitivities(self, box: Float[np.ndarray, "2 d"], *, weighted: bool) -> list[Sensitivity]:
         """For each hidden layer, that of the relative output to Vᵀz, with z as the features."""
         network = self.model.network
-        scale = self._relative.max(axis=0).astype(network.gains.dtype)
+        scale = self.weights.astype(network.gains.dtype)
         layers = [Sensitivity(*layer.V.shape) for layer in network.factors[1:]]
         points = self.snapshots.points(box)[:, 0]
         for inputs, x in zip(chunks(self.snapshots.inputs), chunks(points), strict=True):
@@ -100,15 +124,32 @@ class Probes:
         free = spread(count * length, self.dimension - parameters, skip=skip)
         return np.hstack([free[:, :1], np.repeat(self._runs, length, axis=0), free[:, 1:]])
 
-    def _outputs(
-        self, factors: Sequence[Factors], s: Sequence[Array]
-    ) -> Float[np.ndarray, "G runs T C"]:
-        names = self.model.network.activations
-        outputs = []
-        for own, box in zip(factors, self.boxes, strict=True):
-            parts = zip(s, chunks(self.checks.points(box)), strict=True)
-            outputs.append(np.concatenate([exact_forward(own, names, *part) for part in parts]))
-        return np.reshape(outputs, (len(outputs), len(self._runs), -1, len(self.model.fields)))
+    def _terms(self) -> tuple[Float[np.ndarray, "#G #N C"], Float[np.ndarray, "#G #N C"]]:
+        """The correction and the floor at the checks, in scaled units."""
+        terms, units = self.model.terms, self.model.units
+        background = np.zeros((1, 1, len(self.model.fields)))
+        correction = np.zeros_like(background)
+        if terms is not None and (terms.background is not None or terms.correction):
+            # A gauge is located once, and not once for each sample.
+            rows = slice(None if self._space else 1)
+            points = [self.checks.points(box)[rows, 0] for box in self.boxes]
+            background = np.array([terms.background_at(x) for x in points])
+            amplitudes = np.concatenate([terms.amplitudes(p) for p in chunks(self.checks.inputs)])
+            correction = np.array(
+                [np.einsum("...k,k...c->...c", amplitudes, terms.modes_at(x)) for x in points]
+            )
+        zero = -(background + units.values.centre) / units.values.unit
+        floor = np.where(units.nonnegative or False, zero, -np.inf)
+        return correction / units.values.unit, floor
+
+    def _moving(self, outputs: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, "G N C"]:
+        """The scaled fields, less any background, for a network's outputs at the checks."""
+        return np.maximum(self.share * outputs.astype(float) + self._correction, self._floor)
+
+    def _by_run(self, values: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, "runs C"]:
+        """The root mean square over all boxes, in each run."""
+        runs = values.reshape(len(values), len(self._runs), -1, values.shape[2])
+        return np.sqrt((runs**2).mean(axis=(0, 2)))
 
 
 def chunks(rows: np.ndarray) -> Iterator[np.ndarray]:

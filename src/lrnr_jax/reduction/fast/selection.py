@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Array, Float
 
 from lrnr_jax.network.factors import Factors
 from lrnr_jax.network.meta import Network
@@ -81,7 +81,7 @@ class Selection:
         # compiled already, and is used unless it is much the larger.
         nearly_full = sum(self.full_widths) <= 2 * sum(self.highest_ranks)
         widths = self.full_widths if nearly_full else self.highest_ranks
-        return self.probes.error(self._factors(ranks, widths), self.probes.exact)
+        return self._error(self._factors(ranks, widths), self.probes.exact)
 
     def narrowest(self) -> Narrowed:
         """The narrowest network found that keeps the tolerance, or else the most accurate."""
@@ -96,6 +96,9 @@ class Selection:
     def whole(self) -> Narrowed:
         """The model itself in the same form, with every neuron."""
         return self._stacked([self.factors] * len(self._by_box), self.probes.model.network)
+
+    def _error(self, factors: Sequence[Factors], s: Sequence[Array]) -> Float[np.ndarray, " C"]:
+        return self.probes.error(self.probes.outputs(factors, s))
 
     def _interpolations(
         self, box: Float[np.ndarray, "2 d"], method: str, most: int
@@ -128,7 +131,7 @@ class Selection:
 
         def keeps_tolerance(count: int) -> bool:
             padded = project(network, basis * (np.arange(basis.shape[1]) < count))
-            error = self.probes.error(factors, self.probes.coefficients(padded))
+            error = self._error(factors, self.probes.coefficients(padded))
             return bool(error.max() <= _AIM_WITH_MODES * self.tol)
 
         head, activation = network.dense()[-1]
@@ -141,7 +144,7 @@ class Selection:
 
     def _stacked(self, factors: Sequence[Factors], network: Network) -> Narrowed:
         """The factors of all boxes, under the hypernetwork of `network`."""
-        error = self.probes.error(factors, self.probes.coefficients(network))
+        error = self._error(factors, self.probes.coefficients(network))
         stacked = jax.tree.map(lambda *arrays: jnp.asarray(np.stack(arrays)), *factors)
         return Narrowed(network.with_params(replace(network.params, factors=stacked)), error)
 
