@@ -1,11 +1,17 @@
 """Small models that need no training."""
 
 import functools
+from dataclasses import replace
 
 import numpy as np
+from scipy.interpolate import CubicSpline
 
 import lrnr_jax as lrnr
+from lrnr_jax.network.amplitudes import Pins, Spline
+from lrnr_jax.network.terms import Correction, MeshTerms
 from lrnr_jax.network.units import Affine, Units
+from lrnr_jax.training.outset import new_outset
+from tests.meshes import TIMES, quick, sea
 
 GAUGES = [[0.3], [0.7]]
 
@@ -51,3 +57,53 @@ def distance(values, truth):
     """The largest relative L2 distance of any field."""
     values, truth = np.asarray(values, float), np.asarray(truth, float)
     return (np.linalg.norm(values - truth, axis=(0, 1)) / np.linalg.norm(truth, axis=(0, 1))).max()
+
+
+def with_terms(model, kind="grid", *, pins=False, depth=4000.0, seed=0):
+    """A 2d model on the mesh of a small sea, with a rough bed under field 0 and a correction.
+
+    The correction is random, and about a tenth as large as the network's output.
+    """
+    rng = np.random.default_rng(seed)
+    mesh = _mesh(kind)
+    x = mesh.cells()[0]
+    background = np.zeros((len(mesh), 2), np.float32)
+    background[:, 0] = depth * (1 + 0.1 * np.sin(5 * x[:, 0] + 3 * x[:, 1]))
+    k = 1 + len(model.parameter_names)
+    knots = np.linspace(-1, 1, 7)
+    pieces = CubicSpline(knots, rng.standard_normal((7, 4))).c.transpose(1, 0, 2)
+    pieces = pieces * (np.diff(knots)[:, None] ** np.arange(3, -1, -1))[..., None]
+    count = 5 * pins
+    pinned = rng.uniform(-1, 1, (count, k)), np.full((count, k), 0.9), rng.random((count, 2 * pins))
+    modes = 0.05 * rng.standard_normal((len(mesh), 4 + 2 * pins, 2)) * model.units.values.scale
+    correction = Correction(
+        np.float32([0.8, 1.0]),
+        np.float32(modes),
+        Spline(np.float32(knots), np.float32(pieces)),
+        Pins(*map(np.float32, pinned)),
+    )
+    return replace(model, terms=MeshTerms(mesh, 2, background, correction))
+
+
+@functools.cache
+def _mesh(kind):
+    return new_outset(sea(kind, TIMES[::8]), quick())[0].terms.mesh
+
+
+@functools.cache
+def sea_model(kind="grid", **options):
+    """A wave of ten centimetres on four kilometres of water."""
+    return with_terms(random_model(dimension=2, scale=(0.05, 0.5), **options), kind)
+
+
+@functools.cache
+def periodic_model():
+    """It repeats along x with period 1, and its first field has a floor that it often meets."""
+    network = lrnr.init(
+        2, widths=[3, 24, 2], ranks=[(3, 8), (5, 2)], activations=["tanh"], hyper_widths=[7]
+    )
+    plain = units(dimension=2)
+    model = lrnr.Model(replace(network, periods=(2.0, 0.0)), replace(plain, wraps=(1.0, 0.0)))
+    middle = float(np.median(model.predict(np.linspace(0, 2, 9), [1.0, 0.45])[..., 0]))
+    values = Affine.of(["p", "u"], [plain.values.centre[0] - middle, 0], plain.values.scale)
+    return replace(model, units=replace(model.units, values=values, nonnegative=(True, False)))

@@ -1,24 +1,28 @@
 """`compress`: from a model to a FastLRNR that keeps a tolerance (§6)."""
 
+from collections.abc import Sequence
+
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.common.notices import warn
+from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.network.model import Model, check_model
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope
-from lrnr_jax.reduction.fast.places import Places, checked_places
+from lrnr_jax.reduction.fast.places import Places, checked_places, terms_within
 from lrnr_jax.reduction.fast.probes import Probes
 from lrnr_jax.reduction.fast.selection import SELECTORS, Selection
 
 
 def compress(
     model: Model,
-    gauges: ArrayLike | None = None,
+    gauges: ArrayLike | Gauges | None = None,
     tol: float = 1e-4,
     *,
     region: ArrayLike | None = None,
     method: str = "output",
     max_rank: int | None = None,
+    labels: Sequence[str] | None = None,
 ) -> FastLRNR:
     """Replace each hidden layer by a few of its neurons: Û = PᵀU, B̂ = PᵀB, V̂ᵀ = VᵀΞ(PᵀΞ)⁻¹.
 
@@ -45,7 +49,7 @@ def compress(
         raise ValueError(f"method must be one of {', '.join(SELECTORS)}, but is {method!r}")
     if max_rank is not None:
         check_whole(max_rank, "max_rank")
-    places = checked_places(model, gauges, region)
+    places = checked_places(model, gauges, region, labels)
     selection = Selection(Probes(model, places.boxes), tol, method, max_rank)
     fast = selected(selection, places, max_rank)
     if fast.shortfall:
@@ -62,25 +66,8 @@ def selected(selection: Selection, places: Places, max_rank: int | None) -> Fast
         closest = float(narrowed.error.max())
         narrowed = selection.whole()
     error = tuple(narrowed.error.tolist())
-    scope = Scope(places.gauges, places.region, selection.tol, error, closest)
-    return FastLRNR(narrowed.network, selection.probes.model.units, scope)
-
-
-class Compression:
-    """The report's way in, until it calls `rank_study`."""
-
-    def __init__(self, model: Model, gauges: ArrayLike, tol: float) -> None:
-        self.places, self.tol = checked_places(model, gauges, None), tol
-        self.probes = Probes(model, self.places.boxes)
-
-
-class Ladder(Selection):
-    """The report's way in, until it calls `rank_study`."""
-
-    def __init__(self, job: Compression, method: str) -> None:
-        super().__init__(job.probes, job.tol, method, None)
-        self.places, self.top = job.places, self.highest_ranks
-
-    def finish(self) -> FastLRNR:
-        """The FastLRNR."""
-        return selected(self, self.places, None)
+    scope = Scope(places.gauges, places.region, selection.tol, error, closest, places.labels)
+    model = selection.probes.model
+    return FastLRNR(
+        narrowed.network, model.units, scope, terms_within(model, places), model.accuracy
+    )

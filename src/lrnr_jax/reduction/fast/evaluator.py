@@ -1,23 +1,29 @@
 """`FastLRNR`: the narrow LRNR (6.9) that stands in for a model at gauges or in a region."""
 
-import warnings
+import dataclasses
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
 
+from lrnr_jax.common.notices import warn
 from lrnr_jax.network import blocks
+from lrnr_jax.network.accuracy import Accuracy
 from lrnr_jax.network.factors import Factors, forward
 from lrnr_jax.network.fitted import Fitted
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
-from lrnr_jax.network.units import Affine, Units, is_traced
-from lrnr_jax.reduction.fast.places import Points
+from lrnr_jax.network.stencil import HostOrDevice
+from lrnr_jax.network.terms import MeshTerms
+from lrnr_jax.network.units import Parameters, Units, is_traced
+from lrnr_jax.reduction.fast.folding import Folded, fold
+from lrnr_jax.reduction.fast.places import Points, outside_region, warn_uncovered
+from lrnr_jax.reduction.fast.series import Sites, fields_at, in_user_units, local_correction
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,8 @@ class Scope:
         error: Each field's error, as measured.
         closest: If no narrower network kept `tol`, so that every neuron was kept, the least
             error that one reached.
+        labels: The gauges' names; empty if they have none.
+        trained: Whether the network was trained, and not selected from the model's.
     """
 
     gauges: Points
@@ -38,6 +46,8 @@ class Scope:
     tol: float
     error: tuple[float, ...]
     closest: float | None = None
+    labels: tuple[str, ...] = ()
+    trained: bool = False
 
 
 @struct.dataclass
@@ -49,16 +59,26 @@ class FastLRNR(Fitted):
             for each gauge, or one for the region.
         units: The model's.
         scope: The gauges or region, the tolerance asked for and the error measured.
+        terms: The model's background and correction. For gauges they are held at those alone,
+            with a node for each.
+        accuracy: The model's own errors on withheld frames, if it has them.
     """
 
     network: Network
     units: Units = struct.field(pytree_node=False)
     scope: Scope = struct.field(pytree_node=False)
+    terms: MeshTerms | None = struct.field(pytree_node=False, default=None)
+    accuracy: Accuracy | None = struct.field(pytree_node=False, default=None)
 
     @property
     def gauges(self) -> Float[np.ndarray, "P d"]:
         """The gauges, in the user's units; there are none for a region."""
         return np.reshape(self.scope.gauges, (-1, len(self.axes)))
+
+    @property
+    def labels(self) -> tuple[str, ...] | None:
+        """The gauges' names, if they were given any."""
+        return self.scope.labels or None
 
     @property
     def region(self) -> Float[np.ndarray, "2 d"] | None:
@@ -69,6 +89,7 @@ class FastLRNR(Fitted):
     def error(self) -> Float[np.ndarray, " C"]:
         """Each field's relative L2 distance from the model, on inputs not used in the fit.
 
+        A field with a background, or a mean that dwarfs its deviation, counts by what moves.
         For a family it is that of the worst among runs spread over the range and its corners.
         """
         return np.array(self.scope.error)
@@ -100,67 +121,161 @@ class FastLRNR(Fitted):
         """The interpolation rank r̂ of each hidden layer."""
         return tuple(layer.U.shape[1] for layer in self.network.factors[:-1])
 
-    def evaluate(self, coefficients: Any, points: Any = None) -> Float[Array, "T P C"]:
-        """The fields for (T, n) coefficients. The tolerance holds for those the model takes on."""
-        s = blocks.checked_coefficients(self.network, coefficients)
-        return evaluate_sites(self.network, s, self._sites(points), self.units.values)
+    def coefficients(
+        self, times: ArrayLike, *, parameters: Parameters = None
+    ) -> Float[Array, "T n"]:
+        """The coefficients s of its network, and then the amplitudes of any correction.
+
+        After selection they are the model's. A trained FastLRNR has coefficients of its own.
+        """
+        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
+        s = blocks.coefficients(self.network, inputs)
+        if self.terms is None or not self.terms.mode_count:
+            return s
+        return jnp.concatenate([s, self.terms.amplitudes(inputs).astype(s.dtype)], axis=1)
+
+    def evaluate(
+        self, coefficients: ArrayLike, points: ArrayLike | None = None
+    ) -> Float[Array, "T P C"]:
+        """The fields for (T, n) coefficients. The tolerance holds for those that it takes on.
+
+        `predict` gives the same faster, since it never forms the coefficients.
+        """
+        extra = self.terms.mode_count if self.terms else 0
+        s, amplitudes = blocks.split_coefficients(self.network, coefficients, extra)
+        x = self._scaled(points)
+        y = _unfolded(self.network, s, self._by_site(x)).reshape(s.shape[0], len(x), -1)
+        if self.terms is not None and amplitudes is not None:
+            modes = self._modes(x) / self.units.values.unit.astype(y.dtype)[None, None]
+            corrections = jnp.tensordot(amplitudes, modes.astype(y.dtype), 1, precision="highest")
+            y = self.terms.share.astype(y.dtype)[None, None] * y + corrections
+        return in_user_units(y, self._background(x), self.units)
 
     def predict(
-        self, times: Any, points: Any = None, *, parameters: Any = None
+        self, times: ArrayLike, points: ArrayLike | None = None, *, parameters: Parameters = None
     ) -> Float[Array, "T P C"]:
-        """The fields at (T,) times: at the gauges, or at (P, d) `points` within the region."""
-        return self.evaluate(self.coefficients(times, parameters=parameters), points)
+        """The fields at the gauges, or at points within the region.
 
-    def _sites(self, points: Any = None) -> Float[Array | np.ndarray, "G Q d"]:
-        """The scaled points that each of the G sets of factors is evaluated at."""
-        dtype, region = self.network.gains.dtype, self.region
-        if region is None:
+        Args:
+            times: (T,) numbers, or dates if the data's times were dates.
+            points: (P, d), only for a region.
+            parameters: A family's: (k,) or (T, k) in order, or a dict by name.
+        """
+        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
+        if points is None and self.scope.gauges and self._is_concrete:
+            return fields_at(self._at_gauges, inputs)
+        return fields_at(self._at(points), inputs)
+
+    def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
+        """Whether each point lies where the data had a cell, as for a `Model`; for a region."""
+        if self.scope.gauges:
+            raise ValueError("this FastLRNR holds only at its gauges; ask the model what it covers")
+        return Model(self.network, self.units, self.terms).covers(points)
+
+    def _sites(self, points: ArrayLike | None) -> HostOrDevice:
+        return self._by_site(self._scaled(points))
+
+    @cached_property
+    def _is_concrete(self) -> bool:
+        return not is_traced(self.network)
+
+    @cached_property
+    def _folded(self) -> Folded:
+        x = self._by_site(self._scaled(None))[:, 0] if self.scope.gauges else None
+        with jax.ensure_compile_time_eval():
+            return fold(self.network, None if x is None else self.network.features(x))
+
+    @cached_property
+    def _at_gauges(self) -> Sites:
+        # The first use may be under `jit`, and what is cached must outlive that trace.
+        with jax.ensure_compile_time_eval():
+            return jax.tree.map(jnp.asarray, self._at(None))
+
+    def _at(self, points: ArrayLike | None) -> Sites:
+        """Itself at its gauges, or at `points` in its region."""
+        x = self._scaled(points)
+        correction = None
+        if self.terms is not None and self.terms.correction is not None:
+            correction = local_correction(self.terms.correction, self._modes(x), self.units)
+        features = self.network.features(self._by_site(x)).mT[..., None]
+        return Sites(self._folded, features, self._background(x), correction, self.units)
+
+    def _scaled(self, points: ArrayLike | None) -> Float[HostOrDevice, "P d"]:
+        """The gauges, or else `points`, in scaled units."""
+        dtype = self.network.gains.dtype
+        if self.scope.gauges:
             if points is not None:
                 raise ValueError(
                     "points cannot be given, as this FastLRNR holds only at its gauges; leave it "
                     "out (a family takes parameters= by name), or compress with region="
                 )
-            return self.units.scaled_points(self.gauges, dtype)[:, None]
+            return self.units.scaled_points(self.gauges, dtype)
         if points is None:
             raise ValueError("points is missing; this FastLRNR is of a region, so pass some in it")
         x = self.units.scaled_points(points, dtype)
-        box = Affine.spanning(self.axes, *region)
-        if not is_traced(points) and box.outside(np.reshape(points, x.shape)):
-            warnings.warn(
-                f"points lie outside the region {region.tolist()}, where no tolerance holds",
-                stacklevel=3,
-            )
-        return x[None]
+        if not isinstance(x, np.ndarray):
+            return x
+        if self.region is not None and outside_region(self.units, self.region, x):
+            warn(f"points lie outside the region {self.region.tolist()}, where no tolerance holds")
+        else:
+            warn_uncovered(self.units, self.terms, points)
+        return x
+
+    def _by_site(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "G Q d"]:
+        """The points of each set of factors. A trained set may give several gauges at once."""
+        if not self.scope.gauges:
+            return x[None]
+        return x.reshape(len(self.network.factors[0].U), -1, x.shape[1])[:, :1]
+
+    def _background(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "P C"]:
+        if self.terms is None or self.terms.background is None:
+            return np.zeros((len(x), len(self.fields)), x.dtype)
+        return self.terms.background if self.scope.gauges else self.terms.background_at(x)
+
+    def _modes(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "K P C"]:
+        assert self.terms is not None and self.terms.correction is not None
+        if self.scope.gauges:
+            return self.terms.correction.modes.swapaxes(0, 1)
+        return self.terms.modes_at(x)
+
+    def __getstate__(self) -> dict[str, object]:
+        # What is cached follows from the fields, and a later release may hold it differently.
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __repr__(self) -> str:
-        where = f"region {self.scope.region}" if self.scope.region else f"{len(self.gauges)} gauges"
+        count = len(self.scope.gauges)
+        where = f"{count} gauge{'s' * (count > 1)}" if count else f"region {self.scope.region}"
+        how = ", trained" if self.scope.trained else ""
+        missed = "" if self.met else f", tol={self.scope.tol:g} not met"
         return (
-            f"FastLRNR({where}, fields {self.fields}, widths {self.widths}, "
-            f"error {self.error.max():.1e})"
+            f"FastLRNR({where}, fields {self.fields}, widths {self.widths}{how}, "
+            f"error {self.error.max():.1e}{missed})"
         )
 
 
 def uncompressed(model: Model) -> FastLRNR:
-    """`model` itself in the form of a FastLRNR, for a region a little larger than its data."""
+    """`model` itself in the form of a FastLRNR, whose region has no bounds."""
     network = model.network
     factors = jax.tree.map(lambda array: array[None], network.factors)
-    corners = model.units.points.from_scaled(np.outer([-1.1, 1.1], np.ones(len(model.axes))))
-    scope = Scope((), tuple(map(tuple, corners.tolist())), 0.0, (0.0,) * len(model.fields))
-    return FastLRNR(
-        network.with_params(replace(network.params, factors=factors)), model.units, scope
-    )
+    network = network.with_params(replace(network.params, factors=factors))
+    scope = Scope((), (), 0.0, (0.0,) * len(model.fields))
+    return FastLRNR(network, model.units, scope, model.terms, model.accuracy)
 
 
-@partial(jax.jit, static_argnames="values")
-def evaluate_sites(
-    network: Network, s: Float[Array, "T n"], x: Float[Array, "G Q d"], values: Affine | None = None
-) -> Float[Array, "T P C"]:
-    """Each set of factors at its own points, in the units of `values` if it is given."""
+def evaluate_sites(network: Network, s: Array, x: Array) -> Array:
+    """The way in of `inference`, until it calls `sites_of`."""
+    return _unfolded(network, s, x).reshape(len(s), x.shape[0] * x.shape[1], -1)
 
-    def site(factors: Factors, x: Array) -> Array:
-        return forward(factors, network.activations, s, jnp.broadcast_to(x, (s.shape[0], *x.shape)))
+
+@jax.jit
+def _unfolded(
+    network: Network, s: Float[Array, "T n"], x: Float[HostOrDevice, "G Q d"]
+) -> Float[Array, "T G Q outputs"]:
+    """The network (6.9), with each set of factors at its own points."""
+
+    def site(factors: Factors, own: Array) -> Array:
+        every_time = jnp.broadcast_to(own, (s.shape[0], *own.shape))
+        return forward(factors, network.activations, s, every_time)
 
     with jax.default_matmul_precision("highest"):
-        y = jax.vmap(site, out_axes=1)(network.factors, x)
-    y = y.reshape(s.shape[0], x.shape[0] * x.shape[1], y.shape[-1])
-    return y if values is None else values.from_scaled(y)
+        return jax.vmap(site, out_axes=1)(network.factors, network.features(x))

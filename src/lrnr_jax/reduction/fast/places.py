@@ -1,15 +1,25 @@
 """Where a FastLRNR is to hold: at gauges, or in a box."""
 
+from collections.abc import Collection, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.formats.gauges import Gauges
+from lrnr_jax.network.cloud import Cloud
+from lrnr_jax.network.mesh import Mesh
 from lrnr_jax.network.model import Model
-from lrnr_jax.network.units import EDGE_SLACK
+from lrnr_jax.network.sites import Sites as Query
+from lrnr_jax.network.terms import MeshTerms
+from lrnr_jax.network.units import EDGE_SLACK, Affine, Units
 
 Points = tuple[tuple[float, ...], ...]
+
+# A few roundings of a scaled coordinate in float32.
+_ROUNDING = 1e-6
 
 
 class Places(NamedTuple):
@@ -20,27 +30,75 @@ class Places(NamedTuple):
         region: A lower and an upper corner.
         boxes: The scaled corners of each box that gets factors of its own. A gauge is a box of
             no size.
+        labels: The gauges' names, if they have any.
     """
 
     gauges: Points
     region: Points
     boxes: Float[np.ndarray, "G 2 d"]
+    labels: tuple[str, ...]
 
 
-def checked_places(model: Model, gauges: ArrayLike | None, region: ArrayLike | None) -> Places:
+def checked_places(
+    model: Model,
+    gauges: ArrayLike | Gauges | None,
+    region: ArrayLike | None,
+    labels: Sequence[str] | None = None,
+) -> Places:
     """The arguments of `compress`, or an error that says what is wrong with them."""
+    if isinstance(gauges, Gauges):
+        labels = gauges.labels if labels is None else labels
+        gauges = gauges.points
     if gauges is not None and region is None:
         points, x = _points(model, gauges, "gauges")
-        return Places(points, (), np.stack([x, x], axis=1))
-    if region is not None and gauges is None:
-        corners, x = _points(model, region, "region")
-        if len(corners) != 2 or np.greater(*corners).any():
-            raise ValueError(
-                "region must be a box's lower corner and then its upper, but is "
-                f"{np.array(corners).tolist()}"
-            )
-        return Places((), corners, x[None])
-    raise ValueError("compress takes either gauges, (P, d) points, or region=(lower, upper)")
+        warn_uncovered(model.units, model.terms, gauges)
+        return Places(points, (), np.stack([x, x], axis=1), _labels(labels, len(points)))
+    if region is None or gauges is not None:
+        raise ValueError("compress takes either gauges, (P, d) points, or region=(lower, upper)")
+    if labels is not None:
+        raise ValueError("labels names gauges, and a region has none; leave it out")
+    corners, _ = _points(model, region, "region")
+    if len(corners) != 2 or np.greater(*corners).any():
+        raise ValueError(
+            "region must be a box's lower corner and then its upper, but is "
+            f"{np.array(corners).tolist()}"
+        )
+    # The corners are not wrapped, since a box may reach across the seam of a periodic axis.
+    box = model.units.points.to_scaled(np.array(corners), model.network.gains.dtype).astype(float)
+    _warn_beyond_the_data(model.units, np.array(corners))
+    return Places((), corners, box[None], ())
+
+
+def outside_region(
+    units: Units, region: Float[np.ndarray, "2 d"], x: Float[np.ndarray, "N d"]
+) -> bool:
+    """Whether any scaled point lies outside `region`, and so do its periodic copies."""
+    box = Affine.spanning(units.points.names, *units.points.to_scaled(region, float))
+    if any(units.wraps):
+        periods = units.wraps / units.points.unit
+        x = x - periods * np.round((x - box.centre) / np.where(periods > 0, periods, 1))
+    return bool((abs(x - box.centre) > np.add(box.scale, _ROUNDING)).any())
+
+
+def warn_uncovered(units: Units, terms: MeshTerms | None, points: ArrayLike) -> None:
+    """Warn of points outside the data's domain, as a model does."""
+    Query(units, terms.mesh if terms else None, points, np.float32).warn_outside()
+
+
+def terms_within(model: Model, places: Places) -> MeshTerms | None:
+    """What a FastLRNR keeps of a model's terms: all for a region, and a node for each gauge."""
+    terms = model.terms
+    if terms is None or places.region:
+        return terms
+    if terms.background is None and terms.correction is None:
+        return None
+    x = places.boxes[:, 0].astype(model.network.gains.dtype)
+    mesh = Mesh((), Cloud(x, np.ones(x.shape[1])), (0.0,) * x.shape[1])
+    background = None if terms.background is None else np.asarray(terms.background_at(x))
+    correction = terms.correction
+    if correction is not None:
+        correction = replace(correction, modes=np.asarray(terms.modes_at(x)).swapaxes(0, 1))
+    return MeshTerms(mesh, terms.field_count, background, correction)
 
 
 def _points(model: Model, given: ArrayLike, name: str) -> tuple[Points, Float[np.ndarray, "P d"]]:
@@ -49,5 +107,17 @@ def _points(model: Model, given: ArrayLike, name: str) -> tuple[Points, Float[np
     if len(x) == 0:
         raise ValueError(f"{name} is empty; pass at least one point")
     points = np.asarray(given, float).reshape(x.shape)
-    model.units.points.warn_outside(points, EDGE_SLACK)
     return tuple(map(tuple, points.tolist())), x
+
+
+def _warn_beyond_the_data(units: Units, corners: Float[np.ndarray, "2 d"]) -> None:
+    repeats = np.array(units.wraps or 0) > 0
+    units.points.warn_outside(np.where(repeats, units.points.centre, corners), EDGE_SLACK)
+
+
+def _labels(labels: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if labels is None:
+        return ()
+    if isinstance(labels, str) or not isinstance(labels, Collection) or len(labels) != count:
+        raise ValueError(f"labels must list a name for each of {count} gauges, but is {labels!r}")
+    return tuple(map(str, labels))
