@@ -1,0 +1,1 @@
+"""Models as source code, and as graphs, that run without Python."""
