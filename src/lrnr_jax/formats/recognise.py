@@ -195,11 +195,11 @@ def _open_folder(folder: Path, options: Options, damaged: Damaged) -> Source:
         return open_mesh([index], _only(options, _MESH, folder))
     entries = sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
     refuse_foreign_folder(folder, set(entries))
-    files = [folder / name for name in _data_files(folder, entries)]
+    files = [folder / name for name in _data_files(folder, entries, damaged)]
     return _open_all(files, str(folder), options, damaged)
 
 
-def _data_files(folder: Path, entries: list[str]) -> list[str]:
+def _data_files(folder: Path, entries: list[str], damaged: Damaged) -> list[str]:
     """The one data file of a folder, or the steps of its one run."""
     entries = [name for name in entries if not name.lower().startswith(_NOTES)]
     # Some codes give their steps no suffix, as WRF does.
@@ -209,7 +209,11 @@ def _data_files(folder: Path, entries: list[str]) -> list[str]:
     meshes = [name for name in entries if is_mesh(folder / name)]
     # A parallel run has a file for each piece, and one that gathers the pieces of a step.
     meshes = [name for name in meshes if Path(name).suffix.startswith(_GATHERING)] or meshes
-    files = [*known, *meshes] or text or numbered
+    files = [*known, *meshes]
+    if not files and "_output" not in entries:
+        lone = len(entries) == 1 and (folder / entries[0]).is_file()
+        binary = lone and _reader_of(folder / entries[0], damaged)[0] != _TABLE
+        files = text or numbered or (entries if binary else [])
     if not files:
         hint = f"try {folder / '_output'}" if "_output" in entries else "name a file or a folder"
         raise DataError(

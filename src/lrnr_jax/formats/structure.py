@@ -57,7 +57,12 @@ def key_columns(
         rest, stated, lambda name, earlier: _not_an_axis(roles, name, earlier, columns, times)
     )
     if not axes:
-        readings = [Reading(f"cells along {name}", {"axes": name}) for name in rest]
+        # An axis is the same at every time, so its values recur.
+        rows = len(columns[rest[0]]) if rest else 0
+        steady = [name for name in rest if times and 2 * _count([columns[name]]) <= rows] or rest
+        readings = [Reading(f"cells along {name}", {"axes": name}) for name in steady]
+        if 1 < len(steady) < len(rest):
+            readings = [Reading("cells at those coordinates", {"axes": ",".join(steady)})]
         problem = f"{roles.where} has {listing(list(columns))}, and none is named like x"
         raise undecided(problem, readings) if rest[1:] else DataError(f"{problem}; add one")
 

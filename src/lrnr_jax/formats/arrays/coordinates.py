@@ -31,7 +31,8 @@ class Placement(NamedTuple):
         dims: The dimensions that they span, in the order of `space.shape`.
         filled: Which of them have a volume, in that shape.
         units: The unit of each axis.
-        used: The variables that gave all this.
+        axes: The variable or dimension behind each axis.
+        measures: The variables that gave the volumes.
         moving: The variable of each axis, if the cells move with time.
     """
 
@@ -39,7 +40,8 @@ class Placement(NamedTuple):
     dims: list[str]
     filled: np.ndarray
     units: dict[str, str]
-    used: set[str]
+    axes: list[str]
+    measures: list[str]
     moving: list[str]
 
 
@@ -57,9 +59,9 @@ def place_cells(
     search = _Search(roles, file, clock, fields, dims, faces)
     names = search.axes(long)
     axes = [search.read(name) for name in names]
-    if not axes and faces is not None and faces.dim in long:
-        roles.record(faces.name, "axis", "the centres of its faces stand in for coordinates")
-        axes = faces.centres()
+    if not axes and faces is not None:
+        roles.record("the nodes of the mesh", "axis", "the mesh lists its coordinates")
+        axes = faces.centres() if faces.dim in long else [faces.x, faces.y]
 
     covered = {dim for axis in axes for dim in axis.dims}
     rest = [dim for dim in long if dim not in covered]
@@ -91,8 +93,8 @@ def place_cells(
     if moves and len(names) < len(axes):
         raise DataError(f"{roles.where}: {listing(names)} move, and {listing(rest)} has no values")
     units = {title: axis.unit for title, axis in zip(titles, axes, strict=True)}
-    used = {*(axis.name for axis in axes), *measures}
-    return Placement(space, spanned, filled, units, used, names if moves else [])
+    stored = [axis.name for axis in axes]
+    return Placement(space, spanned, filled, units, stored, measures, names if moves else [])
 
 
 class _Search:

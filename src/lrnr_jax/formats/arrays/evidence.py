@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from lrnr_jax.formats.arrays.matching import is_vector, line_of
+from lrnr_jax.formats.arrays.matching import is_vector, line_of, values_of
 from lrnr_jax.formats.arrays.variables import Stored
 from lrnr_jax.formats.names import is_counter, is_doubtful, role_of
 from lrnr_jax.formats.roles import Roles
@@ -35,7 +35,7 @@ class Evidence:
             if is_doubtful(name) and not (step and is_counter(name)):
                 return "it is one number, such as the length of the run"
             return None
-        if not self.is_line(name):
+        if not self._is_line(name):
             return "it changes from cell to cell, and a frame's cells share their time"
         if step and is_doubtful(name):
             return "a step has one time, and it holds many"
@@ -57,11 +57,17 @@ class Evidence:
             if other != name
         )
         points = len(array.shape) == 2 and min(array.shape) <= MOST_AXES
-        if (first is None and (curvilinear or points)) or self.is_line(name):
+        if (first is None and (curvilinear or points)) or self._is_line(name):
             return None
         return "it changes along more than one direction, and an axis runs along one"
 
-    def is_line(self, name: str) -> bool:
+    def repeats(self, name: str, key: str) -> bool:
+        """Whether an array is named for the role of `key` and has its values, as X has for x."""
+        if not role_of(name) or role_of(name) != role_of(key) or not self._is_line(name):
+            return False
+        return np.array_equal(values_of(self._whole(name)), values_of(self._whole(key)))
+
+    def _is_line(self, name: str) -> bool:
         """Whether an array is a vector, or repeats one as the arrays from `meshgrid` do."""
         array = self._arrays[name]
         if is_vector(array.shape):

@@ -20,6 +20,7 @@ from lrnr_jax.formats.arrays.matching import (
     line_of,
     matched,
     ordered,
+    values_of,
 )
 from lrnr_jax.formats.arrays.variables import (
     COMPONENT,
@@ -64,8 +65,7 @@ def arrays_source(
     time = roles.time(list(arrays), objection=evidence.against_time)
     rest = [name for name in arrays if name != time]
     axes = roles.axes(rest, objection=evidence.against_axis) or _point_list(roles, rest)
-    others = {name: arrays[name] for name in rest if name not in axes}
-    candidates = _candidates(roles, evidence, others)
+    candidates = _candidates(roles, evidence, arrays, [time, *axes] if time else axes)
     if not candidates:
         raise UnmatchedError(
             f"{where} has no field to read; it holds {_contents(arrays)}. Check `fields`"
@@ -93,19 +93,13 @@ def arrays_source(
         variables = [variable._replace(name=short_name(variable.name)) for variable in variables]
 
     space = _space(where, keys.coordinates, layout)
-    source = grid_source(kind, where, _values(keys.times), space, variables, options)
+    source = grid_source(kind, where, values_of(keys.times), space, variables, options)
     time_units = _TIME_UNITS.get(arrays[time].dtype.kind) if time else None
     return replace(source, reasons=roles.reasons, time_units=time_units)
 
 
 def _contents(arrays: Mapping[str, Stored]) -> str:
     return listing([f"{name} {array.shape}" for name, array in arrays.items()])
-
-
-def _values(array: np.ndarray) -> np.ndarray:
-    """The vector that an array holds or repeats."""
-    line = line_of(array)
-    return array.ravel() if line is None else line.values
 
 
 def _is_table(arrays: Mapping[str, Stored], options: Options) -> bool:
@@ -154,33 +148,24 @@ def _point_list(roles: Roles, names: Sequence[str]) -> list[str]:
 
 
 def _candidates(
-    roles: Roles, evidence: Evidence, arrays: Mapping[str, Stored]
+    roles: Roles, evidence: Evidence, arrays: Mapping[str, Stored], keys: Sequence[str]
 ) -> dict[str, Stored]:
-    """The arrays that may be fields: numeric, wanted, and no mere copy of a coordinate."""
+    """The arrays that may be fields: numeric, wanted, and no mere copy of one of the `keys`."""
     options = roles.options
-    overruled = {reason.name for reason in roles.reasons}
+    has_arrays = any(array.size > 1 for name, array in arrays.items() if name not in keys)
     candidates = {}
     for name, array in arrays.items():
+        if name in keys:
+            continue
         if array.dtype.kind not in "fiubc" or not array.size or not array.shape:
             roles.record(name, "left out", "it is no array of numbers")
-        elif array.size == 1 and any(other.size > 1 for other in arrays.values()):
+        elif array.size == 1 and has_arrays:
             roles.record(name, "left out", "it is one number")
-        elif (
-            role_of(name)
-            and options.fields is None
-            and (name not in overruled or not is_doubtful(name) or _has_twin(name, roles))
-            and not (is_vector(array.shape) and options.step)
-            and evidence.is_line(name)
-        ):
-            roles.record(name, "left out", "it is another form of a time or coordinate")
+        elif options.fields is None and any(evidence.repeats(name, key) for key in keys):
+            roles.record(name, "left out", "it repeats a time or coordinate")
         elif options.wants(short_name(name)) or options.wants(name):
             candidates[name] = array
     return candidates
-
-
-def _has_twin(name: str, roles: Roles) -> bool:
-    """Whether another array took the axis that this one is named for, as y does beside Y."""
-    return any(r.role == "axis" and role_of(r.name) == role_of(name) for r in roles.reasons)
 
 
 def _words(order: Sequence[str] | None, names: Sequence[str]) -> list[str] | None:
@@ -337,7 +322,7 @@ def _space(where: object, coordinates: Mapping[str, np.ndarray], layout: Layout)
     axes = list(coordinates)
     if layout.scattered:
         return point_space(axes, [np.atleast_1d(c.squeeze()) for c in coordinates.values()])
-    centres = list(map(_values, coordinates.values()))
+    centres = list(map(values_of, coordinates.values()))
     if not layout.edges:
         return grid_space(axes, centres, where)
     notice(

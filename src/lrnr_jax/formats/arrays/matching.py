@@ -54,6 +54,12 @@ def line_of(array: np.ndarray) -> Line | None:
     return Line(np.moveaxis(array, varying[0], -1)[(0,) * (array.ndim - 1)], varying[0])
 
 
+def values_of(array: np.ndarray) -> np.ndarray:
+    """The vector that an array holds or repeats."""
+    line = line_of(array)
+    return array.ravel() if line is None else line.values
+
+
 def layouts(times: np.ndarray, coordinates: Sequence[np.ndarray]) -> Iterator[Layout]:
     """The ways to see the coordinates, plainest first: a grid, points, a grid given by edges."""
     arrays: dict[Dim, np.ndarray] = {TIME: times}

@@ -49,6 +49,7 @@ _SPACE_DIM = re.compile(
 )
 # A tensor in 3d has nine components. A longer dimension with no coordinate is counted as an axis.
 _MOST_COMPONENTS = 9
+_ONLY_COUNTS = "it is short, and no coordinate runs along it"
 _DEPTHS = ("sea_floor_depth_below_sea_surface", "water_depth")
 
 
@@ -77,7 +78,7 @@ def labelled_source(kind: str, where: object, file: LabelledFile, options: Optio
     check_size(math.prod(frame), f"A frame of {where}")
     placement = place_cells(roles, file, clock, fields, dims)
     meanings |= {dim: i for i, dim in enumerate(placement.dims)}
-    fields = {name: v for name, v in fields.items() if name not in placement.used}
+    fields = {name: v for name, v in fields.items() if name not in placement.axes}
     if not fields:
         raise _no_field(where, file)
 
@@ -86,8 +87,9 @@ def labelled_source(kind: str, where: object, file: LabelledFile, options: Optio
         title = variable.title(name)
         return Variable(title, variable.array, axes, _components(file, title, variable, meanings))
 
+    _offer_as_axes(roles, file, placement)
     masks = _applied(roles, masks, placement, meanings, sizes)
-    _report_unused(roles, file, {*fields, *masks, *placement.used, clock.name})
+    _report_unused(roles, file, {*fields, *masks, *placement.axes, *placement.measures, clock.name})
     variables = [indexed(name, variable) for name, variable in fields.items()]
     source = grid_source(
         kind,
@@ -175,12 +177,7 @@ def _other_dimensions(
             roles.record(dim, "components", "its name or its labels say so")
         elif axes and dim not in placed and _only_counts(roles, file, dim):
             meanings[dim] = COMPONENT
-            roles.record(dim, "components", "it is short, and no coordinate runs along it")
-            if own is not None and options.axes is None:
-                notice(
-                    f"{roles.where}: {dim} only counts, so it is taken for components. If it is "
-                    f"an axis, add it to `axes`"
-                )
+            roles.record(dim, "components", _ONLY_COUNTS)
     return meanings
 
 
@@ -196,6 +193,16 @@ def _only_counts(roles: Roles, file: LabelledFile, dim: str) -> bool:
         return False
     numbers = own.array.whole(roles.where)
     return numbers[0] in (0, 1) and bool((np.diff(numbers) == 1).all())
+
+
+def _offer_as_axes(roles: Roles, file: LabelledFile, placement: Placement) -> None:
+    """Point out components that have a coordinate of their own, and so could be an axis."""
+    for name, _, why in roles.reasons:
+        if why == _ONLY_COUNTS and file.is_own(name) and roles.options.axes is None:
+            notice(
+                f"{roles.where}: {name} only counts, so it is taken for components. Set "
+                f"`axes`={','.join([*placement.axes, name])!r} if it is an axis"
+            )
 
 
 def _on_one_grid(

@@ -1,5 +1,6 @@
 """NetCDF files, Zarr stores and xarray objects, all opened by xarray."""
 
+import json
 import re
 import warnings
 from collections.abc import Callable, Hashable, Mapping
@@ -135,7 +136,8 @@ def _closing(source: Source, close: Callable[[], None]) -> Source:
 def _zarr_metadata(folder: Path) -> str:
     """The text of every metadata file of a store. Folders of chunks are not entered."""
     files = [folder / name for name in (*_ZARR_METADATA, ".zattrs")]
-    own = "".join(file.read_text("utf-8") for file in files if file.is_file())
+    # Written out again, so that no escape can hide a word from the search.
+    own = "".join(json.dumps(json.loads(file.read_bytes())) for file in files if file.is_file())
     is_group = (folder / ".zgroup").is_file() or re.search(r'"node_type":\s*"group"', own)
     if own and not is_group:
         return own
@@ -231,9 +233,9 @@ def _labelled(what: str, variable: "xarray.Variable", netcdf: bool) -> Labelled:
     if kind == "S" and variable.dtype.itemsize == 1 and variable.ndim == 2:
         return Labelled(dims[:1], attrs, Stored.of(_strings(what, variable)))
     raw = Stored(variable.shape, variable.dtype, partial(_take, variable, what))
-    if kind == "f" and ("scale_factor" in encoding or "add_offset" in encoding):
+    if kind in "fiu" and encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
         return Labelled(dims, attrs, decoded_by_xarray(raw, attrs, encoding, what))
-    return Labelled(dims, attrs, decoded(raw, attrs, what, netcdf=netcdf))
+    return Labelled(dims, attrs, decoded(raw, attrs, what, netcdf=netcdf or "source" in encoding))
 
 
 def _strings(what: str, variable: "xarray.Variable") -> np.ndarray:

@@ -51,12 +51,11 @@ def run_source(
         with gathered() as notices:
             source = arrays_source(kind, where, arrays, options)
     except UnmatchedError as error:
-        source = steps.source(damaged)
-        if not (steps.times is not None or options.order) and (
-            len(source.fields or ()) > _MOST_COMPONENTS * len(families)
-        ):
+        with gathered() as notices:
+            source = steps.source(damaged)
+        many_components = len(source.fields or ()) > _MOST_COMPONENTS * len(families)
+        if many_components and steps.times is None and not options.order:
             raise error from None
-        return source
     for message in notices:
         notice(message)
     return source
