@@ -2,9 +2,12 @@ import json
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import Patch
+from lrnr_jax.formats.clawpack.leaves import find_leaves
 from lrnr_jax.formats.clawpack.numbers import parse_numbers
 from lrnr_jax.formats.describe import as_text, describe, notes
 from lrnr_jax.formats.read import read
@@ -122,6 +125,74 @@ def test_leaves_match_a_search_of_all_patches(tmp_path):
     np.testing.assert_allclose(points, expected)
     np.testing.assert_allclose(values, list(map(ramp, points)))
     assert volumes.sum() == pytest.approx(20)
+
+
+@st.composite
+def hierarchies(draw):
+    """A base patch, and on each level a fine patch in either half of each patch below."""
+    d = draw(st.integers(1, 3))
+    shape = tuple(draw(st.integers(2, 4)) for _ in range(d))
+    level = [Patch(1, (-1.0, 0.3, 7.0)[:d], (0.7, 0.1, 2.0)[:d], shape)]
+    patches = list(level)
+    for number in range(2, draw(st.integers(2, 3)) + 1):
+        ratio = np.array([draw(st.integers(2, 3)) for _ in range(d)])
+        coarse, level = level, []
+        for patch in coarse:
+            middle = patch.shape[0] // 2
+            for low, high in ((0, middle), (middle, patch.shape[0])):
+                spans = [(low, high), *((0, n) for n in patch.shape[1:])]
+                first = np.array([draw(st.integers(a, b - 1)) for a, b in spans])
+                last = [draw(st.integers(a + 1, b)) for a, (_, b) in zip(first, spans, strict=True)]
+                lower = tuple(patch.lower + first * patch.spacing)
+                cells = tuple(((last - first) * ratio).tolist())
+                level.append(Patch(number, lower, tuple(patch.spacing / ratio), cells))
+        patches += level
+    return tuple(draw(st.permutations(patches)))
+
+
+@given(hierarchies())
+def test_leaf_cells_tile_the_domain(patches):
+    leaves = find_leaves(patches, nested=False)
+    widths = leaves.gather([np.broadcast_to(p.spacing, (*p.shape, len(p.shape))) for p in patches])
+    [base] = [patch for patch in patches if patch.level == 1]
+    assert leaves.volumes.sum() == pytest.approx(np.prod(np.subtract(base.upper, base.lower)))
+    probes = np.random.default_rng(0).uniform(base.lower, base.upper, (200, len(base.shape)))
+    inside = (abs(probes[:, None] - leaves.points) < widths / 2).all(axis=2)
+    assert inside.sum(axis=1).tolist() == [1] * len(probes)
+
+
+def write_fgout(folder, q_out_vars, field):
+    grid = Patch(0, PLANE.lower, PLANE.spacing, PLANE.shape)
+    write_frame(folder, 1, 1, [grid], prefix="fgout0002", field=field)
+    lines = ["1  # fgno", "1 2 3  # q_out_vars", "2  # fgno", f"{q_out_vars}  # q_out_vars"]
+    (folder / "fgout_grids.data").write_text("\n".join(lines))
+    return folder
+
+
+def test_fgout_fields_are_those_of_q_out_vars(tmp_path):
+    assert read(write_fgout(tmp_path, "4", lambda p: [p[0]])).fields == ("eta",)
+    with pytest.raises(ValueError, match="needs the depth"):
+        read(tmp_path, dry_tolerance=1e-3)
+    write_fgout(tmp_path, "4 5", lambda p: [max(p[0], 2), p[0]])
+    assert len(read(tmp_path, fields="eta", dry_tolerance=1e-3).frame(0).points) == 28
+    with pytest.warns(DataWarning, match="does not fit"):
+        assert read(write_fgout(tmp_path, "4", ramp)).fields == ("q0", "q1")
+
+
+def test_geoclaw_on_the_sphere_is_in_degrees(tmp_path):
+    (write_frame(tmp_path) / "geoclaw.data").write_text("2      =: coordinate_system \n")
+    assert read(tmp_path).metadata.unit("x") == "degrees_east"
+
+
+def test_geoclaw_in_1d_takes_its_cell_edges(tmp_path):
+    folder = write_frame(tmp_path / "_output", patches=[LINE])
+    (folder / "grid.data").write_text("2 =: grid_type\n'/gone/celledges.data' =: fname_celledges")
+    with pytest.warns(DataWarning, match="not the physical coordinate"):
+        read(folder)
+    (tmp_path / "celledges.data").write_text("5 # edges\n-9 -4\n-5 -3\n-3 -2\n-2 -1\n0 0\n")
+    with pytest.warns(DataWarning, match="taking the cells' edges"):
+        points, _, volumes = read(folder).frame(0)
+    assert (points[:, 0].tolist(), volumes.tolist()) == ([-7, -4, -2.5, -1], [4, 2, 1, 2])
 
 
 def test_fortran_numbers():
