@@ -8,29 +8,16 @@ import numpy as np
 import pytest
 from scipy.io import savemat
 
-from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read
 from tests.formats.clawfiles import assert_same, sample
-
-h5py, xr, netCDF4 = (need(name, "These tests") for name in ("h5py", "xarray", "netCDF4"))
+from tests.formats.wavefiles import h5py, netCDF4, save_hdf5, save_mat, save_npz, xr
 
 T, X, Y = np.array([0, 0.5, 2]), np.array([0, 1, 2, 4, 8.0]), np.arange(7.0)[::-1]
 U = X[:, None] + 10 * Y + 100 * T[:, None, None]
 PLANE = Snapshots.from_grid(T, [X, Y], U, fields=["u"])
 LINE = Snapshots.from_grid(T, [X], U[..., 0], fields=["u"])
-
-
-def save_npz(path, **arrays):
-    with path.open("wb") as file:
-        np.savez_compressed(file, **arrays)
-    return path
-
-
-def save_mat(path, **arrays):
-    savemat(path, arrays, appendmat=False, oned_as="column")
-    return path
 
 
 def save_mat7(path, **arrays):
@@ -46,12 +33,6 @@ def save_mat73(path, **arrays):
             file[name] = array.view([("real", "f8"), ("imag", "f8")]) if pairs else array
     with path.open("r+b") as file:
         file.write(b"MATLAB 7.3 MAT-file".ljust(124) + b"\0\2IM")
-    return path
-
-
-def save_hdf5(path, **arrays):
-    with h5py.File(path, "w") as file:
-        file.update(arrays)
     return path
 
 
@@ -165,6 +146,27 @@ def test_pdebench(tmp_path):
     parts = [{"data": u[..., None], "grid/x": X, "grid/y": Y, "grid/t": T} for u in runs]
     save_hdf5(path, **{f"{i:04d}/{k}": v for i, run in enumerate(parts) for k, v in run.items()})
     assert_same(read(path, sample=1, names=["u"]), PLANE)
+
+
+def test_pdebench_reaction_stores_y_first(tmp_path):
+    run = {"data": np.broadcast_to(X[:, None], (3, 5, 5, 2)), "grid/x": X, "grid/y": X, "grid/t": T}
+    path = save_hdf5(tmp_path / "data", **{f"0000/{name}": array for name, array in run.items()})
+    points, values, _ = read(path).frame(0)
+    np.testing.assert_array_equal(values[:, 1], points[:, 0])
+
+
+def test_pdebench_shock_tube_has_no_sample_axis(tmp_path):
+    grid = {"x-coordinate": X, "t-coordinate": [*T, 3]}
+    assert_same(read(save_hdf5(tmp_path / "data", u=U[..., 0], **grid)), LINE)
+
+
+def test_pdebench_incompressible_flow_has_no_coordinates(tmp_path):
+    runs = np.stack([-U, U])[..., None]
+    arrays = {"velocity": runs * [1, 2], "particles": runs, "force": runs[:, 0] * [1, 2]}
+    with pytest.warns(DataWarning, match="counting|force"):
+        data = read(save_hdf5(tmp_path / "data", t=[2 * T, T], **arrays), sample=1)
+    assert (data.times.tolist(), len(data.fields)) == (T.tolist(), 3)
+    np.testing.assert_array_equal(data.frame(2).values[:, 0], U[2].ravel())
 
 
 def test_pdebench_with_a_stray_axis_is_refused_with_its_shapes(tmp_path):
