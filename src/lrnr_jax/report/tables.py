@@ -65,7 +65,7 @@ def _field_table(metrics: Json, c: int) -> str:
     remark = ""
     if "training_errors" in metrics:
         if metrics["frames"]["withheld"]:
-            rows.append(row("LRNR on training frames", metrics["training_errors"][NETWORK], False))
+            rows.append(row("LRNR, training set", metrics["training_errors"][NETWORK], False))
         drift = percent(errors[whole_model(errors)]["drift"][c])
         remark = tag("small", f"The model's integral drifts from the data's by at most {drift}%.")
     unit = metrics["units"][c] if "units" in metrics else ""

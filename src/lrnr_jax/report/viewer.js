@@ -81,7 +81,7 @@ class Viewer {
       add(buttons, "button", { textContent: "‹ Frame", id: "earlier" }).onclick = () => this.step(-1);
       add(buttons, "button", { textContent: "Frame ›", id: "later" }).onclick = () => this.step(1);
     }
-    add(controls, "small", { textContent: "Steps along the leading hypermodes, counted from 0" });
+    add(controls, "small", { textContent: "Steps along the leading hypermodes" });
     this.modes.forEach((mode, i) => this.slider(`mode${i}`, mode));
     add(add(controls, "div"), "button", { textContent: "Reset", id: "reset" }).onclick = () => {
       for (const mode of this.modes) mode.slider.value = 0;
