@@ -47,7 +47,12 @@ def add_reading(parser: argparse.ArgumentParser, only: tuple[str, ...] | None = 
     group, helps = parser.add_argument_group("reading"), _documented(read)
     for name in only or _READING:
         how = {"dest": name, **_READING[name]}
-        group.add_argument(flag_of(how["dest"]), help=helps.get(name), **how)
+        group.add_argument(reading_flag(name), help=helps.get(name), **how)
+
+
+def reading_flag(option: str) -> str:
+    """The flag of an option of `lrnr.read`."""
+    return flag_of(_READING[option].get("dest", option))
 
 
 def reading(args: argparse.Namespace) -> Json:

@@ -191,7 +191,7 @@ def truncation_row(model: Model, train: Snapshots, scored: Cells) -> Json:
         "kept_by_threshold": truncate(model, threshold=PAPER_THRESHOLD).network.gains.size,
         "weight_ranks": [r1 for r1, _ in small.ranks],
         "bias_ranks": [r2 for _, r2 in small.ranks],
-        "change": scored.distance(after, before, 2).tolist(),
+        "change": scored.distance(scored.motion(after), scored.motion(before), 2).tolist(),
         "l1_before": scored.distance(before, scored.values, 1).tolist(),
         "l1_after": scored.distance(after, scored.values, 1).tolist(),
     }

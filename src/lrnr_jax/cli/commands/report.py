@@ -5,10 +5,10 @@ from dataclasses import replace
 from pathlib import Path
 
 from lrnr_jax.cli.dataset import add_land
-from lrnr_jax.cli.flags import add_reading, reading
+from lrnr_jax.cli.flags import add_reading, reading, reading_flag
 from lrnr_jax.cli.launch import exit_code, run_summary
 from lrnr_jax.cli.saved import load_model
-from lrnr_jax.cli.shell import NOT_GOOD, Reply, flag_of
+from lrnr_jax.cli.shell import NOT_GOOD, Reply
 from lrnr_jax.evaluation.scoreboard import scoreboard
 from lrnr_jax.run.folder import PAGE, read_metrics
 from lrnr_jax.run.origin import origin_of
@@ -36,7 +36,9 @@ def run(args: argparse.Namespace) -> Reply:
     if args.data:
         return _on_other_data(args)
     if given := reading(args):
-        raise ValueError(f"`{next(iter(given))}` says how to read --data; give that too")
+        raise ValueError(
+            f"{reading_flag(next(iter(given)))} says how to read --data; give that too"
+        )
     if not args.run.is_dir():
         raise FileNotFoundError(f"{args.run} does not exist, or is no folder; give a run's folder")
     metrics = read_metrics(args.run)
@@ -58,7 +60,7 @@ def _on_other_data(args: argparse.Namespace) -> Reply:
     scores = score_on(model, origin.read())
     lines = [scoreboard(scores)]
     if recalled := sorted(origin.options.keys() - given.keys()):
-        lines.insert(0, f"Read with the run's own {', '.join(map(flag_of, recalled))}\n")
+        lines.insert(0, f"Read with the run's own {', '.join(map(reading_flag, recalled))}\n")
     if scores["useless"]:
         lines.append("\nThe model is useless for this data: it misses over half of what varies.")
     return Reply("\n".join(lines), scores, NOT_GOOD * scores["useless"])
