@@ -66,18 +66,15 @@ class Plan:
 def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, Float[Array, " 6"]]:
     """Take `span.steps` steps, and return the means of `MEASURES`, or NaN if any weight is."""
 
-    def step(carry: Carry, i: Array) -> tuple[Carry, Array]:
-        return _step(plan, carry, pool, span.progress + i.astype(span.pace.dtype) * span.pace)
+    def step(i: Array, so_far: tuple[Carry, Array]) -> tuple[Carry, Array]:
+        carry, sums = so_far
+        progress = span.progress + i.astype(span.pace.dtype) * span.pace
+        carry, measures = _step(plan, carry, pool, progress)
+        return carry, sums + measures
 
-    def rest(carry: Carry, i: Array) -> tuple[Carry, Array]:
-        return carry, jnp.zeros(len(MEASURES), jnp.float32)
-
-    carry, measures = jax.lax.scan(
-        lambda carry, i: jax.lax.cond(i < span.steps, step, rest, carry, i),
-        carry,
-        jnp.arange(plan.length, dtype=jnp.int32),
-    )
-    means = measures.sum(axis=0) / span.steps.astype(measures.dtype)
+    start = carry, jnp.zeros(len(MEASURES), jnp.float32)
+    carry, sums = jax.lax.fori_loop(jnp.int32(0), span.steps, step, start)
+    means = sums / span.steps.astype(sums.dtype)
     weights = jnp.concatenate([a.ravel() for a in jax.tree.leaves(carry.state.network.params)])
     return everywhere((carry, jnp.where(jnp.isfinite(weights).all(), means, jnp.nan)), plan.mesh)
 

@@ -89,6 +89,10 @@ def scale_by_soap(
     def update_stack(
         gradient: Float[Array, "K m n"], old: StackState, count: Int[Array, ""]
     ) -> tuple[Float[Array, "K m n"], StackState]:
+        # The last step's renewal comes first. After the products, it would have to copy the bases.
+        due = (count > 1) & ((count - 1) % refresh == 0)
+        old = _when(due, _renewed, old)
+
         rotated = old.left_basis.mT @ gradient @ old.right_basis
         mean = b1 * old.mean + (1 - b1) * rotated
         square = b2 * old.square + (1 - b2) * rotated**2
@@ -99,7 +103,6 @@ def scale_by_soap(
         observed = partial(_observed, gradient, 1 - b2**observe)
         left, right = _when(count % observe == 0, observed, (old.left, old.right))
         new = old._replace(mean=mean, square=square, left=left, right=right)
-        new = _when(count % refresh == 0, _renewed, new)
         return old.left_basis @ direction @ old.right_basis.mT, new
 
     def update(
