@@ -21,7 +21,7 @@ def direction(config: Config) -> optax.GradientTransformation:
         # Small batches call for a long memory. The bases then change slowly, and can be renewed
         # half as often.
         return scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4)
-    return optax.scale_by_adam() if config.optimizer == "adam" else scale_by_soap()
+    return _lenient(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
 
 
 def linear_rate(
@@ -37,9 +37,27 @@ def linear_rate(
 
 def plateau_rule(epoch: int) -> optax.GradientTransformationExtraArgs:
     """The paper's rule (§4.3.3). Optax counts updates, so it averages an `epoch` of them."""
-    return optax.contrib.reduce_on_plateau(
-        factor=0.98, patience=10, rtol=1e-3, accumulation_size=epoch
+    return _lenient(
+        optax.contrib.reduce_on_plateau(
+            factor=0.98, patience=10, rtol=1e-3, accumulation_size=epoch
+        )
     )
+
+
+def _lenient(given: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Let Optax mix integers with floats, as it does, even under JAX's strict promotion."""
+    given = optax.with_extra_args_support(given)
+
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **extra: object,
+    ) -> tuple[optax.Updates, optax.OptState]:
+        with jax.numpy_dtype_promotion("standard"):
+            return given.update(updates, state, params, **extra)
+
+    return optax.GradientTransformationExtraArgs(given.init, update)
 
 
 def descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -> optax.Updates:
