@@ -4,6 +4,7 @@ from contextlib import closing
 from dataclasses import replace
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -36,7 +37,7 @@ def lowered(function, platform, *arguments):
 
 @pytest.fixture(scope="module")
 def soap_chunk():
-    return chunk_of(replace(SHORT, optimizer="soap", sparsity=1e-5))
+    return chunk_of(replace(SHORT, optimizer="soap", sparsity=1e-5, smoothness=1e-3))
 
 
 @pytest.fixture(scope="module")
@@ -46,19 +47,62 @@ def models():
     return model, lrnr.compress(model, [[0.3], [0.6]], tol=1e-2)
 
 
+def at_full_precision(text):
+    products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
+    return products and all("HIGHEST" in line for line in products)
+
+
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_training_lowers(soap_chunk, platform):
+def test_training_lowers_at_full_precision_with_one_wait_a_step(soap_chunk, platform):
     plan, *arguments = soap_chunk
-    assert "stablehlo.while" in lowered(lambda *a: run_chunk(plan, *a), platform, *arguments)
+    text = lowered(lambda *a: run_chunk(plan, *a), platform, *arguments)
+    assert at_full_precision(text)
+    # The scan over the steps has a fixed length, and the renewal of SOAP's bases is conditional.
+    assert text.count("stablehlo.while") == 1
+    second_branches = [line for line in text.splitlines() if line.strip() == "}, {"]
+    assert len(second_branches) == 1
+
+
+def test_the_parts_of_ones_own_loop_keep_full_precision_too():
+    network = lrnr.init(0, widths=[1, 4, 1], ranks=[(2, 2)] * 2, activations=["tanh"])
+    batch = lrnr.Batch(*map(jnp.ones, [(3, 1), (3, 5, 1), (3, 5, 1), (3, 5)]))
+    loss = jax.jit(lambda p: lrnr.loss(network.with_params(p), batch, lrnr.Config())[0])
+    soap = lrnr.scale_by_soap()
+
+    def step(params):
+        return soap.update(jax.grad(loss)(params), soap.init(params))[0]
+
+    assert at_full_precision(lowered(lambda p: jax.tree.leaves(step(p)), "cuda", network.params))
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_predictions_lower_at_full_precision(models, platform):
     (model, fast), t, x = models, np.float32(T), np.float32(X[:, None])
-    for text in (lowered(model.predict, platform, t, x), lowered(fast.predict, platform, t)):
-        products = [line for line in text.splitlines() if "stablehlo.dot_general" in line]
-        assert products
-        assert all("HIGHEST" in line for line in products)
+    assert at_full_precision(lowered(model.predict, platform, t, x))
+    assert at_full_precision(lowered(fast.predict, platform, t))
+
+
+def test_the_accelerators_branches_take_the_same_steps(soap_chunk, monkeypatch):
+    plan, carry, pool, span = soap_chunk
+    plan = replace(plan, length=50)
+    span = span._replace(steps=span.steps + 23)  # past a renewal, and short of the length
+
+    def chunk():
+        carry_after, means = jax.jit(lambda *a: run_chunk.__wrapped__(plan, *a))(carry, pool, span)
+        return int(carry_after.state.step), np.asarray(means)
+
+    on_cpu = chunk()
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
+    elsewhere = chunk()
+    assert on_cpu[0] == elsewhere[0] == 43
+    np.testing.assert_allclose(elsewhere[1], on_cpu[1], rtol=1e-2)
+
+
+def test_a_seed_means_the_same_under_another_default_generator():
+    config = replace(SHORT, steps=5)
+    with jax.default_prng_impl("rbg"):
+        other = lrnr.fit(fronts(), config)
+    assert other.history["loss"] == lrnr.fit(fronts(), config).history["loss"]
 
 
 def test_the_inner_loop_makes_no_transfer():

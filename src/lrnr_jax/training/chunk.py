@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from lrnr_jax.runtime.devices import everywhere, shard_batch
+from lrnr_jax.runtime.platforms import repeat
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import KEY_KIND, Batch
 from lrnr_jax.training.sampling import Origin, Pool, batch_shape, draw, rescore
@@ -73,7 +74,7 @@ def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, 
         return carry, sums + measures
 
     start = carry, jnp.zeros(len(MEASURES), jnp.float32)
-    carry, sums = jax.lax.fori_loop(jnp.int32(0), span.steps, step, start)
+    carry, sums = repeat(span.steps, plan.length, step, start)
     means = sums / span.steps.astype(sums.dtype)
     weights = jnp.concatenate([a.ravel() for a in jax.tree.leaves(carry.state.network.params)])
     return everywhere((carry, jnp.where(jnp.isfinite(weights).all(), means, jnp.nan)), plan.mesh)

@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lrnr_jax.network.factors import Factors, coefficient_slices
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.stencil import HostOrDevice
+from lrnr_jax.runtime.platforms import full_precision
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.smoothness import curvature, wander
 
@@ -99,9 +100,12 @@ def _defect_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, A
     # The gap is symmetric, which saves one of the two products that autodiff would make.
     (stack,) = primals
     (change,) = tangents
-    gap = _gap(stack)
     size = stack[0].size
-    return (gap**2).sum() / size, (4 / size * (stack @ gap) * change).sum()
+    # JAX may trace this rule after `loss` has returned, and so outside its precision.
+    with full_precision():
+        gap = _gap(stack)
+        slope = 4 / size * (stack @ gap)
+    return (gap**2).sum() / size, (slope * change).sum()
 
 
 def _gap(stack: Float[Array, "K m n"]) -> Float[Array, "K n n"]:
@@ -147,6 +151,14 @@ def loss(
         key: Chooses where `smoothness` and `parameter_smoothness` are measured. Pass a new one
             at each step; by default the places follow from `config.seed`, and stay the same.
     """
+    key = seeded_key(config.seed) if key is None else key
+    with full_precision():
+        return _loss(network, batch, config, alpha, key)
+
+
+def _loss(
+    network: Network, batch: Batch, config: Config, alpha: Array | float, key: PRNGKeyArray
+) -> tuple[Float[Array, ""], Terms]:
     s = network.coefficients(batch.inputs)
     fit, residuals = data_misfit(network.evaluate(s, batch.points), batch, config, alpha)
     terms = Terms(
@@ -155,7 +167,7 @@ def loss(
         sparsity=sparsity(network.factors, s, config.gamma),
         residuals=residuals,
     )
-    time_key, parameter_key = jax.random.split(seeded_key(config.seed) if key is None else key)
+    time_key, parameter_key = jax.random.split(key)
     total = fit
     if config.orthogonality:
         total += config.orthogonality * terms.orthogonality

@@ -1,14 +1,14 @@
 """SOAP (arXiv:2409.11321) as an Optax transformation."""
 
-from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, TypeVar, cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from lrnr_jax.runtime.platforms import batched_qr, full_precision, when
 from lrnr_jax.training.stacking import arrange, stack, unstack
 
 # The cost of a basis grows with the square of its size, so long matrices are cut to this.
@@ -19,7 +19,6 @@ _SHIFT = 1e-7
 # Keeps a Gram matrix of zeros from being divided by zero.
 _LEAST_TRACE = 1e-30
 
-State = TypeVar("State")
 
 
 class StackState(NamedTuple):
@@ -89,10 +88,6 @@ def scale_by_soap(
     def update_stack(
         gradient: Float[Array, "K m n"], old: StackState, count: Int[Array, ""]
     ) -> tuple[Float[Array, "K m n"], StackState]:
-        # The last step's renewal comes first. After the products, it would have to copy the bases.
-        due = (count > 1) & ((count - 1) % refresh == 0)
-        old = _when(due, _renewed, old)
-
         rotated = old.left_basis.mT @ gradient @ old.right_basis
         mean = b1 * old.mean + (1 - b1) * rotated
         square = b2 * old.square + (1 - b2) * rotated**2
@@ -101,7 +96,7 @@ def scale_by_soap(
         direction = momentum / (jnp.sqrt(square / (1 - b2**age)) + eps)
 
         observed = partial(_observed, gradient, 1 - b2**observe)
-        left, right = _when(count % observe == 0, observed, (old.left, old.right))
+        left, right = when(count % observe == 0, observed, (old.left, old.right), cheap=True)
         new = old._replace(mean=mean, square=square, left=left, right=right)
         return old.left_basis @ direction @ old.right_basis.mT, new
 
@@ -113,10 +108,15 @@ def scale_by_soap(
         leaves, structure = jax.tree.flatten(updates)
         arrangement = arrange(leaves, block)
         directions, states = [], []
-        for gradient, old in zip(stack(leaves, arrangement), before.stacks, strict=True):
-            direction, new = update_stack(gradient, old, count)
-            directions.append(direction)
-            states.append(new)
+        with full_precision():
+            # The renewal that the last step earned comes first. After the products that read the
+            # bases, it would have to copy them.
+            due = (before.steps > 0) & (before.steps % refresh == 0)
+            renewed = when(due, lambda stacks: tuple(map(_renewed, stacks)), before.stacks)
+            for gradient, old in zip(stack(leaves, arrangement), renewed, strict=True):
+                direction, new = update_stack(gradient, old, count)
+                directions.append(direction)
+                states.append(new)
         updates = jax.tree.unflatten(structure, unstack(directions, leaves, arrangement))
         return updates, SoapState(count, tuple(states))
 
@@ -166,19 +166,4 @@ def _power_iteration(
     product = gram / (trace + _LEAST_TRACE) @ basis + _SHIFT * basis
     eigenvalues = (basis * product).sum(axis=1)
     order = jnp.argsort(-eigenvalues, axis=1)
-    # One QR at a time: on a CPU a batched one waits for threads of XLA's pool, and two of them
-    # at once can hold every thread and hang.
-    return jax.lax.map(lambda pair: _orthonormalised(*pair), (product, order)), order
-
-
-def _orthonormalised(matrix: Float[Array, "m m"], order: Int[Array, " m"]) -> Float[Array, "m m"]:
-    return jnp.linalg.qr(matrix[:, order])[0]
-
-
-def _when(due: Array, change: Callable[[State], State], state: State) -> State:
-    """`change(state)` if it is due. A loop of one turn or none works in place; `cond` copies."""
-
-    def turn(carry: tuple[Array, State]) -> tuple[Array, State]:
-        return jnp.array(False), change(carry[1])
-
-    return jax.lax.while_loop(lambda carry: carry[0], turn, (due, state))[1]
+    return batched_qr(jax.vmap(lambda matrix, j: matrix[:, j])(product, order)), order

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lrnr_jax.runtime.platforms import full_precision
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
 from lrnr_jax.training.optimisers import descent, direction, linear_rate, plateau_rule
@@ -106,7 +107,8 @@ def train_step(
     def loss_of(params: optax.Params) -> tuple[Array, Terms]:
         return objective(network.with_params(params), batch, config, state.alpha)
 
-    (value, terms), gradient = jax.value_and_grad(loss_of, has_aux=True)(network.params)
+    with full_precision():
+        (value, terms), gradient = jax.value_and_grad(loss_of, has_aux=True)(network.params)
     directions, optimiser = direction(config).update(gradient, state.optimiser)
 
     if config.schedule == "plateau":
