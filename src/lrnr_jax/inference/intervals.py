@@ -45,14 +45,21 @@ class Posterior(NamedTuple):
 
 
 def posterior(
-    minima: Minima, observed: Observations, allowance: Float[np.ndarray, " k"]
+    minima: Minima,
+    observed: Observations,
+    free: Float[np.ndarray, " k"],
+    allowance: Float[np.ndarray, " k"],
 ) -> Posterior:
-    """The posterior about `minima`, with a further deviation of `allowance` of each range."""
+    """The posterior about `minima`, with a further deviation of `allowance` of each range.
+
+    A parameter that is not `free` is the same in all runs, and so is known exactly.
+    """
     ranks = np.argsort(np.argsort(observed.t))
     stretches = ranks[observed.rows] * _STRETCHES // len(ranks)
     covariance = _covariance(minima, _STRETCHES * observed.gauges + stretches)
     rivals = minima.points[minima.costs < minima.costs[0] + _RIVAL]
-    return Posterior(rivals, covariance + np.diag(SPAN * allowance) ** 2)
+    covariance += np.diag(SPAN * allowance) ** 2
+    return Posterior(rivals, covariance * np.outer(free, free))
 
 
 def _covariance(minima: Minima, groups: Int[np.ndarray, " N"]) -> Float[np.ndarray, "k k"]:

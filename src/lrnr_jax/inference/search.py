@@ -3,25 +3,27 @@
 Everything here is in scaled units, where each parameter spans [-1, 1].
 """
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.inference.observations import Observations, Response
-from lrnr_jax.network.quasirandom import spread, varying
+from lrnr_jax.inference.observations import Observations
+from lrnr_jax.inference.response import Response
+from lrnr_jax.network.quasirandom import spread
 
 # Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
 # misplaced leaves a few that are far larger than the noise.
 FREEDOM = 4.0
 # The deviation of a normal variable is this many times the median of its size.
 DEVIATION_PER_MEDIAN = 1.48
+# A thousand times the most that is scored by default, and some minutes of work.
+MOST_STARTS = 2**20
 
 # Starts only have to fall in the right basin, so a long record is thinned to score them.
 _SCANNED_TIMES = 64
-# Starts are scored in batches of one size, which compile once.
-_SCANNED_AT_ONCE = 32
+# Starts are scored in batches, so that many gauges do not fill the memory.
+_SCANNED_AT_ONCE = 128
 _REFINED_STARTS = 8
 # Refined starts lie this many spacings of the scan apart, so that they try different basins.
 _SPACINGS_APART = 3
@@ -52,10 +54,8 @@ class Minima(NamedTuple):
 
 def search(response: Response, observed: Observations, starts: int) -> Minima:
     """Score `starts` evenly spread parameters, and refine the best that lie apart."""
-    free = varying(response.units)[1:]
-    batches = math.ceil(starts / _SCANNED_AT_ONCE)
-    candidates = spread(batches * _SCANNED_AT_ONCE, len(free)) * free
-    costs = _scan(response, observed, np.split(candidates, batches))
+    candidates = spread(starts, len(response.free)) * response.free
+    costs = _scan(response, observed, candidates)
     return _refine(response, observed, _best_apart(candidates, costs))
 
 
@@ -74,13 +74,18 @@ def _costs(z: Float[np.ndarray, "S N"]) -> Float[np.ndarray, " S"]:
     return (FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(axis=-1)
 
 
-def _scan(response: Response, observed: Observations, batches: list[np.ndarray]) -> np.ndarray:
+def _scan(
+    response: Response, observed: Observations, starts: Float[np.ndarray, "S k"]
+) -> Float[np.ndarray, " S"]:
     """The ℓ1 misfit of each start, which needs no noise level."""
     rows = np.unique(observed.rows)
-    count = min(len(observed.t), _SCANNED_TIMES)
+    count = min(len(rows), _SCANNED_TIMES)
     rows = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
-    values = np.concatenate([response.values(observed.t[rows], batch) for batch in batches])
-    return abs(values - observed.target[rows])[:, observed.seen[rows]].sum(axis=1)
+    costs = []
+    for first in range(0, len(starts), _SCANNED_AT_ONCE):
+        values = response.values(observed.t[rows], starts[first : first + _SCANNED_AT_ONCE])
+        costs.append(abs(values - observed.target[rows])[:, observed.seen[rows]].sum(axis=1))
+    return np.concatenate(costs)
 
 
 def _best_apart(
@@ -102,7 +107,7 @@ def _refine(response: Response, observed: Observations, points: Float[np.ndarray
 
     The noise level follows the best residuals so far, so the misfit sharpens as the fit improves.
     """
-    free = varying(response.units)[1:]
+    free = response.free
 
     def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         values, slopes = response.linearised(observed.t, points)
