@@ -17,6 +17,11 @@ from .formats.write import write_grid as write_grid
 from .formats.write import write_track as write_track
 from .inference.estimation import Estimate as Estimate
 from .inference.estimation import estimate as estimate
+from .inference.forecasting import Forecast as Forecast
+from .inference.forecasting import forecast as forecast
+from .inference.placement import place_gauges as place_gauges
+from .inference.reconstruction import Reconstruction as Reconstruction
+from .inference.reconstruction import reconstruct as reconstruct
 from .metrics import Errors as Errors
 from .metrics import errors as errors
 from .network.initialise import init as init
@@ -30,6 +35,7 @@ from .reduction.truncation import truncate as truncate
 from .runtime.cluster import join_cluster as join_cluster
 from .storage.models import load as load
 from .storage.models import save as save
+from .training.calibration import calibrate as calibrate
 from .training.config import Config as Config
 from .training.fit import FitResult as FitResult
 from .training.fit import fit as fit
