@@ -1,35 +1,22 @@
-"""On an exact family: a front placed by `a`, and a ripple whose phase `b` makes many minima."""
+"""`estimate`, on the exact family of `families`."""
 
 import json
+from dataclasses import replace
 
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.factors import Layer
-from lrnr_jax.network.meta import Network
-from tests.reduction.samples import GAUGES, random_model, units
-
-TIMES = np.linspace(0, 2, 40)
-
-
-def exact(a, b):
-    t, x = TIMES[:, None] - 1, 2 * np.ravel(GAUGES) - 1
-    front = np.tanh(20 * (x - t + 0.3 * (a - 2)))
-    ripple = np.sin(np.tanh(0.1 * (x + t + b - 2)) * 80)
-    return np.stack([1 + 2 * np.sin(front), 0.5 * ripple], axis=-1)
+from lrnr_jax.data.metadata import UNIX_SECONDS
+from lrnr_jax.network.units import Affine
+from tests.inference.families import GAUGES, TIMES, exact, exact_model, rough_model
+from tests.meshes import quick
+from tests.reduction.samples import random_model
 
 
 @pytest.fixture(scope="module")
 def model():
-    eye, none = jnp.eye(2), jnp.zeros((2, 0))
-    factors = (Layer(eye, jnp.ones((1, 2)), eye), Layer(eye, eye, none), Layer(eye, eye, none))
-    head = np.zeros((4, 8), np.float32)
-    head[3] = 20, 0.1, 0, 0, 1, 80, 1, 1
-    head[:3, 2:4] = [[-20, 0.1], [6, 0], [0, 0.1]]
-    network = Network.build(factors, ["tanh", "sine"], [(head, "linear")])
-    return lrnr.Model(network, units(parameters=("a", "b")))
+    return exact_model()
 
 
 @pytest.fixture(scope="module")
@@ -71,6 +58,67 @@ def test_an_unobserved_parameter_is_named(fast):
 
 def test_a_truth_beyond_the_range_is_flagged(fast):
     assert lrnr.estimate(fast, TIMES, exact(3.1, 2.0)).at_edge == ("a",)
+
+
+def test_a_measured_allowance_replaces_only_the_default():
+    model = rough_model()
+    bare, usual, measured = (
+        lrnr.estimate(model, TIMES, exact(2, 2), gauges=GAUGES, **options).covariance.diagonal()
+        for options in ({"allowance": 0}, {"allowance": 0.0025}, {})
+    )
+    np.testing.assert_allclose(usual - bare, (2 * 0.0025) ** 2)
+    np.testing.assert_allclose(measured - bare, np.square(model.accuracy.own_error.allowance) * 4)
+
+
+def test_a_parameter_that_all_runs_share_is_known(model):
+    shared = Affine.spanning(["a", "b"], [1, 2], [3, 2])
+    model = replace(model, units=replace(model.units, parameters=shared))
+    found = lrnr.estimate(model, TIMES, exact(1.4, 2), gauges=GAUGES)
+    np.testing.assert_allclose(found.parameters, [1.4, 2], atol=1e-3)
+    assert (found.undetermined, found.at_edge, found.fixed) == ((), (), ("b",))
+    assert found.interval[1].tolist() == [2, 2]
+    assert "b = 2 (fixed" in str(found)
+
+
+def test_dates_and_masked_readings(model):
+    dated = replace(model, units=replace(model.units, metadata=lrnr.Metadata((), UNIX_SECONDS)))
+    dates = np.datetime64("1970-01-01") + (1e6 * TIMES).astype("timedelta64[us]")
+    gaps = np.random.default_rng(0).random((40, 2, 2)) < 0.6
+    readings = np.ma.masked_array(np.where(gaps, 1e20, exact(1.4, 2.6)), gaps)
+    found = lrnr.estimate(dated, dates, readings, gauges=GAUGES)
+    np.testing.assert_allclose(found.parameters, [1.4, 2.6], atol=1e-3)
+    with pytest.raises(ValueError, match="times has masked entries"):
+        lrnr.estimate(model, np.ma.masked_less(TIMES, 1), readings, gauges=GAUGES)
+
+
+@pytest.mark.slow
+def test_a_background_a_correction_a_floor_and_a_periodic_axis():
+    t, x = np.linspace(0, 1, 13), np.arange(0.5, 32) / 32
+
+    def sea(speed, times, x):
+        crest = np.cos(2 * np.pi * (x - speed * times[:, None]))
+        depth = 4000 + 300 * np.sin(10 * np.pi * x) + 0.1 * crest
+        return np.stack([depth, np.maximum(crest, 0) ** 2], axis=-1)
+
+    speeds = np.linspace(0.2, 0.6, 5)
+    runs = [lrnr.Snapshots.from_grid(t, [x], sea(speed, t, x)) for speed in speeds]
+    data = lrnr.Snapshots.from_runs(runs, speeds)
+    model = lrnr.fit(data, quick(periodic=("x",), steps=1000)).model
+    model = lrnr.correct(model, data, tol=1e-3)
+    assert model.is_corrected and model.terms.background is not None
+    assert model.units.nonnegative[1] and not model.accuracy.own_error.withheld
+
+    gauges = x[[3, 14]]
+    truth = sea(0.45, t, gauges)
+    for readings in (truth, truth * [1, np.nan]):
+        found = lrnr.estimate(model, t, readings, gauges=gauges + 1)
+        assert found.parameters[0] == pytest.approx(0.45, abs=0.005)
+        np.testing.assert_allclose(found.predicted[..., 0], truth[..., 0], atol=0.01, rtol=0)
+        assert found.predicted.min() >= 0
+    with pytest.warns(UserWarning, match="measured on its training runs"):
+        lower, upper = lrnr.reconstruct(model, gauges, t, truth).band(t, x)
+    assert ((lower <= sea(0.45, t, x)) & (sea(0.45, t, x) <= upper)).mean() > 0.85
+    assert (upper - lower)[..., 0].max() < 0.05
 
 
 def test_faulty_arguments_are_named(fast, model):
