@@ -3,12 +3,36 @@
 from collections.abc import Sequence
 
 from lrnr_jax import __version__
-from lrnr_jax.cli.commands import compress, estimate, fit, info, modes, predict, report, tune
+from lrnr_jax.cli.commands import (
+    compress,
+    estimate,
+    fit,
+    forecast,
+    info,
+    modes,
+    place,
+    predict,
+    reconstruct,
+    report,
+    tune,
+)
 from lrnr_jax.cli.shell import NOT_GOOD, Parser, add_json, execute
 from lrnr_jax.runtime.cluster import leave_cluster
 
 # Each has NAME, EXAMPLES, add_arguments(parser) and run(args) -> Reply; its docstring is its help.
-COMMANDS = (info, fit, tune, predict, report, compress, modes, estimate)
+COMMANDS = (
+    info,
+    fit,
+    tune,
+    predict,
+    report,
+    compress,
+    modes,
+    forecast,
+    estimate,
+    reconstruct,
+    place,
+)
 
 _EPILOG = """\
 examples:
