@@ -73,9 +73,10 @@ def test_a_mass_fraction_is_no_axis(table):
     assert (data.axes, data.fields) == (("x",), ("rho", "Y"))
 
 
-def test_points_that_move_keep_their_axes(table):
+@pytest.mark.parametrize("time", ["t", "T"])
+def test_points_that_move_keep_their_axes(table, time):
     x, y = RANDOM[:, :20], RANDOM[:, 20:40]
-    assert_wave(read(table(t=T[:, None], x=x, y=y, u=np.sin(x - T[:, None]) + 10 * y)))
+    assert_wave(read(table(**{time: T[:, None]}, x=x, y=y, u=np.sin(x - T[:, None]) + 10 * y)))
 
 
 @pytest.mark.parametrize("save", [save_npz, save_mat, save_hdf5])
@@ -95,6 +96,7 @@ def test_a_bed_is_no_axis_but_a_cloud_of_points_has_three(path, kind):
     assert data.axes == ("x", "y")
     assert read(path, **offers(notices)[0]).axes == ("x", "y", "z")
     assert read(on_nodes(kind, path, {"x": x, "y": y, "z": z}, RANDOM)).axes == ("x", "y", "z")
+    assert read(on_nodes(kind, path, {"x": x, "y": x, "z": x}, RANDOM)).axes == ("x", "y", "z")
 
 
 def test_what_the_file_states_comes_before_a_name(path):

@@ -254,6 +254,8 @@ def test_as_many_steps_as_cells(tmp_path):
 def test_numbered_fields_are_no_steps(tmp_path):
     fields = {f"q{i}": LINE for i in range(3)}
     assert read(save_npz(tmp_path / "data", t=T, x=X, **fields)).fields == ("q0", "q1", "q2")
+    assert_wave(read(save_npz(tmp_path / "data", t=T, x=X, u=LINE, x0=0, x1=4, t0=0, t1=1)))
+    assert_wave(noticed(save_npz(tmp_path / "data", t=T, x=X, u=LINE, c0=X, c1=X, c2=X))[0])
     with pytest.raises(ValueError, match="`order`"):
         read(save_npz(tmp_path / "data", x=X, q0=PLANE[0], q1=PLANE[1]))
 

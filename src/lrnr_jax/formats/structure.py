@@ -19,6 +19,12 @@ _PROBES = 500
 # On a surface that plane misses by a small share of the heights' spread. Among points that fill a
 # volume the median miss is about 0.9 of it, and seldom under a half even for twenty points.
 _SURFACE_MISS = 0.3
+# Neighbours that spread across by less than this share of their length lie along a curve.
+_CURVE_WIDTH = 0.05
+# Solvers with elements store a few places twice. Only this many times more is "most of them".
+_MOST = 1.5
+
+_UNSHARED = "a frame's cells would share their time, and these rows do not"
 
 
 class Keys(NamedTuple):
@@ -89,7 +95,7 @@ def height_objection(
         f"{roles.where}: {name} is a height over {listing(plane)}, so the cells are taken to be "
         f"in 2d. Set `axes`={','.join([*plane, name])!r} for a surface in 3d"
     )
-    return f"it is a smooth height over {listing(plane)}, with one value at each place"
+    return f"it is a height over {listing(plane)}, with one value at each place"
 
 
 def _labels(columns: Sequence[Column]) -> Int[np.ndarray, " rows"]:
@@ -111,19 +117,29 @@ def _not_a_time(name: str, columns: Mapping[str, Column], placed: list[str]) -> 
     places = [columns[axis] for axis in placed if axis != name]
     if not places or _count(places) == 1:
         return None
-    sizes = np.bincount(_labels([times]))
-    shared = np.median(sizes) > 1
+    frames = _labels([times])
+    sizes = np.bincount(frames)
     # Some place is seen at two of its values, which is never so for a field of one snapshot.
-    revisits = _count([*places, times]) > _count(places)
-    if is_doubtful(name) and not is_counter(name):
-        if not shared:
-            return "a frame's cells would share their time, and these rows do not"
-        return None if revisits else "it has one value at each place, as a field does"
-    # Rows in order of time are a track, or frames of points that move.
-    in_order = (np.diff(times) >= 0).all()
-    if in_order or (shared and (revisits or sizes.max() <= 2 * sizes.min())):
+    if np.median(sizes) > 1 and _count([*places, times]) > _count(places):
         return None
-    return "a frame's cells would share their time, and these rows do not"
+    # No place recurs. These may still be frames of points that move, or a track.
+    in_order = bool((np.diff(times) >= 0).all())
+    if not is_doubtful(name) or is_counter(name):
+        return None if in_order or sizes.min() > 1 else _UNSHARED
+    if sizes.min() == 1:
+        return _UNSHARED
+    regular = len(sizes) > 1 and (in_order or sizes.min() == sizes.max())
+    if regular and all(_frames_span(frames, place) for place in places):
+        return None
+    return "it has one value at each place, as a field does"
+
+
+def _frames_span(frames: Int[np.ndarray, " rows"], place: Column) -> bool:
+    """Whether each frame reaches across half the domain, as the contours of a field seldom do."""
+    order = np.argsort(frames, kind="stable")
+    starts = np.flatnonzero(np.diff(frames[order], prepend=-1))
+    extents = np.maximum.reduceat(place[order], starts) - np.minimum.reduceat(place[order], starts)
+    return bool(2 * extents.min() >= np.ptp(place))
 
 
 def _not_an_axis(
@@ -134,11 +150,11 @@ def _not_an_axis(
     column = columns[name]
     places = [columns[axis] for axis in earlier]
     cells = _count([*times, *places])
-    # Solvers with elements store a few places twice, with two values. An axis splits most places.
-    if _count([*times, *places, column]) >= 1.5 * cells:
+    # It is needed to tell the cells apart.
+    if _count([*times, *places, column]) >= _MOST * cells:
         return None
     distinct_places = _count(places)
-    if cells >= 1.5 * distinct_places and _count([*places, column]) >= 1.5 * distinct_places:
+    if cells >= _MOST * distinct_places and _count([*places, column]) >= _MOST * distinct_places:
         return f"it changes with time at a fixed {listing(earlier)}, and an axis does not"
     if is_doubtful(name) and not is_doubtful(earlier[0]):
         return f"{listing(earlier)} alone tells the cells apart"
@@ -157,13 +173,14 @@ def _no_time(roles: Roles, columns: Mapping[str, Column], placed: list[str]) -> 
     problem += ". If it is one step of a run, name the folder or a pattern of all the steps"
     free = [name for name in columns if name not in placed]
     possible = [name for name in free if 2 * _count([columns[name]]) <= len(columns[name])]
+    possible = list(dict.fromkeys([*possible, *(reason.name for reason in overruled)]))
     if not possible:
         return DataError(f"{problem}; otherwise add a column t")
     return undecided(problem, [Reading(f"the times in {n}", {"time": n}) for n in possible])
 
 
 def _is_surface(plane: Float[np.ndarray, "rows 2"], heights: Column) -> bool:
-    """Whether the heights are a smooth function of the place, and not a constant."""
+    """Whether the heights are a function of the place, and neither constant nor along a curve."""
     from scipy.spatial import KDTree
 
     points = np.unique(np.column_stack([plane, heights]), axis=0)
@@ -172,10 +189,16 @@ def _is_surface(plane: Float[np.ndarray, "rows 2"], heights: Column) -> bool:
     spread = points.std(axis=0)
     if not np.ptp(points, axis=0).all() or _count(list(points.T[:2])) < len(points):
         return False
+    # One height at every node of a grid is a surface, however rough.
+    if _count([points[:, 0]]) * _count([points[:, 1]]) == len(points):
+        return True
     points = (points - points.mean(axis=0)) / spread
     probes = points[:: max(1, len(points) // _PROBES)]
     nearest = KDTree(points[:, :2]).query(probes[:, :2], _NEIGHBOURS + 1)[1][:, 1:]
     offsets = points[nearest] - probes[:, None]
+    length, width = np.linalg.svd(offsets[..., :2], compute_uv=False).T
+    if np.median(width / length) < _CURVE_WIDTH:
+        return False
     design = np.concatenate([np.ones_like(offsets[..., :1]), offsets[..., :2]], axis=-1)
     misses = (np.linalg.pinv(design) @ offsets[..., 2:])[:, 0, 0]
     return bool(np.median(abs(misses)) < _SURFACE_MISS)

@@ -144,11 +144,19 @@ class _Steps:
 
     def are_evident(self) -> bool:
         """Whether each has a time or cells of its own, or is a vector with a time to match."""
-        own_keys = any(role_of(name) and not is_doubtful(name) for name in self._names.values())
-        first = self._longest[self._numbers[0]]
-        stamped = len({self._stamp(name) for name in self._longest.values()}) > 1
-        counted = self._time and self._shared[self._time].size == len(self._numbers)
-        return own_keys or stamped or bool(counted and is_vector(self._arrays[first].shape))
+        sizes = {
+            self._names[p]: self._arrays[min(f.values())].size for p, f in self._families.items()
+        }
+        keys = {name for name in sizes if role_of(name) and not is_doubtful(name)}
+        if not any(size > 1 for name, size in sizes.items() if name not in keys):
+            return False  # parameters, such as x0 and x1
+        if keys or len({self._stamp(name) for name in self._longest.values()}) > 1:
+            return True
+        count = len(self._numbers)
+        first = self._arrays[self._longest[self._numbers[0]]]
+        whole_run = any(count in a.shape and not is_vector(a.shape) for a in self._shared.values())
+        counted = self._time is not None and self._shared[self._time].size == count
+        return counted and is_vector(first.shape) and not whole_run
 
     def source(self, damaged: Damaged) -> Source:
         """The steps as one run."""
