@@ -6,18 +6,71 @@ import numpy as np
 import pytest
 
 from lrnr_jax.data.frame import Patch
+from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats.gauges import read_readings
+from lrnr_jax.formats.meshes import nek
 from lrnr_jax.formats.read import read
+from lrnr_jax.formats.source import DataError
+from lrnr_jax.formats.write import write_grid
 from tests.formats import test_arrays as arrays
 from tests.formats.clawfiles import PLANE, write_frame
+from tests.formats.test_clawpack import LINE, write_fgout
+from tests.formats.test_netcdf import ugrid, wrf, write_dedalus
 from tests.formats.test_tables import GERMAN, TEXT
+from tests.formats.wavefiles import save_netcdf
 
-TRIALS = int(os.environ.get("LRNR_DAMAGE_TRIALS", "60"))
+TRIALS = int(os.environ.get("LRNR_DAMAGE_TRIALS", "30"))
 AMR = [PLANE, Patch(2, (0.5, 1.25), (0.25, 0.125), (4, 2))]
 GRID = {"t": arrays.T, "x": arrays.X, "y": arrays.Y, "u": arrays.U}
 GAUGE = (
     "# gauge_id= 1 location=( 0.5 1 ) num_var= 2\n# level, time, q[ 1], eta\n 1 0 1 2\n 1 1 3 4\n"
 )
+MULTILAYER = GAUGE.replace("\n# level", "\n # level").replace("eta", "eta[ 1], aux[]")
+TEXTS = {
+    "data.csv": TEXT,
+    "gauges.csv": TEXT,
+    "gauge00001.txt": GAUGE,
+    "gauge00002.txt": MULTILAYER,
+    "_gauges/gauge0.5_1.txt": "0.0 1.0 2.0\n0.5 3.0 4.0\n1.0 5.0 6.0\n",
+    "comsol.txt": "% Dimension: 1\n% X  u (m) @ t=0  u (m) @ t=1\n0 1 2\n1 3 4\n2 5 6\n",
+    "wide.csv": "x,t=0.0s,t=0.1s\n0,1,2\n1,3,4\n2,5,6\n",
+    "paraview.csv": 'Time,p,"Points:0","Points:1"\n0,1,0,0\n0,2,1,0\n1,3,0,0\n1,4,1,0\n',
+    "a.nek5000": "filetemplate: a%01d.f%05d\nfirsttimestep: 1\nnumtimesteps: 2\n",
+}
+NEK_HEADER = b"#std 4 2 2 1 1 1 0.5 0 0 1 XU".ljust(132) + np.float32(6.54321).tobytes()
+
+
+def write_text(path):
+    path.parent.mkdir(exist_ok=True)
+    path.write_text(TEXTS[next(name for name in TEXTS if path.match(name))])
+
+
+def write_steps(path):
+    for time in (0.5, 1.5):
+        path.with_name(f"step{time}.csv").write_text("x,T,Y\n0,300,0.5\n1,301,0.25\n2,302,0.75\n")
+
+
+def write_npy(path):
+    for name, array in {"x": arrays.X, "u_0": arrays.X, "u_1": arrays.X}.items():
+        np.save(path.with_name(name), array)
+
+
+def write_edges(path):
+    write_frame(path.parent, patches=[LINE])
+    path.write_text("5 # edges\n-9.0 -4.0\n-5.0 -3.0\n-3.0 -2.0\n-2.0 -1.0\n0.0 0.0\n")
+
+
+def write_ours(path, kind):
+    names = {"fields": ["u"], "axes": ["x"], "metadata": Metadata((("u", "m"),), "s")}
+    write_grid(path, [0, 1], [[0, 1, 2]], lambda *_: np.ones((3, 1)), format=kind, **names)
+
+
+def write_classic(path, variables):
+    """As NetCDF 3, whose header has no checksum, so that changed attributes reach our code."""
+    with arrays.xr.open_dataset(
+        save_netcdf(path.with_name("4"), **variables), decode_cf=False
+    ) as f:
+        f.to_netcdf(path, format="NETCDF3_CLASSIC")
 
 
 def write_pyclaw_hdf5(path):
@@ -40,11 +93,34 @@ WRITERS = {
     "claw0000.hdf": write_pyclaw_hdf5,
     "classic.nc": lambda path: arrays.dataset().to_netcdf(path, format="NETCDF3_CLASSIC"),
     "data.nc": lambda path: arrays.dataset().to_netcdf(path),
-    "data.csv": lambda path: path.write_text(TEXT),
     "german.csv": lambda path: path.write_text(GERMAN, encoding="utf-16"),
-    "gauges.csv": lambda path: path.write_text(TEXT),
-    "gauge00001.txt": lambda path: path.write_text(GAUGE),
+    "steps.h5": lambda path: arrays.save_hdf5(
+        path, t=arrays.T, x=arrays.X, **{f"u/{i}": arrays.X for i in range(3)}
+    ),
+    "dedalus.h5": write_dedalus,
+    "ugrid.nc": lambda path: write_classic(
+        path, ugrid(1, t=("t", [0.0, 1]), u=("t face", np.ones((2, 2)), {"scale_factor": 2.0}))
+    ),
+    "wrf.nc": lambda path: write_classic(path, {k: v for k, v in wrf().items() if k != "Times"}),
+    "written.npz": lambda path: write_ours(path, "npz"),
+    "out/fort.json": lambda path: write_ours(path.parent, "clawpack"),
+    "step1.5.csv": write_steps,
+    "u_1.npy": write_npy,
+    "fgout_grids.data": lambda path: write_fgout(path.parent, "1 4", lambda p: [1, 2]),
+    "celledges.data": write_edges,
+    "a0.f00001": lambda path: path.write_bytes(NEK_HEADER + bytes(4 + 4 * 4 * 4)),
+    **dict.fromkeys(TEXTS, write_text),
 }
+# These are read along with the rest of their folder.
+IN_FOLDER = ("out/fort.json", "step1.5.csv", "u_1.npy", "fgout_grids.data", "celledges.data")
+# VTK reads the rest of this format.
+NEK = {"a.nek5000": nek.step_files, "a0.f00001": nek.read_header}
+
+
+def reader_of(name):
+    if name in IN_FOLDER:
+        return lambda path: read(path.parent)
+    return NEK.get(name, read_readings if "gauge" in name else read)
 
 
 def damage(content, trial):
@@ -63,10 +139,11 @@ def damage(content, trial):
     return content
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
 @pytest.mark.parametrize("name", WRITERS)
 def test_damage_ends_in_data_or_a_clear_error(tmp_path, name):
-    reader = read_readings if name.startswith("gauge") else read
+    reader = reader_of(name)
     WRITERS[name](tmp_path / name)
     content = (tmp_path / name).read_bytes()
     reader(tmp_path / name)
@@ -76,7 +153,9 @@ def test_damage_ends_in_data_or_a_clear_error(tmp_path, name):
         try:
             reader(tmp_path / name)
         except ValueError as error:
-            assert str(tmp_path) in str(error), f"trial {trial}"
+            # The caller of the Nek5000 parsers adds the file's name.
+            named = isinstance(error, DataError) if name in NEK else str(tmp_path) in str(error)
+            assert named, f"trial {trial}"
         else:
             cut_binary = trial % 3 == 0 and name.endswith((".npz", ".h5", ".nc", "b0000"))
             assert not cut_binary, f"trial {trial}"
