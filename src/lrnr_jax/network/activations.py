@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 # A minimax fit on [-9, 9] of y P(y²) / Q(y²), with a relative error of 2e-8.
-_TANH_ABOVE = (0.9999999794, 0.1338102171, 3.49558361e-3, 2.060901355e-5, 1.335457603e-8)
-_TANH_BELOW = (1.0, 0.4671433729, 2.587696463e-2, 3.285627677e-4, 7.776521276e-7)
+TANH_ABOVE = (0.9999999794, 0.1338102171, 3.49558361e-3, 2.060901355e-5, 1.335457603e-8)
+TANH_BELOW = (1.0, 0.4671433729, 2.587696463e-2, 3.285627677e-4, 7.776521276e-7)
 # A fit on [-π/2, π/2] of y P(y²), with an error of 8e-9.
 _SINE = (1.0, -0.1666666028, 8.333084376e-3, -1.981087012e-4, 2.608450445e-6)
 # The leading bits of π, whose multiples float32 holds exactly.
@@ -27,7 +27,7 @@ def tanh(y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.tanh(y)
     y = jax.lax.clamp(jnp.float32(-9), y, jnp.float32(9))
     square = y * y
-    return y * _horner(_TANH_ABOVE, square) / _horner(_TANH_BELOW, square)
+    return y * _horner(TANH_ABOVE, square) / _horner(TANH_BELOW, square)
 
 
 tanh.defjvps(lambda change, z, _: change * (1 - z * z))

@@ -11,11 +11,11 @@ from scipy.spatial import KDTree
 from lrnr_jax.network.stencil import HostOrDevice, Stencil, namespace
 
 # The tree leads near a point. From there, this many steps between neighbours find the nearest.
-_STEPS = 3
+STEPS = 3
 # Distances below this share of a stencil's radius count as nothing.
-_TOUCHING = 3e-4
+TOUCHING = 3e-4
 # Keeps the local plane's slope finite where the neighbours lie on a line.
-_RIDGE = 1e-4
+RIDGE = 1e-4
 # In a mesh, few nodes have their nearest neighbour under this share of their 2d-th one's distance.
 _MESH_LIKE = 0.35
 # A cell of a mesh reaches this share of the way to its 2d-th neighbour, which is its corner.
@@ -26,7 +26,7 @@ _RANDOM_REACH = 1.5
 _CLEARLY = 1.5
 
 
-class _Search(NamedTuple):
+class Search(NamedTuple):
     """A balanced tree in heap order, and each node's neighbourhood.
 
     Attributes:
@@ -62,7 +62,7 @@ class Cloud:
     def locate(self, x: Float[HostOrDevice, "N d"]) -> Stencil:
         """The weights of a plane through each point's neighbours, which is exact at the nodes."""
         xp = namespace(x)
-        search = _Search(*map(xp.asarray, self._search))
+        search = Search(*map(xp.asarray, self.search))
         stretch = xp.asarray(self.stretch, x.dtype)[None]
         points = xp.asarray(self.points, x.dtype) * stretch
         x = x * stretch
@@ -72,7 +72,7 @@ class Cloud:
             along = (search.directions[branch].astype(x.dtype) * x).sum(axis=1)
             branch = 2 * branch + 1 + (along > search.cuts[branch].astype(x.dtype)).astype(np.int32)
         nearest = search.leaves[branch - len(search.cuts)]
-        for _ in range(_STEPS):
+        for _ in range(STEPS):
             near = search.neighbours[nearest]
             best = ((points[near] - x[:, None]) ** 2).sum(axis=2).argmin(axis=1)
             nearest = xp.take_along_axis(near, best[:, None], axis=1)[:, 0]
@@ -90,7 +90,7 @@ class Cloud:
         return Stencil(near, weights, covered)
 
     @cached_property
-    def _search(self) -> _Search:
+    def search(self) -> Search:
         points = self.points.astype(float) * self.stretch
         count, d = points.shape
         ranks = np.arange(1, min(count, 8 * 2 ** min(d - 1, 2)) + 1)
@@ -98,7 +98,7 @@ class Cloud:
         first, close, far = (distances[:, min(rank, len(ranks) - 1)] for rank in (1, 2 * d, 4 * d))
         is_mesh = np.mean(first < _MESH_LIKE * close) < 0.1
         reach = _MESH_REACH * close if is_mesh else _RANDOM_REACH * far
-        return _Search(*_tree(points), neighbours.astype(np.int32), reach.astype(np.float32))
+        return Search(*_tree(points), neighbours.astype(np.int32), reach.astype(np.float32))
 
 
 def evenest_stretch(
@@ -158,7 +158,7 @@ def _nearness(offsets: Float[HostOrDevice, "N S d"]) -> Float[HostOrDevice, "N S
     # Slightly beyond it, so that candidates that are all equally far still have weight.
     radius = 1.01 * xp.sort(squares, axis=1)[:, squares.shape[1] // 2, None] + 1e-18
     relative = squares / radius
-    weights = xp.maximum(1 - relative, 0) ** 2 / (relative + _TOUCHING**2)
+    weights = xp.maximum(1 - relative, 0) ** 2 / (relative + TOUCHING**2)
     return weights / weights.sum(axis=1, keepdims=True)
 
 
@@ -178,7 +178,7 @@ def _planar(
     residual = direction = mean
     for _ in range(offsets.shape[2]):
         along = weights * (centred * direction[:, None]).sum(axis=2)
-        image = (along[..., None] * centred).sum(axis=1) + _RIDGE * direction
+        image = (along[..., None] * centred).sum(axis=1) + RIDGE * direction
         square = (residual**2).sum(axis=1, keepdims=True)
         step = square / ((direction * image).sum(axis=1, keepdims=True) + 1e-15)
         slope = slope + step * direction

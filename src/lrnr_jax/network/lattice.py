@@ -13,9 +13,9 @@ from lrnr_jax.network.stencil import HostOrDevice, Stencil, namespace
 
 # Within this share of a cell from its centre, a point takes the cell's own value. Otherwise
 # float32's rounding of the point, times the slope of a sea bed, would rival a wave.
-_SNAP = 1e-3
+SNAP = 1e-3
 # A few roundings of a scaled coordinate in float32.
-_ROUNDING = 5e-7
+ROUNDING = 5e-7
 
 
 class Place(NamedTuple):
@@ -60,7 +60,7 @@ class Lattice:
         """Its lower and upper corner; with `slack`, as far out as a point counts as inside."""
         corners = []
         for lower, _, upper in self.lines:
-            margin = slack * (_SNAP * (upper - lower) + _ROUNDING)
+            margin = slack * (SNAP * (upper - lower) + ROUNDING)
             corners.append([lower[0] - margin[0], upper[-1] + margin[-1]])
         return np.array(corners, float).T
 
@@ -68,7 +68,7 @@ class Lattice:
     def is_box(self) -> bool:
         """Whether its cells fill `box`."""
         gaps = (lower[1:] - upper[:-1] for lower, _, upper in self.lines)
-        return self.keys is None and all(gap.max(initial=0) <= _ROUNDING for gap in gaps)
+        return self.keys is None and all(gap.max(initial=0) <= ROUNDING for gap in gaps)
 
     def cells(self) -> tuple[Float[np.ndarray, "nodes d"], Float[np.ndarray, " nodes"]]:
         """The centre and volume of each cell that exists."""
@@ -132,7 +132,7 @@ def _place(line: Float[np.ndarray, "3 n"], x: Float[HostOrDevice, " N"], period:
     other = unwrapped % count
     turns = (unwrapped // count).astype(x.dtype)
     width = upper[own] - lower[own]
-    slack = _SNAP * width + _ROUNDING
+    slack = SNAP * width + ROUNDING
 
     gap = xp.where(ahead, lower[other] - upper[own], upper[other] - lower[own]) + turns * period
     touching = (abs(gap) <= slack) & ((turns == 0) | (period > 0))

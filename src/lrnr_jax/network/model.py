@@ -19,8 +19,8 @@ from lrnr_jax.network.factors import ranks
 from lrnr_jax.network.fitted import Fitted
 from lrnr_jax.network.labelled import checked_grid, labelled
 from lrnr_jax.network.meta import Network
+from lrnr_jax.network.query import Query
 from lrnr_jax.network.scaling import Ranges, stated_units
-from lrnr_jax.network.sites import Sites
 from lrnr_jax.network.stencil import HostOrDevice, Stencil
 from lrnr_jax.network.terms import MeshTerms, Tables
 from lrnr_jax.network.units import Affine, Parameters, Units
@@ -130,14 +130,14 @@ class Model(Fitted):
         """
         extra = self.terms.mode_count if self.terms else 0
         s, amplitudes = blocks.split_coefficients(self.network, coefficients, extra)
-        sites = self._sites(points)
-        sites.warn_outside()
+        query = self._query(points)
+        query.warn_outside()
         if self.terms is None or (amplitudes is None and self.terms.background is None):
-            values = blocks.evaluate(self.network, s, sites.x, self.units.values)
-            return sites.arranged(self.units.floored(values))
-        moving = blocks.evaluate(self.network, s, sites.x, self._shared(amplitudes is not None))
-        values = _finished(self.units, self.terms.tables(s), sites.stencil, amplitudes, moving)
-        return sites.arranged(values)
+            values = blocks.evaluate(self.network, s, query.x, self.units.values)
+            return query.arranged(self.units.floored(values))
+        moving = blocks.evaluate(self.network, s, query.x, self._shared(amplitudes is not None))
+        values = _finished(self.units, self.terms.tables(s), query.stencil, amplitudes, moving)
+        return query.arranged(values)
 
     def predict(
         self, times: ArrayLike, points: ArrayLike, *, parameters: Parameters = None
@@ -159,30 +159,30 @@ class Model(Fitted):
     ) -> Float[Array, "N C"]:
         """The fields at N pairs of a time and a point, as along a track."""
         inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
-        sites = self._sites(points)
-        sites.warn_outside()
-        if len(sites.shape) > 1 or len(inputs) != len(sites.x):
+        query = self._query(points)
+        query.warn_outside()
+        if len(query.shape) > 1 or len(inputs) != len(query.x):
             raise ValueError(
                 f"predict_at takes a point for each time, but got {len(inputs)} times and points "
-                f"of shape {(*sites.shape, len(self.axes))}; for all pairs use predict"
+                f"of shape {(*query.shape, len(self.axes))}; for all pairs use predict"
             )
-        y = blocks.evaluate_pairs(self.network, inputs, sites.x)
+        y = blocks.evaluate_pairs(self.network, inputs, query.x)
         values = self._shared(self.is_corrected).from_scaled(y)
         if self.terms is not None and self.terms.mode_count:
-            modes = self.terms.modes_at(sites.x)
+            modes = self.terms.modes_at(query.x)
             values += (self.terms.amplitudes(inputs).T[..., None] * modes).sum(axis=0)
         if self.terms is not None:
-            values += self.terms.background_at(sites.x).astype(values.dtype)
-        return sites.arranged(self.units.floored(values)[None])[0]
+            values += self.terms.background_at(query.x).astype(values.dtype)
+        return query.arranged(self.units.floored(values)[None])[0]
 
     def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
         """Whether each point lies where the data had a cell, in any frame: so not on land.
 
         A model without a mesh, such as one of moving points, covers the box around its data.
         """
-        sites = self._sites(points)
-        covered = sites.covered if sites.masked is None else sites.covered & ~sites.masked
-        return covered.reshape(sites.shape)
+        query = self._query(points)
+        covered = query.covered if query.masked is None else query.covered & ~query.masked
+        return covered.reshape(query.shape)
 
     def to_xarray(
         self, times: ArrayLike, coordinates: Sequence[ArrayLike], *, parameters: Parameters = None
@@ -200,9 +200,9 @@ class Model(Fitted):
         values[:, ~np.asarray(self.covers(points))] = np.nan
         return labelled(self.units, times, grid, values)
 
-    def _sites(self, points: ArrayLike) -> Sites:
+    def _query(self, points: ArrayLike) -> Query:
         mesh = self.terms.mesh if self.terms else None
-        return Sites(self.units, mesh, points, self.network.gains.dtype)
+        return Query(self.units, mesh, points, self.network.gains.dtype)
 
     def _shared(self, corrected: bool) -> Affine:
         """The map of the network's output, which a correction may have scaled down."""

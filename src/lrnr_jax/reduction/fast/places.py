@@ -12,7 +12,7 @@ from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.network.cloud import Cloud
 from lrnr_jax.network.mesh import Mesh
 from lrnr_jax.network.model import Model
-from lrnr_jax.network.sites import Sites as Query
+from lrnr_jax.network.query import Query
 from lrnr_jax.network.terms import MeshTerms
 from lrnr_jax.network.units import EDGE_SLACK, Affine, Units
 

@@ -152,8 +152,8 @@ def _network_sizes(program: Program) -> dict[str, object]:
 def _network_tables(program: Program) -> list[str]:
     folded, units = program.folded, program.units
     tables = [
-        _table("tanh_above", activations._TANH_ABOVE),
-        _table("tanh_below", activations._TANH_BELOW),
+        _table("tanh_above", activations.TANH_ABOVE),
+        _table("tanh_below", activations.TANH_BELOW),
         _table("input_centres", program.input_map.centre),
         _table("input_scales", program.input_map.unit),
         _table("centres", units.values.centre),
@@ -245,15 +245,15 @@ def _mesh_sizes(on_mesh: OnMesh) -> dict[str, object]:
         return sizes | {
             "STENCIL": 2 ** len(mesh.periods),
             "LEVELS": len(mesh.levels),
-            "SNAP": lattice._SNAP,
-            "ROUNDING": lattice._ROUNDING,
+            "SNAP": lattice.SNAP,
+            "ROUNDING": lattice.ROUNDING,
         }
     return sizes | {
-        "STENCIL": mesh.cloud._search.neighbours.shape[1],
-        "BRANCHES": len(mesh.cloud._search.cuts),
-        "STEPS": cloud._STEPS,
-        "TOUCHING": cloud._TOUCHING,
-        "RIDGE": cloud._RIDGE,
+        "STENCIL": mesh.cloud.search.neighbours.shape[1],
+        "BRANCHES": len(mesh.cloud.search.cuts),
+        "STEPS": cloud.STEPS,
+        "TOUCHING": cloud.TOUCHING,
+        "RIDGE": cloud.RIDGE,
     }
 
 
@@ -272,11 +272,11 @@ def _mesh_tables(on_mesh: OnMesh) -> list[str]:
         *tables,
         _table("stretch", stretch.astype(float)),
         _table("node_points", nodes.points * stretch, "float"),
-        _table("node_reach", nodes._search.reach, "float"),
-        _table("neighbours", nodes._search.neighbours, "int"),
-        _table("directions", nodes._search.directions),
-        _table("cuts", nodes._search.cuts),
-        _table("leaves", nodes._search.leaves, "int"),
+        _table("node_reach", nodes.search.reach, "float"),
+        _table("neighbours", nodes.search.neighbours, "int"),
+        _table("directions", nodes.search.directions),
+        _table("cuts", nodes.search.cuts),
+        _table("leaves", nodes.search.leaves, "int"),
     ]
 
 

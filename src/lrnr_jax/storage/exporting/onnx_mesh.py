@@ -92,7 +92,7 @@ def _along(line: Float[np.ndarray, "3 n"], x: Tensor, period: float) -> _Along:
     turns = (unwrapped >= count).astype(np.int64) - (unwrapped < 0).astype(np.int64)
     other = unwrapped - turns * count
     shift = turns.astype(float) * period
-    slack = (upper.take(own) - lower.take(own)) * lattice._SNAP + lattice._ROUNDING
+    slack = (upper.take(own) - lower.take(own)) * lattice.SNAP + lattice.ROUNDING
 
     gap = ahead.where(lower.take(other) - upper.take(own), upper.take(other) - lower.take(own))
     touching = abs(gap + shift) <= slack
@@ -106,7 +106,7 @@ def _along(line: Float[np.ndarray, "3 n"], x: Tensor, period: float) -> _Along:
 
 
 def _in_cloud(nodes: cloud.Cloud, x: Tensor) -> Located:
-    graph, search = x.graph, nodes._search
+    graph, search = x.graph, nodes.search
     stretch = nodes.stretch.astype(np.float32)
     points = x.like(nodes.points * stretch)
     x = (x * stretch).astype(np.float32).astype(float)
@@ -119,7 +119,7 @@ def _in_cloud(nodes: cloud.Cloud, x: Tensor) -> Located:
             beyond = (directions.take(branch) * x).sum(1) > cuts.take(branch)
             branch = branch * 2 + 1 + beyond.astype(np.int64)
     nearest = branch.like(search.leaves).take(branch - len(search.cuts))
-    for _ in range(cloud._STEPS):
+    for _ in range(cloud.STEPS):
         near = neighbours.take(nearest)
         offsets = points.take(near) - x.unsqueeze(1)
         best = graph.node("ArgMin", [_dot(offsets, offsets)], np.int64, axis=1, keepdims=0)
@@ -143,7 +143,7 @@ def _nearness(squares: Tensor, size: int) -> Tensor:
     median = squares.apply("TopK", count, axis=1, largest=0).take([size // 2], 1)
     relative = squares / (median * 1.01 + 1e-18)
     left = (1 - relative).apply("Max", 0)
-    weights = left * left / (relative + cloud._TOUCHING**2)
+    weights = left * left / (relative + cloud.TOUCHING**2)
     return weights / weights.sum(1, keep=True)
 
 
@@ -156,7 +156,7 @@ def _planar(weights: Tensor, offsets: Tensor, dimension: int) -> Tensor:
     slope = mean * 0
     for _ in range(dimension):
         along = weights * _dot(centred, direction)
-        image = (along * centred).sum(1, keep=True) + direction * cloud._RIDGE
+        image = (along * centred).sum(1, keep=True) + direction * cloud.RIDGE
         square = _dot(residual, residual)
         step = square / (_dot(direction, image) + 1e-15)
         slope = slope + step * direction

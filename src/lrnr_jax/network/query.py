@@ -13,7 +13,7 @@ from lrnr_jax.network.stencil import HostOrDevice, Stencil, namespace
 from lrnr_jax.network.units import EDGE_SLACK, Units, is_traced
 
 
-class Sites:
+class Query:
     """Points of any shape (..., d), as N scaled rows.
 
     Attributes:
