@@ -3,7 +3,7 @@ BIN := .venv/bin
 # Each demo gets a folder of its own, so that none overwrites another.
 RUN ?= runs/euler1d-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: demo test test-slow lint
+.PHONY: demo test test-slow lint docs
 
 demo: .venv/library
 	$(BIN)/python -m experiments.euler1d --out $(RUN) $(ARGS)
@@ -18,6 +18,9 @@ lint: .venv/dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: .venv/dev
+	$(BIN)/python -m mkdocs build --strict
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
