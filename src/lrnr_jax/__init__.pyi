@@ -2,8 +2,12 @@ from .common.notices import DataWarning as DataWarning
 from .constructions.equations import advection_model as advection_model
 from .constructions.equations import wave_model as wave_model
 from .constructions.plane_waves import PlaneWaves as PlaneWaves
+from .correction.correct import correct as correct
 from .data.metadata import Metadata as Metadata
 from .data.snapshots import Snapshots as Snapshots
+from .evaluation.assessment import Assessment as Assessment
+from .evaluation.assessment import assess as assess
+from .evaluation.scores import Scores as Scores
 from .formats.examples import example as example
 from .formats.gauges import Gauges as Gauges
 from .formats.gauges import Readings as Readings
@@ -14,6 +18,7 @@ from .formats.gauges import read_readings as read_readings
 from .formats.read import read as read
 from .formats.write import write_gauges as write_gauges
 from .formats.write import write_grid as write_grid
+from .formats.write import write_mesh as write_mesh
 from .formats.write import write_track as write_track
 from .inference.estimation import Estimate as Estimate
 from .inference.estimation import estimate as estimate
@@ -32,7 +37,10 @@ from .reduction.fast.evaluator import FastLRNR as FastLRNR
 from .reduction.modes import Hypermodes as Hypermodes
 from .reduction.modes import hypermodes as hypermodes
 from .reduction.truncation import truncate as truncate
+from .report.comparison import plot as plot
+from .run.reporting import write_report as write_report
 from .runtime.cluster import join_cluster as join_cluster
+from .storage.exporting.entry import export as export
 from .storage.models import load as load
 from .storage.models import save as save
 from .training.calibration import calibrate as calibrate
