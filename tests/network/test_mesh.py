@@ -104,3 +104,11 @@ def test_jit_and_grad_agree_with_the_host_and_with_a_plane(kind):
     slopes, values = jax.jit(jax.grad(total, has_aux=True))(jnp.asarray(x))
     np.testing.assert_allclose(values, mesh.locate(x).interpolate(table), atol=1e-4)
     np.testing.assert_allclose(slopes, np.tile([2, -3], (len(x), 1)), atol=0.1)
+
+
+def test_a_graded_mesh_has_no_holes_where_its_cells_change_size():
+    rng = np.random.default_rng(0)
+    fine, coarse = (grid_points([np.arange(0.5, n) / n] * 2) for n in (32, 8))
+    points = np.vstack([fine, coarse + np.array([1, 0])])
+    mesh, space = plain(points + 1e-4 * rng.normal(size=points.shape))
+    assert mesh.locate(space.to_scaled(rng.uniform(0.02, 0.98, (2000, 2)) * [2, 1])).covered.all()

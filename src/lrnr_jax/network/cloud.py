@@ -79,7 +79,8 @@ class Cloud:
 
         near = search.neighbours[nearest]
         offsets = points[near] - x[:, None]
-        covered = (offsets[:, 0] ** 2).sum(axis=1) <= search.reach[nearest].astype(x.dtype) ** 2
+        # Where fine cells meet coarse ones, the nearest node is not always the point's own cell.
+        covered = ((offsets**2).sum(axis=2) <= search.reach[near].astype(x.dtype) ** 2).any(axis=1)
         weights = _nearness(offsets)
         # Outside the domain a plane would grow without bound.
         weights = xp.where(covered[:, None], _planar(weights, offsets), weights)
