@@ -27,7 +27,7 @@ from lrnr_jax.network.nodes import NodeMap
 from lrnr_jax.network.terms import Correction, MeshTerms
 
 # Modes are dropped until what they leave out is this share of the error to expect anyway.
-_LEFT_OUT = 0.3
+_LEFT_OUT = 0.2
 # They are rounded to this share of that error.
 _ROUNDING = 0.25
 # In scaled units, float32 holds nothing smaller than this.

@@ -29,7 +29,7 @@ _SMOOTHNESS = (1.2, 2.5, 5.0)
 # At each of those, a bound on a spline's error between frames, as a share of the roughness.
 _SPLINE_ERROR = (1.1, 0.65, 0.45)
 # And the share of the data's local roughness that may be noise in the residual.
-_NOISE_SHARE = (1.0, 0.3, 0.1)
+_NOISE_SHARE = (1.0, 0.7, 0.1)
 # A spline's error is also taken to be at least this many times its distance from the next degree's.
 _NEXT_DEGREE = 1.5
 # A quintic spline pays if two more orders of differences shrink them to under this share.
