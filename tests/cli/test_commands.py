@@ -231,3 +231,17 @@ def test_metrics_that_cannot_be_read_are_named(tmp_path, capsys, text, message):
     (tmp_path / "metrics.json").write_text(text)
     assert lrnr_command("report", tmp_path) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.slow
+def test_the_last_frames_are_withheld_and_score_a_forecast(source, tmp_path, capsys):
+    assert main([*fit_arguments(source, tmp_path), "--withhold-last=2", "--no-correct"]) == 0
+    model = lrnr.load(tmp_path)
+    assert model.time_range[1] == pytest.approx(TIMES[-3]) and not model.is_corrected
+    scores = json.loads((tmp_path / "metrics.json").read_text())["forecast"]
+    u, volumes = exact(TIMES, X), wave().frame(0).volumes
+    kept = volumes @ abs(u[-2:] - u[-3]) / (volumes @ abs(u[-2:]))
+    np.testing.assert_allclose(scores["last_frame"], kept)
+    assert np.mean(scores["l1"]) < kept.mean()
+    assert "frames ahead" in capsys.readouterr().out
+    assert "frames ahead" in (tmp_path / "report.html").read_text(encoding="utf-8")

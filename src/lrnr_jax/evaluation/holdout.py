@@ -5,8 +5,8 @@ from jaxtyping import Int
 
 from lrnr_jax.data.snapshots import Snapshots
 
-# A forecast tests itself on its last frames, and needs some before those.
-_FEWEST_EARLIER = 4
+# A forecast needs four training frames, and `split` may withhold one of five.
+_FEWEST_EARLIER = 5
 
 
 def split(data: Snapshots, every: int) -> tuple[Snapshots, Snapshots | None]:

@@ -12,6 +12,7 @@ NETWORK = "LRNR"
 CORRECTED = "LRNR, corrected"
 STILL = "constant in time"
 CONSTANT = "constant"
+FORECAST_TITLE = "L1 error on the last frames, %, as a mean over the fields"
 
 # A table that would be wider than this is turned, to give each field a row.
 _LINE = 100
@@ -36,6 +37,21 @@ def verdict_lines(metrics: Json) -> list[str]:
     if verdict := metrics.get("verdict"):
         return [printable(verdict["sentence"]), printable(verdict["advice"])]
     return [printable(note) for note in metrics.get("notes", ())]
+
+
+def forecast_rows(scores: Json) -> list[Row]:
+    """Headings, and a row for each lead of a forecast, with the mean over the fields."""
+    columns = [scores[key] for key in ("l1", "stated", "last_frame")]
+    rows = [
+        [str(lead), *(percent(sum(fields) / len(fields)) for fields in errors)]
+        for lead, errors in enumerate(zip(*columns, strict=True), start=1)
+    ]
+    return [["frames ahead", "forecast", "as it stated", "the last frame"], *rows]
+
+
+def forecast_table(scores: Json) -> list[str]:
+    """`forecast_rows` for a terminal."""
+    return [FORECAST_TITLE, *(f"  {line}" for line in _aligned(forecast_rows(scores)))]
 
 
 def scored_frames(metrics: Json) -> str:

@@ -15,7 +15,7 @@ from lrnr_jax.evaluation.scoreboard import scored_frames, size_facts
 from lrnr_jax.network.model import Model
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.captions import Caption, caption_of, place_of
-from lrnr_jax.report.tables import each, error_tables, tag
+from lrnr_jax.report.tables import each, error_tables, forecast_section, tag
 from lrnr_jax.report.viewer import viewer_state
 
 # Each takes 5.3 bytes of the page. The paper's largest network has about half as many.
@@ -45,7 +45,7 @@ def write_page(
         facts=_definitions(_facts(metrics)),
         scored_on=escape(scored_frames(metrics)),
         errors=error_tables(metrics),
-        forecast="",
+        forecast=forecast_section(metrics),
         viewer=_viewer(model, modes, data),
         figures=_figures(folder, metrics, len(model.axes)),
         reduction="<h2>Reductions</h2>" * bool(reduction) + each("p", map(escape, reduction)),

@@ -4,7 +4,14 @@ from collections.abc import Iterable, Sequence
 from html import escape
 
 from lrnr_jax.common.types import Json
-from lrnr_jax.evaluation.scoreboard import CORRECTED, NETWORK, percent, whole_model
+from lrnr_jax.evaluation.scoreboard import (
+    CORRECTED,
+    FORECAST_TITLE,
+    NETWORK,
+    forecast_rows,
+    percent,
+    whole_model,
+)
 from lrnr_jax.report.labels import with_unit
 
 # The tables of further fields are folded away.
@@ -33,6 +40,15 @@ def error_tables(metrics: Json) -> str:
     if "varying" in metrics["errors"][NETWORK]:
         markup += f'<p class="aside">{escape(_LEGEND)}</p>'
     return markup
+
+
+def forecast_section(metrics: Json) -> str:
+    """The errors of a forecast by lead, if the run withheld its last frames."""
+    if not metrics.get("forecast"):
+        return ""
+    headings, *rows = forecast_rows(metrics["forecast"])
+    cells = (f"<tr>{tag('th', lead)}{each('td', errors)}</tr>" for lead, *errors in rows)
+    return f"<h2>Forecast</h2>{_grid([_table(FORECAST_TITLE, headings, cells)])}"
 
 
 def tag(name: str, text: object) -> str:

@@ -3,6 +3,7 @@
 import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import jax
@@ -10,8 +11,13 @@ import numpy as np
 
 from lrnr_jax.common.arguments import check_fraction
 from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.verdict import Commands
+from lrnr_jax.inference.forecasting import REFIT, forecast
+from lrnr_jax.network.model import Model
 from lrnr_jax.run.folder import SETTINGS, claimed, has_checkpoint
 from lrnr_jax.run.origin import Origin, Parts
 from lrnr_jax.run.reporting import Extra, report_fit
@@ -77,9 +83,11 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         result = _fit(job, parts, config)
         _record(job, result.config)
         model = result.model
-        if parts.withheld:
-            model = calibrated(model, parts.withheld)
+        model = calibrated(model, parts.withheld, training=parts.train)
         save(model, job.folder / "model", overwrite=True)
+        extras = dict(job.extras)
+        if parts.last:
+            extras["forecast"] = partial(_forecast, parts.train, parts.last, result.steps)
         return report_fit(
             replace(result, model=model),
             parts,
@@ -87,7 +95,7 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
             job.title,
             commands=_commands(job, result) if job.command else None,
             full=job.full,
-            extras=job.extras,
+            extras=extras,
         )
 
 
@@ -99,6 +107,17 @@ def _fit(job: Job, parts: Parts, config: Config) -> FitResult:
         resume=job.resume,
         checkpoint_seconds=job.checkpoint_seconds,
     )
+
+
+def _forecast(train: Snapshots, last: Snapshots, steps: int, model: Model, _: Path) -> Json:
+    """Score a forecast, whose own second fit is to take no more steps than the run did."""
+    refit = replace(REFIT, steps=min(steps, REFIT.steps or steps))
+    try:
+        ahead = forecast(model, train, refit=refit)
+    except ValueError as error:  # The rest of the report is still worth having.
+        warn(f"no forecast could be scored: {error}")
+        return {}
+    return score_forecast(ahead, train, last)
 
 
 def _record(job: Job, config: Config) -> None:
