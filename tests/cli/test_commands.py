@@ -22,10 +22,14 @@ pytestmark = pytest.mark.filterwarnings("default::UserWarning", "default::Runtim
 
 def test_fit_leaves_a_model_metrics_figures_and_settings(run):
     metrics = json.loads((run / "metrics.json").read_text())
-    measured = lrnr.errors(lrnr.load(run / "model"), wave()[1::2]).l1
+    model = lrnr.load(run / "model")
+    measured = lrnr.errors(model, wave()[1::2]).l1
     np.testing.assert_allclose(metrics["errors"][whole_model(metrics["errors"])]["l1"], measured)
     np.testing.assert_allclose(lrnr.load(run).accuracy.l1, measured)
-    assert {"LRNR", "cubic in time", "constant"} < metrics["errors"].keys()
+    assert metrics["bytes"]["correction"] == model.nbytes - model.uncorrected.nbytes > 0
+    alone = lrnr.errors(model.uncorrected, wave()[1::2]).l1
+    np.testing.assert_allclose(metrics["errors"]["LRNR"]["l1"], alone)
+    assert {"LRNR, corrected", "cubic in time", "constant"} < metrics["errors"].keys()
     assert (measured < metrics["errors"]["linear in time"]["l1"]).all()
     assert (metrics["fields"], metrics["frames"]) == (NAMES, {"trained": 11, "withheld": 10})
     assert {"prediction.png", "error_map.png", "history.png"} < set(metrics["figures"])

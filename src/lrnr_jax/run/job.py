@@ -13,6 +13,7 @@ from lrnr_jax.common.arguments import check_fraction
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
+from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.verdict import Commands
@@ -83,6 +84,8 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         result = _fit(job, parts, config)
         _record(job, result.config)
         model = result.model
+        if job.correct and result.status != "diverged":
+            model = correct(model, parts.train, tol=job.correct_tol)
         model = calibrated(model, parts.withheld, training=parts.train)
         save(model, job.folder / "model", overwrite=True)
         extras = dict(job.extras)
