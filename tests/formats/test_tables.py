@@ -260,6 +260,22 @@ def test_a_missed_axis_is_not_averaged_away(table, hole):
     assert read(path, axes=["x", "r"]).fields == ("u",)
 
 
+def test_longitudes_across_the_date_line(table):
+    with pytest.warns(DataWarning, match="from 178 to 182"):
+        data = read(table(csv_of("t,lon,u", [(0, x, x) for x in (178, 179, 180, -179, -178)])))
+    points, values, volumes = data.frame(0)
+    assert points.ravel().tolist() == [178, 179, 180, 181, 182]
+    assert (values.ravel().tolist(), volumes.tolist()) == ([178, 179, 180, -179, -178], [1] * 5)
+
+
+@pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
+def test_real_paraview_series():
+    data = read(sample("paraview_csv_series"))
+    points, values, _ = data.frame(3)
+    assert (data.times.tolist(), points.shape) == ([0.2, 0.21, 0.22, 0.23], (7219, 2))
+    assert values[:, data.fields.index("p")].mean() == pytest.approx(1.588018, abs=1e-6)
+
+
 def test_real_comsol_export():
     data = read(sample("comsol_burgers_text") / "burgers1d.dat")
     assert (len(data), data.times[-1], data.fields) == (11, 1, ("u",))

@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.formats.names import axis_name, is_doubtful, role_of
+from lrnr_jax.common.notices import notice
+from lrnr_jax.formats.arrays.grid import across_seam
+from lrnr_jax.formats.names import axis_name, is_doubtful, is_longitude, role_of
 from lrnr_jax.formats.roles import Roles, Stated
 from lrnr_jax.formats.source import DataError, Options, Source
 from lrnr_jax.formats.structure import key_columns
@@ -45,6 +47,9 @@ def open_table(path: Path, options: Options) -> Source:
     if paraview.MASK_COLUMN in table.names and paraview.MASK_COLUMN not in names:
         roles.record(paraview.MASK_COLUMN, "mask", "ParaView sets it to 0 outside the mesh")
         values[table.numbers(paraview.MASK_COLUMN) == 0] = np.nan
+    for i, name in enumerate(axes):
+        if is_longitude(name, table.units.get(name, "")):
+            points[:, i] = _in_one_piece(points[:, i], name, path)
     titles = {name: axis_name(name) for name in axes}
     if options.axes is None and (own := paraview.stated_axes(axes)):
         flat = paraview.flat_axes(points, np.column_stack([times, values]))
@@ -90,6 +95,20 @@ def _as_numbers(table: Table, names: list[str], keys: set[str | None]) -> dict[s
             if name in keys or (role_of(name) and not is_doubtful(name)):
                 raise
     return columns
+
+
+def _in_one_piece(
+    longitudes: Float[np.ndarray, " rows"], name: str, where: object
+) -> Float[np.ndarray, " rows"]:
+    # Rows come in any order, so a jump from one to the next shows nothing.
+    distinct, index = np.unique(longitudes, return_inverse=True)
+    joined = across_seam(distinct)
+    if not np.array_equal(joined, distinct):
+        notice(
+            f"{where}: {name} crosses the seam of its range, and is read as running from "
+            f"{joined.min():g} to {joined.max():g}"
+        )
+    return joined[index]
 
 
 def _without_extras(table: Table, roles: Roles) -> list[str]:
