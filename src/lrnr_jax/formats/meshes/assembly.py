@@ -77,7 +77,7 @@ def holding(
     kept = [block for block in blocks if not lacks(block)]
     if not kept or (len(kept) < len(blocks) and not partial):
         missing = next(filter(None, map(lacks, blocks)))
-        raise DataError(f"lacks {listing(missing)}, which other frames have; choose `fields`")
+        raise DataError(f"lacks {listing(missing)}, which other frames have; choose other `fields`")
     return kept
 
 

@@ -26,13 +26,17 @@ from lrnr_jax.formats.source import DataError
 _SERVER = "lrnr_jax.formats.meshes.server"
 # VTK's readers seldom fail outright: they print a complaint and go on with what they have.
 _COMPLAINT = re.compile(
-    r"ERR\||\berror\b|Timeout \(|could ?n.t|cannot|can't|unable|unexpected|premature|mismatch",
+    r"ERR\||\berror\b|could ?n.t|cannot|can't|unable|unexpected|premature|mismatch",
     re.IGNORECASE,
 )
 # Colour, VTK's time stamp and source line, and the address of the object that complains.
-_CLUTTER = re.compile(r"\x1b\[[\d;]*m|^.*?(ERR|WARN)\| |\bvtk\w+ \((0x)?[\da-fA-F]+\): ")
+_CLUTTER = re.compile(r"^.*?(ERR|WARN)\| |\x1b\[[\d;]*m|\bvtk\w+ \((0x)?[\da-fA-F]+\): ")
 _LOG_BYTES = 2**16
 _CAUSE_LENGTH = 200
+
+
+class CrashError(DataError):
+    """The server ended over a file. Another try costs a new one, and perhaps the same wait."""
 
 
 class Message(NamedTuple):
@@ -69,7 +73,7 @@ def receive(stream: IO[bytes]) -> Message:
 
 
 def ask(request: Json, where: object, kind: str) -> Message:
-    """The server's answer. Any thread may call it.
+    """The server's answer, with VTK's mere "warnings" among its facts. Any thread may call it.
 
     Args:
         request: The name of a method of `server.Server` under "do", and its arguments.
@@ -82,19 +86,22 @@ def ask(request: Json, where: object, kind: str) -> Message:
     if answer is not None and "refusal" in answer.facts and not complaints:
         raise DataError(f"{where} {answer.facts['refusal']}")
     if answer is not None and "fault" not in answer.facts and not complaints:
+        answer.facts["warnings"] = [_plain(line) for line in printed if "WARN|" in line]
         return answer
     with _CHANNEL.lock:
         _CHANNEL.forget()
-    if any("Timeout (" in line for line in complaints):
-        cause = "VTK's reader did not finish"
-    elif complaints:
-        cause = " ".join(_CLUTTER.sub("", complaints[0]).split())
+    if complaints:
+        cause = _plain(complaints[0])
     else:
-        cause = "VTK's reader crashed" if answer is None else answer.facts["fault"]
-    raise DataError(
+        cause = "VTK's reader crashed or hung" if answer is None else answer.facts["fault"]
+    raise (DataError if answer is not None else CrashError)(
         f"{where}: cannot be read as {kind} ({cause[:_CAUSE_LENGTH]}); if ParaView opens it, save "
         "it from there as a .pvd series, and otherwise copy or write it again"
     )
+
+
+def _plain(line: str) -> str:
+    return " ".join(_CLUTTER.sub("", line).split())
 
 
 def release() -> None:

@@ -2,8 +2,11 @@
 
 import glob
 import re
+import shutil
+import tempfile
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
@@ -13,6 +16,23 @@ from lrnr_jax.formats.source import DataError
 
 _SAMPLE_BYTES = 4096
 _CHUNK_BYTES = 2**24
+
+
+@contextmanager
+def with_final_newline(path: Path) -> Iterator[Path]:
+    """A legacy .vtk file, or a copy. VTK misses that numbers lack if the text ends inside one."""
+    with path.open("rb") as file:
+        is_text = b"\nASCII" in file.read(_SAMPLE_BYTES).upper()
+        file.seek(max(path.stat().st_size - 1, 0))
+        ends_in_number = is_text and not file.read(1).isspace()
+    if not ends_in_number:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(shutil.copyfile(path, Path(folder, path.name)))
+        with copy.open("ab") as end:
+            end.write(b"\n")
+        yield copy
 
 
 def check_exodus(path: Path) -> None:

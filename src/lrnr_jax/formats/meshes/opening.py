@@ -82,9 +82,18 @@ def _vtk(path: Path) -> Steps:
         reader = _BARE_READERS[suffix]()
         reader.SetFileName(str(path))
         return _pipeline(reader)
-    steps = _pipeline(pyvista.get_reader(path, force_ext=suffix).reader)
-    # The reader of legacy files lists the time 0 whatever they hold.
-    return steps._replace(times=[]) if suffix == ".vtk" else steps
+    if suffix == ".vtk":
+        return _legacy(path)
+    return _pipeline(pyvista.get_reader(path, force_ext=suffix).reader)
+
+
+def _legacy(path: Path) -> Steps:
+    def read(step: int) -> pyvista.DataObject:
+        with completeness.with_final_newline(path) as file:
+            return _pipeline(pyvista.VTKDataSetReader(file).reader).read(step)
+
+    # VTK's reader lists the time 0, whatever the file holds.
+    return Steps([], read)
 
 
 def _series(path: Path) -> Steps:
@@ -126,7 +135,25 @@ def _xdmf(path: Path) -> Steps:
         reader.SetInputString(text.replace(_MISSPELT_XINCLUDE, _XINCLUDE))
     else:
         reader.SetFileName(str(path))
-    return _pipeline(reader)
+    steps = _pipeline(reader)
+    if "2dcorectmesh" not in text.lower():
+        return steps
+    return steps._replace(read=lambda step: _laid_flat(steps.read(step)))
+
+
+def _laid_flat(data: pyvista.DataObject) -> pyvista.DataObject:
+    """VTK stands XDMF's even 2d grids up in y and z. This lays them back in x and y."""
+    if isinstance(data, pyvista.MultiBlock):
+        return pyvista.MultiBlock([_laid_flat(block) for block in data])
+    if not isinstance(data, pyvista.ImageData) or data.dimensions[0] > 1:
+        return data
+    grid = pyvista.ImageData(
+        dimensions=(*data.dimensions[1:], 1),
+        spacing=(*data.spacing[1:], 1),
+        origin=(*data.bounds[2::2], 0),
+    )
+    grid.copy_attributes(data)
+    return grid
 
 
 def _openfoam(path: Path) -> Steps:

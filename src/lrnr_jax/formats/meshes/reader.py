@@ -14,7 +14,7 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.meshes.channel import Message, ask, release
+from lrnr_jax.formats.meshes.channel import CrashError, Message, ask, release
 from lrnr_jax.formats.meshes.choice import DIRECTIONS, NEGLIGIBLE, Array, Choice, Sample, choose
 from lrnr_jax.formats.names import is_doubtful, role_of
 from lrnr_jax.formats.roles import Roles
@@ -109,19 +109,22 @@ def sample_frames(frames: Sequence[MeshFrame]) -> tuple[list[Sample], Json]:
 
     def first_sound(candidates: Iterable[MeshFrame]) -> list[Json]:
         for frame in candidates:
+            # Two crashes show a fault in what the frames share, such as their mesh.
+            if sum(isinstance(error, CrashError) for error in errors) > 1:
+                break
             try:
                 return [frame.ask("contents").facts]
             except DataError as error:
                 errors.append(error)
         return []
 
-    # The first frame is asked for last, since the server keeps it and it is needed next.
-    last = first_sound(frames[:0:-1][:_TRIES])
-    middle = first_sound(frames[len(frames) // 2 : -1][:_TRIES])
-    errors.clear()
-    contents = first_sound(frames[:_TRIES]) + middle + last
+    contents = first_sound(frames[:_TRIES])
+    contents += first_sound(frames[len(frames) // 2 : -1][:_TRIES])
+    contents += first_sound(frames[:0:-1][:_TRIES])
     if not contents:
         raise errors[0]
+    if said := list(dict.fromkeys(line for own in contents for line in own["warnings"])):
+        notice(f"{frames[0].file}: VTK warns: {listing(said, 3)}")
     samples = [
         Sample([Array(**a) for a in own["arrays"]], own["flat_for_cells"], own["flat_for_nodes"])
         for own in contents

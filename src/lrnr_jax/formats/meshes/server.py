@@ -2,6 +2,7 @@
 
 import faulthandler
 import os
+import signal
 import sys
 import warnings
 from collections.abc import Sequence
@@ -20,7 +21,7 @@ from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.writers.vtk_output import as_xml
 
 # A reader that takes longer than this, and a second more for each megabyte nearby, is spinning.
-_PATIENCE_SECONDS = 30
+_PATIENCE_SECONDS = 8
 _SLOWEST_BYTES_A_SECOND = 10**6
 _MOST_FILES_WEIGHED = 10_000
 
@@ -112,10 +113,19 @@ class Server:
 
 
 def _allow_time_for(paths: Sequence[Path]) -> None:
-    """End this process if the request takes too long. It works while VTK holds the interpreter."""
     folders = {path if path.is_dir() else path.parent for path in paths}
-    seconds = _PATIENCE_SECONDS + sum(map(_bytes_in, folders)) / _SLOWEST_BYTES_A_SECOND
-    faulthandler.dump_traceback_later(seconds, exit=True)
+    _end_after(_PATIENCE_SECONDS + sum(map(_bytes_in, folders)) / _SLOWEST_BYTES_A_SECOND)
+
+
+def _end_after(seconds: float) -> None:
+    """End this process after so long, or with 0 never. It works while VTK holds the interpreter."""
+    if sys.platform != "win32":
+        # This counts time on the processor, so a slow disk or a busy machine does not set it off.
+        signal.setitimer(signal.ITIMER_PROF, seconds)
+    elif seconds:
+        faulthandler.dump_traceback_later(seconds, exit=True)
+    else:
+        faulthandler.cancel_dump_traceback_later()
 
 
 @lru_cache(maxsize=16)
@@ -162,7 +172,7 @@ def serve() -> None:
             answer = Message({"refusal": str(error)}, {})
         except Exception as error:
             answer = Message({"fault": " ".join(str(error).split()) or type(error).__name__}, {})
-        faulthandler.cancel_dump_traceback_later()
+        _end_after(0)
         send(answers, answer)
 
 
