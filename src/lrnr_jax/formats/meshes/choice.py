@@ -22,6 +22,8 @@ _COMPONENTS = {
     6: ["xx", "yy", "zz", "xy", "yz", "xz"],
     9: [row + column for row in DIRECTIONS for column in DIRECTIONS],
 }
+# What VTK and ParaView add to a mesh for their own use.
+_FOR_DRAWING = re.compile(r"vtk[A-Z]\w*|Normals|TCoords|Texture ?Coordinates")
 # VTK's OpenFOAM reader puts a field's dimensions after its name.
 _WITH_UNIT = re.compile(r"(?P<name>.+) \[(?P<unit>[^]]*)\]")
 
@@ -170,7 +172,7 @@ def _usable(candidates: list[_Candidate], roles: Roles) -> list[_Candidate]:
     # Codes with fields on nodes store each cell's material or process as a float.
     has_nodal = any(not own.array.on_cells and not own.array.integer for own in candidates)
     objections: dict[str, Callable[[_Candidate], bool]] = {
-        "VTK added it": lambda own: bool(re.match("vtk[A-Z]", own.title)),
+        "VTK added it": lambda own: bool(_FOR_DRAWING.fullmatch(own.title)),
         "its whole numbers look like labels; name it in `fields` to keep it": lambda own: (
             own.array.integer
             or (has_nodal and own.array.on_cells and own.array.whole and own.steady)

@@ -1,7 +1,7 @@
 """Where a mesh's values stand, and the volume that each stands for."""
 
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -11,16 +11,19 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from lrnr_jax.data.frame import grid_points
 from lrnr_jax.formats.meshes.assembly import cell_dimensions, connectivity
 from lrnr_jax.formats.source import DataError
 
 # Two elements compute a shared node separately, and so differ in its last few bits.
-_ROUNDINGS = 4
+_SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 # In float64 the solver's own arithmetic, not the storage, sets that difference.
-_FINEST_SHARE = 1e-12
+_DOUBLE_ROUNDING = 1e-12
+# Whatever the precision, nodes this share of the shortest edge apart are two nodes.
+_SHARE_OF_EDGE = 0.25
 # The centres of a single layer of cells are level to this share of its thickness.
 _LEVEL = 1e-3
-# Values on the two faces of such a layer agree to this share of their size, if the run is 2d.
+# Values on the two faces of such a layer agree to this share of their range, if the run is 2d.
 _SAME_VALUE = 1e-5
 
 
@@ -64,40 +67,34 @@ class Places(NamedTuple):
 
 def flatness(mesh: pyvista.DataSet) -> Flatness:
     """A direction is flat if the mesh has no extent in it, or is one cell thick."""
-    thickness = _thickness(mesh)
-    centres = _centres(mesh)
-    for_cells = np.ptp(centres, axis=0) <= _resolution(mesh) + _LEVEL * thickness
-    if for_cells.all():  # A single cell has the directions of its extent.
-        for_cells = thickness == 0
-    for_nodes = thickness == 0
-    for direction in np.flatnonzero(for_cells & ~for_nodes).tolist():
-        for_nodes[direction] = _is_prism(mesh, direction) and _faces_agree(mesh, direction)
-    if for_nodes.all():  # A single point.
+    shape = _Shape(mesh)
+    for_nodes = shape.thickness == 0
+    if for_nodes.all():  # A single point keeps one axis.
         return Flatness([1, 2], [1, 2])
+    # A single cell keeps the directions in which it extends.
+    for_cells = for_nodes.copy() if shape.level.all() else shape.level
+    for direction in np.flatnonzero(for_cells & ~for_nodes).tolist():
+        for_nodes[direction] = shape.is_slab(direction) and _faces_agree(shape, direction)
     return Flatness(np.flatnonzero(for_cells).tolist(), np.flatnonzero(for_nodes).tolist())
 
 
 def places(mesh: pyvista.DataSet, *, on_cells: bool, flat: Sequence[int]) -> Places:
     """The centres of the cells, or the distinct nodes with a share of the cells around each."""
-    if not np.isfinite(mesh.bounds).all() or not np.isfinite(_lines_or_nodes(mesh)).all():
-        raise ValueError("a node's coordinate is NaN or infinite")
-    thickness = _thickness(mesh)
-    level = np.ptp(_centres(mesh), axis=0) <= _resolution(mesh) + _LEVEL * thickness
-    if not level[list(flat)].all():
+    shape = _Shape(mesh)
+    if not shape.level[list(flat)].all():
         raise DataError("is not flat where the other frames are; is it from another run?")
-    volumes = _cell_sizes(mesh) if on_cells else _node_sizes(mesh)
-    for direction in flat:
-        # A slab's cells become areas. A wedge's keep their volumes, which grow with the radius.
-        if thickness[direction] and _is_prism(mesh, direction):
-            volumes = volumes / thickness[direction]
+    volumes = shape.cell_sizes() if on_cells else shape.node_sizes()
+    layers = [direction for direction in flat if shape.thickness[direction]]
+    # A slab's cells become areas. A wedge's keep their volumes, which grow with the radius.
+    for direction in filter(shape.is_slab, layers):
+        volumes = volumes / shape.thickness[direction]
     rows = np.flatnonzero(volumes > 0)
     if not rows.size:
         raise ValueError("no cell has a volume")
-    points = (_centres(mesh) if on_cells else np.asarray(mesh.points, float))[rows]
-    distinct = on_cells or (_is_grid(mesh) and not thickness[list(flat)].any())
+    points = (shape.centres if on_cells else shape.nodes)[rows]
     first = groups = np.arange(len(rows))
-    if not distinct:
-        first, groups = _coincident(np.delete(points / _resolution(mesh), flat, axis=1))
+    if not on_cells and (layers or not shape.lines):
+        first, groups = _coincident(np.delete(points / shape.resolution, flat, axis=1))
     merged_volumes = np.bincount(groups, volumes[rows])
     return Places(points[first], merged_volumes, rows, groups, len(volumes) - len(rows))
 
@@ -115,16 +112,99 @@ def columns(mesh: pyvista.DataSet, name: str, *, on_cells: bool) -> Float[np.nda
     return np.asarray(values, float).reshape(len(values), -1)
 
 
-def _is_grid(mesh: pyvista.DataSet) -> bool:
-    return isinstance(mesh, pyvista.RectilinearGrid)
+class _Shape:
+    """The geometry of an unstructured mesh, or of a tensor grid, which then has `lines`."""
 
+    def __init__(self, mesh: pyvista.DataSet) -> None:
+        self.mesh = mesh
+        self.dimension = int(cell_dimensions(mesh).max())
+        is_grid = isinstance(mesh, pyvista.RectilinearGrid)
+        self.lines = [np.asarray(c, float) for c in (mesh.x, mesh.y, mesh.z)] if is_grid else []
+        self._coordinates = np.concatenate(self.lines) if is_grid else self.nodes
+        if not np.isfinite(self._coordinates).all():
+            raise ValueError("a node's coordinate is NaN or infinite")
+        self._bounds = np.reshape(mesh.bounds, (3, 2))
 
-def _lines(grid: pyvista.RectilinearGrid) -> list[np.ndarray]:
-    return [np.asarray(line, float) for line in (grid.x, grid.y, grid.z)]
+    @cached_property
+    def nodes(self) -> Float[np.ndarray, "nodes 3"]:
+        return np.asarray(self.mesh.points, float)
 
+    @cached_property
+    def centres(self) -> Float[np.ndarray, "cells 3"]:
+        if not self.lines:
+            centres = self.mesh.cell_centers(vertex=False, pass_cell_data=False)
+            return np.asarray(centres.points, float)
+        middles = [(line[1:] + line[:-1]) / 2 if len(line) > 1 else line for line in self.lines]
+        return grid_points(middles[::-1])[:, ::-1]  # VTK's x runs fastest.
 
-def _lines_or_nodes(mesh: pyvista.DataSet) -> np.ndarray:
-    return np.concatenate([mesh.x, mesh.y, mesh.z]) if _is_grid(mesh) else np.asarray(mesh.points)
+    @cached_property
+    def resolution(self) -> Float[np.ndarray, " 3"]:
+        """For each direction, the distance under which two coordinates are the same."""
+        # Some readers hand over in float64 what the file had in float32.
+        single = np.array_equal(self._coordinates, self._coordinates.astype(np.float32))
+        share = _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
+        rounding = share * abs(self._bounds).max(axis=1) + _DOUBLE_ROUNDING * (
+            self.mesh.length or 1
+        )
+        return np.minimum(rounding, self._most_rounding)
+
+    @cached_property
+    def thickness(self) -> Float[np.ndarray, " 3"]:
+        """The extent in each direction, or zero where that is only rounding."""
+        extent = np.ptp(self._bounds, axis=1)
+        # A plane that was turned into place strays by a share of its whole size.
+        stray = np.minimum(
+            self.resolution + _SINGLE_ROUNDING * self.mesh.length, self._most_rounding
+        )
+        # However thin a mesh is, it extends in as many directions as its cells do.
+        spare = np.argsort(extent)[: len(extent) - self.dimension]
+        extent[spare] = np.where(extent[spare] <= stray[spare], 0, extent[spare])
+        return extent
+
+    @cached_property
+    def level(self) -> Bool[np.ndarray, " 3"]:
+        """For each direction, whether the centres of all the cells are level in it."""
+        spread = np.ptp(self.centres, axis=0)
+        return (self.thickness == 0) | (spread <= self.resolution + _LEVEL * self.thickness)
+
+    @cached_property
+    def _most_rounding(self) -> float:
+        """Coordinates such as UTM's are so large that a whole cell could pass for rounding."""
+        if self.lines:
+            steps = np.concatenate([abs(np.diff(line)) for line in self.lines])
+        else:
+            nodes, offsets = connectivity(self.mesh)
+            along = [abs(np.diff(column[nodes])) for column in self.nodes.T]
+            steps = reduce(np.maximum, along)
+            if self.dimension:  # From one cell's last node to the next one's first is no edge.
+                steps = np.delete(steps, offsets[1:-1] - 1)
+        return float(_SHARE_OF_EDGE * steps[steps > 0].min(initial=np.inf))
+
+    def is_slab(self, direction: int) -> bool:
+        """Whether every node lies on one of two faces across `direction`."""
+        half = self.thickness[direction] / 2
+        heights = abs(self.nodes[:, direction] - self._bounds[direction].mean())
+        return bool((abs(heights - half) <= _LEVEL * half + self.resolution[direction]).all())
+
+    def cell_sizes(self) -> Float[np.ndarray, " cells"]:
+        if self.lines:
+            return _outer([abs(np.diff(c)) if len(c) > 1 else np.ones(1) for c in self.lines])
+        if self.dimension == 0:
+            return np.full(self.mesh.n_cells, 1 / self.mesh.n_cells)
+        bare = self.mesh.copy(deep=False)
+        bare.clear_data()
+        name = ("Length", "Area", "Volume")[self.dimension - 1]
+        # Solvers differ in which way round they number a cell's nodes.
+        return abs(np.asarray(bare.compute_cell_sizes().cell_data[name], float))
+
+    def node_sizes(self) -> Float[np.ndarray, " nodes"]:
+        """Each cell gives its nodes equal shares of its size."""
+        if self.lines:
+            widths = [abs(np.diff(line)) for line in self.lines]
+            return _outer([np.convolve(w, [0.5, 0.5]) if len(w) else np.ones(1) for w in widths])
+        nodes, offsets = connectivity(self.mesh)
+        counts = np.diff(offsets)
+        return np.bincount(nodes, np.repeat(self.cell_sizes() / counts, counts), len(self.nodes))
 
 
 def _outer(factors: Sequence[np.ndarray]) -> np.ndarray:
@@ -132,85 +212,19 @@ def _outer(factors: Sequence[np.ndarray]) -> np.ndarray:
     return reduce(np.multiply.outer, factors[::-1]).ravel()
 
 
-def _resolution(mesh: pyvista.DataSet) -> Float[np.ndarray, " 3"]:
-    """For each direction, the distance under which two coordinates are the same."""
-    bounds = np.reshape(mesh.bounds, (3, 2))
-    stored = _lines_or_nodes(mesh)
-    # Some readers hand over in float64 what the file had in float32.
-    single = np.array_equal(stored, stored.astype(np.float32))
-    share = _ROUNDINGS * np.finfo(np.float32).eps if single else _FINEST_SHARE
-    return share * abs(bounds).max(axis=1) + _FINEST_SHARE * (mesh.length or 1.0)
-
-
-def _thickness(mesh: pyvista.DataSet) -> Float[np.ndarray, " 3"]:
-    """The mesh's extent in each direction, or zero where that is only rounding."""
-    extent = np.ptp(np.reshape(mesh.bounds, (3, 2)), axis=1)
-    # Cells cannot have more dimensions than the mesh, however thin it is.
-    spare = np.argsort(extent)[: 3 - int(cell_dimensions(mesh).max())]
-    rounding = _resolution(mesh) + _ROUNDINGS * np.finfo(np.float32).eps * mesh.length
-    extent[spare] = np.where(extent[spare] <= rounding[spare], 0, extent[spare])
-    return extent
-
-
-def _centres(mesh: pyvista.DataSet) -> Float[np.ndarray, "cells 3"]:
-    if not _is_grid(mesh):
-        return np.asarray(mesh.cell_centers(vertex=False, pass_cell_data=False).points, float)
-    middles = [(line[1:] + line[:-1]) / 2 if len(line) > 1 else line for line in _lines(mesh)]
-    z, y, x = np.meshgrid(*middles[::-1], indexing="ij")
-    return np.column_stack([x.ravel(), y.ravel(), z.ravel()])
-
-
-def _cell_sizes(mesh: pyvista.DataSet) -> Float[np.ndarray, " cells"]:
-    if _is_grid(mesh):
-        return _outer(
-            [abs(np.diff(line)) if len(line) > 1 else np.ones(1) for line in _lines(mesh)]
-        )
-    dimension = int(cell_dimensions(mesh).max())
-    if dimension == 0:
-        return np.full(mesh.n_cells, 1 / mesh.n_cells)
-    bare = mesh.copy(deep=False)
-    bare.clear_data()
-    sizes = bare.compute_cell_sizes().cell_data[("Length", "Area", "Volume")[dimension - 1]]
-    # Solvers differ in which way round they number a cell's nodes.
-    return abs(np.asarray(sizes, float))
-
-
-def _node_sizes(mesh: pyvista.DataSet) -> Float[np.ndarray, " nodes"]:
-    """Each cell gives its nodes equal shares of its size."""
-    if _is_grid(mesh):
-        widths = [abs(np.diff(line)) for line in _lines(mesh)]
-        return _outer([np.convolve(w, [0.5, 0.5]) if len(w) else np.ones(1) for w in widths])
-    nodes, offsets = connectivity(mesh)
-    counts = np.diff(offsets)
-    return np.bincount(nodes, np.repeat(_cell_sizes(mesh) / counts, counts), mesh.n_points)
-
-
-def _on_lower_face(mesh: pyvista.DataSet, direction: int) -> Bool[np.ndarray, " nodes"]:
-    return np.asarray(mesh.points)[:, direction] < mesh.center[direction]
-
-
-def _is_prism(mesh: pyvista.DataSet, direction: int) -> bool:
-    """Whether every node lies on one of the two faces of a layer."""
-    half = _thickness(mesh)[direction] / 2
-    heights = abs(np.asarray(mesh.points, float)[:, direction] - mesh.center[direction])
-    return bool((abs(heights - half) <= _LEVEL * half + _resolution(mesh)[direction]).all())
-
-
-def _faces_agree(mesh: pyvista.DataSet, direction: int) -> bool:
-    """Whether the two faces of a layer have the same nodes, with the same values."""
-    lower = _on_lower_face(mesh, direction)
-    nodes = np.delete(np.asarray(mesh.points, float) / _resolution(mesh), direction, axis=1)
-    _, groups = _coincident(nodes)
-    counts = [np.bincount(groups, face) for face in (lower, ~lower)]
-    if not np.array_equal(*counts):
+def _faces_agree(shape: _Shape, direction: int) -> bool:
+    """Whether the two faces of a slab have the same nodes, with the same values."""
+    arrays = [values for values in shape.mesh.point_data.values() if values.dtype.kind == "f"]
+    lower = shape.nodes[:, direction] < shape.mesh.center[direction]
+    _, groups = _coincident(np.delete(shape.nodes / shape.resolution, direction, axis=1))
+    below, above = (np.bincount(groups, face) for face in (lower, ~lower))
+    if not np.array_equal(below, above):
         return False
-    for values in mesh.point_data.values():
-        if values.dtype.kind != "f":
-            continue
+    for values in arrays:
         table = np.nan_to_num(np.asarray(values, float)).reshape(len(lower), -1)
         signed = table * np.where(lower, 1, -1)[:, None]
-        jumps = [np.bincount(groups, column) / counts[0] for column in signed.T]
-        if abs(np.array(jumps)).max() > _SAME_VALUE * abs(table).max():
+        jumps = [np.bincount(groups, column) / below for column in signed.T]
+        if abs(np.array(jumps)).max() > _SAME_VALUE * np.ptp(table, axis=0).max():
             return False
     return True
 

@@ -5,9 +5,10 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, suppress
 from functools import lru_cache
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -37,6 +38,7 @@ class Server:
 
     def forget(self) -> Message:
         """Close the file."""
+        _bytes_in.cache_clear()
         self._steps: tuple[tuple[str, str], Steps] | None = None
         self._blocks: tuple[int, list[pyvista.DataSet], Json] | None = None
         self._places: tuple[str, measures.Places] | None = None
@@ -96,25 +98,31 @@ class Server:
         return Message({"digest": digest, "suffix": suffix}, {"xml": xml})
 
     def _open(self, path: str, visit: str) -> Steps:
-        _allow_time_for([Path(path)])
         if self._steps is None or self._steps[0] != (path, visit):
             self._steps = self._blocks = None
-            self._steps = (path, visit), open_steps(Path(path))
+            with _patience([Path(path)]):
+                self._steps = (path, visit), open_steps(Path(path))
         return self._steps[1]
 
     def _read(self, path: str, visit: str, step: int) -> tuple[list[pyvista.DataSet], Json]:
         steps = self._open(path, visit)
         if self._blocks is None or self._blocks[0] != step:
             self._blocks = None
-            _allow_time_for([Path(path), *steps.members(step)])
-            data = steps.read(step)
+            with _patience([Path(path), *steps.members(step)]):
+                data = steps.read(step)
             self._blocks = step, assembly.blocks_of(data), assembly.field_data(data)
         return self._blocks[1:]
 
 
-def _allow_time_for(paths: Sequence[Path]) -> None:
+@contextmanager
+def _patience(paths: Sequence[Path]) -> Iterator[None]:
+    """End this process if a reader spins over these files."""
     folders = {path if path.is_dir() else path.parent for path in paths}
     _end_after(_PATIENCE_SECONDS + sum(map(_bytes_in, folders)) / _SLOWEST_BYTES_A_SECOND)
+    try:
+        yield
+    finally:
+        _end_after(0)
 
 
 def _end_after(seconds: float) -> None:
@@ -130,8 +138,12 @@ def _end_after(seconds: float) -> None:
 
 @lru_cache(maxsize=16)
 def _bytes_in(folder: Path) -> int:
-    files = (Path(root, name) for root, _, names in os.walk(folder) for name in names)
-    return sum(f.stat().st_size for f in islice(files, _MOST_FILES_WEIGHED) if f.is_file())
+    entries = (Path(root, name) for root, *lists in os.walk(folder) for name in chain(*lists))
+    size = 0
+    for entry in islice(entries, _MOST_FILES_WEIGHED):
+        with suppress(OSError):  # A running solver may remove a file, and a link may lead nowhere.
+            size += entry.stat().st_size
+    return size
 
 
 def _refuse_pickles(event: str, _: object) -> None:
@@ -172,7 +184,6 @@ def serve() -> None:
             answer = Message({"refusal": str(error)}, {})
         except Exception as error:
             answer = Message({"fault": " ".join(str(error).split()) or type(error).__name__}, {})
-        _end_after(0)
         send(answers, answer)
 
 
