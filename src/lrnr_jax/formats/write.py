@@ -20,8 +20,8 @@ from lrnr_jax.formats.writers.clawpack_output import write_clawpack
 from lrnr_jax.formats.writers.csv_output import write_csv, write_csv_track
 from lrnr_jax.formats.writers.netcdf_output import write_netcdf, write_netcdf_track
 from lrnr_jax.formats.writers.npz_output import write_npz, write_npz_track
-from lrnr_jax.formats.writers.output import Legend, Series, TrackRows, Values
 from lrnr_jax.formats.writers.own_cells import ValuesAt, cells_of_data, cells_of_file, mesh_steps
+from lrnr_jax.formats.writers.payload import Legend, Series, TrackRows, Values
 from lrnr_jax.formats.writers.target import FORMATS, check_output, check_target
 from lrnr_jax.formats.writers.vtk_output import Step, series_steps, steps_folder, write_vtk
 

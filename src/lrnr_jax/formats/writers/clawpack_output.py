@@ -8,7 +8,7 @@ from typing import TextIO
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.formats.writers.output import Series
+from lrnr_jax.formats.writers.payload import Series
 from lrnr_jax.formats.writers.stamp import stamp
 
 # Frames hold no names or units, so those lie beside them.

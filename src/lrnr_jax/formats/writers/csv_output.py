@@ -11,7 +11,7 @@ from jaxtyping import Float
 
 from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.tables.heading import label_cell, text_cell
-from lrnr_jax.formats.writers.output import Legend, Series, TrackRows
+from lrnr_jax.formats.writers.payload import Legend, Series, TrackRows
 
 # Python's floats take several times the memory of an array, so rows are converted in parts.
 _ROWS_AT_ONCE = 10_000

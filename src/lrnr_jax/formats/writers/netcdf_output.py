@@ -15,7 +15,7 @@ from jaxtyping import Float
 from lrnr_jax.common.extras import need
 from lrnr_jax.formats.arrays.cf import AXES_KEY, NAME_KEY
 from lrnr_jax.formats.source import VERSION_KEY
-from lrnr_jax.formats.writers.output import Legend, Series, TrackRows
+from lrnr_jax.formats.writers.payload import Legend, Series, TrackRows
 from lrnr_jax.formats.writers.stamp import FULL_VERSION, version_of
 
 if TYPE_CHECKING:

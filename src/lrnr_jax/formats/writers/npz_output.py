@@ -9,7 +9,7 @@ from numpy.lib import format as npy
 from numpy.typing import ArrayLike
 
 from lrnr_jax.formats.source import VERSION_KEY
-from lrnr_jax.formats.writers.output import Series, TrackRows
+from lrnr_jax.formats.writers.payload import Series, TrackRows
 from lrnr_jax.formats.writers.stamp import FULL_VERSION, stamp
 
 

@@ -19,7 +19,7 @@ from lrnr_jax.formats.meshes.choice import DIRECTIONS, choose
 from lrnr_jax.formats.meshes.reader import list_frames, sample_frames
 from lrnr_jax.formats.roles import Roles
 from lrnr_jax.formats.source import Options
-from lrnr_jax.formats.writers.output import Legend, shaped_values
+from lrnr_jax.formats.writers.payload import Legend, shaped_values
 from lrnr_jax.formats.writers.vtk_output import (
     Step,
     directions_of,

@@ -5,7 +5,7 @@ from dataclasses import replace
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats.source import VERSION_KEY, Source
-from lrnr_jax.formats.writers.output import Legend
+from lrnr_jax.formats.writers.payload import Legend
 
 # Output that holds no more than version 1 did is still version 1, so older releases read it.
 PLAIN_VERSION = 1

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.formats.source import VERSION_KEY
-from lrnr_jax.formats.writers.output import Legend, Series
+from lrnr_jax.formats.writers.payload import Legend, Series
 from lrnr_jax.formats.writers.stamp import FULL_VERSION, stamp
 
 if TYPE_CHECKING:
