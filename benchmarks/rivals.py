@@ -20,10 +20,11 @@ from benchmarks.contenders import linear, neural
 from benchmarks.contenders.networks import HyperSiren
 from benchmarks.contenders.raster import Raster
 from benchmarks.contenders.warping import warping
+from benchmarks.exhibits import Row, draw_sizes, draw_spectra, tables
 from benchmarks.harness import in_processes, new_parser, percent, write_json
-from benchmarks.rival_figures import Row, draw_sizes, draw_spectra
 from benchmarks.runs import PROBLEMS, load
 from lrnr_jax import Snapshots
+from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.baselines import common_mesh, in_time, pod
 from lrnr_jax.metrics import Predictor, errors_of
@@ -142,7 +143,7 @@ def _as_json(rows: list[Row], seconds: float) -> Json:
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Print the table, and write rivals.json, rivals.png and siren.png."""
+    """Print each row, and write rivals.json, rivals.md, rivals.png and siren.png."""
     parser = new_parser("rivals", __doc__)
     parser.add_argument("--seconds", type=float, default=30, help="each network's training time")
     parser.add_argument("--problems", nargs="+", choices=PROBLEMS, default=PROBLEMS)
@@ -171,6 +172,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         results["adam_steps_per_second"] = rates
         print(f"Adam steps a second: JAX {rates['jax']:.0f}, PyTorch {rates['pytorch']:.0f}")
     write_json(results, args.out / "rivals.json")
+    replace_text(args.out / "rivals.md", tables(rows) + "\n")
 
     draw_sizes(rows, args.out / "rivals.png")
     if "euler1d" in problems:

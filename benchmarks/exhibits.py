@@ -1,10 +1,12 @@
-"""A row of `benchmarks.rivals`, and the two figures that are drawn from such rows."""
+"""A row of `benchmarks.rivals`, and the tables and figures that are made from such rows."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
+from benchmarks.harness import markdown_table, percent, rounded
 from lrnr_jax import Snapshots
 from lrnr_jax.report.canvas import COLOURS, GREY, new_figure, save_figure
 
@@ -37,6 +39,25 @@ class Row:
     rank: int | None = None
     profile: list[float] | None = None
     singular_values: list[float] | None = None
+
+
+def tables(rows: list[Row]) -> str:
+    """The errors, and then the sizes and times, in Markdown with a column for each problem."""
+    problems = list(dict.fromkeys(row.problem for row in rows))
+    methods = list(dict.fromkeys(row.method for row in rows))
+
+    def table(corner: str, cell: Callable[[Row], str]) -> str:
+        cells = {(row.method, row.problem): cell(row) for row in rows}
+        lines = [[method, *(cells.get((method, p), "") for p in problems)] for method in methods]
+        return markdown_table([corner, *(f"`{problem}`" for problem in problems)], lines)
+
+    errors = table("L1 error, %", lambda row: percent(row.l1, 2))
+    return f"{errors}\n\n{table('kB; ms for one frame', _cost)}"
+
+
+def _cost(row: Row) -> str:
+    size = rounded(row.bytes / 1e3)
+    return size if row.query_seconds is None else f"{size}; {rounded(1e3 * row.query_seconds)}"
 
 
 def draw_sizes(rows: list[Row], path: Path) -> None:
