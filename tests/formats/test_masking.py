@@ -57,6 +57,12 @@ def test_a_sentinel_is_pointed_out_and_can_be_masked(save, sentinel):
     assert_wave(read(path, **offer), cells=4)
 
 
+def test_a_vector_is_chosen_by_its_own_name(tmp_path):
+    path = save_npz(tmp_path / "data", t=T, x=X, v=np.ones((3, 5, 2)), v_max=LINE)
+    assert read(path, fields="v").fields == ("v_0", "v_1")
+    assert read(path, fields="v_max,v_1").fields == ("v_max", "v_1")
+
+
 def test_large_values_are_no_sentinels(save):
     assert len(read(save(mass=1e30 * (2 + LINE), p=np.where(X == 2, 999, 990 + LINE)))) == 3
 

@@ -64,6 +64,11 @@ def test_one_snapshot_is_not_cut_into_frames_by_its_temperature(table, heat):
         read(table(**NODES, T=heat, p=AT_NODES[0]))
 
 
+def test_nor_is_a_labelled_snapshot(path):
+    with pytest.raises(ValueError, match=r"no times.*folder"):
+        read(save_netcdf(path, x=("node", X), T=("node", LINE[0]), p=("node", LINE[0])))
+
+
 def test_a_capital_t_is_the_time_where_the_data_agree(table):
     assert_wave(read(table(T=T[:, None], X=X, U=LINE)))
 

@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrnr_jax import read
+from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats import recognise
 from lrnr_jax.formats.numbering import in_numeric_order, times_from_names
 from tests.formats.advice import noticed
@@ -244,6 +245,26 @@ def test_a_group_for_each_step_with_its_own_time_and_cells(tmp_path, stamp):
             holder.get(stamp, group)["time"] = t
     assert_wave(data := read(tmp_path / "data"))
     assert data.frame(2).points[0] == 2
+
+
+def test_steps_of_a_temperature_and_of_the_time(tmp_path):
+    steps = {
+        f"run/{name}/{9 * i}": values[i]
+        for i in range(3)
+        for name, values in (("T", LINE), ("t", T))
+    }
+    assert_wave(data := read(save_hdf5(tmp_path / "data", x=X, **steps)))
+    assert data.fields == ("T",)
+
+
+@pytest.mark.parametrize("fields", [{"u": LINE}, {f"u/{i}": u for i, u in enumerate(LINE)}])
+def test_plain_hdf5_keeps_its_units(tmp_path, fields):
+    with h5py.File(save_hdf5(tmp_path / "data", t=T, x=X, **fields), "r+") as file:
+        file["t"].attrs.update(units="days since 2000-01-01", calendar=b"noleap")
+        for name in ("x", *fields):
+            file[name].attrs["units"] = "km" if name == "x" else "K"
+    expected = Metadata((("x", "km"), ("u", "K")), "days since 2000-01-01", "noleap")
+    assert read(tmp_path / "data").metadata == expected
 
 
 def test_as_many_steps_as_cells(tmp_path):

@@ -25,6 +25,8 @@ _SENTINEL_GAP = 5
 # A sentinel may have passed through float32 on its way.
 _SENTINEL_RTOL = 1e-6
 
+_COMPONENT = re.compile(r"_(\d+|[xyz]{1,2}|real|imag)")
+
 
 class ChoiceError(DataError):
     """The options are at fault, so skipping the frame would not help."""
@@ -74,7 +76,8 @@ class Selection:
 
     def _start(self, frame: Frame, label: str) -> None:
         stored = list(self.source.fields or [f"q{i}" for i in range(frame.values.shape[1])])
-        chosen = self._options.fields or range(len(stored))
+        asked = self._options.fields or range(len(stored))
+        chosen = [own for name in asked for own in _components(name, stored)]
         try:
             self._columns = positions(chosen, stored, "`fields`")
         except ValueError:
@@ -171,3 +174,11 @@ class Selection:
                     f"stands for no value, set `missing`={extreme:.7g} to leave such cells out"
                 )
                 return
+
+
+def _components(name: str | int, stored: list[str]) -> list[str | int]:
+    """The fields that a name stands for: itself, or all the components of a vector."""
+    if not isinstance(name, str) or name in stored:
+        return [name]
+    parts = [own for own in stored if own.startswith(name) and _COMPONENT.fullmatch(own, len(name))]
+    return [*parts] or [name]

@@ -117,7 +117,7 @@ def _as_list(names: Sequence[str | int] | int | None, option: str) -> list[str |
     if isinstance(names, str):
         # "u,v" is two names, as on the command line, but "speed, mean" is one.
         return list(re.split(r",(?! )", names))
-    listed = [names] if isinstance(names, int | np.integer) else list(names)
+    listed: list[str | int] = [int(names)] if isinstance(names, int | np.integer) else list(names)
     if not listed:
         raise ValueError(f"{option} is empty; name at least one, or leave the option out")
     return listed

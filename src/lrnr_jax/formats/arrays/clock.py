@@ -44,10 +44,14 @@ def find_clock(roles: Roles, file: LabelledFile) -> Clock:
     lengths = {name: v.array.size for name, v in vectors.items()}
     lengths |= {dim: file.sizes[dim] for dim in bare}
 
+    placed = {v.dims for name, v in vectors.items() if v.dims and file.role(name) in ("x", "y")}
+
     def objection(name: str) -> str | None:
         if name not in vectors:
             return None
-        if any(role_of(dim) in ("x", "y", "z") for dim in vectors[name].dims):
+        dims = vectors[name].dims
+        on_cells = dims in placed and is_doubtful(name) and not file.is_own(name)
+        if on_cells or any(role_of(dim) in ("x", "y", "z") for dim in dims):
             return "it changes along an axis of space, and a frame's cells share their time"
         if name[0].isupper() and is_doubtful(name) and options.step and lengths[name] > 1:
             return "a step has one time, and it holds many"

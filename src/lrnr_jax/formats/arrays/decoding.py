@@ -36,7 +36,7 @@ def decoded(raw: Stored, attrs: Attributes, what: str, *, netcdf: bool = False) 
     kind = {("i", "true"): "u", ("u", "false"): "i"}.get((dtype.kind, signedness), dtype.kind)
     meant = np.dtype(f"{kind}{dtype.itemsize}")
 
-    def stated(*keys: str) -> list[np.generic]:
+    def stated(*keys: str) -> list[float]:
         """The numbers in those attributes, as the values that they are meant to match."""
         return [number for key in keys for number in _as_stored(attrs.get(key), dtype).view(meant)]
 
@@ -45,17 +45,18 @@ def decoded(raw: Stored, attrs: Attributes, what: str, *, netcdf: bool = False) 
             values = np.asarray(raw.take(key)).astype(dtype, copy=False).view(meant)
             fills = stated("_FillValue", "missing_value")
             if kind == "f" and dtype.itemsize > 2:
-                fills.append(dtype.type(_FLOAT_FILL))
+                fills.append(_FLOAT_FILL)
             elif netcdf and "_FillValue" not in attrs and meant == dtype:
-                fills.append(dtype.type(_INTEGER_FILLS[dtype.str[1:]]))
+                fills.append(_INTEGER_FILLS[dtype.str[1:]])
             masked = np.zeros(values.shape, bool)
             for fill in fills:
                 masked |= values == fill
             ends = stated("valid_range")
-            for low in [min(ends)] if len(ends) == 2 else stated("valid_min"):
-                masked |= values < low
-            for high in [max(ends)] if len(ends) == 2 else stated("valid_max"):
-                masked |= values > high
+            if len(ends) == 2:
+                masked |= (values < min(ends)) | (values > max(ends))
+            else:
+                masked |= values < max(stated("valid_min"), default=-np.inf)
+                masked |= values > min(stated("valid_max"), default=np.inf)
             scale, offset = _packing(attrs)
             return np.where(masked, np.nan, values.astype(np.float64) * scale + offset)
 

@@ -51,7 +51,10 @@ def stored(path: Path, dataset: "h5py.Dataset", *, reverse: bool = False) -> Sto
         return array.T if reverse else array
 
     dtype = np.dtype(complex) if compound else dataset.dtype
-    return Stored(dataset.shape[::-1] if reverse else dataset.shape, dtype, take)
+    shape = dataset.shape[::-1] if reverse else dataset.shape
+    attrs = dataset.attrs
+    unit = text(attrs.get("units", attrs.get("unit", "")))
+    return Stored(shape, dtype, take, unit, text(attrs.get("calendar", "")))
 
 
 def text(value: object) -> str:

@@ -40,6 +40,7 @@ from lrnr_jax.formats.tables.grouping import rows_source
 _POINT_NAMES = ("points", "coordinates", "coords", "nodes", "xy", "xyz")
 # The units of times that NumPy stores as dates and as durations.
 _TIME_UNITS = {"M": UNIX_SECONDS, "m": "s"}
+_NO_TIME = np.array([np.nan])
 
 
 class UnmatchedError(DataError):
@@ -94,8 +95,15 @@ def arrays_source(
 
     space = _space(where, keys.coordinates, layout)
     source = grid_source(kind, where, values_of(keys.times), space, variables, options)
-    time_units = _TIME_UNITS.get(arrays[time].dtype.kind) if time else None
-    return replace(source, reasons=roles.reasons, time_units=time_units)
+    units = {axis_name(name): arrays[name].unit for name in axes} | dict(source.units)
+    source = replace(source, reasons=roles.reasons, units=units)
+    return with_time_units(source, arrays[time]) if time else source
+
+
+def with_time_units(source: Source, times: Stored) -> Source:
+    """`source` with the unit and calendar of the array that gave its times."""
+    unit = _TIME_UNITS.get(times.dtype.kind, times.unit)
+    return replace(source, time_units=unit or None, calendar=times.calendar or None)
 
 
 def _contents(arrays: Mapping[str, Stored]) -> str:
@@ -133,10 +141,9 @@ def _table_source(kind: str, roles: Roles, arrays: Mapping[str, Stored]) -> Sour
     times = columns[time] if time else np.zeros(rows)
     table = np.stack([times, *(columns[name] for name in (*axes, *fields))], axis=1)
     source = rows_source(kind, where, table, list(map(axis_name, axes)), fields)
-    if time is None:
-        return replace(source, times=np.array([np.nan]), reasons=roles.reasons)
-    time_units = _TIME_UNITS.get(arrays[time].dtype.kind)
-    return replace(source, reasons=roles.reasons, time_units=time_units)
+    units = {axis_name(n) if n in axes else n: arrays[n].unit for n in (*axes, *fields)}
+    source = replace(source, reasons=roles.reasons, units=units)
+    return with_time_units(source, arrays[time]) if time else replace(source, times=_NO_TIME)
 
 
 def _point_list(roles: Roles, names: Sequence[str]) -> list[str]:
@@ -249,7 +256,7 @@ def _keys(
     """Read the times and coordinates, and count 0, 1, 2, ... for those that the file lacks."""
     where = roles.where
     counted = {} if order is None else _counted(roles, order, shape, time, axes)
-    times = counted.pop(TIME, np.array([np.nan]))
+    times = counted.pop(TIME, _NO_TIME)
     if time is not None:
         times = arrays[time].coordinate(f"{where}: {time}")
     if line_of(times) is None:

@@ -85,7 +85,8 @@ def labelled_source(kind: str, where: object, file: LabelledFile, options: Optio
     def indexed(name: str, variable: Labelled) -> Variable:
         axes = tuple(meanings.get(dim, SINGLE) for dim in variable.dims)
         title = variable.title(name)
-        return Variable(title, variable.array, axes, _components(file, title, variable, meanings))
+        array = replace(variable.array, unit=variable.text("units"))
+        return Variable(title, array, axes, _components(file, title, variable, meanings))
 
     _offer_as_axes(roles, file, placement)
     masks = _applied(roles, masks, placement, meanings, sizes)
@@ -106,7 +107,7 @@ def labelled_source(kind: str, where: object, file: LabelledFile, options: Optio
         source,
         nan="mask",
         reasons=roles.reasons,
-        units=_field_units(source, fields) | placement.units,
+        units={**source.units, **placement.units},
         time_units=clock.units,
         calendar=clock.calendar,
         depth=depths[0] if depths else None,
@@ -308,13 +309,3 @@ def _report_unused(roles: Roles, file: LabelledFile, used: set[str | None]) -> N
         else:
             dropped.append(name)
     roles.leave_out(dropped, "no field over both the times and the cells")
-
-
-def _field_units(source: Source, fields: Mapping[str, Labelled]) -> dict[str, str]:
-    """The unit of each field. A component has that of its variable."""
-    units = {variable.title(name): variable.text("units") for name, variable in fields.items()}
-    found = {}
-    for field in source.fields or ():
-        owners = [title for title in units if field == title or field.startswith(f"{title}_")]
-        found[field] = units[max(owners, key=len)]
-    return found

@@ -9,7 +9,7 @@ from functools import cache, partial
 import numpy as np
 
 from lrnr_jax.common.notices import gathered, listing, notice
-from lrnr_jax.formats.arrays.layout import UnmatchedError, arrays_source
+from lrnr_jax.formats.arrays.layout import UnmatchedError, arrays_source, with_time_units
 from lrnr_jax.formats.arrays.matching import is_vector
 from lrnr_jax.formats.arrays.variables import TIME, Stored
 from lrnr_jax.formats.names import is_doubtful, role_of, short_name
@@ -18,8 +18,9 @@ from lrnr_jax.formats.roles import Reading, Roles, undecided
 from lrnr_jax.formats.series import Part, SeparateRunsError, joined
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source
 
-# The step's number in a name, with the word that leads it in: _0001, _t0.5 or /step_3.
-_STEP = re.compile(r"(?i)(?:(?:^|[-_ ./])(?:t|time|step|frame|iter|it|n))?[-_ .=#/]*\*")
+# The step's number in a name, alone and with the word that leads it in: _0001, _t0.5 or /step_3.
+_NUMBER = re.compile(r"[-_ .=#/]*\*")
+_LED_NUMBER = re.compile(rf"(?:(?:^|[-_ ./])(?:t|(?i:time|step|frame|iter)))?{_NUMBER.pattern}")
 # Without stated times, a longer last axis is more likely to be time than components.
 _MOST_COMPONENTS = 3
 
@@ -120,8 +121,8 @@ class _Steps:
         self._shared = {name: _kept(a, where) for name, a in arrays.items() if name not in members}
         self._roles = Roles(where, options)
         self._names = {pattern: self._plain_name(pattern) for pattern in families}
-        self._timed = any(map(_is_time, self._names.values())) or options.time in map(
-            short_name, self._names.values()
+        self._timed = any(
+            _is_time(name) or short_name(name) == options.time for name in self._names.values()
         )
         self._time = None if self._timed else self._shared_time()
 
@@ -176,6 +177,8 @@ class _Steps:
             raise undecided(f"{self._where} holds {len(groups)} separate runs", readings) from None
         if times is not None and self._time is None:
             self._roles.record("an attribute of each step", "time", "the file states it")
+        elif times is not None and self._time is not None:
+            source = with_time_units(source, self._shared[self._time])
         return replace(source, reasons=(*self._roles.reasons, *source.reasons))
 
     def _open(self, number: str) -> Source:
@@ -193,12 +196,10 @@ class _Steps:
         return arrays_source(self._kind, where, arrays, options)
 
     def _plain_name(self, pattern: str) -> str:
-        """u for u_*, u/* or step_*/u; t for t_*, unless those are fields named after their time."""
-        name = _STEP.sub("", pattern).strip("/")
-        if name:
-            return name
-        sizes = {self._arrays[member].size for member in self._families[pattern].values()}
-        return "t" if sizes == {1} else "q0"
+        """u for u_*, u/* or step_*/u. Numbers under t/* are times, and arrays there a field."""
+        if self._arrays[min(self._families[pattern].values())].size == 1:
+            return _NUMBER.sub("", pattern).strip("/") or "t"
+        return _LED_NUMBER.sub("", pattern).strip("/") or "q0"
 
     def _shared_time(self) -> str | None:
         vectors = [
@@ -230,4 +231,4 @@ def _is_time(name: str) -> bool:
 def _kept(array: Stored, where: object) -> Stored:
     """An array that is read whole only once, since every step asks for the coordinates."""
     whole = cache(lambda: array.whole(where))
-    return Stored(array.shape, array.dtype, lambda key: whole() if key is ... else array.take(key))
+    return replace(array, take=lambda key: whole() if key is ... else array.take(key))

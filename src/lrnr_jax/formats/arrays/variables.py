@@ -31,11 +31,16 @@ _ROUNDING = 1e-4
 
 @dataclass(frozen=True)
 class Stored:
-    """An array that is still in its file. `take(key)` reads the part that `key` indexes."""
+    """An array that is still in its file. `take(key)` reads the part that `key` indexes.
+
+    Plain HDF5 may give it a `unit`, and dates a `calendar`.
+    """
 
     shape: tuple[int, ...]
     dtype: np.dtype
     take: Callable[[Key], np.ndarray]
+    unit: str = ""
+    calendar: str = ""
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Stored":
@@ -137,7 +142,12 @@ def grid_source(
         for reader in (*readers, *mask_readers, *point_readers):
             reader.release()
 
-    return Source(kind, times, load, label, fields, space.axes, close=release)
+    units = {
+        name: variable.array.unit
+        for variable, reader in zip(variables, readers, strict=True)
+        for name in reader.fields
+    }
+    return Source(kind, times, load, label, fields, space.axes, close=release, units=units)
 
 
 class _Reader:
