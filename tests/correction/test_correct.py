@@ -1,0 +1,203 @@
+import tracemalloc
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.interpolate import CubicSpline
+
+import lrnr_jax as lrnr
+from lrnr_jax.correction import residuals
+from lrnr_jax.correction.differences import spline_through, unpredicted
+from lrnr_jax.evaluation.baselines import in_time
+from lrnr_jax.metrics import errors_of
+from lrnr_jax.training.outset import new_outset
+from tests import waves
+from tests.meshes import TIMES, quick, sea
+
+X = np.linspace(0, 1, 64)
+
+
+def line(exact, frames):
+    """The even frames of a solution to train on, and the odd ones."""
+    times = np.linspace(0, 1, 2 * frames - 1)
+    data = lrnr.Snapshots.from_grid(times, [X], exact(times[:, None]))
+    return data[::2], data[1::2]
+
+
+def standing(t):
+    return sum(np.sin(k * np.pi * X) * np.cos(1.3 * k * np.pi * t + k) / k for k in range(1, 5))
+
+
+def untrained(data):
+    """A model whose network misses everything, so that all is left to the correction."""
+    return new_outset(data, quick()).model
+
+
+def l1(model, data):
+    return lrnr.errors(model, data).l1
+
+
+def worst_share_of_range(model, data):
+    frames = [data.frame(i) for i in range(len(data))]
+    ranges = np.ptp(np.concatenate([frame.values for frame in frames]), axis=0)
+    family = [{"parameters": mu} if len(mu) else {} for mu in data.parameters]
+    gaps = [
+        abs(np.asarray(model.predict(t, frame.points, **mu))[0] - frame.values).max(axis=0)
+        for t, frame, mu in zip(data.times, frames, family, strict=True)
+    ]
+    return (np.max(gaps, axis=0) / ranges).max()
+
+
+@pytest.fixture(scope="module")
+def corrected():
+    data = sea("amr", surface=True)
+    return lrnr.correct(untrained(data), data, tol=1e-3)
+
+
+@pytest.mark.parametrize("frames", [5, 8, 16])
+def test_a_network_that_strays_between_frames_gives_way_to_them(frames):
+    train, withheld = line(lambda t: standing(t * frames / 16), frames)
+    model = lrnr.fit(train, quick(time_scale=40.0, smoothness=0.0)).model
+    cubic = errors_of(in_time(train, withheld, 3), withheld).l1
+    assert l1(model, withheld) > 3 * cubic
+    assert l1(lrnr.correct(model, train), withheld) < 1.1 * cubic
+
+
+@pytest.mark.parametrize("frames", [6, 16])
+def test_a_network_that_carries_a_thin_front_is_kept(frames):
+    train, withheld = line(lambda t: np.tanh((X - 0.2 - 0.6 * t) / 0.01), frames)
+    model = lrnr.fit(train, quick(steps=1200, smoothness=0.0)).model
+    assert l1(model, withheld) < 0.3 * errors_of(in_time(train, withheld, 3), withheld).l1
+    assert l1(lrnr.correct(model, train), withheld) < 1.05 * l1(model, withheld)
+
+
+def test_together_they_beat_both_the_network_and_interpolation():
+    texture = 0.1 * np.random.default_rng(0).normal(size=len(X))
+    train, withheld = line(
+        lambda t: np.tanh((X - 0.2 - 0.6 * t) / 0.01) + texture * np.cos(3 * t), 16
+    )
+    model = lrnr.fit(train, quick(steps=1200, smoothness=0.0)).model
+    cubic = errors_of(in_time(train, withheld, 3), withheld).l1
+    assert l1(lrnr.correct(model, train), withheld) < 0.6 * min(cubic, l1(model, withheld))
+
+
+@pytest.mark.parametrize("kind", ["grid", "scattered", "amr"])
+def test_tol_holds_on_every_training_cell(kind):
+    data = sea(kind, surface=True).select(["eta"])
+    model = lrnr.correct(untrained(data), data, tol=1e-4)
+    assert worst_share_of_range(model, data) <= 1e-4
+
+
+@settings(max_examples=8)
+@given(st.integers(0, 2**16), st.integers(2, 9), st.sampled_from([1e-1, 1e-3, 1e-5]))
+def test_tol_holds_for_noise_at_uneven_times(seed, frames, tol):
+    rng = np.random.default_rng(seed)
+    times = np.cumsum(rng.uniform(0.01, 1, frames))
+    data = lrnr.Snapshots.from_grid(times, [X], rng.normal(size=(frames, len(X))))
+    assert worst_share_of_range(lrnr.correct(untrained(data), data, tol=tol), data) <= tol
+
+
+def test_a_family_keeps_tol_on_its_runs_and_gains_what_they_share():
+    texture = np.random.default_rng(0).normal(size=len(X))
+
+    def run(mu):
+        values = texture * np.cos(3 * TIMES[:, None]) + 0.05 * mu * X
+        return lrnr.Snapshots.from_grid(TIMES, [X], values)
+
+    family = lrnr.Snapshots.from_runs([run(mu) for mu in range(4)], range(4))
+    between = lrnr.Snapshots.from_runs([run(1.5)], [1.5])
+    model = untrained(family)
+    corrected = lrnr.correct(model, family, tol=1e-3)
+    assert worst_share_of_range(corrected, family) <= 1e-3
+    assert l1(corrected, between) < 0.1 * l1(model, between)
+
+
+def test_a_tolerance_that_cannot_be_kept_is_refused():
+    points = list(np.random.default_rng(0).random((6, 100, 2)))
+    data = lrnr.Snapshots.from_points(range(6), points, [np.sin(9 * x[:, 0]) for x in points])
+    with pytest.raises(ValueError, match="cannot be met, because the points move"):
+        lrnr.correct(untrained(data), data, tol=1e-4)
+
+
+def test_every_way_to_evaluate_agrees(corrected):
+    times, points = np.array([0.11, 0.5, 0.83]), np.random.default_rng(0).random((3, 2))
+    values = corrected.predict(times, points)
+    s = corrected.coefficients(times)
+    np.testing.assert_array_equal(corrected.evaluate(s, points), values)
+    traced = jax.jit(lambda model, t, x: model.predict(t, x))(corrected, times, points)
+    pairs = corrected.predict_at(times, points)
+    for other, own in ((traced, values), (pairs, np.einsum("iic->ic", values))):
+        np.testing.assert_allclose(other[..., 0], own[..., 0], rtol=1e-5)
+        np.testing.assert_allclose(other[..., 1], own[..., 1], atol=1e-5)
+    alone = corrected.uncorrected
+    own = s[:, : alone.network.gains.size]
+    np.testing.assert_array_equal(corrected.evaluate(own, points), alone.predict(times, points))
+
+
+def test_the_time_derivative_is_the_solutions():
+    train, _ = line(standing, 31)
+    model = lrnr.correct(untrained(train), train)
+    for t in (0.0, 0.41, 0.5):
+        rate = jax.jacfwd(lambda t: model.predict(t, X)[0, :, 0])(jnp.float32(t))
+        np.testing.assert_allclose(rate, (standing(t + 1e-6) - standing(t)) / 1e-6, atol=0.1)
+
+
+def test_it_survives_saving(corrected, tmp_path):
+    lrnr.save(corrected, tmp_path / "model")
+    again = lrnr.load(tmp_path / "model")
+    assert jax.tree.structure(again) == jax.tree.structure(corrected)
+    assert again.nbytes == corrected.nbytes > corrected.uncorrected.nbytes
+    np.testing.assert_array_equal(
+        again.predict(0.3, [0.4, 0.5]), corrected.predict(0.3, [0.4, 0.5])
+    )
+
+
+def test_nothing_is_added_where_nothing_gains():
+    model = untrained(waves.wave())
+    exact = np.asarray(model.predict(waves.TIMES, waves.X), float)
+    noisy = exact + 1e-3 * (-1.0) ** np.arange(len(exact))[:, None, None]
+    model = replace(model, units=replace(model.units, nonnegative=()))
+    assert not lrnr.correct(model, waves.wave(values=noisy)).is_corrected
+
+
+def test_lazy_data_is_never_held_whole(tmp_path, monkeypatch):
+    monkeypatch.setattr(residuals, "_MOST_BYTES", 0)
+    monkeypatch.setattr(residuals, "_BLOCK_NUMBERS", 2**14)
+    monkeypatch.setattr(residuals, "_SAMPLE_NODES", 64)
+    times, x = np.linspace(0, 1, 200), np.linspace(0, 1, 8192)
+    values = np.memmap(tmp_path / "values", float, "w+", shape=(len(times), len(x)))
+    values[:] = np.sin(6 * (x - times[:, None]))
+    data = lrnr.Snapshots.from_grid(times, [x], values)
+    model = untrained(data)
+    lrnr.correct(model, data[:4])
+    tracemalloc.start()
+    corrected = lrnr.correct(model, data, max_megabytes=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < values.nbytes / 3
+    assert l1(corrected, data[::50]) < 0.01
+
+
+def test_the_stored_spline_is_scipys():
+    rng = np.random.default_rng(0)
+    times, values = np.sort(rng.uniform(-1, 1, 9)), rng.normal(size=(9, 2))
+    at = rng.uniform(times[0], times[-1], 30)
+    expected = CubicSpline(times, values)(at)
+    np.testing.assert_allclose(spline_through(times, values, 3)(at), expected, atol=1e-3)
+
+
+def test_differences_ignore_polynomials_and_keep_noise():
+    times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1, 12))
+    matrix = unpredicted(times, 4).toarray()
+    np.testing.assert_allclose(matrix @ np.vander(times, 4), 0, atol=1e-9)
+    np.testing.assert_allclose((matrix**2).sum(axis=1), 1)
+
+
+@pytest.mark.parametrize("options", [{"tol": 0}, {"tol": "small"}, {"max_megabytes": -1}])
+def test_faulty_options_are_named(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        lrnr.correct(untrained(waves.wave()), waves.wave(), **options)
