@@ -1,21 +1,22 @@
 """The LRNRs of Theorems 3.2 and 3.3: two layers, and d + 3 coefficients linear in time."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_positive, check_whole
 from lrnr_jax.constructions.plane_waves import PlaneWaves, fit_plane_waves
+from lrnr_jax.data.snapshots import axis_names
 from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.network.factors import Layer
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.units import Affine, Units
 
-Initial = PlaneWaves | Callable[[np.ndarray], Any]
+Initial = PlaneWaves | Callable[[np.ndarray], ArrayLike]
 
 # The least-squares problem has a dense matrix with this many rows and columns at most.
 _MOST_WAVES = 8192
@@ -26,7 +27,7 @@ def wave_model(
     velocity: Initial | None = None,
     *,
     speed: float,
-    domain: Any,
+    domain: ArrayLike,
     duration: float,
     width: int = 1024,
 ) -> Model:
@@ -53,13 +54,12 @@ def wave_model(
     >>> model.ranks, model.predict([1.0], [-2.0, 0.0, 2.0]).ravel().tolist()
     (((1, 2), (1, 0)), [0.5, 0.0, 0.5])
     """
-    box, c, duration = (
-        _box(domain),
-        check_positive(speed, "speed"),
-        check_positive(duration, "duration"),
-    )
+    box = _box(domain)
+    c = check_positive(speed, "speed")
+    duration = check_positive(duration, "duration")
     if displacement is None and velocity is None:
         raise ValueError("displacement and velocity are both None; pass at least one of them")
+    # Each plane wave becomes two neurons, and the functions share the width.
     cost = 2 * sum(map(callable, (displacement, velocity)))
     neurons = []
     for name, initial in (("displacement", displacement), ("velocity", velocity)):
@@ -67,16 +67,16 @@ def wave_model(
             continue
         steps = name == "velocity"
         waves = _plane_waves(initial, name, box, width, cost, margin=c * duration, steps=steps)
-        w, b, length = waves.directions, waves.offsets, np.linalg.norm(waves.directions, axis=1)
+        length = np.linalg.norm(waves.directions, axis=1)
         for sign in (1, -1):
             a = waves.amplitudes / 2 * (sign / (c * length) if steps else 1)
-            neurons.append((a, w, b, sign * c * length))
+            neurons.append((a, waves.directions, waves.offsets, sign * c * length))
     a, w, b, rates = map(np.concatenate, zip(*neurons, strict=True))
     return _travelling(PlaneWaves(a, w, b), rates, box, duration)
 
 
 def advection_model(
-    initial: Initial, *, velocity: Any, domain: Any, duration: float, width: int = 1024
+    initial: Initial, *, velocity: ArrayLike, domain: ArrayLike, duration: float, width: int = 1024
 ) -> Model:
     """The LRNR of Theorem 3.3 that solves ∂ₜu + v·∇u = 0, from u = u₀.
 
@@ -95,7 +95,8 @@ def advection_model(
     >>> round(model.predict([1.0], [0.5]).item(), 2)
     1.0
     """
-    box, duration = _box(domain), check_positive(duration, "duration")
+    box = _box(domain)
+    duration = check_positive(duration, "duration")
     v = finite_vector(velocity, "velocity")
     if len(v) != len(box):
         raise ValueError(f"velocity has {len(v)} entries; pass {len(box)}, one for each axis")
@@ -109,21 +110,21 @@ def _travelling(
     waves: PlaneWaves, rates: Float[np.ndarray, " M"], box: Float[np.ndarray, "d 2"], end: float
 ) -> Model:
     """Σ aᵢ σ(wᵢ·x + bᵢ + rateᵢ t) as a `Model` whose coefficients are (1, ..., 1, t, 1)."""
-    d, w = len(box), waves.directions
-    points = Affine.spanning("xyz"[:d] if d <= 3 else [f"x{i}" for i in range(d)], *box.T)
-    first = (
-        w * points.scale,
-        np.eye(d),
-        np.column_stack([waves.offsets + w @ points.centre, rates]),
+    d = len(box)
+    w = waves.directions
+    points = Affine.spanning(axis_names(None, d), *box.T)
+    biases = np.column_stack([waves.offsets + w @ points.centre, rates])
+    hidden = Layer(U=jnp.asarray(w * points.scale), V=jnp.eye(d), B=jnp.asarray(biases))
+    output = Layer(
+        U=jnp.ones((1, 1)), V=jnp.asarray(waves.amplitudes[:, None]), B=jnp.zeros((1, 0))
     )
-    second = (np.ones((1, 1)), waves.amplitudes[:, None], np.zeros((1, 0)))
-    factors = tuple(Layer(*map(jnp.asarray, layer)) for layer in (first, second))
+    # The hypernetwork's slopes and then its constants. One coefficient is t = end (scaled + 1) / 2.
     line = np.vstack([np.zeros(d + 3), np.ones(d + 3)])
     line[:, d + 1] = end / 2
     units = Units(
         Affine.spanning(["t"], [0.0], [end]), Affine((), (), ()), points, Affine.of(["u"], [0], [1])
     )
-    return Model(Network.build(factors, ["relu"], [(line, "linear")]), units)
+    return Model(Network.build((hidden, output), ["relu"], [(line, "linear")]), units)
 
 
 def _plane_waves(
@@ -132,7 +133,9 @@ def _plane_waves(
     box: Float[np.ndarray, "d 2"],
     width: int,
     cost: int,
-    **region: Any,
+    *,
+    margin: float = 0.0,
+    steps: bool = False,
 ) -> PlaneWaves:
     """`initial` as it is, or fitted with one wave for every `cost` neurons of `width`."""
     if isinstance(initial, PlaneWaves):
@@ -147,12 +150,12 @@ def _plane_waves(
             f"{name} must be PlaneWaves or a function of (N, d) points, not "
             f"{type(initial).__name__}; wrap values on a grid in an interpolator"
         )
-    least, most = cost * (len(box) + 2), cost * _MOST_WAVES
-    check_whole(width, "width", least, most)
-    return fit_plane_waves(initial, name, box, count=width // cost, **region)
+    # It takes d + 1 waves to span the affine functions, and one more to do anything else.
+    check_whole(width, "width", least=cost * (len(box) + 2), most=cost * _MOST_WAVES)
+    return fit_plane_waves(initial, name, box, count=width // cost, margin=margin, steps=steps)
 
 
-def _box(domain: Any) -> Float[np.ndarray, "d 2"]:
+def _box(domain: ArrayLike) -> Float[np.ndarray, "d 2"]:
     box = np.atleast_2d(real_array(domain, "domain"))
     pairs = box.shape[1:] == (2,) and box.size and np.isfinite(box).all()
     if not (pairs and (box[:, 0] < box[:, 1]).all()):

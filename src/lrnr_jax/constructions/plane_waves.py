@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from lrnr_jax.data.validation import finite_vector, real_array
@@ -39,7 +39,8 @@ class PlaneWaves:
     offsets: Float[np.ndarray, " m"]
 
     def __post_init__(self) -> None:
-        a, b = finite_vector(self.amplitudes, "amplitudes"), finite_vector(self.offsets, "offsets")
+        a = finite_vector(self.amplitudes, "amplitudes")
+        b = finite_vector(self.offsets, "offsets")
         w = real_array(self.directions, "directions")
         w = w.reshape(-1, 1) if w.ndim < 2 else w
         if w.ndim != 2 or not len(a) == len(w) == len(b):
@@ -54,7 +55,7 @@ class PlaneWaves:
 
 
 def fit_plane_waves(
-    function: Callable[[np.ndarray], Any],
+    function: Callable[[np.ndarray], ArrayLike],
     name: str,
     box: Float[np.ndarray, "d 2"],
     *,
@@ -68,7 +69,8 @@ def fit_plane_waves(
     amplitudes are unknown. The profile is the ReLU, or with `steps` the unit step. `name` is the
     function's name in error messages.
     """
-    centre, half = box.mean(axis=1), (box[:, 1] - box[:, 0]) / 2
+    centre = box.mean(axis=1)
+    half = (box[:, 1] - box[:, 0]) / 2
     w, b = _planes(count, half, margin, steps)
     x = _samples(max(_SAMPLES_PER_WAVE * count, _LEAST_SAMPLES), half, margin)
     values = real_array(function(x + centre), f"the result of {name}")

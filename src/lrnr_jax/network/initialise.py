@@ -1,5 +1,6 @@
 """The starting point of training."""
 
+import itertools
 from collections.abc import Sequence
 
 import jax
@@ -8,7 +9,14 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.network.factors import Layer
-from lrnr_jax.network.meta import Network
+from lrnr_jax.network.meta import Dense, Network
+
+# The first layer's biases place its neurons over the domain. Later ones start this small.
+_LATER_BIAS = 0.1
+# The coefficients start at a constant, and vary about this much around it.
+_VARIATION = 0.15
+# A narrower hypernetwork varies less, so that no one neuron moves the coefficients far.
+_LEAST_FAN_IN = 25
 
 
 def init(
@@ -53,24 +61,41 @@ def init(
     for i, (n_in, n_out, (r1, r2)) in enumerate(zip(widths, widths[1:], ranks, strict=False)):
         shapes = ((n_out, r1), (n_in, r1), (n_out, r2))
         factors.append(Layer(*(jnp.asarray(_orthonormal(rng, *shape)) for shape in shapes)))
-        weight, bias = np.sqrt(n_out / max(r1, 1)), np.sqrt(n_out / max(r2, 1))
+        # r orthonormal columns spread their input over n_out neurons, and the gain makes up for it.
+        weight_gain = np.sqrt(n_out / max(r1, 1))
+        bias_gain = np.sqrt(n_out / max(r2, 1))
         if i == len(ranks) - 1:
-            weight = bias = 1.0
+            weight_gain = bias_gain = 1.0
         elif i == 0:
-            weight, bias = space_scale * np.sqrt(n_out / n_in), space_scale * bias
-        gains += [weight] * r1 + [bias] * r2
-        start += [1.0] * r1 + [1.0 if i == 0 else 0.1] * r2
+            weight_gain = space_scale * np.sqrt(n_out / n_in)
+            bias_gain *= space_scale
+        gains += [weight_gain] * r1 + [bias_gain] * r2
+        start += [1.0] * r1 + [1.0 if i == 0 else _LATER_BIAS] * r2
 
-    dense, scales = [], np.array([[time_scale], *[[parameter_scale]] * (inputs - 1)])
-    for i, (n_in, n_out) in enumerate(zip((inputs, *hyper_widths), hyper_widths, strict=False)):
-        kernel = rng.standard_normal((n_in, n_out)) * (scales if i == 0 else n_in**-0.5)
-        offsets = rng.uniform(-0.5, 0.5, n_out) * time_scale * (i == 0)
-        dense.append((np.vstack([kernel, offsets]), "tanh"))
-    last = (inputs, *hyper_widths)[-1]
-    kernel = rng.standard_normal((last, len(gains))) * 0.15 / np.sqrt(max(last, 25))
-    dense.append((np.vstack([kernel, start]), head))
+    scales = np.array([time_scale] + [parameter_scale] * (inputs - 1))
+    dense = _hypernetwork(rng, scales, hyper_widths, np.array(start), head)
     network = Network.build(tuple(factors), activations, dense, np.array(gains))
-    return jax.tree.map(lambda a: jnp.asarray(np.asarray(a, np.float32)), network)
+    return jax.tree.map(lambda array: jnp.asarray(np.asarray(array, np.float32)), network)
+
+
+def _hypernetwork(
+    rng: np.random.Generator,
+    scales: Float[np.ndarray, " k"],
+    widths: Sequence[int],
+    start: Float[np.ndarray, " n"],
+    head: str,
+) -> list[Dense]:
+    """Layers whose output stays near `start`, and varies with each input at its scale."""
+    dense: list[Dense] = []
+    sizes = (len(scales), *widths)
+    for i, (n_in, n_out) in enumerate(itertools.pairwise(sizes)):
+        kernel = rng.standard_normal((n_in, n_out)) * (scales[:, None] if i == 0 else n_in**-0.5)
+        # The first layer's offsets spread its neurons' steps over the range of time.
+        offsets = rng.uniform(-0.5, 0.5, n_out) * scales[0] * (i == 0)
+        dense.append((np.vstack([kernel, offsets]), "tanh"))
+    fan_in = max(sizes[-1], _LEAST_FAN_IN)
+    kernel = rng.standard_normal((sizes[-1], len(start))) * _VARIATION / np.sqrt(fan_in)
+    return [*dense, (np.vstack([kernel, start]), head)]
 
 
 def _orthonormal(rng: np.random.Generator, rows: int, columns: int) -> Float[np.ndarray, "m n"]:
