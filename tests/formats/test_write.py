@@ -116,7 +116,7 @@ COORDINATE = st.lists(st.integers(-999, 999), min_size=2, max_size=4, unique=Tru
 
 
 @pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
-@pytest.mark.parametrize("name", NAMES[:3])
+@pytest.mark.parametrize("name", [*NAMES[:3], "out.pvd"])
 @given(times=COORDINATE, grid=st.lists(COORDINATE, min_size=1, max_size=3), more=st.data())
 def test_what_is_written_is_read(name, times, grid, more):
     grid = [np.array(centres) / 7 for centres in grid]
@@ -134,8 +134,10 @@ def test_what_is_written_is_read(name, times, grid, more):
         data = read(path, axes=names["axes"] if name.endswith("csv") else None)
     assert data.times.tolist() == times
     for i, expected in enumerate(values):
-        np.testing.assert_array_equal(data.frame(i).points, points[~land])
-        np.testing.assert_array_equal(data.frame(i).values, expected[~land])
+        found, stored, _ = data.frame(i)
+        order = np.lexsort(found.T[::-1])  # In VTK the first axis runs fastest.
+        np.testing.assert_array_equal(found[order], points[~land])
+        np.testing.assert_array_equal(stored[order], expected[~land])
 
 
 @pytest.mark.filterwarnings("ignore:.*left out:lrnr_jax.DataWarning")
@@ -184,6 +186,15 @@ def test_a_track_has_a_row_for_each_time_and_place(tmp_path):
         write_track(tmp_path / "frames", times, points, sst, **SEA)
     with pytest.raises(ValueError, match="has 2 times"):
         write_track(tmp_path / "short.csv", times[:2], points, sst, **SEA)
+
+
+@pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
+@pytest.mark.parametrize("name", ["gauges.nc", "gauges.npz", "gauges.pvd", "frames"])
+def test_files_of_version_2_stay_readable(name):
+    data = read(Path(__file__).parents[1] / "fixtures" / "written_2" / name)
+    assert (data.times.tolist(), data.fields, data.axes) == ([59, 60], ("sst",), ("lon",))
+    assert data.metadata == DATED
+    assert [array.ravel().tolist() for array in data.frame(1)[:2]] == [[0, 2], [340, 350]]
 
 
 def test_plain_output_is_still_version_1(tmp_path):
