@@ -87,13 +87,16 @@ def test_real_geoclaw_gauge():
     np.testing.assert_array_equal([times[-1], *readings[-1, 0]], np.loadtxt(path)[-1, 1:])
 
 
-def test_multilayer_gauge(file):
+def test_multilayer_gauge(file, tmp_path):
     head = "# gauge_id= 1 location=( 0.25 0.5 ) num_var= 8\n"
     head += " # level, time, q[ 1 2 6], eta[ 1 2], aux[]\n"
     found = read_readings(file(head + " 01 0.0 1 2 3 4 5\n 01 0.1 6 7 8 9 10\n", "gauge00001.txt"))
     assert found.fields == ("h_1", "hu_1", "hv_2", "eta_1", "eta_2")
     assert found.points.tolist() == [[0.25, 0.5]]
     assert found.readings[:, 0].tolist() == [[1, 2, 3, 4, 5], [6, 7, 8, 9, 10]]
+    # The frames of such a run have the fields q0 to q7.
+    like_frames = read_readings(tmp_path, fields=[f"q{i}" for i in range(8)]).readings[0, 0]
+    np.testing.assert_array_equal(like_frames, [1, 2, NAN, NAN, NAN, 3, 4, 5])
 
 
 def test_pyclaw_gauges_have_their_place_in_their_name(file, tmp_path):

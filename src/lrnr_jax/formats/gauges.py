@@ -1,5 +1,7 @@
 """Gauges: where they stand, and what they recorded."""
 
+import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import NamedTuple
@@ -149,7 +151,8 @@ def read_readings(
     """
     known = gauges if gauges is None or isinstance(gauges, Gauges) else _numbered(gauges)
     if files := gauge_files(Path(path)):
-        seen = _clawpack_observations(files)
+        numbered = bool(fields) and all(re.fullmatch(r"q\d+", name) for name in fields or ())
+        seen = _clawpack_observations(files, numbered=numbered)
     else:
         table = read_table(path, encoding=encoding, decimal=decimal)
         # A field that the model has is not the time, even if it is called T.
@@ -260,7 +263,7 @@ def _by_label(table: Table, labels: list[str], known: Gauges) -> Int[np.ndarray,
     """The known gauge that each row names, whatever the case and leading zeros."""
 
     def plain(label: str) -> str:
-        return label.casefold().lstrip("0")
+        return unicodedata.normalize("NFC", label).casefold().lstrip("0")
 
     position = {plain(label): i for i, label in enumerate(known.labels)}
     if len(position) < len(known.labels):
@@ -274,8 +277,8 @@ def _by_label(table: Table, labels: list[str], known: Gauges) -> Int[np.ndarray,
     return np.array([position[plain(label)] for label in labels])
 
 
-def _clawpack_observations(files: list[Path]) -> _Observations:
-    recordings = [read_gauge(file) for file in files]
+def _clawpack_observations(files: list[Path], *, numbered: bool = False) -> _Observations:
+    recordings = [read_gauge(file, numbered=numbered) for file in files]
     if len({len(recording.point) for recording in recordings}) > 1:
         raise DataError(f"{files[0].parent}: the gauges differ in dimension; remove the old ones")
     fields = list(dict.fromkeys(name for recording in recordings for name in recording.fields))

@@ -50,8 +50,11 @@ def gauge_files(path: Path) -> list[Path]:
     raise DataError(f"{path} has no gauge files like gauge00001.txt; name a file")
 
 
-def read_gauge(path: Path) -> Recording:
-    """One gauge file, with its .bin if the readings are there."""
+def read_gauge(path: Path, *, numbered: bool = False) -> Recording:
+    """One gauge file, with its .bin if the readings are there.
+
+    With `numbered`, even GeoClaw's fields are q0, q1, ..., as in frames that bear no mark of it.
+    """
     text = read_text(path)
     if _is_pyclaw(path):
         rows = _text_rows(text, path, least=2)
@@ -74,7 +77,7 @@ def read_gauge(path: Path) -> Recording:
         rows = _binary_rows(path, "<f4" if binary[1] else "<f8", width)
     else:
         rows = _text_rows(text, path, least=_LEADING_COLUMNS + 1, if_empty=width)
-    fields = _field_names(comments, len(point), rows.shape[1] - _LEADING_COLUMNS)
+    fields = _field_names(comments, len(point), rows.shape[1] - _LEADING_COLUMNS, numbered)
     if rows.shape[1] < _LEADING_COLUMNS + len(fields):
         raise DataError(f"{path} is damaged: its header does not match its {rows.shape[1]} columns")
     # The level goes, and so do the aux values at the end.
@@ -133,7 +136,7 @@ def _binary_rows(path: Path, dtype: str, width: int) -> Float[np.ndarray, "rows 
         return numbers.reshape(-1, width).astype(np.float64)
 
 
-def _field_names(comments: str, dimension: int, columns: int) -> list[str]:
+def _field_names(comments: str, dimension: int, columns: int, numbered: bool) -> list[str]:
     """Names for a header such as "q[ 1 2 3], eta", or "q[ 1 ... 6], eta[ 1 2]" with layers."""
     layers = _listed("eta", comments)
     shallow_water = re.search(r"\beta\b", comments) is not None
@@ -145,6 +148,11 @@ def _field_names(comments: str, dimension: int, columns: int) -> list[str]:
     if components is None:
         components = list(range(1, columns - len(surfaces) + 1))
     conserved = GEOCLAW_FIELDS.get(dimension, ())[:-1] if shallow_water else ()
+    if numbered and conserved:
+        # A frame has the surfaces after all the layers' components.
+        first = len(conserved) * len(surfaces)
+        indices = [component - 1 for component in components]
+        return [f"q{i}" for i in (*indices, *range(first, first + len(surfaces)))]
 
     def name(index: int) -> str:
         if conserved and layers is not None:
