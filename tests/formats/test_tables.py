@@ -184,6 +184,7 @@ def test_paraview_marks_points_outside_the_mesh(table):
     ("header", "delimiter", "field"),
     [
         ("x,t=0.0s,t=0.1s,t=0.2s", ",", "q0"),
+        ("x,t=0,t=0.1,t=0.2\nm,Pa,Pa,Pa", ",", "q0"),
         ("x,0,0.1,0.2", ",", "q0"),
         ("x;u(t=0);u(t=0,1);u(t=0,2)", ";", "u"),
         ("x\tu_t=0\tu_t=1e-1\tu_t=2E-1", "\t", "u"),

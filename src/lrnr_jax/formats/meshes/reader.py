@@ -63,8 +63,12 @@ def open_mesh(files: Sequence[Path], options: Options) -> Source:
     stamp = _stamp(field_data, where)
     choice = choose(samples, kind, roles)
     axes = _axes(choice, stamp, roles)
-    why = "cell sizes" if choice.on_cells else "each node's share of the cells around it"
-    roles.record("volumes", "volume", f"they are the mesh's own {why}")
+    why = (
+        "each cell has its own size"
+        if choice.on_cells
+        else "each cell shares its size among its nodes"
+    )
+    roles.record("volumes", "volume", why)
     source = Source(
         format=kind.removeprefix("a "),
         times=np.array([frame.time for frame in frames]),

@@ -12,7 +12,7 @@ from lrnr_jax.formats.roles import Stated
 MASK_COLUMN = "vtkValidPointMask"
 
 # "Points:0" from Save Data, and "Points_0" from the spreadsheet view.
-_COORDINATE = re.compile(r"Points[:_]([012])")
+_COORDINATE = re.compile(r"Points[:_]([012])", re.IGNORECASE)
 _BOOKKEEPING = re.compile(
     r"vtk[A-Z]\w*|Points_Magnitude|arc_length|(Point|Cell) (ID|Type)|Block Number|Process ID"
     r"|Structured Coordinates[:_][012]"

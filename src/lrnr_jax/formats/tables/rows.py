@@ -81,6 +81,8 @@ def _read(path: Path, options: Options) -> tuple[Table, dict[str, Stated]]:
         if wide := find_wide_header(lines):
             return long_table(lines, wide, str(path), options.decimal)
         table = parse_table(lines, find_header(lines, path), str(path), options.decimal)
+    if len(table.names) < 2:
+        raise DataError(f"{path} has just one column; a table needs a header such as t,x,u")
     return table, paraview.stated_axes(table.names)
 
 

@@ -11,7 +11,7 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.names import role_of
 from lrnr_jax.formats.roles import Stated
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.tables.delimited import SPACES, filled_width, split_rows
+from lrnr_jax.formats.tables.delimited import SPACES, Row, filled_width, split_rows
 from lrnr_jax.formats.tables.heading import (
     DELIMITERS,
     HEAD_LINES,
@@ -23,6 +23,8 @@ from lrnr_jax.formats.tables.spelling import is_value, to_number
 from lrnr_jax.formats.tables.table import Table, parse_table
 
 _UNNAMED_FIELD = "q0"
+# The names, and perhaps a row of units.
+_HEADER_ROWS = 2
 _TIME = r"(?:t|time)\s*=\s*(?P<time>[+-]?(?:\d+(?:[.,]\d+|\.)?|\.\d+)(?:e[+-]?\d+)?)"
 _UNIT = r"(?:[mµun]?s|sec|min|h|d|a|days?)"
 # A sweep adds the values of its parameters, as in "u @ t=0, speed=2".
@@ -117,19 +119,26 @@ def long_table(
 
 
 def _rows_above_values(lines: Sequence[str]) -> Iterator[Header]:
-    """For each delimiter, the row above the first that starts with a value, if it is as wide."""
+    """For each delimiter, the rows just above the first that starts with a value, if as wide."""
     head = lines[:HEAD_LINES]
     for delimiter in DELIMITERS:
-        for above, row in pairwise(split_rows(head, delimiter)):
-            if len(row.cells) < 2 or not is_value(row.cells[0]):
-                continue
-            width = filled_width(row.cells)
-            cells = above.cells[: filled_width(above.cells)]
-            if delimiter == SPACES and "=" in head[above.line - 1]:
-                cells = _spaced_cells(head[above.line - 1], width)
+        above: list[Row] = []
+        for row in split_rows(head, delimiter):
+            if len(row.cells) > 1 and is_value(row.cells[0]):
+                break
+            above.append(row)
+        else:
+            continue
+        width = filled_width(row.cells)
+        for line, cells in reversed(above[-_HEADER_ROWS:]):
+            cells = cells[: filled_width(cells)]
+            if delimiter == SPACES and "=" in head[line - 1]:
+                cells = _spaced_cells(head[line - 1], width)
             if len(cells) == width or (delimiter != SPACES and 1 < width < len(cells)):
-                yield Header(delimiter, cells, above.line)
-            break
+                yield Header(delimiter, cells, above[-1].line)
+                # Only a row of units may stand between the header and the values.
+                if any(role_of(column_name(cell)) for cell in cells):
+                    break
 
 
 def _spaced_cells(line: str, width: int) -> list[str]:
