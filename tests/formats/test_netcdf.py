@@ -154,6 +154,13 @@ def test_roms_masks_and_areas(save, fields):
     np.testing.assert_allclose(data.frame(1).volumes, 2 + 2 * data.frame(1).points[:, 0])
 
 
+def test_coordinates_that_fields_list_need_no_attributes(save):
+    x, y = np.meshgrid(X, Y, indexing="ij")
+    zeta = ("time i j", PLANE, {"coordinates": "y_rho x_rho"})
+    assert_wave(read(save(y_rho=("i j", y), x_rho=("i j", x), zeta=zeta)))
+    assert_wave(read(save(radius=("i", X), u=("time i", LINE, {"coordinates": "radius"}))))
+
+
 def test_an_atmospheres_land_mask_is_named_and_not_applied(save):
     mask = ("x", [1, 1, 0, 0, 1], {"flag_values": [0, 1], "flag_meanings": "land water"})
     data, notices = noticed(save(x=("x", X), u=("time x", LINE), lsm=mask))

@@ -1,7 +1,10 @@
 """The one rule, in each family of formats: a name never outvotes the data."""
 
+import shlex
+
 import numpy as np
 import pytest
+from lrnr_jax.cli.main import main
 
 from lrnr_jax import read
 from lrnr_jax.formats.describe import as_text, describe
@@ -194,6 +197,16 @@ REFUSALS = {
 def test_every_reading_that_a_refusal_offers_works(path, case):
     save, count = REFUSALS[case]
     assert len(followed(save(path))) == count
+
+
+@pytest.mark.parametrize("case", ["two times", "both unnamed", "extra axis", "runs in groups"])
+def test_the_command_offers_them_as_flags_that_work(path, case, capsys):
+    save, count = REFUSALS[case]
+    assert main(["info", str(save(path))]) != 0
+    readings = capsys.readouterr().err.partition("Set ")[2].split("; or ")
+    assert len(readings) == count
+    for reading in readings:
+        assert main(["info", str(path), *shlex.split(reading.partition(" for ")[0])]) == 0
 
 
 def test_the_readings_of_a_refusal_differ_as_they_say(path):

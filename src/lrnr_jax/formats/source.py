@@ -55,7 +55,7 @@ class Options:
         )
 
     def wants(self, variable: str) -> bool:
-        """Whether a variable has to be read. Any may be the depth that tells wet from dry."""
+        """Whether a variable has to be read. Each may be the depth that tells wet from dry."""
         return self.dry_tolerance is not None or self.asks_for(variable)
 
 

@@ -18,9 +18,11 @@ from lrnr_jax.formats.arrays.grid import (
     real_coordinate,
 )
 from lrnr_jax.formats.names import axis_name, geographic_unit, is_doubtful, role_of
-from lrnr_jax.formats.roles import Reading, Roles, undecided
+from lrnr_jax.formats.roles import Reading, Roles, Stated, undecided
 from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.structure import height_objection
+
+_LISTED = "the fields list it among their coordinates"
 
 
 class Placement(NamedTuple):
@@ -69,7 +71,7 @@ def place_cells(
         reading = Reading("all of them", {"axes": ",".join([*roles.options.axes, *rest])})
         problem = f"{roles.where}: `axes` gives no coordinate along {listing(rest)}"
         raise undecided(problem, [reading])
-    axes += map(search.read, rest)
+    axes += [search.read(search.along(dim)) for dim in rest]
     counted = [axis.name for axis in axes if axis.name in sizes and not search.has(axis.name)]
     if counted:
         notice(f"{roles.where} has no values for {listing(counted)}; counting 0, 1, 2, ...")
@@ -127,7 +129,11 @@ class _Search:
 
     def role(self, name: str) -> str | None:
         """Which of x, y and z a variable or a bare dimension stands for."""
-        return self._file.role(name) if self.has(name) else role_of(name)
+        role = self._file.role(name) if self.has(name) else role_of(name)
+        if role is None and name in self._listed and self.has(name):
+            # The fields call it a coordinate, so a part of its name is enough, as in x_rho.
+            role = next((r for r in map(role_of, name.split("_")) if r in ("x", "y", "z")), None)
+        return role
 
     def title(self, name: str) -> str:
         """The name of an axis in the data."""
@@ -150,12 +156,22 @@ class _Search:
             names = [name for role in "xyz" for name in self._candidates(role, long)]
             stated = {name: s for name in names if (s := statement(self._usable[name]))}
             stated = {n: s for n, s in stated.items() if not self._may_be_bed(n, names)}
+            for name in self._listed.intersection(names).difference(stated):
+                stated[name] = Stated(str(self.role(name)), _LISTED)
             if found := roles.axes(names, stated, self._objection):
                 return found
         for name in own:
             said = statement(self._usable[name])
             roles.record(name, "axis", said.why if said else "it is its dimension's coordinate")
         return sorted(own, key=lambda name: self.role(name) or "~")
+
+    def along(self, dim: str) -> str:
+        """The only coordinate that the fields list along a bare dimension, or else that itself."""
+        listed = [n for n, v in self._usable.items() if n in self._listed and v.dims == (dim,)]
+        if self.has(dim) or len(listed) != 1:
+            return dim
+        self._roles.record(listed[0], "axis", _LISTED)
+        return listed[0]
 
     def read(self, name: str) -> Axis:
         """The values of an axis at the first time; 0, 1, 2, ... for a bare dimension."""

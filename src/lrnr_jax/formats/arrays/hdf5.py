@@ -25,7 +25,7 @@ if TYPE_CHECKING:
 
 # Attributes that only the NetCDF library writes; its older versions leave out the first.
 _NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
-# Any other class, such as duration, is stored as a reference that only looks like numbers.
+# Other classes, such as duration, are stored as references that only look like numbers.
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 
 
