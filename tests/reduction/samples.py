@@ -3,6 +3,7 @@
 import functools
 from dataclasses import replace
 
+import jax
 import numpy as np
 from scipy.interpolate import CubicSpline
 
@@ -57,6 +58,23 @@ def distance(values, truth):
     """The largest relative L2 distance of any field."""
     values, truth = np.asarray(values, float), np.asarray(truth, float)
     return (np.linalg.norm(values - truth, axis=(0, 1)) / np.linalg.norm(truth, axis=(0, 1))).max()
+
+
+def in_numpy(fast, times):
+    """The fields of a tanh FastLRNR at its gauges, by dense matrices in float64."""
+    network = jax.tree.map(lambda array: np.asarray(array, float), fast.network)
+    s = fast.units.scaled_inputs(times, dtype=float)
+    for matrix, name in network.dense():
+        s = s @ matrix[:-1] + matrix[-1]
+        s = np.tanh(s) if name == "tanh" else np.maximum(s, 0) if name == "relu" else s
+    s = s * network.gains
+    z = np.tile(fast.units.scaled_points(fast.gauges, float), (len(times), 1, 1))
+    for layer in network.factors:
+        s1, s2, s = np.hsplit(s, np.cumsum([layer.U.shape[2], layer.B.shape[2]]))
+        weights = np.einsum("gar,tr,gbr->tgab", layer.U, s1, layer.V)
+        y = np.einsum("tgab,tgb->tga", weights, z) + np.einsum("gar,tr->tga", layer.B, s2)
+        z = np.tanh(y)
+    return fast.units.values.from_scaled(y)
 
 
 def with_terms(model, kind="grid", *, pins=False, depth=4000.0, seed=0):

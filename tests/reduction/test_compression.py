@@ -1,11 +1,16 @@
+from dataclasses import replace
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import lrnr_jax as lrnr
+from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.reduction.fast.curves import rank_study
-from tests.reduction.samples import GAUGES, distance, random_model
+from tests.reduction.samples import GAUGES, distance, in_numpy, random_model
 
 TIMES = np.random.default_rng(0).uniform(0, 2, 200)
 
@@ -22,6 +27,22 @@ def test_tolerance_holds_at_new_times(fast):
     assert distance(fast.predict(TIMES), model.predict(TIMES, GAUGES)) < 1e-4
     assert distance(fast.evaluate(model.coefficients(TIMES)), model.predict(TIMES, GAUGES)) < 1e-4
     assert fast.met and fast.shortfall is None
+
+
+@settings(max_examples=4)
+@given(gauge=st.floats(0, 1), digits=st.floats(1, 4), method=st.sampled_from(["output", "eim"]))
+def test_any_tolerance_is_kept_at_any_gauge(gauge, digits, method):
+    model, gauges = random_model(), [[gauge], [0.7]]
+    found = lrnr.compress(model, gauges, 10**-digits, method=method)
+    # The weights are read in NumPy, so that no example compiles for its own widths.
+    assert distance(in_numpy(found, TIMES), model.predict(TIMES, gauges)) < 10**-digits
+
+
+def test_times_are_checked_and_may_be_dates(fast):
+    with pytest.warns(UserWarning, match="outside the fitted range"):
+        fast.predict(TIMES + 1)
+    dated = replace(fast, units=replace(fast.units, metadata=Metadata(time_units=UNIX_SECONDS)))
+    np.testing.assert_array_equal(dated.predict(["1970-01-01T00:00:01"]), fast.predict([1.0]))
 
 
 def test_transformations_and_export(fast):
@@ -90,6 +111,7 @@ def test_error_falls_with_rank():
         ({"gauges": GAUGES, "tol": 0}, "tol"),
         ({"gauges": GAUGES, "method": "pod"}, "method"),
         ({"gauges": GAUGES, "max_rank": 0}, "max_rank"),
+        ({"gauges": GAUGES, "labels": ["one"]}, "labels must"),
     ],
 )
 def test_faulty_arguments_are_named(options, word):

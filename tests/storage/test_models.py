@@ -30,6 +30,23 @@ def test_stored_fixture_loads_and_survives_a_round_trip(name, tmp_path):
     assert getattr(again, "scope", None) == getattr(thing, "scope", None)
 
 
+def test_a_trained_fastlrnr_of_format_2_opens_whole():
+    fast = lrnr.load(FIXTURES / "fastlrnr_trained")
+    expected = [
+        [[3802.8293, -0.2195], [4294.5835, 0.164]],
+        [[3802.8381, -0.0552], [4294.5967, 0.3086]],
+    ]
+    np.testing.assert_allclose(
+        fast.predict([0.3, 1.9], parameters=[2.5]), expected, atol=1e-3, rtol=0
+    )
+    assert fast.labels == ("pier", "buoy") and fast.scope.trained and fast.met
+
+
+def test_what_a_released_fastlrnr_could_hold_is_still_format_1(tmp_path):
+    lrnr.save(lrnr.load(FIXTURES / "fastlrnr"), tmp_path)
+    assert json.loads((tmp_path / "lrnr.json").read_text())["format_version"] == 1
+
+
 @pytest.mark.parametrize("name", ["grid.npz", "grid.nc", "frames"])
 def test_stored_snapshot_files_read_whole(name):
     data = lrnr.read(FIXTURES / "written" / name)

@@ -172,9 +172,6 @@ class FastLRNR(Fitted):
             raise ValueError("this FastLRNR holds only at its gauges; ask the model what it covers")
         return Model(self.network, self.units, self.terms).covers(points)
 
-    def _sites(self, points: ArrayLike | None) -> HostOrDevice:
-        return self._by_site(self._scaled(points))
-
     @cached_property
     def _is_concrete(self) -> bool:
         return not is_traced(self.network)
@@ -222,10 +219,8 @@ class FastLRNR(Fitted):
         return x
 
     def _by_site(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "G Q d"]:
-        """The points of each set of factors. A trained set may give several gauges at once."""
-        if not self.scope.gauges:
-            return x[None]
-        return x.reshape(len(self.network.factors[0].U), -1, x.shape[1])[:, :1]
+        """The points of each set of factors: a gauge each, or all for the one of a region."""
+        return x[:, None] if self.scope.gauges else x[None]
 
     def _background(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "P C"]:
         if self.terms is None or self.terms.background is None:
@@ -262,15 +257,10 @@ def uncompressed(model: Model) -> FastLRNR:
     return FastLRNR(network, model.units, scope, model.terms, model.accuracy)
 
 
-def evaluate_sites(network: Network, s: Array, x: Array) -> Array:
-    """The way in of `inference`, until it calls `sites_of`."""
-    return _unfolded(network, s, x).reshape(len(s), x.shape[0] * x.shape[1], -1)
-
-
 @jax.jit
 def _unfolded(
     network: Network, s: Float[Array, "T n"], x: Float[HostOrDevice, "G Q d"]
-) -> Float[Array, "T G Q outputs"]:
+) -> Float[Array, "T G Q C"]:
     """The network (6.9), with each set of factors at its own points."""
 
     def site(factors: Factors, own: Array) -> Array:

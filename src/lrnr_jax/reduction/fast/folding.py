@@ -65,6 +65,11 @@ class Folded:
         """The most numbers that a layer holds for one input, over all sites."""
         return max(len(layer.U) * max(layer.U.shape[1:]) for layer in self.layers)
 
+    @property
+    def operations(self) -> int:
+        """The multiplications for one input, with one point at each site."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
     def __call__(
         self, inputs: Float[HostOrDevice, "T k"], x: Float[HostOrDevice, "G d Q #T"]
     ) -> Float[Array, "G C Q T"]:

@@ -47,7 +47,7 @@ def checked_places(
 ) -> Places:
     """The arguments of `compress`, or an error that says what is wrong with them."""
     if isinstance(gauges, Gauges):
-        labels = gauges.labels if labels is None else labels
+        labels = gauges.names if labels is None else labels
         gauges = gauges.points
     if gauges is not None and region is None:
         points, x = _points(model, gauges, "gauges")

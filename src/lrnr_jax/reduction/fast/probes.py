@@ -25,6 +25,13 @@ _TIMES_IN_EACH_RUN = 512
 _TIMES_IN_ONE_RUN = 8192
 
 
+class Narrowed(NamedTuple):
+    """A network whose factors have a leading axis, an entry for each box, and its error."""
+
+    network: Network
+    error: Float[np.ndarray, " C"]
+
+
 class Samples(NamedTuple):
     """Scaled times and parameters, each with a position that runs from 0 to 1 across a box."""
 
@@ -66,13 +73,14 @@ class Probes:
         self._truth = self._moving(self.outputs([model.network.factors] * len(boxes), self.exact))
         values = model.units.values
         measured = values.from_scaled(self._truth) - still_level(values)
-        norms = self._by_run(measured)
-        self._relative = np.array(values.scale) / np.where(norms > 0, norms, values.unit)
+        self._norms = self._by_run(measured)
 
-    @property
-    def weights(self) -> Float[np.ndarray, " C"]:
-        """The relative error that a unit error in each output of the network makes, at worst."""
-        return self._relative.max(axis=0) * self.share
+    def weights_at(self, samples: Samples, quiet: float) -> Float[np.ndarray, "N C"]:
+        """The relative error that a unit error of the network makes, as in the nearest run."""
+        parameters = samples.inputs[:, 1:]
+        runs = self._runs * self._active[1:]
+        nearest = ((runs**2).sum(axis=1) - 2 * parameters @ runs.T).argmin(axis=1)
+        return self._relative(quiet)[nearest] * self.share
 
     def samples(self, cube: Float[np.ndarray, "N dimension"]) -> Samples:
         """From points of [-1, 1]ⁿ, whose columns are time, the parameters, and then space."""
@@ -99,15 +107,20 @@ class Probes:
             outputs.append([exact_forward(network.with_params(params), *part) for part in parts])
         return np.array([np.concatenate(parts)[:, 0] for parts in outputs])
 
-    def error(self, outputs: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, " C"]:
-        """The relative L2 distance from the model, in the worst run, of outputs at the checks."""
-        error = (self._by_run(self._moving(outputs) - self._truth) * self._relative).max(axis=0)
-        return np.nan_to_num(error, nan=np.inf)
+    def error(
+        self, outputs: Float[np.ndarray, "G N C"], quiet: float = 0.0
+    ) -> Float[np.ndarray, " C"]:
+        """The relative L2 distance from the model, in the worst run, of outputs at the checks.
+
+        No run's size counts as less than the share `quiet` of the size over all runs.
+        """
+        gaps = self._by_run(self._moving(outputs) - self._truth)
+        return np.nan_to_num((gaps * self._relative(quiet)).max(axis=0), nan=np.inf)
 
     def sensitivities(self, box: Float[np.ndarray, "2 d"], *, weighted: bool) -> list[Sensitivity]:
         """For each hidden layer, that of the relative output to Vᵀz, with z as the features."""
         network = self.model.network
-        scale = self.weights.astype(network.gains.dtype)
+        scale = (self._relative(0.0).max(axis=0) * self.share).astype(network.gains.dtype)
         layers = [Sensitivity(*layer.V.shape) for layer in network.factors[1:]]
         points = self.snapshots.points(box)[:, 0]
         for inputs, x in zip(chunks(self.snapshots.inputs), chunks(points), strict=True):
@@ -116,6 +129,12 @@ class Probes:
                 slopes = np.asarray(traced.slopes)[..., : s1.shape[1]] * s1
                 layer.add(traced.inputs, slopes, weighted=weighted)
         return layers
+
+    def _relative(self, quiet: float) -> Float[np.ndarray, "runs C"]:
+        """One scaled unit of each field, relative to that field in each run."""
+        values = self.model.units.values
+        norms = np.maximum(self._norms, quiet * np.sqrt((self._norms**2).mean(axis=0)))
+        return np.array(values.scale) / np.where(norms > 0, norms, values.unit)
 
     def _along_runs(self, skip: int) -> Float[np.ndarray, "N dimension"]:
         """Points of the cube, in equal stretches that each have one run's parameters."""

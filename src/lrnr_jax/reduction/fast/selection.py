@@ -3,7 +3,6 @@
 import bisect
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 
 from lrnr_jax.network.factors import Factors
 from lrnr_jax.network.meta import Network
-from lrnr_jax.reduction.fast.probes import Probes
+from lrnr_jax.reduction.fast.probes import Narrowed, Probes
 from lrnr_jax.reduction.interpolation import Interpolation, by_eim, by_output, rising_ranks
 from lrnr_jax.reduction.modes import hypermodes, project
 
@@ -27,13 +26,6 @@ _AIM_WITH_MODES = 0.5
 _BASIS_AIM = 1 / 200
 # A layer that needs more neurons than this gains too little to be worth the search.
 _MOST_NEURONS = 512
-
-
-class Narrowed(NamedTuple):
-    """A network whose factors have a leading axis, an entry for each box, and its error."""
-
-    network: Network
-    error: Float[np.ndarray, " C"]
 
 
 def compressed_factors(

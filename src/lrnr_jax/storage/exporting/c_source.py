@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from lrnr_jax.network import activations, cloud, lattice
 from lrnr_jax.network.mesh import Mesh
 from lrnr_jax.network.meta import PERIODIC_RADIUS
-from lrnr_jax.storage.exporting.program import END_SLACK, AtGauges, OnMesh, Program
+from lrnr_jax.storage.exporting.program import END_SLACK, OnMesh, Program
 
 # The rows of a matrix that `multiply` sums at once.
 _BLOCK = 8
@@ -44,7 +44,7 @@ def c_source(program: Program, name: str) -> str:
     code = ["network.c"] + ["correction.c"] * bool(program.spline or program.pins)
     types = ["types.c"]
     if program.gauges:
-        sizes |= _gauge_sizes(program, program.gauges)
+        sizes["SITES"], sizes["POINTS_A_SITE"], _ = program.gauges.features.shape
         tables.append(_table("gauge_features", program.gauges.features))
         tables.append(_table("background", program.gauges.background))
         code.append("gauges.c")
@@ -210,12 +210,6 @@ def _correction_tables(program: Program) -> list[str]:
     if pins := program.pins:
         tables += [_table(f"pin_{key}", part.astype(float)) for key, part in vars(pins).items()]
     return tables
-
-
-def _gauge_sizes(program: Program, gauges: AtGauges) -> dict[str, object]:
-    sites, points, _ = gauges.features.shape
-    outputs = program.folded.layers[-1].B.shape[1]
-    return {"SITES": sites, "POINTS_A_SITE": points, "OUTPUTS": outputs}
 
 
 def _point_sizes(program: Program) -> dict[str, object]:

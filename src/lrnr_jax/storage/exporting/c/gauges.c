@@ -8,14 +8,12 @@ static void evaluate(double time, const double *parameters, const Results *resul
     hypernetwork(inputs, rows, h);
     for (int point = 0; point < SITES * POINTS_A_SITE; point++) {
         network(point / POINTS_A_SITE, gauge_features + (size_t)point * FEATURES, rows, h, z);
-        /* One network may give the fields of several gauges. */
-        for (int output = 0; output < OUTPUTS; output++, index++) {
-            const int field = output % FIELDS;
 #if INTERVALS || PINS
-            if (field == 0) correction(inputs, index, rows, added);
+        correction(inputs, index, rows, added);
 #endif
+        for (int field = 0; field < FIELDS; field++, index++) {
             for (int row = 0; row < rows; row++)
-                sum[row] = gains[field] * z[row][output] + added[row][field];
+                sum[row] = gains[field] * z[row][field] + added[row][field];
             sum[0] += centres[field] + background[index];
             store(sum, index, results);
         }

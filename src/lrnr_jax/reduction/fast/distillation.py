@@ -1,0 +1,209 @@
+"""A trained FastLRNR: the smallest student found that follows the model within a tolerance."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.network.quasirandom import covering
+from lrnr_jax.network.stencil import HostOrDevice
+from lrnr_jax.reduction.fast.folding import Folded
+from lrnr_jax.reduction.fast.probes import Narrowed, Probes, Samples, chunks
+from lrnr_jax.reduction.fast.student import (
+    Lessons,
+    Size,
+    Standardised,
+    answers,
+    as_network,
+    optimiser_state,
+    take_steps,
+    untrained,
+)
+from lrnr_jax.training.optimisers import linear_rate
+
+# Each has about 1.6 times the numbers of the one before.
+SIZES = (
+    Size(4, 4, 4, 3),
+    Size(8, 4, 4, 3),
+    Size(8, 4, 4, 4),
+    Size(12, 6, 4, 4),
+    Size(12, 8, 8, 4),
+    Size(16, 12, 8, 4),
+    Size(24, 12, 8, 4),
+    Size(24, 16, 8, 5),
+    Size(32, 16, 12, 5),
+    Size(48, 24, 16, 5),
+)
+# The error falls by about this factor from one size to the next, which guides the search.
+_GAIN_BY_SIZE = 1.5
+# The share of the tolerance to aim for. A user's few times can show more error than the checks.
+_AIM = 0.7
+# A run in which a field is weaker than this share of its size over the family is measured against
+# that share. Where no wave arrives, a field is only the model's noise, which no student can learn.
+QUIET_RUN = 0.25
+# The search is limited in work and not in seconds, so that it repeats exactly. Work counts the
+# multiplications of forward passes; a step and a compilation have a fixed cost beside those. The
+# budget for each gauge takes about 40 seconds on one core.
+_BUDGET = 1.2e11
+_STEP_WORK = 3e5
+_COMPILATION_WORK = 1e10
+# Steps between draws of new batches, which favour the samples with the largest errors.
+_ROUND = 1000
+_IMPORTANCE = 0.7
+_LEARNING_RATE = 2e-2
+
+
+class Effort(NamedTuple):
+    """How many samples to learn from, the batch, the rounds of a fit, and the size to try first."""
+
+    samples: int
+    batch: int
+    rounds: int
+    first: int
+
+
+# Over time alone, and over time with parameters or space.
+_IN_TIME = Effort(2**14, 128, 24, 3)
+_IN_MORE = Effort(2**17, 256, 32, 4)
+
+
+class Distillation:
+    """What a model gives at many inputs, and students of any size that are trained on it."""
+
+    def __init__(self, probes: Probes) -> None:
+        self.probes = probes
+        self.effort = _IN_TIME if probes.dimension == 1 else _IN_MORE
+        network = probes.model.network
+        cube = covering(self.effort.samples, probes.dimension)
+        # A quarter is pushed out to the faces and corners, where the worst runs tend to be.
+        cube[::4, 1:] = np.clip(2 * cube[::4, 1:], -1, 1)
+        samples = probes.samples(cube)
+        factors = [network.factors] * len(probes.boxes)
+        outputs = probes.outputs(factors, probes.coefficients(network, samples), samples).mT
+        self._y = Standardised(
+            outputs.mean(axis=2, keepdims=True, dtype=float),
+            outputs.std(axis=(0, 2), keepdims=True, dtype=float),
+        )
+        features = self._features(samples)
+        self._x = Standardised(features.mean(axis=1), _or_one(features.std(axis=1)))
+        weights = (probes.weights_at(samples, QUIET_RUN).T * self._y.deviation[0]) ** 2
+        dtype = network.gains.dtype
+        self.lessons = Lessons(
+            samples.inputs,
+            self._standard_features(samples),
+            ((outputs - self._y.mean) / _or_one(self._y.deviation)).astype(dtype),
+            (weights / _or_one(weights.mean())).astype(dtype),
+        )
+
+    def smallest(self, tol: float, sizes: Sequence[Size]) -> Narrowed:
+        """The smallest of the rising `sizes` found to keep `tol`, or else the most accurate."""
+        results: dict[int, Narrowed] = {}
+        too_small, large_enough = -1, len(sizes)
+        index = min(self.effort.first, len(sizes) - 1)
+        budget = _BUDGET * len(self.probes.boxes)
+        while too_small < index < large_enough:
+            work = _ROUND * self._step_work(sizes[index])
+            rounds = min(self.effort.rounds, int((budget - _COMPILATION_WORK) / work))
+            if results and rounds < self.effort.rounds / 2:
+                break
+            results[index] = self.trained(sizes[index], max(rounds, 1))
+            budget -= _COMPILATION_WORK + rounds * work
+            excess = np.clip(results[index].error.max() / (_AIM * tol), 1e-9, 1e9)
+            if excess <= 1:
+                large_enough = index
+            else:
+                too_small = index
+            guess = index + math.ceil(math.log(excess, _GAIN_BY_SIZE))
+            if guess == index and excess * math.sqrt(_GAIN_BY_SIZE) > 1:
+                break  # The next size down has little chance.
+            index = min(max(guess, too_small + 1), large_enough - 1)
+        if large_enough in results:
+            return results[large_enough]
+        return min(results.values(), key=lambda result: result.error.max())
+
+    def operations(self, size: Size) -> int:
+        """The multiplications that a student of this size makes for one input."""
+        return untrained(size, self.lessons).operations
+
+    def trained(self, size: Size, rounds: int) -> Narrowed:
+        """A student of this size, with its error at the checks, which it never sees."""
+        rng = np.random.default_rng(0)
+        lessons = self.lessons
+        student = untrained(size, lessons)
+        state = optimiser_state(student)
+        errors = np.zeros(len(lessons.inputs))
+        for rates in _rates(rounds).astype(lessons.inputs.dtype):
+            gaps = _answers(student, lessons.inputs, lessons.x) - lessons.targets
+            latest = np.nan_to_num(np.sqrt((lessons.weights * gaps**2).sum(axis=(0, 1))))
+            # Earlier errors fade slowly, or the draws would chase the noise of the last steps.
+            errors = errors / 2 + latest / _or_one(latest.mean())
+            batches = _batches(lessons, errors, self.effort.batch, rng)
+            student, state = take_steps(student, state, batches, rates)
+
+        checks = self.probes.checks
+        outputs = _answers(student, checks.inputs, self._standard_features(checks))
+        error = self.probes.error((self._y.mean + self._y.deviation * outputs).mT, QUIET_RUN)
+        return Narrowed(as_network(student, self._x, self._y, self.probes.model.network), error)
+
+    def _step_work(self, size: Size) -> float:
+        return _STEP_WORK * len(self.probes.boxes) + self.effort.batch * self.operations(size)
+
+    def _features(self, samples: Samples) -> Float[np.ndarray, "n_in N"]:
+        """The first layer's inputs in a region. At gauges they never change, so there are none."""
+        if len(self.probes.boxes) > 1 or not np.ptp(self.probes.boxes[0], axis=0).any():
+            return np.zeros((0, len(samples.inputs)))
+        points = samples.points(self.probes.boxes[0])[:, 0]
+        return np.asarray(self.probes.model.network.features(points), float).T
+
+    def _standard_features(self, samples: Samples) -> Float[np.ndarray, "n_in N"]:
+        x = (self._features(samples).T - self._x.mean) / self._x.deviation
+        return x.T.astype(samples.inputs.dtype)
+
+
+def sizes_within(max_rank: int | None) -> list[Size]:
+    """The sizes that have at most `max_rank` neurons in a layer."""
+    if max_rank is None:
+        return list(SIZES)
+    return [size for size in SIZES if size.width <= max_rank] or [SIZES[0]._replace(width=max_rank)]
+
+
+def _rates(rounds: int) -> Float[np.ndarray, "rounds steps"]:
+    """The schedule of `fit`: a short rise, and then a straight fall to zero."""
+    steps = np.arange(rounds * _ROUND, dtype=np.int32)
+    progress = (steps / len(steps)).astype(np.float32)
+    rates = jax.vmap(linear_rate, (None, 0, 0))(jnp.float32(_LEARNING_RATE), steps + 1, progress)
+    return np.asarray(rates).reshape(rounds, _ROUND)
+
+
+def _batches(
+    lessons: Lessons, errors: Float[np.ndarray, " N"], batch: int, rng: np.random.Generator
+) -> Lessons:
+    """A round of batches. Each sample is weighted against its chance, so the loss stays fair."""
+    chances = 1 - _IMPORTANCE + _IMPORTANCE * errors / _or_one(errors.mean())
+    totals = np.cumsum(chances)
+    count = _ROUND * batch
+    evenly = (np.arange(count) + rng.random()) / count * totals[-1]
+    picks = rng.permutation(np.searchsorted(totals[:-1], evenly)).reshape(_ROUND, batch)
+
+    def picked(array: np.ndarray) -> np.ndarray:
+        return np.moveaxis(np.take(array, picks, axis=-1), -2, 0)
+
+    inputs, x, targets, weights = map(np.asarray, lessons)
+    fair = (weights / chances).astype(weights.dtype)
+    return Lessons(np.take(inputs, picks, axis=0), picked(x), picked(targets), picked(fair))
+
+
+def _answers(
+    student: Folded, inputs: Float[HostOrDevice, "N k"], x: Float[HostOrDevice, "n_in N"]
+) -> Float[np.ndarray, "G C N"]:
+    parts = zip(chunks(np.asarray(inputs)), chunks(np.asarray(x).T), strict=True)
+    return np.concatenate([answers(student, rows, own.T) for rows, own in parts], axis=2)
+
+
+def _or_one(size: np.ndarray | float) -> np.ndarray:
+    """What to divide by: a size, or 1 where that is 0."""
+    return np.where(size > 0, size, 1)
