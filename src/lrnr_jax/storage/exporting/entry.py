@@ -74,7 +74,7 @@ def export(
     if program.size > _MOST_NUMBERS[kind]:
         raise ValueError(
             f"{path} would hold {program.size:,} numbers, and the limit is "
-            f"{_MOST_NUMBERS[kind]:,}; fix the points with `gauges`, or export model.uncorrected"
+            f"{_MOST_NUMBERS[kind]:,}; fix the points with `gauges`, or export it `uncorrected`"
             + (", or write .onnx" if kind != ".onnx" else "")
         )
     contents = _contents(program, path)

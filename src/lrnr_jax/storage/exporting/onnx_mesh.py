@@ -131,7 +131,8 @@ def _in_cloud(nodes: cloud.Cloud, x: Tensor) -> Located:
     size = search.neighbours.shape[1]
     weights = _nearness(squares, size)
     closest = squares.take([0], 1)
-    covered = closest <= x.like(search.reach**2).take(nearest).unsqueeze(1, 2)
+    reached = squares <= x.like(search.reach**2).take(near).unsqueeze(2)
+    covered = reached.astype(float).sum(1, keep=True) > 0
     weights = covered.where(_planar(weights, offsets, len(stretch)), weights)
     weights = (closest > 0).where(weights, np.eye(size, 1))
     return Located(near, weights.take(0, 2))

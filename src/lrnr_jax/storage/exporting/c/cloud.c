@@ -95,10 +95,13 @@ static Stencil locate(const double *point)
     }
     neighbourhood(nearest, x, stencil.nodes, offsets, squares);
     nearness(squares, stencil.weights);
+    int covered = 0;
+    for (int i = 0; i < STENCIL; i++)
+        covered |= squares[i] <= node_reach[stencil.nodes[i]] * node_reach[stencil.nodes[i]];
     if (squares[0] == 0)
         for (int i = 0; i < STENCIL; i++) stencil.weights[i] = i == 0;
     /* Outside the domain a plane would grow without bound. */
-    else if (squares[0] <= node_reach[nearest] * node_reach[nearest])
+    else if (covered)
         planar(offsets, stencil.weights);
     return stencil;
 }
