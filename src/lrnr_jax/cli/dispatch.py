@@ -6,6 +6,7 @@ from lrnr_jax import __version__
 from lrnr_jax.cli.commands import (
     compress,
     estimate,
+    export,
     fit,
     forecast,
     info,
@@ -27,6 +28,7 @@ COMMANDS = (
     predict,
     report,
     compress,
+    export,
     modes,
     forecast,
     estimate,
