@@ -1,5 +1,6 @@
 """A run's errors and verdict as text, from what metrics.json holds. It imports no JAX."""
 
+import re
 from collections.abc import Iterable, Sequence
 
 from lrnr_jax.common.types import Json
@@ -82,13 +83,21 @@ def whole_model(errors: Json) -> str:
 
 
 def percent(fraction: float) -> str:
-    """A fraction in percent, to three digits, and with no exponent where it is merely large.
+    """A fraction in percent, as `brief` writes it."""
+    return brief(100 * fraction)
 
-    >>> percent(0.001234), percent(1.24), percent(3000.0)
-    ('0.123', '124', '300,000')
+
+def brief(value: float) -> str:
+    """A size in at most seven characters, so that five of them fit across a phone.
+
+    >>> brief(0.1234), brief(124.2), brief(3e5), brief(4.31e-4), brief(0.0)
+    ('0.123', '124', '300,000', '4.3e-4', '0')
     """
-    value = 100 * fraction
-    return f"{value:,.0f}" if 999.5 <= value < 1e7 else f"{value:.3g}"
+    if 999.5 <= value < 999_999.5:
+        return f"{value:,.0f}"
+    if value == 0 or 1e-3 <= value < 999.5:
+        return f"{value:.3g}"
+    return re.sub(r"e\+?(-?)0?", r"e\1", f"{value:.1e}")
 
 
 def counted(count: int, noun: str) -> str:
@@ -104,7 +113,7 @@ def printable(text: str) -> str:
 def in_units(metrics: Json, method: str) -> list[str]:
     """A method's mean error in each field, with the field's unit."""
     pairs = zip(metrics["errors"][method]["mean"], metrics["units"], strict=True)
-    return [f"{mean:.3g} {printable(unit)}".rstrip() for mean, unit in pairs]
+    return [f"{brief(mean)} {printable(unit)}".rstrip() for mean, unit in pairs]
 
 
 def _in_bytes(count: int) -> str:

@@ -8,6 +8,7 @@ from lrnr_jax.evaluation.scoreboard import (
     CORRECTED,
     FORECAST_TITLE,
     NETWORK,
+    brief,
     forecast_rows,
     percent,
     whole_model,
@@ -70,7 +71,7 @@ def _field_table(metrics: Json, c: int) -> str:
         cells = [tag("th", name)]
         for measure in measures:
             value = found[measure][c]
-            text = f"{value:.3g}" if measure == "mean" else percent(value)
+            text = brief(value) if measure == "mean" else percent(value)
             cells.append(
                 f"<td>{tag('b' if ranked and value == least[measure] else 'span', text)}</td>"
             )
