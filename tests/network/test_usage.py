@@ -3,6 +3,7 @@
 import datetime
 import pickle
 import warnings
+from dataclasses import replace
 
 import cftime
 import jax
@@ -13,6 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lrnr_jax as lrnr
+from lrnr_jax.network.accuracy import Accuracy
 from lrnr_jax.network.units import Affine
 from lrnr_jax.training.outset import new_outset
 from tests.meshes import quick
@@ -159,3 +161,10 @@ def test_units_there_and_back(lower, span, seed):
     scaled = affine.to_scaled(values)
     assert abs(scaled).max() <= 1 + 1e-3 and not affine.outside(values)
     np.testing.assert_allclose(affine.from_scaled(scaled), values, rtol=1e-15, atol=1e-7 * span)
+
+
+def test_fits_with_different_errors_still_stack(model):
+    one, other = (replace(model, accuracy=Accuracy((e,), (e,))) for e in (0.1, 0.2))
+    assert replace(one, units=one.units).accuracy.l1 == (0.1,)
+    both = jax.tree.map(lambda *leaves: np.stack(leaves), one, other)
+    assert jax.vmap(lambda m: m.predict(1, [[5, 5]]))(both).shape == (2, 1, 1, 1)

@@ -1,7 +1,7 @@
 """`Model`: a network in the user's units."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import InitVar, replace
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -41,13 +41,18 @@ class Model(Fitted):
         network: U, V, B and Θ, which work in scaled units. They are the pytree's only leaves.
         units: The map between those and the user's.
         terms: The domain, and any background and correction.
-        accuracy: The errors on withheld frames, if the fit had any.
+        accuracy: The errors on withheld frames, if the fit had any. A model that JAX has mapped
+            or transformed has none.
     """
 
     network: Network
     units: Units = struct.field(pytree_node=False)
     terms: MeshTerms | None = struct.field(pytree_node=False, default=None)
-    accuracy: Accuracy | None = struct.field(pytree_node=False, default=None)
+    # No part of the pytree, so that fits of one shape stack, and share their compilations.
+    accuracy: InitVar[Accuracy | None] = None
+
+    def __post_init__(self, accuracy: Accuracy | None) -> None:
+        object.__setattr__(self, "accuracy", accuracy)
 
     @classmethod
     def from_network(
