@@ -15,8 +15,8 @@ def is_whole(value: object, least: int = 1, most: int | None = None) -> bool:
 def check_whole(value: object, name: str, least: int = 1, most: int | None = None) -> int:
     """`value` as an int, if it is a whole number from `least` to `most`."""
     if not (isinstance(value, Integral) and is_whole(value, least, most)):
-        span = f"{least} or more" if most is None else f"from {least} to {most}"
-        raise ValueError(f"{name} must be a whole number, {span}, but is {value!r}")
+        span = f"of {least} or more" if most is None else f"from {least} to {most}"
+        raise ValueError(f"{name} must be a whole number {span}, but is {value!r}")
     return int(value)
 
 

@@ -129,7 +129,7 @@ def _lattice(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]
     return np.column_stack([(2 * np.arange(count) + 1) / count - 1, spread(count, dimension - 1)])
 
 
-def _half_sphere(cube: Float[np.ndarray, "m d-1"]) -> Float[np.ndarray, "m d"]:
+def _half_sphere(cube: Float[np.ndarray, "m k"]) -> Float[np.ndarray, "m k+1"]:
     """Map the unit cube onto half of the unit sphere, keeping areas."""
     if cube.shape[1] == 0:
         return np.ones((len(cube), 1))
