@@ -4,7 +4,7 @@ import shlex
 
 import numpy as np
 import pytest
-from lrnr_jax.cli.main import main
+from lrnr_jax.cli import main
 
 from lrnr_jax import read
 from lrnr_jax.formats.describe import as_text, describe
