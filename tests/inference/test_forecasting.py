@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 import lrnr_jax as lrnr
 from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.inference import forecasting
-from lrnr_jax.inference.continuation import linear_prediction
+from lrnr_jax.inference.recurrence import recurrence, weights_ahead
 from lrnr_jax.network.factors import Layer
 from lrnr_jax.network.meta import Network
 from tests.inference.families import exact, exact_model, family
@@ -80,7 +80,7 @@ def test_linear_prediction_continues_oscillations_and_a_drift(seed):
         return np.stack(parts, axis=1) @ amplitudes
 
     history, leads = series(np.arange(-50.0, 1)), np.array([0.3, 1, 7.5, 200])
-    weights = linear_prediction(history, leads)
+    weights = weights_ahead(recurrence(history), leads)
     np.testing.assert_allclose(weights @ history[-weights.shape[1] :], series(leads), atol=0.03)
 
 

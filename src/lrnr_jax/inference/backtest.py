@@ -19,7 +19,7 @@ _RUNS = 6
 _FRAMES = 8
 _CELLS = 2048
 _FAMILY_CELLS = 512
-# Among ten methods one may beat the last frame by luck, so it must do so by this ratio.
+# Among so many methods one may beat the last frame by luck, so it must do so by this ratio.
 _CLEAR_GAIN = 0.8
 # Errors below this are rounding, and say nothing about a method.
 _NEGLIGIBLE = 1e-7
@@ -93,9 +93,8 @@ def _errors(
         points, values, volumes = frames.frame(row)
         cells = _cells(volumes, count, rng)
         norms = abs(values[cells]).mean(axis=0)
-        missed = outlook.missed(points[cells])
         for i, method in enumerate(methods):
-            continued = outlook.continued(method, lead, points[cells])
+            continued, missed = outlook.parts(method, lead, points[cells])
             for j, memory in enumerate(MEMORIES):
                 predicted = outlook.joined(continued, missed, np.full(len(norms), memory), lead)[0]
                 error = abs(predicted - values[cells]).mean(axis=0)

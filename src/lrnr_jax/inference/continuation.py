@@ -1,6 +1,6 @@
 """Ways to continue a model past its last frame. Leads are counted in frames.
 
-The hypermode coordinates c = Φᵀs (§5.3) are linear in the coefficients s, and every rule here
+The hypermode coordinates c = Φᵀs (§5.3) are linear in the coefficients s, and every rule for them
 treats all coordinates alike and linearly. So Φ drops out, and the rules act on s itself.
 """
 
@@ -8,26 +8,27 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.inference.recurrence import recurrence, weights_ahead
 from lrnr_jax.network import blocks
-from lrnr_jax.network.model import Model
+from lrnr_jax.network.model import Model, predict_frame
 from lrnr_jax.network.quasirandom import spread
 
 # Coefficients are worked out this many rows at a time, so that they compile once.
 _ROWS = 64
 # Samples of the window that a polynomial is fitted to.
 _WINDOW_SAMPLES = 32
-# Linear dynamics are fitted to at most this many steps of the past, and remember a third of them.
+# Linear dynamics are fitted to at most this many steps of the past.
 _HISTORY = 60
-_STEPS_PER_DELAY = 3
-# Directions of their least-squares problem below this share of the largest are the fit's noise.
-_NOISE = 1e-3
 # Points at which the fields of the past are compared, of which some may lie outside the domain.
 _PROBES = 512
+
+Leads = Float[np.ndarray, " T"]
+Points = Float[np.ndarray, "N d"]
+Fields = Float[np.ndarray, "T N C"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Past:
     """One run of a model, up to the time that it is continued from.
 
     Attributes:
-        model: Only its network and background are used.
+        model: The model of the run, or of its family.
         parameters: The run's, in the user's units.
         end: The last time.
         step: The time between frames.
@@ -63,109 +64,84 @@ class Past:
         ]
         return np.concatenate(parts, dtype=float)[: len(leads)]
 
+    def network_fields(self, coefficients: Float[np.ndarray, "T n"], points: Points) -> Fields:
+        """The network under any coefficients, with its background but without a correction."""
+        model = self.model
+        dtype = model.network.gains.dtype
+        x = np.asarray(model.units.scaled_points(points, dtype))
+        # Points go in pieces of a few sizes, so that no new number of them compiles again.
+        size = min(blocks.block_size(model.network), 2 ** max(len(x) - 1, 1).bit_length())
+        pieces = np.pad(x, ((0, -len(x) % size), (0, 0))).reshape(-1, size, x.shape[1])
+        y = np.empty((len(coefficients), len(x), len(model.fields)))
+        for i, row in enumerate(coefficients.astype(dtype)):
+            parts = [blocks.evaluate(model.network, row[None], piece) for piece in pieces]
+            y[i] = np.concatenate(parts, axis=1)[0, : len(x)]
+        values = model.units.values.from_scaled(y)
+        return values + model.terms.background_at(x) if model.terms else values
+
+    def fields(self, leads: Leads, points: Points) -> Fields:
+        """The whole model in the past, with any correction."""
+        times = self.end + self.step * leads
+        return np.stack([predict_frame(self.model, t, points, self.parameters) for t in times])
+
+    @cached_property
+    def stride(self) -> float:
+        """The frames between two of the `lags`."""
+        return max(self.frames // _HISTORY, 1)
+
     @cached_property
     def lags(self) -> Float[np.ndarray, " H"]:
         """The equally spaced leads, up to 0, that linear dynamics are fitted to."""
-        count = min(round(self.frames), _HISTORY)
-        stride = max(self.frames // _HISTORY, 1)
-        return stride * np.arange(-count, 1.0)
+        return self.stride * np.arange(-min(math.floor(self.frames + 0.01), _HISTORY), 1.0)
 
     @cached_property
-    def history(self) -> Float[np.ndarray, "H n"]:
-        """The coefficients at those."""
-        return self.coefficients(self.lags)
+    def coefficient_recurrence(self) -> Float[np.ndarray, "R R"]:
+        """The `recurrence` of the coefficients at those."""
+        return recurrence(self.coefficients(self.lags))
 
     @cached_property
-    def field_history(self) -> Float[np.ndarray, "H values"]:
-        """The scaled fields at those, on points spread over the domain."""
-        x = spread(_PROBES, len(self.model.axes))
-        covered = np.asarray(self.model.covers(self.model.units.points.from_scaled(x)))
-        y = network_values(self.model, self.history, x)
-        return (y[:, covered] if covered.any() else y).reshape(len(y), -1)
+    def field_recurrence(self) -> Float[np.ndarray, "R R"]:
+        """That of the scaled fields, on points spread over the domain."""
+        units = self.model.units
+        probes = units.points.from_scaled(spread(_PROBES, len(self.model.axes)))
+        covered = np.asarray(self.model.covers(probes))
+        values = self.fields(self.lags, probes[covered] if covered.any() else probes)
+        return recurrence((values / units.values.unit).reshape(len(values), -1))
 
 
-class Plan(NamedTuple):
-    """The fields at T leads are those of `coefficients`, combined by `weights` if there are any."""
-
-    coefficients: Float[np.ndarray, "R n"]
-    weights: Float[np.ndarray, "T R"] | None = None
+Method = Callable[[Past, Leads, Points], Fields]
 
 
-Method = Callable[[Past, Float[np.ndarray, " T"]], Plan]
+def _last_frame(past: Past, leads: Leads, points: Points) -> Fields:
+    return _hypernetwork(past, np.zeros(1), points).repeat(len(leads), axis=0)
 
 
-def network_values(
-    model: Model, coefficients: Float[np.ndarray, "R n"], x: Float[np.ndarray, "N d"]
-) -> Float[np.ndarray, "R N C"]:
-    """The network's scaled output at scaled points, with no compilation for each new R or N."""
-    dtype = model.network.gains.dtype
-    size = min(blocks.block_size(model.network), 2 ** max(len(x) - 1, 1).bit_length())
-    pieces = np.pad(x, ((0, -len(x) % size), (0, 0))).astype(dtype).reshape(-1, size, x.shape[1])
-    values = np.empty((len(coefficients), len(x), len(model.fields)))
-    for i, row in enumerate(coefficients.astype(dtype)):
-        parts = [blocks.evaluate(model.network, row[None], piece) for piece in pieces]
-        values[i] = np.concatenate(parts, axis=1)[0, : len(x)]
-    return values
+def _hypernetwork(past: Past, leads: Leads, points: Points) -> Fields:
+    return past.network_fields(past.coefficients(leads), points)
 
 
-def _last_frame(past: Past, leads: Float[np.ndarray, " T"]) -> Plan:
-    return Plan(past.history[-1:], np.ones((len(leads), 1)))
-
-
-def _hypernetwork(past: Past, leads: Float[np.ndarray, " T"]) -> Plan:
-    return Plan(past.coefficients(leads))
-
-
-def _polynomial(degree: int, window: float, past: Past, leads: Float[np.ndarray, " T"]) -> Plan:
+def _polynomial(degree: int, window: float, past: Past, leads: Leads, points: Points) -> Fields:
     """The least-squares polynomial over the last `window` frames that passes through their end."""
     window = min(window, past.frames)
     shares = np.linspace(-1, 0, _WINDOW_SAMPLES)
     s = past.coefficients(window * shares)
     powers = np.arange(1, degree + 1)
     terms = np.linalg.lstsq(shares[:, None] ** powers, s - s[-1])[0]
-    return Plan(s[-1] + (leads[:, None] / window) ** powers @ terms)
+    return past.network_fields(s[-1] + (leads[:, None] / window) ** powers @ terms, points)
 
 
-def _coordinate_dynamics(past: Past, leads: Float[np.ndarray, " T"]) -> Plan:
-    weights = linear_prediction(past.history, leads / (past.lags[-1] - past.lags[-2]))
-    return Plan(weights @ past.history[-weights.shape[1] :])
+def _coordinate_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
+    weights = weights_ahead(past.coefficient_recurrence, leads / past.stride)
+    recent = past.coefficients(past.lags[-weights.shape[1] :])
+    return past.network_fields(weights @ recent, points)
 
 
-def _field_dynamics(past: Past, leads: Float[np.ndarray, " T"]) -> Plan:
+def _field_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
     """For fields that repeat though their coefficients do not, as when a wave travels round."""
-    weights = linear_prediction(past.field_history, leads / (past.lags[-1] - past.lags[-2]))
-    return Plan(past.history[-weights.shape[1] :], weights)
-
-
-def linear_prediction(
-    history: Float[np.ndarray, "H n"], leads: Float[np.ndarray, " T"]
-) -> Float[np.ndarray, "T R"]:
-    """The weights of the last R rows of `history` that predict it `leads` steps ahead.
-
-    The changes dᵢ = yᵢ - yᵢ₋₁ of all columns are fitted to one recurrence dᵢ = Σ aⱼ dᵢ₋ⱼ. That is
-    dynamic mode decomposition with delays, and continues a sum of oscillations and a drift.
-    """
-    changes = np.diff(history, axis=0)
-    order = max(len(changes) // _STEPS_PER_DELAY, 1)
-    polynomial = np.array([1.0, -1.0])
-    if len(changes) > order:
-        delayed = np.stack([changes[order - j : -j].ravel() for j in range(1, order + 1)], axis=1)
-        recurrence = np.linalg.lstsq(delayed, changes[order:].ravel(), rcond=_NOISE)[0]
-        roots = np.roots([1, *-recurrence])
-        # A mode that grows would swamp a long forecast, so it keeps only its frequency.
-        polynomial = np.poly([1, *(roots / np.maximum(abs(roots), 1))]).real
-    size = len(polynomial) - 1
-    advance = np.eye(size, k=1)
-    advance[-1] = -polynomial[:0:-1]
-
-    def after(steps: int) -> Float[np.ndarray, " R"]:
-        return np.linalg.matrix_power(advance, steps)[-1]
-
-    # Between steps, the cubic through the next four.
-    whole = np.maximum(np.floor(leads) - 1, 0)
-    cubics = np.vander(leads - whole, 4) @ np.linalg.inv(np.vander(np.arange(4.0)))
-    nodes = {first: np.stack([after(int(first) + i) for i in range(4)]) for first in set(whole)}
-    return np.stack([cubic @ nodes[first] for cubic, first in zip(cubics, whole, strict=True)])
+    weights = weights_ahead(past.field_recurrence, leads / past.stride)
+    recent = past.fields(past.lags[-weights.shape[1] :], points)
+    # The weights sum to 1. Applying them to the changes alone keeps a deep background out.
+    return recent[-1] + np.tensordot(weights, recent - recent[-1], axes=1)
 
 
 LAST_FRAME = "last frame"

@@ -12,6 +12,7 @@ from scipy.optimize import brentq
 from lrnr_jax.common.arguments import check_positive, check_whole
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
+from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
@@ -245,6 +246,8 @@ def forecast(
         cut = _cut(times, frames, refit)
         earlier, later = train[train.times <= cut], train[train.times > cut]
         blind = _refitted(model, earlier, refit)
+        if model.is_corrected and not blind.is_corrected:
+            blind = correct(blind, earlier)
     else:
         earlier, later = train, _later_frames(model, withheld, frames, refit)
         blind = model

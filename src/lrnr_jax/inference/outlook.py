@@ -8,12 +8,12 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 
 from lrnr_jax.data.frame import Frame
-from lrnr_jax.inference.continuation import METHODS, Past, network_values
+from lrnr_jax.inference.continuation import METHODS, Fields, Leads, Past, Points
 
 
 @dataclass(frozen=True, eq=False)
 class Outlook:
-    """u(t) = continued network + exp(-lead / memory) × what the network missed of the last frame.
+    """u(t) = continued model + exp(-lead / memory) × what it missed of the last frame.
 
     With an endless memory and coefficients that stand still, that is the last frame itself.
 
@@ -26,37 +26,22 @@ class Outlook:
     last: Frame | None
 
     def fields(
-        self,
-        method: str,
-        memories: Float[np.ndarray, " C"],
-        leads: Float[np.ndarray, " T"],
-        points: Float[np.ndarray, "N d"],
-    ) -> Float[np.ndarray, "T N C"]:
+        self, method: str, memories: Float[np.ndarray, " C"], leads: Leads, points: Points
+    ) -> Fields:
         """The forecast at positive leads."""
-        return self.joined(
-            self.continued(method, leads, points), self.missed(points), memories, leads
-        )
+        continued, missed = self.parts(method, leads, points)
+        return self.joined(continued, missed, memories, leads)
 
-    def continued(
-        self, method: str, leads: Float[np.ndarray, " T"], points: Float[np.ndarray, "N d"]
-    ) -> Float[np.ndarray, "T N C"]:
-        """The continued network with its background."""
-        model = self.past.model
-        plan = METHODS[method](self.past, leads)
-        x = self._scaled(points)
-        y = network_values(model, plan.coefficients, x)
-        if plan.weights is not None:
-            y = np.tensordot(plan.weights, y, axes=1)
-        values = model.units.values.from_scaled(y)
-        return values + model.terms.background_at(x) if model.terms else values
-
-    def missed(self, points: Float[np.ndarray, "N d"]) -> Float[np.ndarray, "N C"]:
-        """The last frame less the network, in the cell nearest each point."""
+    def parts(
+        self, method: str, leads: Leads, points: Points
+    ) -> tuple[Fields, Float[np.ndarray, "N C"]]:
+        """The continued model, and the last frame less the model in the cell nearest each point."""
+        continued = METHODS[method](self.past, leads, points)
         if self.last is None:
-            return np.zeros((len(points), len(self.past.model.fields)))
+            return continued, np.zeros(continued.shape[1:])
         cells = self._tree.query(self._scaled(points))[1]
-        fitted = self.continued("hypernetwork", np.zeros(1), self.last.points[cells])[0]
-        return self.last.values[cells] - fitted
+        fitted = METHODS[method](self.past, np.zeros(1), self.last.points[cells])[0]
+        return continued, self.last.values[cells] - fitted
 
     def joined(
         self,
