@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from benchmarks.contenders.warping import warping
 from benchmarks.freshness import LIBRARY, data_digest, kept
-from experiments.wave_height import over_the_bed, wave_error
+from experiments.wave_height import Interpolator, over_the_bed, wave_error
 from lrnr_jax import Snapshots
 from lrnr_jax.data.domain import is_shallow_water
 from lrnr_jax.evaluation.baselines import in_time
@@ -58,16 +58,16 @@ def score(predict: Predictor, withheld: Snapshots) -> Score:
 
 def free_rivals(train: Snapshots, withheld: Snapshots) -> dict[str, Predictor]:
     """The rivals that need no training, by name."""
-    methods = {
-        LINEAR: in_time(train, withheld),
-        CUBIC: in_time(train, withheld, 3),
-        WARPING: warping(train, withheld),
+    methods: dict[str, Interpolator] = {
+        LINEAR: in_time,
+        CUBIC: functools.partial(in_time, degree=3),
+        WARPING: warping,
     }
     if train.dimension == 2:
-        methods[BILINEAR_WARPING] = warping(train, withheld, careful=False)
+        methods[BILINEAR_WARPING] = functools.partial(warping, careful=False)
     if is_shallow_water(train):
-        return {name: over_the_bed(method, withheld) for name, method in methods.items()}
-    return methods
+        return {name: over_the_bed(method, train, withheld) for name, method in methods.items()}
+    return {name: method(train, withheld) for name, method in methods.items()}
 
 
 def rival_scores(name: str, train: Snapshots, withheld: Snapshots) -> dict[str, Score]:

@@ -1,20 +1,28 @@
 """The error of a wave's height, which is lost in the error of a depth of kilometres."""
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
+from matplotlib.collections import PolyCollection
 
+from experiments.problems.tsunami import KM
 from lrnr_jax import Model, Snapshots
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.domain import DRY_DEPTH
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.snapshots import changed
 from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.metrics import Predictor, predictor
 from lrnr_jax.report.canvas import GREY, new_figure, save_figure
 
-KM = 1e3
+# From the training and the withheld frames, the values on the latter.
+Interpolator = Callable[[Snapshots, Snapshots], Predictor]
+
 _SHOWN_FRAMES = 3
 # The errors are drawn on a scale this many times finer than the wave's.
 _ERROR_ZOOM = 10
@@ -46,24 +54,32 @@ def wave_error(predict: Predictor, data: Snapshots) -> WaveError:
     return WaveError(*(errors / height).tolist())
 
 
-def over_the_bed(predict: Predictor, data: Snapshots) -> Predictor:
-    """An interpolator whose depth comes from its surface and the known bed, as a modeller's would.
+def over_the_bed(method: Interpolator, train: Snapshots, withheld: Snapshots) -> Predictor:
+    """`method` as a modeller would use it: on the water's rise, and then over the known bed.
 
-    Each AMR level has a bed of its own, so a depth that is interpolated between meshes is out by
-    far more than the wave.
+    Each AMR level has a bed of its own. A depth that is interpolated between meshes is therefore
+    out by far more than the wave, and so is a surface beside dry ground. The rise is zero at rest
+    on every level.
     """
-    eta = data.fields.index("eta")
-    h = data.fields.index("h")
+    eta = train.fields.index("eta")
+    h = train.fields.index("h")
 
-    def with_depth(i: int) -> Float[np.ndarray, "N C"]:
-        stored = data.frame(i).values
+    def as_rise(frame: Frame) -> Frame:
+        values = frame.values.copy()
+        values[:, eta] -= np.maximum(values[:, eta] - values[:, h], 0)
+        return frame._replace(values=values)
+
+    predict_rise = method(changed(train, as_rise, train.fields), withheld)
+
+    def predict(i: int) -> Float[np.ndarray, "N C"]:
+        stored = withheld.frame(i).values
         bed = stored[:, eta] - stored[:, h]
-        values = predict(i).copy()
-        values[:, eta] = np.maximum(values[:, eta], bed)
+        values = predict_rise(i).copy()
+        values[:, eta] = np.maximum(values[:, eta] + np.maximum(bed, 0), bed)
         values[:, h] = values[:, eta] - bed
         return values
 
-    return with_depth
+    return predict
 
 
 def measure_wave(train: Snapshots, withheld: Snapshots, model: Model, folder: Path) -> Json:
@@ -71,7 +87,7 @@ def measure_wave(train: Snapshots, withheld: Snapshots, model: Model, folder: Pa
     methods = {"LRNR": predictor(model.uncorrected, withheld)}
     if model.is_corrected:
         methods["LRNR, corrected"] = predictor(model, withheld)
-    methods["cubic in time"] = over_the_bed(in_time(train, withheld, 3), withheld)
+    methods["cubic in time"] = over_the_bed(partial(in_time, degree=3), train, withheld)
     errors = {name: wave_error(predict, withheld) for name, predict in methods.items()}
     _draw(methods, withheld, folder / "wave.png")
     lines = [
@@ -89,8 +105,6 @@ def _wet(data: Snapshots, i: int) -> Bool[np.ndarray, " N"]:
 
 def _draw(methods: dict[str, Predictor], data: Snapshots, path: Path) -> None:
     """A row for each of a few frames: the wave, and then each method's error."""
-    from matplotlib.collections import PolyCollection
-
     eta = data.fields.index("eta")
     # The first and last frames show only the source and its wake.
     shown = evenly(len(data), _SHOWN_FRAMES + 2)[1:-1] if len(data) > _SHOWN_FRAMES + 1 else [0]

@@ -12,6 +12,7 @@ import lrnr_jax as lrnr
 from experiments import tsunami as experiment
 from experiments.problems import geoclaw, pyclaw_examples, tsunami
 from experiments.wave_height import over_the_bed, wave_error
+from lrnr_jax.evaluation.baselines import in_time
 
 needs_clawpack = pytest.mark.skipif(
     not (find_spec("clawpack") and shutil.which("gfortran")),
@@ -98,4 +99,17 @@ def test_the_waves_error_is_relative_to_the_wave_on_wet_cells():
         return stored + np.array([[1, 0.5], [3, -9]])
 
     assert wave_error(predict, data) == (0.25, 0.5)
-    np.testing.assert_array_equal(over_the_bed(predict, data)(0), [[4002.5, 2.5], [0, 50]])
+
+
+def test_an_interpolator_sees_only_the_rise_of_the_water():
+    def sea(times, beds, rises):
+        beds = np.array(beds, float)
+        surfaces = np.maximum(beds, 0) + rises
+        values = np.stack([surfaces - beds, surfaces], axis=-1)
+        return lrnr.Snapshots.from_grid(times, [[0, 1]], values, fields=["h", "eta"])
+
+    # The bed changes between frames, as it does when a cell changes level.
+    train = sea([0, 2], [[-4000, 3], [-3900, -2]], [[1, 0], [2, 1]])
+    withheld = sea([1], [[-3950, 5]], [[1.5, 0.5]])
+    found = over_the_bed(in_time, train, withheld)(0)
+    np.testing.assert_allclose(found, withheld.frame(0).values)
