@@ -65,7 +65,8 @@ def _sections(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, str]]:
         "Tuning runs": [outcome for outcome in outcomes if outcome.run in TUNING],
     }
     groups = {title: group for title, group in groups.items() if group}
-    yield "Summary", _summary(groups | {"All": list(outcomes)})
+    together = {"All": list(outcomes)} if len(groups) > 1 else {}
+    yield "Summary", _summary(groups | together)
     for title, group in groups.items():
         yield title, _errors(group)
     at_sea = [outcome for outcome in outcomes if outcome.ours[ALONE].wave]
@@ -86,13 +87,17 @@ def _summary(groups: dict[str, list[Outcome]]) -> str:
                     title,
                     method,
                     f"{sum(r < 1 for r in ratios)} of {len(group)}",
-                    rounded(np.median(ratios)),
-                    f"{rounded(max(ratios))} (`{worst}`)",
-                    f"{rounded(np.median(usual))}; {rounded(max(usual))}",
+                    _figure(np.median(ratios)),
+                    f"{_figure(max(ratios))} (`{worst}`)",
+                    f"{_figure(np.median(usual))}; {_figure(max(usual))}",
                 ]
             )
     header = ["Runs", "Model", "Ahead on", "Median ratio", "Worst ratio"]
     return markdown_table([*header, "Median; worst, if warping is bilinear"], rows)
+
+
+def _figure(ratio: float) -> str:
+    return rounded(float(ratio), 3)
 
 
 def _careful(outcome: Outcome) -> str | None:
@@ -105,7 +110,7 @@ def _errors(outcomes: Sequence[Outcome]) -> str:
     for outcome in outcomes:
         label = f"`{outcome.run}`, {outcome.frames} frames"
         for method, found in outcome.ours.items():
-            rows.append([label, method, percent(found.l1, 2), rounded(ratio(outcome, method))])
+            rows.append([label, method, percent(found.l1, 2), _figure(ratio(outcome, method))])
             label = ""
         rows += [["", name, percent(found.l1, 2), ""] for name, found in outcome.rivals.items()]
     return markdown_table(["Run", "Method", "L1 error, %", "Ratio"], rows)
