@@ -1,168 +1,229 @@
 """Parameters from three noisy gauges: by FastLRNR, by the full model, and with Clawpack.
 
-    python -m benchmarks.estimation RUN [--cases N] [--clawpack N] [--tol TOL] [--out DIR]
-
-RUN is the run folder or saved model of `experiments.blast_family` or of the shallow-water
-family. The truth is Clawpack runs at random parameters, which training never saw. Each field's
-noise is Gaussian, with 1% of its root mean square at the gauges.
+RUN is the run folder or saved model of `experiments.blast_family` or `experiments.shallow2d`.
+The truth is Clawpack runs at random parameters, which training never saw. Each field's noise is
+Gaussian, with 1% of its root mean square at the gauges.
 
 With Clawpack in the loop, the search is SciPy's robust least squares with finite differences,
 started from the training run that fits best: far fewer evaluations than `estimate` makes.
 """
 
-import argparse
 import json
+import math
 import time
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from types import ModuleType
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float, Int
 from scipy.optimize import least_squares
 
 import lrnr_jax as lrnr
-from benchmarks.cases import write_json
-from experiments.problems import blast_family, shallow2d
+from benchmarks.harness import markdown_table, new_parser, rounded, write_json
+from benchmarks.trials import (
+    GAUGES,
+    NOISE,
+    Trials,
+    fresh_trials,
+    problem_of,
+    quick_model,
+    stacked,
+)
+from experiments.problems import tsunami_family
 from experiments.problems.pyclaw import PyClaw
 
-NOISE = 0.01
-GAUGES = {
-    blast_family: [[0.3], [0.6], [0.8]],
-    shallow2d: [[0.2, 0.25], [0.8, 0.3], [0.45, 0.8]],
-}
+# An estimate counts as good if every parameter is within this share of its true value.
+GOOD = 0.02
+# The step of the solver's finite differences and the tolerances of its search, as shares of a
+# range. Smaller steps would only see the solver's own roughness.
+SOLVER_STEP = 1e-3
+# The solver's search starts this far inside the bounds, since it cannot start on one.
+INSIDE = 0.01
 
 
-def series(run: lrnr.Snapshots, cells: np.ndarray) -> np.ndarray:
-    """The (T, P, C) values of some cells."""
-    return np.stack([run.frame(i).values[cells] for i in range(len(run))])
+class Row(NamedTuple):
+    """One method's results. Errors are those of each case's worst parameter; times are medians."""
 
+    cases: int
+    good: int
+    median_error: float
+    worst_error: float
+    seconds: float
+    coverage: float | None = None
+    solves: float | None = None
 
-def by_clawpack(
-    problem: Any, worker: PyClaw, cells: np.ndarray, readings: np.ndarray, library: Any
-) -> tuple[np.ndarray, int]:
-    """The parameters that the solver itself fits, and how many solves that took."""
-    lower, upper = np.transpose(problem.BOUNDS)
-    scale, solves = NOISE * np.sqrt((readings**2).mean(axis=(0, 1))), 0
-
-    def residuals(unit: np.ndarray) -> np.ndarray:
-        nonlocal solves
-        solves += 1
-        run = problem.solve(lower + (unit - 1) * (upper - lower), pyclaw=worker)
-        return ((series(run, cells) - readings) / scale).ravel()
-
-    gaps = [abs((series(run, cells) - readings) / scale).sum() for run in library.runs]
-    start = 1 + np.clip((library.parameters[np.argmin(gaps)] - lower) / (upper - lower), 0.01, 0.99)
-    found = least_squares(
-        residuals, start, bounds=(1, 2), loss="soft_l1", diff_step=1e-3, ftol=1e-3, xtol=1e-3
-    )
-    return lower + (found.x - 1) * (upper - lower), solves
-
-
-def summary(found: Any, truths: np.ndarray, seconds: list[float]) -> dict[str, Any]:
-    """The accuracy and the median time of one method."""
-    worst = abs(np.array(found) / truths[: len(found)] - 1).max(axis=1)
-    return {
-        "cases": len(worst),
-        "within_2_percent": int((worst <= 0.02).sum()),
-        "median_error": float(np.median(worst)),
-        "worst_error": float(worst.max()),
-        "seconds": float(np.median(seconds)),
-    }
+    @classmethod
+    def of(cls, found: list[np.ndarray], truths: np.ndarray, seconds: list[float]) -> "Row":
+        """From the estimates of the first cases."""
+        worst = abs(np.array(found) / truths[: len(found)] - 1).max(axis=1)
+        return cls(
+            cases=len(worst),
+            good=int((worst <= GOOD).sum()),
+            median_error=float(np.median(worst)),
+            worst_error=float(worst.max()),
+            seconds=float(np.median(seconds)),
+        )
 
 
 def by_network(
-    network: Any, times: np.ndarray, readings: list[np.ndarray], truths: np.ndarray, **gauges: Any
-) -> dict[str, Any]:
+    network: lrnr.Model | lrnr.FastLRNR,
+    trials: Trials,
+    readings: Float[np.ndarray, "R T P C"],
+    gauges: Float[np.ndarray, "P d"] | None = None,
+) -> Row:
     """`estimate` on every case, after one call that compiles it."""
     results, seconds = [], []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the readings do not determine")
-        for case in (readings[0], *readings):
+        lrnr.estimate(network, trials.times, readings[0], gauges=gauges)
+        for case in readings:
             start = time.perf_counter()
-            results.append(lrnr.estimate(network, times, case, **gauges))
+            results.append(lrnr.estimate(network, trials.times, case, gauges=gauges))
             seconds.append(time.perf_counter() - start)
-    low, high = np.moveaxis([result.interval for result in results[1:]], -1, 0)
-    return summary([result.parameters for result in results[1:]], truths, seconds[1:]) | {
-        "coverage": float(((low <= truths) & (truths <= high)).mean()),
-        "undetermined": sum(bool(result.undetermined) for result in results[1:]),
-    }
+    low, high = np.moveaxis([result.interval for result in results], -1, 0)
+    held = (low <= trials.parameters) & (trials.parameters <= high)
+    row = Row.of([result.parameters for result in results], trials.parameters, seconds)
+    return row._replace(coverage=float(held.mean()))
 
 
-def training_seconds(run: Path) -> float | None:
+def by_clawpack(
+    problem: ModuleType,
+    trials: Trials,
+    readings: Float[np.ndarray, "R T P C"],
+    cells: Int[np.ndarray, " P"],
+) -> Row:
+    """The parameters that the solver itself fits."""
+    library = Trials.of(*problem.training())
+    found, solves, seconds = [], [], []
+    with PyClaw() as worker:
+        problem.solve(library.parameters[0], pyclaw=worker)  # Its imports are not timed.
+        for case in readings:
+            start = time.perf_counter()
+            parameters, count = _solver_search(problem, worker, library, case, cells)
+            seconds.append(time.perf_counter() - start)
+            found.append(parameters)
+            solves.append(count)
+    return Row.of(found, trials.parameters, seconds)._replace(solves=float(np.median(solves)))
+
+
+def _solver_search(
+    problem: ModuleType,
+    worker: PyClaw,
+    library: Trials,
+    readings: Float[np.ndarray, "T P C"],
+    cells: Int[np.ndarray, " P"],
+) -> tuple[Float[np.ndarray, " k"], int]:
+    """The best parameters, and how many solves that took."""
+    lower, upper = np.transpose(problem.BOUNDS)
+    sigma = NOISE * np.sqrt((readings**2).mean(axis=(0, 1)))
+    solves = 0
+
+    # The unknowns run from 1 to 2, since SciPy's steps are relative to their size.
+    def parameters(unknowns: np.ndarray) -> np.ndarray:
+        return lower + (unknowns - 1) * (upper - lower)
+
+    def residuals(unknowns: np.ndarray) -> np.ndarray:
+        nonlocal solves
+        solves += 1
+        run = problem.solve(parameters(unknowns), pyclaw=worker)
+        return ((stacked(run)[:, cells] - readings) / sigma).ravel()
+
+    misfits = abs((library.values[:, :, cells] - readings) / sigma).sum(axis=(1, 2, 3))
+    nearest = (library.parameters[misfits.argmin()] - lower) / (upper - lower)
+    found = least_squares(
+        residuals,
+        1 + np.clip(nearest, INSIDE, 1 - INSIDE),
+        bounds=(1, 2),
+        loss="soft_l1",
+        diff_step=SOLVER_STEP,
+        ftol=SOLVER_STEP,
+        xtol=SOLVER_STEP,
+    )
+    return parameters(found.x), solves
+
+
+def training_seconds(run: Path | None) -> float | None:
     """The training time that a run folder records."""
-    if not (run / "metrics.json").is_file():
+    if run is None or not (run / "metrics.json").is_file():
         return None
     metrics = json.loads((run / "metrics.json").read_text())
     return metrics["seconds"] + metrics["compile_seconds"]
 
 
-def main() -> None:
+def table(rows: dict[str, Row]) -> str:
+    """The results as Markdown."""
+    header = ["Search on", "Within 2%", "Median error, %", "Worst, %", "Intervals that hold"]
+    lines = [
+        [
+            name if row.solves is None else f"{name}, {row.solves:.0f} solves",
+            f"{row.good} of {row.cases}",
+            rounded(100 * row.median_error),
+            rounded(100 * row.worst_error),
+            "" if row.coverage is None else f"{row.coverage:.0%}",
+            rounded(row.seconds),
+        ]
+        for name, row in rows.items()
+    ]
+    return markdown_table([*header, "Seconds"], lines)
+
+
+def break_even(rows: dict[str, Row], costs: dict[str, float | None]) -> str:
+    """After how many estimates the set-up is repaid."""
+    if None in costs.values():
+        return "Pass --training-seconds for the break-even point."
+    saved = rows["Clawpack"].seconds - rows["FastLRNR"].seconds
+    total = sum(seconds or 0 for seconds in costs.values())
+    when = f"after {math.ceil(total / saved)} estimates" if saved > 0 else "never"
+    listed = ", ".join(f"{name} {seconds:.0f} s" for name, seconds in costs.items())
+    return f"The set-up ({listed}) is repaid {when}."
+
+
+def main(argv: Sequence[str] | None = None) -> None:
     """Print a Markdown table and the break-even point, and write them as JSON."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("run", type=Path, help="a family's run folder or saved model")
+    parser = new_parser("estimation", __doc__, jobs=False)
+    parser.add_argument("run", type=Path, nargs="?", metavar="RUN", help="not needed with --quick")
     parser.add_argument("--cases", type=int, default=20, help="true runs (default 20)")
     parser.add_argument("--clawpack", type=int, default=3, help="how many it solves (default 3)")
-    parser.add_argument("--tol", type=float, default=1e-3, help="of the FastLRNR (default 1e-3)")
+    parser.add_argument("--tol", type=float, default=1e-2, help="of the FastLRNR (default 1e-2)")
+    parser.add_argument("--method", default="trained", help="of the FastLRNR (default trained)")
     parser.add_argument("--training-seconds", type=float, help="if RUN does not record them")
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for the JSON")
-    options = parser.parse_args()
-    model = lrnr.load(options.run)
-    problem = {len(p.DOMAIN): p for p in GAUGES}.get(len(model.axes))
-    if problem is None or len(model.parameter_names) != len(problem.PARAMETERS):
+    options = parser.parse_args(argv)
+    if options.quick:
+        vars(options).update(cases=2, clawpack=1, method="output")
+    elif options.run is None:
+        parser.error("give RUN; python -m experiments.blast_family makes runs/blast_family")
+    model = lrnr.load(options.run) if options.run else quick_model()
+    problem = problem_of(model)
+    if problem is tsunami_family:
         parser.error(f"{options.run} is of neither the blast nor the shallow-water family")
-    rng, library = np.random.default_rng(1), problem.training()
-    truths = rng.uniform(*np.transpose(problem.BOUNDS), (options.cases, len(problem.BOUNDS)))
-    times, points = library.runs[0].times, library.runs[0].frame(0).points
-    cells = np.array([((points - at) ** 2).sum(axis=1).argmin() for at in GAUGES[problem]])
 
+    trials = fresh_trials(problem, options.cases)
+    cells = trials.cells(GAUGES[problem])
+    readings = trials.readings(cells)
     start = time.perf_counter()
-    fast = lrnr.compress(model, points[cells], options.tol)
+    fast = lrnr.compress(model, trials.points[cells], options.tol, method=options.method)
     compression = time.perf_counter() - start
-    readings, solve_seconds, fitted, solves, seconds = [], [], [], [], []
-    with PyClaw() as worker:
-        for truth in truths:
-            start = time.perf_counter()
-            clean = series(problem.solve(truth, pyclaw=worker), cells)
-            solve_seconds.append(time.perf_counter() - start)
-            sigma = NOISE * np.sqrt((clean**2).mean(axis=(0, 1)))
-            readings.append(clean + sigma * rng.standard_normal(clean.shape))
-        for case in readings[: options.clawpack]:
-            start = time.perf_counter()
-            found, count = by_clawpack(problem, worker, cells, case, library)
-            seconds.append(time.perf_counter() - start)
-            fitted.append(found)
-            solves.append(count)
-    rows = {
-        "FastLRNR": by_network(fast, times, readings, truths),
-        "Full model": by_network(model, times, readings, truths, gauges=points[cells]),
+    costs = {
+        "data": trials.seconds * len(problem.training().runs),
+        "training": options.training_seconds or training_seconds(options.run),
+        "compression": compression,
     }
-    if fitted:
-        rows["Clawpack"] = summary(fitted, truths, seconds) | {"solves": float(np.median(solves))}
+    rows = {
+        "FastLRNR": by_network(fast, trials, readings),
+        "Full model": by_network(model, trials, readings, trials.points[cells]),
+    }
+    if options.clawpack:
+        rows["Clawpack"] = by_clawpack(problem, trials, readings[: options.clawpack], cells)
 
-    print(f"{fast}\n\n| Search on | Within 2% | Median error, % | Worst, % ", end="")
-    print("| 95% intervals that hold the truth | Seconds |\n" + "|---" * 6 + "|")
-    for name, row in rows.items():
-        coverage = f"{row['coverage']:.0%}" if "coverage" in row else ""
-        print(
-            f"| {name} | {row['within_2_percent']} of {row['cases']} "
-            f"| {100 * row['median_error']:.2f} | {100 * row['worst_error']:.2f} | {coverage} "
-            f"| {row['seconds']:.2f} |"
-        )
-    training = options.training_seconds or training_seconds(options.run)
-    data = float(np.median(solve_seconds)) * len(library.runs)
-    costs = {"data": data, "training": training, "compression": compression}
-    if fitted and training is None:
-        print("\nPass --training-seconds for the break-even point.")
-    elif fitted and training:
-        saved = rows["Clawpack"]["seconds"] - rows["FastLRNR"]["seconds"]
-        repaid = f"after {np.ceil((data + training + compression) / saved):.0f} estimates"
-        print(
-            f"\nData ({data:.0f} s), training ({training:.0f} s) and compression "
-            f"({compression:.0f} s) are repaid {repaid if saved > 0 else 'never'}, against "
-            f"{rows['Clawpack']['solves']:.0f} solves each."
-        )
+    print(f"{fast}\n\n{table(rows)}")
+    if options.clawpack:
+        print(f"\n{break_even(rows, costs)}")
+    results = {"methods": {name: row._asdict() for name, row in rows.items()}}
     path = options.out / f"estimation_{problem.__name__.rpartition('.')[2]}.json"
-    write_json({"methods": rows, "set_up_seconds": costs}, path)
+    write_json(results | {"set_up_seconds": costs}, path)
 
 
 if __name__ == "__main__":
