@@ -169,3 +169,10 @@ def test_a_heap_on_which_hdf5_would_hang_is_refused(tmp_path):
     path.write_bytes(content)
     with pytest.raises(ValueError, match="global heap"):
         read(path)
+
+
+def test_labels_on_which_hdf5_would_crash_are_refused(tmp_path):
+    with arrays.h5py.File(write_dedalus(tmp_path / "data.h5"), "r+") as file:
+        file["tasks/u"].attrs["DIMENSION_LABELS"] = np.arange(1, 100)
+    with pytest.raises(ValueError, match=r"data\.h5.*damaged"):
+        read(tmp_path / "data.h5")

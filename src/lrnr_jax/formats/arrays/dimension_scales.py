@@ -25,7 +25,7 @@ def with_scales(
     path: Path, datasets: Mapping[str, "h5py.Dataset"], options: Options
 ) -> LabelledFile:
     """The datasets as labelled variables, each axis named after the scale that is attached."""
-    plain = {name: dataset for name, dataset in datasets.items() if not dataset.is_scale}
+    plain = {name: dataset for name, dataset in datasets.items() if not _is_scale(dataset)}
     plain = _in_group(path, plain, options.group)
     # Dedalus can write a field as the coefficients of its basis.
     if spectral := [n for n, d in plain.items() if not np.all(d.attrs.get("grid_space", True))]:
@@ -36,7 +36,7 @@ def with_scales(
         plain = {name: dataset for name, dataset in plain.items() if name not in spectral}
 
     scales = _Scales(path, options)
-    attached = {name: [scales.name_of(axis) for axis in d.dims] for name, d in plain.items()}
+    attached = {name: [scales.name_of(*axis) for axis in _axes(d)] for name, d in plain.items()}
     variables = dict(scales.variables)
     for name, dataset in plain.items():
         dims: list[str] = []
@@ -49,6 +49,23 @@ def with_scales(
         own = short_name(name)
         variables[name if own in variables else own] = _labelled(path, dataset, tuple(dims))
     return LabelledFile(variables, {})
+
+
+def _is_scale(dataset: "h5py.Dataset") -> bool:
+    return text(dataset.attrs.get("CLASS")) == "DIMENSION_SCALE"
+
+
+def _axes(dataset: "h5py.Dataset") -> list[tuple[str, list["h5py.Dataset"]]]:
+    """The label and the scales of each axis.
+
+    They are read from the attributes, since the library's own calls crash on damaged ones.
+    """
+    labels = dataset.attrs.get("DIMENSION_LABELS", [""] * dataset.ndim)
+    references = dataset.attrs.get("DIMENSION_LIST", [()] * dataset.ndim)
+    return [
+        (text(label), [dataset.file[reference] for reference in attached])
+        for label, attached in zip(labels, references, strict=True)
+    ]
 
 
 def _in_group(
@@ -90,24 +107,24 @@ class _Scales:
         self._given = (options.time, *(options.axes or ()))
         self._names: dict[str, str] = {}
 
-    def name_of(self, axis: "h5py._hl.dims.DimensionProxy") -> str | None:
+    def name_of(self, label: str, attached: list["h5py.Dataset"]) -> str | None:
         """The dimension of a dataset's axis, if it has a scale or a label."""
-        scales = [scale for scale in axis.values() if len(scale.shape) == 1]
+        scales = [scale for scale in attached if len(scale.shape) == 1]
         if not scales:
-            return axis.label or None
+            return label or None
         # Dedalus attaches the wall clock and the iteration beside the time.
         scale = min(
             scales,
             key=lambda s: (short_name(s.name) not in self._given, doubt_of(s.name, "t") > 0),
         )
         if scale.name not in self._names:
-            spellings = [short_name(scale.name), text(scale.attrs.get("NAME", "")), axis.label]
+            spellings = [short_name(scale.name), text(scale.attrs.get("NAME", "")), label]
             named = [n for n in spellings if n in self._given] or list(filter(role_of, spellings))
             # Dedalus's own names are like x_hash_0a1b and 1.0.
             readable = [n for n in spellings if n.isidentifier() and "_hash_" not in n]
             name = _unused((named or readable or spellings)[0], self.variables)
             variable = _labelled(self._path, scale, (name,))
-            if role := role_of(axis.label) or role_of(name.rstrip("_")):
+            if role := role_of(label) or role_of(name.rstrip("_")):
                 variable = variable._replace(attrs={SCALE_KEY: role, **variable.attrs})
             self._names[scale.name] = name
             self.variables[name] = variable
