@@ -1,29 +1,65 @@
-"""How fast Clawpack frames are read, against PyClaw, and how time and memory grow with size.
+"""How time and memory grow at ten times the size, and Clawpack frames against PyClaw.
 
-    python -m benchmarks.reading [--quick]
-
+There are three tables: Clawpack frames, one file in other formats, and one file for each step.
 `read` gives leaf cells with their centres and volumes, checked to be finite. PyClaw is timed for
 its arrays alone, and again with the cell centres, which it computes on request. Times are the
 least CPU time of a few tries, taken in turn, with the files in the page cache.
 """
 
-import argparse
 import contextlib
 import importlib.util
+import itertools
 import math
+import multiprocessing
 import tempfile
 import time
 import tracemalloc
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.harness import markdown_table, new_parser, peak_megabytes, write_json
+from lrnr_jax.common.extras import need
 from lrnr_jax.data.frame import Patch
 from lrnr_jax.formats.read import read
 
-FRAMES, COMPONENTS, GHOSTS = 4, 3, 2
+FRAMES = 4
+COMPONENTS = 3
+GHOSTS = 2
+# The steps of a series are small, so that what is measured is the cost of having many.
+STEP_CELLS = 1000
+
+
+class Sizes(NamedTuple):
+    """The smaller size of each table, which is also run ten times larger, and the tries."""
+
+    clawpack_cells: int
+    cells: int
+    steps: int
+    tries: int
+
+
+FULL = Sizes(clawpack_cells=13_000, cells=25_000, steps=500, tries=3)
+QUICK = Sizes(clawpack_cells=300, cells=100, steps=3, tries=1)
+
+
+class Cost(NamedTuple):
+    """Of one read: CPU time in milliseconds, and the most memory held, in megabytes."""
+
+    milliseconds: float
+    megabytes: float
+
+    def cells(self) -> list[str]:
+        """Both, for a table."""
+        return [f"{self.milliseconds:,.0f}", f"{self.megabytes:.1f}"]
+
+    def growth(self, smaller: "Cost") -> str:
+        """How many times those of a smaller read they are."""
+        return ", ".join(f"{a / b:.1f}" if b else "-" for a, b in zip(self, smaller, strict=True))
 
 
 def one_patch(cells: int) -> list[Patch]:
@@ -92,7 +128,7 @@ def cpu_seconds(jobs: list[Callable[[], object]], tries: int) -> list[float]:
     return best
 
 
-def peak_megabytes(job: Callable[[], object]) -> float:
+def traced_megabytes(job: Callable[[], object]) -> float:
     """The most memory that Python and NumPy hold for a job."""
     tracemalloc.start()
     job()
@@ -101,40 +137,135 @@ def peak_megabytes(job: Callable[[], object]) -> float:
     return peak / 1e6
 
 
-def main() -> None:
-    """Print the comparison as a Markdown table."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="small frames, for a check in seconds")
-    quick = parser.parse_args().quick
-    base, tries = (1_200, 2) if quick else (13_000, 3)
+def write_arrays(path: Path, t: np.ndarray, cells: int) -> None:
+    """Write a random field at times `t` on a line of cells, in the format of the suffix."""
+    x = np.arange(float(cells))
+    u = np.random.default_rng(0).random((len(t), cells))
+    if path.suffix == ".npz":
+        np.savez(path, t=t, x=x, u=u)
+    elif path.suffix == ".csv":
+        rows = np.column_stack([t.repeat(cells), np.tile(x, len(t)), u.ravel()])
+        np.savetxt(path, rows, "%.9g", ",", header="t,x,u", comments="")
+    elif path.suffix == ".h5":
+        with need("h5py", "This benchmark").File(path, "w") as file:
+            file.update(t=t, x=x, u=u)
+    else:
+        with need("netCDF4", "This benchmark").Dataset(path, "w") as file:
+            for name, values in {"t": t, "x": x}.items():
+                file.createDimension(name, len(values))
+                file.createVariable(name, "f8", name)[:] = values
+            file.createVariable("u", "f8", ("t", "x"))[:] = u
+
+
+def write_series(folder: Path, kind: str, steps: int) -> None:
+    """Write one file, or one HDF5 dataset, for each step."""
+    folder.mkdir()
+    x = np.arange(float(STEP_CELLS))
+    if kind == "HDF5 datasets":
+        with need("h5py", "This benchmark").File(folder / "run.h5", "w") as file:
+            file.update({f"u/{i}": x + i for i in range(steps)}, x=x, t=np.arange(steps))
+        return
+    if kind == ".npy files":
+        np.save(folder / "x.npy", x)
+    for i in range(steps):
+        if kind == ".npy files":
+            np.save(folder / f"u_t{i}.npy", x + i)
+        elif kind == "CSV files":
+            rows = "".join(f"{place},{place + i}\n" for place in x)
+            (folder / f"t{i}.csv").write_text(f"x,u\n{rows}")
+        else:
+            write_arrays(folder / f"step{i}.nc", np.array([float(i)]), STEP_CELLS)
+
+
+def clawpack_rows(sizes: Sizes) -> Iterator[list[str]]:
+    """Frames of one patch and of many, in ASCII and binary, beside PyClaw if it is installed."""
     rival = importlib.util.find_spec("clawpack") is not None
-    if not rival:
-        print("PyClaw is left out; install it with: pip install 'lrnr-jax[clawpack]'\n")
-    print("| Format | Patches | Cells | `read`, ms | Peak, MB | Growth in time, memory ", end="")
-    print("| PyClaw / `read` | With centres |\n" + "|---" * 8 + "|")
-    # Importing PyClaw writes a log file in the working directory.
-    with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for kind in ("ascii", "binary64"):
-            for mesh in (one_patch, many_patches):
-                before = None
-                for cells in (base, 10 * base):
-                    folder, patches = Path(f"{kind}-{mesh.__name__}-{cells}"), mesh(cells)
-                    write_run(folder, patches, kind, regrid=mesh is many_patches)
-                    jobs: list[Callable[[], object]] = [partial(read, folder)]
-                    jobs += [
-                        partial(read_with_pyclaw, folder, kind, c) for c in (False, True) if rival
-                    ]
-                    ours, *theirs = cpu_seconds(jobs, tries)
-                    peak = peak_megabytes(jobs[0])
-                    growth = f"{ours / before[0]:.1f}, {peak / before[1]:.1f}" if before else ""
-                    ratios = " | ".join(f"{t / ours:.2f}" for t in theirs) or " | "
-                    count = sum(math.prod(patch.shape) for patch in patches)
-                    print(
-                        f"| {kind} | {len(patches):,} | {count:,} | {1e3 * ours:.1f} | {peak:.1f} "
-                        f"| {growth} | {ratios} |",
-                        flush=True,
-                    )
-                    before = ours, peak
+    for kind, mesh in itertools.product(("ascii", "binary64"), (one_patch, many_patches)):
+        costs = []
+        for cells in (sizes.clawpack_cells, 10 * sizes.clawpack_cells):
+            folder = Path(f"{kind}-{mesh.__name__}-{cells}")
+            patches = mesh(cells)
+            write_run(folder, patches, kind, regrid=mesh is many_patches)
+            jobs: list[Callable[[], object]] = [partial(read, folder)]
+            if rival:
+                jobs += [partial(read_with_pyclaw, folder, kind, c) for c in (False, True)]
+            ours, *theirs = cpu_seconds(jobs, sizes.tries)
+            costs.append(Cost(1e3 * ours, traced_megabytes(jobs[0])))
+        count = sum(math.prod(patch.shape) for patch in patches)
+        ratios = [f"{seconds / ours:.2f}" for seconds in theirs] or ["no PyClaw"] * 2
+        yield [kind, f"{len(patches):,}", f"{count:,}", *_compared(costs), *ratios]
+
+
+def file_rows(sizes: Sizes) -> Iterator[list[str]]:
+    """One file of each other format."""
+    for suffix in (".npz", ".h5", ".nc", ".csv"):
+        costs = []
+        for cells in (sizes.cells, 10 * sizes.cells):
+            path = Path(f"{cells}{suffix}")
+            write_arrays(path, np.arange(float(FRAMES)), cells)
+            costs.append(_cost(partial(read, path), sizes.tries))
+        yield [suffix, f"{cells:,}", *_compared(costs)]
+
+
+def series_rows(sizes: Sizes) -> Iterator[list[str]]:
+    """Many steps, all read into memory. Each read takes seconds, so it is tried once."""
+    # A forked child starts its count of peak memory afresh, and a spawned one does not.
+    context = multiprocessing.get_context("forkserver")
+    for kind in ("CSV files", ".npy files", "HDF5 datasets", "NetCDF files"):
+        folders = [Path(f"{kind}-{n}").absolute() for n in (2, sizes.steps, 10 * sizes.steps)]
+        for folder, steps in zip(folders, (2, sizes.steps, 10 * sizes.steps), strict=True):
+            write_series(folder, kind, steps)
+        with ProcessPoolExecutor(1, context) as pool:
+            costs = pool.submit(_resident_costs, folders).result()
+        yield [kind, f"{steps:,}", *_compared(costs)]
+
+
+def _resident_costs(folders: Sequence[Path]) -> list[Cost]:
+    """The costs of ever larger reads, above a first one that pays for the imports.
+
+    The memory is the process's own: tracing would treble the time, and miss the C libraries.
+    """
+    read(folders[0])
+    start = peak_megabytes()
+    return [
+        Cost(1e3 * cpu_seconds([partial(read, folder)], 1)[0], peak_megabytes() - start)
+        for folder in folders[1:]
+    ]
+
+
+def _cost(job: Callable[[], object], tries: int) -> Cost:
+    return Cost(1e3 * cpu_seconds([job], tries)[0], traced_megabytes(job))
+
+
+def _compared(costs: Sequence[Cost]) -> list[str]:
+    smaller, larger = costs
+    return [*larger.cells(), larger.growth(smaller)]
+
+
+_COSTS = ["`read`, ms", "Peak, MB", "Growth in time, memory"]
+TABLES = {
+    "clawpack": (
+        ["Format", "Patches", "Cells", *_COSTS, "PyClaw / `read`", "With centres"],
+        clawpack_rows,
+    ),
+    "files": (["Format", "Cells", *_COSTS], file_rows),
+    "series": (["Stored as", "Steps", *_COSTS], series_rows),
+}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """Print each table in Markdown, and save it."""
+    parser = new_parser("reading", __doc__, jobs=False)
+    parser.add_argument("--only", nargs="+", choices=TABLES, default=TABLES, help="which tables")
+    args = parser.parse_args(argv)
+    for name in args.only:
+        header, measure = TABLES[name]
+        # Importing PyClaw writes a log file in the working directory.
+        with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
+            rows = list(measure(QUICK if args.quick else FULL))
+        print(markdown_table(header, rows), end="\n\n", flush=True)
+        records = [dict(zip(header, row, strict=True)) for row in rows]
+        write_json(records, args.out / f"reading_{name}.json")
 
 
 if __name__ == "__main__":
