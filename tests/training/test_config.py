@@ -20,6 +20,8 @@ from lrnr_jax.training.config_file import as_toml, read_settings
         {"activation": "swish"},
         {"optimizer": None},
         {"importance": 1.0},
+        *({"tol": tol} for tol in (0, 1, np.nan, "1%")),
+        {"stop_early": 1},
         {"rank": [2, (10**6, 1)]},
         {"activation": ["tanh"] * 1000},
         {"seconds": 10**400},
@@ -49,7 +51,7 @@ def test_toml_round_trips_as_editors_save_it(tmp_path, encoding):
         ("widht = 3", "did you mean 'width'"),
         ("seconds = 2,5", "not TOML"),
         ("width = 0", "c.toml: width"),
-        ("format_version = 2", "upgrade"),
+        ("format_version = 3", "upgrade"),
     ],
 )
 def test_a_bad_file_is_explained(tmp_path, text, message):

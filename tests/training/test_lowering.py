@@ -1,5 +1,6 @@
 """What can be shown about GPUs and TPUs without one."""
 
+import re
 from contextlib import closing
 from dataclasses import replace
 
@@ -59,8 +60,8 @@ def test_training_lowers_at_full_precision_with_one_wait_a_step(soap_chunk, plat
     assert at_full_precision(text)
     # The scan over the steps has a fixed length, and the renewal of SOAP's bases is conditional.
     assert text.count("stablehlo.while") == 1
-    second_branches = [line for line in text.splitlines() if line.strip() == "}, {"]
-    assert len(second_branches) == 1
+    # XLA folds the other cases away, since their index is the platform's.
+    assert len(re.findall(r'tensor<i1>\) -> tensor<i32>.*\n.*"stablehlo.case"', text)) == 1
 
 
 def test_the_parts_of_ones_own_loop_keep_full_precision_too():

@@ -17,7 +17,8 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
 from lrnr_jax.runtime.devices import Tree
 
-FORMAT_VERSION = 1
+# Version 2 has the stage of the schedule, and settings that the first release lacks.
+FORMAT_VERSION = 2
 # These change where a fit runs, not what it is.
 FREE_SETTINGS = ("devices",)
 
@@ -28,12 +29,14 @@ class Saved(NamedTuple):
     Attributes:
         settings: Those of the fit.
         data: What identifies its data.
+        stage: The numbers that say where its schedule stands, if that is ahead of its budget.
         history: A row for each chunk of steps.
         arrays: The leaves of its state, by name.
     """
 
     settings: Json
     data: Json
+    stage: Json | None
     history: np.ndarray
     arrays: dict[str, np.ndarray]
 
@@ -52,7 +55,7 @@ def read_checkpoint(path: Path, resume: bool) -> Saved | None:
     kind, facts, arrays = read_archive(path)
     if kind != "checkpoint":
         raise ValueError(f"{path} holds a {kind}, not a checkpoint; choose another path")
-    return Saved(facts["config"], facts["data"], arrays.pop("history"), arrays)
+    return Saved(facts["config"], facts["data"], facts.get("stage"), arrays.pop("history"), arrays)
 
 
 @dataclass(frozen=True)
@@ -64,9 +67,9 @@ class Checkpoints:
     data: Json
     every: float
 
-    def save(self, state: object, history: np.ndarray) -> None:
+    def save(self, state: object, history: np.ndarray, stage: Json | None) -> None:
         """Replace the checkpoint. In a cluster only the first host writes."""
-        facts = {"config": self.settings, "data": self.data}
+        facts = {"config": self.settings, "data": self.data, "stage": stage}
         arrays = dict(zip(_names(state), jax.tree.leaves(state), strict=True))
         arrays["history"] = history
         write_archive(

@@ -55,6 +55,8 @@ class Plan:
             self.config,
             steps=None,
             seconds=None,
+            tol=None,
+            stop_early=None,
             seed=0,
             learning_rate=1.0,
             mollifier=0.0,

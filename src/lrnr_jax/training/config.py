@@ -23,6 +23,10 @@ class Config:
         parameter_scale: And with a family's parameters. Larger, it wanders between runs.
         steps: Train for this many steps. With `seed`, that repeats a fit exactly.
         seconds: Train for this long, compilation apart. With both, the first limit ends the fit.
+        tol: Stop as soon as every field's relative L1 error on the training frames is under this.
+            The limits on steps and seconds still hold.
+        stop_early: Whether to stop once the error no longer falls. By default, if neither steps
+            nor seconds are given.
         seed: Of the start and the batches.
         devices: Shard each batch over this many devices; by default one, or all of a cluster.
         batch_times: Frames in a batch.
@@ -67,6 +71,8 @@ class Config:
     parameter_scale: float = 0.05
     steps: int | None = None
     seconds: float | None = None
+    tol: float | None = None
+    stop_early: bool | None = None
     seed: int = 0
     devices: int | None = None
     batch_times: int | None = None

@@ -9,12 +9,19 @@ from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.formats.tables.text import read_text
 from lrnr_jax.training.config import Config
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A file without these is of version 1, which the first release reads too.
+VERSION_2_SETTINGS = ("tol", "stop_early", "periodic", "background")
+
+
+def least_version(config: Config) -> int:
+    """The oldest format that holds all that `config` sets."""
+    return 2 if any(getattr(config, name) is not None for name in VERSION_2_SETTINGS) else 1
 
 
 def as_toml(config: Config) -> str:
     """One line for each setting that is not left open."""
-    settings = {"format_version": FORMAT_VERSION, **asdict(config)}
+    settings = {"format_version": least_version(config), **asdict(config)}
     return "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items() if v is not None)
 
 
@@ -28,9 +35,9 @@ def read_settings(path: PathLike) -> Json:
             f'{path} is not TOML: {error}. Write lines such as seconds = 2.5 or misfit = "l1"'
         ) from None
     version = settings.pop("format_version", FORMAT_VERSION)
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise ValueError(
-            f"{path} has format version {version}, and this release reads {FORMAT_VERSION}; "
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
             "upgrade lrnr-jax"
         )
     known = [field.name for field in fields(Config)]

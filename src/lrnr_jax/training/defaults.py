@@ -60,6 +60,12 @@ _SMOOTHNESS = 1e-2
 _SECONDS_A_ROOT_CELL = 0.42
 _FEWEST_SECONDS = 20
 _MOST_SECONDS = 540
+# After a step for so many cells, each has been drawn about 150 times. The network then knows the
+# frames better than they determine what lies between them, and only its training error still falls.
+_CELLS_A_STEP = 7
+_FEWEST_STEPS = 5000
+# Beyond this the seconds end the fit first, and a limit on steps would only make the feed wait.
+_MOST_STEPS = 200_000
 
 
 class Architecture(NamedTuple):
@@ -135,10 +141,16 @@ def _in_time(data: Snapshots) -> Json:
 
 def _budget(config: Config, cells: int) -> Json:
     """When to stop, for data with that many cells in all its frames."""
-    if config.steps is not None:
-        return {}
+    if config.steps is not None or config.seconds is not None:
+        return {"stop_early": False}
     seconds = round(_SECONDS_A_ROOT_CELL * math.sqrt(cells), -1)
-    return {"seconds": float(np.clip(seconds, _FEWEST_SECONDS, _MOST_SECONDS))}
+    seconds = float(np.clip(seconds, _FEWEST_SECONDS, _MOST_SECONDS))
+    budget: Json = {"seconds": seconds, "stop_early": True}
+    steps = max(_FEWEST_STEPS, round(cells // _CELLS_A_STEP, -2))
+    wants_early_end = config.tol is None and config.stop_early is not False
+    if wants_early_end and config.optimizer != "adam" and steps <= _MOST_STEPS:
+        budget["steps"] = steps
+    return budget
 
 
 def architecture(config: Config, inputs: int, fields: int) -> Architecture:

@@ -24,6 +24,7 @@ from lrnr_jax.training.loop import COLUMNS, train
 from lrnr_jax.training.outset import new_outset, outset_from
 from lrnr_jax.training.resuming import as_checkpointed, completed, identity, stored_settings
 from lrnr_jax.training.sampling import batch_shape
+from lrnr_jax.training.tolerance import ErrorMeter
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,8 @@ class FitResult:
         steps: Steps taken.
         seconds: Training time.
         compile_seconds: Time to prepare and compile, which `seconds` leaves out.
+        stopped_by: What ended the fit: its "steps" or "seconds", reaching "tol", a "stall" of the
+            error, or "divergence".
     """
 
     model: Model
@@ -50,6 +53,7 @@ class FitResult:
     steps: int
     seconds: float
     compile_seconds: float
+    stopped_by: str = "steps"
 
 
 def fit(
@@ -110,12 +114,14 @@ def fit(
         if saved:
             checkpoints.take_over(saved)
 
+    meter = None if config.tol is None else ErrorMeter(model, data, config.tol)
     outcome = train(
         model.network,
         moving,
         model.units,
         survey.counts,
         config,
+        error=meter,
         checkpoints=checkpoints,
         saved=saved,
         progress=progress,
@@ -125,23 +131,39 @@ def fit(
     if validation is not None:
         errors = model_errors(model, validation)
         model = calibrated(model, validation, errors)
-    steps, seconds = outcome.history[-1, :2] if len(outcome.history) else (0, 0)
-    if outcome.diverged:
+    history = dict(zip(COLUMNS, outcome.history.T, strict=True))
+    result = FitResult(
+        model=model,
+        config=config,
+        errors=errors,
+        history=history,
+        status="diverged" if outcome.stopped_by == "divergence" else "finished",
+        steps=int(history["step"].max(initial=0)),
+        seconds=float(history["seconds"].max(initial=0)),
+        compile_seconds=outcome.compile_seconds,
+        stopped_by=outcome.stopped_by,
+    )
+    _warn_of_failure(result, meter)
+    return result
+
+
+def _warn_of_failure(result: FitResult, meter: ErrorMeter | None) -> None:
+    if result.status == "diverged":
         warn(
-            f"the fit diverged after step {steps:.0f} and keeps its state from then; lower "
-            f"learning_rate from {config.learning_rate:g}",
+            f"the fit diverged after step {result.steps} and keeps its state from then; lower "
+            f"learning_rate from {result.config.learning_rate:g}",
             RuntimeWarning,
         )
-    return FitResult(
-        model,
-        config,
-        errors,
-        dict(zip(COLUMNS, outcome.history.T, strict=True)),
-        "diverged" if outcome.diverged else "finished",
-        int(steps),
-        float(seconds),
-        outcome.compile_seconds,
-    )
+    elif meter and result.stopped_by != "tol":
+        if result.stopped_by == "stall":
+            cause = "it has stopped falling; raise `tol`, or `width` and `rank`"
+        else:
+            cause = f"the budget is spent; raise `tol`, or `{result.stopped_by}`"
+        warn(
+            f"the fit did not reach tol={meter.tol:g}: its error is about {meter.last:.2g}, and "
+            f"{cause}",
+            RuntimeWarning,
+        )
 
 
 def check_fit(data: Snapshots, config: Config) -> None:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass
 from typing import Generic, NamedTuple
@@ -27,7 +28,7 @@ from lrnr_jax.runtime.devices import (
 from lrnr_jax.runtime.progress import Progress
 from lrnr_jax.runtime.signals import Interrupted, deferred_signals
 from lrnr_jax.runtime.threads import lone_device
-from lrnr_jax.training.budget import Budget
+from lrnr_jax.training.budget import Budget, Stage
 from lrnr_jax.training.chunk import MEASURES, Carry, Plan, Span, run_chunk
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.feed import Feed
@@ -35,8 +36,9 @@ from lrnr_jax.training.losses import loss, seeded_key
 from lrnr_jax.training.mollifier import radius_at
 from lrnr_jax.training.sampling import batch_shape, first_scores
 from lrnr_jax.training.step import Net, Objective, Trainable, train_state
+from lrnr_jax.training.stopping import Row, decide, first_stage
 
-COLUMNS = ("step", "seconds", "radius", *MEASURES)
+COLUMNS = Row._fields
 
 # A network that predicts the mean has a misfit of 1.
 _DIVERGED_MISFIT = 1e3
@@ -51,7 +53,7 @@ class Outcome(Generic[Net]):
 
     network: Net
     history: Float[np.ndarray, "chunks columns"]
-    diverged: bool
+    stopped_by: str
     compile_seconds: float
 
 
@@ -107,18 +109,27 @@ def train(
     config: Config,
     *,
     objective: Objective = loss,
+    error: Callable[[Net], float] | None = None,
     checkpoints: Checkpoints | None = None,
     saved: Saved | None = None,
     progress: bool | None = False,
 ) -> Outcome[Net]:
-    """Train `network` under a resolved `config`, or go on from `saved`, until it is done."""
+    """Train `network` under a resolved `config`, or go on from `saved`, until it is done.
+
+    `error` measures a network as `config.tol` means it, and is needed only if that is set.
+    """
+    if config.tol is not None and error is None:
+        raise ValueError("config.tol is set, so pass error=, which measures a network")
     began = time.perf_counter()
     plan, carry = prepare(network, data, counts, config, objective)
-    history = np.empty((0, len(COLUMNS)))
+    rows: list[Row] = []
+    budget = Budget(config, stage=first_stage(config))
     if saved:
         carry = saved.state(carry)
-        history = saved.history
-    if not alike_on_hosts((config, len(history))):
+        rows = [Row(*row) for row in saved.history.tolist()]
+        stage = Stage(**saved.stage) if saved.stage else None
+        budget = Budget(config, int(rows[-1].step), rows[-1].seconds, stage)
+    if not alike_on_hosts((config, len(rows))):
         raise ValueError(
             "the hosts differ in their settings or their checkpoint; give each the same ones, "
             "with the checkpoint in a folder that they all share"
@@ -128,72 +139,90 @@ def train(
         closing(Feed(data, units, counts, config, plan.mesh)) as feed,
         deferred_signals(checkpoints is not None) as signals,
     ):
-        trainer = _Trainer(plan, carry, history, feed, config)
+        trainer = _Trainer(plan, carry, rows, budget, feed, config)
         compile_seconds = time.perf_counter() - began
         # After each of SOAP's small QRs, the other threads of BLAS would spin and hold a core.
-        with threadpool_limits(1, "blas"), closing(Progress(progress, trainer.budget.done)) as bar:
-            trainer.run(bar, signals, checkpoints)
+        with threadpool_limits(1, "blas"), closing(Progress(progress, budget.spent)) as bar:
+            stopped_by = trainer.run(bar, signals, checkpoints, error)
         if checkpoints and trainer.rows:
             trainer.save(checkpoints)
         # This exchange also keeps every host here until the checkpoint is written.
         if number := _News(signal=max(signals, default=0)).shared().signal:
-            raise Interrupted(int(number), trainer.budget.step)
+            raise Interrupted(int(number), budget.step)
 
-    trained = jax.tree.map(jnp.asarray, to_host(trainer.carry.state.network))
-    return Outcome(trained, trainer.history, trainer.diverged, compile_seconds)
+    return Outcome(trainer.network, trainer.history, stopped_by, compile_seconds)
 
 
-class _Trainer:
+class _Trainer(Generic[Net]):
     """A fit under way: its last good state, its history, and what is left of its budget."""
 
     def __init__(
-        self, plan: Plan, carry: Carry, history: np.ndarray, feed: Feed, config: Config
+        self, plan: Plan, carry: Carry, rows: list[Row], budget: Budget, feed: Feed, config: Config
     ) -> None:
         self.carry = replicate(carry, plan.mesh)
-        self.rows: list[list[float]] = history.tolist()
-        step, seconds = self.rows[-1][:2] if self.rows else (0, 0.0)
-        self.budget = Budget(config, int(step), seconds)
-        self.diverged = False
+        self.rows = rows
+        self.budget = budget
         self._plan = plan
         self._feed = feed
-        self._mollifier = config.mollifier or 0.0
-        pool = feed.pool(self.budget.step, self._radius)
-        span = _span(1, self.budget, plan.mesh)
+        self._config = config
+        pool = feed.pool(budget.step, self._radius)
+        span = _span(1, budget, plan.mesh)
         self._run_chunk = run_chunk.lower(plan, self.carry, pool, span).compile()
 
     @property
+    def network(self) -> Net:
+        """The current network, on JAX's default device."""
+        return jax.tree.map(jnp.asarray, to_host(self.carry.state.network))
+
+    @property
     def history(self) -> Float[np.ndarray, "chunks columns"]:
-        return np.array(self.rows).reshape(-1, len(COLUMNS))
+        return np.array(self.rows, float).reshape(-1, len(COLUMNS))
 
     @property
     def _radius(self) -> float:
-        return radius_at(self._mollifier, self.budget.done)
+        return radius_at(self._config.mollifier or 0.0, self.budget.progress)
 
-    def run(self, bar: Progress, signals: list[int], checkpoints: Checkpoints | None) -> None:
-        """Take chunks of steps until the budget is spent, the fit diverges or a signal comes."""
+    def run(
+        self,
+        bar: Progress,
+        signals: list[int],
+        checkpoints: Checkpoints | None,
+        error: Callable[[Net], float] | None,
+    ) -> str:
+        """Take chunks of steps until the fit ends, and say what ended it."""
         budget = self.budget
-        news = _News()
         counted_until = saved_at = time.perf_counter()
-        while budget.done < 1 and not news.signal:
+
+        def current_error() -> float:
+            return error(self.network) if error else math.nan
+
+        while True:
+            decision = decide(self._config, budget, self.rows, current_error)
+            if isinstance(decision, str):
+                return decision
+            budget.stage = decision or budget.stage
+
             steps = budget.next_steps(self._plan.length)
             radius = self._radius
             measures = self._advance(steps, radius)
             if measures is None:
-                self.diverged = True
-                return
+                return "divergence"
 
             now = time.perf_counter()
             news = _News(now - counted_until, now - saved_at, max(signals, default=0)).shared()
             counted_until = now
             budget.spend(steps, news.chunk_seconds)
-            self.rows.append([budget.step, budget.seconds, radius, *measures.values()])
-            bar.show(budget.done, budget.step, measures["loss"])
+            self.rows.append(Row(budget.step, budget.seconds, radius, **measures))
+            bar.show(budget.spent, budget.step, measures["loss"])
+            if news.signal:
+                return "signal"
             if checkpoints and news.unsaved_seconds >= checkpoints.every:
                 self.save(checkpoints)
                 saved_at = time.perf_counter()
 
     def save(self, checkpoints: Checkpoints) -> None:
-        checkpoints.save(to_host(self.carry), self.history)
+        stage = self.budget.stage
+        checkpoints.save(to_host(self.carry), self.history, stage._asdict() if stage else None)
 
     def _advance(self, steps: int, radius: float) -> dict[str, float] | None:
         """Take one chunk, and give its `MEASURES`. If it diverges, drop it and give None."""
@@ -207,5 +236,5 @@ class _Trainer:
 
 
 def _span(steps: int, budget: Budget, mesh: Mesh) -> Span:
-    numbers = np.int32(steps), np.float32(budget.done), np.float32(budget.pace)
+    numbers = np.int32(steps), np.float32(budget.progress), np.float32(budget.pace)
     return replicate(Span._make(numbers), mesh)

@@ -9,7 +9,7 @@ from lrnr_jax.training.config import Config
 from lrnr_jax.training.survey import Survey
 
 # The first release had none of these settings, and fitted as if they were so.
-_FIRST_RELEASE: Json = {"background": False, "periodic": []}
+_FIRST_RELEASE: Json = {"background": False, "periodic": [], "tol": None, "stop_early": False}
 
 
 def completed(saved: Saved) -> Saved:

@@ -128,6 +128,8 @@ _RULES = {
     "parameter_scale": _POSITIVE,
     "steps": _whole(1, _INT32),
     "seconds": _POSITIVE,
+    "tol": _real("a relative error, above 0 and below 1", lambda number: 0 < number < 1),
+    "stop_early": _SWITCH,
     "seed": _whole(0, _INT32),
     "devices": _whole(1, _MOST_BATCH_TIMES),
     "batch_times": _whole(1, _MOST_BATCH_TIMES),

@@ -20,7 +20,6 @@ _SHIFT = 1e-7
 _LEAST_TRACE = 1e-30
 
 
-
 class StackState(NamedTuple):
     """What SOAP keeps for a stack of K gradient matrices G.
 
@@ -76,7 +75,8 @@ def scale_by_soap(
 
     >>> optimiser = optax.chain(scale_by_soap(), optax.scale_by_learning_rate(0.5))
     >>> w = jnp.ones((3, 2))
-    >>> float(optimiser.update(w, optimiser.init(w))[0][0, 0].round(3))
+    >>> change, _ = optimiser.update(w, optimiser.init(w))
+    >>> float(change.mean().round(3))
     -0.5
     """
 

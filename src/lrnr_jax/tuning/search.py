@@ -167,7 +167,7 @@ def _score(problem: Problem, settings: Json, share: float) -> float:
         seconds=whole.seconds and share * whole.seconds,
     )
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the fit diverged")
+        warnings.filterwarnings("ignore", "the fit (diverged|did not reach)")
         result = fit(data, short, validation=problem.validation, progress=False)
     score = float(result.errors.l1.mean()) if result.errors else math.nan
     return score if result.status == "finished" and score < _WORST else _WORST

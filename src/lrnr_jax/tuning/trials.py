@@ -13,8 +13,8 @@ from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
+from lrnr_jax.training.config_file import FORMAT_VERSION, VERSION_2_SETTINGS, least_version
 
-FORMAT_VERSION = 1
 RECORD = "trials.json"
 BEST = "best.toml"
 
@@ -80,7 +80,7 @@ def draw_trials(config: Config, space: Space | None, count: int) -> list[Trial]:
 
 
 def _check_space(space: Space) -> None:
-    known = {f.name for f in fields(Config)} - {"steps", "seconds", "devices"}
+    known = {f.name for f in fields(Config)} - {"steps", "seconds", "tol", "stop_early", "devices"}
     if not isinstance(space, Mapping) or not space:
         raise ValueError("space must give the choices for some settings, as {'width': [64, 128]}")
     for name, values in space.items():
@@ -116,6 +116,7 @@ class Record:
         self.folder = folder
         self.trials = trials
         self._config = _as_json(config)
+        self._version = max(least_version(replace(config, **trial.settings)) for trial in trials)
         self._checksum = _checksum(parts)
 
     def restore(self, resume: bool) -> None:
@@ -128,9 +129,10 @@ class Record:
             saved = json.loads(path.read_text(encoding="utf-8"))
             version = saved["format_version"]
             earlier = [Trial(**trial) for trial in saved["trials"]]
+            # A record of version 1 lacks the later settings, which it so left open.
+            settings = dict.fromkeys(VERSION_2_SETTINGS) | saved["config"]
             differs = {
-                # Settings that came in a later release than the record cannot have changed.
-                "config": saved["config"] != {k: self._config.get(k) for k in saved["config"]},
+                "config": any(self._config.get(k) != value for k, value in settings.items()),
                 "data": saved["data"] != self._checksum,
                 "space": any(
                     old.settings != new.settings
@@ -141,7 +143,7 @@ class Record:
                 raise ValueError("a score is not finite")
         except (ValueError, LookupError, TypeError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); start a new search") from None
-        if version != FORMAT_VERSION:
+        if version not in range(1, FORMAT_VERSION + 1):
             raise ValueError(f"{path} has format version {version}; upgrade lrnr-jax")
         if changed := [name for name, differing in differs.items() if differing]:
             raise ValueError(
@@ -152,9 +154,10 @@ class Record:
 
     def save(self) -> None:
         """Write the record."""
+        left_out = VERSION_2_SETTINGS if self._version == 1 else ()
         facts = {
-            "format_version": FORMAT_VERSION,
-            "config": self._config,
+            "format_version": self._version,
+            "config": {k: value for k, value in self._config.items() if k not in left_out},
             "data": self._checksum,
             "trials": [asdict(trial) for trial in self.trials],
         }

@@ -1,0 +1,126 @@
+"""When a fit ends: at the end of its budget, at a stated error, or once more time buys nothing.
+
+The error falls by a half or more as the rate anneals, so it can only be judged afterwards. A fit
+with `tol` therefore goes in rounds that each anneal, and one that stalls anneals before it ends.
+"""
+
+import bisect
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from lrnr_jax.training.budget import Budget, Stage
+from lrnr_jax.training.config import Config
+
+_FIRST_ROUND_STEPS = 500
+# Later rounds start half-way down the schedule: at half the rate, and with no mollifier.
+_RESTART_PROGRESS = 0.5
+# The error falls about as the steps to this power, which gives the length of the next round.
+_ERROR_EXPONENT = -0.5
+# A round aims this far under `tol`, and takes between these multiples of all the steps before it.
+_AIM = 0.9
+_SHORTEST_ROUND = 0.5
+_LONGEST_ROUND = 4.0
+
+# A fit has stalled if doubling its steps leaves more than this share of its error. A healthy one
+# leaves about 0.75.
+_STALLED_SHARE = 0.98
+# Before so many steps, a fit may still be finding its way off a plateau.
+_PATIENCE_STEPS = 2000
+# And before this much progress, a misfit that the rate's own noise holds up would look stalled.
+_PATIENCE_PROGRESS = 0.15
+# The misfit is noisy, so it is averaged over this last share of the steps.
+_WINDOW = 0.25
+# An ℓ1 misfit under this, of the fields' deviation, is far beyond any simulation's own accuracy.
+_NEGLIGIBLE_MISFIT = 1e-4
+# Annealing after a stall takes this share of the steps before it.
+_COOLING_SHARE = 0.5
+# Looking for a stall reads much of the history, so it is done once in so many chunks.
+_CHUNKS_A_LOOK = 10
+
+
+class Row(NamedTuple):
+    """The history's entry for one chunk of steps. `FitResult` explains the columns."""
+
+    step: float
+    seconds: float
+    radius: float
+    loss: float
+    misfit: float
+    orthogonality: float
+    sparsity: float
+    rate: float
+    alpha: float
+
+
+def first_stage(config: Config) -> Stage | None:
+    """The stage that a new fit starts in."""
+    return None if config.tol is None else Stage(0, _FIRST_ROUND_STEPS, 0.0)
+
+
+def decide(
+    config: Config, budget: Budget, rows: Sequence[Row], error: Callable[[], float]
+) -> str | Stage | None:
+    """Between two chunks: why the fit ends here, or a stage to begin, or None to go on.
+
+    Args:
+        config: The resolved settings.
+        budget: What has been spent, and the current stage.
+        rows: The history so far.
+        error: Measures the current network's error, as `tol` means it.
+    """
+    stage = budget.stage
+    out_of_budget = budget.spent >= 1
+    if not out_of_budget and stage is None:
+        if config.stop_early and _has_stalled(rows, budget.progress):
+            return Stage(budget.step, math.ceil(_COOLING_SHARE * budget.step), budget.progress)
+        return None
+    if not out_of_budget and stage and budget.step < stage.end:
+        return None
+
+    # The rate has annealed.
+    reached = math.inf if config.tol is None else error()
+    if config.tol is not None and reached <= config.tol:
+        return "tol"
+    if out_of_budget or stage is None:
+        return "steps" if budget.step == config.steps else "seconds"
+    if config.tol is None or (config.stop_early and _gained_nothing(stage, reached)):
+        return "stall"
+    return _next_round(budget.step, reached, config.tol)
+
+
+def _next_round(step: int, error: float, tol: float) -> Stage:
+    with np.errstate(over="ignore"):
+        needed = np.float64(_AIM * tol / error) ** (1 / _ERROR_EXPONENT) - 1
+    steps = math.ceil(step * np.clip(needed, _SHORTEST_ROUND, _LONGEST_ROUND))
+    return Stage(step, steps, _RESTART_PROGRESS, error)
+
+
+def _gained_nothing(stage: Stage, error: float) -> bool:
+    if stage.error is None or stage.end < _PATIENCE_STEPS:
+        return False
+    return error > _STALLED_SHARE ** math.log2(stage.end / stage.start) * stage.error
+
+
+def _has_stalled(rows: Sequence[Row], progress: float) -> bool:
+    """Whether the misfit is negligible, or much as it was after half the steps."""
+    if not rows or len(rows) % _CHUNKS_A_LOOK or rows[-1].step < _PATIENCE_STEPS:
+        return False
+    earlier = _window(rows, rows[-1].step / 2)
+    latest = _window(rows, rows[-1].step)
+    misfit = np.mean([row.misfit for row in latest])
+    if latest[0].alpha == 1 and misfit < _NEGLIGIBLE_MISFIT:
+        return True
+    # A new radius of the mollifier, or the switch of the misfit, changes what is measured.
+    comparable = (earlier[0].radius, earlier[0].alpha) == (rows[-1].radius, rows[-1].alpha)
+    if not comparable or progress < _PATIENCE_PROGRESS:
+        return False
+    return bool(misfit > _STALLED_SHARE * np.mean([row.misfit for row in earlier]))
+
+
+def _window(rows: Sequence[Row], end: float) -> Sequence[Row]:
+    first = bisect.bisect_left(rows, (1 - _WINDOW) * end, key=lambda row: row.step)
+    last = bisect.bisect_left(rows, end, key=lambda row: row.step)
+    return rows[first : last + 1]
