@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from lrnr_jax.training.sampling import Origin, Pool, draw, rescore
+from lrnr_jax import Batch
+from lrnr_jax.training.sampling import Origin, Pool, draw, relative, rescore
 
 
 @pytest.mark.parametrize("importance", [0.0, 0.8])
@@ -26,3 +27,21 @@ def test_scores_follow_the_errors_of_visited_bins_only():
     origin = Origin(jnp.array([1]), jnp.array([[0, 2]]), jnp.ones((1, 2)))
     scores = rescore(jnp.ones((2, 3)), origin, jnp.array([[5.0, 0.0]]))
     np.testing.assert_allclose(scores, [[1, 1, 1], [1.4, 1, 0.9]], rtol=1e-6)
+
+
+def test_scores_do_not_depend_on_the_size_of_the_errors():
+    batch = Batch(None, None, None, jnp.array([[0.5, 1.5]]))
+    for size in (1.0, 1e-5):
+        np.testing.assert_allclose(
+            relative(size * jnp.array([[5.0, 1.0]]), batch), [[2.5, 0.5]], 1e-5
+        )
+
+
+def test_in_a_plane_a_frame_is_sampled_where_its_neighbour_is_wrong():
+    cells = jnp.ones((12, 4))
+    numbers = jnp.arange(3)
+    pool = Pool(cells, 4 * numbers, jnp.full(3, 4), numbers, jnp.zeros((3, 1)), jnp.int32(3))
+    scores = jnp.ones((3, 4)).at[0, 2].set(100)
+    _, origin = jax.jit(lambda key: draw(key, pool, scores, (3, 40), 2, 0.8))(jax.random.key(0))
+    # The chances of that bin are 0.05 + 0.8 × 70.3 / 73.3, then with 30.7 / 33.7, and then 1 / 4.
+    np.testing.assert_allclose((origin.bins == 2).sum(axis=1), [32.7, 31.2, 10], atol=2)

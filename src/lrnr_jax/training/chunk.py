@@ -13,7 +13,7 @@ from lrnr_jax.runtime.devices import everywhere, shard_batch
 from lrnr_jax.runtime.platforms import repeat
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import KEY_KIND, Batch
-from lrnr_jax.training.sampling import Origin, Pool, batch_shape, draw, rescore
+from lrnr_jax.training.sampling import Origin, Pool, batch_shape, draw, relative, rescore
 from lrnr_jax.training.step import Objective, TrainState, train_step
 
 MEASURES = ("loss", "misfit", "orthogonality", "sparsity", "rate", "alpha")
@@ -88,10 +88,11 @@ def _step(
     """Draw a batch, train on it, and note its errors in the scores."""
     key = jax.random.wrap_key_data(carry.key, impl=KEY_KIND)
     batch, origin = _draw_on_hosts(plan, carry, pool, key)
+    batch = shard_batch(batch, plan.mesh)
     penalty_key = jax.random.fold_in(key, jnp.uint32(_PENALTY_STREAM))
     state, report = train_step(
         carry.state,
-        shard_batch(batch, plan.mesh),
+        batch,
         plan.config,
         progress=progress,
         epoch=plan.epoch,
@@ -101,7 +102,8 @@ def _step(
     terms = report.terms
     scores = carry.scores
     if plan.config.importance:
-        scores = rescore(scores, *_gathered(origin, terms.residuals, plan.mesh))
+        errors = relative(terms.residuals, batch)
+        scores = rescore(scores, *_gathered(origin, errors, plan.mesh))
     measures = {"loss": report.loss, "rate": report.rate, "alpha": carry.state.alpha}
     measures |= terms._asdict()
     row = jnp.stack([measures[name].astype(jnp.float32) for name in MEASURES])
@@ -116,7 +118,7 @@ def _draw_on_hosts(plan: Plan, carry: Carry, pool: Pool, key: PRNGKeyArray) -> t
 
     def draw_share(host: Array, own: Pool) -> tuple[Batch, Origin]:
         own_key = jax.random.fold_in(key, carry.state.step * hosts + host)
-        return draw(own_key, own, carry.scores, shape, plan.dimension, plan.config.importance)
+        return draw(own_key, own, carry.scores, shape, plan.dimension, plan.config.importance or 0)
 
     shares = jax.vmap(draw_share)(jnp.arange(hosts, dtype=jnp.int32), pool)
     return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), shares)

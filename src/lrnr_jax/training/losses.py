@@ -50,14 +50,15 @@ def misfit(
 
 
 def huber_misfit(predicted: Float[Array, "T P C"], batch: Batch, share: float) -> Float[Array, ""]:
-    """The ℓ1 misfit with √(e² + δ²) - δ for |e|, where δ is `share` of the mean of |e|.
+    """The ℓ1 misfit with √(e² + δ²) - δ for |e|, where δ is `share` of the field's mean |e|.
 
     The ℓ1 gradient has the same size for tiny errors as for large ones, which adds noise. δ
     shrinks with the error, and counts as a constant in derivatives.
     """
     w = batch.weights[..., None]
     error = predicted - batch.values
-    delta = jax.lax.stop_gradient(share * jnp.mean(w * abs(error))) + _LEAST_DELTA
+    mean_error = jnp.mean(w * abs(error), axis=(0, 1), keepdims=True)
+    delta = jax.lax.stop_gradient(share * mean_error) + _LEAST_DELTA
     rounded = jnp.sqrt(error**2 + delta**2) - delta
     return _relative(jnp.mean(w * rounded), jnp.mean(w * abs(batch.values)))
 

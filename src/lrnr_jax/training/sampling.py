@@ -1,8 +1,11 @@
 """Batches drawn on the device, stratified in time and space, and denser where the error is.
 
 The cells of a frame lie along a space-filling curve, which is cut into equal bins. Each bin has
-a score: the running mean of its cells' errors, as training met them. A cell of a bin with chance
-p, among K bins, is weighted by 1 / (Kp), so that the expected loss is that of uniform sampling.
+a score: the running mean of its cells' errors, each over the mean error of the batch that met it.
+A bin that has long gone unvisited thus does not stand out merely because all errors have fallen.
+
+A cell of a bin with chance p, among K bins, is weighted by 1 / (Kp), so that the expected loss is
+that of uniform sampling.
 """
 
 from functools import partial
@@ -18,8 +21,9 @@ from lrnr_jax.training.losses import Batch
 
 # The share of its old score that a bin keeps at each visit.
 _MEMORY = 0.9
-# Scores start well above the errors of a fair fit, so that every bin is visited early on.
-_FIRST_SCORE = 0.1
+# In a plane a bin is many cells wide, so a front that is in it now is there in the next frame too.
+# Each of the two neighbouring frames then gives this share of its score, which steadies it.
+_NEIGHBOURS_SHARE = 0.3
 # Keeps the chances finite in a frame that is fitted exactly.
 _LEAST_SCORE = 1e-12
 # Each step sums the scores of its frames' bins, and each device holds those of all frames.
@@ -65,7 +69,7 @@ def first_scores(counts: Int[np.ndarray, " frames"]) -> Float[np.ndarray, "frame
     """The scores before training, for frames with these numbers of cells."""
     bins = min(np.median(counts) / _FEWEST_CELLS_A_BIN, _MOST_BINS / len(counts))
     shape = len(counts), int(np.clip(bins, 1, MOST_BINS_A_FRAME))
-    return np.full(shape, _FIRST_SCORE, np.float32)
+    return np.ones(shape, np.float32)
 
 
 def draw(
@@ -86,7 +90,8 @@ def draw(
     quantiles = _strata(noise[:, 1::2])
 
     if importance:
-        chosen, chances = _bins_by_score(scores[frames], quantiles, importance)
+        own_scores = scores[frames] if dimension == 1 else _with_neighbours(scores, frames)
+        chosen, chances = _bins_by_score(own_scores, quantiles, importance)
         along_curve = (chosen.astype(noise.dtype) + noise[:, 2::2]) / bins
         correction = 1 / (bins * chances)
     else:
@@ -105,6 +110,14 @@ def draw(
     return batch, Origin(frames, chosen, weights)
 
 
+def _with_neighbours(
+    scores: Float[Array, "frames K"], frames: Int[Array, " T"]
+) -> Float[Array, "T K"]:
+    before = scores[jnp.maximum(frames - 1, 0)]
+    after = scores[jnp.minimum(frames + 1, len(scores) - 1)]
+    return (1 - 2 * _NEIGHBOURS_SHARE) * scores[frames] + _NEIGHBOURS_SHARE * (before + after)
+
+
 def _bins_by_score(
     scores: Float[Array, "T K"], quantiles: Float[Array, "T P"], importance: float
 ) -> tuple[Int[Array, "T P"], Float[Array, "T P"]]:
@@ -116,6 +129,12 @@ def _bins_by_score(
     # Rounding can leave the last sum just under 1, and a quantile beyond it.
     chosen = jnp.minimum(search(jnp.cumsum(chances, axis=1), quantiles), bins - 1)
     return chosen, jnp.take_along_axis(chances, chosen, axis=1)
+
+
+def relative(residuals: Float[Array, "T P"], batch: Batch) -> Float[Array, "T P"]:
+    """Each cell's error over the batch's estimate of the mean error."""
+    residuals = residuals.astype(batch.weights.dtype)
+    return residuals / (jnp.mean(residuals * batch.weights) + _LEAST_SCORE)
 
 
 def rescore(
