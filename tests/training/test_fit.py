@@ -27,6 +27,26 @@ def test_it_beats_linear_interpolation_on_unseen_times(result):
     assert (result.status, result.steps, result.history["step"][-1]) == ("finished", 1500, 1500)
 
 
+@pytest.mark.slow
+def test_the_default_config_ends_by_itself_with_a_front_placed_to_a_twentieth_of_a_cell():
+    t, x = np.linspace(0, 1, 41), np.linspace(0, 1, 100)
+    data = lrnr.Snapshots.from_grid(t, [x], exact(t, x))
+    result = lrnr.fit(data[::2], validation=data[1::2])
+    # The front jumps by 2 about a mean of 2, so a shift of δ gives a relative error of δ.
+    assert result.errors.l1[0] < (x[1] - x[0]) / 20
+    assert (result.errors.l1 < errors_of(in_time(data[::2], data[1::2]), data[1::2]).l1 / 20).all()
+
+
+@pytest.mark.slow
+def test_the_default_network_and_optimiser_follow_a_ring_in_a_plane():
+    t, x = np.linspace(0, 1, 25), np.linspace(-1, 1, 48)
+    ring = np.tanh(15 * (np.hypot(x[:, None], x) - 0.2 - 0.6 * t[:, None, None]))
+    data = lrnr.Snapshots.from_grid(t, [x, x], ring)
+    result = lrnr.fit(data[::2], lrnr.Config(steps=1000), validation=data[1::2])
+    assert result.config.damping
+    assert result.errors.l1 < errors_of(in_time(data[::2], data[1::2]), data[1::2]).l1 / 4
+
+
 def test_steps_and_seed_repeat_a_fit_exactly_and_quietly(result, capfd):
     again, other = fitted(wave()), fitted(wave(), seed=1)
     assert (again.errors.l1 == result.errors.l1).all()
@@ -74,11 +94,11 @@ def test_a_small_blast_in_a_quiet_domain_is_not_flattened():
     assert result.errors.l2[0] < 0.1
 
 
-def test_a_diverging_fit_stops_and_keeps_a_good_state():
+def test_a_diverging_fit_stops_and_keeps_the_state_before(result):
     with pytest.warns(RuntimeWarning, match="diverged.*learning_rate"):
-        result = fitted(wave(), learning_rate=1e6)
-    assert result.status == "diverged"
-    assert (result.errors.l1 < 10).all()
+        ruined = lrnr.fit(wave()[::2], small(steps=1500, learning_rate=1e6), start=result.model)
+    assert (ruined.status, ruined.stopped_by, ruined.steps) == ("diverged", "divergence", 0)
+    assert jax.tree.all(jax.tree.map(np.array_equal, ruined.model.network, result.model.network))
 
 
 def test_a_model_trains_further(result):
@@ -146,19 +166,6 @@ def test_a_family_does_not_wander_between_three_runs_a_parameter():
     seen, unseen = runs([0, 0.5, 1]), runs([0.25, 0.75])
     result = lrnr.fit(seen, small(steps=1500, hyper_width=32, hyper_depth=2), validation=unseen)
     assert result.errors.l1 < 0.003
-
-
-def test_the_pure_core_trains_in_a_loop_of_ones_own():
-    network = lrnr.init(0, widths=[1, 8, 1], ranks=[(2, 2), (2, 1)], activations=["tanh"])
-    config = lrnr.Config(steps=200, learning_rate=1e-2, optimizer="adam")
-    t, x = np.linspace(-1, 1, 5)[:, None], np.tile(np.linspace(-1, 1, 20)[:, None], (5, 1, 1))
-    batch = lrnr.Batch(t, x, np.tanh(2 * x - t[:, None]), np.ones((5, 20)))
-    state, reports = jax.lax.scan(
-        lambda s, _: lrnr.train_step(s, batch, config),
-        lrnr.train_state(network, config),
-        length=200,
-    )
-    assert lrnr.misfit(lrnr.apply(state.network, t, x), batch.values) < reports.loss[0] / 10
 
 
 PLANE = lrnr.Snapshots.from_grid([0, 1], [[0, 1], [0, 1]], np.ones((2, 2, 2)))

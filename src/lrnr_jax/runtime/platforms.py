@@ -9,7 +9,7 @@ from contextlib import AbstractContextManager
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from lrnr_jax.runtime.devices import Tree
 
@@ -56,6 +56,16 @@ def repeat(
 
     step = jax.jit(step)
     return jax.lax.platform_dependent(state, cpu=on_cpu, default=elsewhere)
+
+
+def transposed_product(a: Float[Array, "K m i"], b: Float[Array, "K m j"]) -> Float[Array, "K i j"]:
+    """aᵀb, for a `b` that is no larger than `a`.
+
+    XLA's fast CPU kernel takes no transposed first factor, and the other is 2.5 times slower. So
+    this is (bᵀa)ᵀ, with barriers that keep XLA from folding the transposes back in.
+    """
+    barrier = jax.lax.optimization_barrier
+    return barrier(barrier(b.mT) @ a).mT
 
 
 def batched_qr(matrices: Array) -> Array:

@@ -35,12 +35,14 @@ class Config:
         volume_power: The misfit weights a cell by its volume to this power. The paper has 0.
         optimizer: "soap" (with a long, Nesterov momentum), "plain-soap" or "adam".
         learning_rate: The largest rate.
-        hyper_rate: The hypernetwork's rate, as a multiple of it.
+        damping: Once the misfit is small, the rate falls as this power of it. By default 0.5 for
+            a single run, and 0 for a family or if you set the rate.
+        hyper_rate: The hypernetwork's rate, as a multiple of the common one.
         outer_rate: The rate of the first and last layers' factors, as a multiple of it.
         schedule: "linear" (warm up, then fall to zero) or "plateau" (§4.3.3).
         misfit: "l1", "mse", or "switch" from MSE to ℓ1 (4.13). By default ℓ1, but a
             switch if a field is nearly constant outside a small region.
-        huber: ℓ1's corner is rounded over this share of the batch's mean error.
+        huber: ℓ1's corner is rounded over this share of each field's mean error.
         switch_threshold: τ of that switch; the paper has 5e-4 in 1d and 5e-3 in 2d.
         mollifier: w₀ of (4.12), as a fraction of the domain; in 1d only.
         orthogonality: λ_ortho of (4.10).
@@ -77,11 +79,12 @@ class Config:
     devices: int | None = None
     batch_times: int | None = None
     batch_points: int | None = None
-    importance: float = 0.7
+    importance: float | None = None
     volume_power: float = 1.0
     optimizer: str = "soap"
     learning_rate: float | None = None
-    hyper_rate: float = 2.0
+    damping: float | None = None
+    hyper_rate: float | None = None
     outer_rate: float = 0.3
     schedule: str = "linear"
     misfit: str | None = None

@@ -11,7 +11,7 @@ from lrnr_jax.training.config import Config
 
 FORMAT_VERSION = 2
 # A file without these is of version 1, which the first release reads too.
-VERSION_2_SETTINGS = ("tol", "stop_early", "periodic", "background")
+VERSION_2_SETTINGS = ("tol", "stop_early", "damping", "periodic", "background")
 
 
 def least_version(config: Config) -> int:

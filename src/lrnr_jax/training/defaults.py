@@ -15,6 +15,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.network.initialise import init
 from lrnr_jax.network.meta import Network
 from lrnr_jax.training.config import Config
+from lrnr_jax.training.optimisers import HYPER_RATE
 from lrnr_jax.training.rules import largest
 
 
@@ -37,8 +38,19 @@ _DEPTH = 5
 # An accelerator would stand idle on a CPU's batch.
 _ACCELERATOR_BATCHES = 16
 
+
+class _Recipe(NamedTuple):
+    """The defaults of the optimiser and the sampler, which depend on each other."""
+
+    learning_rate: float
+    damping: float
+    hyper_rate: float
+    importance: float
+
+
+_STEADY = _Recipe(learning_rate=7e-3, damping=0.0, hyper_rate=HYPER_RATE, importance=0.7)
+_DAMPED = _Recipe(learning_rate=1.6e-2, damping=0.5, hyper_rate=1.0, importance=0.85)
 _ADAM_RATE = 1e-3
-_SOAP_RATE = 7e-3
 # Above this width the rate falls in proportion, since more weights then move each output.
 _FULL_RATE_WIDTH = 128
 
@@ -101,9 +113,9 @@ def resolve(config: Config, data: Snapshots, cells: int, evenness: float = 1.0) 
         "devices": devices,
         "batch_times": math.ceil(sizes.batch_times / devices) * devices,
         "batch_points": sizes.batch_points * batches,
-        "learning_rate": _rate(config, width),
         "misfit": "switch" if evenness < _LEAST_EVENNESS_FOR_L1 else "l1",
         "mollifier": _MOLLIFIER if line else 0.0,
+        **_recipe(config, data, width)._asdict(),
         **_in_time(data),
         **_budget(config, cells),
     }
@@ -122,10 +134,18 @@ def _depth(config: Config) -> int:
     return len(config.activation) + 1 if isinstance(config.activation, tuple) else _DEPTH
 
 
-def _rate(config: Config, width: int) -> float:
+def _recipe(config: Config, data: Snapshots, width: int) -> _Recipe:
     if config.optimizer == "adam":
-        return _ADAM_RATE
-    return _SOAP_RATE * min(1.0, _FULL_RATE_WIDTH / width)
+        return _STEADY._replace(learning_rate=_ADAM_RATE)
+    # The damped recipe was tuned as a whole, so it is only used as a whole.
+    as_tuned = (
+        (config.optimizer, config.schedule) == ("soap", "linear")
+        and config.misfit != "mse"
+        and config.learning_rate is None
+        and config.damping != 0
+    )
+    recipe = _DAMPED if as_tuned and not data.parameter_names else _STEADY
+    return recipe._replace(learning_rate=recipe.learning_rate * min(1.0, _FULL_RATE_WIDTH / width))
 
 
 def _in_time(data: Snapshots) -> Json:

@@ -1,5 +1,7 @@
 """The optimiser of a fit: the direction of a step, its rate, and each part's share of that rate."""
 
+from typing import NamedTuple, cast
+
 import jax
 import jax.numpy as jnp
 import optax
@@ -13,18 +15,141 @@ from lrnr_jax.training.soap import scale_by_soap
 # a fit that is too short for them.
 _WARM_UP_STEPS = 200
 _WARM_UP_SHARE = 0.1
+# Above this misfit the rate is limited by stability, and below it by the noise that it adds.
+_FULL_RATE_MISFIT = 0.012
+# The share of the running misfit that is kept at each step.
+_MISFIT_MEMORY = 0.95
+# The hypernetwork's multiple of a rate that the user has chosen.
+HYPER_RATE = 2.0
 
 
-def direction(config: Config) -> optax.GradientTransformation:
+class OptimiserState(NamedTuple):
+    """The state of `optimiser`: its steps, the running misfit, and those of its two rules."""
+
+    step: Int[Array, ""]
+    running_misfit: Float[Array, ""]
+    moments: optax.OptState
+    plateau: optax.contrib.ReduceLROnPlateauState
+
+
+def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformationExtraArgs:
+    """The optimiser that `fit` uses under `config`, for an Optax training loop of your own.
+
+    It is SOAP or Adam, with the schedule of the rate and each part's multiple of it, and its
+    updates are ready for `optax.apply_updates`. Its `update` takes two further keywords: `misfit=`
+    is needed if `config.damping` is set, and `value=`, the loss, for the plateau schedule.
+
+    Args:
+        config: It must set `learning_rate`, and for the linear schedule `steps`. The `config` of
+            a `FitResult` has what that fit used.
+        epoch: Steps in an epoch, in each of which the plateau rule acts once.
+
+    >>> adam = optimiser(Config(learning_rate=0.5, steps=100, optimizer="adam"))
+    >>> w = jnp.ones(3)
+    >>> change, state = adam.update(w, adam.init(w))
+    >>> round(float(change[0]), 4)  # The rate warms up over 200 steps.
+    -0.0025
+    """
+    peak = peak_rate(config)
+
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        *,
+        value: Array | None = None,
+        misfit: Array | None = None,
+        **_: object,
+    ) -> tuple[optax.Updates, OptimiserState]:
+        if config.damping and misfit is None:
+            raise ValueError("config.damping is set, so pass misfit= to update; `loss` gives it")
+        if config.schedule == "plateau" and value is None:
+            raise ValueError("the plateau schedule needs the loss; pass value= to update")
+        signals = Signals(value=value, misfit=misfit)
+        change, state, _rate = advance(
+            updates, cast(OptimiserState, state), config, peak, signals, epoch
+        )
+        return change, state
+
+    return optax.GradientTransformationExtraArgs(lambda params: start(params, config), update)
+
+
+class Signals(NamedTuple):
+    """What the rate may depend on: the loss, its misfit, and the share of the fit that is done."""
+
+    value: Array | None
+    misfit: Array | None
+    progress: Array | float | None = None
+
+
+def peak_rate(config: Config) -> Float[Array, ""]:
+    """The rate before its schedule."""
+    if config.learning_rate is None:
+        raise ValueError("config.learning_rate is not set; 7e-3 suits SOAP up to width 128")
+    return jnp.float32(config.learning_rate)
+
+
+def start(params: optax.Params, config: Config) -> OptimiserState:
+    """The state before the first step."""
+    moments = _direction(config).init(params)
+    return OptimiserState(jnp.int32(0), jnp.float32(1), moments, fresh_plateau())
+
+
+def advance(
+    gradient: optax.Updates,
+    state: OptimiserState,
+    config: Config,
+    peak: Float[Array, ""],
+    signals: Signals,
+    epoch: int,
+) -> tuple[optax.Updates, OptimiserState, Float[Array, ""]]:
+    """One step: what to add to the weights, the new state, and the rate that was used."""
+    directions, moments = _direction(config).update(gradient, state.moments)
+
+    plateau = state.plateau
+    if config.schedule == "plateau":
+        _, after = _plateau_rule(epoch).update({}, plateau, value=signals.value)
+        plateau = cast(optax.contrib.ReduceLROnPlateauState, after)
+        rate = peak * plateau.scale
+    else:
+        rate = _linear_rate(peak, state.step + 1, _progress(state.step, config, signals.progress))
+
+    misfit = state.running_misfit
+    if config.damping and signals.misfit is not None:
+        misfit = _MISFIT_MEMORY * misfit + (1 - _MISFIT_MEMORY) * signals.misfit.astype(
+            misfit.dtype
+        )
+        # A step shakes the output in proportion to its rate. That hides a small error, where a
+        # large one gains from the speed.
+        rate *= jnp.minimum(misfit / _FULL_RATE_MISFIT, 1) ** config.damping
+
+    new = OptimiserState(state.step + 1, misfit, moments, plateau)
+    return _descent(directions, rate, config), new, rate
+
+
+def fresh_plateau() -> optax.contrib.ReduceLROnPlateauState:
+    """The plateau rule's state when it has seen no loss."""
+    return cast(optax.contrib.ReduceLROnPlateauState, _plateau_rule(1).init(jnp.float32(0)))
+
+
+def _progress(step: Array, config: Config, given: Array | float | None) -> Array:
+    if given is not None:
+        return jnp.asarray(given, jnp.float32)
+    if config.steps is None:
+        raise ValueError("the linear schedule needs config.steps, or progress= in train_step")
+    return step.astype(jnp.float32) / config.steps
+
+
+def _direction(config: Config) -> optax.GradientTransformation:
     """From the gradient to the direction of a step: SOAP or Adam, with no rate."""
     if config.optimizer == "soap":
         # Small batches call for a long memory. The bases then change slowly, and can be renewed
         # half as often.
-        return scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4)
+        return scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4, warm_up=400)
     return _lenient(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
 
 
-def linear_rate(
+def _linear_rate(
     peak: Float[Array, ""], count: Int[Array, ""], progress: Float[Array, ""]
 ) -> Float[Array, ""]:
     """The rate of step number `count`, from 1, when the share `progress` of the fit is done.
@@ -35,7 +160,7 @@ def linear_rate(
     return peak * jnp.minimum(warm, 1) * jnp.maximum(1 - progress, 0)
 
 
-def plateau_rule(epoch: int) -> optax.GradientTransformationExtraArgs:
+def _plateau_rule(epoch: int) -> optax.GradientTransformationExtraArgs:
     """The paper's rule (§4.3.3). Optax counts updates, so it averages an `epoch` of them."""
     return _lenient(
         optax.contrib.reduce_on_plateau(
@@ -60,7 +185,7 @@ def _lenient(given: optax.GradientTransformation) -> optax.GradientTransformatio
     return optax.GradientTransformationExtraArgs(given.init, update)
 
 
-def descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -> optax.Updates:
+def _descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -> optax.Updates:
     """What a step adds to the weights. Those that are not an LRNR's all have the common rate."""
     last_layer = len(directions.factors) - 1 if isinstance(directions, Params) else None
 
@@ -69,7 +194,7 @@ def descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -
             return 1.0
         part, entry = path[:2]
         if part.name == "theta":
-            return config.hyper_rate
+            return config.hyper_rate or HYPER_RATE
         return config.outer_rate if entry.idx in (0, last_layer) else 1.0
 
     return jax.tree.map_with_path(

@@ -2,6 +2,8 @@
 
 from dataclasses import asdict, replace
 
+import numpy as np
+
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.runtime.checkpoint import FREE_SETTINGS, Saved
@@ -9,12 +11,24 @@ from lrnr_jax.training.config import Config
 from lrnr_jax.training.survey import Survey
 
 # The first release had none of these settings, and fitted as if they were so.
-_FIRST_RELEASE: Json = {"background": False, "periodic": [], "tol": None, "stop_early": False}
+_FIRST_RELEASE: Json = {
+    "background": False,
+    "periodic": [],
+    "tol": None,
+    "stop_early": False,
+    "damping": 0.0,
+}
+_RUNNING_MISFIT = "state-running_misfit"
 
 
 def completed(saved: Saved) -> Saved:
-    """`saved` with the settings that its release did not have yet."""
-    return saved._replace(settings=_FIRST_RELEASE | saved.settings)
+    """`saved` with the settings and the state that its release did not have yet."""
+    arrays = saved.arrays
+    if _RUNNING_MISFIT not in arrays:
+        # Its scores were absolute errors, and are now relative to their mean.
+        scores = arrays["scores"] / (arrays["scores"].mean() or 1)
+        arrays = arrays | {_RUNNING_MISFIT: np.ones((), np.float32), "scores": scores}
+    return saved._replace(settings=_FIRST_RELEASE | saved.settings, arrays=arrays)
 
 
 def as_checkpointed(config: Config, saved: Saved) -> Config:

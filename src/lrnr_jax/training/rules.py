@@ -138,6 +138,7 @@ _RULES = {
     "volume_power": _up_to(1.0),
     "optimizer": _one_of("soap", "plain-soap", "adam"),
     "learning_rate": _POSITIVE,
+    "damping": _up_to(1.0),
     "hyper_rate": _POSITIVE,
     "outer_rate": _POSITIVE,
     "schedule": _one_of("linear", "plateau"),

@@ -1,5 +1,6 @@
 """SOAP (arXiv:2409.11321) as an Optax transformation."""
 
+import math
 from functools import partial
 from typing import NamedTuple, cast
 
@@ -8,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from lrnr_jax.runtime.platforms import batched_qr, full_precision, when
+from lrnr_jax.runtime.platforms import batched_qr, full_precision, transposed_product, when
 from lrnr_jax.training.stacking import arrange, stack, unstack
 
 # The cost of a basis grows with the square of its size, so long matrices are cut to this.
@@ -18,6 +19,7 @@ BLOCK = 256
 _SHIFT = 1e-7
 # Keeps a Gram matrix of zeros from being divided by zero.
 _LEAST_TRACE = 1e-30
+_WARM_UP_HASTE = 5
 
 
 class StackState(NamedTuple):
@@ -54,6 +56,7 @@ def scale_by_soap(
     nesterov: float = 0.0,
     refresh: int = 20,
     observe: int = 2,
+    warm_up: int = 0,
     block: int = BLOCK,
     eps: float = 1e-10,
 ) -> optax.GradientTransformation:
@@ -70,6 +73,8 @@ def scale_by_soap(
         nesterov: The share of G′ itself that is mixed into m for the update.
         refresh: Steps between renewals of the bases, by one power iteration and QR.
         observe: Steps between updates of GGᵀ and GᵀG.
+        warm_up: For this many steps, while the gradients still change fast, the bases are renewed
+            five times as often.
         block: A matrix with more rows or columns than this is cut along its longer side.
         eps: Keeps the quotient finite.
 
@@ -88,7 +93,7 @@ def scale_by_soap(
     def update_stack(
         gradient: Float[Array, "K m n"], old: StackState, count: Int[Array, ""]
     ) -> tuple[Float[Array, "K m n"], StackState]:
-        rotated = old.left_basis.mT @ gradient @ old.right_basis
+        rotated = transposed_product(old.left_basis, gradient @ old.right_basis)
         mean = b1 * old.mean + (1 - b1) * rotated
         square = b2 * old.square + (1 - b2) * rotated**2
         age = count.astype(gradient.dtype)
@@ -111,7 +116,8 @@ def scale_by_soap(
         with full_precision():
             # The renewal that the last step earned comes first. After the products that read the
             # bases, it would have to copy them.
-            due = (before.steps > 0) & (before.steps % refresh == 0)
+            period = jnp.where(before.steps < warm_up, math.ceil(refresh / _WARM_UP_HASTE), refresh)
+            due = (before.steps > 0) & (before.steps % period == 0)
             renewed = when(due, lambda stacks: tuple(map(_renewed, stacks)), before.stacks)
             for gradient, old in zip(stack(leaves, arrangement), renewed, strict=True):
                 direction, new = update_stack(gradient, old, count)

@@ -3,7 +3,7 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,14 @@ from jaxtyping import Array, Float, Int, PRNGKeyArray
 from lrnr_jax.runtime.platforms import full_precision
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
-from lrnr_jax.training.optimisers import descent, direction, linear_rate, plateau_rule
+from lrnr_jax.training.optimisers import (
+    OptimiserState,
+    Signals,
+    advance,
+    fresh_plateau,
+    peak_rate,
+    start,
+)
 
 
 class Trainable(Protocol):
@@ -44,6 +51,7 @@ class TrainState(NamedTuple, Generic[Net]):
         alpha: α of (4.13): 0 until the misfit switches, and then 1.
         epoch_misfit: The sum of the misfits in the current epoch.
         step: Steps taken.
+        running_misfit: The mean misfit of the last few steps, if the rate is damped by it.
     """
 
     network: Net
@@ -53,6 +61,7 @@ class TrainState(NamedTuple, Generic[Net]):
     alpha: Float[Array, ""]
     epoch_misfit: Float[Array, ""]
     step: Int[Array, ""]
+    running_misfit: Float[Array, ""]
 
 
 class StepReport(NamedTuple):
@@ -65,16 +74,16 @@ class StepReport(NamedTuple):
 
 def train_state(network: Net, config: Config) -> TrainState[Net]:
     """The state before the first step. `config` must set `learning_rate`."""
-    if config.learning_rate is None:
-        raise ValueError("config.learning_rate is not set; 5e-3 suits SOAP at width 128")
+    first = start(network.params, config)
     return TrainState(
         network=network,
-        optimiser=direction(config).init(network.params),
-        peak_rate=jnp.float32(config.learning_rate),
-        plateau=_fresh_plateau(network),
+        optimiser=first.moments,
+        peak_rate=peak_rate(config),
+        plateau=first.plateau,
         alpha=jnp.float32(config.misfit in (None, "l1")),
         epoch_misfit=jnp.float32(0),
-        step=jnp.int32(0),
+        step=first.step,
+        running_misfit=first.running_misfit,
     )
 
 
@@ -109,30 +118,21 @@ def train_step(
 
     with full_precision():
         (value, terms), gradient = jax.value_and_grad(loss_of, has_aux=True)(network.params)
-    directions, optimiser = direction(config).update(gradient, state.optimiser)
 
-    if config.schedule == "plateau":
-        _, plateau = plateau_rule(epoch).update({}, state.plateau, value=value)
-        state = state._replace(plateau=cast(optax.contrib.ReduceLROnPlateauState, plateau))
-        rate = state.peak_rate * state.plateau.scale
-    else:
-        rate = linear_rate(state.peak_rate, state.step + 1, _progress(state, config, progress))
-
-    params = optax.apply_updates(network.params, descent(directions, rate, config))
+    # These stay fields of the training state, under whose names checkpoints store them.
+    before = OptimiserState(state.step, state.running_misfit, state.optimiser, state.plateau)
+    signals = Signals(value, terms.misfit, progress)
+    change, after, rate = advance(gradient, before, config, state.peak_rate, signals, epoch)
     state = state._replace(
-        network=network.with_params(params), optimiser=optimiser, step=state.step + 1
+        network=network.with_params(optax.apply_updates(network.params, change)),
+        optimiser=after.moments,
+        plateau=after.plateau,
+        step=after.step,
+        running_misfit=after.running_misfit,
     )
     if config.misfit == "switch":
         state = _after_switch(state, terms.misfit, config.switch_threshold, epoch)
     return state, StepReport(value, terms, rate)
-
-
-def _progress(state: TrainState[Net], config: Config, given: Array | float | None) -> Array:
-    if given is not None:
-        return jnp.asarray(given, jnp.float32)
-    if config.steps is None:
-        raise ValueError("the linear schedule needs config.steps, or progress=")
-    return state.step.astype(jnp.float32) / config.steps
 
 
 def _after_switch(
@@ -144,11 +144,7 @@ def _after_switch(
     switches = ended & (state.alpha == 0) & (total / epoch < threshold)
     return state._replace(
         # The loss jumps at the switch, so its best value so far means nothing.
-        plateau=optax.tree.where(switches, _fresh_plateau(state.network), state.plateau),
+        plateau=optax.tree.where(switches, fresh_plateau(), state.plateau),
         alpha=jnp.where(switches, 1, state.alpha),
         epoch_misfit=jnp.where(ended, 0, total),
     )
-
-
-def _fresh_plateau(network: Trainable) -> optax.contrib.ReduceLROnPlateauState:
-    return cast(optax.contrib.ReduceLROnPlateauState, plateau_rule(1).init(network.params))

@@ -21,6 +21,8 @@ BEST = "best.toml"
 # A small space has few distinct choices, so drawing gives up after this many tries for each trial.
 _TRIES_A_TRIAL = 100
 
+_ONCE_FIXED = {"hyper_rate": 2.0, "importance": 0.7}
+
 Space = Mapping[str, Sequence[object] | np.ndarray]
 SPACE: Space = {
     "sparsity": (0.0, 1e-6, 1e-5, 1e-4),
@@ -98,6 +100,11 @@ def _as_json(config: Config) -> Json:
     return json.loads(json.dumps(asdict(config)))
 
 
+def _explicit(settings: Json) -> Json:
+    """`settings` with the values that the first release gave those that are now left open."""
+    return settings | {k: old for k, old in _ONCE_FIXED.items() if settings.get(k) is None}
+
+
 def _checksum(parts: Sequence[Snapshots]) -> int:
     """Of the times, and the first and last frames. Reading all of lazy data would take long."""
     checksum = 0
@@ -132,7 +139,8 @@ class Record:
             # A record of version 1 lacks the later settings, which it so left open.
             settings = dict.fromkeys(VERSION_2_SETTINGS) | saved["config"]
             differs = {
-                "config": any(self._config.get(k) != value for k, value in settings.items()),
+                "config": _explicit(settings)
+                != _explicit({k: self._config.get(k) for k in settings}),
                 "data": saved["data"] != self._checksum,
                 "space": any(
                     old.settings != new.settings
