@@ -1,36 +1,70 @@
-"""What each technique is worth: the defaults on the blast waves, with one thing changed."""
+"""What each technique is worth on the blast waves.
+
+Each row differs from the one that it is set against in a single setting. Where a technique needs
+a rate of its own, that rate gets a row first.
+"""
 
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY, in_processes, load, new_parser, percent, write_json
+from benchmarks.cases import TINY
+from benchmarks.harness import in_processes, markdown_table, new_parser, percent, write_json
+from benchmarks.runs import load
+from lrnr_jax.common.types import Json
+from lrnr_jax.training.outset import new_outset
 
-CHANGES: dict[str, dict[str, Any]] = {
-    "the defaults": {},
-    "no mollifier (4.11)": {"mollifier": 0.0},
-    "no orthogonality term (4.9)": {"orthogonality": 0.0},
-    "with the sparsity term (4.7), 1e-5": {"sparsity": 1e-5},
-    "MSE throughout": {"misfit": "mse"},
-    "MSE, then the switch to l1 (4.13)": {"misfit": "switch", "switch_threshold": 5e-4},
-    "reduce-on-plateau, at a rate of 2e-3": {"schedule": "plateau", "learning_rate": 2e-3},
-    "Adam in place of SOAP": {"optimizer": "adam", "learning_rate": 4e-3},
-    "plain SOAP": {"optimizer": "plain-soap"},
-    "uniform sampling": {"importance": 0.0},
-    "l1 with its corner": {"huber": 0.0},
-    "one rate for all weights": {"hyper_rate": 1.0, "outer_rate": 1.0},
+DEFAULTS = "The defaults"
+LOW_RATE = "A rate of 2e-3"
+MIDDLE_RATE = "A rate of 4e-3"
+
+
+class Change(NamedTuple):
+    """One setting's new value, and the row whose other settings it keeps."""
+
+    setting: str
+    value: object
+    against: str = DEFAULTS
+
+
+CHANGES = {
+    "No mollifier (4.11)": Change("mollifier", 0.0),
+    "No orthogonality term (4.9)": Change("orthogonality", 0.0),
+    "The sparsity term (4.7) at 1e-5": Change("sparsity", 1e-5),
+    "MSE throughout": Change("misfit", "mse"),
+    "MSE, then the switch to l1 (4.13)": Change("misfit", "switch"),
+    "No sampling by error": Change("importance", 0.0),
+    "No rounding of l1's corner": Change("huber", 0.0),
+    "The common rate on the hypernetwork": Change("hyper_rate", 1.0),
+    "The common rate on the outer layers": Change("outer_rate", 1.0),
+    # This one setting has a shorter momentum with no Nesterov term, and renews its bases sooner.
+    "Plain SOAP": Change("optimizer", "plain-soap"),
+    MIDDLE_RATE: Change("learning_rate", 4e-3),
+    "Adam in place of SOAP": Change("optimizer", "adam", against=MIDDLE_RATE),
+    LOW_RATE: Change("learning_rate", 2e-3),
+    "Reduce-on-plateau in place of linear decay": Change("schedule", "plateau", against=LOW_RATE),
 }
 
 
-def run(change: str, settings: dict[str, Any], seeds: int) -> dict[str, Any]:
+def changed(config: lrnr.Config, row: str) -> lrnr.Config:
+    """The settings of a row. Those of `config` are resolved, so that none follows another."""
+    if row == DEFAULTS:
+        return config
+    change = CHANGES[row]
+    return replace(changed(config, change.against), **{change.setting: change.value})
+
+
+def run(row: str, settings: Json, seeds: int) -> Json:
     """The errors on the withheld frames, and the training time, as medians over the seeds."""
     train, withheld = load("euler1d")
-    configs = [lrnr.Config(**settings | CHANGES[change], seed=seed) for seed in range(seeds)]
-    fits = [lrnr.fit(train, config, validation=withheld) for config in configs]
+    config = changed(new_outset(train, lrnr.Config(**settings)).config, row)
+    fits = [lrnr.fit(train, replace(config, seed=s), validation=withheld) for s in range(seeds)]
     return {
-        "change": change,
+        "change": row,
+        "against": CHANGES[row].against if row in CHANGES else "",
         "seconds": float(np.median([fit.seconds for fit in fits])),
         "l1": np.median([fit.errors.l1 for fit in fits], axis=0).tolist(),
         "l2": np.median([fit.errors.l2 for fit in fits], axis=0).tolist(),
@@ -43,14 +77,15 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args(argv)
-    settings = TINY | {"steps": 20} if args.quick else {"steps": args.steps}
-    changes = list(CHANGES)[: 2 if args.quick else None]
-    rows, seeds = [], 1 if args.quick else args.seeds
-    for row in in_processes(run, [(change, settings, seeds) for change in changes], args.jobs):
-        rows.append(row)
-        errors = f"L1 % {percent(row['l1']):24}L2 % {percent(row['l2']):24}"
-        print(f"{row['change']:38}{errors}{row['seconds']:5.1f} s", flush=True)
-    write_json(rows, args.out / "ablation.json")
+    rows = [DEFAULTS, *CHANGES]
+    if args.quick:
+        tasks = [(row, TINY | {"steps": 20}, 1) for row in rows[:2]]
+    else:
+        tasks = [(row, {"steps": args.steps}, args.seeds) for row in rows]
+    results = list(in_processes(run, tasks, args.jobs))
+    cells = [(r["change"], r["against"], percent(r["l1"], 2), percent(r["l2"], 2)) for r in results]
+    print(markdown_table(["Change", "Against", "L1, %", "L2, %"], cells))
+    write_json(results, args.out / "ablation.json")
 
 
 if __name__ == "__main__":

@@ -1,29 +1,24 @@
-"""Training on data larger than a memory cap, and the memory of a large prediction.
+"""Training on data much larger than the memory that it takes, and a large prediction.
 
-    python -m benchmarks.streaming [--quick] [--folder SCRATCH]
-
-It writes a float32 .npy file of over 4 times the cap, and fits it twice with the same steps:
-streaming through a small pool, and with every cell on the device. Each measurement has its own
-process, and its memory is that process's peak resident size, JAX and the compiler included. Rates
-are steps for each CPU second of all threads, the reading one too. Linux and macOS only.
+It writes a float32 .npy file of 4.2 GB, and fits it twice with the same steps: streaming through
+a small pool, and with every cell on the device. Each measurement has its own process, and its
+memory is that process's peak resident size, JAX and the compiler included. No limit is imposed on
+it. Linux and macOS only.
 """
 
-import argparse
 import multiprocessing
 import tempfile
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
-from unittest.mock import patch
+from typing import NamedTuple
 
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import peak_megabytes
+from benchmarks.harness import markdown_table, new_parser, peak_megabytes, write_json
 
-CAP_MEGABYTES, FIELDS = 1000, 4
+FIELDS = 4
 
 
 class Size(NamedTuple):
@@ -32,7 +27,7 @@ class Size(NamedTuple):
     frames: int
     side: int
     pool_megabytes: float
-    settings: dict[str, Any]
+    settings: Json
     predicted: int
 
 
@@ -61,17 +56,10 @@ def measure_fit(folder: Path, size: Size, pool_megabytes: float) -> dict[str, fl
     data = lrnr.read(folder, order="t,x,y,c", lazy=True)
     withheld = np.arange(len(data)) % (len(data) // 8) == 2
     config = lrnr.Config(**size.settings, pool_megabytes=pool_megabytes)
-    # The progress bar is told of each chunk of steps, which gives the CPU clock at its end.
-    marks: list[tuple[int, float]] = []
-    with patch(
-        "lrnr_jax.runtime.progress.Progress.show",
-        lambda _, done, step, loss: marks.append((step, time.process_time())),
-    ):
-        result = lrnr.fit(data[~withheld], config, progress=False)
-    steps, seconds = np.subtract(marks[-1], marks[0])
+    result = lrnr.fit(data[~withheld], config, progress=False)
     error = lrnr.errors(result.model, data[withheld]).l1.mean()
     lrnr.save(result.model, folder / "model", overwrite=True)
-    return {"rate": steps / seconds, "error": error, "peak": peak_megabytes()}
+    return {"rate": result.steps / result.seconds, "error": float(error), "peak": peak_megabytes()}
 
 
 def measure_prediction(folder: Path, size: Size) -> dict[str, float]:
@@ -82,39 +70,37 @@ def measure_prediction(folder: Path, size: Size) -> dict[str, float]:
     return {"output": values.nbytes / 1e6, "peak": peak_megabytes()}
 
 
-def alone(job: Callable[..., Any], *arguments: Any) -> Any:
+def alone(job: Callable[..., dict[str, float]], *arguments: object) -> dict[str, float]:
     """Run a job in a new process."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(job, *arguments).result()
 
 
-def main() -> None:
-    """Print the measurements as Markdown."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--quick", action="store_true", help="tiny sizes, far under the cap")
+def main(argv: Sequence[str] | None = None) -> None:
+    """Print the measurements, and write streaming.json."""
+    parser = new_parser("streaming", __doc__, jobs=False)
     parser.add_argument("--folder", type=Path, help="where to write the 4.2 GB for the while")
-    args = parser.parse_args()
+    args = parser.parse_args(argv)
     size = QUICK if args.quick else FULL
+    pools = {"Streaming": size.pool_megabytes, "In memory": 1e5}
     with tempfile.TemporaryDirectory(dir=args.folder) as scratch:
         folder = Path(scratch)
         stored = write_fronts(folder, size)
-        print(f"{stored:,.0f} MB of data, {stored / CAP_MEGABYTES:.1f} times the cap\n")
-        print("| Fit | Peak, MB | Steps a CPU second | Relative L1, % |\n" + "|---" * 4 + "|")
-        fits = []
-        for name, pool in (("Streaming", size.pool_megabytes), ("In memory", 1e5)):
-            fits.append(row := alone(measure_fit, folder, size, pool))
-            cells = f"{row['peak']:,.0f} | {row['rate']:.1f} | {100 * row['error']:.3f}"
-            print(f"| {name} | {cells} |", flush=True)
-        print(
-            f"\nStreaming peaks at {fits[0]['peak'] / CAP_MEGABYTES:.0%} of the cap of "
-            f"{CAP_MEGABYTES:,} MB, at {fits[0]['rate'] / fits[1]['rate']:.0%} of the step rate.",
-            flush=True,
-        )
-        row = alone(measure_prediction, folder, size)
-        print(
-            f"Predicting {size.predicted:,} values peaks at {row['peak']:,.0f} MB: the output's "
-            f"{row['output']:,.0f} and {row['peak'] - row['output']:,.0f} more."
-        )
+        fits = {name: alone(measure_fit, folder, size, pool) for name, pool in pools.items()}
+        prediction = alone(measure_prediction, folder, size)
+
+    rows = [
+        (name, f"{fit['peak']:,.0f}", f"{fit['rate']:.0f}", f"{100 * fit['error']:.3f}")
+        for name, fit in fits.items()
+    ]
+    print(f"{stored:,.0f} MB of data\n")
+    print(markdown_table(["Fit", "Peak, MB", "Steps a second", "Relative L1, %"], rows))
+    print(
+        f"\nPredicting {size.predicted:,} values peaks at {prediction['peak']:,.0f} MB, of which "
+        f"{prediction['output']:,.0f} are the output."
+    )
+    results = {"data_megabytes": stored, "fits": fits, "prediction": prediction}
+    write_json(results, args.out / "streaming.json")
 
 
 if __name__ == "__main__":

@@ -14,22 +14,15 @@ import time
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import (
-    TINY,
-    baseline,
-    in_processes,
-    load,
-    new_parser,
-    peak_megabytes,
-    percent,
-    write_json,
-)
+from benchmarks.cases import TINY, baseline
+from benchmarks.harness import in_processes, new_parser, peak_megabytes, percent, write_json
+from benchmarks.runs import RUNS, load
+from lrnr_jax.common.types import Json
 from lrnr_jax.report.canvas import new_figure, save_figure
 
 PAPER_SIZE = {"width": 1200, "rank": 150, "batch_times": 16, "batch_points": 1000}
@@ -37,7 +30,8 @@ PAPER_SIZE = {"width": 1200, "rank": 150, "batch_times": 16, "batch_points": 100
 
 def gemm_rate(size: int) -> float:
     """Float32 operations a second in the best of several jitted square products."""
-    a, product = jax.numpy.ones((size, size)), jax.jit(lambda a: a @ a)
+    a = jax.numpy.ones((size, size))
+    product = jax.jit(lambda a: a @ a)
     times = []
     for _ in range(9):
         began = time.perf_counter()
@@ -46,13 +40,13 @@ def gemm_rate(size: int) -> float:
     return 2 * size**3 / min(times[1:])
 
 
-def step_flops(result: Any) -> int:
+def step_flops(result: lrnr.FitResult) -> int:
     """Operations in the products with U and V: one forward and two backward for each."""
     entries = sum(layer.U.size + layer.V.size for layer in result.model.network.factors)
     return 6 * entries * result.config.batch_times * result.config.batch_points
 
 
-def speed(label: str, problem: str, settings: dict[str, Any], repeat: int) -> dict[str, Any]:
+def speed(label: str, problem: str, settings: Json, repeat: int) -> Json:
     """One timed fit. With `repeat`, the data is that many copies of the problem, end to end."""
     train = load(problem)[0]
     if repeat > 1:
@@ -70,7 +64,7 @@ def speed(label: str, problem: str, settings: dict[str, Any], repeat: int) -> di
     }
 
 
-def measure_speed(quick: bool) -> list[dict[str, Any]]:
+def measure_speed(quick: bool) -> list[Json]:
     """The speed table."""
     brief = {"seconds": 6.0}
     cases = [
@@ -81,7 +75,8 @@ def measure_speed(quick: bool) -> list[dict[str, Any]]:
     ]
     if quick:
         cases = [("1d, tiny", "euler1d", TINY | {"seconds": 0.5}, 1)]
-    gemm, rows = gemm_rate(256 if quick else 2048), []
+    gemm = gemm_rate(256 if quick else 2048)
+    rows = []
     print(f"GEMM: {gemm / 1e9:.1f} GFLOP/s\n{'':26}steps/s  of GEMM  compile s  peak MB")
     context = multiprocessing.get_context("spawn")
     with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
@@ -96,9 +91,9 @@ def measure_speed(quick: bool) -> list[dict[str, Any]]:
     return rows
 
 
-def accuracy(problem: str, recipe: str, seconds: float, seed: int, quick: bool) -> dict[str, Any]:
+def accuracy(problem: str, recipe: str, seconds: float, seed: int, quick: bool) -> Json:
     """One fit's error on the withheld frames; in 2d, on every fourth of them."""
-    train, withheld = load(problem)
+    train, withheld = load(problem, land=False)
     settings = (baseline(problem) if recipe == "baseline" else {}) | (TINY if quick else {})
     config = lrnr.Config(**settings, seconds=seconds, seed=seed)
     result = lrnr.fit(train, config, validation=withheld[:: 1 if train.dimension == 1 else 4])
@@ -106,13 +101,15 @@ def accuracy(problem: str, recipe: str, seconds: float, seed: int, quick: bool) 
     return run | {"steps": result.steps, "l1": result.errors.l1.tolist()}
 
 
-def draw(runs: list[dict[str, Any]], path: Path) -> None:
+def draw(runs: list[Json], path: Path) -> None:
     """The mean error over the fields against training time; a dot is one seed."""
     problems = list(dict.fromkeys(run["problem"] for run in runs))
     figure, (axes,) = new_figure(1, len(problems))
     for ax, problem in zip(axes, problems, strict=True):
         for recipe, colour in (("default", "C0"), ("baseline", "C1")):
             mine = [r for r in runs if (r["problem"], r["recipe"]) == (problem, recipe)]
+            if not mine:
+                continue
             x, y = np.transpose([(r["seconds"], 100 * np.mean(r["l1"])) for r in mine])
             ax.loglog(x, y, "o", ms=4, color=colour, label=recipe)
             ax.loglog(np.unique(x), [y[x == t].mean() for t in np.unique(x)], color=colour)
@@ -125,9 +122,10 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Print the tables, and write training.json and training.png."""
     parser = new_parser("training", __doc__)
     parser.add_argument("--only", choices=["speed", "accuracy"])
+    parser.add_argument("--problems", nargs="+", choices=RUNS, default=["euler1d", "burgers2d"])
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--seconds", type=float, nargs="+", default=[10, 30], help="of the default")
-    parser.add_argument("--baseline-seconds", type=float, nargs="+", default=[30, 90])
+    parser.add_argument("--baseline-seconds", type=float, nargs="*", default=[30, 90])
     args = parser.parse_args(argv)
     results = {} if args.only == "accuracy" else {"speed": measure_speed(args.quick)}
     if args.only != "speed":
@@ -136,7 +134,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             budgets = {recipe: [0.5] for recipe in budgets}
         tasks = [
             (problem, recipe, seconds, seed, args.quick)
-            for problem in (["euler1d"] if args.quick else ["euler1d", "burgers2d"])
+            for problem in (["euler1d"] if args.quick else args.problems)
             for recipe in budgets
             for seconds in budgets[recipe]
             for seed in range(1 if args.quick else args.seeds)
@@ -145,7 +143,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for run in in_processes(accuracy, tasks, args.jobs):
             results["accuracy"].append(run)
             print(
-                f"{run['problem']:11}{run['recipe']:9}{run['seconds']:5g} s  seed {run['seed']}"
+                f"{run['problem']:19}{run['recipe']:9}{run['seconds']:5g} s  seed {run['seed']}"
                 f"{run['steps']:7} steps  L1 % {percent(run['l1'])}",
                 flush=True,
             )

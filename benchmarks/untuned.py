@@ -5,21 +5,29 @@ frames are fitted.
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 from scipy.optimize import brentq
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY, baseline, in_processes, new_parser, percent, write_json
+from benchmarks.cases import TINY, baseline
+from benchmarks.harness import in_processes, new_parser, percent, write_json
+from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.metrics import errors_of
 
+FRAMES = 161
+CELLS = 1000
+SAMPLES_A_CELL = 16
+
 
 def _averaged(solution: Callable[..., list], duration: float, length: float) -> tuple:
-    t, fine = np.linspace(0, duration, 161), (np.arange(16_000) + 0.5) * length / 16_000
-    values = np.stack(solution(t[:, None], fine), axis=-1).reshape(161, 1000, 16, -1).mean(axis=2)
-    return t, fine.reshape(1000, 16).mean(axis=1), values
+    """Times, cell centres, and the solution's mean over each cell."""
+    t = np.linspace(0, duration, FRAMES)
+    fine = (np.arange(CELLS * SAMPLES_A_CELL) + 0.5) * length / (CELLS * SAMPLES_A_CELL)
+    samples = np.stack(solution(t[:, None], fine), axis=-1)
+    values = samples.reshape(FRAMES, CELLS, SAMPLES_A_CELL, -1).mean(axis=2)
+    return t, fine.reshape(CELLS, SAMPLES_A_CELL).mean(axis=1), values
 
 
 def dam_break() -> lrnr.Snapshots:
@@ -59,7 +67,7 @@ def pipe() -> lrnr.Snapshots:
     return lrnr.Snapshots.from_grid(t, [x], values, fields=["pressure", "velocity"])
 
 
-def run(make: Callable[[], lrnr.Snapshots], settings: dict[str, Any]) -> dict[str, Any]:
+def run(make: Callable[[], lrnr.Snapshots], settings: Json) -> Json:
     """One problem's relative L1 errors on its odd frames."""
     data = make()
     train, withheld = data[::2], data[1::2]

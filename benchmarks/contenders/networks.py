@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from itertools import pairwise
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +13,7 @@ from lrnr_jax import Batch, Config
 from lrnr_jax.network.activations import sine, tanh
 from lrnr_jax.training.losses import Terms, data_misfit
 
+# The frequency of a SIREN's sines, as its authors chose it.
 OMEGA = 30.0
 
 
@@ -93,7 +93,9 @@ class HyperSiren:
         return z
 
 
-def objective(network: Any, batch: Batch, config: Config, alpha: Array) -> tuple[Array, Terms]:
+def objective(
+    network: Plain | HyperSiren, batch: Batch, config: Config, alpha: Array
+) -> tuple[Array, Terms]:
     """The library's misfit, with no penalties."""
     value, residuals = data_misfit(network(batch.inputs, batch.points), batch, config, alpha)
     return value, Terms(value, jnp.zeros(()), jnp.zeros(()), residuals)

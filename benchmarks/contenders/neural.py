@@ -4,7 +4,7 @@ import functools
 import warnings
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -13,22 +13,26 @@ import lrnr_jax as lrnr
 from benchmarks.cases import TINY
 from benchmarks.contenders.networks import HyperSiren, Plain, objective
 from experiments.presets import PAPER_METHOD, PRESETS
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.metrics import Predictor, errors_of
+from lrnr_jax.network.units import Units
 from lrnr_jax.training.defaults import new_network, resolve
 from lrnr_jax.training.loop import train as run_training
 from lrnr_jax.training.losses import loss
+from lrnr_jax.training.step import Trainable
 from lrnr_jax.training.survey import survey
 
 OURS, PLAIN, SIREN = "LRNR", "plain network", "hypernetwork-SIREN"
 PAPER, TABLE_1 = "paper's recipe, our size", "paper's recipe, Table 1"
 METHODS = (OURS, PLAIN, PAPER, SIREN, TABLE_1)
+# Frames are predicted in blocks of this many cells, so that one compilation serves them all.
+_BLOCK = 1024
 
 
 class Trained(NamedTuple):
     """A network, its values on the cells of frame i of any data, and how it was trained."""
 
-    network: Any
-    on: Callable[[lrnr.Snapshots], Callable[[int], np.ndarray]]
+    network: Trainable
+    on: Callable[[lrnr.Snapshots], Predictor]
     rate: float
     steps: int
 
@@ -53,7 +57,8 @@ def train_contender(
         TABLE_1: PRESETS[problem] | {"steps": None},
         SIREN: PAPER_METHOD | {"misfit": "mse", "mollifier": 0.0, "learning_rate": 3e-4},
     }.get(method, {})
-    config = lrnr.Config(**settings | (TINY if quick else {}))
+    # These networks have no background, so on a sea bed pass them the data without it.
+    config = lrnr.Config(**settings | (TINY if quick else {}), seconds=seconds)
     config = resolve(config, data, int(found.counts.sum()))
     start, shape = new_network(config, data), (data.dimension, len(data.fields))
     if method == PLAIN:
@@ -84,11 +89,14 @@ def train_contender(
     return attempt(rate * 3**best, seconds)
 
 
-def _reader(forward: Any, network: Any, units: Any) -> Any:
-    def on(data: lrnr.Snapshots) -> Callable[[int], np.ndarray]:
+def _reader(
+    forward: Callable[..., jax.Array], network: Trainable, units: Units
+) -> Callable[[lrnr.Snapshots], Predictor]:
+    def on(data: lrnr.Snapshots) -> Predictor:
         def predict(i: int) -> np.ndarray:
-            x, t = units.scaled_points(data.frame(i).points), units.scaled_inputs(data.times[i])
-            blocks = np.pad(x, ((0, -len(x) % 1024), (0, 0))).reshape(-1, 1, 1024, x.shape[1])
+            x = units.scaled_points(data.frame(i).points)
+            t = units.scaled_inputs(data.times[i], quiet=True)
+            blocks = np.pad(x, ((0, -len(x) % _BLOCK), (0, 0))).reshape(-1, 1, _BLOCK, x.shape[1])
             values = np.concatenate([np.asarray(forward(network, t, block))[0] for block in blocks])
             return units.values.from_scaled(values[: len(x)])
 

@@ -2,14 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import numpy as np
 
 import lrnr_jax as lrnr
 from lrnr_jax.network.factors import coefficient_slices
+from lrnr_jax.network.meta import Network
 from lrnr_jax.training.defaults import new_network, resolve
+from lrnr_jax.training.step import TrainState
 
 
 def step_rates(data: lrnr.Snapshots) -> dict[str, float]:
@@ -23,7 +24,7 @@ def step_rates(data: lrnr.Snapshots) -> dict[str, float]:
     batch = lrnr.Batch(*(rng.uniform(-1, 1, s).astype("f") for s in shapes), np.ones((t, p), "f"))
 
     @jax.jit
-    def ten_steps(state: Any, batch: lrnr.Batch) -> Any:
+    def ten_steps(state: TrainState, batch: lrnr.Batch) -> tuple:
         return jax.lax.scan(lambda s, _: lrnr.train_step(s, batch, config), state, length=10)
 
     state, step = lrnr.train_state(network, config), _torch_step(network, batch, config)
@@ -36,7 +37,7 @@ def step_rates(data: lrnr.Snapshots) -> dict[str, float]:
     }
 
 
-def _best(run: Callable[[], Any]) -> float:
+def _best(run: Callable[[], object]) -> float:
     times = []
     for _ in range(10):
         began = time.perf_counter()
@@ -45,10 +46,10 @@ def _best(run: Callable[[], Any]) -> float:
     return min(times)
 
 
-def _torch_step(network: Any, batch: lrnr.Batch, config: lrnr.Config) -> Callable[[], float]:
+def _torch_step(network: Network, batch: lrnr.Batch, config: lrnr.Config) -> Callable[[], float]:
     import torch
 
-    def leaf(array: Any) -> Any:
+    def leaf(array: jax.Array) -> torch.Tensor:
         return torch.tensor(np.asarray(array), requires_grad=True)
 
     layers = [[leaf(a) for a in (layer.U, layer.V, layer.B)] for layer in network.factors]
