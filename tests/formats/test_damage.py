@@ -171,6 +171,7 @@ def test_a_heap_on_which_hdf5_would_hang_is_refused(tmp_path):
         read(path)
 
 
+@pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
 def test_labels_on_which_hdf5_would_crash_are_refused(tmp_path):
     with arrays.h5py.File(write_dedalus(tmp_path / "data.h5"), "r+") as file:
         file["tasks/u"].attrs["DIMENSION_LABELS"] = np.arange(1, 100)
