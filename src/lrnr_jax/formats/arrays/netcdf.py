@@ -15,8 +15,6 @@ import numpy as np
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.metadata import UNIX_SECONDS
-from lrnr_jax.formats.arrays.cf import AXES_KEY as AXES_KEY
-from lrnr_jax.formats.arrays.cf import NAME_KEY as NAME_KEY
 from lrnr_jax.formats.arrays.cf import REFERENCES, Labelled, LabelledFile
 from lrnr_jax.formats.arrays.clock import FROM_TEXT_KEY
 from lrnr_jax.formats.arrays.decoding import decoded, decoded_by_xarray

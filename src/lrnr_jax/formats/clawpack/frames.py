@@ -15,7 +15,6 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.lazy import Loaded
 from lrnr_jax.formats.clawpack import fort, pyclaw
-from lrnr_jax.formats.clawpack.geoclaw import GEOCLAW_FIELDS as GEOCLAW_FIELDS
 from lrnr_jax.formats.clawpack.geoclaw import as_geoclaw
 from lrnr_jax.formats.clawpack.leaves import find_leaves
 from lrnr_jax.formats.source import (
