@@ -127,10 +127,8 @@ def fit(
         progress=progress,
     )
     model = replace(model, network=outcome.network)
-    errors = None
-    if validation is not None:
-        errors = model_errors(model, validation)
-        model = calibrated(model, validation, errors)
+    errors = None if validation is None else model_errors(model, validation)
+    model = calibrated(model, validation, errors, training=data)
     history = dict(zip(COLUMNS, outcome.history.T, strict=True))
     result = FitResult(
         model=model,
