@@ -11,9 +11,9 @@ from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.inference.intervals import SPAN, Posterior, posterior
+from lrnr_jax.inference.minima import MOST_STARTS, Minima, default_starts, search
 from lrnr_jax.inference.observations import Observations
 from lrnr_jax.inference.response import Response, check_family
-from lrnr_jax.inference.search import MOST_STARTS, Minima, default_starts, search
 from lrnr_jax.network.accuracy import OwnError
 from lrnr_jax.network.model import Model
 from lrnr_jax.reduction.fast.evaluator import FastLRNR

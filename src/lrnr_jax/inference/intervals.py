@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from lrnr_jax.inference.minima import FREEDOM, Minima, weights
 from lrnr_jax.inference.observations import Observations
-from lrnr_jax.inference.search import FREEDOM, Minima, weights
 
 # A 95% interval reaches this many deviations to either side.
 DEVIATIONS = 2.0

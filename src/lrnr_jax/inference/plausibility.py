@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.inference.minima import DEVIATION_PER_MEDIAN, Minima
 from lrnr_jax.inference.observations import Observations
-from lrnr_jax.inference.search import DEVIATION_PER_MEDIAN, Minima
 from lrnr_jax.network.accuracy import OwnError
 
 # A gauge is explained while its residuals are at most this many times what is expected. Chance
