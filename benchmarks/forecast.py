@@ -23,7 +23,7 @@ from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land
 from lrnr_jax.data.remap import Remap
-from lrnr_jax.inference.forecasting import REFIT, usual_frames
+from lrnr_jax.inference.rehearsal import REFIT, usual_frames
 from lrnr_jax.metrics import errors_of
 from lrnr_jax.training.outset import shaped_like
 

@@ -177,13 +177,14 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("runs", type=Path, nargs="*", metavar="RUN", help="not needed with --quick")
     parser.add_argument("--cases", type=int, default=12, help="true runs (default 12)")
     parser.add_argument("--layouts", type=int, default=11, help="of random gauges (default 11)")
+    parser.add_argument("--no-shred", action="store_true", help="leave out pyshred, which is slow")
     options = parser.parse_args(argv)
     rivals = list(RIVALS)
     if options.quick:
         vars(options).update(cases=2, layouts=1)
     elif not options.runs:
         parser.error("give RUN; python -m experiments.blast_family makes runs/blast_family")
-    if options.quick or find_spec("pyshred") is None:
+    if options.quick or options.no_shred or find_spec("pyshred") is None:
         print("pyshred is left out.\n")
         rivals.remove("pyshred")
 

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import lrnr_jax as lrnr
 from lrnr_jax.data.metadata import UNIX_SECONDS
-from lrnr_jax.inference import forecasting
+from lrnr_jax.inference import rehearsal
 from lrnr_jax.inference.recurrence import recurrence, weights_ahead
 from lrnr_jax.network.factors import Layer
 from lrnr_jax.network.meta import Network
@@ -45,7 +45,7 @@ def frames(position, times):
 
 
 def stalling():
-    """s = 2 t until the last frame, after which the hypernetwork stands still."""
+    """s = t + 1 until the last frame, after which the hypernetwork stands still."""
     return front_model([[1, 1], [1, -1]], "relu", [1, -1])
 
 
@@ -179,7 +179,7 @@ def test_a_corrected_wave_over_a_deep_bed(monkeypatch):
         seen.append((earlier.times[-1], options))
         return lrnr.fit(earlier, config, **options)
 
-    monkeypatch.setattr(forecasting, "fit", watched)
+    monkeypatch.setattr(rehearsal, "fit", watched)
     found = lrnr.forecast(model, train, refit=lrnr.Config(steps=1200))
     assert seen == [(train.times[-7], {})], "the backtest's model starts afresh, and is blind"
 

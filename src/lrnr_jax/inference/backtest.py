@@ -9,7 +9,7 @@ from jaxtyping import Float
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.inference.continuation import LAST_FRAME, Past
 from lrnr_jax.inference.outlook import Outlook
-from lrnr_jax.network.model import Model
+from lrnr_jax.inference.rehearsal import Rehearsal
 
 # How many frames the last frame's residual may take to fade: at once, soon, slowly or never.
 MEMORIES = (0.25, 2.0, 8.0, np.inf)
@@ -31,6 +31,10 @@ class Scores(NamedTuple):
     leads: Float[np.ndarray, " L"]
     errors: dict[str, Float[np.ndarray, "M L C"]]
 
+    def means(self) -> dict[str, float]:
+        """Each method's error with its best memories, as the mean over leads and fields."""
+        return {name: float(e.mean(axis=1).min(axis=0).mean()) for name, e in self.errors.items()}
+
 
 class Choice(NamedTuple):
     """A method, and each field's position in `MEMORIES`."""
@@ -44,13 +48,9 @@ class Choice(NamedTuple):
         return scores.errors[self.method][list(self.memories), :, fields].T
 
 
-def backtest(
-    model: Model, earlier: Snapshots, later: Snapshots, step: float, methods: Sequence[str]
-) -> Scores:
-    """Continue `model` from the end of the `earlier` frames, and score it on the `later` ones.
-
-    It is honest only if the model was fitted without the later frames.
-    """
+def backtest(rehearsal: Rehearsal, methods: Sequence[str]) -> Scores:
+    """Continue a model from the end of the earlier frames, and score it on the later ones."""
+    model, earlier, later, step = rehearsal
     end = float(earlier.times.max())
     last = None if model.parameter_names else earlier.frame(len(earlier) - 1)
     runs = later.runs()

@@ -9,37 +9,27 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from lrnr_jax.common.arguments import check_positive, check_whole
+from lrnr_jax.common.arguments import check_positive
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
-from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.inference.backtest import MEMORIES, backtest, choose
-from lrnr_jax.inference.clock import show_time, time_numbers
 from lrnr_jax.inference.continuation import METHODS, Past
 from lrnr_jax.inference.outlook import Outlook
+from lrnr_jax.inference.rehearsal import REFIT as REFIT
+from lrnr_jax.inference.rehearsal import SAME_TIME, rehearsal
+from lrnr_jax.inference.times import show_time, time_numbers
 from lrnr_jax.metrics import model_errors
 from lrnr_jax.network.model import Model, check_model, predict_frame
 from lrnr_jax.network.units import Parameters, is_traced
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.fit import fit
-from lrnr_jax.training.outset import shaped_like
 
-# Two frames to refit on and to continue, and two more so that something can be withheld.
-FEWEST_FRAMES = 4
-# Enough for the methods to rank as they do on a longer fit, and for errors about twice its own.
-REFIT = Config(steps=2000, seconds=60)
-
-# The backtest withholds this many frames, but at most a third, and at least a tenth of them all.
-_USUAL_FRAMES = 6
 # Past the backtest the stated error grows with the lead at least to this power,
 _LEAST_GROWTH = 2.0
 # and no horizon lies further ahead than this many backtests.
 _FURTHEST = 3.0
-# Times within this share of a frame's spacing are taken to be the same.
-_SAME_TIME = 1e-3
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -121,14 +111,14 @@ class Forecast:
 
     def frame_times(self) -> Float[np.ndarray, " T"]:
         """The times of the frames to come, up to the horizon; at least the next one."""
-        count = math.floor((self.horizon() - self.origin) / self.step + _SAME_TIME)
+        count = math.floor((self.horizon() - self.origin) / self.step + SAME_TIME)
         return self.origin + self.step * np.arange(1, max(count, 1) + 1)
 
     def warn_beyond(self, times: Float[np.ndarray, " T"]) -> bool:
         """Warn of times before the first frame or past the horizon. True if none is past it."""
         self.model.units.time.warn_outside(np.minimum(times, self.origin)[:, None])
         horizon = self.horizon()
-        if times.max() <= horizon + _SAME_TIME * self.step:
+        if times.max() <= horizon + SAME_TIME * self.step:
             return True
         error = self.error(times.max()).max()
         cause = "the backtest says too little of such a lead"
@@ -198,7 +188,7 @@ class Forecast:
         parameters: Parameters,
     ) -> Float[np.ndarray, "T N C"]:
         leads = (times - self.origin) / self.step
-        ahead = leads > _SAME_TIME
+        ahead = leads > SAME_TIME
         values = np.empty((len(times), len(points), len(self.model.fields)))
         for i in np.flatnonzero(~ahead):
             values[i] = predict_frame(self.model, times[i], points, parameters)
@@ -239,106 +229,26 @@ def forecast(
     check_model(model)
     train = matched(model, train, "train")
     tol = check_positive(tol, "tol")
-    times = _run_times(model, train)
-    step = float(np.median(np.diff(times)[-_USUAL_FRAMES:]))
-
-    if withheld is None:
-        cut = _cut(times, frames, refit)
-        earlier, later = train[train.times <= cut], train[train.times > cut]
-        blind = _refitted(model, earlier, refit)
-        if model.is_corrected and not blind.is_corrected:
-            blind = correct(blind, earlier)
-    else:
-        earlier, later = train, _later_frames(model, withheld, frames, refit)
-        blind = model
-    scores = backtest(blind, earlier, later, step, list(METHODS))
+    blind = rehearsal(model, train, frames, refit, withheld)
+    scores = backtest(blind, list(METHODS))
     choice = choose(scores)
     errors = choice.errors(scores)
-    if blind is not model:
+    if blind.model is not model:
         # This backtest flatters, but it shows if the model is worse than its stand-in.
-        errors = np.maximum(
-            errors, choice.errors(backtest(model, earlier, later, step, [choice.method]))
-        )
+        seeing = backtest(blind._replace(model=model), [choice.method])
+        errors = np.maximum(errors, choice.errors(seeing))
 
     return Forecast(
         model=model,
         method=choice.method,
         tol=tol,
-        step=step,
-        leads=step * np.concatenate([[0], scores.leads]),
+        step=blind.step,
+        leads=blind.step * np.concatenate([[0], scores.leads]),
         expected=_expected(model, train, errors),
-        backtest={
-            name: float(e.mean(axis=1).min(axis=0).mean()) for name, e in scores.errors.items()
-        },
+        backtest=scores.means(),
         _memories=np.array(MEMORIES)[list(choice.memories)],
         _last=None if model.parameter_names else train.frame(len(train) - 1),
     )
-
-
-def usual_frames(count: int) -> int:
-    """How many of `count` frames the backtest withholds by default."""
-    return min(max(_USUAL_FRAMES, count // 10), count // 3)
-
-
-def _run_times(model: Model, train: Snapshots) -> Float[np.ndarray, " T"]:
-    """The times of the run that lasts longest, which must end where the model does."""
-    longest = max(train.runs(), key=lambda run: (train.times[run[-1]], len(run)))
-    times = train.times[longest]
-    if len(times) < FEWEST_FRAMES:
-        raise ValueError(
-            f"train has {len(times)} frames in a run, but a forecast needs {FEWEST_FRAMES} for its "
-            "backtest; pass all that the model was fitted to, or fit more"
-        )
-    end = model.time_range[1]
-    if abs(times[-1] - end) > _SAME_TIME * (times[-1] - times[-2]):
-        raise ValueError(
-            f"train ends at t = {times[-1]:.12g}, but the model at {end:.12g}; pass the frames "
-            "that it was fitted to, and any later ones as withheld="
-        )
-    return times
-
-
-def _cut(times: Float[np.ndarray, " T"], frames: int | None, refit: Config | Model | None) -> float:
-    """The last time that the backtest's model may see."""
-    if isinstance(refit, Model):
-        if frames is not None:
-            raise ValueError("frames cannot be given with a model as refit, whose end sets them")
-        nearest = abs(times - refit.time_range[1]).argmin()
-        if not 0 < nearest < len(times) - 1:
-            raise ValueError(
-                f"refit ends at t = {refit.time_range[1]:.12g}; pass a model that was fitted "
-                "without the last frames of train"
-            )
-        return float(times[nearest])
-    if frames is None:
-        frames = usual_frames(len(times))
-    return float(times[-1 - check_whole(frames, "frames", most=len(times) - 2)])
-
-
-def _refitted(model: Model, earlier: Snapshots, refit: Config | Model | None) -> Model:
-    if isinstance(refit, Model):
-        check_model(refit)
-        matched(refit, earlier, "train")
-        return refit
-    if not isinstance(refit, Config | None):
-        raise ValueError(f"refit must be a Config or a Model, not {type(refit).__name__}")
-    return fit(earlier, shaped_like(refit or REFIT, model)).model
-
-
-def _later_frames(
-    model: Model, withheld: Snapshots, frames: int | None, refit: Config | Model | None
-) -> Snapshots:
-    if frames is not None or refit is not None:
-        raise ValueError("withheld is the backtest, so frames and refit cannot be given with it")
-    withheld = matched(model, withheld, "withheld")
-    end = model.time_range[1]
-    later = (withheld.times > end) & ~np.isclose(withheld.times, end, rtol=1e-14, atol=0)
-    if not later.any():
-        raise ValueError(
-            f"withheld has no frame after the model's last, at t = {end:.12g}; leave it out, and "
-            "the backtest refits"
-        )
-    return withheld[later]
 
 
 def _expected(

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from lrnr_jax.inference.clock import time_numbers
+from lrnr_jax.inference.times import time_numbers
 from lrnr_jax.network.units import Units
 from lrnr_jax.reduction.fast.sites import Sites
 

@@ -7,11 +7,11 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_whole, positions
-from lrnr_jax.inference.clock import time_numbers
 from lrnr_jax.inference.estimation import own_error_or_usual
 from lrnr_jax.inference.intervals import PRIOR_PRECISION
 from lrnr_jax.inference.observations import checked_noise
 from lrnr_jax.inference.response import Response, check_family
+from lrnr_jax.inference.times import time_numbers
 from lrnr_jax.network.model import Model, check_model
 from lrnr_jax.network.quasirandom import spread
 from lrnr_jax.network.units import Affine

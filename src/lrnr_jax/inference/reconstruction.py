@@ -13,13 +13,13 @@ from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.validation import names_for
 from lrnr_jax.inference.band import reaches
-from lrnr_jax.inference.clock import show_time, time_numbers
 from lrnr_jax.inference.estimation import Estimate, own_error, own_error_or_usual, summarised
 from lrnr_jax.inference.intervals import SPAN, Posterior, posterior
 from lrnr_jax.inference.minima import default_starts, search
 from lrnr_jax.inference.observations import Observations
 from lrnr_jax.inference.plausibility import MOST_MISFIT, misfits
 from lrnr_jax.inference.response import Response, check_family
+from lrnr_jax.inference.times import show_time, time_numbers
 from lrnr_jax.network.accuracy import OwnError
 from lrnr_jax.network.model import Model, check_model
 from lrnr_jax.reduction.fast.sites import sites_of
