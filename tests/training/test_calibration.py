@@ -1,5 +1,7 @@
 """The model's own error, measured against truths whose departure from the model is known."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -37,3 +39,11 @@ def test_only_unseen_runs_count_as_withheld():
 def test_it_is_saved_with_the_model(tmp_path):
     lrnr.save(rough_model(), tmp_path / "model")
     assert lrnr.load(tmp_path / "model").accuracy == rough_model().accuracy
+
+
+def test_a_stored_own_error_still_opens():
+    stored = lrnr.load(Path(__file__).parents[1] / "fixtures" / "family_own_error").accuracy
+    now = rough_model().accuracy
+    assert stored.own_error.withheld
+    np.testing.assert_allclose(stored.l1, now.l1, rtol=1e-3)
+    np.testing.assert_allclose(stored.own_error.scatter, now.own_error.scatter, rtol=0.5)
