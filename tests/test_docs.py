@@ -40,6 +40,12 @@ def blocks(page):
     return [text for kind, text in fences(page) if kind == "python" and INCLUSION not in text]
 
 
+def skip_without_clawpack(code):
+    solves = re.search(r"(from|import) (clawpack|experiments\.problems)", code)
+    if solves and not (find_spec("clawpack") and shutil.which("gfortran")):
+        pytest.skip("this needs the clawpack extra and gfortran")
+
+
 def by_name(path):
     return path.name
 
@@ -72,9 +78,7 @@ lenient = pytest.mark.filterwarnings("default::UserWarning", "default::RuntimeWa
 @lenient
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=by_name)
 def test_the_blocks_of_a_page_run_in_order(page, given, brief_fits):
-    solves = any("experiments.problems" in block for block in blocks(page))
-    if solves and not (find_spec("clawpack") and shutil.which("gfortran")):
-        pytest.skip("this page needs the clawpack extra and gfortran")
+    skip_without_clawpack("".join(blocks(page)))
     names = {"lrnr": lrnr, "np": np, "jax": jax, "jnp": jax.numpy, **given}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), names)
@@ -84,6 +88,7 @@ def test_the_blocks_of_a_page_run_in_order(page, given, brief_fits):
 @lenient
 @pytest.mark.parametrize("example", EXAMPLES, ids=by_name)
 def test_an_example_runs_and_draws_its_pictures(example, brief_fits, monkeypatch):
+    skip_without_clawpack(example.read_text(encoding="utf-8"))
     monkeypatch.setattr("sys.argv", [str(example)])
     runpy.run_path(str(example), run_name="__main__")
     for picture in re.findall(r'savefig\("(.+?)"', example.read_text(encoding="utf-8")):
