@@ -4,8 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
@@ -23,7 +21,6 @@ from lrnr_jax.reduction.fast.student import (
     take_steps,
     untrained,
 )
-from lrnr_jax.training.optimisers import linear_rate
 
 # Each has about 1.6 times the numbers of the one before.
 SIZES = (
@@ -54,7 +51,9 @@ _COMPILATION_WORK = 1e10
 # Steps between draws of new batches, which favour the samples with the largest errors.
 _ROUND = 1000
 _IMPORTANCE = 0.7
+# At 3e-2 a student's neurons sometimes saturated for good, and at 7e-3 its error was half again.
 _LEARNING_RATE = 2e-2
+_WARM_UP_STEPS = 200
 
 
 class Effort(NamedTuple):
@@ -172,11 +171,9 @@ def sizes_within(max_rank: int | None) -> list[Size]:
 
 
 def _rates(rounds: int) -> Float[np.ndarray, "rounds steps"]:
-    """The schedule of `fit`: a short rise, and then a straight fall to zero."""
-    steps = np.arange(rounds * _ROUND, dtype=np.int32)
-    progress = (steps / len(steps)).astype(np.float32)
-    rates = jax.vmap(linear_rate, (None, 0, 0))(jnp.float32(_LEARNING_RATE), steps + 1, progress)
-    return np.asarray(rates).reshape(rounds, _ROUND)
+    """A short rise, and then a straight fall to zero."""
+    steps = np.arange(rounds * _ROUND).reshape(rounds, _ROUND)
+    return _LEARNING_RATE * np.minimum((steps + 1) / _WARM_UP_STEPS, 1) * (1 - steps / steps.size)
 
 
 def _batches(

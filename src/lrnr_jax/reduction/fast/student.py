@@ -18,8 +18,7 @@ from lrnr_jax.network.meta import Network
 from lrnr_jax.network.quasirandom import spread
 from lrnr_jax.network.stencil import HostOrDevice
 from lrnr_jax.reduction.fast.folding import Folded, FoldedLayer
-from lrnr_jax.training.config import Config
-from lrnr_jax.training.optimisers import direction
+from lrnr_jax.training.soap import scale_by_soap
 
 # At the start the hypernetwork changes the weights by about this share, and the hidden biases by
 # this much. The output starts at this share of the target's size.
@@ -164,8 +163,9 @@ def as_network(student: Folded, x: Standardised, y: Standardised, like: Network)
 
 
 def _soap() -> optax.GradientTransformation:
-    """The optimiser of `fit`, with each site's factors as matrices of their own."""
-    soap = direction(Config())
+    """SOAP, with each site's factors as matrices of their own."""
+    # Small batches call for a long memory, and the bases then need few renewals.
+    soap = scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4)
 
     def init(student: Folded) -> optax.OptState:
         if len(student.layers[0].U) == 1:
