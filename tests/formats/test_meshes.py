@@ -4,6 +4,7 @@ import subprocess
 import sys
 
 import h5py
+import netCDF4
 import numpy as np
 import pytest
 import pyvista
@@ -103,6 +104,25 @@ def test_a_file_a_step(tmp_path, suffix, stated):
             mesh.field_data[stated] = [t]
         mesh.save(tmp_path / f"run_{step if stated else t}{suffix}")
     assert_wave(read(tmp_path), on_cells=True)
+
+
+def test_time_may_name_any_field_data(tmp_path):
+    for step, t in enumerate(TIMES):
+        mesh = quads(t)
+        mesh.field_data["clock"] = np.float32([t])
+        mesh.save(tmp_path / f"run_{step}.vtu")
+    assert_wave(read(tmp_path, time="clock"), on_cells=True)
+
+
+def test_exodus_goes_on_in_a_new_file_when_the_mesh_changes(tmp_path):
+    sequel = files.write_exodus(tmp_path).rename(tmp_path / "run.e-s002")
+    with netCDF4.Dataset(sequel, "a") as file:
+        file["time_whole"][:] = [1, 2, 3]
+    files.write_exodus(tmp_path)
+    assert read(tmp_path / "run.e*").times.tolist() == [*TIMES, 1, 2, 3]
+    assert len(read(tmp_path)) == 6
+    with pytest.raises(ValueError, match="epu"):
+        read(sequel.rename(tmp_path / "run.e.4.0"))
 
 
 def test_nek5000_needs_no_index(tmp_path):

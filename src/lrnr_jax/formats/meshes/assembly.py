@@ -93,8 +93,8 @@ def digest(mesh: pyvista.DataSet) -> str:
     return fingerprint.hexdigest()
 
 
-def connectivity(mesh: pyvista.UnstructuredGrid) -> tuple[np.ndarray, np.ndarray]:
-    """The nodes of all the cells, end to end, and where each cell's begin."""
+def connectivity(mesh: pyvista.DataSet) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of all the cells of an unstructured mesh, and where each cell's begin."""
     cells = mesh.GetCells()
     return vtk_to_numpy(cells.GetConnectivityArray()), vtk_to_numpy(cells.GetOffsetsArray())
 
@@ -131,7 +131,7 @@ def inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
 
 def field_data(data: pyvista.DataObject) -> Json:
     """The single numbers and strings that a frame carries, such as its time."""
-    found = {}
+    found: Json = {}
     for holder in (data, *_leaves(data)):
         arrays = holder.GetFieldData()
         for array in map(arrays.GetAbstractArray, range(arrays.GetNumberOfArrays())):
@@ -191,7 +191,7 @@ def _own_cells(mesh: pyvista.DataSet, wanted: np.ndarray) -> pyvista.DataSet:
     mesh.GetPointData().RemoveArray(_GHOSTS)
     if wanted.all():
         return mesh
-    kept = mesh.extract_cells(np.flatnonzero(wanted))
+    kept = mesh.extract_cells(np.flatnonzero(wanted).tolist())
     kept.GetCellData().RemoveArray("vtkOriginalCellIds")
     kept.GetPointData().RemoveArray("vtkOriginalPointIds")
     return kept

@@ -57,5 +57,4 @@ def _has_equal_layers(
     if not (lower | (heights == heights.max())).all():
         return False
     rows = np.hstack([np.delete(points, axis, axis=1), others])
-    layers = [np.unique(rows[layer], axis=0) for layer in (lower, ~lower)]
-    return np.array_equal(*layers)
+    return np.array_equal(np.unique(rows[lower], axis=0), np.unique(rows[~lower], axis=0))

@@ -107,9 +107,8 @@ def long_table(
     if time_unit:
         units[time_name] = time_unit
     stated = {time_name: Stated("t", "the header gives each column's time")}
-    facts = dict(
-        match.groups() for line in lines[: header.end] if (match := _COMSOL_FACT.match(line))
-    )
+    matches = filter(None, map(_COMSOL_FACT.match, lines[: header.end]))
+    facts = {match[1]: match[2] for match in matches}
     if facts.get("Dimension") == str(len(static)):
         for name, role in zip(static, "xyz", strict=False):
             stated[name] = Stated(role, "COMSOL writes the coordinates first")
