@@ -9,6 +9,7 @@ narrower than its rank, these products are smaller than their factors, and s is 
 """
 
 from dataclasses import replace
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +22,11 @@ from lrnr_jax.network.factors import coefficient_slices
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.stencil import HostOrDevice, namespace
 from lrnr_jax.network.units import is_traced
+
+# Up to this many sites are written out one by one, and more go through a loop. A loop's overhead
+# outweighs the work for very few times.
+_FEW_SITES = 4
+_FEW_TIMES = 16
 
 
 @struct.dataclass
@@ -62,8 +68,8 @@ class Folded:
 
     @property
     def width(self) -> int:
-        """The most numbers that a layer holds for one input, over all sites."""
-        return max(len(layer.U) * max(layer.U.shape[1:]) for layer in self.layers)
+        """The most numbers that a layer holds for one input at one point."""
+        return max(max(layer.U.shape[1:]) for layer in self.layers)
 
     @property
     def operations(self) -> int:
@@ -71,7 +77,7 @@ class Folded:
         return sum(leaf.size for leaf in jax.tree.leaves(self))
 
     def __call__(
-        self, inputs: Float[HostOrDevice, "T k"], x: Float[HostOrDevice, "G d Q #T"]
+        self, inputs: Float[HostOrDevice, "T k"], x: Float[HostOrDevice, "#G d Q #T"]
     ) -> Float[Array, "G C Q T"]:
         """The output for scaled inputs, with each site's factors at its own Q points.
 
@@ -81,17 +87,31 @@ class Folded:
         for matrix, name in zip(self.trunk, self.trunk_activations, strict=True):
             h = ACTIVATIONS[name](_affine(matrix, h))
         head = ACTIVATIONS[self.head_activation]
-        z = jnp.asarray(x)
-        for layer, name in zip(self.layers, (*self.activations, "linear"), strict=True):
-            if layer.H2 is None:
-                y = _affine(layer.B, h)[:, :, None]
-            else:
-                y = jnp.tensordot(layer.B, head(_affine(layer.H2, h)), 1)[:, :, None]
-            if len(layer.H1):
-                s1 = head(_affine(layer.H1, h))
-                y = y + _by_site(layer.U, s1[None, :, None] * _by_site(layer.Vt, z))
-            z = ACTIVATIONS[name](y)
-        return jnp.broadcast_to(z, (*z.shape[:2], x.shape[2], h.shape[1]))
+        s1 = [head(_affine(layer.H1, h)) for layer in self.layers]
+        s2 = [None if layer.H2 is None else head(_affine(layer.H2, h)) for layer in self.layers]
+
+        def site(own: tuple[list[tuple[Array, Array, Array]], Array]) -> Array:
+            factors, z = own
+            shape = (z.shape[1], h.shape[1])
+            for i, name in enumerate((*self.activations, "linear")):
+                u, vt, b = factors[i]
+                bias = s2[i]
+                y = (_affine(b, h) if bias is None else b @ bias)[:, None]
+                if len(vt):
+                    y = y + _times(u, s1[i][:, None] * _times(vt, z))
+                z = ACTIVATIONS[name](y)
+            return jnp.broadcast_to(z, (len(z), *shape))
+
+        count = len(self.layers[0].U)
+        factors = [(layer.U, layer.Vt, layer.B) for layer in self.layers]
+        sites = jax.tree.map(jnp.asarray, (factors, jnp.broadcast_to(x, (count, *x.shape[1:]))))
+        # On a CPU, the gradient of a batched product took five times as long as that of plain ones.
+        if count <= _FEW_SITES:
+            return jnp.stack([site(jax.tree.map(itemgetter(g), sites)) for g in range(count)])
+        is_short = isinstance(h.shape[1], int) and h.shape[1] <= _FEW_TIMES
+        if is_short or jax.default_backend() != "cpu":
+            return jax.vmap(site)(sites)
+        return jax.lax.map(jax.checkpoint(site), sites)
 
 
 def fold(network: Network, gauges: Float[HostOrDevice, "G d"] | None = None) -> Folded:
@@ -113,6 +133,8 @@ def fold(network: Network, gauges: Float[HostOrDevice, "G d"] | None = None) -> 
             u = own.U * network.gains[None, None, s1]
             b = own.B * network.gains[None, None, s2]
             layers.append(FoldedLayer(u, own.V.mT, head[:, s1].T, b, head[:, s2].T))
+        if not traced:
+            layers = [_without_idle_terms(layer) for layer in layers]
         if linear and gauges is not None:
             layers[0] = _at_gauges(layers[0], gauges)
         if linear:
@@ -125,6 +147,11 @@ def fold(network: Network, gauges: Float[HostOrDevice, "G d"] | None = None) -> 
         network.activations,
     )
     return folded if traced else jax.tree.map(lambda array: array.astype(dtype), folded)
+
+
+def _without_idle_terms(layer: FoldedLayer) -> FoldedLayer:
+    used = np.asarray(layer.U).any(axis=(0, 1))
+    return replace(layer, U=layer.U[:, :, used], Vt=layer.Vt[:, used], H1=layer.H1[used])
 
 
 def _at_gauges(layer: FoldedLayer, inputs: Float[HostOrDevice, "G d"]) -> FoldedLayer:
@@ -144,20 +171,11 @@ def _with_bias_folded(layer: FoldedLayer) -> FoldedLayer:
     return replace(layer, B=layer.B @ layer.H2[None], H2=None)
 
 
-def _affine(
-    matrix: Float[HostOrDevice, "*rows F"], h: Float[Array, "_ T"]
-) -> Float[Array, "*rows T"]:
+def _affine(matrix: Float[HostOrDevice, "m F"], h: Float[Array, "_ T"]) -> Float[Array, "m T"]:
     """`matrix` times h with a row of ones below it."""
-    rows = jnp.asarray(matrix).reshape(-1, matrix.shape[-1])
-    return (rows[:, :-1] @ h + rows[:, -1:]).reshape(*matrix.shape[:-1], h.shape[1])
+    return jnp.matmul(matrix[:, :-1], h) + matrix[:, -1:]
 
 
-def _by_site(
-    matrices: Float[HostOrDevice, "G m n"], z: Float[Array, "G n Q T"]
-) -> Float[Array, "G m Q T"]:
-    """Each site's matrix times its own states."""
-    sites, size, points, times = z.shape
-    flat = z.reshape(sites, size, points * times)
-    # XLA's plain product is faster than a batch of one.
-    product = matrices[0] @ flat[0] if sites == 1 else matrices @ flat
-    return product.reshape(sites, matrices.shape[1], points, times)
+def _times(matrix: Float[Array, "m n"], z: Float[Array, "n Q T"]) -> Float[Array, "m Q T"]:
+    size, points, times = z.shape
+    return (matrix @ z.reshape(size, points * times)).reshape(len(matrix), points, times)
