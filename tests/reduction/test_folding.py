@@ -1,5 +1,7 @@
 """The folded network against dense matrices in NumPy."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -7,7 +9,7 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.reduction.fast import series
 from lrnr_jax.reduction.fast.sites import sites_of
-from tests.reduction.samples import GAUGES, in_numpy, random_model
+from tests.reduction.samples import GAUGES, distance, in_numpy, random_model
 
 TIMES = np.linspace(0, 2, 7)
 
@@ -19,6 +21,27 @@ def test_folding_changes_no_value(head):
     np.testing.assert_allclose(fast.predict(TIMES), truth, atol=2e-5)
     np.testing.assert_allclose(jax.jit(lambda f: f.predict(TIMES))(fast), truth, atol=2e-5)
     assert (fast._folded.operations < fast.size) == (head == "linear")
+
+
+def test_a_layer_narrower_than_its_rank_sheds_terms_but_takes_all_coefficients():
+    model = random_model(ranks=((3, 12), (48, 12), (4, 3)))
+    fast = lrnr.compress(model, GAUGES, tol=1e-3)
+    assert len(fast._folded.layers[1].H1) < 24
+    times = np.random.default_rng(0).uniform(0, 2, 200)
+    truth = model.predict(times, GAUGES)
+    assert distance(fast.predict(times), truth) < 1e-3
+    assert distance(fast.evaluate(model.coefficients(times)), truth) < 1e-3
+
+
+@pytest.mark.parametrize("count", [3, 40])
+def test_many_gauges_each_get_their_own_factors(count):
+    two = lrnr.compress(random_model(), GAUGES, tol=1e-2)
+    order = np.array([0, 1, 1, 0, 1, 0])
+    factors = jax.tree.map(lambda array: np.asarray(array)[order], two.network.factors)
+    scope = replace(two.scope, gauges=tuple(two.scope.gauges[i] for i in order))
+    six = replace(two, network=two.network.rebuilt(factors=factors), scope=scope)
+    times = np.linspace(0, 2, count)
+    np.testing.assert_allclose(six.predict(times), in_numpy(two, times)[:, order], atol=2e-5)
 
 
 def test_blocks_of_times_join_up(monkeypatch):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.reduction import truncation
 from tests.reduction.samples import data_of, distance, random_model
 
 TIMES, POINTS = np.linspace(0.03, 1.9, 9), np.linspace(0.01, 0.98, 64)
@@ -23,10 +24,22 @@ def test_an_unreachable_tol_changes_nothing():
     assert distance(small.predict(TIMES, POINTS), model.predict(TIMES, POINTS)) < 1e-6
 
 
-def test_recovery_keeps_tol():
+@pytest.mark.slow
+def test_recovery_cuts_deeper_and_keeps_tol():
     model = random_model()
-    small = lrnr.truncate(model, data_of(model), tol=1e-2, steps=50)
-    assert distance(small.predict(TIMES, POINTS), model.predict(TIMES, POINTS)) < 1e-2
+    plain = lrnr.truncate(model, data_of(model), tol=2e-2)
+    small = lrnr.truncate(model, data_of(model), tol=2e-2, steps=1000)
+    assert small.network.gains.size < plain.network.gains.size
+    assert distance(small.predict(TIMES, POINTS), model.predict(TIMES, POINTS)) < 2e-2
+
+
+def test_a_recovery_that_fails_is_not_used(monkeypatch):
+    cuts = []
+    monkeypatch.setattr(truncation, "_recovered", lambda small, *_: cuts.append(small) or small)
+    model = random_model()
+    small = lrnr.truncate(model, data_of(model), tol=2e-2, steps=1)
+    assert cuts and all(cut.network.gains.size < small.network.gains.size for cut in cuts)
+    assert distance(small.predict(TIMES, POINTS), model.predict(TIMES, POINTS)) < 2e-2
 
 
 def test_threshold_drops_exactly_the_small_coefficients():

@@ -112,6 +112,13 @@ def by_output(
     return Interpolation(np.array(neurons), columns[:, neurons], columns @ v, falling)
 
 
+def summed_residuals(interpolations: Sequence[Interpolation]) -> Float[np.ndarray, " K"]:
+    """The residuals of several interpolations that are to share one rank."""
+    highest = max(len(own.residuals) for own in interpolations)
+    padded = [np.pad(own.residuals, (0, highest - len(own.residuals))) for own in interpolations]
+    return np.sum(padded, axis=0)
+
+
 def rising_ranks(residuals: Sequence[Float[np.ndarray, " _"]]) -> list[tuple[int, ...]]:
     """Ranks by layer from 1 up, each step raising the layer whose residual is the largest.
 

@@ -42,7 +42,7 @@ class Pruning:
         self.truth = self.cells.motion(self.cells.predict(model.network))
         norms = self.cells.norm(self.truth, 2)
         scale = self.cells.share * model.units.values.scale / np.where(norms > 0, norms, 1)
-        self.orders = [_term_order(layer) for layer in _sensitivities(model, data, scale)]
+        self.orders = [term_order(layer) for layer in _sensitivities(model, data, scale)]
 
     def change(self, network: Network) -> float:
         """The largest relative L2 change of any field."""
@@ -69,14 +69,8 @@ class Pruning:
         layers = []
         kept = []
         for layer, order, count in zip(network.factors, self.orders, counts, strict=True):
-            terms = order.interpolation.neurons[:count]
-            bases = np.hstack([layer.U, layer.B])
-            stand_ins = order.interpolation.reduced_v(count)
-            refitted = np.zeros_like(bases)
-            refitted[:, terms] = bases @ stand_ins.T / order.sizes[terms]
-            u, b = map(jnp.asarray, np.hsplit(refitted, [layer.U.shape[1]]))
-            layers.append(Layer(u, layer.V, b))
-            kept.append(np.isin(np.arange(len(order.sizes)), terms))
+            layers.append(jax.tree.map(jnp.asarray, refitted(layer, order, count)))
+            kept.append(np.isin(np.arange(len(order.sizes)), order.interpolation.neurons[:count]))
         params = replace(network.params, factors=tuple(layers))
         return network.with_params(params), np.concatenate(kept)
 
@@ -93,7 +87,18 @@ def with_terms(network: Network, kept: Bool[np.ndarray, " n"]) -> Network:
     return network.rebuilt(factors=tuple(factors), dense=dense, gains=host.gains[kept])
 
 
-def _term_order(terms: Sensitivity) -> TermOrder:
+def refitted(layer: Layer, order: TermOrder, count: int) -> Layer:
+    """`layer` with its first `count` terms standing in for all, and zero columns for the rest."""
+    terms = order.interpolation.neurons[:count]
+    bases = np.hstack([layer.U, layer.B])
+    columns = np.zeros_like(bases)
+    columns[:, terms] = bases @ order.interpolation.reduced_v(count).T / order.sizes[terms]
+    u, b = np.hsplit(columns, [layer.U.shape[1]])
+    return replace(layer, U=u, B=b)
+
+
+def term_order(terms: Sensitivity) -> TermOrder:
+    """The order in which a layer's terms lower the error in the output."""
     # At unit size the terms are alike in their rounding.
     sizes = np.sqrt(terms.gram.diagonal())
     sizes = np.where(sizes > 0, sizes, 1)

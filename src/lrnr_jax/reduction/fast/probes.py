@@ -9,13 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from lrnr_jax.network import blocks
-from lrnr_jax.network.factors import Factors
+from lrnr_jax.network.factors import Factors, ranks
 from lrnr_jax.network.meta import Network
 from lrnr_jax.network.model import Model
 from lrnr_jax.network.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.reduction.cell_sample import exact_forward
 from lrnr_jax.reduction.motion import still_level
-from lrnr_jax.reduction.sensitivity import CHUNK, Sensitivity, trace
+from lrnr_jax.reduction.sensitivity import CHUNK, LayerTrace, Sensitivity, trace
 
 # A family is checked run by run, so that no part of its range hides in the mean. Up to a third
 # of the runs are corners of the range.
@@ -120,15 +120,31 @@ class Probes:
     def sensitivities(self, box: Float[np.ndarray, "2 d"], *, weighted: bool) -> list[Sensitivity]:
         """For each hidden layer, that of the relative output to Vᵀz, with z as the features."""
         network = self.model.network
-        scale = (self._relative(0.0).max(axis=0) * self.share).astype(network.gains.dtype)
         layers = [Sensitivity(*layer.V.shape) for layer in network.factors[1:]]
-        points = self.snapshots.points(box)[:, 0]
-        for inputs, x in zip(chunks(self.snapshots.inputs), chunks(points), strict=True):
-            for layer, traced in zip(layers, trace(network, inputs, x, scale)[1:], strict=True):
+        for traces in self._traces(network, box):
+            for layer, traced in zip(layers, traces[1:], strict=True):
                 s1 = np.asarray(traced.s1)
                 slopes = np.asarray(traced.slopes)[..., : s1.shape[1]] * s1
                 layer.add(traced.inputs, slopes, weighted=weighted)
         return layers
+
+    def term_sensitivities(
+        self, factors: Factors, box: Float[np.ndarray, "2 d"]
+    ) -> list[Sensitivity]:
+        """For each layer of `factors`, that of the relative output to its terms."""
+        layers = [Sensitivity(sum(pair), sum(pair)) for pair in ranks(factors)]
+        for traces in self._traces(self.model.network.rebuilt(factors=factors), box):
+            for layer, traced in zip(layers, traces, strict=True):
+                layer.add(traced.terms, traced.slopes)
+        return layers
+
+    def _traces(
+        self, network: Network, box: Float[np.ndarray, "2 d"]
+    ) -> Iterator[list[LayerTrace]]:
+        scale = (self._relative(0.0).max(axis=0) * self.share).astype(network.gains.dtype)
+        points = self.snapshots.points(box)[:, 0]
+        for inputs, x in zip(chunks(self.snapshots.inputs), chunks(points), strict=True):
+            yield trace(network, inputs, x, scale)
 
     def _relative(self, quiet: float) -> Float[np.ndarray, "runs C"]:
         """One scaled unit of each field, relative to that field in each run."""

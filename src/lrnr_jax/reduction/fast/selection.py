@@ -12,14 +12,22 @@ from jaxtyping import Array, Float
 from lrnr_jax.network.factors import Factors
 from lrnr_jax.network.meta import Network
 from lrnr_jax.reduction.fast.probes import Narrowed, Probes
-from lrnr_jax.reduction.interpolation import Interpolation, by_eim, by_output, rising_ranks
+from lrnr_jax.reduction.fast.thinning import thinned
+from lrnr_jax.reduction.interpolation import (
+    Interpolation,
+    by_eim,
+    by_output,
+    rising_ranks,
+    summed_residuals,
+)
 from lrnr_jax.reduction.modes import hypermodes, project
 
 SELECTORS = {"output": by_output, "eim": by_eim}
 
-# Shares of the tolerance, for interpolation and then with the reduced hypernetwork too. The error
-# peaks at shocks, so a user's few times can show more of it than the mean does.
+# Shares of the tolerance: for interpolation, then with fewer terms, and then with the reduced
+# hypernetwork too. The error peaks at shocks, so a user's few times can show more than the mean.
 _AIM = 0.45
+_AIM_WITH_TERMS = 0.485
 _AIM_WITH_MODES = 0.5
 # A layer's basis grows until its estimated error is this share of the tolerance. The estimate is
 # linear and the layers' errors add up, so it must go well past what is wanted.
@@ -77,12 +85,16 @@ class Selection:
 
     def narrowest(self) -> Narrowed:
         """The narrowest network found that keeps the tolerance, or else the most accurate."""
-        candidates = rising_ranks(self._residuals())
+        candidates = rising_ranks([summed_residuals(layer) for layer in self._by_layer])
         first = bisect.bisect_left(
             candidates, True, key=lambda ranks: self.error(ranks).max() <= _AIM * self.tol
         )
         ranks = candidates[min(first, len(candidates) - 1)]
-        factors = self._factors(ranks, ranks)
+        factors = thinned(
+            self.probes,
+            self._factors(ranks, ranks),
+            lambda own: self._error(own, self.probes.exact).max() <= _AIM_WITH_TERMS * self.tol,
+        )
         return self._stacked(factors, self._fewest_modes(factors))
 
     def whole(self) -> Narrowed:
@@ -100,13 +112,6 @@ class Selection:
         return [
             SELECTORS[method](states.gram, following.V.astype(float), states.effect, most, enough)
             for following, states in zip(self.factors[1:], sensitivities, strict=True)
-        ]
-
-    def _residuals(self) -> list[Float[np.ndarray, " _"]]:
-        """For each hidden layer, the squared error expected at each rank, over all boxes."""
-        return [
-            np.sum([np.pad(own.residuals, (0, highest - len(own.residuals))) for own in layer], 0)
-            for highest, layer in zip(self.highest_ranks, self._by_layer, strict=True)
         ]
 
     def _factors(self, ranks: Sequence[int], widths: Sequence[int]) -> list[Factors]:
