@@ -1,224 +1,268 @@
-"""The full model against its FastLRNR at gauges, on trained models up to the paper's size.
+"""The full model against its FastLRNR at gauges: JAX with JAX, C with C, and C with JAX.
 
-    python -m benchmarks.fastlrnr [RUN] [--quick] [--prepare] [--gauges P] [--tol TOL] [--out DIR]
+It leads with default models, which are compressed by training, and goes on to selection on wide
+ones. Models and FastLRNRs are cached; `--prepare` only makes them. With RUN, a run folder or a
+saved model, it measures that one instead.
 
-The first run trains and compresses six models, in about 7 minutes, and keeps them in the cache;
-`--prepare` does only that. With RUN, a run folder or saved model, it measures that model instead.
-
-Both sides are jitted and factored, include their hypernetwork, and are evaluated only at the
-gauges. The full model gets the better of two times: by `Model.predict`, and by the FastLRNR's own
-code. A gradient is that of the sum of squared outputs by the times. Each time is the least of
-several tries, taken in turn. Set-up is the CPU time of `compress`, with compilation.
+In JAX both sides are jitted, and include their hypernetwork and any correction. The full model
+gets the better of two times: by `Model.predict`, and folded as a FastLRNR is. A gradient is that of
+the sum of squared outputs by all inputs. C is compiled with `cc -O2`, and called once for each
+input. Each time is the least of several tries, taken in turn. Set-up is the CPU time of
+`compress`, with compilation. The lookup table is multilinear, with the FastLRNR's error.
 """
 
 import argparse
 import json
+import shutil
+import tempfile
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
+from jaxtyping import Float
 
 import lrnr_jax as lrnr
-from benchmarks.cases import peak_megabytes, write_json
-from benchmarks.trained import trained
-from experiments.problems.cache import cached
-from lrnr_jax import reduction
-from lrnr_jax.network.quasirandom import middle_parameters, spread
-from lrnr_jax.reduction.fast.evaluator import uncompressed
+from benchmarks import gauge_timing as timing
+from benchmarks.freshness import FIT_CODE, LIBRARY, kept
+from benchmarks.gauge_models import FAMILIES, Fitted, fitted, gauges_of
+from benchmarks.harness import markdown_table, new_parser, percent, rounded, write_json
+from lrnr_jax.common.types import Json
+from lrnr_jax.reduction.fast.compression import METHODS, saving
+from lrnr_jax.reduction.fast.series import fields_at
+from lrnr_jax.reduction.fast.sites import sites_of
+from lrnr_jax.reduction.motion import still_level
 from lrnr_jax.report.canvas import literal, new_figure, save_figure
 
-BATCH = 1024
-_WIDE = {"rank": 150, "steps": 600, "batch_times": 16, "batch_points": 16}
-SIZES: tuple[dict[str, Any], ...] = (
-    {"steps": 2500},
-    {"width": 400, "learning_rate": 3e-3, **_WIDE},
-    {"width": 1200, "learning_rate": 1.5e-3, **_WIDE},
-)
-QUICK = {"width": 192, "rank": 12, "depth": 3, "steps": 200, "batch_times": 16, "batch_points": 16}
-TASKS = {
-    "point": "One time",
-    "batch": f"{BATCH} times",
-    "point_gradient": "Gradient, one time",
-    "batch_gradient": f"Gradient, {BATCH} times",
+# Errors are measured at this many random inputs.
+_SAMPLES = 8192
+
+
+class Case(NamedTuple):
+    """A problem, the settings of its fit, and how it is compressed."""
+
+    problem: str
+    settings: dict[str, float]
+    method: str
+    tol: float
+    gauges: int
+
+
+def _wide(rank: int) -> Case:
+    settings = {"width": 1200, "rank": rank, "learning_rate": 1.5e-3, "steps": 600}
+    return Case("euler1d", settings | {"batch_times": 16, "batch_points": 16}, "output", 1e-4, 1)
+
+
+CASES = {
+    **{name: Case(name, {}, "trained", 1e-3, 1) for name in ("euler1d", "burgers2d", "tsunami")},
+    **{name: Case(name, {}, "trained", 1e-2, 3) for name in FAMILIES},
+    "euler1d-selected": Case("euler1d", {}, "output", 1e-3, 1),
+    "wide-64": _wide(64),
+    "wide-150": _wide(150),
 }
+QUICK = Case("euler1d", {"width": 48, "rank": 6, "depth": 3, "steps": 50}, "output", 1e-2, 1)
 
 
-def cases(quick: bool) -> Iterator[tuple[str, lrnr.Model, list[float]]]:
-    """Each problem's models, with their L1 errors on withheld frames."""
-    for problem in ("euler1d",) if quick else ("euler1d", "burgers2d"):
-        for settings in (QUICK,) if quick else SIZES:
-            yield problem, *trained(problem, apart=not quick, **settings)[:2]
-
-
-def compiled_tasks(thing: Any, arguments: tuple[Any, ...]) -> tuple[dict[str, Any], float]:
-    """A call for each of `TASKS`, and XLA's count of the operations for one time."""
-    leaves, tree = jax.tree.flatten(thing)
-    parameters = middle_parameters(thing.units)
-
-    def values(leaves: list[jax.Array], times: jax.Array) -> jax.Array:
-        return tree.unflatten(leaves).predict(times, *arguments, parameters=parameters)
-
-    gradient = jax.grad(lambda leaves, times: (values(leaves, times) ** 2).sum(), argnums=1)
-    tasks, flops = {}, 0.0
-    for name in TASKS:
-        times = np.linspace(*thing.units.time.bounds, BATCH if "batch" in name else 1, dtype="f4")
-        times = jax.device_put(times[:, 0])
-        function = gradient if "gradient" in name else values
-        program = jax.jit(function).lower(leaves, times).compile()
-        tasks[name] = lambda run=program, times=times: run(leaves, times).block_until_ready()
-        if name == "point":
-            flops = program.cost_analysis()["flops"]
-    return tasks, flops
-
-
-def least_seconds(calls: list[Callable[[], Any]], seconds: float) -> list[float]:
-    """The least time of each call, over two turns that share `seconds`."""
-    best = [np.inf] * len(calls)
-    for _ in range(2):
-        for i, call in enumerate(calls):
-            now = time.perf_counter()
-            end = now + seconds / 2 / len(calls)
-            while now < end:
-                call()
-                before, now = now, time.perf_counter()
-                best[i] = min(best[i], now - before)
-    return best
-
-
-def compressed(model: lrnr.Model, count: int, tol: float) -> tuple[lrnr.FastLRNR, dict[str, float]]:
-    """The FastLRNR and what its set-up cost, cached until the model or the method changes."""
-    gauges = model.units.points.from_scaled(0.7 * spread(count, len(model.axes), skip=2))
+def compressed(model: lrnr.Model, case: Case) -> tuple[lrnr.FastLRNR, float]:
+    """The FastLRNR and the CPU time of its set-up, cached until the model or the code changes."""
+    gauges = gauges_of(model, case.gauges)
 
     def fill(folder: Path) -> None:
-        start = time.process_time()
-        fast = lrnr.compress(model, gauges, tol)
-        costs = {"set_up_seconds": time.process_time() - start, "peak_megabytes": peak_megabytes()}
-        lrnr.save(fast, folder / "model")
-        (folder / "costs.json").write_text(json.dumps(costs))
         jax.clear_caches()
+        start = time.process_time()
+        fast = lrnr.compress(model, gauges, case.tol, method=case.method)
+        (folder / "seconds.json").write_text(json.dumps(time.process_time() - start))
+        lrnr.save(fast, folder / "model")
 
-    method = ("compression", "interpolation", "probes", "sensitivity")
-    key = [Path(reduction.__file__).with_name(f"{name}.py").read_bytes() for name in method]
-    key += [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(model)]
-    folder = cached(None, "fastlrnr", [*key, repr((model.units, count, tol))], fill)
-    return lrnr.load(folder), json.loads((folder / "costs.json").read_text())
+    key = [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(model)]
+    key += [gauges.tobytes(), repr((model.units, model.terms, case.method, case.tol)).encode()]
+    folder = kept("fastlrnr", key, fill, (*FIT_CODE, LIBRARY / "reduction"))
+    return lrnr.load(folder), json.loads((folder / "seconds.json").read_text())
 
 
-def measure(model: lrnr.Model, count: int, tol: float, seconds: float) -> dict[str, Any]:
-    """One row of the table; pairs are the full model's figure and then the FastLRNR's."""
-    fast, costs = compressed(model, count, tol)
+def measure(own: Fitted, case: Case, seconds: float) -> Json:
+    """One model's results. Times are in seconds for a batch, or for one call."""
+    model = own.model
+    fast, set_up = compressed(model, case)
     gauges = fast.gauges
-    times = np.random.default_rng(0).uniform(*model.time_range, BATCH)
-    parameters = middle_parameters(model.units)
-    exact = np.asarray(model.predict(times, gauges, parameters=parameters), float)
-    gap = np.asarray(fast.predict(times, parameters=parameters)) - exact
-    norms = np.linalg.norm(exact, axis=(0, 1))
-    sides = [compiled_tasks(full, (gauges,)) for full in (model, uncompressed(model))]
-    tasks, flops = zip(*sides, compiled_tasks(fast, ()), strict=True)
+    full = sites_of(model, gauges)
+    lower, upper = timing.input_bounds(model.units)
+    scaled = np.random.default_rng(0).uniform(-1, 1, (_SAMPLES, len(lower))).astype(np.float32)
+    rows = lower + (scaled[: timing.BATCH] + 1.0) / 2 * (upper - lower)
+    truth = np.asarray(full(scaled), float)
+    values = model.units.values
+    sizes = np.linalg.norm(values.from_scaled(truth) - still_level(values), axis=(0, 1))
 
-    def pair(figures: Sequence[float]) -> list[float]:
-        return [min(figures[:2]), figures[2]]
+    def error_of(y: Float[np.ndarray, "T P C"]) -> float:
+        gaps = np.linalg.norm(y - truth, axis=(0, 1)) * values.scale
+        return float((gaps / np.where(sizes > 0, sizes, 1)).max())
 
+    error = error_of(np.asarray(sites_of(fast)(scaled)))
+    sides: dict[str, timing.Predict] = {
+        "predict": lambda t, mu: model.predict(t, gauges, parameters=mu),
+        "folded": lambda t, mu: fields_at(full, model.units.scaled_inputs(t, mu)),
+        "fast": lambda t, mu: fast.predict(t, parameters=mu),
+    }
+    times = {}
+    for task in timing.TASKS:
+        calls = [timing.in_jax(side, rows, task) for side in sides.values()]
+        times[task] = dict(zip(sides, timing.least_seconds(calls, seconds), strict=True))
+
+    # No table can be closer than float32's rounding at a shock, which keeping every neuron is.
+    table = timing.table_within(full, scaled, error_of, max(error, case.tol / 10))
+    with tempfile.TemporaryDirectory() as scratch:
+        in_c = {}
+        if shutil.which("cc"):
+            in_c = {
+                "full": timing.in_c(model, gauges, rows, Path(scratch, "full")),
+                "fast": timing.in_c(fast, gauges, rows, Path(scratch, "fast")),
+                "table": table.in_c(rows, Path(scratch, "table")),
+            }
+        in_c = {side: call for side, call in in_c.items() if call}
+        loops = timing.least_seconds(list(in_c.values()), seconds)
+    times["c"] = {side: loop / len(rows) for side, loop in zip(in_c, loops, strict=True)}
     return {
-        "width": max(len(layer.U) for layer in model.network.factors),
-        "rank": max(map(max, model.ranks)),
-        "fast_widths": list(fast.widths),
-        "error": float((np.linalg.norm(gap, axis=(0, 1)) / np.where(norms > 0, norms, 1)).max()),
-        "seconds": {name: pair(least_seconds([t[name] for t in tasks], seconds)) for name in TASKS},
-        "flops": pair(flops),
-        "bytes": [sum(leaf.nbytes for leaf in jax.tree.leaves(x)) for x in (model, fast)],
-        "set_up_seconds": costs["set_up_seconds"],
-        "peak_megabytes": max(costs["peak_megabytes"], peak_megabytes()),
+        **case._asdict(),
+        "own_error": own.own_error,
+        "fit_seconds": own.seconds,
+        "corrected": model.is_corrected,
+        "widths": list(fast.widths),
+        "met": fast.met,
+        "worst_run": float(fast.error.max()),
+        "error": error,
+        "saving": saving(model, fast),
+        "set_up_seconds": set_up,
+        "seconds": times,
+        "bytes": {
+            "fast": 4 * fast._folded.operations + (fast.terms.nbytes if fast.terms else 0),
+            "table": table.nbytes,
+        },
     }
 
 
-def table(rows: list[dict[str, Any]]) -> str:
-    """Two Markdown tables: sizes and errors, then times."""
-    sizes = ["| Model | Width, rank | L1 on withheld frames, % | FastLRNR widths | Error "]
-    sizes[0] += "| kFLOP | KB | Set-up, s |\n" + "|---" * 8 + "|"
-    times = [f"| Model | Width | {' | '.join(f'{t}, µs' for t in TASKS.values())} |"]
-    times.append("|---" * (2 + len(TASKS)) + "|")
+def gain(row: Json, task: str) -> float:
+    """How many times faster the FastLRNR is in JAX than the better form of the full model."""
+    times = row["seconds"][task]
+    return min(times["predict"], times["folded"]) / times["fast"]
 
-    def pair(full: float, fast: float, unit: float) -> str:
-        return f"{full / unit:,.0f} → {fast / unit:,.0f} ({full / fast:.1f}×)"
 
-    for row in rows:
-        sizes.append(
-            f"| {row['name']} | {row['width']}, {row['rank']} "
-            f"| {' / '.join(f'{100 * e:.2f}' for e in row['l1']) or 'not measured'} "
-            f"| {'/'.join(map(str, row['fast_widths']))} | {row['error']:.1e} "
-            f"| {pair(*row['flops'], 1e3)} | {pair(*row['bytes'], 1e3)} "
-            f"| {row['set_up_seconds']:.0f} |"
-        )
-        cells = " | ".join(pair(*row["seconds"][name], 1e-6) for name in TASKS)
-        times.append(f"| {row['name']} | {row['width']} | {cells} |")
-    return "\n".join(
-        [
-            *sizes,
-            "",
-            *times,
-            "",
-            f"Peak memory: {max(row['peak_megabytes'] for row in rows):.0f} MB",
+def tables(rows: dict[str, Json]) -> str:
+    """Three Markdown tables: sizes and errors, times in JAX, and times in C."""
+
+    def micro(seconds: float | None) -> str:
+        return "not run" if seconds is None else f"{float(rounded(1e6 * seconds, 3)):,g}"
+
+    sizes, in_jax, in_c = [], [], []
+    for name, row in rows.items():
+        own = percent(row["own_error"], 2) or "not known"
+        how = f"{row['method']}, {row['tol']:g}{'' if row['met'] else ' (missed)'}"
+        widths = "/".join(map(str, row["widths"]))
+        set_up = f"{row['set_up_seconds'] / row['gauges']:.0f}"
+        sizes.append([name, own, row["gauges"], how, widths, f"{row['worst_run']:.1e}", set_up])
+        times = row["seconds"]
+        cells = [
+            f"{micro(times[task]['predict'])}, {micro(times[task]['folded'])} → "
+            f"{micro(times[task]['fast'])} (**{gain(row, task):.1f}×**)"
+            for task in timing.TASKS
         ]
+        in_jax.append([name, *cells])
+        if c := times["c"]:
+            jitted = min(times["call"]["predict"], times["call"]["folded"])
+            in_c.append(
+                [
+                    name,
+                    f"{micro(c['full'])} → {micro(c['fast'])} (**{c['full'] / c['fast']:.1f}×**)",
+                    f"**{jitted / c['fast']:.1f}×**",
+                    micro(c.get("table")),
+                    " against ".join(
+                        f"{row['bytes'][side] / 1e3:,.0f}" for side in ("table", "fast")
+                    ),
+                ]
+            )
+    return "\n\n".join(
+        markdown_table(header.split("; "), body)
+        for header, body in (
+            (
+                "Model; Own L2 error, %; Gauges; Method, tol; Widths; Error; Set-up a gauge, s",
+                sizes,
+            ),
+            (f"Model; {timing.BATCH:,} inputs, µs; Their gradient, µs; One input, µs", in_jax),
+            (
+                "Model; One call in C, µs; Over the jitted model; Table, µs; KB, table and ours",
+                in_c,
+            ),
+        )
     )
 
 
-def draw(rows: list[dict[str, Any]], path: Path) -> None:
-    """Time against the full model's width, a panel a task."""
-    figure, axes = new_figure(1, len(TASKS), panel=(2.6, 2.7), sharex=True)
-    for ax, (task, title) in zip(axes[0], TASKS.items(), strict=True):
-        for i, name in enumerate(dict.fromkeys(row["name"] for row in rows)):
-            own = [row for row in rows if row["name"] == name]
-            for side, (label, style) in enumerate((("full", "o--"), ("FastLRNR", "s-"))):
-                ax.semilogy(
-                    [row["width"] for row in own],
-                    [1e6 * row["seconds"][task][side] for row in own],
-                    style,
-                    color=f"C{i}",
-                    ms=4,
-                    label=literal(f"{name}, {label}"),
-                )
-        ax.set(title=title, xlabel="width of the full model")
-    axes[0, 0].set_ylabel("time, µs")
-    keys = axes[0, 0].get_legend_handles_labels()
-    figure.legend(*keys, loc="outside lower center", ncols=4, frameon=False)
+def draw(rows: dict[str, Json], path: Path) -> None:
+    """Each model's gains in JAX, with its own error beside its name."""
+    figure, ((ax,),) = new_figure(panel=(6.4, 0.9 + 0.45 * len(rows)))
+    places = np.arange(len(rows))
+    for offset, task, label in ((-0.2, "batch", "values"), (0.2, "gradient", "gradients")):
+        gains = [gain(row, task) for row in rows.values()]
+        ax.bar_label(ax.barh(places + offset, gains, 0.38, label=label), fmt=" %.1f", fontsize=8)
+    names = [
+        literal(name) + (f"\nown error {max(row['own_error']):.1%}" if row["own_error"] else "")
+        for name, row in rows.items()
+    ]
+    ax.set_yticks(places, names, fontsize=8)
+    ax.invert_yaxis()
+    ax.margins(x=0.1)
+    ax.set_xlabel(f"times faster than the full model, for {timing.BATCH:,} inputs in JAX")
+    ax.legend(frameon=False)
     save_figure(figure, path, dpi=110)
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = new_parser("fastlrnr", __doc__, jobs=False)
+    parser.add_argument("run", nargs="?", help="a run folder or saved model to measure")
+    parser.add_argument("--only", nargs="+", choices=CASES, default=CASES, help="these models")
+    parser.add_argument("--prepare", action="store_true", help="only fill the cache")
+    parser.add_argument("--models", type=Path, help="a folder of default fits, named by problem")
+    parser.add_argument("--gauges", type=int, help="how many (default 1, and 3 for a family)")
+    parser.add_argument("--tol", type=float, help="the tolerance, in place of each model's")
+    parser.add_argument("--method", choices=METHODS, help="in place of each model's")
+    return parser
+
+
+def _chosen(options: argparse.Namespace, name: str) -> tuple[Fitted, Case]:
+    if options.run:
+        model = lrnr.load(options.run)
+        if not isinstance(model, lrnr.Model):
+            raise ValueError(f"{name} holds a FastLRNR; give the model that it was made from")
+        own = Fitted(model, list(model.accuracy.l2) if model.accuracy else [], None)
+        case = Case(name, {}, "auto", 1e-2 if model.parameter_names else 1e-3, 1)
+    else:
+        case = QUICK if options.quick else CASES[name]
+        is_default = not case.settings
+        given = options.models if is_default else None
+        own = fitted(case.problem, case.settings, corrected=is_default, given=given)
+    changes = {key: getattr(options, key) for key in ("gauges", "tol", "method")}
+    return own, case._replace(**{key: value for key, value in changes.items() if value is not None})
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the tables, and write them as JSON and a plot."""
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("run", nargs="?", help="a run folder or saved model to measure")
-    parser.add_argument("--quick", action="store_true", help="one small model, in under a minute")
-    parser.add_argument("--prepare", action="store_true", help="only fill the cache")
-    parser.add_argument("--gauges", type=int, default=1, help="how many gauges (default 1)")
-    parser.add_argument("--tol", type=float, default=1e-4, help="the tolerance (default 1e-4)")
-    parser.add_argument("--out", type=Path, default=Path("runs/benchmarks"), help="for the files")
+    parser = _parser()
     options = parser.parse_args(argv)
-    if options.prepare:
-        for _, model, _ in cases(options.quick):
-            compressed(model, options.gauges, options.tol)
-        return
-    rows = []
+    rows = {}
     try:
-        models = (
-            [(options.run, lrnr.load(options.run), [])] if options.run else cases(options.quick)
-        )
-        for name, model, l1 in models:
-            if not isinstance(model, lrnr.Model):
-                raise ValueError(f"{name} holds a FastLRNR; give the model that it was made from")
-            row = measure(model, options.gauges, options.tol, 0.1 if options.quick else 0.4)
-            rows.append({"name": name, "l1": l1, **row})
-            jax.clear_caches()
+        for name in [options.run] if options.run else ["quick"] if options.quick else options.only:
+            own, case = _chosen(options, name)
+            if options.prepare:
+                compressed(own.model, case)
+            else:
+                rows[name] = measure(own, case, 0.02 if options.quick else 0.3)
     except (ValueError, FileNotFoundError) as error:
         parser.error(str(error))
-    print(table(rows))
-    write_json(rows, options.out / "fastlrnr.json")
-    draw(rows, options.out / "fastlrnr.png")
-    print(f"Wrote fastlrnr.json and fastlrnr.png in {options.out}")
+    if rows:
+        print(tables(rows))
+        write_json(rows, options.out / "fastlrnr.json")
+        draw(rows, options.out / "fastlrnr.png")
+        print(f"Wrote fastlrnr.json and fastlrnr.png in {options.out}")
 
 
 if __name__ == "__main__":
