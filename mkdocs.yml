@@ -9,7 +9,7 @@ theme:
 
 hooks: [docs/public_names.py]
 exclude_docs: |
-  /public_names.py
+  /*.py
   __pycache__/
 
 validation:
@@ -39,6 +39,7 @@ plugins:
             docstring_style: google
             docstring_section_style: list
             docstring_options: {warn_missing_types: false}
+            extensions: [docs/fenced_doctests.py]
             filters: ["!^_"]
             inherited_members: true
             members_order: source
@@ -49,7 +50,7 @@ plugins:
             show_source: false
 
 nav:
-  - index.md
+  - Home: index.md
   - Getting started:
       - tutorial.md
       - gallery.md
