@@ -144,7 +144,7 @@ class Units:
         if column.ndim > 1:
             raise ValueError(f"times must have shape (T,), but has shape {column.shape}")
         column = column.reshape(-1, 1)
-        rows = self._parameter_rows(parameters, len(column))
+        rows = self._parameter_rows(parameters, column.shape[0])
         parts = []
         for affine, given in ((self.time, column), (self.parameters, rows)):
             if isinstance(given, np.ndarray) and not quiet:
