@@ -18,11 +18,11 @@ from lrnr_jax.formats.arrays.netcdf import is_zarr, open_netcdf, open_xarray, op
 from lrnr_jax.formats.arrays.npz import open_npy, open_npz
 from lrnr_jax.formats.clawpack.frames import find_frames, is_frame, open_clawpack
 from lrnr_jax.formats.foreign import refuse_foreign_file, refuse_foreign_folder
+from lrnr_jax.formats.joining import Part, joined, timed_by_name
 from lrnr_jax.formats.meshes.kinds import EXODUS, is_mesh, kind_of, mesh_index
 from lrnr_jax.formats.meshes.reader import open_mesh
 from lrnr_jax.formats.names import role_of
 from lrnr_jax.formats.numbering import by_pattern, in_numeric_order, pattern_of
-from lrnr_jax.formats.series import Part, joined, timed_by_name
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source
 from lrnr_jax.formats.tables.rows import open_table
 

@@ -9,7 +9,6 @@ import numpy as np
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.arrays.cell_sizes import Axis, Faces, find_faces, spread, stated_volumes
 from lrnr_jax.formats.arrays.cf import AXES_KEY, Labelled, LabelledFile, statement
-from lrnr_jax.formats.arrays.clock import Clock
 from lrnr_jax.formats.arrays.grid import (
     Space,
     across_seam,
@@ -17,6 +16,7 @@ from lrnr_jax.formats.arrays.grid import (
     point_space,
     real_coordinate,
 )
+from lrnr_jax.formats.arrays.timeline import Clock
 from lrnr_jax.formats.names import axis_name, geographic_unit, is_doubtful, role_of
 from lrnr_jax.formats.roles import Reading, Roles, Stated, undecided
 from lrnr_jax.formats.source import DataError

@@ -17,8 +17,8 @@ from lrnr_jax.formats.arrays.cf import (
     is_staggered,
     wet_mask,
 )
-from lrnr_jax.formats.arrays.clock import Clock, find_clock
 from lrnr_jax.formats.arrays.coordinates import Placement, place_cells
+from lrnr_jax.formats.arrays.timeline import Clock, find_clock
 from lrnr_jax.formats.arrays.tracks import is_track, track_source
 from lrnr_jax.formats.arrays.variables import (
     COMPONENT,

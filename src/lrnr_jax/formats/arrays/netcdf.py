@@ -16,16 +16,16 @@ from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.formats.arrays.cf import REFERENCES, Labelled, LabelledFile
-from lrnr_jax.formats.arrays.clock import FROM_TEXT_KEY
 from lrnr_jax.formats.arrays.decoding import decoded, decoded_by_xarray
 from lrnr_jax.formats.arrays.grid import real_coordinate
 from lrnr_jax.formats.arrays.named_dims import labelled_source
 from lrnr_jax.formats.arrays.stepwise import run_source
+from lrnr_jax.formats.arrays.timeline import FROM_TEXT_KEY
 from lrnr_jax.formats.arrays.variables import Key, Stored
+from lrnr_jax.formats.joining import Part, SeparateRunsError, joined
 from lrnr_jax.formats.names import role_of
 from lrnr_jax.formats.numbering import pattern_of
 from lrnr_jax.formats.roles import Reading, undecided
-from lrnr_jax.formats.series import Part, SeparateRunsError, joined
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source, check_size, parsing
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ from lrnr_jax.common.notices import gathered, listing, notice
 from lrnr_jax.formats.arrays.layout import UnmatchedError, arrays_source, with_time_units
 from lrnr_jax.formats.arrays.matching import is_vector
 from lrnr_jax.formats.arrays.variables import TIME, Stored
+from lrnr_jax.formats.joining import Part, SeparateRunsError, joined
 from lrnr_jax.formats.names import is_doubtful, role_of, short_name
 from lrnr_jax.formats.numbering import NUMBER, in_numeric_order
 from lrnr_jax.formats.roles import Reading, Roles, undecided
-from lrnr_jax.formats.series import Part, SeparateRunsError, joined
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source
 
 # The step's number in a name, alone and with the word that leads it in: _0001, _t0.5 or /step_3.

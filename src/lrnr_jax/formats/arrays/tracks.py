@@ -7,7 +7,7 @@ import numpy as np
 
 from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.arrays.cf import AXES_KEY, LabelledFile, described, statement
-from lrnr_jax.formats.arrays.clock import Clock
+from lrnr_jax.formats.arrays.timeline import Clock
 from lrnr_jax.formats.names import axis_name
 from lrnr_jax.formats.roles import Roles, Stated
 from lrnr_jax.formats.source import DataError, Source
