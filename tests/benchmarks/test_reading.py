@@ -14,4 +14,5 @@ def test_a_quick_run_measures_every_format(tmp_path):
     for name in ("clawpack", "files", "series"):
         rows = json.loads((tmp_path / f"reading_{name}.json").read_text())
         assert len(rows) == 4
-        assert all(float(row["Growth in time, memory"].split(", ")[0]) > 0 for row in rows)
+        assert sum(float(row["`read`, ms"].replace(",", "")) for row in rows) > 0
+    assert [row["Steps"] for row in rows] == ["30"] * 4
