@@ -71,7 +71,7 @@ def test_a_field_of_rounding_noise_is_not_held_against_the_model():
 def test_a_good_model_is_never_useless_and_always_accurate(trained, network, cubic):
     found = verdict(trained, network=network, cubic=cubic)
     assert found.grade != "good" or (network <= 0.05 and not found.useless)
-    assert found.useless == (network >= 0.5)
+    assert found.useless == (network >= 0.75)
 
 
 def shifted(model, centre, scale):

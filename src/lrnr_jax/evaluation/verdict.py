@@ -13,7 +13,8 @@ Grade = Literal["good", "underfitted", "short of frames", "untested", "diverged"
 # These are shares of what varies. They are conventions, which docs/verdict.md states.
 GOOD = 0.05  # The model's pictures and the data's look alike.
 FINE = 0.01  # Below this, losing to interpolation is worth a remark and no more.
-USELESS = 0.5  # A guess that ignores time is within a factor of two.
+_POOR = 0.5  # A guess that ignores time is within a factor of two.
+USELESS = 0.75  # Little is gained over that guess.
 # Errors within this factor of each other are level.
 _LEVEL = 1.25
 # Beyond this ratio of withheld to training error, most of the error arises between frames.
@@ -70,12 +71,12 @@ def judge(evidence: Evidence) -> Verdict:
     withheld = evidence.withheld
     error = withheld.relative()
     rival = np.min([withheld.relative(name) for name in evidence.interpolators], axis=0)
-    noise = (withheld.variation < _NOISE * withheld.variation.max()) & (rival >= USELESS)
+    noise = (withheld.variation < _NOISE * withheld.variation.max()) & (rival >= _POOR)
     network = withheld.relative(NETWORK)
     lost = error >= USELESS
     # Where the network has learnt nothing, the correction is a costly way to interpolate.
     hollow = (network >= USELESS) & (_LEVEL * error > rival)
-    useless = _most((lost | hollow)[~noise]) or bool((lost & (rival < USELESS)).any())
+    useless = _most((lost | hollow)[~noise]) or bool((lost & (rival < _POOR)).any())
     faulty = ~noise & (hollow | (error > GOOD) | (error > np.maximum(FINE, _LEVEL * rival)))
 
     c = _worst(error, faulty if faulty.any() else ~noise)
@@ -91,7 +92,7 @@ def judge(evidence: Evidence) -> Verdict:
         )
 
     seen = evidence.trained.relative(NETWORK)[c]
-    short = seen < USELESS and network[c] > _GAP * seen
+    short = seen < _POOR and network[c] > _GAP * seen
     grade: Grade = "short of frames" if short else "underfitted"
     state = f"short of {evidence.noun}s" if short else grade
     alone = "" if error[c] == network[c] else f"; the network alone {percent(network[c])}%"
@@ -123,7 +124,7 @@ def _without_withheld(evidence: Evidence) -> Verdict:
     # A correction reproduces the training frames whatever the network does, so it proves nothing.
     network = trained.relative(NETWORK)
     judged = trained.variation >= _NOISE * trained.variation.max()
-    faulty = judged & ((trained.relative() > GOOD) | (network >= USELESS))
+    faulty = judged & ((trained.relative() > GOOD) | (network >= _POOR))
     c = _worst(network, faulty if faulty.any() else judged)
     misses = (
         f"the network misses {percent(network[c])}% of what varies in {evidence.fields[c]} on the "

@@ -62,5 +62,5 @@ def _on_other_data(args: argparse.Namespace) -> Reply:
     if recalled := sorted(origin.options.keys() - given.keys()):
         lines.insert(0, f"Read with the run's own {', '.join(map(reading_flag, recalled))}\n")
     if scores["useless"]:
-        lines.append("\nThe model is useless for this data: it misses over half of what varies.")
+        lines.append("\nThe model is useless for this data: it misses most of what varies.")
     return Reply("\n".join(lines), scores, NOT_GOOD * scores["useless"])
