@@ -111,7 +111,7 @@ def browse(path, actions, width=1200):
     text = path.read_text(encoding="utf-8")
     # Headless Chromium has no window narrower than 500 pixels, so the body is narrowed itself.
     text = text.replace("<body>", f'<body style="max-width: {width - 20}px">{LISTENER}')
-    text = text.replace("(max-width: 30rem)", "all" if width < 480 else "print")
+    text = text.replace("(max-width: 36rem)", "all" if width < 480 else "print")
     copy = path.with_name("driven.html")
     copy.write_text(text.replace("</body>", driver + "</body>"), encoding="utf-8")
     flags = [

@@ -25,7 +25,8 @@ _PLANES = Caption(
 )
 _ANOTHER_FIELD = Caption(
     "Another field",
-    "Read it like the first. An error with the shape of the data means that this field was missed.",
+    "Read it like the first. An error with the shape of the data means that this field was missed. "
+    "In a depth, a box of large errors is a refined patch whose bed no training frame had.",
 )
 _BY_STEM = {
     "prediction": _PLANES,

@@ -265,6 +265,9 @@ class Viewer {
     if (dots.length) sentences.push("The dots are the data at that same time.");
     else if (!frame && this.frames[0]?.cells) sentences.push("The Frame buttons go to times with data.");
     if (values.some(Number.isNaN)) sentences.push("Grey is outside the data's domain.");
+    if (up && values.some((value) => Math.abs(value) > Math.max(-lower, upper))) {
+      sentences.push("The peaks lie beyond the colours; the scale of this picture shows them.");
+    }
     this.caption.textContent = sentences.join(" ");
   }
 
