@@ -5,6 +5,7 @@ import signal
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,6 +15,7 @@ from filelock import FileLock
 import lrnr_jax as lrnr
 from lrnr_jax.cli import main
 from lrnr_jax.evaluation.scoreboard import whole_model
+from lrnr_jax.run.origin import origin_of
 from tests.cli.calls import FLAGS, NAMES, fit_arguments, lrnr_command
 from tests.waves import TIMES, X, exact, wave
 
@@ -249,3 +251,14 @@ def test_the_last_frames_are_withheld_and_score_a_forecast(source, tmp_path, cap
     assert np.mean(scores["l1"]) < kept.mean()
     assert "frames ahead" in capsys.readouterr().out
     assert "frames ahead" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_a_stored_run_of_format_2_gives_its_verdict_and_its_frames(tmp_path, capsys):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run_v2", tmp_path / "run")
+    (folder / "report.html").touch()
+    metrics = json.loads((folder / "metrics.json").read_text())
+    assert lrnr_command("report", folder) == 3 * metrics["verdict"]["useless"]
+    assert metrics["verdict"]["sentence"] in capsys.readouterr().out
+    train, withheld, _ = origin_of(folder).parts()
+    assert {"trained": len(train), "withheld": len(withheld)} == metrics["frames"]
+    assert train.fields == ("density",)
