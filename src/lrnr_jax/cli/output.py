@@ -16,6 +16,7 @@ from lrnr_jax.cli.shell import Reply
 from lrnr_jax.common.notices import warn
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
 from lrnr_jax.formats.gauges import Gauges, Track, read_places
@@ -213,6 +214,7 @@ def _on_mesh(
         origin = origin_of(args.run, tuple(args.mesh))
     except ValueError as error:
         raise ValueError(str(error).replace("`data`", "--mesh DATA")) from None
+    mesh: Path | Snapshots
     if len(origin.paths) == 1 and is_mesh(Path(origin.paths[0])):
         mesh = Path(origin.paths[0])
     else:

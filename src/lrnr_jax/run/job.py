@@ -17,7 +17,8 @@ from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.verdict import Commands
-from lrnr_jax.inference.forecasting import REFIT, forecast
+from lrnr_jax.inference.forecasting import forecast
+from lrnr_jax.inference.rehearsal import REFIT
 from lrnr_jax.network.model import Model
 from lrnr_jax.run.folder import SETTINGS, claimed, has_checkpoint
 from lrnr_jax.run.origin import Origin, Parts
