@@ -100,3 +100,13 @@ def test_open_settings_take_the_checkpoints_values_whatever_the_defaults_are(tmp
     result = lrnr.fit(data, config, checkpoint=tmp_path / "run" / "checkpoint", resume=True)
     assert (result.steps, result.config.width, result.config.learning_rate) == (200, 4, 0.007)
     assert result.config.seconds is None
+
+
+def test_a_checkpoint_of_format_2_resumes(tmp_path):
+    """The fixture is a fit with `tol` and damping, stopped at step 80 of its first round."""
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "checkpoint2", tmp_path / "c")
+    data = lrnr.Snapshots.from_grid(range(4), [range(8)], np.arange(32).reshape(4, 8) % 9)
+    with pytest.warns(RuntimeWarning, match="did not reach tol=1e-06"):
+        result = lrnr.fit(data, lrnr.Config(hyper_depth=1), checkpoint=tmp_path / "c", resume=True)
+    assert (result.steps, result.config.damping) == (200, 0.5)
+    assert result.history["loss"][-1] < result.history["loss"][3]
