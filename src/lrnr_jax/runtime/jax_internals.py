@@ -34,7 +34,7 @@ def one_thread_device() -> "jax.Device | None":
         from jaxlib.xla_client import make_cpu_client
 
         with environment({_THREADS: "1"}):
-            return make_cpu_client(num_devices=1).devices()[0]
+            return make_cpu_client(num_devices=1).devices()[0]  # type: ignore[attr-defined]
     except _GONE:
         return None
 

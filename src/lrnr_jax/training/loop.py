@@ -139,7 +139,7 @@ def train(
         closing(Feed(data, units, counts, config, plan.mesh)) as feed,
         deferred_signals(checkpoints is not None) as signals,
     ):
-        trainer = _Trainer(plan, carry, rows, budget, feed, config)
+        trainer = _Trainer[Net](plan, carry, rows, budget, feed, config)
         compile_seconds = time.perf_counter() - began
         # After each of SOAP's small QRs, the other threads of BLAS would spin and hold a core.
         with threadpool_limits(1, "blas"), closing(Progress(progress, budget.spent)) as bar:

@@ -46,7 +46,7 @@ def misfit(
     """‖ŷ - y‖_q^q / ‖y‖_q^q of (4.6), with a weight a cell; the mean of |ŷ|^q if y is zero."""
     w = jnp.ones_like(observed) if weights is None else weights[..., None]
     error = jnp.asarray(predicted) - observed
-    return _relative(jnp.mean(w * abs(error) ** q), jnp.mean(w * abs(observed) ** q))
+    return _relative(jnp.mean(w * abs(error) ** q), jnp.mean(w * jnp.abs(observed) ** q))
 
 
 def huber_misfit(predicted: Float[Array, "T P C"], batch: Batch, share: float) -> Float[Array, ""]:
@@ -74,7 +74,7 @@ def sparsity(factors: Factors, s: Float[HostOrDevice, "T n"], gamma: float) -> F
     """
     starts = {part.start for pair in coefficient_slices(factors) for part in pair}
     same_part = jnp.array([[j not in starts for j in range(1, s.shape[1])]], s.dtype)
-    excess = jax.nn.relu(gamma * abs(s[:, 1:]) - abs(s[:, :-1]))
+    excess = jax.nn.relu(gamma * jnp.abs(s[:, 1:]) - jnp.abs(s[:, :-1]))
     return (same_part * excess).sum(axis=1).mean()
 
 

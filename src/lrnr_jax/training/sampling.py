@@ -8,6 +8,7 @@ A cell of a bin with chance p, among K bins, is weighted by 1 / (Kp), so that th
 that of uniform sampling.
 """
 
+from lrnr_jax.network.stencil import HostOrDevice
 from functools import partial
 from typing import NamedTuple
 
@@ -44,12 +45,12 @@ class Pool(NamedTuple):
         used: How many of the F places hold a frame.
     """
 
-    cells: Float[Array, "N d+C+1"]
-    starts: Int[Array, " F"]
-    counts: Int[Array, " F"]
-    frames: Int[Array, " F"]
-    inputs: Float[Array, "F k"]
-    used: Int[Array, ""]
+    cells: Float[HostOrDevice, "N d+C+1"]
+    starts: Int[HostOrDevice, " F"]
+    counts: Int[HostOrDevice, " F"]
+    frames: Int[HostOrDevice, " F"]
+    inputs: Float[HostOrDevice, "F k"]
+    used: Int[HostOrDevice, ""]
 
 
 class Origin(NamedTuple):
@@ -82,11 +83,12 @@ def draw(
 ) -> tuple[Batch, Origin]:
     """A batch of `shape` = (T, P), with the share `importance` of its cells drawn by score."""
     times, points = shape
+    on_device = jax.tree.map(jnp.asarray, pool)
     bins = scores.shape[1]
     # One call gives all the noise: for the frame, and for each cell's bin and place in it.
     noise = jax.random.uniform(key, (times, 1 + 2 * points), scores.dtype)
-    slots = _index(_strata(noise[:, 0]), pool.used)
-    frames = pool.frames[slots]
+    slots = _index(_strata(noise[:, 0]), on_device.used)
+    frames = on_device.frames[slots]
     quantiles = _strata(noise[:, 1::2])
 
     if importance:
@@ -99,10 +101,10 @@ def draw(
         along_curve = quantiles
         correction = jnp.ones_like(quantiles)
 
-    cells = pool.cells[pool.starts[slots, None] + _index(along_curve, pool.counts[slots, None])]
+    cells = on_device.cells[on_device.starts[slots, None] + _index(along_curve, on_device.counts[slots, None])]
     weights = cells[..., -1]
     batch = Batch(
-        inputs=pool.inputs[slots],
+        inputs=on_device.inputs[slots],
         points=cells[..., :dimension],
         values=cells[..., dimension:-1],
         weights=weights * correction,
@@ -153,7 +155,7 @@ def _strata(noise: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
     return (index + noise) / noise.shape[-1]
 
 
-def _index(share: Float[Array, "*shape"], count: Array | int) -> Int[Array, "*shape"]:
+def _index(share: Float[Array, "*shape"], count: HostOrDevice | int) -> Int[Array, "*shape"]:
     """Which of `count` equal parts of [0, 1] holds `share`."""
     scaled = share * jnp.asarray(count, share.dtype)
     return jnp.minimum(scaled.astype(jnp.int32), count - 1)

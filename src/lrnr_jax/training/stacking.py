@@ -19,10 +19,10 @@ _COLUMN_STEP = 16
 
 
 class Blocks(NamedTuple):
-    """Array number `leaf`, as `count` matrices of `rows` by `columns`."""
+    """The array at position `leaf`, as this `number` of matrices of `rows` by `columns`."""
 
     leaf: int
-    count: int
+    number: int
     rows: int
     columns: int
 
@@ -65,9 +65,9 @@ def unstack(
     for matrices, members in zip(stacks, arrangement, strict=True):
         start = 0
         for blocks in members:
-            own = matrices[start : start + blocks.count, : blocks.rows, : blocks.columns]
+            own = matrices[start : start + blocks.number, : blocks.rows, : blocks.columns]
             leaves[blocks.leaf] = _joined(own, like[blocks.leaf])
-            start += blocks.count
+            start += blocks.number
     return leaves
 
 
@@ -79,8 +79,8 @@ def _matrix_shape(leaf: Array) -> tuple[int, int]:
 def _cut(leaf: Array, blocks: Blocks, rows: int, columns: int) -> Float[Array, "K m n"]:
     matrix = leaf.reshape(_matrix_shape(leaf))
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
-    divisible = jnp.pad(tall, ((0, blocks.count * blocks.rows - len(tall)), (0, 0)))
-    pieces = divisible.reshape(blocks.count, blocks.rows, blocks.columns)
+    divisible = jnp.pad(tall, ((0, blocks.number * blocks.rows - len(tall)), (0, 0)))
+    pieces = divisible.reshape(blocks.number, blocks.rows, blocks.columns)
     return jnp.pad(pieces, ((0, 0), (0, rows - blocks.rows), (0, columns - blocks.columns)))
 
 

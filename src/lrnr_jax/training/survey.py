@@ -54,7 +54,7 @@ def survey(data: Snapshots) -> Survey:
     frames = table.view(frames.dtype)[:, 0]
 
     values, evenness = _scale_of_fields(frames, data.fields)
-    nonnegative = (frames["least"] >= 0).all(axis=0)
+    nonnegative = frames["least"].min(axis=0) >= 0
     units = Units(
         Affine.spanning(["t"], [data.times.min()], [data.times.max()]),
         Affine.spanning(data.parameter_names, data.parameters.min(0), data.parameters.max(0)),
