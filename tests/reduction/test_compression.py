@@ -45,6 +45,10 @@ def test_times_are_checked_and_may_be_dates(fast):
     np.testing.assert_array_equal(dated.predict(["1970-01-01T00:00:01"]), fast.predict([1.0]))
 
 
+def test_no_times_give_no_values(fast):
+    assert fast.predict([]).shape == fast.evaluate(fast.coefficients([])).shape == (0, 2, 2)
+
+
 def test_transformations_and_export(fast):
     times = jnp.asarray(TIMES)
     ours = jax.jit(jax.vmap(jax.grad(lambda t, f: f.predict(t).sum()), (0, None)))(times, fast)

@@ -36,8 +36,8 @@ def truncate(
 
     A layer is y = [U B] a, where a lists diag(s₁)Vᵀz and s₂ (6.1). Entries of a are kept in the
     order of their effect on the output, and U and B are refitted by least squares so that those
-    stand in for the rest. If nothing can be dropped, `model` itself comes back. Any background
-    and correction are kept.
+    stand in for the rest. If nothing can be dropped, `model` itself comes back. A background
+    and a correction are kept.
 
     Args:
         model: A fitted model.

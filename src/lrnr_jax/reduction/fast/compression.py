@@ -49,7 +49,7 @@ def compress(
     times and parameters. If none does, a `RuntimeWarning` says so, and the result's `met` is False.
 
     Args:
-        model: A fitted model. Any background and correction are kept as they are.
+        model: A fitted model. Its background and correction are kept as they are.
         gauges: (P, d) points, or named `Gauges`. Each gets factors of its own.
         tol: The relative L2 error allowed in each field, over all gauges together. A field with a
             background, or a mean that dwarfs its deviation, counts by what moves. "auto" is a

@@ -144,7 +144,9 @@ class FastLRNR(Fitted):
         extra = self.terms.mode_count if self.terms else 0
         s, amplitudes = blocks.split_coefficients(self.network, coefficients, extra)
         x = self._scaled(points)
-        y = _unfolded(self.network, s, self._by_site(x)).reshape(s.shape[0], len(x), -1)
+        y = _unfolded(self.network, s, self._by_site(x)).reshape(
+            s.shape[0], len(x), len(self.fields)
+        )
         if self.terms is not None and amplitudes is not None:
             modes = self._modes(x) / self.units.values.unit.astype(y.dtype)[None, None]
             corrections = jnp.tensordot(amplitudes, modes.astype(y.dtype), 1, precision="highest")
@@ -176,11 +178,19 @@ class FastLRNR(Fitted):
     def _is_concrete(self) -> bool:
         return not is_traced(self.network)
 
-    @cached_property
+    @property
     def _folded(self) -> Folded:
-        x = self._by_site(self._scaled(None))[:, 0] if self.scope.gauges else None
+        # Traced weights are folded at each use, since a cached tracer could escape its trace.
+        return self._folded_once if self._is_concrete else self._fold()
+
+    @cached_property
+    def _folded_once(self) -> Folded:
         with jax.ensure_compile_time_eval():
-            return fold(self.network, None if x is None else self.network.features(x))
+            return self._fold()
+
+    def _fold(self) -> Folded:
+        features = self.network.features(self._scaled(None)) if self.scope.gauges else None
+        return fold(self.network, features)
 
     @cached_property
     def _at_gauges(self) -> Sites:

@@ -56,7 +56,7 @@ def local_correction(
     """`correction` at the points where its modes are `modes`."""
     xp = namespace(modes)
     unit = xp.asarray(units.values.unit, modes.dtype)
-    columns = (modes / unit[None, None]).reshape(len(modes), -1)
+    columns = (modes / unit[None, None]).reshape(len(modes), math.prod(modes.shape[1:]))
     spline, pins = correction.spline, correction.pins
     pieces: HostOrDevice = spline.pieces
     values: HostOrDevice = pins.values

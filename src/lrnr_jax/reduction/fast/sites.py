@@ -1,4 +1,4 @@
-"""Any model at fixed points, as one small function of scaled inputs, for searches under `jit`."""
+"""A model at fixed points, as one small function of scaled inputs, for searches under `jit`."""
 
 from numpy.typing import ArrayLike
 

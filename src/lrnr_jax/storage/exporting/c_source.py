@@ -105,7 +105,7 @@ def _declarations(program: Program, name: str) -> str:
     about.append("parameters has one number for each; with none it may be NULL.")
     more = [
         f"The same with derivatives: by_time is [{rows}][fields], and by_parameters is",
-        f"[{rows}][fields][parameters]. Any of the three may be NULL.",
+        f"[{rows}][fields][parameters]. Each of the three may be NULL.",
         "Neither function allocates or keeps any state, so threads may call them at once.",
     ]
     names = "".join(
