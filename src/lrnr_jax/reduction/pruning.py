@@ -94,7 +94,7 @@ def refitted(layer: Layer, order: TermOrder, count: int) -> Layer:
     columns = np.zeros_like(bases)
     columns[:, terms] = bases @ order.interpolation.reduced_v(count).T / order.sizes[terms]
     u, b = np.hsplit(columns, [layer.U.shape[1]])
-    return replace(layer, U=u, B=b)
+    return replace(layer, U=u, B=b)  # type: ignore[arg-type]
 
 
 def term_order(terms: Sensitivity) -> TermOrder:

@@ -51,7 +51,7 @@ def compressed_factors(
         neurons = interpolation.neurons[:rank]
         v = interpolation.reduced_v(len(neurons)).astype(factors[i + 1].V.dtype)
         layers[i] = replace(layers[i], U=layers[i].U[neurons], B=layers[i].B[neurons])
-        layers[i + 1] = replace(layers[i + 1], V=v)
+        layers[i + 1] = replace(layers[i + 1], V=v)  # type: ignore[arg-type]
     return tuple(layers)
 
 
@@ -151,6 +151,8 @@ def _padded(factors: Factors, widths: Sequence[int]) -> Factors:
     layers = list(factors)
     for i, width in enumerate(widths):
         rows = ((0, width - len(layers[i].U)), (0, 0))
-        layers[i] = replace(layers[i], U=np.pad(layers[i].U, rows), B=np.pad(layers[i].B, rows))
-        layers[i + 1] = replace(layers[i + 1], V=np.pad(layers[i + 1].V, rows))
+        # The leaves stay NumPy's, since JAX would compile a padding for every width tried.
+        u, b, v = (np.pad(part, rows) for part in (layers[i].U, layers[i].B, layers[i + 1].V))
+        layers[i] = replace(layers[i], U=u, B=b)  # type: ignore[arg-type]
+        layers[i + 1] = replace(layers[i + 1], V=v)  # type: ignore[arg-type]
     return tuple(layers)

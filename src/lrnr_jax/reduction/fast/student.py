@@ -131,7 +131,7 @@ def take_steps(
         return (jax.tree.map(lambda old, new: old - rate * new, weights, updates), state), None
 
     with jax.default_matmul_precision("highest"):
-        return jax.lax.scan(step, (student, state), (batches, rates))[0]
+        return jax.lax.scan(step, (student, state), (batches, jnp.asarray(rates)))[0]
 
 
 def as_network(student: Folded, x: Standardised, y: Standardised, like: Network) -> Network:
@@ -183,7 +183,7 @@ def _soap() -> optax.GradientTransformation:
         by_site, site_state = jax.vmap(soap.update)(by_site, state[1])
         leaves, tree = jax.tree.flatten(gradient)
         merged = [(by_site if leaf.ndim == 3 else shared).pop(0) for leaf in leaves]
-        return tree.unflatten(merged), (shared_state, site_state)
+        return jax.tree.unflatten(tree, merged), (shared_state, site_state)
 
     return optax.GradientTransformation(init, update)
 

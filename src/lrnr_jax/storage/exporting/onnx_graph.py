@@ -185,8 +185,8 @@ def _in_first_row(value: Tensor, program: Program, axes: int) -> Tensor:
 def _correction(program: Program, inputs: Tensor) -> Tensor | None:
     """The (1 + D, T, columns) sum of the spline and the pins."""
     unit = program.input_map.unit
-    spline = program.spline and _spline(program.spline, inputs.take(0, 1), unit)
-    pins = program.pins and _pins(program.pins, inputs, unit)
+    spline = _spline(program.spline, inputs.take(0, 1), unit) if program.spline else None
+    pins = _pins(program.pins, inputs, unit) if program.pins else None
     return spline + pins if spline and pins else spline or pins
 
 
