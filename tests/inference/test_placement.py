@@ -34,12 +34,17 @@ def test_the_region_and_the_domain_are_kept():
 def test_no_single_move_improves_the_choice(seed):
     slopes = 5 * np.random.default_rng(seed).standard_normal((9, 2, 3, 1))
     information = slopes @ slopes.mT
+    x = np.linspace(-1, 1, 9)
 
     def cost(chosen):
-        covariances = np.linalg.inv(3 * np.eye(3) + information[list(chosen)].sum(axis=0))
+        total = sum(
+            information[i] / sum(np.exp(-(((x[i] - x[j]) / 0.25) ** 2)) for j in chosen)
+            for i in chosen
+        )
+        covariances = np.linalg.inv(3 * np.eye(3) + total)
         return np.mean([np.log(np.trace(covariance)) for covariance in covariances])
 
-    chosen = _choose(information, 3)
+    chosen = _choose(information, x[:, None], 3)
     near = [other for other in itertools.combinations(range(9), 3) if len({*other} & {*chosen}) > 1]
     assert len(set(chosen)) == 3 and cost(chosen) <= min(map(cost, near)) + 1e-12
 

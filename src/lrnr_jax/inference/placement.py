@@ -27,6 +27,11 @@ _MEMBERS = 16
 _TIMES = 24
 # A share of each field's deviation.
 _USUAL_NOISE = 0.01
+# The errors of gauges and of the model grow with the wave, by about this share of its deviation
+# at the gauge. Without it, gauges crowd round the source, where both are largest.
+_ERROR_PER_SIGNAL = 0.02
+# Gauges within about this scaled distance, an eighth of the domain, share the model's errors.
+_SHARED_WITHIN = 0.25
 # Rounds in which each gauge may move to a better place. They usually settle in two.
 _EXCHANGES = 5
 
@@ -45,7 +50,8 @@ def place_gauges(
 
     It minimises log trace (3 I + Σ JᵀJ / σ²)⁻¹, averaged over members of the family. J is the
     derivative of a gauge's readings by the scaled parameters, and 3 I stands for their ranges.
-    σ holds the model's own error as well as the noise, so a steep front is not overrated.
+    σ holds the model's own error as well as the noise, so a steep front is not overrated, and
+    gauges that stand close together count as fewer.
 
     Args:
         model: A family's model. Gauges are only put where its data lay.
@@ -77,7 +83,7 @@ def place_gauges(
             for first in range(0, len(places), _CANDIDATES)
         ]
     )
-    return places[_choose(information, count)]
+    return places[_choose(information, model.units.points.to_scaled(places, float), count)]
 
 
 def _places(
@@ -155,8 +161,10 @@ def _information(
     own = own_error_or_usual(model)
     information = []
     for member in spread(_MEMBERS, len(free)) * free:
-        slopes = response.linearised(t, member[None])[1][0][:, :, columns][..., free]
-        weighted = slopes / np.sqrt(variance + own.variances(slopes, np.array(columns)))[..., None]
+        values, slopes = (part[0][:, :, columns] for part in response.linearised(t, member[None]))
+        slopes = slopes[..., free]
+        errors = own.variances(slopes, np.array(columns)) + _ERROR_PER_SIGNAL**2 * values.var(0)
+        weighted = slopes / np.sqrt(variance + errors)[..., None]
         information.append(np.einsum("tnci,tncj->nij", weighted, weighted))
     return np.stack(information, axis=1)
 
@@ -171,12 +179,18 @@ def _scaled_noise(
     return np.divide(levels, scale, out=np.full(len(columns), np.inf), where=scale > 0)
 
 
-def _choose(information: Float[np.ndarray, "N members k k"], count: int) -> list[int]:
+def _choose(
+    information: Float[np.ndarray, "N members k k"], x: Float[np.ndarray, "N d"], count: int
+) -> list[int]:
     """Add the best place in turn, and then let each move while that helps."""
     prior = PRIOR_PRECISION * np.eye(information.shape[-1])
 
     def best_beside(others: list[int]) -> int:
-        precision = prior + information[others].sum(axis=0) + information
+        # A gauge's information is divided among all that share its errors, itself included.
+        shared = np.exp(-((x[:, None] - x[others]) ** 2).sum(axis=-1) / _SHARED_WITHIN**2)
+        kept = 1 / (shared[others].sum(axis=1) + shared)
+        own = information / (1 + shared.sum(axis=1))[:, None, None, None]
+        precision = prior + np.tensordot(kept, information[others], axes=1) + own
         scores = np.log(np.linalg.inv(precision).trace(axis1=-2, axis2=-1)).mean(axis=1)
         scores[others] = np.inf
         return int(scores.argmin())
