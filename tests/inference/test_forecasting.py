@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 import lrnr_jax as lrnr
 from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.inference import rehearsal
+from lrnr_jax.inference.backtest import MEMORIES, Scores, choose
 from lrnr_jax.inference.recurrence import recurrence, weights_ahead
 from lrnr_jax.network.factors import Layer
 from lrnr_jax.network.meta import Network
@@ -112,6 +113,17 @@ def test_a_model_that_gains_nothing_gives_the_last_frame_itself():
     found = lrnr.forecast(stalling(), frames(still, TIMES), withheld=frames(still, AHEAD))
     assert found.method == "last frame"
     np.testing.assert_allclose(found.predict(AHEAD, X), fronts(still, AHEAD), atol=1e-6)
+
+
+def test_a_flow_that_turns_back_does_not_favour_the_last_frame():
+    def by_lead(*errors):
+        return np.tile(np.reshape(errors, (1, -1, 1)), (len(MEMORIES), 1, 1))
+
+    errors = {
+        "last frame": by_lead(0.1, 0.2, 1e-6, 0.3),
+        "parabola": by_lead(0.01, 0.01, 0.02, 0.03),
+    }
+    assert choose(Scores(np.arange(1.0, 5), errors)).method == "parabola"
 
 
 def test_the_error_rises_to_the_tolerance_at_the_horizon(ahead):

@@ -70,7 +70,8 @@ def backtest(rehearsal: Rehearsal, methods: Sequence[str]) -> Scores:
 
 def choose(scores: Scores) -> Choice:
     """The method with the least error, each lead and field measured against the last frame's."""
-    persistence = scores.errors[LAST_FRAME][-1] + _NEGLIGIBLE
+    # A flow that turns back passes through its last frame again. That lead must not outweigh all.
+    persistence = np.maximum.accumulate(scores.errors[LAST_FRAME][-1]) + _NEGLIGIBLE
     # The mean over the fields is what users compare, but each lead should count alike.
     costs = {
         method: (errors / persistence.mean(axis=1, keepdims=True)).mean(axis=1)
