@@ -18,8 +18,9 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.training.outset import new_outset
 
 DEFAULTS = "The defaults"
-LOW_RATE = "A rate of 2e-3"
-MIDDLE_RATE = "A rate of 4e-3"
+UNDAMPED = "No damping"
+LOW_RATE = "A steady rate of 2e-3"
+MIDDLE_RATE = "A steady rate of 4e-3"
 
 
 class Change(NamedTuple):
@@ -34,17 +35,18 @@ CHANGES = {
     "No mollifier (4.11)": Change("mollifier", 0.0),
     "No orthogonality term (4.9)": Change("orthogonality", 0.0),
     "The sparsity term (4.7) at 1e-5": Change("sparsity", 1e-5),
-    "MSE throughout": Change("misfit", "mse"),
     "MSE, then the switch to l1 (4.13)": Change("misfit", "switch"),
     "No sampling by error": Change("importance", 0.0),
     "No rounding of l1's corner": Change("huber", 0.0),
-    "The common rate on the hypernetwork": Change("hyper_rate", 1.0),
+    "Twice the rate on the hypernetwork": Change("hyper_rate", 2.0),
     "The common rate on the outer layers": Change("outer_rate", 1.0),
     # This one setting has a shorter momentum with no Nesterov term, and renews its bases sooner.
     "Plain SOAP": Change("optimizer", "plain-soap"),
-    MIDDLE_RATE: Change("learning_rate", 4e-3),
+    UNDAMPED: Change("damping", 0.0),
+    MIDDLE_RATE: Change("learning_rate", 4e-3, against=UNDAMPED),
+    "MSE throughout": Change("misfit", "mse", against=MIDDLE_RATE),
     "Adam in place of SOAP": Change("optimizer", "adam", against=MIDDLE_RATE),
-    LOW_RATE: Change("learning_rate", 2e-3),
+    LOW_RATE: Change("learning_rate", 2e-3, against=UNDAMPED),
     "Reduce-on-plateau in place of linear decay": Change("schedule", "plateau", against=LOW_RATE),
 }
 

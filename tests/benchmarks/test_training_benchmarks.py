@@ -7,6 +7,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from benchmarks import ablation, streaming, training, untuned
+from lrnr_jax.training.defaults import resolve
 
 
 def quick_run(module, folder):
@@ -17,8 +18,9 @@ def quick_run(module, folder):
 
 @pytest.mark.parametrize("row", ablation.CHANGES)
 def test_each_row_of_the_ablation_changes_one_setting(row):
-    against = asdict(ablation.changed(lrnr.Config(), ablation.CHANGES[row].against))
-    changed = asdict(ablation.changed(lrnr.Config(), row))
+    defaults = resolve(lrnr.Config(), lrnr.example("euler1d"), cells=0)
+    against = asdict(ablation.changed(defaults, ablation.CHANGES[row].against))
+    changed = asdict(ablation.changed(defaults, row))
     assert sum(changed[name] != against[name] for name in changed) == 1
 
 
