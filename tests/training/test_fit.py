@@ -73,7 +73,7 @@ def test_units_do_not_matter():
     assert (found.errors.l1 < errors_of(in_time(data[::2], data[1::2]), data[1::2]).l1 / 2).all()
     # Rounding grows over a long fit as a new seed would, so the two are compared early on.
     np.testing.assert_allclose(*(fitted(d, steps=5).errors.l1 for d in (data, wave())), rtol=1e-3)
-    predicted = found.model.predict(data.times, 5e6 + X) / np.array([1e-20, 1e12])
+    predicted = np.asarray(found.model.predict(data.times, 5e6 + X)) / np.array([1e-20, 1e12])
     assert abs(predicted - exact(TIMES, X)).mean() < 0.02
 
 
@@ -83,14 +83,16 @@ def test_constant_and_zero_fields_come_back_exactly():
     assert (result.status, result.errors.max.tolist()) == ("finished", [0, 0])
 
 
-def test_a_small_blast_in_a_quiet_domain_is_not_flattened():
+@pytest.mark.parametrize("background", [False, None])
+def test_a_small_blast_in_a_quiet_domain_is_not_flattened(background):
     x = np.linspace(0, 1, 12)
     squares = (x[:, None, None] ** 2 + x[:, None] ** 2 + x**2) / np.array([0.02, 0.03]).reshape(
         2, 1, 1, 1
     )
     data = lrnr.Snapshots.from_grid([0, 1], [x, x, x], np.exp(-(squares**2)))
-    result = lrnr.fit(data, small(steps=1000), validation=data)
-    assert result.config.misfit == "switch"
+    result = lrnr.fit(data, small(steps=1000, background=background), validation=data)
+    # A background takes most of so brief a blast, and what it leaves is even enough for ℓ1.
+    assert result.config.misfit == ("switch" if background is False else "l1")
     assert result.errors.l2[0] < 0.1
 
 

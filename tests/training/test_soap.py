@@ -2,6 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -31,7 +32,14 @@ def test_stacking_holds_each_entry_once_and_gives_it_back(shapes, block):
         np.testing.assert_array_equal(again, leaf, strict=True)
 
 
-def test_it_is_adam_until_the_first_new_basis_for_any_shapes():
+@pytest.fixture
+def lenient_for_adam():
+    """Optax's Adam raises a float to an integer power."""
+    with jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+def test_it_is_adam_until_the_first_new_basis_for_any_shapes(lenient_for_adam):
     rng = np.random.default_rng(0)
     shapes = [(), (5,), (3, 7), (90, 4), (6, 200), (2, 3, 4), (4, 0)]
     soap, adam = scale_by_soap(block=80), optax.scale_by_adam(0.95, 0.99, eps=1e-10)
@@ -53,7 +61,7 @@ def test_its_basis_becomes_the_singular_vectors_of_a_steady_gradient():
     np.testing.assert_allclose(abs(state.stacks[0].left_basis[0].T @ left), np.eye(6, 3), atol=1e-3)
 
 
-def test_it_beats_adam_on_a_regression_with_correlated_inputs():
+def test_it_beats_adam_on_a_regression_with_correlated_inputs(lenient_for_adam):
     rng = np.random.default_rng(0)
     a = np.logspace(0, -2, 12)[:, None] * np.linalg.qr(rng.standard_normal((12, 12)))[0]
     target, batches = rng.standard_normal((12, 5)), rng.standard_normal((1000, 16, 12)) @ a
