@@ -30,8 +30,8 @@ _TRUE_ASPECT = 6
 # Colours leave out this share of the pixels at each end, where those would wash out the rest.
 _OUTLIERS = 0.002
 _WASHED_OUT = 2
-# A field whose median is this close to zero, for its size, is drawn as a signed wave.
-_CENTRED = 0.1
+# A field that reaches this share of its size to both sides of zero is drawn as a signed wave.
+_BOTH_SIDES = 0.1
 
 # Data, model and error.
 Layers = Float[np.ndarray, "3 Y X C"]
@@ -69,8 +69,9 @@ def plane_layers(model: Model, data: Snapshots, index: int, side: int = _PIXELS)
 def planes_figure(model: Model, data: Snapshots, field: int, layers: dict[int, Layers]) -> Figure:
     """One field's data with its patches, model and error; a row for each frame in `layers`."""
     figure, axes = _new_rows(model, len(layers))
+    signed = _is_signed(np.stack([images[0, ..., field] for images in layers.values()]))
     for row, (i, images) in zip(axes, layers.items(), strict=True):
-        _draw_row(row, model, images[..., field], _palettes(images[None, ..., field]))
+        _draw_row(row, model, images[..., field], _palettes(images[None, ..., field], signed))
         _label_row(row, model, data, i)
     figure.suptitle(_title(model, field))
     return figure
@@ -82,7 +83,7 @@ def write_animation(model: Model, data: Snapshots, field: int, path: Path) -> No
     movie = np.stack([plane_layers(model, data, i, _MOVIE_PIXELS)[..., field] for i in shown])
     figure, (row,) = _new_rows(model, 1)
     figure.suptitle(_title(model, field))
-    artists = _draw_row(row, model, movie[0], _palettes(movie))
+    artists = _draw_row(row, model, movie[0], _palettes(movie, _is_signed(movie[:, 0])))
     # Few frames are shown more slowly, so that each can be taken in.
     writer = PillowWriter(fps=int(np.clip(len(shown) // 4, 2, 6)))
     with any_glyphs(), drafted(path) as draft:
@@ -109,13 +110,15 @@ def value_limits(values: Float[np.ndarray, "*any"]) -> tuple[float, float]:
     return float(finite.min()), float(finite.max())
 
 
-def _palettes(movie: Float[np.ndarray, "T 3 Y X"]) -> list[Palette]:
+def _is_signed(values: Float[np.ndarray, "*any"]) -> bool:
+    lower, upper = value_limits(values)
+    return min(-lower, upper) > _BOTH_SIDES * max(-lower, upper)
+
+
+def _palettes(movie: Float[np.ndarray, "T 3 Y X"], signed: bool) -> list[Palette]:
     """For data, model and error."""
     lower, upper = value_limits(movie[:, 0])
-    size = max(-lower, upper)
-    signed = (
-        min(-lower, upper) > _CENTRED * size and abs(np.nanmedian(movie[:, 0])) < _CENTRED * size
-    )
+    size = max(-lower, upper) or 1.0
     field = ("RdBu_r", -size, size) if signed else ("viridis", lower, upper)
     miss = max(map(abs, value_limits(movie[:, 2]))) or 1.0
     scales = [field, field, ("PuOr_r", -miss, miss)]
@@ -136,7 +139,7 @@ def _new_rows(model: Model, rows: int) -> tuple[Figure, np.ndarray]:
     aspect = _aspect(model)
     width = _PANEL_INCHES * np.clip(np.sqrt(aspect), 0.6, 1.3)
     # The additions are for the colour bar and the labels.
-    panel = (width + 1.1, width / aspect + 0.65)
+    panel = (width + 1.25, width / aspect + 0.65)
     return new_figure(rows, 3, panel=panel, sharex=True, sharey=True)
 
 
