@@ -86,6 +86,7 @@ def test_predict_writes_what_the_model_gives(run, tmp_path, name):
     assert lrnr_command("predict", run, *grid, "--out", tmp_path / name) == 2
 
 
+@pytest.mark.slow
 def test_compress_saves_a_fastlrnr_that_predict_takes(run, tmp_path):
     (tmp_path / "g.csv").write_text("name;x\nA;0,3\nB;0,6\n", encoding="utf-16")
     fast, series = tmp_path / "fast", tmp_path / "s.npz"
