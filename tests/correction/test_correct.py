@@ -116,6 +116,19 @@ def test_a_family_keeps_tol_on_its_runs_and_gains_what_they_share():
     assert l1(corrected, between) < 0.1 * l1(model, between)
 
 
+def test_a_family_whose_runs_share_little_is_left_alone():
+    rng = np.random.default_rng(0)
+    family = lrnr.Snapshots.from_runs([line(standing, 9)[0]] * 8, range(8))
+    model = untrained(family)
+    shared = 0.3 * rng.normal(size=len(X))
+    runs = []
+    for mu in range(8):
+        exact = np.asarray(model.predict(TIMES, X, parameters=mu))[..., 0]
+        noisy = exact + 0.01 * (shared + rng.normal(size=exact.shape))
+        runs.append(lrnr.Snapshots.from_grid(TIMES, [X], noisy))
+    assert not lrnr.correct(model, lrnr.Snapshots.from_runs(runs, range(8))).is_corrected
+
+
 def test_a_tolerance_that_cannot_be_kept_is_refused():
     points = list(np.random.default_rng(0).random((6, 100, 2)))
     data = lrnr.Snapshots.from_points(range(6), points, [np.sin(9 * x[:, 0]) for x in points])

@@ -16,7 +16,7 @@ from lrnr_jax.correction.decomposition import (
     temporal_basis,
 )
 from lrnr_jax.correction.differences import spline_through, steady_degree
-from lrnr_jax.correction.recipe import choose_recipe, shared_by_runs
+from lrnr_jax.correction.recipe import choose_recipe, runs_agree, shared_by_runs
 from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
@@ -138,6 +138,8 @@ def _for_a_family(residuals: Residuals, data: Snapshots, most_modes: int) -> _In
     if len(runs) < _LEAST_RUNS or len(times) < 2 or not in_step:
         return _nothing(residuals)
     frames = np.array(runs)
+    if not runs_agree(residuals, frames):
+        return _nothing(residuals)
 
     def table(nodes: slice | np.ndarray) -> np.ndarray:
         return shared_by_runs(residuals.missed[:, nodes][frames])

@@ -10,7 +10,7 @@ The constants were chosen on the suite's tuning runs, and on exact waves with 6 
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from lrnr_jax.correction.differences import (
     along_time,
@@ -39,6 +39,9 @@ _LEAST_QUINTIC_FRAMES = 7
 _LEAST_FRAMES = 4
 # Noise counts this many times over in the Wiener filter, since the errors that matter are L1.
 _CAUTION = 1.5
+# Training runs agree more with each other than with the runs between them, so a family's shared
+# residual must leave under this share of theirs.
+_LEFT_BY_SHARED = 0.85
 _TINY = 1e-30
 
 
@@ -124,3 +127,13 @@ def shared_by_runs(missed: Float[np.ndarray, "R T N C"]) -> Float[np.ndarray, "T
     mean = missed.mean(axis=0)
     noise = missed.var(axis=0, ddof=1) / len(missed)
     return mean * np.maximum(1 - _CAUTION**2 * noise / (mean**2 + _TINY), 0)
+
+
+def runs_agree(residuals: Residuals, frames: Int[np.ndarray, "R T"]) -> bool:
+    """Whether what every other run shares lowers the residual of the rest by enough to keep."""
+    missed = residuals.missed[:, residuals.sample][frames]
+    known, others = missed[::2], missed[1::2]
+    before = abs(others).sum(axis=(0, 1, 2))
+    after = abs(others - shared_by_runs(known)).sum(axis=(0, 1, 2))
+    varies = before > 0
+    return bool(varies.any() and np.mean(after[varies] / before[varies]) < _LEFT_BY_SHARED)
