@@ -49,9 +49,12 @@ class Model(Fitted):
     units: Units = struct.field(pytree_node=False)
     terms: MeshTerms | None = struct.field(pytree_node=False, default=None)
     # No part of the pytree, so that fits of one shape stack, and share their compilations.
-    accuracy: InitVar[Accuracy | None] = None
+    if TYPE_CHECKING:
+        accuracy: Accuracy | None = None
+    else:
+        accuracy: InitVar[Accuracy | None] = None
 
-    def __post_init__(self, accuracy: Accuracy | None) -> None:
+    def __post_init__(self, accuracy: Accuracy | None) -> None:  # type: ignore[override]
         object.__setattr__(self, "accuracy", accuracy)
 
     @classmethod
