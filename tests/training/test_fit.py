@@ -91,8 +91,7 @@ def test_a_small_blast_in_a_quiet_domain_is_not_flattened(background):
     )
     data = lrnr.Snapshots.from_grid([0, 1], [x, x, x], np.exp(-(squares**2)))
     result = lrnr.fit(data, small(steps=1000, background=background), validation=data)
-    # A background takes most of so brief a blast, and what it leaves is even enough for ℓ1.
-    assert result.config.misfit == ("switch" if background is False else "l1")
+    assert result.config.misfit == "switch"
     assert result.errors.l2[0] < 0.1
 
 
