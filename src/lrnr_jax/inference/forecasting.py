@@ -18,7 +18,6 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.inference.backtest import MEMORIES, backtest, choose
 from lrnr_jax.inference.continuation import METHODS, Past
 from lrnr_jax.inference.outlook import Outlook
-from lrnr_jax.inference.rehearsal import REFIT as REFIT
 from lrnr_jax.inference.rehearsal import SAME_TIME, rehearsal
 from lrnr_jax.inference.times import show_time, time_numbers
 from lrnr_jax.metrics import model_errors
