@@ -8,7 +8,6 @@ A cell of a bin with chance p, among K bins, is weighted by 1 / (Kp), so that th
 that of uniform sampling.
 """
 
-from lrnr_jax.network.stencil import HostOrDevice
 from functools import partial
 from typing import NamedTuple
 
@@ -17,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lrnr_jax.network.stencil import HostOrDevice
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch
 
@@ -101,7 +101,8 @@ def draw(
         along_curve = quantiles
         correction = jnp.ones_like(quantiles)
 
-    cells = on_device.cells[on_device.starts[slots, None] + _index(along_curve, on_device.counts[slots, None])]
+    places = _index(along_curve, on_device.counts[slots, None])
+    cells = on_device.cells[on_device.starts[slots, None] + places]
     weights = cells[..., -1]
     batch = Batch(
         inputs=on_device.inputs[slots],
