@@ -62,7 +62,7 @@ def new_outset(data: Snapshots, config: Config) -> Outset:
     if periods.any():
         stated = zip(data.axes, periods.tolist(), strict=True)
         config = replace(config, periodic=tuple(f"{name}={p!r}" for name, p in stated if p))
-    config = resolve(config, data, int(whole.counts.sum()), motion.evenness)
+    config = resolve(config, data, int(whole.counts.sum()), min(whole.evenness, motion.evenness))
     network = new_network(config, data, mesh.periods if periods.any() else ())
     model = Model(network, replace(units, values=motion.units.values), terms)
     return Outset(model, moving, config, whole)
@@ -81,7 +81,12 @@ def outset_from(start: Model, data: Snapshots, config: Config) -> Outset:
         mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
         mesh = replace(mesh, periods=start.network.periods or mesh.periods)
         terms = _domain_alone(replace(whole, units=units), mesh, len(data.fields))
-    config = resolve(shaped_like(config, start), data, int(whole.counts.sum()), motion.evenness)
+    config = resolve(
+        shaped_like(config, start),
+        data,
+        int(whole.counts.sum()),
+        min(whole.evenness, motion.evenness),
+    )
     units = replace(units, nonnegative=whole.units.nonnegative)
     return Outset(Model(start.network, units, terms), moving, config, whole)
 
