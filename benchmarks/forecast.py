@@ -23,6 +23,7 @@ from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land
 from lrnr_jax.data.remap import Remap
+from lrnr_jax.inference.forecasting import forecast_frame
 from lrnr_jax.inference.rehearsal import REFIT, usual_frames
 from lrnr_jax.metrics import errors_of
 from lrnr_jax.training.outset import shaped_like
@@ -112,7 +113,7 @@ def measure(name: str, config: lrnr.Config) -> Row:
     model, blind = models(name, train, config)
     ahead = lrnr.forecast(lrnr.correct(model, train), train, refit=blind)
     time, points = target.times[0], target.frame(0).points
-    errors = errors_of(lambda _: ahead.predict_frame(time, points), target).l1
+    errors = errors_of(lambda _: forecast_frame(ahead, time, points), target).l1
     stated = ahead.error(time)[0]
     return Row(
         run=name,

@@ -10,6 +10,8 @@ from pathlib import Path
 import lrnr_jax as lrnr
 from lrnr_jax.cli.dispatch import COMMANDS
 
+# Parts of a model that are there for the library itself, and are not promised.
+INNER = {"replace", "network", "units", "scope", "terms"}
 ARGUMENT = re.compile(r"\w+(?:=(?:\([^)]*\)|[^,]+))?")
 
 
@@ -24,7 +26,7 @@ def signature(function):
 def members(kind):
     own = [base for base in kind.__mro__ if base.__module__.startswith("lrnr_jax")]
     names = {name for base in own for name in (*vars(base), *inspect.get_annotations(base))}
-    for name in sorted(names - {"replace", "network", "units", "scope"}):
+    for name in sorted(names - (set() if kind is lrnr.Metadata else INNER)):
         if not name.startswith("_"):
             value = getattr(kind, name, None)
             yield f"{kind.__name__}.{name}{signature(value) if inspect.isroutine(value) else ''}"

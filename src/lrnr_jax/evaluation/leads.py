@@ -7,7 +7,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.remap import Remap
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import forecast_table
-from lrnr_jax.inference.forecasting import Forecast
+from lrnr_jax.inference.forecasting import Forecast, forecast_frame
 from lrnr_jax.metrics import errors_of
 
 
@@ -33,7 +33,7 @@ def _one_run(ahead: Forecast, end: Snapshots, later: Snapshots) -> Float[np.ndar
 
     def errors_at(frame: Snapshots) -> list[Float[np.ndarray, " C"]]:
         cells = frame.frame(0)
-        forecast = ahead.predict_frame(frame.times[0], cells.points, frame.parameters[0])
+        forecast = forecast_frame(ahead, frame.times[0], cells.points, frame.parameters[0])
         kept = last_frame.onto(cells, frame.patches(0))
         return [
             errors_of(lambda _: forecast, frame).l1,

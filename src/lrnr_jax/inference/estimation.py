@@ -70,22 +70,8 @@ class Estimate:
         return {k: np.asarray(v).tolist() for k, v in vars(self).items() if k != "predicted"}
 
     def __str__(self) -> str:
-        lines = [self.describe(i) for i in range(len(self.names))]
+        lines = [parameter_line(self, i) for i in range(len(self.names))]
         return "\n".join([*lines, f"residual {self.residual:.2%} of the fields' deviation"])
-
-    def describe(self, index: int, show: Callable[[float], str] = "{:.6g}".format) -> str:
-        """One parameter's line of the summary, with its numbers written by `show`."""
-        name = self.names[index]
-        low, high = self.interval[index]
-        line = f"{name} = {show(self.parameters[index])}"
-        if name in self.fixed:
-            return f"{line} (fixed, so not estimated)"
-        line += f", 95% from {show(low)} to {show(high)}"
-        if name in self.undetermined:
-            line += " (not determined by these readings)"
-        if name in self.at_edge:
-            line += " (at the edge of the fitted range)"
-        return line
 
 
 def estimate(
@@ -189,3 +175,20 @@ def _check_model(fast: FastLRNR | Model, gauges: ArrayLike | None) -> None:
             "gauges must be given for a Model or a region's FastLRNR, and left out for a "
             "FastLRNR that has its own"
         )
+
+
+def parameter_line(
+    found: Estimate, index: int, show: Callable[[float], str] = "{:.6g}".format
+) -> str:
+    """One parameter's line of the summary, with its numbers written by `show`."""
+    name = found.names[index]
+    low, high = found.interval[index]
+    line = f"{name} = {show(found.parameters[index])}"
+    if name in found.fixed:
+        return f"{line} (fixed, so not estimated)"
+    line += f", 95% from {show(low)} to {show(high)}"
+    if name in found.undetermined:
+        line += " (not determined by these readings)"
+    if name in found.at_edge:
+        line += " (at the edge of the fitted range)"
+    return line

@@ -70,18 +70,12 @@ class Forecast:
         if is_traced((times, points, parameters)):
             raise ValueError("a forecast works on the host, and so not under jit, vmap or grad")
         times = time_numbers(self.model.units, times, "times")
-        self.warn_beyond(times)
+        warn_beyond(self, times)
         # The model checks the points and parameters, and warns of what lies outside its data.
         at_origin = np.asarray(self.model.predict(self.origin, points, parameters=parameters))[0]
         rows = np.ma.filled(np.ma.asarray(points, float), 0).reshape(-1, len(self.model.axes))
         values = self._fields(times, rows, parameters).reshape(len(times), *at_origin.shape)
         return np.where(np.isnan(at_origin), np.nan, values)
-
-    def predict_frame(
-        self, time: float, points: Float[np.ndarray, "N d"], parameters: Parameters = None
-    ) -> Float[np.ndarray, "N C"]:
-        """`predict` for one time, with no warning."""
-        return self._fields(np.array([time], float), points, parameters)[0]
 
     def error(self, times: ArrayLike) -> Float[np.ndarray, "T C"]:
         """The error to expect at each time, by field. It never falls with time."""
@@ -112,24 +106,6 @@ class Forecast:
         """The times of the frames to come, up to the horizon; at least the next one."""
         count = math.floor((self.horizon() - self.origin) / self.step + SAME_TIME)
         return self.origin + self.step * np.arange(1, max(count, 1) + 1)
-
-    def warn_beyond(self, times: Float[np.ndarray, " T"]) -> bool:
-        """Warn of times before the first frame or past the horizon. True if none is past it."""
-        self.model.units.time.warn_outside(np.minimum(times, self.origin)[:, None])
-        horizon = self.horizon()
-        if times.max() <= horizon + SAME_TIME * self.step:
-            return True
-        error = self.error(times.max()).max()
-        cause = "the backtest says too little of such a lead"
-        if error > self.tol:
-            cause = (
-                f"an error of {100 * error:.3g}% is expected there, where `tol` is {self.tol:.3g}"
-            )
-        warn(
-            f"t = {self._show(times.max())} lies beyond the forecast's horizon, "
-            f"{self._show(horizon)}; {cause}"
-        )
-        return False
 
     def as_dict(self) -> Json:
         """The method, the horizon and the expected errors, ready for JSON."""
@@ -259,3 +235,27 @@ def _expected(
         # The backtest knew its runs, where a forecast is mostly for other parameters.
         errors = np.maximum(errors, model.accuracy.l1)
     return np.maximum.accumulate(np.vstack([np.minimum(own, errors[0]), errors]))
+
+
+def forecast_frame(
+    ahead: Forecast, time: float, points: Float[np.ndarray, "N d"], parameters: Parameters = None
+) -> Float[np.ndarray, "N C"]:
+    """`predict` for one time, with no warning."""
+    return ahead._fields(np.array([time], float), points, parameters)[0]
+
+
+def warn_beyond(ahead: Forecast, times: Float[np.ndarray, " T"]) -> bool:
+    """Warn of times before the first frame or past the horizon. True if none is past it."""
+    ahead.model.units.time.warn_outside(np.minimum(times, ahead.origin)[:, None])
+    horizon = ahead.horizon()
+    if times.max() <= horizon + SAME_TIME * ahead.step:
+        return True
+    error = ahead.error(times.max()).max()
+    cause = "the backtest says too little of such a lead"
+    if error > ahead.tol:
+        cause = f"an error of {100 * error:.3g}% is expected there, where `tol` is {ahead.tol:.3g}"
+    warn(
+        f"t = {ahead._show(times.max())} lies beyond the forecast's horizon, "
+        f"{ahead._show(horizon)}; {cause}"
+    )
+    return False

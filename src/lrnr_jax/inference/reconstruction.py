@@ -13,7 +13,13 @@ from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.validation import names_for
 from lrnr_jax.inference.band import reaches
-from lrnr_jax.inference.estimation import Estimate, own_error, own_error_or_usual, summarised
+from lrnr_jax.inference.estimation import (
+    Estimate,
+    own_error,
+    own_error_or_usual,
+    parameter_line,
+    summarised,
+)
 from lrnr_jax.inference.intervals import SPAN, Posterior, posterior
 from lrnr_jax.inference.minima import default_starts, search
 from lrnr_jax.inference.observations import Observations
@@ -80,14 +86,14 @@ class Reconstruction:
 
     def predict(self, times: ArrayLike, points: ArrayLike) -> Float[Array, "T ... C"]:
         """The fields at (T,) times or dates and (N, d) points."""
-        return self.model.predict(self.model_times(times), points, parameters=self.parameters)
+        return self.model.predict(model_times(self, times), points, parameters=self.parameters)
 
     def band(self, times: ArrayLike, points: ArrayLike) -> Band:
         """The 95% band about `predict`, for the noise, the search and the model's own error."""
         model, units = self.model, self.model.units
         _warn_unless_measured(model)
         centre = np.asarray(self.predict(times, points), float)
-        t = units.time.to_scaled(self.model_times(times)[:, None], float)[:, 0]
+        t = units.time.to_scaled(model_times(self, times)[:, None], float)[:, 0]
         t += (self.start - model.time_range[0]) / units.time.unit[0]
         rows = np.ma.filled(np.ma.asarray(points, float), 0).reshape(-1, len(model.axes))
         own = own_error_or_usual(model)
@@ -100,13 +106,6 @@ class Reconstruction:
         lower = units.floored(centre - scale * below.reshape(centre.shape))
         return Band(lower, centre + scale * above.reshape(centre.shape))
 
-    def model_times(self, times: ArrayLike) -> Float[np.ndarray, " T"]:
-        """Times of the readings' clock on the model's. Until a start time, nothing moves."""
-        numbers = time_numbers(self.model.units, times, "times")
-        if self._response.start is None:
-            return numbers
-        return self.model.time_range[0] + np.maximum(numbers - self.start, 0)
-
     def as_dict(self) -> Json:
         """The estimate and the verdict on it, ready for JSON."""
         return self.estimate.as_dict() | {
@@ -116,9 +115,9 @@ class Reconstruction:
         }
 
     def __str__(self) -> str:
-        lines = [self.estimate.describe(i) for i in range(len(self.parameters))]
+        lines = [parameter_line(self.estimate, i) for i in range(len(self.parameters))]
         if self._response.start is not None:
-            lines.append(self.estimate.describe(-1, partial(show_time, self.model.units)))
+            lines.append(parameter_line(self.estimate, -1, partial(show_time, self.model.units)))
         verdict = "A" if self.explained else "No"
         lines.append(
             f"{verdict} member of the family explains the readings: the worst gauge's residual "
@@ -179,7 +178,7 @@ def reconstruct(
     misfit = misfits(observed, minima, own, count)
     result = Reconstruction(model, found, names, misfit, response, belief)
 
-    model.units.time.warn_outside(result.model_times(observed.times[observed.rows])[:, None])
+    model.units.time.warn_outside(model_times(result, observed.times[observed.rows])[:, None])
     if not result.explained:
         _warn_unexplained(result)
     return result
@@ -233,3 +232,11 @@ def _warn_unexplained(result: Reconstruction) -> None:
         f"field and its band are not to be trusted; {cause}the gauges' places, their units, "
         "`start` or `noise` may be wrong"
     )
+
+
+def model_times(field: Reconstruction, times: ArrayLike) -> Float[np.ndarray, " T"]:
+    """Times of the readings' clock on the model's. Until a start time, nothing moves."""
+    numbers = time_numbers(field.model.units, times, "times")
+    if field._response.start is None:
+        return numbers
+    return field.model.time_range[0] + np.maximum(numbers - field.start, 0)

@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inference.forecasting import forecast
+    from lrnr_jax.inference.forecasting import forecast, warn_beyond
 
     model = saved.load_model(args.run)
     mu = saved.parameters(args, model.parameter_names)
@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> Reply:
     )
     if times is None:
         times = ahead.frame_times()
-    trusted = ahead.warn_beyond(times)
+    trusted = warn_beyond(ahead, times)
     written = write_output(args, model, times, partial(ahead.predict_frame, parameters=mu))
     facts = ahead.as_dict() | written.facts | {"errors": ahead.error(times).tolist()}
     return Reply(f"{ahead}\n{written.text}", facts, NOT_GOOD * (not trusted))

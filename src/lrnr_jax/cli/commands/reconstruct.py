@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inference.reconstruction import reconstruct
+    from lrnr_jax.inference.reconstruction import model_times, reconstruct
     from lrnr_jax.network.model import predict_frame
 
     model = saved.load_model(args.run)
@@ -75,10 +75,10 @@ def run(args: argparse.Namespace) -> Reply:
     )
     times = np.linspace(*field.time_range, _DEFAULT_TIMES)
     times = saved.times(args.times, model) if args.times else times
-    model.units.time.warn_outside(field.model_times(times)[:, None])
+    model.units.time.warn_outside(model_times(field, times)[:, None])
 
     def values(time: float, points: Points) -> Rows:
-        best = predict_frame(model, field.model_times(time)[0], points, field.parameters)
+        best = predict_frame(model, model_times(field, time)[0], points, field.parameters)
         if args.no_band:
             return best
         return np.hstack([best, *(end[0] for end in field.band(time, points))])
