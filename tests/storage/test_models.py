@@ -1,7 +1,8 @@
-"""The fixtures were written in format version 1. Every later release must still read them."""
+"""Every later release must still read the fixtures, whatever their format version."""
 
 import json
 import shutil
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -69,9 +70,21 @@ def test_a_stored_search_resumes_though_it_lacks_later_settings(tmp_path):
 def test_stored_metrics_still_make_a_report(tmp_path, capsys):
     shutil.copytree(FIXTURES / "model", tmp_path / "model")
     shutil.copy(FIXTURES / "run" / "metrics.json", tmp_path)
-    assert main(["report", str(tmp_path)]) == 0
+    with warnings.catch_warnings(action="default"):
+        assert main(["report", str(tmp_path)]) == 0
     assert "linear in time" in capsys.readouterr().out
     assert "linear in time" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", ["corrected_amr", "periodic_scattered"])
+def test_stored_models_of_format_2_open_whole(name):
+    model = lrnr.load(FIXTURES / "models_2" / name)
+    expected = json.loads((FIXTURES / "models_2" / "expected.json").read_text())[name]
+    values = model.predict(expected["times"], expected["points"])
+    np.testing.assert_allclose(values, expected["values"], rtol=1e-6, atol=1e-5)
+    assert model.covers([[0.5, 0.5], [0.5, 9], [9.5, 0.5]]).tolist() == expected["covers"]
+    assert model.metadata == lrnr.Metadata(**expected["metadata"])
+    assert model.is_corrected and model.terms.background is not None
 
 
 def test_nothing_is_replaced_unless_asked(tmp_path):
