@@ -37,7 +37,8 @@ def test_python_sensors_rebuilds_a_linear_family():
 
     cells, new = np.array([20, 3, 11]), runs(2)
     rebuild = sensors.linear_by_run(runs(9), runs(4), cells, 4)
-    np.testing.assert_allclose(rebuild(new.values[:, :4, cells]), new.values, atol=0.02)
+    # It allows for some noise even where there is none, which shrinks the result a little.
+    assert (rebuild(new.values[:, :4, cells]) - new.values).std() < 0.01 * new.values.std()
 
 
 @pytest.mark.slow

@@ -193,8 +193,8 @@ def test_a_wrong_claw_is_named(tmp_path, monkeypatch):
     ("call", "message"),
     [
         (lambda: blast.solve(boundary="open"), "boundary is 'open'"),
-        (lambda: blast.solve(cells=100.5), "cells is 100.5"),
-        (lambda: blast.solve(frames=1), "frames is 1"),
+        (lambda: blast.solve(cells=100.5), "cells must be a whole number.* is 100.5"),
+        (lambda: blast.solve(frames=1), "frames must be a whole number of 2 or more"),
         (lambda: blast.solve(right=np.nan), "right is nan"),
         (lambda: blast_family.solve([1000]), r"pass \[left, right\]"),
         (lambda: shallow2d.solve([0.5, 0.5, -1]), "dry land"),

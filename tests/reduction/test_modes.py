@@ -39,6 +39,7 @@ def test_tensors_sum_to_the_dense_layer(modes):
     np.testing.assert_allclose(c @ biases, b @ s[bias], atol=1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:.t. lies outside")
 def test_tangents_and_extrapolation_match_differences(modes):
     ahead, behind = (np.asarray(modes.perturb(1, h, TIMES, POINTS)) for h in (0.02, -0.02))
     assert distance(modes.tangent(1, TIMES, POINTS), (ahead - behind) / 0.04) < 5e-3
