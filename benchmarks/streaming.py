@@ -17,6 +17,7 @@ import numpy as np
 
 import lrnr_jax as lrnr
 from benchmarks.harness import markdown_table, new_parser, peak_megabytes, write_json
+from lrnr_jax.common.types import Json
 
 FIELDS = 4
 

@@ -4,9 +4,9 @@ import shlex
 
 import numpy as np
 import pytest
-from lrnr_jax.cli import main
 
 from lrnr_jax import read
+from lrnr_jax.cli import main
 from lrnr_jax.formats.describe import as_text, describe
 from tests.formats.advice import followed, noticed, offers
 from tests.formats.wavefiles import (
