@@ -2,7 +2,7 @@
 
 import lazy_loader
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # The public names are those of __init__.pyi. Each loads on first use, so that `lrnr --help` and
 # the readers start without JAX.
