@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inference.forecasting import forecast, warn_beyond
+    from lrnr_jax.inference.forecasting import forecast, forecast_frame, warn_beyond
 
     model = saved.load_model(args.run)
     mu = saved.parameters(args, model.parameter_names)
@@ -61,6 +61,6 @@ def run(args: argparse.Namespace) -> Reply:
     if times is None:
         times = ahead.frame_times()
     trusted = warn_beyond(ahead, times)
-    written = write_output(args, model, times, partial(ahead.predict_frame, parameters=mu))
+    written = write_output(args, model, times, partial(forecast_frame, ahead, parameters=mu))
     facts = ahead.as_dict() | written.facts | {"errors": ahead.error(times).tolist()}
     return Reply(f"{ahead}\n{written.text}", facts, NOT_GOOD * (not trusted))
