@@ -2,6 +2,7 @@
 
 import inspect
 import typing
+from collections.abc import Callable
 
 from beartype import beartype
 from jaxtyping import AbstractArray
@@ -10,6 +11,9 @@ from jaxtyping import AbstractArray
 def has_shape(annotation):
     if inspect.isclass(annotation) and issubclass(annotation, AbstractArray):
         return True
+    # What a callback takes and gives cannot be checked at the call that receives it.
+    if typing.get_origin(annotation) is Callable:
+        return False
     return any(map(has_shape, typing.get_args(annotation)))
 
 

@@ -66,7 +66,10 @@ def test_pyclaws_quadrants_are_symmetric_about_the_diagonal(tmp_path):
     data = pyclaw_examples.solve("quadrants", tmp_path)
     np.testing.assert_allclose(data.times, np.linspace(0, 0.8, 81))
     last = data.frame(80).values.reshape(100, 100, 4)
-    np.testing.assert_allclose(last.swapaxes(0, 1)[..., [0, 2, 1, 3]], last, atol=1e-4)
+    # The example sweeps along x and then y, which breaks the symmetry slightly. Fields in the
+    # wrong order would miss by 17%.
+    mirrored = last.swapaxes(0, 1)[..., [0, 2, 1, 3]]
+    assert abs(mirrored - last).sum() < 0.02 * abs(last).sum()
 
 
 def test_the_bed_is_deep_and_rough_at_sea_and_meets_sea_level_at_the_shore():
