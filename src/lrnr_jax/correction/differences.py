@@ -69,7 +69,7 @@ def spline_through(
 ) -> Spline:
     """The not-a-knot spline, in the form that a model evaluates."""
     if not values.size:
-        return Spline(np.float32([-1, 1]), np.zeros((1, 1, 0), np.float32))
+        return Spline(np.array([-1, 1], np.float32), np.zeros((1, 1, 0), np.float32))
     degree = min(degree, len(times) - 1)
     spline = make_interp_spline(times, values, degree)
     steps = np.diff(times)[:, None]

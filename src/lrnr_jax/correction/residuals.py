@@ -39,6 +39,8 @@ class Residuals:
 
     def __init__(self, model: Model, data: Snapshots, nodes: NodeMap) -> None:
         self._model, self._nodes = model, nodes
+        background = model.terms.background if model.terms else None
+        self._mean_background = 0.0 if background is None else background.mean(axis=0)
         dtype = model.network.gains.dtype
         self.inputs = np.asarray(
             model.units.scaled_inputs(data.times, data.parameters, dtype, quiet=True)
@@ -95,8 +97,8 @@ class Residuals:
         units, terms = self._model.units, self._model.terms
         values = frame.values
         if terms is not None and terms.background is not None:
-            mean = terms.tables(values).mean_background
-            values = values - self._nodes.stencil(frame).interpolate(terms.background, mean)
+            still = self._nodes.stencil(frame).interpolate(terms.background, self._mean_background)
+            values = values - np.asarray(still)
         moving = units.values.to_scaled(values, float)
         output = self._output(inputs, np.asarray(units.scaled_points(frame.points, inputs.dtype)))
         return frame._replace(values=np.hstack([moving, moving - output]))

@@ -107,7 +107,7 @@ def _by_frame(arrays: PerFrame, count: int, name: str) -> list[np.ndarray]:
 def _is_by_frame(points: PerFrame, values: list[np.ndarray]) -> bool:
     """Whether `points` holds an array a frame, as opposed to one (N, d) array for all."""
     if not isinstance(points, list | tuple):
-        return np.ndim(points) == 3
+        return getattr(points, "ndim", 0) == 3
     if not points or np.ndim(points[0]) != 1:
         return bool(points) and np.ndim(points[0]) == 2
     # A list of vectors: N points of d coordinates, or T frames of 1d points.

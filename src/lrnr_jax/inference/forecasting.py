@@ -73,7 +73,9 @@ class Forecast:
         warn_beyond(self, times)
         # The model checks the points and parameters, and warns of what lies outside its data.
         at_origin = np.asarray(self.model.predict(self.origin, points, parameters=parameters))[0]
-        rows = np.ma.filled(np.ma.asarray(points, float), 0).reshape(-1, len(self.model.axes))
+        rows: np.ndarray = np.ma.filled(np.ma.asarray(points, float), 0).reshape(
+            -1, len(self.model.axes)
+        )
         values = self._fields(times, rows, parameters).reshape(len(times), *at_origin.shape)
         return np.where(np.isnan(at_origin), np.nan, values)
 

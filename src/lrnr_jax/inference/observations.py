@@ -69,7 +69,7 @@ class Observations:
 def _checked_readings(
     readings: ArrayLike, shape: tuple[int, int, int]
 ) -> Float[np.ndarray, "T P C"]:
-    array = np.ma.asarray(readings)
+    array: np.ma.MaskedArray = np.ma.asarray(readings)
     if array.dtype.kind not in "fiu":
         raise ValueError(f"readings must hold real numbers, not {array.dtype}; mark gaps with NaN")
     if array.shape != shape and (*array.shape, 1) != shape:

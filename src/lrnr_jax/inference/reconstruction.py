@@ -95,7 +95,9 @@ class Reconstruction:
         centre = np.asarray(self.predict(times, points), float)
         t = units.time.to_scaled(model_times(self, times)[:, None], float)[:, 0]
         t += (self.start - model.time_range[0]) / units.time.unit[0]
-        rows = np.ma.filled(np.ma.asarray(points, float), 0).reshape(-1, len(model.axes))
+        rows: np.ndarray = np.ma.filled(np.ma.asarray(points, float), 0).reshape(
+            -1, len(model.axes)
+        )
         own = own_error_or_usual(model)
         below, above = np.zeros((2, len(t), len(rows), len(model.fields)))
         for first in range(0, len(rows), _POINTS_AT_ONCE):

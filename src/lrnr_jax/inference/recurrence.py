@@ -17,7 +17,7 @@ def recurrence(series: Float[np.ndarray, "H n"]) -> Float[np.ndarray, "R R"]:
     """The matrix that advances the last R rows of `series` by one step."""
     changes = np.diff(series, axis=0)
     order = max(len(changes) // _STEPS_PER_DELAY, 1)
-    roots = np.empty(0)
+    roots: np.ndarray = np.empty(0)
     if len(changes) > order:
         delayed = np.stack([changes[order - j : -j].ravel() for j in range(1, order + 1)], axis=1)
         terms = np.linalg.lstsq(delayed, changes[order:].ravel(), rcond=_ROUNDING)[0]

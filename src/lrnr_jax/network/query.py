@@ -32,10 +32,11 @@ class Query:
         rows = array.reshape(-1, d) if nested else array
         self.x = units.scaled_points(np.ma.filled(rows, 0) if np.ma.isMA(rows) else rows, dtype)
         self.shape = array.shape[:-1] if nested else self.x.shape[:1]
-        self.masked = None
-        if np.ma.is_masked(rows):
-            self.masked = np.ma.getmaskarray(rows).reshape(self.x.shape).any(axis=1)
-            self.x = np.where(self.masked[:, None], 0, self.x)
+        self.masked: Bool[np.ndarray, " N"] | None = None
+        if isinstance(rows, np.ma.MaskedArray) and np.ma.is_masked(rows):
+            masked = np.asarray(np.ma.getmaskarray(rows).reshape(self.x.shape).any(axis=1))
+            self.masked = masked
+            self.x = np.where(masked[:, None], 0, self.x)
 
     @cached_property
     def stencil(self) -> Stencil:

@@ -51,7 +51,7 @@ def stated_units(
 def _spanning(names: Sequence[str], ranges: ArrayLike, name: str) -> Affine:
     lower, upper = _filled(ranges, (len(names), 2), name).T
     if (lower >= upper).any():
-        raise ValueError(f"{name} must give each lower end before its upper one, but is {ranges}")
+        raise ValueError(f"{name} must give each lower end before its upper one, but is {ranges!r}")
     return Affine.spanning(names, lower, upper)
 
 

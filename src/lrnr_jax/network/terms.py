@@ -136,10 +136,10 @@ class MeshTerms:
     def _digest(self) -> bytes:
         digest = hashlib.sha256()
         for part in _parts(self):
-            is_array = isinstance(part, np.ndarray)
-            digest.update(
-                np.ascontiguousarray(part).view(np.uint8) if is_array else repr(part).encode()
-            )
+            if isinstance(part, np.ndarray):
+                digest.update(np.ascontiguousarray(part).view(np.uint8).data)
+            else:
+                digest.update(repr(part).encode())
         return digest.digest()
 
     # JAX compares the constants of pytrees, and a model must equal its own saved copy.

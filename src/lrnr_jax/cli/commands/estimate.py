@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> Reply:
 
     model = load(args.run)
     gauges = saved.gauges(args, model.axes)
-    own = getattr(model, "gauges", ())
+    own = np.asarray(getattr(model, "gauges", ()))
     if len(own):
         if gauges:
             raise ValueError(f"{args.run} is a FastLRNR, which has its own gauges; give none")
