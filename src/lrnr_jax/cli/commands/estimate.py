@@ -3,6 +3,8 @@
 import argparse
 from pathlib import Path
 
+import numpy as np
+
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.flags import add_reading
 from lrnr_jax.cli.readings import add_readings, noise, readings
