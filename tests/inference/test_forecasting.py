@@ -200,3 +200,5 @@ def test_a_corrected_wave_over_a_deep_bed(monkeypatch):
     error = abs(found.predict([time], points)[0, :, 0] - truth).mean()
     assert error < abs(train.frame(19).values[:, 0] - truth).mean() / 5
     assert 0.1 < error / truth.mean() / found.error(time).item() < 3
+    # Against the depth every error is tiny, but the horizon is the wave's.
+    assert found.error(time).item() < 1e-5 and found.horizon(1e-5) < data.times[20]

@@ -23,6 +23,7 @@ from lrnr_jax.inference.times import show_time, time_numbers
 from lrnr_jax.metrics import model_errors
 from lrnr_jax.network.model import Model, check_model, predict_frame
 from lrnr_jax.network.units import Parameters, is_traced
+from lrnr_jax.reduction.motion import whole_over_moving
 from lrnr_jax.training.config import Config
 
 # Past the backtest the stated error grows with the lead at least to this power,
@@ -88,12 +89,13 @@ class Forecast:
     def horizon(self, tol: float | None = None) -> float:
         """The last time at which every field's expected error is within `tol`.
 
-        It is `origin` if no time is, and at most three lengths of the backtest later.
+        A field with a background or a large mean is judged by what moves in it. The horizon is
+        `origin` if no time passes, and at most three lengths of the backtest later.
         """
         tol = self.tol if tol is None else check_positive(tol, "tol")
 
         def excess(lead: float) -> float:
-            return float(self.error(self.origin + lead).max()) - tol
+            return self._worst_error(self.origin + lead) - tol
 
         furthest = _FURTHEST * float(self.leads[-1])
         if excess(0) >= 0:
@@ -138,6 +140,14 @@ class Forecast:
 
     def __repr__(self) -> str:
         return f"Forecast({self.method}, from {self.origin:.12g}, horizon {self.horizon():.12g})"
+
+    def _worst_error(self, time: float) -> float:
+        # A tenth of the depth of a sea would let any wave go.
+        return float((self.error(time) * self._whole_over_moving).max())
+
+    @cached_property
+    def _whole_over_moving(self) -> Float[np.ndarray, " C"]:
+        return whole_over_moving(self.model)
 
     @cached_property
     def _growth(self) -> Float[np.ndarray, " C"]:
@@ -252,7 +262,7 @@ def warn_beyond(ahead: Forecast, times: Float[np.ndarray, " T"]) -> bool:
     horizon = ahead.horizon()
     if times.max() <= horizon + SAME_TIME * ahead.step:
         return True
-    error = ahead.error(times.max()).max()
+    error = ahead._worst_error(times.max())
     cause = "the backtest says too little of such a lead"
     if error > ahead.tol:
         cause = f"an error of {100 * error:.3g}% is expected there, where `tol` is {ahead.tol:.3g}"

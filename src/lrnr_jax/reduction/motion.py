@@ -27,10 +27,15 @@ def own_errors(model: Model) -> Float[np.ndarray, " C"] | None:
     """The L2 errors in `model.accuracy`, relative to what a tolerance is; None without any."""
     if model.accuracy is None:
         return None
+    return np.array(model.accuracy.l2) * whole_over_moving(model)
+
+
+def whole_over_moving(model: Model) -> Float[np.ndarray, " C"]:
+    """How many times larger each field is than what moves in it, which for most is 1."""
     values = model.units.values
     background = np.zeros((1, len(model.fields)))
     if model.terms is not None and model.terms.background is not None:
         background = model.terms.background.astype(float)
     whole = np.hypot(np.sqrt(((background + values.centre) ** 2).mean(axis=0)), values.scale)
     moving = np.hypot(values.centre - still_level(values), values.scale)
-    return np.array(model.accuracy.l2) * whole / np.where(moving > 0, moving, np.inf)
+    return whole / np.where(moving > 0, moving, np.inf)
