@@ -192,7 +192,7 @@ def test_a_corrected_wave_over_a_deep_bed(monkeypatch):
         return lrnr.fit(earlier, config, **options)
 
     monkeypatch.setattr(rehearsal, "fit", watched)
-    found = lrnr.forecast(model, train, refit=lrnr.Config(steps=1200))
+    found = lrnr.forecast(model, train, tol=0.5, refit=lrnr.Config(steps=1200))
     assert seen == [(train.times[-7], {})], "the backtest's model starts afresh, and is blind"
 
     time, points = data.times[23], data.frame(0).points
