@@ -96,7 +96,8 @@ def test_the_accelerators_branches_take_the_same_steps(soap_chunk, monkeypatch):
     monkeypatch.setattr(jax.lax, "platform_dependent", lambda *a, cpu, default: default(*a))
     elsewhere = chunk()
     assert on_cpu[0] == elsewhere[0] == 43
-    np.testing.assert_allclose(elsewhere[1], on_cpu[1], rtol=1e-2)
+    # The orthogonality term is still near zero, where the two QRs' rounding shows.
+    np.testing.assert_allclose(elsewhere[1], on_cpu[1], rtol=1e-2, atol=5e-5)
 
 
 def test_a_seed_means_the_same_under_another_default_generator():
