@@ -36,7 +36,9 @@ def assert_as_netcdf4(path):
 def variables(draw):
     dtype = np.dtype(draw(st.sampled_from(["i1", "u1", "i2", "u2", "i4", "f4", "f8"])))
     small = [0, 1, 2, 50, 100] + ([] if dtype.kind == "u" else [-1, -100])
-    values = np.array([*small, netCDF4.default_fillvals[dtype.str[1:]]], dtype)
+    # Versions of netCDF4 differ on whether bytes have a default fill value.
+    unwritten = [netCDF4.default_fillvals[dtype.str[1:]]] if dtype.itemsize > 1 else []
+    values = np.array([*small, *unwritten], dtype)
     one = st.sampled_from(small).map(dtype.type)
     optional = {
         "_FillValue": one,
@@ -74,6 +76,11 @@ def test_known_cases_from_the_file_and_through_xarray(tmp_path, values, attrs, k
     for decode in (True, False):
         with xr.open_dataset(path, mask_and_scale=decode) as dataset:
             np.testing.assert_allclose(read(dataset).frame(0).values[:, 0], kept)
+
+
+def test_bytes_have_no_default_fill_value(tmp_path):
+    data = read(write(tmp_path / "data", np.uint8([0, 255]), {}))
+    assert data.frame(0).values.ravel().tolist() == [0, 255]
 
 
 def test_digits_that_xarray_lost_are_pointed_out(tmp_path):

@@ -10,11 +10,10 @@ from lrnr_jax.formats.source import parsing
 
 Attributes = Mapping[str, object]
 
-# What the NetCDF library leaves in cells that were never written.
+# What the NetCDF library leaves in cells that were never written. Its guide says to assume none
+# for bytes, whose every value may be meant.
 _FLOAT_FILL = 9.969209968386869e36
 _INTEGER_FILLS = {
-    "i1": -127,
-    "u1": 255,
     "i2": -32767,
     "u2": 65535,
     "i4": -2147483647,
@@ -46,7 +45,7 @@ def decoded(raw: Stored, attrs: Attributes, what: str, *, netcdf: bool = False) 
             fills = stated("_FillValue", "missing_value")
             if kind == "f" and dtype.itemsize > 2:
                 fills.append(_FLOAT_FILL)
-            elif netcdf and "_FillValue" not in attrs and meant == dtype:
+            elif netcdf and "_FillValue" not in attrs and meant == dtype and dtype.itemsize > 1:
                 fills.append(_INTEGER_FILLS[dtype.str[1:]])
             masked = np.zeros(values.shape, bool)
             for fill in fills:
