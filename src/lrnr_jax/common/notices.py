@@ -45,7 +45,7 @@ def gathered() -> Iterator[list[str]]:
         _held.reset(token)
 
 
-def listing(items: Sequence[object], most: int = 12) -> str:
-    """The first few items, for a message."""
+def listing(items: Sequence[object], most: int = 12, longest: int | None = 80) -> str:
+    """The first few items, for a message, each cut to `longest` characters unless that is None."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
-    return (", ".join(str(item)[:80] for item in items[:most]) or "nothing") + more
+    return (", ".join(str(item)[:longest] for item in items[:most]) or "nothing") + more

@@ -229,7 +229,7 @@ def _data_files(folder: Path, entries: list[str], damaged: Damaged) -> list[str]
     elif len(runs) == 1:
         [chosen] = runs.values()
     elif runs:
-        patterns = listing([repr(str(folder / pattern)) for pattern in runs])
+        patterns = listing([repr(str(folder / pattern)) for pattern in runs], longest=None)
         raise DataError(f"{folder} holds more than one series; name one of {patterns}")
     else:
         raise DataError(f"{folder} holds {listing(files)}; name one of these files")
