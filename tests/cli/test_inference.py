@@ -73,7 +73,7 @@ def test_forecast_goes_on_from_a_run(run, tmp_path, capsys):
     out = tmp_path / "ahead.csv"
     assert lrnr_command("forecast", run, "--tol", 0.3, "--at", 0.8, "--out", out, "--json") == 0
     facts = json.loads(capsys.readouterr().out)
-    table = np.loadtxt(out, delimiter=",", skiprows=1)
+    table = np.loadtxt(out, delimiter=",", skiprows=1, ndmin=2)
     assert WAVE_TIMES[-1] < table[0, 0] and table[-1, 0] <= facts["horizon"] + 1e-6
     np.testing.assert_allclose(table[0, -2:], wave(table[0, 0], 0.8)[0, 0], atol=0.1)
 
