@@ -14,6 +14,7 @@ from filelock import FileLock
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli import main
+from lrnr_jax.cli.dispatch import COMMANDS
 from lrnr_jax.evaluation.scoreboard import whole_model
 from lrnr_jax.run.origin import origin_of
 from tests.cli.calls import FLAGS, NAMES, fit_arguments, lrnr_command
@@ -154,6 +155,14 @@ def test_bad_input_gets_one_line_and_leaves_nothing(
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
     assert not list(tmp_path.iterdir())
+
+
+def test_the_main_help_lists_every_command_with_its_text(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--help"])
+    shown = "".join(capsys.readouterr().out.split())
+    for command in COMMANDS:
+        assert command.NAME + "".join(command.__doc__.split()) in shown
 
 
 def test_help_needs_no_jax():

@@ -60,7 +60,8 @@ def dispatch(argv: Sequence[str]) -> int:
     for module in COMMANDS:
         command = commands.add_parser(
             module.NAME,
-            help=module.__doc__,
+            # argparse takes a help text, but not a description, as a % format string.
+            help=str(module.__doc__).replace("%", "%%"),
             description=module.__doc__,
             epilog=f"examples:\n{module.EXAMPLES}",
         )
