@@ -15,7 +15,7 @@ from benchmarks.cases import TINY
 from benchmarks.harness import in_processes, markdown_table, new_parser, percent, write_json
 from benchmarks.runs import load
 from lrnr_jax.common.types import Json
-from lrnr_jax.training.outset import new_outset
+from lrnr_jax.training.setup import new_outset
 
 DEFAULTS = "The defaults"
 UNDAMPED = "No damping"

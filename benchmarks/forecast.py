@@ -22,11 +22,11 @@ from benchmarks.harness import in_processes, markdown_table, new_parser, rounded
 from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land
-from lrnr_jax.data.remap import Remap
-from lrnr_jax.inference.forecasting import forecast_frame
-from lrnr_jax.inference.rehearsal import REFIT, usual_frames
-from lrnr_jax.metrics import errors_of
-from lrnr_jax.training.outset import shaped_like
+from lrnr_jax.forecasting.forecast import forecast_frame
+from lrnr_jax.forecasting.rehearsal import REFIT, usual_frames
+from lrnr_jax.geometry.remap import Remap
+from lrnr_jax.model.errors import errors_of
+from lrnr_jax.training.setup import shaped_like
 
 LEAD = 4
 FITTED_SHARE = 0.8

@@ -18,7 +18,8 @@ from lrnr_jax.common.cache import cache_root
 LIBRARY = Path(lrnr.__file__).parent
 # What a fit runs. A change to a report or a reduction leaves a trained model as it is.
 FIT_CODE = tuple(
-    LIBRARY / room for room in ("common", "data", "network", "runtime", "training", "metrics.py")
+    LIBRARY / package
+    for package in ("common", "data", "core", "geometry", "model", "runtime", "prepare", "training")
 )
 _PACKAGES = ("jax", "jaxlib", "optax", "numpy", "scipy")
 _DOCUMENTED = (ast.Module, ast.ClassDef, ast.FunctionDef)

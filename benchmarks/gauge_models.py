@@ -12,7 +12,7 @@ import lrnr_jax as lrnr
 from benchmarks.freshness import data_digest, kept
 from benchmarks.trained import frames
 from experiments.problems import blast_family, shallow2d
-from lrnr_jax.network.quasirandom import spread
+from lrnr_jax.model.quasirandom import spread
 from lrnr_jax.reduction.cell_sample import Cells
 
 FAMILIES = {"blast_family": blast_family, "shallow2d": shallow2d}

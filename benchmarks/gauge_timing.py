@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.units import Units
+from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.fast.series import Sites, fields_at
 
 BATCH = 1024

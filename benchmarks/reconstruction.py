@@ -24,7 +24,7 @@ from benchmarks.freshness import kept
 from benchmarks.harness import markdown_table, new_parser, rounded, write_json
 from benchmarks.trials import GAUGES, Trials, as_snapshots, fresh_trials, problem_of, quick_model
 from lrnr_jax.common.types import Json
-from lrnr_jax.training.calibration import reached
+from lrnr_jax.prepare.calibration import reached
 
 GAUGE_COUNT = 3
 # The band costs a dozen evaluations a cell, so it is checked on a random sample of them.

@@ -26,10 +26,10 @@ from benchmarks.runs import PROBLEMS, load
 from lrnr_jax import Snapshots
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
+from lrnr_jax.core.factors import coefficient_slices
+from lrnr_jax.core.network import Network
 from lrnr_jax.evaluation.baselines import common_mesh, in_time, pod
-from lrnr_jax.metrics import Predictor, errors_of
-from lrnr_jax.network.factors import coefficient_slices
-from lrnr_jax.network.meta import Network
+from lrnr_jax.model.errors import Predictor, errors_of
 
 POD_MODES = 40
 FLOAT_BYTES = 4  # Every method is charged for float32.

@@ -11,7 +11,7 @@ from experiments.wave_height import Interpolator, over_the_bed, wave_error
 from lrnr_jax import Snapshots
 from lrnr_jax.data.domain import is_shallow_water
 from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.metrics import Predictor, errors_of
+from lrnr_jax.model.errors import Predictor, errors_of
 
 LINEAR = "linear"
 CUBIC = "cubic"

@@ -19,7 +19,7 @@ from benchmarks.scores import rival_scores, score
 from benchmarks.standings import ALONE, CORRECTED, Outcome, ratio, tables
 from benchmarks.trained import trained
 from lrnr_jax.common.atomic import replace_text
-from lrnr_jax.metrics import predictor
+from lrnr_jax.model.errors import predictor
 
 GROUPS = {"tuning": TUNING, "held-out": HELD_OUT}
 _QUICK_STEPS = 20

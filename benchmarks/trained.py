@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import lrnr_jax as lrnr
 from benchmarks.freshness import data_digest, kept
 from benchmarks.runs import load
-from lrnr_jax.metrics import model_errors
+from lrnr_jax.model.errors import model_errors
 
 # Scoring a 2d frame is slow, so of a long run only every eighth withheld frame is scored.
 _STRIDE = 8

@@ -14,7 +14,7 @@ from benchmarks.cases import TINY, baseline
 from benchmarks.harness import in_processes, new_parser, percent, write_json
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.model.errors import errors_of
 
 FRAMES = 161
 CELLS = 1000

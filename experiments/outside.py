@@ -12,7 +12,7 @@ from lrnr_jax import Model, Snapshots
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.network.model import predict_frame
+from lrnr_jax.model.model import predict_frame
 from lrnr_jax.report.canvas import new_figure, save_figure
 
 # The edges of the bands around the domain, in units of its side.

@@ -21,7 +21,7 @@ from experiments.problems import exact
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.model.errors import errors_of
 from lrnr_jax.report.canvas import new_figure, save_figure
 
 DURATION = 0.5

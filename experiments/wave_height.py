@@ -17,7 +17,7 @@ from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import changed
 from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.metrics import Predictor, predictor
+from lrnr_jax.model.errors import Predictor, predictor
 from lrnr_jax.report.canvas import GREY, new_figure, save_figure
 
 # From the training and the withheld frames, the values on the latter.

@@ -15,7 +15,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from tests.test_layers import FLOOR
+from tests.test_layers import LAYER
 from tests.waves import small
 
 ROOT = Path(__file__).parents[1]
@@ -112,13 +112,13 @@ def test_links_and_named_files_exist(page):
     assert [str(path) for path in linked if not path.exists()] == []
     # A path into the code starts at the root or at the package.
     named = re.findall(r"`((?:\w+/)+(?:\w+\.py)?)`", text)
-    rooms = {path.name for folder in (ROOT, ROOT / "src/lrnr_jax") for path in folder.iterdir()}
-    named = [name for name in named if name.split("/")[0] in rooms - {"runs", "run", "site"}]
+    packages = {path.name for folder in (ROOT, ROOT / "src/lrnr_jax") for path in folder.iterdir()}
+    named = [name for name in named if name.split("/")[0] in packages - {"runs", "run", "site"}]
     lost = [n for n in named if not ((ROOT / n).exists() or (ROOT / "src/lrnr_jax" / n).exists())]
     assert lost == []
 
 
-def test_the_map_of_the_rooms_is_the_one_that_is_enforced():
+def test_the_map_of_the_packages_is_the_one_that_is_enforced():
     text = (ROOT / "CONTRIBUTING.md").read_text(encoding="utf-8")
     rows = re.findall(r"^\| (\d+) \| `(\w+)(?:/|\.py)` \|", text, re.MULTILINE)
-    assert {room: int(floor) for floor, room in rows} == FLOOR
+    assert {package: int(layer) for layer, package in rows} == LAYER

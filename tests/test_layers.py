@@ -7,23 +7,32 @@ import pytest
 
 SOURCE = Path(__file__).parents[1] / "src" / "lrnr_jax"
 
-# A room may import those on earlier lines, and never its neighbours on the same line.
-FLOORS = (
+# A package may import those on earlier lines, and never its neighbours on the same line.
+LAYERS = (
     ("common",),
-    ("data",),
-    ("formats", "network"),
-    ("metrics", "runtime", "constructions"),
+    ("data", "core"),
+    ("geometry", "runtime"),
+    ("formats", "model"),
+    ("prepare", "constructions"),
     ("training",),
     ("tuning", "correction", "reduction"),
-    ("inference", "storage"),
+    ("forecasting", "inversion", "exporting", "storage"),
     ("evaluation",),
     ("report",),
     ("run",),
     ("cli",),
 )
-FLOOR = {room: height for height, rooms in enumerate(FLOORS) for room in rooms}
+LAYER = {package: layer for layer, packages in enumerate(LAYERS) for package in packages}
 # Entry points, and released import paths that only pass names on.
-DOORS = {"__init__", "__main__", "baselines", "data.source", "data.gauges", "data.write"}
+ENTRY_POINTS = {
+    "__init__",
+    "__main__",
+    "aliases",
+    "baselines",
+    "data.source",
+    "data.gauges",
+    "data.write",
+}
 
 
 def imported(path):
@@ -42,19 +51,22 @@ MODULES = {
 }
 
 
-@pytest.mark.parametrize("room", FLOOR)
-def test_a_room_imports_only_from_the_floors_below(room):
+@pytest.mark.parametrize("package", LAYER)
+def test_a_package_imports_only_from_the_layers_below(package):
     for module, path in MODULES.items():
-        if module.split(".")[0] != room or module in DOORS:
+        if module.split(".")[0] != package or module in ENTRY_POINTS:
             continue
         for name in imported(path):
             if name.split(".")[0] != "lrnr_jax" or name == "lrnr_jax.__version__":
                 continue
             inner = name.removeprefix("lrnr_jax.")
             other = inner.split(".")[0]
-            assert not any(f"{inner}.".startswith(f"{door}.") for door in DOORS), (module, name)
-            assert other == room or FLOOR[other] < FLOOR[room], (module, name)
+            assert not any(f"{inner}.".startswith(f"{entry}.") for entry in ENTRY_POINTS), (
+                module,
+                name,
+            )
+            assert other == package or LAYER[other] < LAYER[package], (module, name)
 
 
-def test_every_module_is_in_a_room():
-    assert {module.split(".")[0] for module in MODULES.keys() - DOORS} <= FLOOR.keys()
+def test_every_module_is_in_a_layer():
+    assert {module.split(".")[0] for module in MODULES.keys() - ENTRY_POINTS} <= LAYER.keys()

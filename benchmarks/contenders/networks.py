@@ -10,7 +10,7 @@ from flax import struct
 from jaxtyping import Array, Float
 
 from lrnr_jax import Batch, Config
-from lrnr_jax.network.activations import sine, tanh
+from lrnr_jax.core.activations import sine, tanh
 from lrnr_jax.training.losses import Terms, data_misfit
 
 # The frequency of a SIREN's sines, as its authors chose it.

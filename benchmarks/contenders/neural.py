@@ -13,13 +13,13 @@ import lrnr_jax as lrnr
 from benchmarks.cases import TINY
 from benchmarks.contenders.networks import HyperSiren, Plain, objective
 from experiments.presets import PAPER_METHOD, PRESETS
-from lrnr_jax.metrics import Predictor, errors_of
-from lrnr_jax.network.units import Units
+from lrnr_jax.model.errors import Predictor, errors_of
+from lrnr_jax.model.units import Units
+from lrnr_jax.prepare.survey import survey
 from lrnr_jax.training.defaults import new_network, resolve
 from lrnr_jax.training.loop import train as run_training
 from lrnr_jax.training.losses import loss
 from lrnr_jax.training.step import Trainable
-from lrnr_jax.training.survey import survey
 
 OURS, PLAIN, SIREN = "LRNR", "plain network", "hypernetwork-SIREN"
 PAPER, TABLE_1 = "paper's recipe, our size", "paper's recipe, Table 1"

@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.factors import coefficient_slices
-from lrnr_jax.network.meta import Network
+from lrnr_jax.core.factors import coefficient_slices
+from lrnr_jax.core.network import Network
 from lrnr_jax.training.defaults import new_network, resolve
 from lrnr_jax.training.step import TrainState
 

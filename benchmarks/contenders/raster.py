@@ -7,8 +7,8 @@ from jaxtyping import Float
 
 from lrnr_jax import Snapshots
 from lrnr_jax.data.frame import Frame, Patch, grid_points
-from lrnr_jax.data.remap import Remap
 from lrnr_jax.evaluation.baselines import common_mesh
+from lrnr_jax.geometry.remap import Remap
 
 # A grid that stands in for scattered points has this many pixels for each of them.
 _PIXELS_A_POINT = 4

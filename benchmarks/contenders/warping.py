@@ -11,7 +11,7 @@ from benchmarks.contenders.alignment import between_images, between_lines
 from benchmarks.contenders.raster import Raster
 from lrnr_jax import Snapshots
 from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.metrics import Predictor
+from lrnr_jax.model.errors import Predictor
 
 # Training frames that are predicted from their neighbours, to choose whether to take out a
 # static background.

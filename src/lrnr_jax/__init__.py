@@ -2,8 +2,12 @@
 
 import lazy_loader
 
+from lrnr_jax import aliases
+
 __version__ = "0.2.0"
 
 # The public names are those of __init__.pyi. Each loads on first use, so that `lrnr --help` and
 # the readers start without JAX.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+aliases.register()

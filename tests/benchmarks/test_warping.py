@@ -10,7 +10,7 @@ from benchmarks.contenders.alignment import STRETCH_COST, alignment
 from benchmarks.contenders.warping import warping
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.model.errors import errors_of
 
 # The withheld times lie off the middle, so that swapping the two frames' shares would show.
 TIMES = np.array([0, 0.3, 1, 1.7, 2, 2.5, 3])

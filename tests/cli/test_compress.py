@@ -7,7 +7,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli import main
-from lrnr_jax.network.accuracy import Accuracy
+from lrnr_jax.model.accuracy import Accuracy
 from tests.reduction.samples import random_model
 
 

@@ -8,7 +8,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from tests.cli.calls import lrnr_command
-from tests.inference.families import TIMES, exact, noisy, rough_model
+from tests.inversion.families import TIMES, exact, noisy, rough_model
 from tests.waves import TIMES as WAVE_TIMES
 from tests.waves import exact as wave
 

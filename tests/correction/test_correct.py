@@ -13,8 +13,8 @@ import lrnr_jax as lrnr
 from lrnr_jax.correction import residuals
 from lrnr_jax.correction.differences import spline_through, unpredicted
 from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.metrics import errors_of
-from lrnr_jax.training.outset import new_outset
+from lrnr_jax.model.errors import errors_of
+from lrnr_jax.training.setup import new_outset
 from tests import waves
 from tests.meshes import TIMES, quick, sea
 

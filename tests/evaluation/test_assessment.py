@@ -6,12 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrnr_jax import fit
+from lrnr_jax.common.affine import Affine
 from lrnr_jax.evaluation.assessment import assess
 from lrnr_jax.evaluation.scoreboard import CORRECTED, NETWORK, scoreboard
 from lrnr_jax.evaluation.scores import Scores
 from lrnr_jax.evaluation.verdict import Evidence, judge
-from lrnr_jax.metrics import Errors
-from lrnr_jax.network.units import Affine
+from lrnr_jax.model.errors import Errors
 from tests.meshes import quick, sea
 from tests.reduction.samples import data_of, random_model
 

@@ -9,9 +9,10 @@ import lrnr_jax as lrnr
 from experiments import burgers2d, euler1d
 from experiments.outside import error_by_distance
 from experiments.presets import PRESETS
-from lrnr_jax.network.factors import Layer
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.units import Affine, Units
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.core.factors import Layer
+from lrnr_jax.core.network import Network
+from lrnr_jax.model.units import Units
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning", "default::RuntimeWarning")
 

@@ -8,10 +8,11 @@ import numpy as np
 from scipy.interpolate import CubicSpline
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.amplitudes import Pins, Spline
-from lrnr_jax.network.terms import Correction, MeshTerms
-from lrnr_jax.network.units import Affine, Units
-from lrnr_jax.training.outset import new_outset
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.model.terms import Correction, MeshTerms
+from lrnr_jax.model.units import Units
+from lrnr_jax.training.setup import new_outset
 from tests.meshes import TIMES, quick, sea
 
 GAUGES = [[0.3], [0.7]]

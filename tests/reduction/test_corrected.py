@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.model import predict_frame
-from lrnr_jax.network.units import Affine
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.model.model import predict_frame
 from lrnr_jax.reduction.fast.sites import sites_of
 from tests.reduction.samples import (
     data_of,

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.accuracy import Accuracy
+from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.reduction.fast import compression, distillation
 from lrnr_jax.reduction.fast.compression import auto_tolerance, saving
 from lrnr_jax.reduction.fast.probes import Narrowed

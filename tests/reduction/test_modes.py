@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.factors import coefficient_slices
+from lrnr_jax.core.factors import coefficient_slices
 from tests.reduction.samples import distance, random_model
 
 TIMES, POINTS = np.linspace(0, 2, 9), np.linspace(0, 1, 64)

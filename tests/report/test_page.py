@@ -14,11 +14,12 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.core.activations import ACTIVATIONS
 from lrnr_jax.data.lazy import Deferred
 from lrnr_jax.evaluation.assessment import assess
-from lrnr_jax.network.activations import ACTIVATIONS
-from lrnr_jax.network.model import predict_frame
-from lrnr_jax.network.units import Affine, Units
+from lrnr_jax.model.model import predict_frame
+from lrnr_jax.model.units import Units
 from lrnr_jax.report import page, viewer
 from lrnr_jax.report.canvas import new_figure, save_figure
 from tests.meshes import quick, sea

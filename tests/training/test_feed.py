@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.prepare.survey import survey
 from lrnr_jax.runtime.devices import make_mesh
 from lrnr_jax.training.defaults import resolve
 from lrnr_jax.training.feed import Feed
-from lrnr_jax.training.survey import survey
 from tests.training.waves import SHORT, VALUES, T, X, fronts
 
 SMALL = replace(SHORT, pool_megabytes=0.001)  # the least pool, of 1024 cells

@@ -4,7 +4,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.evaluation.baselines import between_runs, in_time
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.model.errors import errors_of
 from lrnr_jax.training.losses import Terms
 from tests.waves import TIMES, X, exact, small, wave
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.network.factors import Layer
+from lrnr_jax.core.factors import Layer
 from lrnr_jax.training.losses import huber_misfit
 from lrnr_jax.training.mollifier import mollify, radius_at
 from lrnr_jax.training.smoothness import curvature, wander

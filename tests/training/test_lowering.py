@@ -10,12 +10,12 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.prepare.survey import survey
 from lrnr_jax.runtime.devices import replicate
 from lrnr_jax.training.chunk import Span, run_chunk
 from lrnr_jax.training.defaults import new_network, resolve
 from lrnr_jax.training.feed import Feed
 from lrnr_jax.training.loop import prepare
-from lrnr_jax.training.survey import survey
 from tests.training.waves import SHORT, T, X, fronts
 
 

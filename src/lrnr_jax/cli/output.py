@@ -23,7 +23,7 @@ from lrnr_jax.formats.gauges import Gauges, Track, read_places
 from lrnr_jax.run.origin import muted, origin_of
 
 if TYPE_CHECKING:
-    from lrnr_jax.network.model import Model
+    from lrnr_jax.model.model import Model
     from lrnr_jax.reduction.fast.evaluator import FastLRNR
 
 Points = Float[np.ndarray, "N d"]

@@ -11,7 +11,7 @@ from lrnr_jax.cli.ranges import numbers
 from lrnr_jax.formats.gauges import Gauges, Readings, read_readings
 
 if TYPE_CHECKING:
-    from lrnr_jax.network.fitted import Fitted
+    from lrnr_jax.model.fitted import Fitted
 
 
 def add_readings(parser: argparse.ArgumentParser) -> None:

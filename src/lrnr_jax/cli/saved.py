@@ -11,14 +11,14 @@ from lrnr_jax.cli.ranges import numbers, parse_times
 from lrnr_jax.formats.gauges import Gauges, read_gauges
 
 if TYPE_CHECKING:
-    from lrnr_jax.network.fitted import Fitted
-    from lrnr_jax.network.model import Model
+    from lrnr_jax.model.fitted import Fitted
+    from lrnr_jax.model.model import Model
 
 
 def load_model(path: Path) -> "Model":
     """A saved full model."""
-    from lrnr_jax.network.model import Model
-    from lrnr_jax.storage.models import load
+    from lrnr_jax.model.model import Model
+    from lrnr_jax.storage import load
 
     model = load(path)
     if not isinstance(model, Model):

@@ -7,14 +7,15 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import check_positive, check_whole
 from lrnr_jax.constructions.plane_waves import PlaneWaves, fit_plane_waves
+from lrnr_jax.core.factors import Layer
+from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import axis_names
 from lrnr_jax.data.validation import finite_vector, real_array
-from lrnr_jax.network.factors import Layer
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.units import Affine, Units
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.units import Units
 
 Initial = PlaneWaves | Callable[[np.ndarray], ArrayLike]
 

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from scipy import linalg, special
 
 from lrnr_jax.data.validation import finite_vector, real_array
-from lrnr_jax.network.quasirandom import spread
+from lrnr_jax.model.quasirandom import spread
 
 _SAMPLES_PER_WAVE = 16
 _LEAST_SAMPLES = 4096

@@ -20,11 +20,11 @@ from lrnr_jax.correction.recipe import choose_recipe, runs_agree, shared_by_runs
 from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.amplitudes import Pins, Spline
-from lrnr_jax.network.meshing import CellUnion
-from lrnr_jax.network.model import Model, check_model, predict_frame
-from lrnr_jax.network.nodes import NodeMap
-from lrnr_jax.network.terms import Correction, MeshTerms
+from lrnr_jax.geometry.meshing import CellUnion
+from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.model.model import Model, check_model, predict_frame
+from lrnr_jax.model.terms import Correction, MeshTerms
+from lrnr_jax.prepare.nodes import NodeMap
 
 # Modes are dropped until what they leave out is this share of the error to expect anyway.
 _LEFT_OUT = 0.2

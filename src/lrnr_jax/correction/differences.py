@@ -7,7 +7,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
-from lrnr_jax.network.amplitudes import Spline
+from lrnr_jax.model.amplitudes import Spline
 
 # A spline may swell alternating values this many times between frames. Beyond that, as over very
 # uneven steps, a lower degree takes its place.

@@ -10,9 +10,9 @@ from numpy.typing import DTypeLike
 
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.blocks import evaluate_ragged
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.nodes import NodeMap
+from lrnr_jax.model.blocks import evaluate_ragged
+from lrnr_jax.model.model import Model
+from lrnr_jax.prepare.nodes import NodeMap
 
 # A table larger than this goes to a temporary file.
 _MOST_BYTES = 2**27

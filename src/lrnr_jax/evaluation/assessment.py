@@ -11,7 +11,7 @@ from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.evaluation.scoreboard import scoreboard, verdict_lines
 from lrnr_jax.evaluation.scores import Scores, constants_of, score
 from lrnr_jax.evaluation.verdict import Commands, Evidence, Grade, Verdict, advise, judge
-from lrnr_jax.network.model import Model, check_model
+from lrnr_jax.model.model import Model, check_model
 
 # The training error is there to be compared with the withheld one, for which a sample serves.
 _MOST_TRAINING_FRAMES = 40

@@ -4,11 +4,11 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.types import Json
-from lrnr_jax.data.remap import Remap
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import forecast_table
-from lrnr_jax.inference.forecasting import Forecast, forecast_frame
-from lrnr_jax.metrics import errors_of
+from lrnr_jax.forecasting.forecast import Forecast, forecast_frame
+from lrnr_jax.geometry.remap import Remap
+from lrnr_jax.model.errors import errors_of
 
 
 def score_forecast(ahead: Forecast, train: Snapshots, last: Snapshots) -> Json:

@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.model import Model
 
 
 def has_background(model: Model) -> Bool[np.ndarray, " C"]:

@@ -8,8 +8,8 @@ from jaxtyping import Float
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.quasirandom import middle_parameters, spread
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.quasirandom import middle_parameters, spread
 from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.fast.curves import RankStudy, rank_study
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes, project

@@ -12,8 +12,8 @@ from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, counted
 from lrnr_jax.evaluation.scores import constants_of, score
 from lrnr_jax.evaluation.verdict import USELESS
-from lrnr_jax.metrics import errors
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.errors import errors
+from lrnr_jax.model.model import Model
 from lrnr_jax.training.fit import FitResult
 
 _SIZED_FRAMES = 8  # The data's size is estimated from these, so that lazy frames stay unread.

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
+from lrnr_jax.core.network import Network
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network import blocks
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
+from lrnr_jax.model import blocks
+from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.motion import still_level
 
 # Cells are evaluated in blocks of this many rows, each with this many cells of one frame.

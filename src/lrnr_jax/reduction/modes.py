@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
-from lrnr_jax.network import blocks
-from lrnr_jax.network.factors import coefficient_slices
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model, check_model
-from lrnr_jax.network.quasirandom import sample_count, spread, varying
-from lrnr_jax.network.units import Parameters
+from lrnr_jax.core.factors import coefficient_slices
+from lrnr_jax.core.network import Network
+from lrnr_jax.model import blocks
+from lrnr_jax.model.model import Model, check_model
+from lrnr_jax.model.quasirandom import sample_count, spread, varying
+from lrnr_jax.model.units import Parameters
 
 # §5 drops the singular values, and the coefficients, below this share of the largest.
 PAPER_THRESHOLD = 5e-5

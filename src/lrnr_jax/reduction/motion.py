@@ -3,8 +3,8 @@
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.units import Affine
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.model.model import Model
 
 # A mean this many times a field's deviation is a still level, like a flat sea bed. Measured
 # against that, a tolerance of a few percent would let all of the motion go.

@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
+from lrnr_jax.core.factors import Layer, coefficient_slices
+from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.factors import Layer, coefficient_slices
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.quasirandom import covering
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.quasirandom import covering
 from lrnr_jax.reduction.cell_sample import Cells, frame_inputs
 from lrnr_jax.reduction.interpolation import Interpolation, by_output, rising_ranks
 from lrnr_jax.reduction.sensitivity import CHUNK, Sensitivity, trace

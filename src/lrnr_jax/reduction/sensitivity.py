@@ -7,8 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lrnr_jax.network.factors import Layer, coefficient_slices, layer_outputs
-from lrnr_jax.network.meta import Network
+from lrnr_jax.core.factors import Layer, coefficient_slices, layer_outputs
+from lrnr_jax.core.network import Network
 
 # Snapshots are traced this many at a time, which bounds the memory and shares one compilation.
 CHUNK = 1024

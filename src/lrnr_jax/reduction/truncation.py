@@ -6,12 +6,12 @@ import numpy as np
 from jaxtyping import Bool
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
+from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network import blocks
-from lrnr_jax.network.factors import coefficient_slices
-from lrnr_jax.network.model import Model, check_model, predict_frame
-from lrnr_jax.network.quasirandom import covering, sample_count, varying
+from lrnr_jax.model import blocks
+from lrnr_jax.model.model import Model, check_model, predict_frame
+from lrnr_jax.model.quasirandom import covering, sample_count, varying
 from lrnr_jax.reduction.pruning import Pruning, with_terms
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.fit import fit

@@ -11,7 +11,7 @@ from lrnr_jax.common.notices import listing
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.network.model import Model, check_model
+from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.report.labels import at_parameters, field_number, shown_fields
 from lrnr_jax.report.lines import profiles_figure
 from lrnr_jax.report.planes import plane_layers, planes_figure

@@ -8,8 +8,8 @@ from matplotlib.figure import Figure
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.studies import Parameters, Study
-from lrnr_jax.metrics import Predictor
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.errors import Predictor
+from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report import spectra, tangents
 from lrnr_jax.report.canvas import save_figure

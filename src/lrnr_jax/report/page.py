@@ -12,7 +12,7 @@ from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import scored_frames, size_facts
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.captions import Caption, caption_of, place_of
 from lrnr_jax.report.tables import each, error_tables, forecast_section, tag

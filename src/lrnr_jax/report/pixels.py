@@ -3,9 +3,9 @@
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
+from lrnr_jax.common.affine import Affine
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.meshing import CellUnion
-from lrnr_jax.network.units import Affine
+from lrnr_jax.geometry.meshing import CellUnion
 
 
 def nearest_cells(

@@ -7,6 +7,7 @@ import numpy as np
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.evaluation.studies import (
     ALLOWED_GROWTH,
     DEGREES,
@@ -14,8 +15,7 @@ from lrnr_jax.evaluation.studies import (
     PolynomialErrors,
     curve_times,
 )
-from lrnr_jax.network.factors import coefficient_slices
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes
 from lrnr_jax.report.canvas import COLOURS, new_figure
 from lrnr_jax.report.labels import at_parameters, time_label

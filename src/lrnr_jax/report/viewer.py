@@ -6,15 +6,15 @@ import numpy as np
 from jaxtyping import Float, Shaped
 
 from lrnr_jax.common.types import Json
+from lrnr_jax.core.network import PERIODIC_RADIUS
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.evaluation.stillness import background, has_background
-from lrnr_jax.network import blocks
-from lrnr_jax.network.meta import PERIODIC_RADIUS
-from lrnr_jax.network.model import Model, predict_frame
-from lrnr_jax.network.packing import pack
-from lrnr_jax.network.quasirandom import middle_parameters, spread, varying
+from lrnr_jax.model import blocks
+from lrnr_jax.model.model import Model, predict_frame
+from lrnr_jax.model.packing import pack
+from lrnr_jax.model.quasirandom import middle_parameters, spread, varying
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.labels import leading_field, moment
 from lrnr_jax.report.planes import value_limits

@@ -17,14 +17,14 @@ from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.verdict import Commands
-from lrnr_jax.inference.forecasting import forecast
-from lrnr_jax.inference.rehearsal import REFIT
-from lrnr_jax.network.model import Model
+from lrnr_jax.forecasting.forecast import forecast
+from lrnr_jax.forecasting.rehearsal import REFIT
+from lrnr_jax.model.model import Model
+from lrnr_jax.prepare.calibration import calibrated
 from lrnr_jax.run.folder import SETTINGS, claimed, has_checkpoint
 from lrnr_jax.run.origin import Origin, Parts
 from lrnr_jax.run.reporting import Extra, report_fit
-from lrnr_jax.storage.models import save
-from lrnr_jax.training.calibration import calibrated
+from lrnr_jax.storage import save
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.config_file import as_toml
 from lrnr_jax.training.fit import FitResult, check_fit, fit

@@ -18,8 +18,8 @@ from lrnr_jax.evaluation.baselines import interpolators
 from lrnr_jax.evaluation.studies import Parameters, polynomial_errors, study_reductions
 from lrnr_jax.evaluation.summary import summarise
 from lrnr_jax.evaluation.verdict import DIVERGED, Commands
-from lrnr_jax.network.model import Model, check_model
-from lrnr_jax.network.quasirandom import middle_parameters
+from lrnr_jax.model.model import Model, check_model
+from lrnr_jax.model.quasirandom import middle_parameters
 from lrnr_jax.reduction.modes import hypermodes
 from lrnr_jax.report import figures
 from lrnr_jax.report.canvas import save_figure

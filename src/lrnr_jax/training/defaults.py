@@ -11,9 +11,9 @@ import jax
 import numpy as np
 
 from lrnr_jax.common.types import Json
+from lrnr_jax.core.initialise import init
+from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.initialise import init
-from lrnr_jax.network.meta import Network
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.optimisers import HYPER_RATE
 from lrnr_jax.training.rules import largest

@@ -11,7 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Int
 
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.units import Units
+from lrnr_jax.model.units import Units
 from lrnr_jax.runtime.devices import by_host
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.pools import PoolReader

@@ -12,18 +12,18 @@ from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.metrics import Errors, model_errors
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.errors import Errors, model_errors
+from lrnr_jax.model.model import Model
+from lrnr_jax.prepare.calibration import calibrated
 from lrnr_jax.runtime.checkpoint import Checkpoints, read_checkpoint
 from lrnr_jax.runtime.devices import make_mesh
-from lrnr_jax.training.calibration import calibrated
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import resolve
 from lrnr_jax.training.footprint import check_memory
 from lrnr_jax.training.loop import COLUMNS, train
-from lrnr_jax.training.outset import new_outset, outset_from
 from lrnr_jax.training.resuming import as_checkpointed, completed, identity, stored_settings
 from lrnr_jax.training.sampling import batch_shape
+from lrnr_jax.training.setup import new_outset, outset_from
 from lrnr_jax.training.tolerance import ErrorMeter
 
 

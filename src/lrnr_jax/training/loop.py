@@ -15,7 +15,7 @@ from jaxtyping import Float, Int
 from threadpoolctl import threadpool_limits
 
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.units import Units
+from lrnr_jax.model.units import Units
 from lrnr_jax.runtime.checkpoint import Checkpoints, Saved
 from lrnr_jax.runtime.devices import (
     alike_on_hosts,

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lrnr_jax.network.factors import Factors, coefficient_slices
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.stencil import HostOrDevice
+from lrnr_jax.common.arrays import HostOrDevice
+from lrnr_jax.core.factors import Factors, coefficient_slices
+from lrnr_jax.core.network import Network
 from lrnr_jax.runtime.platforms import full_precision
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.smoothness import curvature, wander

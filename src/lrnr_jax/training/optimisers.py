@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from lrnr_jax.network.meta import Params
+from lrnr_jax.core.network import Params
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.soap import scale_by_soap
 

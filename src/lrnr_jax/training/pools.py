@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.network.units import Units
+from lrnr_jax.model.units import Units
 from lrnr_jax.runtime.devices import own_frames
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.mollifier import mollify

@@ -6,9 +6,9 @@ import numpy as np
 
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.prepare.survey import Survey
 from lrnr_jax.runtime.checkpoint import FREE_SETTINGS, Saved
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.survey import Survey
 
 # The first release had none of these settings, and fitted as if they were so.
 _FIRST_RELEASE: Json = {

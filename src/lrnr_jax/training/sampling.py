@@ -16,7 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lrnr_jax.network.stencil import HostOrDevice
+from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch
 

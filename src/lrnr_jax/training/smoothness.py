@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PRNGKeyArray
 
-from lrnr_jax.network.meta import Network
+from lrnr_jax.core.network import Network
 
 # In scaled time, which spans 2. It is well under the gap between frames where they are few.
 _TIME_STEP = 1 / 64

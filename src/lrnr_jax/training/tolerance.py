@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.metrics import model_errors
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.errors import model_errors
+from lrnr_jax.model.model import Model
 from lrnr_jax.runtime.devices import largest_on_hosts, own_frames
 
 # A look at this many frames spares the pass over all of them, if it misses `tol` by this factor.

@@ -10,7 +10,7 @@ from lrnr_jax.cli.ranges import numbers
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
 
 if TYPE_CHECKING:
-    from lrnr_jax.network.model import Model
+    from lrnr_jax.model.model import Model
     from lrnr_jax.reduction.fast.evaluator import FastLRNR
 
 NAME = "compress"
@@ -51,7 +51,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
     from lrnr_jax.reduction.fast.compression import compress, saving
-    from lrnr_jax.storage.models import save
+    from lrnr_jax.storage import save
 
     _check_out(args)
     model = saved.load_model(args.run)

@@ -27,8 +27,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inference.estimation import estimate
-    from lrnr_jax.storage.models import load
+    from lrnr_jax.inversion.estimation import estimate
+    from lrnr_jax.storage import load
 
     model = load(args.run)
     gauges = saved.gauges(args, model.axes)

@@ -33,9 +33,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.network.model import Model
-    from lrnr_jax.storage.exporting.entry import export
-    from lrnr_jax.storage.models import load
+    from lrnr_jax.exporting.entry import export
+    from lrnr_jax.model.model import Model
+    from lrnr_jax.storage import load
 
     model = load(args.run)
     if args.uncorrected:

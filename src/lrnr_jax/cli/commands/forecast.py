@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inference.forecasting import forecast, forecast_frame, warn_beyond
+    from lrnr_jax.forecasting.forecast import forecast, forecast_frame, warn_beyond
 
     model = saved.load_model(args.run)
     mu = saved.parameters(args, model.parameter_names)

@@ -39,7 +39,7 @@ def run(args: argparse.Namespace) -> Reply:
 
 
 def _saved(path: Path) -> Reply:
-    from lrnr_jax.storage.models import load
+    from lrnr_jax.storage import load
 
     model = load(path)
     facts: Json = {"format": type(model).__name__, "fields": list(model.fields)}

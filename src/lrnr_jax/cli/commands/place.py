@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inference.placement import place_gauges
+    from lrnr_jax.inversion.placement import place_gauges
 
     if args.out and args.out.exists() and not args.overwrite:
         raise FileExistsError(f"{args.out} exists; add --overwrite to replace it")

@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.network.model import Model, predict_frame
-    from lrnr_jax.storage.models import load
+    from lrnr_jax.model.model import Model, predict_frame
+    from lrnr_jax.storage import load
 
     model = load(args.run)
     mu = saved.parameters(args, model.parameter_names)

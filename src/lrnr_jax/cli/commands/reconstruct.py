@@ -15,7 +15,7 @@ from lrnr_jax.cli.shell import NOT_GOOD, Reply
 from lrnr_jax.formats.gauges import read_gauges
 
 if TYPE_CHECKING:
-    from lrnr_jax.network.model import Model
+    from lrnr_jax.model.model import Model
 
 NAME = "reconstruct"
 EXAMPLES = """\
@@ -53,8 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inference.reconstruction import model_times, reconstruct
-    from lrnr_jax.network.model import predict_frame
+    from lrnr_jax.inversion.reconstruction import model_times, reconstruct
+    from lrnr_jax.model.model import predict_frame
 
     model = saved.load_model(args.run)
     stations = args.stations and read_gauges(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.common.notices import warn
 from lrnr_jax.formats.gauges import Gauges
-from lrnr_jax.network.model import Model, check_model
+from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.reduction.fast.distillation import Distillation, sizes_within
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope
 from lrnr_jax.reduction.fast.places import Places, checked_places, terms_within

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.fast.compression import selected
 from lrnr_jax.reduction.fast.evaluator import FastLRNR
 from lrnr_jax.reduction.fast.places import checked_places

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.network.quasirandom import covering
-from lrnr_jax.network.stencil import HostOrDevice
+from lrnr_jax.common.arrays import HostOrDevice
+from lrnr_jax.model.quasirandom import covering
 from lrnr_jax.reduction.fast.folding import Folded
 from lrnr_jax.reduction.fast.probes import Narrowed, Probes, Samples, chunks
 from lrnr_jax.reduction.fast.student import (

@@ -11,16 +11,16 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.arrays import HostOrDevice, is_traced
 from lrnr_jax.common.notices import warn
-from lrnr_jax.network import blocks
-from lrnr_jax.network.accuracy import Accuracy
-from lrnr_jax.network.factors import Factors, forward
-from lrnr_jax.network.fitted import Fitted
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.stencil import HostOrDevice
-from lrnr_jax.network.terms import MeshTerms
-from lrnr_jax.network.units import Parameters, Units, is_traced
+from lrnr_jax.core.factors import Factors, forward
+from lrnr_jax.core.network import Network
+from lrnr_jax.model import blocks
+from lrnr_jax.model.accuracy import Accuracy
+from lrnr_jax.model.fitted import Fitted
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.terms import MeshTerms
+from lrnr_jax.model.units import Parameters, Units
 from lrnr_jax.reduction.fast.folding import Folded, fold
 from lrnr_jax.reduction.fast.places import Points, outside_region, warn_uncovered
 from lrnr_jax.reduction.fast.series import Sites, fields_at, in_user_units, local_correction

@@ -17,11 +17,10 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
-from lrnr_jax.network.activations import ACTIVATIONS
-from lrnr_jax.network.factors import coefficient_slices
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.stencil import HostOrDevice, namespace
-from lrnr_jax.network.units import is_traced
+from lrnr_jax.common.arrays import HostOrDevice, is_traced, namespace
+from lrnr_jax.core.activations import ACTIVATIONS
+from lrnr_jax.core.factors import coefficient_slices
+from lrnr_jax.core.network import Network
 
 # Up to this many sites are written out one by one, and more go through a loop. A loop's overhead
 # outweighs the work for very few times.

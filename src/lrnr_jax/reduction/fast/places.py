@@ -8,13 +8,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.affine import Affine
 from lrnr_jax.formats.gauges import Gauges
-from lrnr_jax.network.cloud import Cloud
-from lrnr_jax.network.mesh import Mesh
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.query import Query
-from lrnr_jax.network.terms import MeshTerms
-from lrnr_jax.network.units import EDGE_SLACK, Affine, Units
+from lrnr_jax.geometry.cloud import Cloud
+from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.query import Query
+from lrnr_jax.model.terms import MeshTerms
+from lrnr_jax.model.units import EDGE_SLACK, Units
 
 Points = tuple[tuple[float, ...], ...]
 

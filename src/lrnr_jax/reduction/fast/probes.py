@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from lrnr_jax.network import blocks
-from lrnr_jax.network.factors import Factors, ranks
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.model import Model
-from lrnr_jax.network.quasirandom import covering, sample_count, spread, varying
+from lrnr_jax.core.factors import Factors, ranks
+from lrnr_jax.core.network import Network
+from lrnr_jax.model import blocks
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.reduction.cell_sample import exact_forward
 from lrnr_jax.reduction.motion import still_level
 from lrnr_jax.reduction.sensitivity import CHUNK, LayerTrace, Sensitivity, trace

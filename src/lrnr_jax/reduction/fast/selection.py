@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lrnr_jax.network.factors import Factors
-from lrnr_jax.network.meta import Network
+from lrnr_jax.core.factors import Factors
+from lrnr_jax.core.network import Network
 from lrnr_jax.reduction.fast.probes import Narrowed, Probes
 from lrnr_jax.reduction.fast.thinning import thinned
 from lrnr_jax.reduction.interpolation import (

@@ -10,10 +10,10 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float
 
-from lrnr_jax.network.amplitudes import Pins, Spline
-from lrnr_jax.network.stencil import HostOrDevice, namespace
-from lrnr_jax.network.terms import Correction
-from lrnr_jax.network.units import Units
+from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.model.terms import Correction
+from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.fast.folding import Folded
 
 # Hidden states in a block of times: what a CPU's cache holds, and what keeps an accelerator busy.

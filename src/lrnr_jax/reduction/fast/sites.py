@@ -2,7 +2,7 @@
 
 from numpy.typing import ArrayLike
 
-from lrnr_jax.network.model import Model
+from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, uncompressed
 from lrnr_jax.reduction.fast.series import Sites
 

@@ -13,10 +13,10 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float
 
-from lrnr_jax.network.factors import Layer
-from lrnr_jax.network.meta import Network
-from lrnr_jax.network.quasirandom import spread
-from lrnr_jax.network.stencil import HostOrDevice
+from lrnr_jax.common.arrays import HostOrDevice
+from lrnr_jax.core.factors import Layer
+from lrnr_jax.core.network import Network
+from lrnr_jax.model.quasirandom import spread
 from lrnr_jax.reduction.fast.folding import Folded, FoldedLayer
 from lrnr_jax.training.soap import scale_by_soap
 

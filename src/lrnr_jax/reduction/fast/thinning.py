@@ -8,7 +8,7 @@ columns: the FastLRNR still takes the model's coefficients, and folding leaves t
 import bisect
 from collections.abc import Callable, Sequence
 
-from lrnr_jax.network.factors import Factors
+from lrnr_jax.core.factors import Factors
 from lrnr_jax.reduction.fast.probes import Probes
 from lrnr_jax.reduction.interpolation import rising_ranks, summed_residuals
 from lrnr_jax.reduction.pruning import refitted, term_order

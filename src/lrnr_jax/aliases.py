@@ -1,0 +1,54 @@
+"""The module paths that pickles from earlier releases name, and where their classes are now.
+
+The import paths that released docs name are real modules: `baselines`, `data.gauges`,
+`data.source` and `data.write`.
+"""
+
+import importlib
+import sys
+from functools import partial
+from types import ModuleType
+
+# Each old module, with the modules that now hold its classes.
+MOVED = {
+    "metrics": ("model.errors",),
+    "network": (),
+    "network.accuracy": ("model.accuracy",),
+    "network.amplitudes": ("model.amplitudes",),
+    "network.cloud": ("geometry.cloud",),
+    "network.factors": ("core.factors",),
+    "network.hypernetwork": ("core.hypernetwork",),
+    "network.lattice": ("geometry.lattice",),
+    "network.mesh": ("geometry.mesh",),
+    "network.meta": ("core.network",),
+    "network.model": ("model.model",),
+    "network.terms": ("model.terms",),
+    "network.units": ("model.units", "common.affine"),
+    "inference": (),
+    "inference.backtest": ("forecasting.backtest",),
+    "inference.continuation": ("forecasting.continuation",),
+    "inference.estimation": ("inversion.estimation",),
+    "inference.forecasting": ("forecasting.forecast",),
+    "inference.outlook": ("forecasting.outlook",),
+    "inference.reconstruction": ("inversion.reconstruction",),
+    "reduction.estimation": ("inversion.estimation",),
+    "training.trials": ("tuning.trials",),
+    "training.tune": ("tuning.tune",),
+}
+
+
+def register() -> None:
+    """Make the old paths importable. Each imports its replacement only when it is used."""
+    for old, new in MOVED.items():
+        module = ModuleType(f"lrnr_jax.{old}")
+        vars(module).update(__getattr__=partial(_find, new), __path__=[])
+        sys.modules.setdefault(module.__name__, module)
+
+
+def _find(modules: tuple[str, ...], name: str) -> object:
+    # Tools that scan `sys.modules` ask for names such as __file__, and must not import JAX.
+    for path in () if name.startswith("__") else modules:
+        module = importlib.import_module(f"lrnr_jax.{path}")
+        if hasattr(module, name):
+            return getattr(module, name)
+    raise AttributeError(name)

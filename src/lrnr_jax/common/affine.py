@@ -1,0 +1,95 @@
+"""The map of named columns between the user's units and scaled ones."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike, DTypeLike
+
+from lrnr_jax.common.arrays import SameKind, is_traced
+from lrnr_jax.common.notices import warn
+
+# Rows that are scaled at a time, which bounds the float64 copy.
+_ROWS = 2**20
+
+
+@dataclass(frozen=True)
+class Affine:
+    """value = centre + scale × scaled, for each named column. A constant column has scale 0."""
+
+    names: tuple[str, ...]
+    centre: tuple[float, ...]
+    scale: tuple[float, ...]
+
+    @classmethod
+    def of(cls, names: Iterable[str], centre: Iterable[float], scale: Iterable[float]) -> "Affine":
+        """From any sequences."""
+        return cls(tuple(names), tuple(map(float, centre)), tuple(map(float, scale)))
+
+    @classmethod
+    def spanning(cls, names: Iterable[str], lower: ArrayLike, upper: ArrayLike) -> "Affine":
+        """The map that takes the box from `lower` to `upper` onto [-1, 1]."""
+        lower = np.asarray(lower, float)
+        half = (np.asarray(upper, float) - lower) / 2
+        return cls.of(names, lower + half, half)
+
+    @property
+    def bounds(self) -> tuple[Float[np.ndarray, " k"], Float[np.ndarray, " k"]]:
+        """The values at scaled -1 and 1."""
+        return np.subtract(self.centre, self.scale), np.add(self.centre, self.scale)
+
+    @property
+    def unit(self) -> Float[np.ndarray, " k"]:
+        """What `to_scaled` divides by: the scale, or 1 for a constant column."""
+        return np.array([scale or 1.0 for scale in self.scale])
+
+    def outside(self, values: np.ndarray, slack: float = 0.0) -> list[int]:
+        """The columns of (N, k) values that pass `bounds` by over `slack` of their span."""
+        rounding = 4 * np.spacing(np.abs(self.centre).astype(np.result_type(values, np.float32)))
+        reach = np.multiply(self.scale, 1 + 2 * slack + 1e-6) + rounding
+        return np.flatnonzero((abs(values - self.centre) > reach).any(axis=0)).tolist()
+
+    def warn_outside(self, values: np.ndarray, slack: float = 0.0) -> None:
+        """Warn of each column that is `outside`."""
+        for i in self.outside(values, slack):
+            lower, upper = self.bounds
+            warn(
+                f"{self.names[i]!r} lies outside the fitted range, {lower[i]:.12g} to "
+                f"{upper[i]:.12g}; the model extrapolates there, and is not to be trusted"
+            )
+
+    def to_scaled(self, values: SameKind, dtype: DTypeLike = np.float32) -> SameKind:
+        """Scale (..., k) values: concrete ones in float64 on the host, traced ones as they are."""
+        if is_traced(values):
+            return self._traced_to_scaled(jnp.asarray(values), dtype)  # type: ignore[return-value]
+        concrete = np.asarray(values)
+        centre, unit = np.array(self.centre), self.unit
+        scaled = np.empty(concrete.shape, dtype)
+        for start in range(0, len(concrete), _ROWS):
+            rows = slice(start, start + _ROWS)
+            scaled[rows] = (concrete[rows] - centre) / unit
+        return scaled  # type: ignore[return-value]
+
+    def from_scaled(self, scaled: SameKind) -> SameKind:
+        """The inverse of `to_scaled`: NumPy arrays in float64, JAX arrays in their own type."""
+        if isinstance(scaled, np.ndarray):
+            return scaled * np.array(self.scale) + np.array(self.centre)
+        scale = jnp.array(self.scale, scaled.dtype, ndmin=scaled.ndim)
+        centre = jnp.array(self.centre, scaled.dtype, ndmin=scaled.ndim)
+        return scaled * scale + centre
+
+    def _traced_to_scaled(self, values: jax.Array, dtype: DTypeLike) -> jax.Array:
+        wide = values.dtype if values.dtype == np.float64 else np.dtype(dtype)
+        values = values.astype(wide)
+
+        def row(numbers: np.ndarray) -> jax.Array:
+            return jnp.array(numbers, wide, ndmin=values.ndim)
+
+        # The centre is taken off in two parts, so that rounding it does not shift the values.
+        centre = np.array(self.centre)
+        leading = centre.astype(wide)
+        shifted = jax.lax.optimization_barrier(values - row(leading)) - row(centre - leading)
+        return (shifted / row(self.unit)).astype(dtype)

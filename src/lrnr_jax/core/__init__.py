@@ -1,0 +1,1 @@
+"""The paper's network, as pure functions: factors, hypernetwork, activations and initialisation."""

@@ -1,0 +1,233 @@
+"""A program as an ONNX model, which evaluates many times at once.
+
+Inputs and outputs are float64, and the network between them is float32, as in JAX. Every quantity
+that depends on time has a first axis of 1 + D rows: its value, and its derivative by each of the
+D inputs, which are time and then the parameters.
+"""
+
+import json
+import math
+
+import numpy as np
+
+from lrnr_jax import __version__
+from lrnr_jax.core.network import PERIODIC_RADIUS
+from lrnr_jax.exporting.onnx_mesh import locate
+from lrnr_jax.exporting.onnx_nodes import Graph, Tensor, joined, wrapped
+from lrnr_jax.exporting.program import END_SLACK, OnMesh, Program
+from lrnr_jax.model.amplitudes import Pins, Spline
+
+# These date from 2022, so that runtimes of some age can load the file.
+_OPSET = 17
+_IR_VERSION = 8
+_GELU_ROOT = math.sqrt(2 / math.pi)
+_GELU_CUBIC = 0.044715
+
+
+def onnx_bytes(program: Program, name: str) -> bytes:
+    """The contents of the file."""
+    graph = Graph()
+    helper = graph.onnx.helper
+    units = program.units
+    parameters = len(units.parameters.names)
+    shape = ["T", len(program.gauges.labels) if program.gauges else "N", len(program.gain)]
+    inputs: dict[str, list[int | str]] = {"time": ["T"]}
+    outputs = {"values": shape, "by_time": shape}
+    if parameters:
+        inputs["parameters"] = ["T", parameters]
+        outputs["by_parameters"] = [*shape, parameters]
+    if not program.gauges:
+        inputs["points"] = ["N", len(program.periods)]
+
+    given = {key: Tensor(graph, key, np.dtype(float)) for key in inputs}
+    rows = _fields(program, given)
+    graph.node("Identity", [rows.take(0)], float, "values")
+    graph.node("Identity", [rows.take(1)], float, "by_time")
+    if parameters:
+        slopes = rows.take(np.arange(2, 2 + parameters))
+        graph.node("Transpose", [slopes], float, "by_parameters", perm=[1, 2, 3, 0])
+
+    double = graph.onnx.TensorProto.DOUBLE
+    model = helper.make_model(
+        helper.make_graph(
+            graph.nodes,
+            name,
+            [helper.make_tensor_value_info(key, double, axes) for key, axes in inputs.items()],
+            [helper.make_tensor_value_info(key, double, axes) for key, axes in outputs.items()],
+            graph.constants,
+        ),
+        opset_imports=[helper.make_opsetid("", _OPSET)],
+        ir_version=_IR_VERSION,
+        producer_name="lrnr-jax",
+        producer_version=__version__,
+        doc_string="\n".join(program.description()),
+    )
+    names = {
+        "fields": units.values.names,
+        "parameters": units.parameters.names,
+        "axes": units.points.names,
+        "gauges": program.gauges.labels if program.gauges else (),
+    }
+    helper.set_model_props(model, {key: json.dumps(value) for key, value in names.items()})
+    return model.SerializeToString()
+
+
+def _fields(program: Program, given: dict[str, Tensor]) -> Tensor:
+    """(1 + D, T, P, C), in the user's units."""
+    units, scaling = program.units, program.input_map
+    columns = given["time"].unsqueeze(1)
+    if "parameters" in given:
+        columns = joined([columns, given["parameters"]], 1)
+    inputs = (columns - scaling.centre) / scaling.unit
+    correction = _correction(program, inputs)
+
+    background: Tensor | np.ndarray | float = 0.0
+    if program.gauges:
+        y = _network(program, inputs, inputs.like(program.gauges.features))
+        background = program.gauges.background
+        correction = correction and correction.reshape(0, 0, *background.shape)
+    else:
+        x = wrapped(given["points"] - units.points.centre, units.wraps) / units.points.unit
+        y = _network(program, inputs, _features(x, program.periods).unsqueeze(0))
+        if program.on_mesh:
+            correction, background = _on_mesh(program.on_mesh, x, correction)
+
+    rows = y.astype(float) * program.gain
+    rows = rows + correction if correction else rows
+    rows = rows + _in_first_row(rows.like(background) + units.values.centre, program, 3)
+    if any(units.nonnegative):
+        rows = (rows.take([0]) >= np.where(units.nonnegative, 0, -np.inf)).where(rows, 0)
+    return rows
+
+
+def _network(program: Program, inputs: Tensor, features: Tensor) -> Tensor:
+    """(1 + D, T, P, C) outputs for (T, D) inputs and (G, Q, n_in) features."""
+    folded, count = program.folded, len(program.input_map.names)
+    seeds = np.vstack([np.zeros(count), np.diag(1 / program.input_map.unit)])
+    h = (_in_first_row(inputs, program, 2) + seeds[:, None]).astype(np.float32)
+
+    def affine(matrix: np.ndarray, h: Tensor, axes: int) -> Tensor:
+        weights, bias = np.split(matrix.mT, [-1], axis=-2)
+        return h @ weights + _in_first_row(h.like(bias), program, axes)
+
+    for matrix, name in zip(folded.trunk, folded.trunk_activations, strict=True):
+        h = _activated(affine(np.asarray(matrix), h, 2), name, program)
+
+    # From here on the axes are (1 + D, G, Q, T, neurons).
+    h = h.unsqueeze(1, 2)
+    z = _in_first_row(features.astype(np.float32).unsqueeze(2), program, 4)
+    every_point = z.take([0]).take([0], 4) * 0
+    for layer, name in zip(folded.layers, (*folded.activations, "linear"), strict=True):
+        u, vt, b = (np.asarray(part)[:, None] for part in (layer.U, layer.Vt, layer.B))
+        if layer.H2 is None:
+            y = affine(b, h, 4)
+        elif len(layer.H2):
+            s2 = _activated(affine(np.asarray(layer.H2), h, 4), folded.head_activation, program)
+            y = s2 @ b.mT
+        else:
+            y = h.take([0], 4) * np.zeros(b.shape[2])
+        if len(layer.H1):
+            s1 = _activated(affine(np.asarray(layer.H1), h, 4), folded.head_activation, program)
+            y = y + _product(s1, z @ vt.mT, program) @ u.mT
+        z = _activated(y, name, program)
+    by_time = (z + every_point).apply("Transpose", perm=[0, 3, 1, 2, 4])
+    if program.gauges:
+        return by_time.reshape(0, 0, *program.gauges.background.shape)
+    return by_time.take(0, 2)
+
+
+def _features(x: Tensor, periods: tuple[float, ...]) -> Tensor:
+    columns = []
+    for axis, period in enumerate(periods):
+        column = x.take([axis], 1).astype(np.float32)
+        if period:
+            angle = column * (2 * math.pi / period)
+            columns += [angle.apply("Cos") * PERIODIC_RADIUS, angle.apply("Sin") * PERIODIC_RADIUS]
+        else:
+            columns.append(column)
+    return joined(columns, 1)
+
+
+def _activated(rows: Tensor, name: str, program: Program) -> Tensor:
+    if name == "linear":
+        return rows
+    y = rows.take([0])
+    if name == "tanh":
+        value = y.apply("Tanh")
+        slope = 1 - value * value
+    elif name == "relu":
+        value = y.apply("Relu")
+        slope = (y > 0).astype(y.dtype)
+    elif name == "sine":
+        value = y.apply("Sin")
+        slope = y.apply("Cos")
+    else:
+        t = (y * (y * y * _GELU_CUBIC + 1) * _GELU_ROOT).apply("Tanh")
+        value = y * (t + 1) / 2
+        slope = (t + 1 + y * (1 - t * t) * (y * y * (3 * _GELU_CUBIC) + 1) * _GELU_ROOT) / 2
+    return joined([value, _slopes(rows, program) * slope], 0)
+
+
+def _product(a: Tensor, b: Tensor, program: Program) -> Tensor:
+    slopes = _slopes(a, program) * b.take([0]) + a.take([0]) * _slopes(b, program)
+    return joined([a.take([0]) * b.take([0]), slopes], 0)
+
+
+def _slopes(rows: Tensor, program: Program) -> Tensor:
+    return rows.take(1 + np.arange(len(program.input_map.names)))
+
+
+def _in_first_row(value: Tensor, program: Program, axes: int) -> Tensor:
+    """A value with derivatives of zero, and `axes` axes after that of the rows."""
+    return value * np.eye(1 + len(program.input_map.names), 1).reshape(-1, *[1] * axes)
+
+
+def _correction(program: Program, inputs: Tensor) -> Tensor | None:
+    """The (1 + D, T, columns) sum of the spline and the pins."""
+    unit = program.input_map.unit
+    spline = _spline(program.spline, inputs.take(0, 1), unit) if program.spline else None
+    pins = _pins(program.pins, inputs, unit) if program.pins else None
+    return spline + pins if spline and pins else spline or pins
+
+
+def _spline(spline: Spline, times: Tensor, unit: np.ndarray) -> Tensor:
+    interval = times.count_passed(spline.knots[1:-1], inclusive=True)
+    knots = spline.knots.astype(float)
+    lengths = times.like(np.diff(knots)).take(interval)
+    passed = ((times - times.like(knots).take(interval)) / lengths).clip(0, 1).unsqueeze(1)
+    within = (times >= knots[0] - END_SLACK) & (times <= knots[-1] + END_SLACK)
+    rate = (within.astype(float) / (lengths * unit[0])).unsqueeze(1)
+    pieces = times.like(spline.pieces).take(interval)
+    value = pieces.take(0, 1)
+    slope = value * 0
+    for power in range(1, spline.pieces.shape[1]):
+        slope = slope * passed + value * rate
+        value = value * passed + pieces.take(power, 1)
+    rows = np.eye(1 + len(unit))[:, :, None, None]
+    return value * rows[0] + slope * rows[1]
+
+
+def _pins(pins: Pins, inputs: Tensor, unit: np.ndarray) -> Tensor:
+    # The axes are (D, T, pins).
+    reach = pins.reach.T[:, None].astype(float)
+    offsets = (inputs.apply("Transpose").unsqueeze(2) - pins.inputs.T[:, None]) / reach
+    left = (1 - (offsets * offsets).sum(0, keep=True)).apply("Max", 0)
+    slopes = left * offsets * (-4 / (reach * unit[:, None, None]))
+    return joined([left * left, slopes], 0) @ pins.values
+
+
+def _on_mesh(
+    on_mesh: OnMesh, x: Tensor, amplitudes: Tensor | None
+) -> tuple[Tensor | None, Tensor | float]:
+    """The (1 + D, T, N, C) correction and the (N, C) background at scaled points."""
+    located = locate(on_mesh.mesh, x)
+    correction = None
+    if amplitudes and on_mesh.modes is not None:
+        nodes, count, fields = on_mesh.modes.shape
+        modes = located.interpolate(on_mesh.modes.reshape(nodes, -1)).reshape(0, count, fields)
+        correction = (amplitudes.unsqueeze(1) @ modes).apply("Transpose", perm=[0, 2, 1, 3])
+    if on_mesh.background is None:
+        return correction, 0.0
+    # Where no node is near, the mean stands in.
+    mean = on_mesh.background.mean(axis=0).astype(float)
+    return correction, located.interpolate(on_mesh.background - mean) + mean

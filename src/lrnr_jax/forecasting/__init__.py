@@ -1,0 +1,1 @@
+"""`forecast`: a model continued past its last frame."""

@@ -1,0 +1,195 @@
+"""Scattered nodes, searched by a k-d tree that also works under `jit`."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from scipy.spatial import KDTree
+
+from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.geometry.stencil import Stencil
+
+# The tree leads near a point. From there, this many steps between neighbours find the nearest.
+STEPS = 3
+# Distances below this share of a stencil's radius count as nothing.
+TOUCHING = 3e-4
+# Keeps the local plane's slope finite where the neighbours lie on a line.
+RIDGE = 1e-4
+# In a mesh, few nodes have their nearest neighbour under this share of their 2d-th one's distance.
+_MESH_LIKE = 0.35
+# A cell of a mesh reaches this share of the way to its 2d-th neighbour, which is its corner.
+_MESH_REACH = 0.8
+# Random points leave wider gaps, so they reach this share of the way to their 4d-th neighbour.
+_RANDOM_REACH = 1.5
+# Random points are about as even in any proportions, so a unit box must win by this factor.
+_CLEARLY = 1.5
+
+
+class Search(NamedTuple):
+    """A balanced tree in heap order, and each node's neighbourhood.
+
+    Attributes:
+        directions: The normal of each branch's cut.
+        cuts: Its position along that normal.
+        leaves: A node in each leaf.
+        neighbours: Each node's nearest nodes, itself first.
+        reach: How far from each node a point is still covered.
+    """
+
+    directions: Float[np.ndarray, "branches d"]
+    cuts: Float[np.ndarray, " branches"]
+    leaves: Int[np.ndarray, " leaves"]
+    neighbours: Int[np.ndarray, "nodes S"]
+    reach: Float[np.ndarray, " nodes"]
+
+
+@dataclass(frozen=True, eq=False)
+class Cloud:
+    """Distinct nodes in scaled coordinates.
+
+    Attributes:
+        points: The nodes.
+        stretch: Each axis is multiplied by this before distances are measured.
+    """
+
+    points: Float[np.ndarray, "nodes d"]
+    stretch: Float[np.ndarray, " d"]
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    def locate(self, x: Float[HostOrDevice, "N d"]) -> Stencil:
+        """The weights of a plane through each point's neighbours, which is exact at the nodes."""
+        xp = namespace(x)
+        search = Search(*map(xp.asarray, self.search))
+        stretch = xp.asarray(self.stretch, x.dtype)[None]
+        points = xp.asarray(self.points, x.dtype) * stretch
+        x = x * stretch
+
+        branch = xp.zeros(len(x), np.int32)
+        for _ in range(len(search.leaves).bit_length() - 1):
+            along = (search.directions[branch].astype(x.dtype) * x).sum(axis=1)
+            branch = 2 * branch + 1 + (along > search.cuts[branch].astype(x.dtype)).astype(np.int32)
+        nearest = search.leaves[branch - len(search.cuts)]
+        for _ in range(STEPS):
+            near = search.neighbours[nearest]
+            best = ((points[near] - x[:, None]) ** 2).sum(axis=2).argmin(axis=1)
+            nearest = xp.take_along_axis(near, best[:, None], axis=1)[:, 0]
+
+        near = search.neighbours[nearest]
+        offsets = points[near] - x[:, None]
+        # Where fine cells meet coarse ones, the nearest node is not always the point's own cell.
+        covered = ((offsets**2).sum(axis=2) <= search.reach[near].astype(x.dtype) ** 2).any(axis=1)
+        weights = _nearness(offsets)
+        # Outside the domain a plane would grow without bound.
+        weights = xp.where(covered[:, None], _planar(weights, offsets), weights)
+        if xp is np:
+            # With no slope to keep, a node can have exactly its own value.
+            at_node = ~offsets[:, 0].any(axis=1)
+            weights[at_node] = np.arange(near.shape[1]) == 0
+        return Stencil(near, weights, covered)
+
+    @cached_property
+    def search(self) -> Search:
+        points = self.points.astype(float) * self.stretch
+        count, d = points.shape
+        ranks = np.arange(1, min(count, 8 * 2 ** min(d - 1, 2)) + 1)
+        distances, neighbours = KDTree(points).query(points, k=ranks)
+        first, close, far = (distances[:, min(rank, len(ranks) - 1)] for rank in (1, 2 * d, 4 * d))
+        is_mesh = np.mean(first < _MESH_LIKE * close) < 0.1
+        # Beside fine cells, a coarse one has only close neighbours. Those that count it among
+        # theirs show its size.
+        close = close.copy()
+        np.maximum.at(close, neighbours[:, : 2 * d + 1], distances[:, : 2 * d + 1])
+        reach = _MESH_REACH * close if is_mesh else _RANDOM_REACH * far
+        return Search(*_tree(points), neighbours.astype(np.int32), reach.astype(np.float32))
+
+
+def evenest_stretch(
+    points: Float[np.ndarray, "N d"], scale: Float[np.ndarray, " d"]
+) -> Float[np.ndarray, " d"]:
+    """The data's own proportions, `scale`, unless a unit box spaces the scaled points more evenly.
+
+    The first suits a long channel of square cells, and the second axes of different units.
+    """
+
+    def evenness(stretch: Float[np.ndarray, " d"]) -> float:
+        tree = KDTree(points * stretch)
+        some = tree.data[:: max(len(points) // 1000, 1)]
+        neighbours = tree.query(some, k=np.arange(1, min(len(points), 4 * len(scale) + 1) + 1))[1]
+        # Neighbours should lie in all directions, and so differ along every axis.
+        spans = np.median(np.ptp(tree.data[neighbours], axis=1), axis=0)[scale > 0]
+        return float(spans.min() / spans.max()) if spans.any() else 0.0
+
+    if not scale.any():
+        return np.ones_like(scale)
+    own, square = scale / scale.max(), np.ones_like(scale)
+    return square if evenness(square) > _CLEARLY * evenness(own) else own
+
+
+def _tree(points: Float[np.ndarray, "N d"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The directions, cuts and leaves of a tree that halves the points along their longest side."""
+    count, d = points.shape
+    # Turned axes, since the nodes of a mesh often share a coordinate, and no cut could part those.
+    axes = np.linalg.qr(np.eye(d) + np.sin(np.arange(1.0, d * d + 1)).reshape(d, d) / 8)[0].T
+    turned = points @ axes.T
+    order = np.arange(count)
+    directions, cuts = [np.empty((0, d))], [np.empty(0)]
+    depth = count.bit_length() - 1
+    for level in range(depth):
+        bounds = np.arange(2 ** (level + 1) + 1) * count // 2 ** (level + 1)
+        starts, middles = bounds[:-1:2], bounds[1::2]
+        own = turned[order]
+        longest = (np.maximum.reduceat(own, starts) - np.minimum.reduceat(own, starts)).argmax(1)
+        branch = np.repeat(np.arange(len(starts)), np.diff(bounds[::2]))
+        along = own[np.arange(count), longest[branch]]
+        by_side = np.lexsort((along, branch))
+        order, along = order[by_side], along[by_side]
+        directions.append(axes[longest])
+        cuts.append((along[middles - 1] + along[middles]) / 2)
+    leaves = order[np.arange(2**depth) * count // 2**depth]
+    return (
+        np.concatenate(directions).astype(np.float32),
+        np.concatenate(cuts).astype(np.float32),
+        leaves.astype(np.int32),
+    )
+
+
+def _nearness(offsets: Float[HostOrDevice, "N S d"]) -> Float[HostOrDevice, "N S"]:
+    """Inverse-square weights that fade out at the median candidate, and so vary continuously."""
+    xp = namespace(offsets)
+    squares = (offsets**2).sum(axis=2)
+    # Slightly beyond it, so that candidates that are all equally far still have weight.
+    radius = 1.01 * xp.sort(squares, axis=1)[:, squares.shape[1] // 2, None] + 1e-18
+    relative = squares / radius
+    weights = xp.maximum(1 - relative, 0) ** 2 / (relative + TOUCHING**2)
+    return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _planar(
+    weights: Float[HostOrDevice, "N S"], offsets: Float[HostOrDevice, "N S d"]
+) -> Float[HostOrDevice, "N S"]:
+    """Weights that give the value at offset 0 of the weighted least-squares plane."""
+    xp = namespace(offsets)
+    mean = (weights[..., None] * offsets).sum(axis=1)
+    centred = offsets - mean[:, None]
+    variance = (weights * (centred**2).sum(axis=2)).sum(axis=1, keepdims=True)
+    size = xp.sqrt(variance + 1e-18)
+    mean, centred = mean / size, centred / size[..., None]
+
+    # Conjugate gradients solve the d by d system in d steps, with no batched factorisation.
+    slope = xp.zeros_like(mean)
+    residual = direction = mean
+    for _ in range(offsets.shape[2]):
+        along = weights * (centred * direction[:, None]).sum(axis=2)
+        image = (along[..., None] * centred).sum(axis=1) + RIDGE * direction
+        square = (residual**2).sum(axis=1, keepdims=True)
+        step = square / ((direction * image).sum(axis=1, keepdims=True) + 1e-15)
+        slope = slope + step * direction
+        residual = residual - step * image
+        direction = (
+            residual + (residual**2).sum(axis=1, keepdims=True) / (square + 1e-15) * direction
+        )
+    return weights * (1 - (centred * slope[:, None]).sum(axis=2))

@@ -1,0 +1,172 @@
+"""The search for the parameters that fit readings: many starts, then Levenberg-Marquardt steps.
+
+Everything here is in scaled units, where each parameter spans [-1, 1].
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.inversion.observations import Observations
+from lrnr_jax.inversion.response import Response
+from lrnr_jax.model.quasirandom import spread
+
+# Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
+# misplaced leaves a few that are far larger than the noise.
+FREEDOM = 4.0
+# The deviation of a normal variable is this many times the median of its size.
+DEVIATION_PER_MEDIAN = 1.48
+# A thousand times the most that is scored by default, and some minutes of work.
+MOST_STARTS = 2**20
+
+# Starts only have to fall in the right basin, so a long record is thinned to score them.
+_SCANNED_TIMES = 64
+# Starts are scored in batches, so that many gauges do not fill the memory.
+_SCANNED_AT_ONCE = 128
+_REFINED_STARTS = 8
+# Refined starts lie this many spacings of the scan apart, so that they try different basins.
+_SPACINGS_APART = 3
+_ITERATIONS = 15
+# The damping starts near Gauss-Newton, eases after a good step, and jumps after a bad one.
+_FIRST_DAMPING = 1e-3
+_EASING = 3
+_STIFFENING = 8
+_DAMPING_AFTER_FAILURE = 0.1
+
+# The least noise assumed, as a share of a field's deviation. Given noise is kept above rounding.
+_LEAST_GIVEN_NOISE = 1e-6
+_LEAST_ESTIMATED_NOISE = 1e-3
+# With fewer readings a parameter than this, the fit absorbs the noise, and residuals hide it.
+_READINGS_PER_PARAMETER = 5
+_HIDDEN_NOISE = 5e-2
+
+
+class Minima(NamedTuple):
+    """Local minima, best first. Residuals and slopes are the best one's, in units of the noise."""
+
+    points: Float[np.ndarray, "S k"]
+    costs: Float[np.ndarray, " S"]
+    residuals: Float[np.ndarray, " N"]
+    slopes: Float[np.ndarray, "N k"]
+    noise: Float[np.ndarray, " N"]
+
+
+def search(response: Response, observed: Observations, starts: int) -> Minima:
+    """Score `starts` evenly spread parameters, and refine the best that lie apart."""
+    candidates = spread(starts, len(response.free)) * response.free
+    costs = _scan(response, observed, candidates)
+    return _refine(response, observed, _best_apart(candidates, costs))
+
+
+def default_starts(unknowns: int) -> int:
+    """128 starts for one unknown, doubling with each up to 1024."""
+    return 64 * 2 ** min(unknowns, 4)
+
+
+def weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+    """The weights with which least squares has the gradient of Student's misfit."""
+    return (FREEDOM + 1) / (FREEDOM + z**2)
+
+
+def _costs(z: Float[np.ndarray, "S N"]) -> Float[np.ndarray, " S"]:
+    """The negative log likelihood, up to a constant."""
+    return (FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(axis=-1)
+
+
+def _scan(
+    response: Response, observed: Observations, starts: Float[np.ndarray, "S k"]
+) -> Float[np.ndarray, " S"]:
+    """The ℓ1 misfit of each start, which needs no noise level."""
+    rows = np.unique(observed.rows)
+    count = min(len(rows), _SCANNED_TIMES)
+    rows = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
+    costs = []
+    for first in range(0, len(starts), _SCANNED_AT_ONCE):
+        values = response.values(observed.t[rows], starts[first : first + _SCANNED_AT_ONCE])
+        costs.append(abs(values - observed.target[rows])[:, observed.seen[rows]].sum(axis=1))
+    return np.concatenate(costs)
+
+
+def _best_apart(
+    points: Float[np.ndarray, "N k"], costs: Float[np.ndarray, " N"]
+) -> Float[np.ndarray, "S k"]:
+    """The cheapest points, passing over near neighbours so that other basins get a start too."""
+    costs = np.nan_to_num(costs, nan=np.finfo(float).max)
+    reach = _SPACINGS_APART * len(points) ** (-1 / points.shape[1])
+    chosen = []
+    for _ in range(_REFINED_STARTS):
+        best = points[costs.argmin()]
+        chosen.append(best)
+        costs[abs(points - best).max(axis=1) < reach] = np.inf
+    return np.array(chosen)
+
+
+def _refine(response: Response, observed: Observations, points: Float[np.ndarray, "S k"]) -> Minima:
+    """Levenberg-Marquardt from all `points` at once.
+
+    The noise level follows the best residuals so far, so the misfit sharpens as the fit improves.
+    """
+    free = response.free
+
+    def linearise(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        values, slopes = response.linearised(observed.t, points)
+        seen = observed.seen
+        return values[:, seen] - observed.target[seen], slopes[:, seen] * free
+
+    residuals, slopes = linearise(points)
+    damping = np.full(len(points), _FIRST_DAMPING)
+    best = abs(residuals).sum(axis=1).argmin()
+    for _ in range(_ITERATIONS):
+        noise = _noise(observed, residuals[best], len(free))
+        trial = _step(points, residuals / noise, slopes / noise[:, None], damping)
+        trial_residuals, trial_slopes = linearise(trial)
+        better = _costs(trial_residuals / noise) < _costs(residuals / noise)
+        points = np.where(better[:, None], trial, points)
+        residuals[better] = trial_residuals[better]
+        slopes[better] = trial_slopes[better]
+        stiffer = np.maximum(_STIFFENING * damping, _DAMPING_AFTER_FAILURE)
+        damping = np.where(better, damping / _EASING, stiffer)
+        best = _costs(residuals / noise).argmin()
+
+    noise = _noise(observed, residuals[best], len(free))
+    costs = _costs(residuals / noise)
+    order = np.argsort(costs)
+    best = order[0]
+    return Minima(
+        points[order], costs[order], residuals[best] / noise, slopes[best] / noise[:, None], noise
+    )
+
+
+def _step(
+    points: Float[np.ndarray, "S k"],
+    z: Float[np.ndarray, "S N"],
+    slopes: Float[np.ndarray, "S N k"],
+    damping: Float[np.ndarray, " S"],
+) -> Float[np.ndarray, "S k"]:
+    """Where one damped Gauss-Newton step leads, within [-1, 1]ᵏ."""
+    weighted = slopes * weights(z)[..., None]
+    gradient = np.einsum("snk,sn->sk", weighted, z)
+    # A parameter at an end of its range stays there for as long as the descent points outwards.
+    moves = (abs(points) < 1) | (gradient * points > 0)
+    normal = weighted.mT @ slopes * moves[:, None] * moves[:, :, None]
+    # The 1 keeps the matrix regular where the readings say nothing of a parameter.
+    normal += np.eye(points.shape[1]) * (1 + damping[:, None, None] * normal)
+    step = np.linalg.solve(normal, (gradient * moves)[..., None])[..., 0]
+    return np.clip(points - step, -1, 1)
+
+
+def _noise(
+    observed: Observations, residuals: Float[np.ndarray, " N"], unknowns: int
+) -> Float[np.ndarray, " N"]:
+    """Each reading's noise: as given, or else from the median residual of its field."""
+    if observed.noise is not None:
+        return np.maximum(observed.noise, _LEAST_GIVEN_NOISE)
+    fields = observed.fields
+    noise = np.empty(len(residuals))
+    for field in np.unique(fields):
+        sizes = abs(residuals[fields == field])
+        shows = len(sizes) >= _READINGS_PER_PARAMETER * unknowns
+        least = _LEAST_ESTIMATED_NOISE if shows else _HIDDEN_NOISE
+        noise[fields == field] = max(DEVIATION_PER_MEDIAN * np.median(sizes), least)
+    return noise

@@ -1,0 +1,99 @@
+"""Gauge readings, checked and scaled."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+
+from lrnr_jax.model.times import time_numbers
+from lrnr_jax.model.units import Units
+from lrnr_jax.reduction.fast.sites import Sites
+
+
+@dataclass(frozen=True, eq=False)
+class Observations:
+    """Readings in scaled units.
+
+    Attributes:
+        times: Their times as numbers, in the user's unit.
+        t: The same, scaled.
+        target: The scaled readings.
+        seen: Which of them were observed, in a field that varies. These are the N readings.
+        noise: The scaled noise of each of those, if the user gave it.
+    """
+
+    times: Float[np.ndarray, " T"]
+    t: Float[np.ndarray, " T"]
+    target: Float[np.ndarray, "T P C"]
+    seen: Bool[np.ndarray, "T P C"]
+    noise: Float[np.ndarray, " N"] | None
+
+    @classmethod
+    def of(
+        cls,
+        sites: Sites,
+        units: Units,
+        times: ArrayLike,
+        readings: ArrayLike,
+        noise: ArrayLike | None,
+    ) -> "Observations":
+        """Check and scale the user's arguments."""
+        times = time_numbers(units, times, "times")
+        scale = np.array(units.values.scale)
+        readings = _checked_readings(readings, (len(times), sites.count, len(scale)))
+        seen = ~np.isnan(readings) & (scale > 0)
+        if not seen.any():
+            raise ValueError("readings holds no value of any field that varies; pass at least one")
+        levels = None if noise is None else checked_noise(noise, seen) / scale[seen.nonzero()[2]]
+        t = units.time.to_scaled(times[:, None], float)[:, 0]
+        return cls(times, t, sites.to_scaled(readings), seen, levels)
+
+    @cached_property
+    def rows(self) -> Int[np.ndarray, " N"]:
+        """The position in `times` of each reading."""
+        return self.seen.nonzero()[0]
+
+    @cached_property
+    def gauges(self) -> Int[np.ndarray, " N"]:
+        """The gauge of each reading."""
+        return self.seen.nonzero()[1]
+
+    @cached_property
+    def fields(self) -> Int[np.ndarray, " N"]:
+        """The field of each reading."""
+        return self.seen.nonzero()[2]
+
+
+def _checked_readings(
+    readings: ArrayLike, shape: tuple[int, int, int]
+) -> Float[np.ndarray, "T P C"]:
+    array: np.ma.MaskedArray = np.ma.asarray(readings)
+    if array.dtype.kind not in "fiu":
+        raise ValueError(f"readings must hold real numbers, not {array.dtype}; mark gaps with NaN")
+    if array.shape != shape and (*array.shape, 1) != shape:
+        raise ValueError(
+            f"readings has shape {array.shape}, but the times, gauges and fields call for "
+            f"{shape}; fill what was not observed with NaN"
+        )
+    filled = np.ma.filled(array.astype(float), np.nan).reshape(shape)
+    if np.isinf(filled).any():
+        raise ValueError("readings holds infinity; mark bad readings with NaN")
+    return filled
+
+
+def checked_noise(noise: ArrayLike, seen: Bool[np.ndarray, "..."]) -> Float[np.ndarray, " N"]:
+    """The user's noise for each reading that was `seen`."""
+    try:
+        levels = np.broadcast_to(np.ma.filled(np.ma.asarray(noise, float), np.nan), seen.shape)[
+            seen
+        ]
+    except (TypeError, ValueError):
+        levels = np.array([np.nan])
+    if not (np.isfinite(levels) & (levels > 0)).all():
+        raise ValueError(
+            f"noise must be positive standard deviations that broadcast to {seen.shape}: one "
+            "number, or one for each field"
+        )
+    return levels

@@ -1,0 +1,207 @@
+"""`place_gauges`: the places whose readings determine a family's parameters best."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy.typing import ArrayLike
+
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.common.arguments import check_whole, positions
+from lrnr_jax.inversion.estimation import own_error_or_usual
+from lrnr_jax.inversion.intervals import PRIOR_PRECISION
+from lrnr_jax.inversion.observations import checked_noise
+from lrnr_jax.inversion.response import Response, check_family
+from lrnr_jax.model.model import Model, check_model
+from lrnr_jax.model.quasirandom import spread
+from lrnr_jax.model.times import time_numbers
+from lrnr_jax.reduction.fast.sites import sites_of
+
+Allowed = Callable[[Float[np.ndarray, "N d"]], Bool[np.ndarray, " N"]]
+
+# Places to choose among, and the most that are drawn to find them in a small region.
+_CANDIDATES = 256
+_MOST_DRAWN = 2**18
+# Each candidate is judged by this many members of the family, at this many times.
+_MEMBERS = 16
+_TIMES = 24
+# A share of each field's deviation.
+_USUAL_NOISE = 0.01
+# The errors of gauges and of the model grow with the wave, by about this share of its deviation
+# at the gauge. Without it, gauges crowd round the source, where both are largest.
+_ERROR_PER_SIGNAL = 0.02
+# Gauges within about this scaled distance, an eighth of the domain, share the model's errors.
+_SHARED_WITHIN = 0.25
+# Rounds in which each gauge may move to a better place. They usually settle in two.
+_EXCHANGES = 5
+
+
+def place_gauges(
+    model: Model,
+    count: int,
+    *,
+    region: ArrayLike | Allowed | None = None,
+    candidates: ArrayLike | None = None,
+    times: ArrayLike | None = None,
+    fields: Sequence[str | int] | None = None,
+    noise: ArrayLike | None = None,
+) -> Float[np.ndarray, "count d"]:
+    """Choose the gauges that leave the least uncertainty in a family's parameters.
+
+    It minimises log trace (3 I + Σ JᵀJ / σ²)⁻¹, averaged over members of the family. J is the
+    derivative of a gauge's readings by the scaled parameters, and 3 I stands for their ranges.
+    σ holds the model's own error as well as the noise, so a steep front is not overrated, and
+    gauges that stand close together count as fewer.
+
+    Args:
+        model: A family's model. Gauges are only put where its data lay.
+        count: How many gauges.
+        region: Where they may stand: a box as its lower and upper corner, or a function that
+            takes (N, d) points and gives a boolean for each.
+        candidates: (N, d) places to choose among, in place of an even spread.
+        times: When they will be read; by default over the whole fitted range.
+        fields: What they measure; by default every field.
+        noise: σ of those fields in their units, one number or one each; by default a hundredth of
+            each field's deviation.
+    """
+    check_model(model)
+    check_family(model, "model")
+    check_whole(count, "count", most=_CANDIDATES if candidates is None else None)
+    places = _places(model, region, candidates)
+    if len(places) < count:
+        raise ValueError(
+            f"count is {count}, but only {len(places)} places lie in the model's domain and the "
+            "region; widen the region, or pass more candidates"
+        )
+    if isinstance(fields, str | int):
+        fields = [fields]
+    columns = positions(model.fields if fields is None else fields, model.fields, "fields")
+    t, repeats = _reading_times(model, times)
+    information = np.concatenate(
+        [
+            _information(model, places[first : first + _CANDIDATES], t, columns, noise, repeats)
+            for first in range(0, len(places), _CANDIDATES)
+        ]
+    )
+    return places[_choose(information, model.units.points.to_scaled(places, float), count)]
+
+
+def _places(
+    model: Model, region: ArrayLike | Allowed | None, candidates: ArrayLike | None
+) -> Float[np.ndarray, "N d"]:
+    """The distinct candidates that the model covers and the region allows."""
+    box = model.units.points
+    if region is not None and not callable(region):
+        box = _box(model, region)
+
+    def allowed(points: np.ndarray) -> np.ndarray:
+        points = points[np.asarray(model.covers(points))]
+        if callable(region):
+            mask = np.asarray(region(points))
+            if mask.dtype != bool or mask.shape != (len(points),):
+                raise ValueError(
+                    f"region must return one boolean a point, shape {(len(points),)}, but "
+                    f"returned {mask.dtype} of shape {mask.shape}"
+                )
+            points = points[mask]
+        elif region is not None:
+            lower, upper = np.reshape(np.asarray(region, float), (2, -1))
+            points = points[((lower <= points) & (points <= upper)).all(axis=1)]
+        return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
+
+    if candidates is not None:
+        model.units.scaled_points(candidates, name="candidates")
+        return allowed(np.reshape(np.asarray(candidates, float), (-1, len(model.axes))))
+    drawn = _CANDIDATES
+    while True:
+        places = allowed(box.from_scaled(spread(drawn, len(model.axes))))
+        if len(places) >= _CANDIDATES or drawn >= _MOST_DRAWN:
+            return places[:_CANDIDATES]
+        drawn *= 4
+
+
+def _box(model: Model, region: ArrayLike) -> Affine:
+    """The part of a region that lies within the model's own box."""
+    wanted = f"region must be a lower and an upper corner in {list(model.axes)}, or a function"
+    try:
+        lower, upper = np.reshape(np.asarray(region, float), (2, len(model.axes)))
+    except (TypeError, ValueError):
+        raise ValueError(f"{wanted}, but is {region!r}") from None
+    if not (lower <= upper).all():
+        raise ValueError(f"{wanted}, but {lower.tolist()} is not below {upper.tolist()}")
+    fitted = model.units.points.bounds
+    return Affine.spanning(model.axes, np.clip(lower, *fitted), np.clip(upper, *fitted))
+
+
+def _reading_times(model: Model, times: ArrayLike | None) -> tuple[Float[np.ndarray, " T"], float]:
+    """A few scaled times, and how many readings each of them stands for."""
+    if times is None:
+        return np.linspace(-1, 1, _TIMES), 1.0
+    numbers = np.sort(time_numbers(model.units, times, "times"))[:, None]
+    model.units.time.warn_outside(numbers)
+    some = np.linspace(0, len(numbers) - 1, min(len(numbers), _TIMES)).round().astype(int)
+    return model.units.time.to_scaled(numbers[some], float)[:, 0], len(numbers) / len(some)
+
+
+def _information(
+    model: Model,
+    places: Float[np.ndarray, "N d"],
+    t: Float[np.ndarray, " T"],
+    columns: list[int],
+    noise: ArrayLike | None,
+    repeats: float,
+) -> Float[np.ndarray, "N members free free"]:
+    """Σ JᵀJ / σ² over the readings of each place, for each member."""
+    response = Response(sites_of(model, places), model.units)
+    free = response.free > 0
+    if not free.any():
+        raise ValueError("model has no parameter that differs between its runs")
+    # More readings average out the noise, but not the model's error.
+    variance = _scaled_noise(model, columns, noise) ** 2 / repeats
+    own = own_error_or_usual(model)
+    information = []
+    for member in spread(_MEMBERS, len(free)) * free:
+        values, slopes = (part[0][:, :, columns] for part in response.linearised(t, member[None]))
+        slopes = slopes[..., free]
+        errors = own.variances(slopes, np.array(columns)) + _ERROR_PER_SIGNAL**2 * values.var(0)
+        weighted = slopes / np.sqrt(variance + errors)[..., None]
+        information.append(np.einsum("tnci,tncj->nij", weighted, weighted))
+    return np.stack(information, axis=1)
+
+
+def _scaled_noise(
+    model: Model, columns: list[int], noise: ArrayLike | None
+) -> Float[np.ndarray, " fields"]:
+    if noise is None:
+        return np.full(len(columns), _USUAL_NOISE)
+    scale = np.array(model.units.values.scale)[columns]
+    levels = checked_noise(noise, np.ones(len(columns), bool))
+    return np.divide(levels, scale, out=np.full(len(columns), np.inf), where=scale > 0)
+
+
+def _choose(
+    information: Float[np.ndarray, "N members k k"], x: Float[np.ndarray, "N d"], count: int
+) -> list[int]:
+    """Add the best place in turn, and then let each move while that helps."""
+    prior = PRIOR_PRECISION * np.eye(information.shape[-1])
+
+    def best_beside(others: list[int]) -> int:
+        # A gauge's information is divided among all that share its errors, itself included.
+        shared = np.exp(-((x[:, None] - x[others]) ** 2).sum(axis=-1) / _SHARED_WITHIN**2)
+        kept = 1 / (shared[others].sum(axis=1) + shared)
+        own = information / (1 + shared.sum(axis=1))[:, None, None, None]
+        precision = prior + np.tensordot(kept, information[others], axes=1) + own
+        scores = np.log(np.linalg.inv(precision).trace(axis1=-2, axis2=-1)).mean(axis=1)
+        scores[others] = np.inf
+        return int(scores.argmin())
+
+    chosen: list[int] = []
+    for _ in range(count):
+        chosen.append(best_beside(chosen))
+    for _ in range(_EXCHANGES):
+        before = list(chosen)
+        for i in range(count):
+            chosen[i] = best_beside(chosen[:i] + chosen[i + 1 :])
+        if chosen == before:
+            break
+    return chosen

@@ -1,0 +1,1 @@
+"""`Model`: a network with its units and terms, and the measure of its error."""

@@ -1,0 +1,115 @@
+"""Evaluation on many times and points, a cache-sized block at a time."""
+
+import math
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+from numpy.typing import ArrayLike
+
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.core.network import Network
+
+# Hidden states in a block: what a CPU's cache holds, and what keeps an accelerator busy.
+_CPU_NUMBERS = 2**18
+_ACCELERATOR_NUMBERS = 2**25
+_SMALLEST_BLOCK = 256
+# Frames of any size are cut into pieces of at most this many points, which compile once.
+_PIECE = 4096
+
+
+def block_size(network: Network) -> int:
+    """How many values to evaluate at once."""
+    width = max(max(layer.U.shape) for layer in network.factors)
+    numbers = _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
+    return max(numbers // width, _SMALLEST_BLOCK)
+
+
+def checked_coefficients(network: Network, given: ArrayLike) -> Float[Array, "T n"]:
+    """A user's coefficients as rows in the network's type, or an error that names the shape."""
+    return split_coefficients(network, given, 0)[0]
+
+
+def split_coefficients(
+    network: Network, given: ArrayLike, modes: int
+) -> tuple[Float[Array, "T n"], Float[Array, "T K"] | None]:
+    """The network's coefficients, and the amplitudes of a correction's `modes` if those follow."""
+    count = network.gains.size
+    rows = jnp.atleast_2d(jnp.asarray(given, network.gains.dtype))
+    if rows.shape[1:] == (count,):
+        return rows, None
+    if rows.shape[1:] != (count + modes,):
+        raise ValueError(
+            f"coefficients must have shape (T, {count + modes}), but has shape {rows.shape}"
+        )
+    return rows[:, :count], rows[:, count:]
+
+
+@jax.jit
+def coefficients(network: Network, inputs: Float[Array, "T k"]) -> Float[Array, "T n"]:
+    """`Network.coefficients`, jitted and at full precision."""
+    with jax.default_matmul_precision("highest"):
+        return network.coefficients(inputs)
+
+
+@partial(jax.jit, static_argnames="values")
+def evaluate(
+    network: Network, s: Float[Array, "T n"], x: Float[Array, "N d"], values: Affine | None = None
+) -> Float[Array, "T N C"]:
+    """Every row of `s` at every scaled point, in the units of `values` if it is given.
+
+    Beside the result it holds one block of hidden states, however large T and N are.
+    """
+
+    def block(s: Array, x: Array) -> Array:
+        with jax.default_matmul_precision("highest"):
+            y = network.evaluate(s, jnp.broadcast_to(x, (len(s), *x.shape)))
+        return y if values is None else values.from_scaled(y)
+
+    size = block_size(network)
+    if len(s) * len(x) <= size:
+        return block(s, x)
+    across = math.ceil(len(x) / size)
+    points = math.ceil(len(x) / across)
+    times = min(len(s), max(size // points, 1))
+
+    def fill(i: Array, result: Array) -> Array:
+        # JAX moves a slice that would overrun back inside, so the last blocks overlap.
+        t = i // across * times
+        p = i % across * points
+        y = block(
+            jax.lax.dynamic_slice_in_dim(s, t, times), jax.lax.dynamic_slice_in_dim(x, p, points)
+        )
+        return jax.lax.dynamic_update_slice(result, y, (t, p, 0 * p))
+
+    shape = (len(s), len(x), network.factors[-1].U.shape[0])
+    return jax.lax.fori_loop(0, math.ceil(len(s) / times) * across, fill, jnp.zeros(shape, s.dtype))
+
+
+@jax.jit
+def evaluate_pairs(
+    network: Network, inputs: Float[Array, "N k"], x: Float[Array, "N d"]
+) -> Float[Array, "N C"]:
+    """Row i of `inputs` at the scaled point `x[i]`, a block of pairs at a time."""
+
+    def pair(row: tuple[Array, Array]) -> Array:
+        own, point = row
+        return network.evaluate(network.coefficients(own[None]), point[None, None])[0, 0]
+
+    with jax.default_matmul_precision("highest"):
+        if len(x) <= block_size(network):
+            return network.evaluate(network.coefficients(inputs), x[:, None])[:, 0]
+        return jax.lax.map(pair, (inputs, x), batch_size=block_size(network))
+
+
+def evaluate_ragged(
+    network: Network, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]
+) -> Float[np.ndarray, "N C"]:
+    """One scaled input at scaled points, on the host, with no compilation for each new N."""
+    size = min(_PIECE, 2 ** max(len(x) - 1, 1).bit_length())
+    s = coefficients(network, inputs[None])
+    padded = np.pad(x, ((0, -len(x) % size), (0, 0)))
+    parts = [evaluate(network, s, padded[i : i + size]) for i in range(0, len(padded), size)]
+    return np.concatenate([np.asarray(part)[0] for part in parts])[: len(x)]

@@ -1,0 +1,138 @@
+"""Volume-weighted errors over whole frames."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.common.notices import warn
+from lrnr_jax.data.compatibility import matched
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.model.model import Model, predict_frame
+
+# A method's values on the cells of frame i of some data.
+Predictor = Callable[[int], Float[np.ndarray, "N C"]]
+
+
+@dataclass(frozen=True, eq=False)
+class Errors:
+    """Errors by field, as fractions of the data's own norm over all frames and cells.
+
+    With e the error, u the data and v the cell volume: l1 = Σv|e| / Σv|u|,
+    l2 = (Σve² / Σvu²)^½ and max = max|e| / max|u|. For a field that is zero everywhere they
+    are absolute: the mean, root mean square and largest error.
+
+    Attributes:
+        l1_by_frame: Each frame's Σv|e| over the mean frame's Σv|u|, so its mean is `l1`.
+        mean: Σv|e| / Σv, in the field's own units.
+        drift: How far the field's integral strays from the data's: the largest |Σve| of any
+            frame, over the mean frame's Σv|u|.
+    """
+
+    fields: tuple[str, ...]
+    l1: Float[np.ndarray, " C"]
+    l2: Float[np.ndarray, " C"]
+    max: Float[np.ndarray, " C"]
+    l1_by_frame: Float[np.ndarray, "T C"]
+    mean: Float[np.ndarray, " C"]
+    drift: Float[np.ndarray, " C"]
+
+    def as_dict(self) -> dict[str, list[float]]:
+        """The three norms, ready for JSON."""
+        return {"l1": self.l1.tolist(), "l2": self.l2.tolist(), "max": self.max.tolist()}
+
+
+def errors(model: Model, data: Snapshots) -> Errors:
+    """Compare a model with every cell of every frame of `data`, one frame at a time.
+
+    It warns if `data` has times, parameters or cells outside those that the model was fitted to.
+    """
+    data = matched(model, data)
+    model.units.time.warn_outside(data.times[:, None])
+    model.units.parameters.warn_outside(data.parameters)
+    predict = predictor(model, data)
+    covered = []
+
+    def watched(i: int) -> Float[np.ndarray, "N C"]:
+        covered.append(np.mean(model.covers(data.frame(i).points)))
+        return predict(i)
+
+    found = errors_of(watched, data)
+    if min(covered) < 1:
+        warn(
+            f"{100 * (1 - np.mean(covered)):.2g}% of the cells lie outside the fitted range or "
+            "domain, such as on land, and count in these errors; leave them out with "
+            "data.where(lambda points, _: model.covers(points))"
+        )
+    return found
+
+
+def model_errors(model: Model, data: Snapshots) -> Errors:
+    """`errors` without its warnings, for frames that were withheld on purpose."""
+    data = matched(model, data)
+    return errors_of(predictor(model, data), data)
+
+
+def predictor(model: Model, data: Snapshots) -> Predictor:
+    """The model's values on the frames of `data`."""
+
+    def predict(i: int) -> Float[np.ndarray, "N C"]:
+        points, _, volumes = data.frame(i)
+        return predict_frame(model, data.times[i], points, data.parameters[i], volumes)
+
+    return predict
+
+
+def errors_of(predict: Predictor, data: Snapshots) -> Errors:
+    """The errors of any method: `predict(i)` gives its values on the cells of frame i."""
+    by_frame = []
+    volume = 0.0
+    for i in range(len(data)):
+        frame = data.frame(i)
+        by_frame.append(_frame_sums(np.asarray(predict(i), float), frame))
+        volume += frame.volumes.sum()
+    sums = _Sums(*np.swapaxes(by_frame, 0, 1))
+    frame_norm = _or_else(sums.data.mean(axis=0), volume / len(data))
+    l1_by_frame = sums.error / frame_norm
+    squared_norm = _or_else(sums.data_squared.sum(axis=0), volume)
+    return Errors(
+        fields=data.fields,
+        l1=l1_by_frame.mean(axis=0),
+        l2=np.sqrt(sums.error_squared.sum(axis=0) / squared_norm),
+        max=sums.error_peak.max(axis=0) / _or_else(sums.data_peak.max(axis=0), 1.0),
+        l1_by_frame=l1_by_frame,
+        mean=sums.error.sum(axis=0) / volume,
+        drift=abs(sums.signed_error).max(axis=0) / frame_norm,
+    )
+
+
+class _Sums(NamedTuple):
+    """Integrals and peaks by field, of one frame or with a row a frame."""
+
+    error: np.ndarray
+    error_squared: np.ndarray
+    error_peak: np.ndarray
+    signed_error: np.ndarray
+    data: np.ndarray
+    data_squared: np.ndarray
+    data_peak: np.ndarray
+
+
+def _frame_sums(predicted: Float[np.ndarray, "N C"], frame: Frame) -> _Sums:
+    error = predicted - frame.values
+    return _Sums(
+        error=frame.volumes @ abs(error),
+        error_squared=frame.volumes @ error**2,
+        error_peak=abs(error).max(axis=0),
+        signed_error=frame.volumes @ error,
+        data=frame.volumes @ abs(frame.values),
+        data_squared=frame.volumes @ frame.values**2,
+        data_peak=abs(frame.values).max(axis=0),
+    )
+
+
+def _or_else(norm: Float[np.ndarray, " C"], otherwise: float) -> Float[np.ndarray, " C"]:
+    return np.where(norm > 0, norm, otherwise)

@@ -1,0 +1,286 @@
+"""`Model`: a network in the user's units."""
+
+from collections.abc import Sequence
+from dataclasses import InitVar, replace
+from functools import partial
+from typing import TYPE_CHECKING
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from flax import struct
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike
+
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.common.arrays import HostOrDevice
+from lrnr_jax.core.factors import ranks
+from lrnr_jax.core.network import Network
+from lrnr_jax.data.frame import grid_points
+from lrnr_jax.geometry.stencil import Stencil
+from lrnr_jax.model import blocks
+from lrnr_jax.model.accuracy import Accuracy
+from lrnr_jax.model.fitted import Fitted
+from lrnr_jax.model.labelled import checked_grid, labelled
+from lrnr_jax.model.query import Query
+from lrnr_jax.model.scaling import Ranges, stated_units
+from lrnr_jax.model.terms import MeshTerms, Tables
+from lrnr_jax.model.units import Parameters, Units
+
+if TYPE_CHECKING:
+    import xarray
+
+
+@struct.dataclass
+class Model(Fitted):
+    """A fitted LRNR. It is a pytree, and its methods work under `jit`, `vmap` and `grad`.
+
+    Concrete times and points are shifted and scaled in float64, so epoch seconds and map
+    coordinates lose nothing, and a warning says if they lie outside the data. Traced ones have
+    already been rounded to JAX's float type, and are not checked.
+
+    Attributes:
+        network: U, V, B and Θ, which work in scaled units. They are the pytree's only leaves.
+        units: The map between those and the user's.
+        terms: The domain, and any background and correction.
+        accuracy: The errors on withheld frames, if the fit had any. A model that JAX has mapped
+            or transformed has none.
+    """
+
+    network: Network
+    units: Units = struct.field(pytree_node=False)
+    terms: MeshTerms | None = struct.field(pytree_node=False, default=None)
+    # No part of the pytree, so that fits of one shape stack, and share their compilations.
+    if TYPE_CHECKING:
+        accuracy: Accuracy | None = None
+    else:
+        accuracy: InitVar[Accuracy | None] = None
+
+    def __post_init__(self, accuracy: Accuracy | None) -> None:  # type: ignore[override]
+        object.__setattr__(self, "accuracy", accuracy)
+
+    @classmethod
+    def from_network(
+        cls,
+        network: Network,
+        *,
+        time_range: ArrayLike = (-1, 1),
+        domain: ArrayLike = (-1, 1),
+        parameter_ranges: ArrayLike = (-1, 1),
+        mean: ArrayLike = 0,
+        deviation: ArrayLike = 1,
+        fields: Sequence[str] | None = None,
+        axes: Sequence[str] | None = None,
+        parameter_names: Sequence[str] | None = None,
+    ) -> "Model":
+        """The model of a network from your own training loop, given how you scaled the data.
+
+        Args:
+            network: From `init`, trained on inputs in [-1, 1].
+            time_range: The times that you mapped to -1 and 1.
+            domain: Such a (lower, upper) pair for each axis, or one for all.
+            parameter_ranges: And for each of a family's parameters.
+            mean: What you subtracted from each field.
+            deviation: What you then divided it by.
+            fields: The names of the fields; by default q0, q1, ...
+            axes: Those of the coordinates; by default x, y, z.
+            parameter_names: Those of the parameters; by default mu0, mu1, ...
+
+        >>> from lrnr_jax import init
+        >>> network = init(0, widths=[1, 8, 2], ranks=[(2, 2), (2, 1)], activations=["tanh"])
+        >>> Model.from_network(network, time_range=(0, 5), domain=[(0, 10)]).predict(2, [3]).shape
+        (1, 1, 2)
+        """
+        if not isinstance(network, Network):
+            raise ValueError(f"network must come from lrnr.init, but is {type(network).__name__}")
+        ranges = Ranges(time_range, parameter_ranges, domain)
+        units = stated_units(network, ranges, mean, deviation, fields, axes, parameter_names)
+        return cls(network, units)
+
+    @property
+    def ranks(self) -> tuple[tuple[int, int], ...]:
+        """The ranks (r₁, r₂) of each layer's weight and bias."""
+        return ranks(self.network.factors)
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether it holds a correction; see `correct`."""
+        return self.terms is not None and self.terms.correction is not None
+
+    @property
+    def uncorrected(self) -> "Model":
+        """The network alone, with its background and domain but without any correction."""
+        if self.terms is None or self.terms.correction is None:
+            return self
+        return replace(self, terms=replace(self.terms, correction=None))
+
+    @property
+    def nbytes(self) -> int:
+        """The bytes of its arrays: the network's, and those of its domain and other terms."""
+        own = sum(leaf.nbytes for leaf in jax.tree.leaves(self.network))
+        return own + (self.terms.nbytes if self.terms else 0)
+
+    def coefficients(
+        self, times: ArrayLike, *, parameters: Parameters = None
+    ) -> Float[Array, "T n"]:
+        """The coefficients s = f(t) of (4.1): layer by layer, the weight's and then the bias's.
+
+        Those of a corrected model go on with the amplitudes aₖ(t) of its correction.
+        """
+        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
+        s = blocks.coefficients(self.network, inputs)
+        if self.terms is None or not self.terms.mode_count:
+            return s
+        return jnp.concatenate([s, self.terms.amplitudes(inputs)], axis=1)
+
+    def evaluate(self, coefficients: ArrayLike, points: ArrayLike) -> Float[Array, "T ... C"]:
+        """The fields h(x; s) of (4.3) at `points`, for any (T, n) coefficients.
+
+        Given only the network's coefficients, a corrected model evaluates the network alone.
+        """
+        extra = self.terms.mode_count if self.terms else 0
+        s, amplitudes = blocks.split_coefficients(self.network, coefficients, extra)
+        query = self._query(points)
+        query.warn_outside()
+        if self.terms is None or (amplitudes is None and self.terms.background is None):
+            values = blocks.evaluate(self.network, s, query.x, self.units.values)
+            return query.arranged(self.units.floored(values))
+        moving = blocks.evaluate(self.network, s, query.x, self._shared(amplitudes is not None))
+        values = _finished(self.units, self.terms.tables(s), query.stencil, amplitudes, moving)
+        return query.arranged(values)
+
+    def predict(
+        self, times: ArrayLike, points: ArrayLike, *, parameters: Parameters = None
+    ) -> Float[Array, "T ... C"]:
+        """The fields at every time and point.
+
+        Args:
+            times: (T,) numbers, or dates if the data's times were dates.
+            points: (N, d), or any shape (..., d). Masked points get NaN.
+            parameters: A family's: (k,) or (T, k) in order, or a dict by name.
+
+        Returns:
+            (T, N, C), or (T, ..., C), in the data's units.
+        """
+        return self.evaluate(self.coefficients(times, parameters=parameters), points)
+
+    def predict_at(
+        self, times: ArrayLike, points: ArrayLike, *, parameters: Parameters = None
+    ) -> Float[Array, "N C"]:
+        """The fields at N pairs of a time and a point, as along a track."""
+        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
+        query = self._query(points)
+        query.warn_outside()
+        if len(query.shape) > 1 or len(inputs) != len(query.x):
+            raise ValueError(
+                f"predict_at takes a point for each time, but got {len(inputs)} times and points "
+                f"of shape {(*query.shape, len(self.axes))}; for all pairs use predict"
+            )
+        y = blocks.evaluate_pairs(self.network, inputs, query.x)
+        values = self._shared(self.is_corrected).from_scaled(y)
+        if self.terms is not None and self.terms.mode_count:
+            modes = self.terms.modes_at(query.x)
+            values += (self.terms.amplitudes(inputs).T[..., None] * modes).sum(axis=0)
+        if self.terms is not None:
+            values += self.terms.background_at(query.x).astype(values.dtype)
+        return query.arranged(self.units.floored(values)[None])[0]
+
+    def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
+        """Whether each point lies where the data had a cell, in any frame: so not on land.
+
+        A model without a mesh, such as one of moving points, covers the box around its data.
+        """
+        query = self._query(points)
+        covered = query.covered if query.masked is None else query.covered & ~query.masked
+        return covered.reshape(query.shape)
+
+    def to_xarray(
+        self, times: ArrayLike, coordinates: Sequence[ArrayLike], *, parameters: Parameters = None
+    ) -> "xarray.Dataset":
+        """The fields on the grid `[x, y, ...]`, with names, units and dates.
+
+        The values are float64, and NaN outside the domain. It needs the `formats` extra.
+        """
+        grid = checked_grid(self.axes, coordinates)
+        points = grid_points(grid)
+        times = np.atleast_1d(self.metadata.numbers(times))
+        inputs = np.asarray(self.units.scaled_inputs(times, parameters, self.network.gains.dtype))
+        x = np.asarray(self.units.scaled_points(points, inputs.dtype))
+        values = np.stack([_on_host(self, row, x) for row in inputs])
+        values[:, ~np.asarray(self.covers(points))] = np.nan
+        return labelled(self.units, times, grid, values)
+
+    def _query(self, points: ArrayLike) -> Query:
+        mesh = self.terms.mesh if self.terms else None
+        return Query(self.units, mesh, points, self.network.gains.dtype)
+
+    def _shared(self, corrected: bool) -> Affine:
+        """The map of the network's output, which a correction may have scaled down."""
+        values = self.units.values
+        if not (corrected and self.terms):
+            return values
+        return Affine.of(values.names, values.centre, np.multiply(values.scale, self.terms.share))
+
+    def __repr__(self) -> str:
+        width = max(layer.U.shape[0] for layer in self.network.factors)
+        text = f"axes {self.axes}, fields {self.fields}, width {width}, ranks {self.ranks}"
+        if self.terms and self.terms.background is not None:
+            text += ", with a background"
+        if self.terms and self.terms.correction:
+            text += f", corrected by {self.terms.mode_count} modes in {self.nbytes:,} bytes in all"
+        return f"Model({text})"
+
+
+def predict_frame(
+    model: Model,
+    time: float,
+    points: Float[np.ndarray, "N d"],
+    parameters: Parameters = None,
+    volumes: Float[np.ndarray, " N"] | None = None,
+) -> Float[np.ndarray, "N C"]:
+    """`predict` for one time, in float64 on the host, with no warning or compilation for each N.
+
+    The cells' `volumes` tell apart AMR levels that share a centre.
+    """
+    dtype = model.network.gains.dtype
+    inputs = np.asarray(model.units.scaled_inputs(time, parameters, dtype, quiet=True))[0]
+    x = np.asarray(model.units.scaled_points(points, dtype))
+    return _on_host(model, inputs, x, model.units.scaled_volumes(volumes))
+
+
+def check_model(model: object) -> None:
+    """Refuse anything but a `Model` whose numbers are finite."""
+    if not isinstance(model, Model):
+        raise ValueError(
+            f"model must be a Model, not {type(model).__name__}; pass fit(data).model or load one"
+        )
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+        raise ValueError("model holds NaN or infinity; fit it again with a lower learning_rate")
+
+
+def _on_host(
+    model: Model,
+    inputs: Float[np.ndarray, " k"],
+    x: Float[np.ndarray, "N d"],
+    volumes: Float[np.ndarray, " N"] | None = None,
+) -> Float[np.ndarray, "N C"]:
+    y = blocks.evaluate_ragged(model.network, inputs, x)
+    values = model._shared(model.is_corrected).from_scaled(y)
+    terms = model.terms
+    if terms is not None and (terms.background is not None or terms.correction):
+        stencil = terms.mesh.locate(x, volumes)
+        values = np.asarray(
+            terms.tables(x).at(stencil, terms.amplitudes(inputs[None]), values[None])
+        )[0]
+    return model.units.floored(values)
+
+
+@partial(jax.jit, static_argnums=0)
+def _finished(
+    units: Units,
+    tables: Tables,
+    stencil: Stencil,
+    amplitudes: Float[Array, "T K"] | None,
+    moving: Float[Array, "T N C"],
+) -> Float[Array, "T N C"]:
+    return units.floored(jnp.asarray(tables.at(stencil, amplitudes, moving)))

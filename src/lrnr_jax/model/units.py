@@ -1,0 +1,148 @@
+"""The map between the user's units and the network's."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float
+from numpy.typing import ArrayLike, DTypeLike
+
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, namespace
+from lrnr_jax.data.metadata import Metadata
+
+# A family's physical parameters: (k,) or (T, k) numbers in order, or the numbers by name.
+Parameters: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
+
+# The fitted box ends at the outermost cell centres, short of the domain's edge. Where the mesh is
+# not known, points may lie this share of its side beyond: half a cell, with eleven to a side.
+EDGE_SLACK = 0.05
+
+
+@dataclass(frozen=True)
+class Units:
+    """Times, parameters and points span [-1, 1]; what moves in a field has mean 0 and deviation 1.
+
+    Attributes:
+        time: The map of the time.
+        parameters: That of a family's physical parameters.
+        points: That of the coordinates.
+        values: That of the fields, less any background.
+        metadata: The names of the user's units, and the calendar.
+        wraps: For each axis, the distance after which it repeats, or 0; empty if none does.
+        nonnegative: For each field, whether it is kept from falling below 0; empty if none is.
+    """
+
+    time: Affine
+    parameters: Affine
+    points: Affine
+    values: Affine
+    metadata: Metadata = Metadata()  # noqa: RUF009 (it is frozen)
+    wraps: tuple[float, ...] = ()
+    nonnegative: tuple[bool, ...] = ()
+
+    def scaled_inputs(
+        self,
+        times: ArrayLike,
+        parameters: Parameters = None,
+        dtype: DTypeLike = np.float32,
+        *,
+        quiet: bool = False,
+    ) -> Float[HostOrDevice, "T k"]:
+        """The hypernetwork's input for (T,) times or dates, and a family's parameters.
+
+        Unless it is `quiet`, it warns of concrete ones outside the fitted range.
+        """
+        if not is_traced(times) and np.asarray(times).dtype.kind in "MOU":
+            times = self.metadata.numbers(times)
+        column = _numbers(times, "times")
+        if column.ndim > 1:
+            raise ValueError(f"times must have shape (T,), but has shape {column.shape}")
+        column = column.reshape(-1, 1)
+        rows = self._parameter_rows(parameters, column.shape[0])
+        parts = []
+        for affine, given in ((self.time, column), (self.parameters, rows)):
+            if isinstance(given, np.ndarray) and not quiet:
+                affine.warn_outside(given)
+            parts.append(affine.to_scaled(given, dtype))  # type: ignore[type-var]
+        if not self.parameters.names:
+            return parts[0]
+        xp = namespace(*parts)
+        each_time = xp.broadcast_to(parts[1], (column.shape[0], rows.shape[1]))
+        return xp.concatenate([parts[0], each_time], axis=1)
+
+    def scaled_points(
+        self, points: ArrayLike, dtype: DTypeLike = np.float32, name: str = "points"
+    ) -> Float[HostOrDevice, "N d"]:
+        """Scale (N, d) points. A vector is N points in 1d, and otherwise one point."""
+        table = _numbers(points, name)
+        d = len(self.points.names)
+        if table.ndim < 2 and (d == 1 or table.size == d):
+            table = table.reshape(-1, d)
+        if table.ndim != 2 or table.shape[1] != d:
+            raise ValueError(f"{name} must have shape (N, {d}), but has shape {table.shape}")
+        return self.points.to_scaled(self._wrapped(table), dtype)  # type: ignore[type-var]
+
+    def scaled_volumes(
+        self, volumes: Float[np.ndarray, " N"] | None
+    ) -> Float[np.ndarray, " N"] | None:
+        """Cell volumes in scaled coordinates."""
+        return None if volumes is None else volumes / self.points.unit.prod()
+
+    def floored(self, values: SameKind) -> SameKind:
+        """(..., C) values in the user's units, with the `nonnegative` fields raised to 0."""
+        if not any(self.nonnegative):
+            return values
+        xp = namespace(values)
+        floors = np.where(self.nonnegative, 0, -np.inf)
+        return xp.maximum(values, xp.array(floors, values.dtype, ndmin=values.ndim))
+
+    def _wrapped(self, points: HostOrDevice) -> HostOrDevice:
+        """The copy of each point that is nearest the middle of the data."""
+        if not any(self.wraps):
+            return points
+        xp = namespace(points)
+        dtype = points.dtype if xp is jnp and points.dtype.kind == "f" else float
+        points = points.astype(dtype)
+        periods = xp.asarray([self.wraps], dtype)
+        offsets = points - xp.asarray([self.points.centre], dtype)
+        return points - periods * xp.round(offsets / xp.where(periods > 0, periods, 1))
+
+    def _parameter_rows(self, parameters: Parameters, count: int) -> HostOrDevice:
+        """One row of k parameters, or a row for each of `count` times."""
+        names = self.parameters.names
+        if parameters is None:
+            if names:
+                raise ValueError(f"this model is of a family; pass parameters= for {list(names)}")
+            return np.empty((1, 0))
+        wanted = f"one value for each of {list(names)}" if names else "none: it is of one run"
+        if isinstance(parameters, Mapping):
+            if set(parameters) != set(names) or not names:
+                raise ValueError(
+                    f"parameters names {list(parameters)}, but the model takes {wanted}"
+                )
+            columns = [_numbers(parameters[name], "parameters").astype(float) for name in names]
+            xp = namespace(*columns)
+            table = xp.stack(xp.broadcast_arrays(*columns), axis=-1)
+        else:
+            table = _numbers(parameters, "parameters")
+        table = table.reshape(1) if table.ndim == 0 else table
+        if table.shape not in ((len(names),), (count, len(names))):
+            raise ValueError(f"parameters has shape {table.shape}, but the model takes {wanted}")
+        return table if table.ndim == 2 else table[None]
+
+
+def _numbers(value: ArrayLike, name: str) -> HostOrDevice:
+    """A traced value as a JAX array, and any other as a NumPy array of finite, real numbers."""
+    if is_traced(value):
+        return jnp.asarray(value)
+    if np.ma.is_masked(value):
+        raise ValueError(f"{name} has masked entries; fill them in, or leave them out")
+    array = np.asarray(value)
+    if array.dtype.kind not in "fiu":
+        raise ValueError(f"{name} must hold real numbers, not {array.dtype}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
+    return array

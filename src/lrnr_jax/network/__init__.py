@@ -1,1 +1,0 @@
-"""The mathematics: factors, their forward pass, the hypernetwork, and `Model`."""

@@ -1,0 +1,192 @@
+"""Finding what does not move in a field, where that dwarfs what does: a sea bed under a wave."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.snapshots import Snapshots, changed
+from lrnr_jax.prepare.nodes import NodeMap
+from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
+
+# A field gets a background if that varies over space this many times as much as the rest varies
+# in time, so 96% of the variance. Fronts between still states stay below it, and are better off
+# without: the network would have to undo their imprint.
+_DWARFS = 5.0
+# Two fields move as one, like a depth and a surface, if their difference has under this share of
+# the motion.
+_TWINS = 0.5
+# The frames that the decision rests on, and the most numbers that they may hold together.
+_FRAMES = 41
+_NUMBERS = 2**24
+# With fewer sightings than this among those frames, a node takes its mean over all frames.
+_ENOUGH = 4
+
+
+def find_background(
+    data: Snapshots, nodes: NodeMap, *, always: bool = False
+) -> Float[np.ndarray, "nodes C"] | None:
+    """The background at each node, or None if no field needs one. Fields that do not have 0.
+
+    Args:
+        data: The frames. In a cluster each host reads its own.
+        nodes: Their mesh.
+        always: Give every field a background.
+    """
+    samples = _samples(data, nodes)
+    usual = _usual(samples)
+    sightings = sum_over_hosts(np.isfinite(samples[..., 0]).sum(axis=0).astype(float))
+    repeated = sightings > 1
+    if not repeated.any():
+        return None
+    samples, usual_there = samples[:, repeated], usual[repeated]
+    motion = _root_mean_square(samples - usual_there)
+    static = usual_there.std(axis=0)
+    needed = np.logical_or(static > _DWARFS * motion, always)
+    if not needed.any():
+        return None
+
+    background = np.where((sightings >= _ENOUGH)[:, None], usual, _means(data, nodes, usual))
+    still = background.copy()
+    if len(nodes.mesh.levels) > 1:
+        largest = np.sqrt(sum_over_hosts(np.nanmax(abs(samples - usual_there), axis=(0, 1)) ** 2))
+        _lift_motion_off_fine_levels(background, data, nodes, largest)
+    background[:, ~needed] = 0
+    for field in np.argsort(static):
+        twin = _twin(field, samples - usual_there, static, motion) if needed[field] else None
+        if twin is not None:
+            # Averaging is linear enough that the twins' shared motion cancels here.
+            background[:, field] = still[:, field] - still[:, twin] + background[:, twin]
+    return background
+
+
+def without_background(
+    data: Snapshots, nodes: NodeMap, background: Float[np.ndarray, "nodes C"]
+) -> Snapshots:
+    """What moves in `data`. Lazy data stays lazy."""
+    mean = background.mean(axis=0)
+
+    def moving(frame: Frame) -> Frame:
+        still = nodes.stencil(frame).interpolate(background, mean)
+        return frame._replace(values=frame.values - np.asarray(still))
+
+    return changed(data, moving, data.fields)
+
+
+def _samples(data: Snapshots, nodes: NodeMap) -> Float[np.ndarray, "frames nodes C"]:
+    """Some of this host's frames, spread over time, with NaN at the nodes that they lack."""
+    own = own_frames(len(data))
+    count = np.clip(_NUMBERS // (len(nodes.mesh) * len(data.fields)), _ENOUGH, _FRAMES)
+    chosen = np.unique(np.linspace(0, len(own) - 1, count).round().astype(int))
+    return np.stack([nodes.seen(data.frame(own[i])) for i in chosen])
+
+
+def _usual(samples: Float[np.ndarray, "frames nodes C"]) -> Float[np.ndarray, "nodes C"]:
+    """The mean of the middle half of each node's values; NaN for a node without any.
+
+    Like the median it ignores a passing wave, but it leaves a smoother imprint of a lasting one.
+    """
+    ordered = np.sort(samples, axis=0)
+    count = np.isfinite(ordered).sum(axis=0)
+    rank = np.arange(len(ordered))[:, None, None]
+    middle = (count // 4 <= rank) & (rank < count - count // 4)
+    # Measured from one of the values, so that a field that never changes comes out exactly.
+    origin = _mean_over_hosts(np.nan_to_num(ordered[0]), count > 0)
+    return origin + _mean_over_hosts(
+        np.where(middle, ordered - origin, 0).sum(axis=0), middle.sum(axis=0)
+    )
+
+
+def _means(
+    data: Snapshots, nodes: NodeMap, origin: Float[np.ndarray, "nodes C"]
+) -> Float[np.ndarray, "nodes C"]:
+    """Each node's mean over all the frames that have it, summed as offsets from `origin`."""
+    total, count = np.zeros_like(origin), np.zeros_like(origin)
+    origin = np.nan_to_num(origin)
+    for values in _each_frame(data, nodes):
+        total += np.nan_to_num(values - origin)
+        count += np.isfinite(values)
+    means = origin + _mean_over_hosts(total, count)
+    return np.where(np.isnan(means), np.nanmean(means, axis=0), means)
+
+
+def _lift_motion_off_fine_levels(
+    background: Float[np.ndarray, "nodes C"],
+    data: Snapshots,
+    nodes: NodeMap,
+    largest: Float[np.ndarray, " C"],
+) -> None:
+    """Correct `background`, in place, for fine cells existing only while a wave passes.
+
+    Their mean holds some of the wave. The coarser level shows how much, since its background is
+    known, and its value under them is their average. That fails if the levels sample the
+    background at points and do not average it; the shift then exceeds the `largest` motion seen,
+    and is not made.
+    """
+    mesh = nodes.mesh
+    x, volumes = mesh.cells()
+    ends = np.cumsum([len(level) for level in mesh.levels])
+    for level, start, middle, stop in zip(mesh.levels, [0, *ends], ends, ends[1:], strict=False):
+        coarse, fine = slice(start, middle), slice(middle, stop)
+        within, _ = level.locate(x[middle:], mesh.periods)
+        parents = np.asarray(within.nodes[:, 0])
+        share = np.where(within.covered, volumes[middle:] / volumes[coarse][parents], 0)
+        around, _ = level.locate(x[fine], mesh.periods)
+
+        total, count = np.zeros_like(background[fine]), np.zeros_like(background[fine])
+        shifts = np.zeros_like(total)
+        for values in _each_frame(data, nodes):
+            averages = _averages(values[middle:], parents, share, middle - start)
+            motion = (
+                np.where(np.isnan(values[coarse]), averages, values[coarse]) - background[coarse]
+            )
+            known = np.asarray(around.interpolate(np.isfinite(motion).astype(float)))
+            shift = np.asarray(around.interpolate(np.nan_to_num(motion))) / np.maximum(known, 0.5)
+            usable = np.isfinite(values[fine]) & (known > 0.5) & np.asarray(around.covered)[:, None]
+            total += np.where(usable, values[fine] - background[fine] - shift, 0)
+            shifts += np.where(usable, abs(shift), 0)
+            count += usable
+        sizes = np.nan_to_num(_mean_over_hosts(shifts, count))
+        plausible = np.quantile(sizes, 0.99, axis=0) <= 2 * largest
+        background[fine] += np.nan_to_num(_mean_over_hosts(total, count)) * plausible
+
+
+def _averages(
+    values: Float[np.ndarray, "N C"],
+    parents: Int[np.ndarray, " N"],
+    share: Float[np.ndarray, " N"],
+    count: int,
+) -> Float[np.ndarray, "count C"]:
+    """The average of each parent's finer cells; NaN unless those fill it."""
+    weights = np.where(np.isfinite(values[:, 0]), share, 0)
+    filled = np.bincount(parents, weights, count)
+    sums = [np.bincount(parents, weights * np.nan_to_num(field), count) for field in values.T]
+    return np.stack(sums, axis=1) / np.where(abs(filled - 1) < 1e-3, filled, np.nan)[:, None]
+
+
+def _twin(
+    field: int,
+    moving: Float[np.ndarray, "frames nodes C"],
+    static: Float[np.ndarray, " C"],
+    motion: Float[np.ndarray, " C"],
+) -> int | None:
+    """A field with less of a background that moves as `field` does, if there is one."""
+    apart = _root_mean_square(moving - moving[..., field, None])
+    twins = np.flatnonzero((apart < _TWINS * motion[field]) & (static < static[field]))
+    return int(twins[apart[twins].argmin()]) if len(twins) else None
+
+
+def _each_frame(data: Snapshots, nodes: NodeMap) -> Iterator[Float[np.ndarray, "nodes C"]]:
+    return (nodes.seen(data.frame(i)) for i in own_frames(len(data)))
+
+
+def _root_mean_square(values: Float[np.ndarray, "frames nodes C"]) -> Float[np.ndarray, " C"]:
+    squares = np.nansum(values**2, axis=(0, 1))
+    return np.sqrt(_mean_over_hosts(squares, np.isfinite(values).sum(axis=(0, 1))))
+
+
+def _mean_over_hosts(total: np.ndarray, count: np.ndarray) -> np.ndarray:
+    """All hosts' totals over all their counts; NaN where nothing was counted."""
+    total, count = sum_over_hosts(np.stack([total, count]).astype(float))
+    return total / np.where(count > 0, count, np.nan)

@@ -1,0 +1,135 @@
+"""One pass over the data, for its units, its size, its mesh and a fingerprint."""
+
+import hashlib
+import zlib
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.geometry.meshing import CellUnion
+from lrnr_jax.model.units import Units
+from lrnr_jax.runtime.devices import alike_on_hosts, own_frames, sum_over_hosts, watching_hosts
+
+# A field must leave float32 room for its squares' roots and its small differences.
+_SMALLEST_FIELD = 1e-32
+_LARGEST_FIELD = 1e37
+
+
+@dataclass(frozen=True)
+class Survey:
+    """What one pass finds.
+
+    Attributes:
+        units: The maps that scale the data.
+        counts: The cells of each frame.
+        fingerprint: A hash of it all, by which a checkpoint knows its data.
+        evenness: The least, over the fields, of the mean absolute deviation over the standard
+            one: about 0.8 for noise, and near 0 for a field that is constant outside a small
+            region.
+        cells: The distinct cells of this host's frames.
+    """
+
+    units: Units
+    counts: Int[np.ndarray, " T"]
+    fingerprint: str
+    evenness: float
+    cells: CellUnion
+
+
+@watching_hosts()
+def survey(data: Snapshots) -> Survey:
+    """Survey every frame. In a cluster each host reads its own, and all get the same answer."""
+    frames = np.zeros(len(data), _summary_type(data.dimension, len(data.fields)))
+    if not alike_on_hosts((frames.dtype, data.times.tolist(), data.parameters.tolist())):
+        raise ValueError("data differs between the hosts; give each the same frames and fields")
+    cells = CellUnion()
+    summarise = _Summariser(data.fields)
+    for i in own_frames(len(data)):
+        frames[i] = summarise(data.frame(i), i)
+        cells.add(data.frame(i), data.patches(i))
+    table = sum_over_hosts(frames.view(float).reshape(len(data), -1))
+    frames = table.view(frames.dtype)[:, 0]
+
+    values, evenness = _scale_of_fields(frames, data.fields)
+    nonnegative = frames["least"].min(axis=0) >= 0
+    units = Units(
+        Affine.spanning(["t"], [data.times.min()], [data.times.max()]),
+        Affine.spanning(data.parameter_names, data.parameters.min(0), data.parameters.max(0)),
+        Affine.spanning(data.axes, frames["lower"].min(axis=0), frames["upper"].max(axis=0)),
+        values,
+        data.metadata,
+        nonnegative=tuple(nonnegative.tolist()) if nonnegative.any() else (),
+    )
+    # Released checkpoints hold this very hash, which leaves out the absolute deviations.
+    hashed = (table[:, : -len(data.fields)], data.times, data.parameters)
+    fingerprint = hashlib.sha256(b"".join(part.tobytes() for part in hashed)).hexdigest()
+    return Survey(units, frames["cells"].astype(int), fingerprint, evenness, cells)
+
+
+def _summary_type(dimension: int, fields: int) -> np.dtype:
+    """A record of one frame. It is all float64, so that hosts can exchange a table of them."""
+    by_axis = [(name, float, (dimension,)) for name in ("lower", "upper")]
+    statistics = ("least", "most", "mean", "variance", "absolute_deviation")
+    by_field = [(name, float, (fields,)) for name in statistics]
+    return np.dtype([("cells", float), ("checksum", float), *by_axis, *by_field])
+
+
+class _Summariser:
+    """Gives the entries of `_summary_type`. A mesh that frames share is looked at once."""
+
+    def __init__(self, fields: tuple[str, ...]) -> None:
+        self._fields = fields
+        self._last: Frame | None = None
+
+    def __call__(self, frame: Frame, index: int) -> tuple[float | np.ndarray, ...]:
+        last, self._last = self._last, frame
+        if last is None or frame.points is not last.points or frame.volumes is not last.volumes:
+            x = np.ascontiguousarray(frame.points.T)
+            self._checksum = zlib.crc32(
+                np.ascontiguousarray(frame.volumes).data, zlib.crc32(x.data)
+            )
+            self._box = x.min(axis=1), x.max(axis=1)
+        y = np.ascontiguousarray(frame.values.T)
+        least, most = y.min(axis=1), y.max(axis=1)
+        for name, size in zip(self._fields, np.maximum(-least, most), strict=True):
+            if size > _LARGEST_FIELD:
+                raise ValueError(
+                    f"frame {index}, field {name!r} reaches {size:.1e}, too large for float32; "
+                    "rescale it, or leave out the cells that hold a fill value"
+                )
+        mean = y.mean(axis=1)
+        absolute_deviation = abs(y - mean[:, None]).mean(axis=1)
+        checksum = zlib.crc32(y.data, self._checksum)
+        return (
+            y.shape[1],
+            checksum,
+            *self._box,
+            least,
+            most,
+            mean,
+            y.var(axis=1),
+            absolute_deviation,
+        )
+
+
+def _scale_of_fields(frames: np.ndarray, fields: tuple[str, ...]) -> tuple[Affine, float]:
+    """The map to mean 0 and deviation 1 over all cells, and the evenness."""
+    share: Float[np.ndarray, " T"] = frames["cells"] / frames["cells"].sum()
+    mean = share @ frames["mean"]
+    shift = frames["mean"] - mean
+    deviation = np.sqrt(share @ (frames["variance"] + shift**2))
+    least = frames["least"].min(axis=0)
+    constant = least == frames["most"].max(axis=0)
+    for name, size in zip(fields, np.where(constant, abs(least), deviation), strict=True):
+        if 0 < size < _SMALLEST_FIELD:
+            raise ValueError(
+                f"field {name!r} is of size {size:.1e}, too small for float32; rescale it"
+            )
+    absolute_deviation = share @ (frames["absolute_deviation"] + abs(shift))
+    evenness = (absolute_deviation[~constant] / deviation[~constant]).min(initial=1)
+    values = Affine.of(fields, np.where(constant, least, mean), np.where(constant, 0, deviation))
+    return values, float(evenness)

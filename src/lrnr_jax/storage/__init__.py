@@ -1,1 +1,0 @@
-"""Models as folders and as source code."""

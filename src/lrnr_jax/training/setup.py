@@ -1,0 +1,127 @@
+"""From data and settings to the model that training starts from, and what it is to learn."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.terms import MeshTerms
+from lrnr_jax.prepare.background import find_background, without_background
+from lrnr_jax.prepare.nodes import NodeMap
+from lrnr_jax.prepare.periods import FULL_CIRCLE, find_periods, longitudes
+from lrnr_jax.prepare.survey import Survey, survey
+from lrnr_jax.runtime.devices import sum_over_hosts, watching_hosts
+from lrnr_jax.training.config import Config
+from lrnr_jax.training.defaults import new_network, resolve
+
+
+class Outset(NamedTuple):
+    """Where a fit begins.
+
+    Attributes:
+        model: The untrained model, with its units, domain and background.
+        moving: The data less that background, which is what the network learns.
+        config: The settings, with none left open.
+        survey: Of the data as it was given.
+    """
+
+    model: Model
+    moving: Snapshots
+    config: Config
+    survey: Survey
+
+
+@watching_hosts()
+def new_outset(data: Snapshots, config: Config) -> Outset:
+    """The outset of a fit from a random start."""
+    whole = survey(data)
+    units = whole.units
+    mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
+    periods = find_periods(config.periodic, data, mesh, units.points)
+    mesh = replace(mesh, periods=tuple((periods / units.points.unit).tolist()))
+    wraps = np.where(periods > 0, periods, FULL_CIRCLE * np.array(longitudes(data)))
+    # Unwrapped longitudes, as along a drifter's track, are no circle.
+    wraps = np.where(wraps >= np.multiply(units.points.scale, 2 - 1e-5), wraps, 0)
+    units = replace(units, wraps=tuple(wraps.tolist()) if wraps.any() else ())
+
+    nodes = NodeMap(mesh, units)
+    background = None
+    if config.background is not False:
+        background = find_background(data, nodes, always=bool(config.background))
+    if background is None:
+        moving, motion, terms = data, whole, _domain_alone(whole, mesh, len(data.fields))
+    else:
+        moving = without_background(data, nodes, background)
+        motion = survey(moving)
+        terms = MeshTerms(mesh, len(data.fields), background)
+
+    if periods.any():
+        stated = zip(data.axes, periods.tolist(), strict=True)
+        config = replace(config, periodic=tuple(f"{name}={p!r}" for name, p in stated if p))
+    config = resolve(config, data, int(whole.counts.sum()), min(whole.evenness, motion.evenness))
+    network = new_network(config, data, mesh.periods if periods.any() else ())
+    model = Model(network, replace(units, values=motion.units.values), terms)
+    return Outset(model, moving, config, whole)
+
+
+@watching_hosts()
+def outset_from(start: Model, data: Snapshots, config: Config) -> Outset:
+    """The outset of a fit that trains `start` further. Its correction and accuracy are dropped."""
+    whole = survey(data)
+    units, terms = start.units, start.uncorrected.terms
+    moving, motion = data, whole
+    if terms is not None and terms.background is not None:
+        moving = without_background(data, NodeMap(terms.mesh, units), terms.background)
+        motion = survey(moving)
+    else:
+        mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
+        mesh = replace(mesh, periods=start.network.periods or mesh.periods)
+        terms = _domain_alone(replace(whole, units=units), mesh, len(data.fields))
+    config = resolve(
+        shaped_like(config, start),
+        data,
+        int(whole.counts.sum()),
+        min(whole.evenness, motion.evenness),
+    )
+    units = replace(units, nonnegative=whole.units.nonnegative)
+    return Outset(Model(start.network, units, terms), moving, config, whole)
+
+
+def shaped_like(config: Config, model: Model) -> Config:
+    """`config` with the sizes, activations and periodic axes of `model`."""
+    network = model.network
+    hidden = network.hypernetwork.sizes[:-1]
+    repeating = zip(model.axes, model.units.wraps, network.periods, strict=False)
+    return replace(
+        config,
+        width=max(*(len(layer.U) for layer in network.factors[:-1]), *map(max, model.ranks)),
+        rank=model.ranks,
+        depth=len(model.ranks),
+        activation=network.activations,
+        hyper_width=max(hidden, default=None),
+        hyper_depth=len(hidden),
+        head="relu" if "relu" in network.hypernetwork.activations else "linear",
+        periodic=tuple(f"{name}={wrap!r}" for name, wrap, period in repeating if period) or None,
+    )
+
+
+def _domain_alone(whole: Survey, mesh: Mesh, fields: int) -> MeshTerms | None:
+    """The least that says where the data lay."""
+    if mesh.moving:
+        return None
+    # One host's frames may fill the box where another's do not, and all need the same model.
+    outline = mesh if jax.process_count() > 1 else whole.cells.outline(mesh, whole.units.points)
+    return MeshTerms(outline, fields)
+
+
+def _rows_of_all_hosts(rows: np.ndarray) -> np.ndarray:
+    """Every host's rows, one host after another."""
+    counts = np.zeros(jax.process_count())
+    counts[jax.process_index()] = len(rows)
+    counts = sum_over_hosts(counts).astype(int)
+    before, after = counts[: jax.process_index()].sum(), counts[jax.process_index() + 1 :].sum()
+    return sum_over_hosts(np.pad(rows, ((before, after), (0, 0))))
