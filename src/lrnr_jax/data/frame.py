@@ -1,10 +1,11 @@
 """One frame: its cells, and the mesh that they came from."""
 
+import itertools
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
-from jaxtyping import Float, UInt64
+from jaxtyping import Float, Int, UInt64
 
 
 class Frame(NamedTuple):
@@ -31,6 +32,58 @@ class Patch:
             low + n * step
             for low, n, step in zip(self.lower, self.shape, self.spacing, strict=True)
         )
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """A file's own cells, each cut into simplices: segments, triangles or tetrahedra.
+
+    They are matched to a frame's points by position. So they stay valid when rows of the frame
+    are masked or reordered, and cells without values are then no part of the domain. Frames with
+    the same mesh should share one `Cells`.
+
+    Attributes:
+        vertices: The corners of the cells, on the same axes as the frame's points.
+        simplices: The numbers of each simplex's vertices, in any order.
+        centres: For values on cells, the frame's point for each cell. None if the values are at
+            the vertices, which are then the frame's points.
+        owners: With `centres`, the number of the cell that each simplex is a part of.
+    """
+
+    vertices: Float[np.ndarray, "V d"]
+    simplices: Int[np.ndarray, "M corners"]
+    centres: Float[np.ndarray, "N d"] | None = None
+    owners: Int[np.ndarray, " M"] | None = None
+
+    @classmethod
+    def from_polygons(
+        cls,
+        vertices: Float[np.ndarray, "V d"],
+        polygons: Int[np.ndarray, "N K"],
+        centres: Float[np.ndarray, "N d"] | None = None,
+    ) -> "Cells":
+        """From each polygon's vertices in order around it; negative numbers pad the short rows."""
+        fans = [polygons[:, [0, k - 1, k]] for k in range(2, polygons.shape[1])]
+        triangles = np.stack(fans, axis=1)
+        real = (triangles >= 0).all(axis=2)
+        owners = None if centres is None else np.nonzero(real)[0]
+        return cls(vertices, triangles[real], centres, owners)
+
+    @classmethod
+    def from_curvilinear(cls, vertices: Float[np.ndarray, "*shape d"]) -> "Cells":
+        """From the points of a curvilinear grid, with the values at those points."""
+        shape = vertices.shape[:-1]
+        numbers = np.arange(np.prod(shape), dtype=np.int32).reshape(shape)
+        strides = np.array(numbers.strides, np.int32) // numbers.itemsize
+        # Each path along the edges from a box's first corner to its last spans one simplex.
+        paths = [np.cumsum([0, *steps]) for steps in itertools.permutations(strides)]
+        first = numbers[(slice(-1),) * len(shape)].reshape(-1, 1, 1)
+        simplices = (first + np.array(paths, np.int32)).reshape(-1, len(shape) + 1)
+        return cls(vertices.reshape(numbers.size, -1), simplices)
+
+
+# What a file says of a frame's mesh: AMR patches, its own cells, or nothing, which is ().
+Layout: TypeAlias = tuple[Patch, ...] | Cells
 
 
 def cell_edges(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:

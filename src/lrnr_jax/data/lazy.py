@@ -3,9 +3,9 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from lrnr_jax.data.frame import Frame, Patch
+from lrnr_jax.data.frame import Frame, Layout
 
-Loaded = tuple[Frame, tuple[Patch, ...]]
+Loaded = tuple[Frame, Layout]
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ class Latest:
         self._held: tuple[Deferred, Loaded] | None = None
 
     def get(self, frame: Loaded | Deferred) -> Loaded:
-        """The cells and patches of `frame`. Any thread may call it."""
+        """The cells and layout of `frame`. Any thread may call it."""
         if not isinstance(frame, Deferred):
             return frame
         held = self._held

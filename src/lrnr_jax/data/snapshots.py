@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import positions
-from lrnr_jax.data.frame import Frame, Patch, cell_edges, grid_points
+from lrnr_jax.data.frame import Cells, Frame, Layout, Patch, cell_edges, grid_points
 from lrnr_jax.data.intake import (
     PerFrame,
     as_columns,
@@ -203,7 +203,8 @@ class Snapshots:
 
     def patches(self, index: int) -> tuple[Patch, ...]:
         """The mesh patches of one frame; empty unless the data came from Clawpack."""
-        return self._latest.get(self._frames[index])[1]
+        layout = layout_of(self, index)
+        return () if isinstance(layout, Cells) else layout
 
     def select(self, fields: Sequence[str | int]) -> "Snapshots":
         """Keep some fields, given by name or position."""
@@ -254,13 +255,18 @@ class Snapshots:
         )
 
 
+def layout_of(data: Snapshots, index: int) -> Layout:
+    """What the file said of the mesh of one frame: its AMR patches or its own cells."""
+    return data._latest.get(data._frames[index])[1]
+
+
 def assemble(
     times: Float[np.ndarray, " T"],
     frames: Sequence[Frame],
     *,
     fields: Sequence[str] | None = None,
     axes: Sequence[str] | None = None,
-    patches: Sequence[tuple[Patch, ...]] | None = None,
+    patches: Sequence[Layout] | None = None,
     metadata: Metadata | None = None,
 ) -> Snapshots:
     """Check float64 frames and make them a `Snapshots`, which then owns the arrays."""
@@ -302,8 +308,8 @@ def changed(data: Snapshots, change: Callable[[Frame], Frame], fields: Sequence[
     times = data.times
 
     def apply(i: int, loaded: Loaded) -> Loaded:
-        frame, patches = loaded
-        return check(change(frame), _label(times, i), finite=True), patches
+        frame, layout = loaded
+        return check(change(frame), _label(times, i), finite=True), layout
 
     frames = tuple(
         frame.then(partial(apply, i)) if isinstance(frame, Deferred) else apply(i, frame)
