@@ -15,7 +15,7 @@ from benchmarks.cases import TINY
 from benchmarks.harness import in_processes, markdown_table, new_parser, percent, write_json
 from benchmarks.runs import load
 from lrnr_jax.common.types import Json
-from lrnr_jax.training.setup import new_outset
+from lrnr_jax.training.setup import new_setup
 
 DEFAULTS = "The defaults"
 UNDAMPED = "No damping"
@@ -62,7 +62,7 @@ def changed(config: lrnr.Config, row: str) -> lrnr.Config:
 def run(row: str, settings: Json, seeds: int) -> Json:
     """The errors on the withheld frames, and the training time, as medians over the seeds."""
     train, withheld = load("euler1d")
-    config = changed(new_outset(train, lrnr.Config(**settings)).config, row)
+    config = changed(new_setup(train, lrnr.Config(**settings)).config, row)
     fits = [lrnr.fit(train, replace(config, seed=s), validation=withheld) for s in range(seeds)]
     return {
         "change": row,

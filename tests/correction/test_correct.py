@@ -14,7 +14,7 @@ from lrnr_jax.correction import residuals
 from lrnr_jax.correction.differences import spline_through, unpredicted
 from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.model.errors import errors_of
-from lrnr_jax.training.setup import new_outset
+from lrnr_jax.training.setup import new_setup
 from tests import waves
 from tests.meshes import TIMES, quick, sea
 
@@ -34,7 +34,7 @@ def standing(t):
 
 def untrained(data):
     """A model whose network misses everything, so that all is left to the correction."""
-    return new_outset(data, quick()).model
+    return new_setup(data, quick()).model
 
 
 def l1(model, data):

@@ -16,7 +16,7 @@ from hypothesis import strategies as st
 import lrnr_jax as lrnr
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.model.accuracy import Accuracy
-from lrnr_jax.training.setup import new_outset
+from lrnr_jax.training.setup import new_setup
 from tests.meshes import quick
 
 X, Y = np.arange(0.5, 10), np.arange(0.5, 6)
@@ -29,7 +29,7 @@ def island(metadata=None, times=DAYS):
     values = np.ma.array(np.random.default_rng(0).normal(size=(5, 10, 6)))
     values[:, :3, :2] = np.ma.masked
     data = lrnr.Snapshots.from_grid(times, [X, Y], values, fields=["u"], metadata=metadata)
-    return new_outset(data, quick()).model
+    return new_setup(data, quick()).model
 
 
 @pytest.fixture(scope="module")
@@ -134,7 +134,7 @@ def test_from_network_undoes_the_users_scaling():
 def test_a_field_that_is_never_negative_stays_so():
     pulse = np.exp(-((X - 2 - DAYS[:, None]) ** 2))
     data = lrnr.Snapshots.from_grid(DAYS, [X], np.stack([pulse, pulse - 1e-3], axis=-1))
-    model = new_outset(data, quick()).model
+    model = new_setup(data, quick()).model
     # Large coefficients take the network far below zero.
     values = model.evaluate(np.outer([-3, 3], model.coefficients(0)), np.linspace(0, 10, 200))
     assert values[..., 0].min() == 0 and values[..., 1].min() < 0

@@ -5,14 +5,14 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.model.model import predict_frame
-from lrnr_jax.training.setup import new_outset
+from lrnr_jax.training.setup import new_setup
 from tests import waves
 from tests.meshes import TIMES, bed, quick, sea, wave
 
 
 def left_of_the_wave(data):
     """The largest part of the wave that the background took, or added."""
-    moving = new_outset(data, quick()).moving
+    moving = new_setup(data, quick()).moving
     gaps = [
         moving.frame(i).values[:, 0] - wave(t, data.frame(i).points)
         for i, t in enumerate(data.times)
@@ -64,22 +64,22 @@ def test_the_background_is_differentiable_under_jit():
 
 
 def test_only_fields_that_need_a_background_get_one():
-    assert new_outset(waves.wave(), quick()).model.terms.background is None
-    assert new_outset(sea("grid"), quick(background=False)).model.terms.background is None
-    assert new_outset(waves.wave(), quick(background=True)).model.terms.background.any(0).all()
-    background = new_outset(sea("grid", surface=True), quick()).model.terms.background
+    assert new_setup(waves.wave(), quick()).model.terms.background is None
+    assert new_setup(sea("grid"), quick(background=False)).model.terms.background is None
+    assert new_setup(waves.wave(), quick(background=True)).model.terms.background.any(0).all()
+    background = new_setup(sea("grid", surface=True), quick()).model.terms.background
     assert background.any(axis=0).tolist() == [True, False]
 
 
 def test_a_field_that_never_moves_is_exact():
     points = sea("scattered").frame(0).points
     values = [np.column_stack([bed(points), wave(t, points)]) for t in TIMES]
-    model = new_outset(lrnr.Snapshots.from_points(TIMES, points, values), quick()).model
+    model = new_setup(lrnr.Snapshots.from_points(TIMES, points, values), quick()).model
     np.testing.assert_array_equal(predict_frame(model, 0.3, points)[:, 0], bed(points))
 
 
 def test_points_that_move_are_not_taken_for_a_background():
     points = list(np.random.default_rng(0).random((4, 200, 2)))
     values = [wave(t, x) for t, x in zip(TIMES[::5], points, strict=True)]
-    model = new_outset(lrnr.Snapshots.from_points(TIMES[::5], points, values), quick()).model
+    model = new_setup(lrnr.Snapshots.from_points(TIMES[::5], points, values), quick()).model
     assert model.terms is None

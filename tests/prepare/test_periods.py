@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.training.setup import new_outset
+from lrnr_jax.training.setup import new_setup
 from tests.meshes import TIMES, quick
 
 CENTRES = np.arange(0.5, 32) / 32
@@ -17,7 +17,7 @@ def ring(x, speed=1.0, **names):
 @pytest.mark.parametrize("speed", [1.0, 0.0])
 @pytest.mark.parametrize("x", [CENTRES, np.arange(32) / 32, np.linspace(0, 1, 33)])
 def test_the_period_follows_from_cell_centres_and_from_grids_with_one_end_or_both(x, speed):
-    assert new_outset(ring(x, speed), quick(periodic="x")).config.periodic == ("x=1.0",)
+    assert new_setup(ring(x, speed), quick(periodic="x")).config.periodic == ("x=1.0",)
 
 
 def test_a_periodic_model_repeats_and_is_continuous_across_the_seam():
@@ -37,7 +37,7 @@ def test_longitudes_wrap_and_repeat_if_they_go_round():
     values = np.random.default_rng(0).normal(size=(len(TIMES), 32))
     for lon, periodic in ((360 * CENTRES, ("lon=360.0",)), (170 + 30 * CENTRES, None)):
         data = lrnr.Snapshots.from_grid(TIMES, [lon], values, axes=["lon"])
-        model, _, config, _ = new_outset(data, quick())
+        model, _, config, _ = new_setup(data, quick())
         assert config.periodic == periodic
         np.testing.assert_array_equal(model.predict(0, [-170.0]), model.predict(0, [190.0]))
         assert model.covers([-170.0, 0.0]).tolist() == [True, bool(periodic)]
@@ -47,8 +47,8 @@ def test_scattered_points_need_their_period_stated():
     points = np.random.default_rng(0).random((50, 2))
     data = lrnr.Snapshots.from_points(TIMES, points, np.sin(6 * points[:, 0] + TIMES[:, None]))
     with pytest.raises(ValueError, match="write it as 'x=PERIOD'"):
-        new_outset(data, quick(periodic="x"))
-    assert new_outset(data, quick(periodic="x=1")).model.units.wraps == (1, 0)
+        new_setup(data, quick(periodic="x"))
+    assert new_setup(data, quick(periodic="x=1")).model.units.wraps == (1, 0)
     for entry, text in (("x=0.5", "at least that"), ("z", "choose among")):
         with pytest.raises(ValueError, match=text):
-            new_outset(data, quick(periodic=entry))
+            new_setup(data, quick(periodic=entry))

@@ -12,7 +12,7 @@ from lrnr_jax.common.affine import Affine
 from lrnr_jax.model.amplitudes import Pins, Spline
 from lrnr_jax.model.terms import Correction, MeshTerms
 from lrnr_jax.model.units import Units
-from lrnr_jax.training.setup import new_outset
+from lrnr_jax.training.setup import new_setup
 from tests.meshes import TIMES, quick, sea
 
 GAUGES = [[0.3], [0.7]]
@@ -106,7 +106,7 @@ def with_terms(model, kind="grid", *, pins=False, depth=4000.0, seed=0):
 
 @functools.cache
 def _mesh(kind):
-    return new_outset(sea(kind, TIMES[::8]), quick())[0].terms.mesh
+    return new_setup(sea(kind, TIMES[::8]), quick())[0].terms.mesh
 
 
 @functools.cache

@@ -23,7 +23,7 @@ from lrnr_jax.training.footprint import check_memory
 from lrnr_jax.training.loop import COLUMNS, train
 from lrnr_jax.training.resuming import as_checkpointed, completed, identity, stored_settings
 from lrnr_jax.training.sampling import batch_shape
-from lrnr_jax.training.setup import new_outset, outset_from
+from lrnr_jax.training.setup import new_setup, setup_from
 from lrnr_jax.training.tolerance import ErrorMeter
 
 
@@ -99,10 +99,10 @@ def fit(
         config = as_checkpointed(config, saved)
 
     if start is None:
-        model, moving, config, survey = new_outset(data, config)
+        model, moving, config, survey = new_setup(data, config)
     else:
         data = matched(start, data)
-        model, moving, config, survey = outset_from(start, data, config)
+        model, moving, config, survey = setup_from(start, data, config)
     if validation is not None:
         validation = matched(model, validation, "validation")
     checkpoints = None

@@ -19,7 +19,7 @@ from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import new_network, resolve
 
 
-class Outset(NamedTuple):
+class Setup(NamedTuple):
     """Where a fit begins.
 
     Attributes:
@@ -36,8 +36,8 @@ class Outset(NamedTuple):
 
 
 @watching_hosts()
-def new_outset(data: Snapshots, config: Config) -> Outset:
-    """The outset of a fit from a random start."""
+def new_setup(data: Snapshots, config: Config) -> Setup:
+    """The setup of a fit from a random start."""
     whole = survey(data)
     units = whole.units
     mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
@@ -65,12 +65,12 @@ def new_outset(data: Snapshots, config: Config) -> Outset:
     config = resolve(config, data, int(whole.counts.sum()), min(whole.evenness, motion.evenness))
     network = new_network(config, data, mesh.periods if periods.any() else ())
     model = Model(network, replace(units, values=motion.units.values), terms)
-    return Outset(model, moving, config, whole)
+    return Setup(model, moving, config, whole)
 
 
 @watching_hosts()
-def outset_from(start: Model, data: Snapshots, config: Config) -> Outset:
-    """The outset of a fit that trains `start` further. Its correction and accuracy are dropped."""
+def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
+    """The setup of a fit that trains `start` further. Its correction and accuracy are dropped."""
     whole = survey(data)
     units, terms = start.units, start.uncorrected.terms
     moving, motion = data, whole
@@ -88,7 +88,7 @@ def outset_from(start: Model, data: Snapshots, config: Config) -> Outset:
         min(whole.evenness, motion.evenness),
     )
     units = replace(units, nonnegative=whole.units.nonnegative)
-    return Outset(Model(start.network, units, terms), moving, config, whole)
+    return Setup(Model(start.network, units, terms), moving, config, whole)
 
 
 def shaped_like(config: Config, model: Model) -> Config:
