@@ -52,3 +52,25 @@ def test_scattered_points_need_their_period_stated():
     for entry, text in (("x=0.5", "at least that"), ("z", "choose among")):
         with pytest.raises(ValueError, match=text):
             new_setup(data, quick(periodic=entry))
+
+
+@pytest.mark.parametrize("shape", [np.cos, np.sin])
+@pytest.mark.parametrize(
+    ("x", "period"),
+    [(np.arange(26.0), 25), (np.arange(25.0), 25), (np.arange(26.0) - 12.5, 26)],
+    ids=["both ends", "one end", "centres"],
+)
+def test_a_standing_wave_gives_its_period_whichever_is_rounder(x, period, shape):
+    values = np.cos(5 * TIMES[:, None]) * shape(2 * np.pi * x / period)
+    data = lrnr.Snapshots.from_grid(TIMES, [x], values)
+    assert new_setup(data, quick(periodic="x")).model.units.wraps == (period,)
+
+
+def test_still_ends_need_the_period_stated_unless_the_points_are_cell_centres():
+    def pulse(x):
+        values = np.exp(-((20 * (x - 0.4 - 0.1 * TIMES[:, None])) ** 2)) - 1
+        return lrnr.Snapshots.from_grid(TIMES, [x], values)
+
+    assert new_setup(pulse(CENTRES), quick(periodic="x")).model.units.wraps == (1,)
+    with pytest.raises(ValueError, match="write it as 'x=PERIOD'"):
+        new_setup(pulse(np.linspace(0, 1, 33)), quick(periodic="x"))

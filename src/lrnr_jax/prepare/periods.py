@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -18,9 +19,11 @@ _LONGITUDE_UNITS = ("degrees_east", "degree_east", "degrees_e", "degree_e", "deg
 _LONGITUDE_NAMES = ("lon", "longitude")
 # Scattered longitudes go round the globe if the gap across the seam is under this many degrees.
 _SEAM = 5.0
-# Two faces of the domain hold the same values if they differ by under this share of the range.
+# Two faces of the domain hold the same values if they differ by under this fraction of the range.
 _SAME = 1e-5
+# The ends are compared in this many frames, over enough rows for two fourth differences.
 _FRAMES = 5
+_ROWS = 6
 
 
 def longitudes(data: Snapshots) -> list[bool]:
@@ -79,41 +82,78 @@ def _checked(stated: str, name: str, span: float) -> float:
 
 
 def _measured(data: Snapshots, mesh: Mesh, axis: int, span: float) -> float:
-    """From edge to edge of the cells; but from first to last point, if those are the same one."""
+    """From edge to edge of the cells; or `span`, if the last point repeats the first."""
     name = data.axes[axis]
-    first, second = _mismatches(data, axis)
+    request = ValueError(
+        f"`periodic` names {name!r}, but the points do not show its period; write it as "
+        f"'{name}=PERIOD'"
+    )
+    ends = _compare_ends(data, axis)
+    if span > 0 and ends.outer < _SAME < ends.inner:
+        return span
     if mesh.cloud or mesh.moving or span == 0:
-        if span > 0 and first < _SAME < second:
-            return span
-        raise ValueError(
-            f"`periodic` names {name!r}, but the points do not show its period; write it as "
-            f"'{name}=PERIOD'"
-        )
+        raise request
     lower, upper = mesh.box()
     side = _tidied((upper[axis] - lower[axis]) * span / 2)
-    if first >= _SAME or len(mesh.levels) > 1:
+    if ends.outer >= _SAME or len(mesh.levels) > 1:
         return side
-    if second >= _SAME:
-        return span
-    # The data is still, or its own mirror image, at the ends. A period is usually a round number.
-    return min(side, span, key=lambda period: min(_digits(period), _digits(period / math.pi)))
+
+    # The ends are still, or mirror each other. Only the right period joins them smoothly.
+    with_both, with_one = (seam <= 2 * ends.rough + _SAME for seam in (ends.both, ends.one))
+    if with_both != with_one:
+        return side if with_both else span
+    # Clawpack's points are cell centres, and so are points that start half a cell from 0.
+    first = data.frame(own_frames(len(data))[0]).points[:, axis].min()
+    if data.patches(own_frames(len(data))[0]) or math.isclose(2 * first, side - span, rel_tol=1e-3):
+        return side
+    raise request
 
 
-def _mismatches(data: Snapshots, axis: int) -> Float[np.ndarray, " 2"]:
-    """How far the values differ between the two ends of `axis`, and one row further in."""
+class _Ends(NamedTuple):
+    """How the two ends of an axis compare. Each entry is a fraction of the field's range.
+
+    Attributes:
+        outer: The largest difference between the first and the last row of points.
+        inner: The same, one row further in.
+        rough: The largest fourth difference within either end.
+        both: The largest fourth difference across the seam, if both outer rows are kept.
+        one: The same, if the last row is dropped as a copy of the first.
+    """
+
+    outer: float
+    inner: float
+    rough: float
+    both: float
+    one: float
+
+
+def _compare_ends(data: Snapshots, axis: int) -> _Ends:
     own = own_frames(len(data))
-    worst = np.zeros(2)
+    worst = np.zeros(len(_Ends._fields))
     for i in own[:: math.ceil(len(own) / _FRAMES)]:
         points, values, _ = data.frame(i)
-        rows = np.unique(points[:, axis])
         order = np.lexsort(points.T)
-        ranges = np.ptp(values, axis=0) + np.finfo(float).tiny
-        for inward in range(min(2, len(rows))):
-            near = values[order[points[order, axis] == rows[inward]]]
-            far = values[order[points[order, axis] == rows[-1 - inward]]]
-            mismatch = (abs(near - far) / ranges).max() if near.shape == far.shape else 1.0
-            worst[inward] = max(worst[inward], mismatch)
-    return sum_over_hosts(worst)
+        along = points[order, axis]
+        scaled = values[order] / (np.ptp(values, axis=0) + np.finfo(float).tiny)
+        rows = np.unique(along)
+        first = [scaled[along == row] for row in rows[:_ROWS]]
+        last = [scaled[along == row] for row in rows[-_ROWS:]]
+        found = [
+            _largest_difference([last[-1], first[0]], 1),
+            _largest_difference(last[-2:-1] + first[1:2], 1),
+            max(_largest_difference(first, 4), _largest_difference(last, 4)),
+            _largest_difference(last[-4:] + first[:4], 4),
+            _largest_difference(last[-5:-1] + first[:4], 4),
+        ]
+        worst = np.maximum(worst, found)
+    return _Ends(*sum_over_hosts(worst))
+
+
+def _largest_difference(rows: list[Float[np.ndarray, "_ C"]], order: int) -> float:
+    """The largest difference of this order from row to row; 1 if the rows do not line up."""
+    if len({len(row) for row in rows}) != 1 or len(rows) <= order:
+        return 1.0
+    return float(abs(np.diff(rows, order, axis=0)).max())
 
 
 def _tidied(period: float) -> float:
@@ -123,10 +163,3 @@ def _tidied(period: float) -> float:
         if math.isclose(tidy, period, rel_tol=5e-7):
             return tidy
     return period
-
-
-def _digits(number: float) -> int:
-    """How many significant digits give `number` to float32's precision."""
-    return next(
-        n for n in range(1, 9) if math.isclose(float(f"{number:.{n}g}"), number, rel_tol=1e-6)
-    )
