@@ -26,6 +26,8 @@ from lrnr_jax.training.config_file import as_toml, read_settings
         {"activation": ["tanh"] * 1000},
         {"seconds": 10**400},
         {"head": ["linear"]},
+        {"log": True},
+        {"positive": [1]},
     ],
 )
 def test_an_impossible_setting_is_named(settings):
@@ -51,7 +53,7 @@ def test_toml_round_trips_as_editors_save_it(tmp_path, encoding):
         ("widht = 3", "did you mean 'width'"),
         ("seconds = 2,5", "not TOML"),
         ("width = 0", "c.toml: width"),
-        ("format_version = 3", "upgrade"),
+        ("format_version = 4", "upgrade"),
     ],
 )
 def test_a_bad_file_is_explained(tmp_path, text, message):

@@ -5,7 +5,7 @@ import zlib
 from dataclasses import dataclass
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.data.frame import Frame
@@ -17,6 +17,10 @@ from lrnr_jax.runtime.devices import alike_on_hosts, own_frames, sum_over_hosts,
 # A field must leave float32 room for its squares' roots and its small differences.
 _SMALLEST_FIELD = 1e-32
 _LARGEST_FIELD = 1e37
+# A smooth fit undershoots a jump by about this fraction of its height (Gibbs's phenomenon).
+_UNDERSHOOT = 0.09
+# Values under this fraction of a field's range are zero to float32's precision.
+_ZERO = 1e-7
 
 
 @dataclass(frozen=True)
@@ -31,6 +35,7 @@ class Survey:
             one: about 0.8 for noise, and near 0 for a field that is constant outside a small
             region.
         cells: The distinct cells of this host's frames.
+        least: The smallest value of each field.
     """
 
     units: Units
@@ -38,6 +43,7 @@ class Survey:
     fingerprint: str
     evenness: float
     cells: CellUnion
+    least: Float[np.ndarray, " C"]
 
 
 @watching_hosts()
@@ -55,7 +61,7 @@ def survey(data: Snapshots) -> Survey:
     frames = table.view(frames.dtype)[:, 0]
 
     values, evenness = _scale_of_fields(frames, data.fields)
-    nonnegative = frames["least"].min(axis=0) >= 0
+    nonnegative = _bounded_by_zero(frames["least"], frames["most"].max(axis=0), data)
     units = Units(
         Affine.spanning(["t"], [data.times.min()], [data.times.max()]),
         Affine.spanning(data.parameter_names, data.parameters.min(0), data.parameters.max(0)),
@@ -67,7 +73,30 @@ def survey(data: Snapshots) -> Survey:
     # Released checkpoints hold this very hash, which leaves out the absolute deviations.
     hashed = (table[:, : -len(data.fields)], data.times, data.parameters)
     fingerprint = hashlib.sha256(b"".join(part.tobytes() for part in hashed)).hexdigest()
-    return Survey(units, frames["cells"].astype(int), fingerprint, evenness, cells)
+    least = frames["least"].min(axis=0)
+    return Survey(units, frames["cells"].astype(int), fingerprint, evenness, cells, least)
+
+
+def _bounded_by_zero(
+    minima: Float[np.ndarray, "T C"], most: Float[np.ndarray, " C"], data: Snapshots
+) -> Bool[np.ndarray, " C"]:
+    """Which fields the data shows to be bounded by zero, given each frame's smallest values.
+
+    Being positive is no evidence. The field must rest at zero for two frames in a row, as a depth
+    does. Or it must stay close to zero without heading through it, as a density near a strong
+    shock does.
+    """
+    least = minima.min(axis=0)
+    span = most - least
+    rests, heads_through = np.zeros((2, len(span)), bool)
+    for run in data.runs():
+        own = minima[run]
+        zero = own <= _ZERO * span
+        rests |= (zero[1:] & zero[:-1]).any(axis=0)
+        # The change over the last quarter of the run is taken to happen once more.
+        heads_through |= 2 * own[-1] < own[3 * (len(run) - 1) // 4]
+    stays_close = np.median(minima, axis=0) < _UNDERSHOOT * span
+    return (least >= 0) & (span > 0) & (rests | (stays_close & ~heads_through))
 
 
 def _summary_type(dimension: int, fields: int) -> np.dtype:

@@ -19,8 +19,8 @@ from lrnr_jax.runtime.devices import Tree
 
 # Version 2 has the stage of the schedule, and settings that the first release lacks.
 FORMAT_VERSION = 2
-# These change where a fit runs, not what it is.
-FREE_SETTINGS = ("devices",)
+# These do not change what is trained, so they may differ on resuming.
+FREE_SETTINGS = ("devices", "positive")
 
 
 class Saved(NamedTuple):

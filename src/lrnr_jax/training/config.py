@@ -1,9 +1,114 @@
-"""`Config`: the settings of a fit. It imports no JAX."""
+"""`Config`: the settings of a fit, each with its rule as field metadata. It imports no JAX."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, fields
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, fields
+from typing import TypedDict
 
-from lrnr_jax.training.rules import checked, largest
+from lrnr_jax.common.arguments import as_real, is_whole
+
+# Sizes are limited far above real use, to catch a slip before it takes all memory. The paper's
+# largest network has width 2000 and rank 190, in batches of 20,000 cells.
+_MOST_RANK = 8192
+_MOST_DEPTH = 100
+# Steps and seeds are int32 on the device.
+_INT32 = 2**31 - 1
+_ACTIVATIONS = ("tanh", "relu", "gelu", "sine")
+
+
+class _Rule(TypedDict, total=False):
+    """What a setting may be.
+
+    Attributes:
+        wanted: The rule in words.
+        convert: Returns the value as plain, hashable Python, or None if it breaks the rule.
+        most: The upper limit, if the setting is a size.
+        since: The first format version that stores the setting, if that is not 1.
+    """
+
+    wanted: str
+    convert: Callable[[object], object]
+    most: int
+    since: int
+
+
+def _whole(least: int, most: int) -> _Rule:
+    def convert(value: object) -> int | None:
+        return int(as_real(value)) if is_whole(value, least, most) else None
+
+    return _Rule(wanted=f"a whole number from {least} to {most}", convert=convert, most=most)
+
+
+def _real(wanted: str, holds: Callable[[float], bool]) -> _Rule:
+    return _Rule(wanted=wanted, convert=lambda v: as_real(v) if holds(as_real(v)) else None)
+
+
+def _up_to(most: float) -> _Rule:
+    return _real(f"from 0 to {most}", lambda number: 0 <= number <= most)
+
+
+def _one_of(*choices: str, note: str = "") -> _Rule:
+    def convert(value: object) -> str | None:
+        return str(value) if isinstance(value, str) and value in choices else None
+
+    return _Rule(wanted=f"one of {', '.join(choices)}{note}", convert=convert)
+
+
+def _since(version: int, rule: _Rule) -> _Rule:
+    return {**rule, "since": version}
+
+
+def _each(convert: Callable[[object], object], values: object, lengths: range) -> tuple | None:
+    """Convert a list entry by entry. Return None if an entry or the length is wrong."""
+    if not isinstance(values, list | tuple) or len(values) not in lengths:
+        return None
+    entries = tuple(map(convert, values))
+    return None if None in entries else entries
+
+
+def _rank(value: object) -> object:
+    single = _whole(1, _MOST_RANK)["convert"]
+
+    def of_layer(entry: object) -> object:
+        return single(entry) or _each(_whole(0, _MOST_RANK)["convert"], entry, range(2, 3))
+
+    return single(value) or _each(of_layer, value, range(2, _MOST_DEPTH + 1))
+
+
+def _activation(value: object) -> object:
+    single = _one_of(*_ACTIVATIONS)["convert"]
+    return single(value) or _each(single, value, range(1, _MOST_DEPTH))
+
+
+def _names(value: object) -> tuple[str, ...] | None:
+    names = tuple(value) if isinstance(value, list | tuple) else (value,)
+    return tuple(map(str, names)) if all(isinstance(name, str) for name in names) else None
+
+
+_POSITIVE = _real("a positive number", lambda number: 0 < number < math.inf)
+_WEIGHT = _real("0 or more", lambda number: 0 <= number < math.inf)
+_TOL = _real("a relative error, above 0 and below 1", lambda number: 0 < number < 1)
+_SWITCH = _Rule(wanted="true or false", convert=lambda v: v if isinstance(v, bool) else None)
+_RANK = _Rule(
+    wanted=f"a whole number from 1 to {_MOST_RANK}, or a list with one or a pair for each layer",
+    convert=_rank,
+    most=_MOST_RANK,
+)
+_ACTIVATION = _Rule(
+    wanted=f"one of {', '.join(_ACTIVATIONS)}, or a list of them", convert=_activation
+)
+_OPTIMIZER = _one_of(
+    "soap", "plain-soap", "adam", note=" (an Optax transformation goes to fit's optimizer=)"
+)
+_AXES = _Rule(wanted="the name of an axis, or a list of them", convert=_names)
+_LOG = _Rule(
+    wanted="the name of a field or parameter, a list of them, or false",
+    convert=lambda value: () if value is False else _names(value),
+)
+_FIELDS = _Rule(
+    wanted="the name of a field, a list of them, true or false",
+    convert=lambda value: value if isinstance(value, bool) else _names(value),
+)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -20,18 +125,18 @@ class Config:
         head: Its last activation, "linear" or "relu".
         space_scale: How fast the first layer varies in space at the start.
         time_scale: How fast the hypernetwork varies with time at the start.
-        parameter_scale: And with a family's parameters. Larger, it wanders between runs.
+        parameter_scale: The same for a family's parameters. Large values overfit the runs.
         steps: Train for this many steps. With `seed`, that repeats a fit exactly.
         seconds: Train for this long, compilation apart. With both, the first limit ends the fit.
         tol: Stop as soon as every field's relative L1 error on the training frames is under this.
             The limits on steps and seconds still hold.
         stop_early: Whether to stop once the error no longer falls. By default, if neither steps
             nor seconds are given.
-        seed: Of the start and the batches.
+        seed: The seed of the initial weights and of the batches.
         devices: Shard each batch over this many devices; by default one, or all of a cluster.
         batch_times: Frames in a batch.
         batch_points: Cells drawn from each of them.
-        importance: The share of cells drawn where the error is large, and weighted to match.
+        importance: The fraction of cells drawn where the error is large, and weighted to match.
         volume_power: The misfit weights a cell by its volume to this power. The paper has 0.
         optimizer: "soap" (with a long, Nesterov momentum), "plain-soap" or "adam".
         learning_rate: The largest rate.
@@ -42,7 +147,7 @@ class Config:
         schedule: "linear" (warm up, then fall to zero) or "plateau" (§4.3.3).
         misfit: "l1", "mse", or "switch" from MSE to ℓ1 (4.13). By default ℓ1, but a
             switch if a field is nearly constant outside a small region.
-        huber: ℓ1's corner is rounded over this share of each field's mean error.
+        huber: ℓ1's corner is rounded over this fraction of each field's mean error.
         switch_threshold: τ of that switch; the paper has 5e-4 in 1d and 5e-3 in 2d.
         mollifier: w₀ of (4.12), as a fraction of the domain; in 1d only.
         orthogonality: λ_ortho of (4.10).
@@ -55,63 +160,97 @@ class Config:
         periodic: The axes that repeat exactly, such as ("x",). The period follows from the mesh;
             "x=6.28" states it. By default, longitudes that go round the globe.
         background: Whether to store what does not move on the mesh, and fit only the rest. By
-            default, for each field where that dwarfs the motion.
+            default, for each field where that is much larger than the motion.
+        log: The fields and parameters to put on a log scale, such as ("nu", "c"), or false for
+            none. By default, the parameters whose values span decades.
+        positive: The fields that the model keeps at or above zero; true for all that are never
+            negative in the data, and false for none. By default, those that the data shows to be
+            bounded by zero, such as a depth that reaches it.
 
     >>> Config(width=64, rank=[4, (16, 8), 4], depth=3).rank
     (4, (16, 8), 4)
     """
 
-    width: int | None = None
-    rank: int | Sequence[int | Sequence[int]] | None = None
-    depth: int | None = None
-    activation: str | Sequence[str] | None = None
-    hyper_width: int | None = None
-    hyper_depth: int = 3
-    head: str = "linear"
-    space_scale: float | None = None
-    time_scale: float | None = None
-    parameter_scale: float = 0.05
-    steps: int | None = None
-    seconds: float | None = None
-    tol: float | None = None
-    stop_early: bool | None = None
-    seed: int = 0
-    devices: int | None = None
-    batch_times: int | None = None
-    batch_points: int | None = None
-    importance: float | None = None
-    volume_power: float = 1.0
-    optimizer: str = "soap"
-    learning_rate: float | None = None
-    damping: float | None = None
-    hyper_rate: float | None = None
-    outer_rate: float = 0.3
-    schedule: str = "linear"
-    misfit: str | None = None
-    huber: float = 0.7
-    switch_threshold: float = 1e-2
-    mollifier: float | None = None
-    orthogonality: float = 1e-2
-    sparsity: float = 0.0
-    gamma: float = 1.05
-    smoothness: float | None = None
-    parameter_smoothness: float = 0.3
-    pool_megabytes: float = 256.0
-    periodic: str | Sequence[str] | None = None
-    background: bool | None = None
+    width: int | None = field(default=None, metadata=_whole(1, 65_536))
+    rank: int | Sequence[int | Sequence[int]] | None = field(default=None, metadata=_RANK)
+    depth: int | None = field(default=None, metadata=_whole(2, _MOST_DEPTH))
+    activation: str | Sequence[str] | None = field(default=None, metadata=_ACTIVATION)
+    hyper_width: int | None = field(default=None, metadata=_whole(1, _MOST_RANK))
+    hyper_depth: int = field(default=3, metadata=_whole(0, _MOST_DEPTH))
+    head: str = field(default="linear", metadata=_one_of("linear", "relu"))
+    space_scale: float | None = field(default=None, metadata=_POSITIVE)
+    time_scale: float | None = field(default=None, metadata=_POSITIVE)
+    parameter_scale: float = field(default=0.05, metadata=_POSITIVE)
+    steps: int | None = field(default=None, metadata=_whole(1, _INT32))
+    seconds: float | None = field(default=None, metadata=_POSITIVE)
+    tol: float | None = field(default=None, metadata=_since(2, _TOL))
+    stop_early: bool | None = field(default=None, metadata=_since(2, _SWITCH))
+    seed: int = field(default=0, metadata=_whole(0, _INT32))
+    devices: int | None = field(default=None, metadata=_whole(1, 100_000))
+    batch_times: int | None = field(default=None, metadata=_whole(1, 100_000))
+    batch_points: int | None = field(default=None, metadata=_whole(1, 10_000_000))
+    # Every cell must keep some chance of being drawn, or its weight would have no bound.
+    importance: float | None = field(default=None, metadata=_up_to(0.95))
+    volume_power: float = field(default=1.0, metadata=_up_to(1.0))
+    optimizer: str = field(default="soap", metadata=_OPTIMIZER)
+    learning_rate: float | None = field(default=None, metadata=_POSITIVE)
+    damping: float | None = field(default=None, metadata=_since(2, _up_to(1.0)))
+    hyper_rate: float | None = field(default=None, metadata=_POSITIVE)
+    outer_rate: float = field(default=0.3, metadata=_POSITIVE)
+    schedule: str = field(default="linear", metadata=_one_of("linear", "plateau"))
+    misfit: str | None = field(default=None, metadata=_one_of("l1", "mse", "switch"))
+    huber: float = field(default=0.7, metadata=_WEIGHT)
+    switch_threshold: float = field(default=1e-2, metadata=_POSITIVE)
+    mollifier: float | None = field(default=None, metadata=_up_to(0.5))
+    orthogonality: float = field(default=1e-2, metadata=_WEIGHT)
+    sparsity: float = field(default=0.0, metadata=_WEIGHT)
+    gamma: float = field(default=1.05, metadata=_POSITIVE)
+    smoothness: float | None = field(default=None, metadata=_WEIGHT)
+    parameter_smoothness: float = field(default=0.3, metadata=_WEIGHT)
+    pool_megabytes: float = field(default=256.0, metadata=_POSITIVE)
+    periodic: str | Sequence[str] | None = field(default=None, metadata=_since(2, _AXES))
+    background: bool | None = field(default=None, metadata=_since(2, _SWITCH))
+    log: bool | str | Sequence[str] | None = field(default=None, metadata=_since(3, _LOG))
+    positive: bool | str | Sequence[str] | None = field(default=None, metadata=_since(3, _FIELDS))
 
     def __post_init__(self) -> None:
-        for field in fields(self):
-            value = getattr(self, field.name)
-            left_open = value is None and field.default is None
-            if not left_open:
-                object.__setattr__(self, field.name, checked(field.name, value))
+        for setting in fields(self):
+            name, rule, value = setting.name, setting.metadata, getattr(self, setting.name)
+            if value is None and setting.default is None:
+                continue
+            try:
+                converted = rule["convert"](value)
+            except OverflowError:  # An integer too large for a float.
+                converted = None
+            if converted is None:
+                too_large = "most" in rule and largest(value) > rule["most"]
+                fix = f"; lower `{name}`" if too_large else ""
+                raise ValueError(f"{name} must be {rule['wanted']}, but is {value!r:.200}{fix}")
+            object.__setattr__(self, name, converted)
         if self.depth is not None:
             _check_entries("rank", self.rank, self.depth, self.depth)
             # The output layer has no activation.
             _check_entries("activation", self.activation, self.depth - 1, self.depth)
         if self.width and self.rank and largest(self.rank) > self.width:
             raise ValueError(f"rank {self.rank} exceeds width {self.width}; lower it, or widen")
+
+
+def settings_after(version: int) -> list[str]:
+    """The names of the settings that files of this format version cannot hold."""
+    return [f.name for f in fields(Config) if f.metadata.get("since", 1) > version]
+
+
+def least_version(config: Config) -> int:
+    """The oldest format that holds all that `config` sets. Older releases can then read it."""
+    given = (f for f in fields(Config) if getattr(config, f.name) is not None)
+    return max(f.metadata.get("since", 1) for f in given)
+
+
+def largest(value: object) -> float:
+    """The largest number in a value that may be nested lists, as ranks are."""
+    if isinstance(value, list | tuple):
+        return max(map(largest, value), default=0)
+    return value if isinstance(value, int) else as_real(value)
 
 
 def _check_entries(name: str, value: object, wanted: int, depth: int) -> None:

@@ -7,16 +7,9 @@ from dataclasses import asdict, fields
 
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.formats.tables.text import read_text
-from lrnr_jax.training.config import Config
+from lrnr_jax.training.config import Config, least_version
 
-FORMAT_VERSION = 2
-# A file without these is of version 1, which the first release reads too.
-VERSION_2_SETTINGS = ("tol", "stop_early", "damping", "periodic", "background")
-
-
-def least_version(config: Config) -> int:
-    """The oldest format that holds all that `config` sets."""
-    return 2 if any(getattr(config, name) is not None for name in VERSION_2_SETTINGS) else 1
+FORMAT_VERSION = 3  # the newest that this release reads
 
 
 def as_toml(config: Config) -> str:

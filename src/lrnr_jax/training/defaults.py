@@ -14,9 +14,8 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.core.initialise import init
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.training.config import Config
+from lrnr_jax.training.config import Config, largest
 from lrnr_jax.training.optimisers import HYPER_RATE
-from lrnr_jax.training.rules import largest
 
 
 class _Sizes(NamedTuple):

@@ -10,8 +10,9 @@ from lrnr_jax.prepare.survey import Survey
 from lrnr_jax.runtime.checkpoint import FREE_SETTINGS, Saved
 from lrnr_jax.training.config import Config
 
-# The first release had none of these settings, and fitted as if they were so.
-_FIRST_RELEASE: Json = {
+# A release that lacked one of these settings fitted as if it had this value.
+_IMPLIED: Json = {
+    "log": [],
     "background": False,
     "periodic": [],
     "tol": None,
@@ -28,7 +29,7 @@ def completed(saved: Saved) -> Saved:
         # Its scores were absolute errors, and are now relative to their mean.
         scores = arrays["scores"] / (arrays["scores"].mean() or 1)
         arrays = arrays | {_RUNNING_MISFIT: np.ones((), np.float32), "scores": scores}
-    return saved._replace(settings=_FIRST_RELEASE | saved.settings, arrays=arrays)
+    return saved._replace(settings=_IMPLIED | saved.settings, arrays=arrays)
 
 
 def as_checkpointed(config: Config, saved: Saved) -> Config:

@@ -1,11 +1,14 @@
 """From data and settings to the model that training starts from, and what it is to learn."""
 
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from lrnr_jax.common.arguments import positions
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.model import Model
@@ -26,7 +29,7 @@ class Setup(NamedTuple):
         model: The untrained model, with its units, domain and background.
         moving: The data less that background, which is what the network learns.
         config: The settings, with none left open.
-        survey: Of the data as it was given.
+        survey: The survey of the data as it was given.
     """
 
     model: Model
@@ -39,7 +42,13 @@ class Setup(NamedTuple):
 def new_setup(data: Snapshots, config: Config) -> Setup:
     """The setup of a fit from a random start."""
     whole = survey(data)
-    units = whole.units
+    units = replace(whole.units, nonnegative=_clamped(config, whole, whole.units.nonnegative))
+    if config.positive is None and units.nonnegative:
+        notice(
+            f"the model keeps {listing(list(compress(data.fields, units.nonnegative)))} at or "
+            "above zero, which the data shows to be a bound; set `positive` to false, or to the "
+            "fields that have this bound"
+        )
     mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
     periods = find_periods(config.periodic, data, mesh, units.points)
     mesh = replace(mesh, periods=tuple((periods / units.points.unit).tolist()))
@@ -87,8 +96,24 @@ def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
         int(whole.counts.sum()),
         min(whole.evenness, motion.evenness),
     )
-    units = replace(units, nonnegative=whole.units.nonnegative)
+    units = replace(units, nonnegative=_clamped(config, whole, units.nonnegative))
     return Setup(Model(start.network, units, terms), moving, config, whole)
+
+
+def _clamped(config: Config, whole: Survey, default: tuple[bool, ...]) -> tuple[bool, ...]:
+    """For each field, whether the model keeps it at or above zero; empty if it keeps none."""
+    fields = whole.units.values.names
+    never_negative = whole.least >= 0
+    if config.positive is None:
+        clamped = never_negative & np.array(default or False)
+    elif isinstance(config.positive, bool) or not config.positive:
+        clamped = never_negative & bool(config.positive)
+    else:
+        clamped = np.zeros(len(fields), bool)
+        clamped[positions(config.positive, fields, "`positive`")] = True
+    for name, least in compress(zip(fields, whole.least, strict=True), clamped & ~never_negative):
+        notice(f"`positive` names {name!r}, which falls to {least:.3g}; the model gives 0 there")
+    return tuple(clamped.tolist()) if clamped.any() else ()
 
 
 def shaped_like(config: Config, model: Model) -> Config:
@@ -110,7 +135,7 @@ def shaped_like(config: Config, model: Model) -> Config:
 
 
 def _domain_alone(whole: Survey, mesh: Mesh, fields: int) -> MeshTerms | None:
-    """The least that says where the data lay."""
+    """Build the smallest mesh that `covers` needs."""
     if mesh.moving:
         return None
     # One host's frames may fill the box where another's do not, and all need the same model.

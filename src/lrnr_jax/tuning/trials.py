@@ -12,8 +12,8 @@ import numpy as np
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.training.config import Config
-from lrnr_jax.training.config_file import FORMAT_VERSION, VERSION_2_SETTINGS, least_version
+from lrnr_jax.training.config import Config, least_version, settings_after
+from lrnr_jax.training.config_file import FORMAT_VERSION
 
 RECORD = "trials.json"
 BEST = "best.toml"
@@ -136,8 +136,8 @@ class Record:
             saved = json.loads(path.read_text(encoding="utf-8"))
             version = saved["format_version"]
             earlier = [Trial(**trial) for trial in saved["trials"]]
-            # A record of version 1 lacks the later settings, which it so left open.
-            settings = dict.fromkeys(VERSION_2_SETTINGS) | saved["config"]
+            # An older record lacks the later settings, so they count as left open.
+            settings = dict.fromkeys(settings_after(1)) | saved["config"]
             differs = {
                 "config": _explicit(settings)
                 != _explicit({k: self._config.get(k) for k in settings}),
@@ -162,7 +162,7 @@ class Record:
 
     def save(self) -> None:
         """Write the record."""
-        left_out = VERSION_2_SETTINGS if self._version == 1 else ()
+        left_out = settings_after(self._version)
         facts = {
             "format_version": self._version,
             "config": {k: value for k, value in self._config.items() if k not in left_out},
