@@ -1,6 +1,6 @@
 """From the arrays that users hand to `Snapshots`, in whatever arrangement, to times and frames."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import TypeAlias
 
@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.data.validation import finite_vector, real_array, real_view
@@ -76,6 +77,28 @@ def unmasked_frame(points: np.ndarray, values: np.ndarray, volumes: np.ndarray) 
         return frame
     kept = ~np.ma.getmaskarray(values).any(axis=1)
     return Frame(points[kept], frame.values[kept], volumes[kept])
+
+
+def coded_categories(parameters: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+    """Replace each parameter of text by indicators: one for each category but the first."""
+    coded: dict[str, ArrayLike] = {}
+    for name, values in parameters.items():
+        cells = _entries(values)
+        if not cells or not all(isinstance(cell, str) for cell in cells):
+            coded[name] = values
+            continue
+        first, *others = dict.fromkeys(map(str, cells))
+        indicators = {f"{name}_{other}": np.array(cells) == other for other in others}
+        if not others:
+            raise ValueError(f"the parameter {name!r} is {first!r} in every run; leave it out")
+        if taken := indicators.keys() & {*parameters, *coded}:
+            raise ValueError(f"the categories of {name!r} need the name {min(taken)!r}; rename it")
+        coded |= indicators
+        notice(
+            f"{name!r} holds categories, and is coded as {listing(list(indicators))}: 1 for that "
+            f"category, and 0 for any other, such as {first!r}. If it is no parameter, remove it"
+        )
+    return coded
 
 
 def as_columns(array: np.ndarray) -> np.ndarray:

@@ -13,6 +13,7 @@ from lrnr_jax.data.frame import Cells, Frame, Layout, Patch, cell_edges, grid_po
 from lrnr_jax.data.intake import (
     PerFrame,
     as_columns,
+    coded_categories,
     grid_centres,
     point_frames,
     times_of,
@@ -63,7 +64,7 @@ class Snapshots:
     @classmethod
     def from_grid(
         cls,
-        times: ArrayLike,
+        times: ArrayLike | None,
         coordinates: Sequence[ArrayLike],
         values: ArrayLike,
         *,
@@ -74,7 +75,8 @@ class Snapshots:
         """Frames on one tensor grid.
 
         Args:
-            times: (T,) numbers or dates, increasing.
+            times: (T,) numbers or dates, increasing. None for a steady solution, whose `values`
+                have no axis T.
             coordinates: `[x]`, `[x, y]`, ...: the cell centres along each axis, which may be
                 uneven or descending.
             values: (T, nx, ny, ..., C); C may be left out for a single field. A `numpy.memmap`
@@ -83,9 +85,11 @@ class Snapshots:
             axes: Names of the coordinates; by default x, y, z.
             metadata: Units and the calendar.
         """
+        values = real_view(values, "values")
+        if times is None:
+            times, values = [0], values[None]
         times, metadata = times_of(times, metadata)
         centres = grid_centres(coordinates)
-        values = real_view(values, "values")
         shape = (len(times), *map(len, centres))
         if shape not in (values.shape, values.shape[:-1]) or values.size == 0:
             raise ValueError(
@@ -113,7 +117,7 @@ class Snapshots:
     @classmethod
     def from_points(
         cls,
-        times: ArrayLike,
+        times: ArrayLike | None,
         points: PerFrame,
         values: PerFrame,
         *,
@@ -125,7 +129,8 @@ class Snapshots:
         """Frames on scattered points, which may differ from frame to frame.
 
         Args:
-            times: (T,) numbers or dates, increasing.
+            times: (T,) numbers or dates, increasing. None for a steady solution, whose `values`
+                have no axis T.
             points: (N, d) or (N,) for all frames, or a list with an array a frame.
             values: (T, N, C) or (T, N), or a list with an array a frame. Masked cells are left
                 out.
@@ -135,6 +140,8 @@ class Snapshots:
             axes: Names of the coordinates; by default x, y, z.
             metadata: Units and the calendar.
         """
+        if times is None:
+            times, values = [0], real_view(values, "values")[None]
         times, metadata = times_of(times, metadata)
         frames = point_frames(len(times), points, values, volumes)
         return assemble(times, frames, fields=fields, axes=axes, metadata=metadata)
@@ -152,12 +159,14 @@ class Snapshots:
         Args:
             runs: R runs with the same fields and axes.
             parameters: (R, k), a different row for each run; (R,) for one parameter; or R
-                values under each name.
+                values under each name. Under a name they may be text: each category but the
+                first then becomes a parameter that is 1 or 0, such as `wall_rough`.
             names: Names of the k parameters; by default mu0, mu1, ...
         """
         if isinstance(runs, Snapshots) or not runs or not all(isinstance(r, cls) for r in runs):
             raise ValueError("runs must be a list of Snapshots, one for each run")
         if isinstance(parameters, Mapping):
+            parameters = coded_categories(parameters)
             names = names or list(parameters)
             parameters = real_array(list(parameters.values()), "parameters").T
         table = check_parameters(as_columns(real_array(parameters, "parameters")), len(runs))
@@ -191,6 +200,11 @@ class Snapshots:
     def dimension(self) -> int:
         """The number of space coordinates."""
         return len(self.axes)
+
+    @property
+    def steady(self) -> bool:
+        """Whether it is a family whose runs are one frame each, with no change in time."""
+        return bool(self.parameter_names) and bool(np.ptp(self.times) == 0)
 
     @property
     def lazy(self) -> bool:
@@ -248,6 +262,8 @@ class Snapshots:
         return part
 
     def __repr__(self) -> str:
+        if self.steady:
+            return f"Snapshots({len(self)} steady runs, axes {self.axes}, fields {self.fields})"
         family = f" of {len(self.runs())} runs" if self.parameter_names else ""
         return (
             f"Snapshots({len(self)} frames{family}, t from {self.times.min():.12g} to "
