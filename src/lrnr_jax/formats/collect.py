@@ -63,7 +63,9 @@ def _open_timed(path: Input, options: Options, damaged: Damaged) -> Source:
     source = open_source(path, options, damaged)
     if np.isnan(source.times).all():
         count = len(source.times)
-        notice(f"{name_of(path)} has no times; {'counting from' if count > 1 else 'taking t ='} 0")
+        if count > 1 or not options.step:
+            start = "counting from" if count > 1 else "taking t ="
+            notice(f"{name_of(path)} has no times; {start} 0")
         return replace(source, times=np.arange(float(count)))
     return source
 

@@ -27,10 +27,10 @@ _ROLE_WORDS = {
 def describe(path: Input, **options: Any) -> Json:
     """Summarise what `read(path, **options)` gives, in types that JSON can hold.
 
-    The keys are path, format, frames, times, dimension, cells and patches (min and max over the
-    frames), levels, bounds (by axis), fields (min and max by name), units (by name), time_units,
-    calendar, reasons (the name, role and why of each variable) and notes. The reader's notices
-    become notes, and are not warned of.
+    The keys are path, format, frames, runs, times, dimension, cells and patches (min and max over
+    the frames), levels, bounds (by axis), fields and parameters (min and max by name), units (by
+    name), time_units, calendar, reasons (the name, role and why of each variable) and notes. The
+    reader's notices become notes, and are not warned of.
     """
     with gathered() as notices:
         data, source = read_with_source(path, **options)
@@ -41,6 +41,8 @@ def describe(path: Input, **options: Any) -> Json:
         "path": name_of(path),
         "format": source.format,
         "frames": len(data),
+        "runs": len(data.runs()),
+        "parameters": dict(zip(data.parameter_names, map(_range, data.parameters.T), strict=True)),
         "times": data.times.tolist(),
         "dimension": data.dimension,
         "cells": _range(tally.cells),
@@ -67,10 +69,16 @@ def as_text(summary: Json) -> str:
         ("frames", f"{summary['frames']}, at t = {times}"),
         ("cells", f"{_span(summary['cells'], ',')} a frame, in {summary['dimension']}d"),
     ]
+    if summary["parameters"]:
+        rows.insert(1, ("runs", f"{summary['runs']}, as one family"))
+        if summary["runs"] == summary["frames"] and not any(summary["times"]):
+            rows[2] = ("frames", "one for each run, with no time")
     if summary["patches"]:
         levels = _span(_range(summary["levels"]), "d")
         rows.append(("patches", f"{_span(summary['patches'], ',')} a frame, level {levels}"))
-    for kind, key, style in (("axis", "bounds", ".9g"), ("field", "fields", ".6g")):
+    kinds = {"bounds": "axis", "parameters": "parameter", "fields": "field"}
+    for key, kind in kinds.items():
+        style = ".6g" if kind == "field" else ".9g"
         for name, span in summary[key].items():
             unit = summary["units"].get(name, "")
             rows.append((f"{kind} {name}", f"{_span(span, style)} {'' if unit == '1' else unit}"))

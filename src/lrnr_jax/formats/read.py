@@ -3,16 +3,19 @@
 import re
 from collections.abc import Sequence
 from numbers import Real
-from typing import Any
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
 from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import finite_vector
 from lrnr_jax.formats.collect import collect
+from lrnr_jax.formats.families import find_run_table, read_family, refuse_folder_of_runs
 from lrnr_jax.formats.recognise import Input
-from lrnr_jax.formats.source import Options, Source
+from lrnr_jax.formats.source import DataError, Options, Source
 
 
 def read(
@@ -25,7 +28,7 @@ def read(
     lazy: bool | None = None,
     prefix: str | None = None,
     frames: tuple[int, int] | None = None,
-    time: str | None = None,
+    time: str | Literal[False] | None = None,
     axes: Sequence[str] | None = None,
     order: str | Sequence[str] | None = None,
     sample: int | None = None,
@@ -42,7 +45,7 @@ def read(
 
     Args:
         path: A file, a folder, a pattern such as "out/u_*.csv", a list of files, or an xarray
-            Dataset or DataArray.
+            Dataset or DataArray. A table of runs, or a folder that holds one, gives a family.
         fields: The fields to keep, by name or position; by default all.
         names: New names for the fields that are kept.
         skip_damaged: Leave out frames that are incomplete or not finite, instead of failing.
@@ -52,7 +55,8 @@ def read(
             only at that point. By default, data that would take over 512 MiB is lazy.
         prefix: Clawpack: which frames of the folder to read, such as "fgout0001".
         frames: Clawpack: the first and last frame number to read.
-        time: The name of the variable or column that holds the times.
+        time: The name of the variable or column that holds the times; False for a steady
+            solution, which has none.
         axes: The names of those that hold the coordinates, in the order wanted.
         order: What each axis of the stored arrays is, such as "x,t" or "t,y,x,c". Beside the
             coordinates, c stands for components, s for samples and p for scattered points.
@@ -89,7 +93,42 @@ def read(
     )[0]
 
 
-def read_with_source(
+def read_with_source(path: Input, **options: Any) -> tuple[Snapshots, Source]:
+    """As `read`, but also return the reader's index; of a family, that of its first run."""
+    if table := find_run_table(path, options.get("encoding"), options.get("decimal")):
+        return read_runs(table, **options)
+    try:
+        return _read_run(path, **options)
+    except DataError as error:
+        if isinstance(path, str | Path) and Path(path).is_dir():
+            refuse_folder_of_runs(Path(path), lambda run: _read_run(run, lazy=True)[0])
+        elif isinstance(path, str | Path) and _is_steady(path, options):
+            raise DataError(
+                f"{error}. A steady solution goes into a table of runs; in Python, pass False "
+                "for time"
+            ) from None
+        raise
+
+
+def read_runs(table: Path, **options: Any) -> tuple[Snapshots, Source]:
+    """The family that a table of runs lists, and the index of its first run."""
+    sources = []
+
+    def read_run(path: Path) -> Snapshots:
+        try:
+            run, source = _read_run(path, **options)
+        except DataError:
+            if not _is_steady(path, options):
+                raise
+            run, source = _read_run(path, **options | {"time": False})
+        sources.append(source)
+        return run
+
+    family = read_family(table, read_run, options.get("encoding"), options.get("decimal"))
+    return family, sources[0]
+
+
+def _read_run(
     path: Input,
     *,
     names: Sequence[str] | None = None,
@@ -97,7 +136,6 @@ def read_with_source(
     lazy: bool | None = None,
     **given: Any,
 ) -> tuple[Snapshots, Source]:
-    """As `read`, but also return the reader's index."""
     if lazy not in (None, True, False):
         raise ValueError(f"lazy must be True, False, or None to go by size, but is {lazy!r}")
     for key in ("fields", "axes"):
@@ -106,9 +144,21 @@ def read_with_source(
         given["order"] = given["order"].replace(",", " ").split()
     if given.get("missing") is not None:
         given["missing"] = finite_vector(given["missing"], "missing").tolist()
+    if given.get("time") is False:
+        given |= {"time": None, "step": True}
     options = Options(**given)
     _check(options)
     return collect(path, options, names=names, skip_damaged=skip_damaged, lazy=lazy)
+
+
+def _is_steady(path: Input, options: dict[str, Any]) -> bool:
+    """Whether `path` can be read as one frame with no time."""
+    try:
+        with gathered():
+            steady = options | {"time": False, "lazy": True}
+            return not options.get("time") and len(_read_run(path, **steady)[0]) == 1
+    except DataError:
+        return False
 
 
 def _as_list(names: Sequence[str | int] | int | None, option: str) -> list[str | int] | None:

@@ -8,8 +8,6 @@ from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.notices import DataWarning, notice
@@ -19,8 +17,8 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import split, split_last
 from lrnr_jax.formats.describe import notes
 from lrnr_jax.formats.examples import example
-from lrnr_jax.formats.read import read
-from lrnr_jax.formats.tables.table import read_table
+from lrnr_jax.formats.families import find_run_table
+from lrnr_jax.formats.read import read, read_runs
 
 RECORD = "data.json"
 FORMAT_VERSION = 1
@@ -71,11 +69,12 @@ class Origin:
 
     @property
     def title(self) -> str:
-        """A name for the run: that of its data, or of the folder that holds its files."""
+        """A name for the run: that of its data, or of the folder that holds its files or runs."""
         if self.example:
             return self.example
         path = Path(self.runs or self.paths[0]).absolute()
-        return (path.parent if len(self.paths) > 1 else path).name
+        listed = self.runs or (path.is_file() and find_run_table(path, None, None))
+        return (path.parent if listed or len(self.paths) > 1 else path).name
 
     def parts(self) -> Parts:
         """Read the frames and split them."""
@@ -117,7 +116,7 @@ class Origin:
 
     def _stored(self, options: Json) -> Snapshots:
         if self.runs:
-            return read_family(Path(self.runs), options)
+            return read_runs(Path(self.runs), **options)[0]
         if not self.example:
             return read(list(self.paths) if len(self.paths) > 1 else self.paths[0], **options)
         if other := sorted(options.keys() - {"fields"}):
@@ -206,21 +205,6 @@ def origin_of(folder: Path, paths: tuple[str, ...] = (), options: Json | None = 
     if origin is None:
         raise ValueError(f"{folder} does not record where its data came from; give `data`")
     return replace(origin, options=origin.options | (options or {}))
-
-
-def read_family(path: Path, options: Json) -> Snapshots:
-    """The runs that a table lists, by paths relative to the table."""
-    table = read_table(path, encoding=options.get("encoding"), decimal=options.get("decimal"))
-    column = next((name for name in table.names if name.lower() == "path"), None)
-    names = table.numeric([name for name in table.names if name != column]) if column else []
-    if column is None or not names:
-        raise ValueError(
-            f"{path} has the columns {table.names}; it needs 'path', and one of numbers for each "
-            "parameter"
-        )
-    parameters = np.column_stack([table.numbers(name) for name in names])
-    runs = [read(path.parent / run, **options) for run in table.strings(column)]
-    return Snapshots.from_runs(runs, parameters, names=names)
 
 
 @contextmanager
