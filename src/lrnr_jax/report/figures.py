@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.studies import Parameters, Study
 from lrnr_jax.model.errors import Predictor
 from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.modes import Hypermodes
@@ -19,6 +18,7 @@ from lrnr_jax.report.history import history_figure
 from lrnr_jax.report.labels import leading_field, shown_fields
 from lrnr_jax.report.lines import error_map_figure, profiles_figure
 from lrnr_jax.report.planes import plane_layers, planes_figure, write_animation
+from lrnr_jax.report.reductions import Parameters, Study
 
 SHOWN_MODES = 6
 _EXTRAPOLATED_MODES = 5  # They stand side by side.

@@ -8,17 +8,17 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from lrnr_jax.core.factors import coefficient_slices
-from lrnr_jax.evaluation.studies import (
+from lrnr_jax.model.model import Model
+from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes
+from lrnr_jax.report.canvas import COLOURS, new_figure
+from lrnr_jax.report.labels import at_parameters, time_label
+from lrnr_jax.report.reductions import (
     ALLOWED_GROWTH,
     DEGREES,
     Parameters,
     PolynomialErrors,
     curve_times,
 )
-from lrnr_jax.model.model import Model
-from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes
-from lrnr_jax.report.canvas import COLOURS, new_figure
-from lrnr_jax.report.labels import at_parameters, time_label
 
 _CURVES = 5  # modes that get a curve of their own
 _ZERO = 1e-9  # where 0 is drawn on a logarithmic axis

@@ -11,11 +11,11 @@ from matplotlib.lines import Line2D
 
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.evaluation.stillness import background
-from lrnr_jax.evaluation.studies import Parameters
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.canvas import COLOURS, GREY, Sharing, literal, new_figure
 from lrnr_jax.report.labels import at_parameters, axis_label, field_label, moment
 from lrnr_jax.report.lines import shade_outside
+from lrnr_jax.report.reductions import Parameters
 
 # A tangent's step changes the field by this share of its mean deviation.
 _VISIBLE = 0.2

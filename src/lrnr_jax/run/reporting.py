@@ -15,7 +15,6 @@ from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.assessment import assess, reworded
 from lrnr_jax.evaluation.baselines import interpolators
-from lrnr_jax.evaluation.studies import Parameters, polynomial_errors, study_reductions
 from lrnr_jax.evaluation.summary import summarise
 from lrnr_jax.evaluation.verdict import DIVERGED, Commands
 from lrnr_jax.model.model import Model, check_model
@@ -26,6 +25,7 @@ from lrnr_jax.report.canvas import save_figure
 from lrnr_jax.report.comparison import middle_run
 from lrnr_jax.report.labels import field_number
 from lrnr_jax.report.page import write_page
+from lrnr_jax.report.reductions import Parameters, polynomial_errors, study_reductions
 from lrnr_jax.report.spectra import polynomials_figure
 from lrnr_jax.report.tangents import View
 from lrnr_jax.run.folder import METRICS, PAGE, clear_report, write_metrics

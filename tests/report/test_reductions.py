@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.evaluation import studies
-from lrnr_jax.evaluation.studies import study_reductions
+from lrnr_jax.report import reductions as studies
 from lrnr_jax.report.figures import draw_study
+from lrnr_jax.report.reductions import study_reductions
 from tests.reduction.samples import data_of, distance, random_model
 
 
