@@ -6,6 +6,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.training.defaults import resolve
+from tests.training.waves import fronts
 
 NETWORK = lrnr.init(0, widths=[1, 8, 8, 1], ranks=[(2, 2)] * 3, activations=["tanh"] * 2)
 TIMES = np.linspace(-1, 1, 5)[:, None]
@@ -78,3 +79,12 @@ def test_a_rate_that_the_user_sets_means_what_it_always_did():
     chosen = resolve(lrnr.Config(learning_rate=3e-3), plane, 8)
     assert (chosen.damping, chosen.hyper_rate, chosen.importance) == (0, 2, 0.7)
     assert resolve(lrnr.Config(), plane, 8).damping == 0.5
+
+
+def test_the_config_of_a_fit_limited_in_seconds_gives_an_optimiser():
+    config = resolve(lrnr.Config(seconds=5, optimizer="adam"), fronts(), 0)
+    optimiser = lrnr.optimiser(config)
+    state = optimiser.init(jnp.ones(1))
+    warming, _ = optimiser.update(jnp.ones(1), state)
+    late, _ = optimiser.update(jnp.ones(1), state, progress=0.75)
+    np.testing.assert_allclose([-warming[0], -late[0]], [1e-3 / 200, 1e-3 / 4], rtol=1e-4)

@@ -36,12 +36,14 @@ def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformation
     """The optimiser that `fit` uses under `config`, for an Optax training loop of your own.
 
     It is SOAP or Adam, with the schedule of the rate and each part's multiple of it, and its
-    updates are ready for `optax.apply_updates`. Its `update` takes two further keywords: `misfit=`
-    is needed if `config.damping` is set, and `value=`, the loss, for the plateau schedule.
+    updates are ready for `optax.apply_updates`. Its `update` takes further keywords: `misfit=` is
+    needed if `config.damping` is set, and `value=`, the loss, for the plateau schedule.
+    `progress=`, the fraction of the fit that is done, replaces the count of steps in the linear
+    schedule. If `config` is limited in seconds alone, the rate falls only if you pass that.
 
     Args:
-        config: It must set `learning_rate`, and for the linear schedule `steps`. The `config` of
-            a `FitResult` has what that fit used.
+        config: It must set `learning_rate`, and for the linear schedule `steps` or `seconds`. The
+            `config` of a `FitResult` has what that fit used.
         epoch: Steps in an epoch, in each of which the plateau rule acts once.
 
     >>> adam = optimiser(Config(learning_rate=0.5, steps=100, optimizer="adam"))
@@ -59,13 +61,14 @@ def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformation
         *,
         value: Array | None = None,
         misfit: Array | None = None,
+        progress: Array | float | None = None,
         **_: object,
     ) -> tuple[optax.Updates, OptimiserState]:
         if config.damping and misfit is None:
             raise ValueError("config.damping is set, so pass misfit= to update; `loss` gives it")
         if config.schedule == "plateau" and value is None:
             raise ValueError("the plateau schedule needs the loss; pass value= to update")
-        signals = Signals(value=value, misfit=misfit)
+        signals = Signals(value, misfit, progress)
         change, state, _rate = advance(
             updates, cast(OptimiserState, state), config, peak, signals, epoch
         )
@@ -135,8 +138,10 @@ def fresh_plateau() -> optax.contrib.ReduceLROnPlateauState:
 def _progress(step: Array, config: Config, given: Array | float | None) -> Array:
     if given is not None:
         return jnp.asarray(given, jnp.float32)
+    if config.steps is None and config.seconds is not None:
+        return jnp.float32(0)  # Only the caller has a clock.
     if config.steps is None:
-        raise ValueError("the linear schedule needs config.steps, or progress= in train_step")
+        raise ValueError("the linear schedule needs config.steps, or progress= at each step")
     return step.astype(jnp.float32) / config.steps
 
 
