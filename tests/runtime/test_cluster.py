@@ -3,6 +3,7 @@ import json
 import re
 import socket
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -57,6 +58,13 @@ def test_steps_of_a_job_and_of_its_neighbours_have_ports_of_their_own():
 
     assert len({port(70123, step) for step in range(1000)}) == 1000
     assert len({port(job, step) for job in range(70100, 70150) for step in range(20)}) == 1000
+
+
+@pytest.mark.parametrize(("piped", "expected"), [(False, None), (True, 5)], ids=["shell", "srun"])
+def test_an_interactive_shell_is_alone_but_an_srun_inside_it_is_not(piped, expected, monkeypatch):
+    monkeypatch.setattr(Path, "is_fifo", lambda path: piped)
+    place = find_place(None, None, None, SRUN | {"SLURM_PROCID": "0", "SLURM_PTY_PORT": "4242"})
+    assert (place and place.processes) == expected
 
 
 def test_arguments_override_srun_and_a_batch_script_is_alone():
@@ -127,10 +135,19 @@ def run(tmp_path_factory):
 @pytest.mark.slow
 def test_each_host_reads_its_own_frames_on_loopback(run):
     for i, facts in enumerate(run[2]):
-        assert facts["frames"] == list(range(i, len(T), 2))
+        # All hosts also read the last frame, to compare their data.
+        assert facts["frames"] == sorted({*range(i, len(T), 2), len(T) - 1})
         assert facts["devices"] == 2
         for address in map(ipaddress.ip_address, facts["addresses"]):
             assert (getattr(address, "ipv4_mapped", None) or address).is_loopback
+
+
+@pytest.mark.slow
+def test_independent_fits_are_not_merged(run):
+    for facts in run[2]:
+        data, folder = facts["refusals"]
+        assert re.search("differ in their data.*--processes 1", data)
+        assert "differ in the folder that they write to" in folder
 
 
 @pytest.mark.slow

@@ -4,6 +4,7 @@ import hashlib
 import zlib
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
@@ -12,7 +13,12 @@ from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.meshing import CellUnion
 from lrnr_jax.model.units import Units
-from lrnr_jax.runtime.devices import alike_on_hosts, own_frames, sum_over_hosts, watching_hosts
+from lrnr_jax.runtime.devices import (
+    check_alike_on_hosts,
+    own_frames,
+    sum_over_hosts,
+    watching_hosts,
+)
 
 # A field must leave float32 room for its squares' roots and its small differences.
 _SMALLEST_FIELD = 1e-32
@@ -50,8 +56,11 @@ class Survey:
 def survey(data: Snapshots) -> Survey:
     """Survey every frame. In a cluster each host reads its own, and all get the same answer."""
     frames = np.zeros(len(data), _summary_type(data.dimension, len(data.fields)))
-    if not alike_on_hosts((frames.dtype, data.times.tolist(), data.parameters.tolist())):
-        raise ValueError("data differs between the hosts; give each the same frames and fields")
+    if jax.process_count() > 1:
+        # Runs of a sweep often share their times and first frame, so all hosts read the last.
+        last = [zlib.crc32(np.ascontiguousarray(array).data) for array in data.frame(-1)]
+        described = data.fields, data.times.tolist(), data.parameters.tolist(), last
+        check_alike_on_hosts(described, "their data")
     cells = CellUnion()
     summarise = _Summariser(data.fields)
     for i in own_frames(len(data)):

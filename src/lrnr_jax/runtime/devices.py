@@ -49,11 +49,15 @@ def largest_on_hosts(*numbers: float) -> list[float]:
     return sum_over_hosts(table).max(axis=0).tolist()
 
 
-def alike_on_hosts(facts: object) -> bool:
-    """Whether `facts` prints the same in every process."""
+def check_alike_on_hosts(facts: object, what: str) -> None:
+    """Refuse to go on unless `facts`, which the user knows as `what`, print the same everywhere."""
     checksums = np.zeros(jax.process_count())
     checksums[jax.process_index()] = zlib.crc32(repr(facts).encode())
-    return len(set(sum_over_hosts(checksums))) == 1
+    if len(set(sum_over_hosts(checksums))) > 1:
+        raise ValueError(
+            f"the {len(checksums)} processes share one fit, but differ in {what}; give each the "
+            "same, or for independent fits under one srun add --processes 1"
+        )
 
 
 @contextmanager

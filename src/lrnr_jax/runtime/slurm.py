@@ -6,6 +6,7 @@ visible to it, and gives concurrent steps of a job one port.
 
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import NamedTuple
 
 # Ports stay under Linux's ephemeral range, which starts at 32768.
@@ -36,8 +37,10 @@ class Task(NamedTuple):
 
 
 def find_task(environment: Mapping[str, str]) -> Task | None:
-    """This process's task, or None outside `srun`, as in the batch script itself."""
+    """This process's task, or None if it has no peers, as in a batch script or a shell."""
     if "SLURM_STEP_NODELIST" not in environment or "SLURM_PROCID" not in environment:
+        return None
+    if _is_interactive(environment):
         return None
     tasks = int(environment.get("SLURM_STEP_NUM_TASKS") or environment["SLURM_NTASKS"])
     nodes = int(environment.get("SLURM_STEP_NUM_NODES", tasks))
@@ -47,6 +50,14 @@ def find_task(environment: Mapping[str, str]) -> Task | None:
     port = _FIRST_PORT + (job + _STEP_STRIDE * step) % _PORTS
     devices = _own_devices(environment) if tasks > nodes else None
     return Task(f"{host}:{port}", tasks, int(environment["SLURM_PROCID"]), devices)
+
+
+def _is_interactive(environment: Mapping[str, str]) -> bool:
+    """Whether this was started in the shell of `srun --pty`, where no other task runs it too."""
+    if "SLURM_PTY_PORT" not in environment or environment["SLURM_PROCID"] != "0":
+        return False
+    # A further `srun` in that shell passes the variable on, but feeds its tasks through a pipe.
+    return not Path("/dev/stdin").is_fifo()
 
 
 def _own_devices(environment: Mapping[str, str]) -> list[int] | None:

@@ -16,7 +16,7 @@ from lrnr_jax.model.errors import Errors, model_errors
 from lrnr_jax.model.model import Model
 from lrnr_jax.prepare.calibration import calibrated
 from lrnr_jax.runtime.checkpoint import Checkpoints, read_checkpoint
-from lrnr_jax.runtime.devices import make_mesh
+from lrnr_jax.runtime.devices import check_alike_on_hosts, make_mesh, watching_hosts
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import resolve
 from lrnr_jax.training.footprint import check_memory
@@ -93,6 +93,9 @@ def fit(
         raise ValueError("resume needs checkpoint=, the folder that the earlier fit saved in")
     if not as_real(checkpoint_seconds) >= 0:
         raise ValueError(f"`checkpoint_seconds` must be 0 or more, but is {checkpoint_seconds!r}")
+    with watching_hosts():
+        folder = None if checkpoint is None else Path(checkpoint).resolve()
+        check_alike_on_hosts(folder, "the folder that they write to")
     saved = None if checkpoint is None else read_checkpoint(Path(checkpoint), resume)
     if saved:
         saved = completed(saved)

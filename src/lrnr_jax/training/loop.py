@@ -18,7 +18,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model.units import Units
 from lrnr_jax.runtime.checkpoint import Checkpoints, Saved
 from lrnr_jax.runtime.devices import (
-    alike_on_hosts,
+    check_alike_on_hosts,
     largest_on_hosts,
     make_mesh,
     replicate,
@@ -129,11 +129,7 @@ def train(
         rows = [Row(*row) for row in saved.history.tolist()]
         stage = Stage(**saved.stage) if saved.stage else None
         budget = Budget(config, int(rows[-1].step), rows[-1].seconds, stage)
-    if not alike_on_hosts((config, len(rows))):
-        raise ValueError(
-            "the hosts differ in their settings or their checkpoint; give each the same ones, "
-            "with the checkpoint in a folder that they all share"
-        )
+    check_alike_on_hosts((config, len(rows)), "their settings, or the checkpoint that they see")
 
     with (
         closing(Feed(data, units, counts, config, plan.mesh)) as feed,
