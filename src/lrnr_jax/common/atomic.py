@@ -1,5 +1,6 @@
 """Files and folders that are written whole or not at all."""
 
+import errno
 import glob
 import os
 import shutil
@@ -7,6 +8,16 @@ import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from lrnr_jax.common.notices import warn
+
+# What a file system answers if it lacks `flock` or `fsync`, as some on clusters do. 524 is the
+# Linux kernel's ENOTSUPP, which has no name in `errno`.
+UNSUPPORTED = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, 524}
+
+
+class OutputExistsError(FileExistsError, ValueError):
+    """An output would replace something. Earlier releases raised either of the two bases."""
 
 
 @contextmanager
@@ -87,5 +98,12 @@ def _sync(path: Path) -> None:
     descriptor = os.open(path, os.O_RDONLY if path.is_dir() else os.O_RDWR)
     try:
         os.fsync(descriptor)
+    except OSError as error:
+        if error.errno not in UNSUPPORTED:
+            raise
+        warn(
+            "this file system does not support fsync, so a crash of the machine could lose what "
+            "was written last"
+        )
     finally:
         os.close(descriptor)

@@ -1,6 +1,9 @@
 """Warnings that point at the user's own line, and the wording that messages share."""
 
 import inspect
+import re
+import shlex
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -49,3 +52,16 @@ def listing(items: Sequence[object], most: int = 12, longest: int | None = 80) -
     """The first few items, for a message, each cut to `longest` characters unless that is None."""
     more = f" and {len(items) - most} more" if len(items) > most else ""
     return (", ".join(str(item)[:longest] for item in items[:most]) or "nothing") + more
+
+
+def command_line(words: Sequence[str]) -> str:
+    """A command that the user can paste into this platform's shell."""
+    if sys.platform != "win32":
+        return shlex.join(words)
+    # cmd.exe and PowerShell both take double quotes. Backslashes are doubled before a quote only.
+    return " ".join(
+        word
+        if re.fullmatch(r"[\w+=:./\\-]+", word)
+        else '"' + re.sub(r'(\\*)("|\Z)', r"\1\1\2\2", word) + '"'
+        for word in words
+    )

@@ -8,7 +8,8 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from lrnr_jax.common.atomic import is_draft, replace_text
+from lrnr_jax.common.atomic import UNSUPPORTED, is_draft, replace_text
+from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, scoreboard, verdict_lines
 from lrnr_jax.run.origin import RECORD
@@ -56,10 +57,12 @@ def claimed(folder: Path, *, overwrite: bool, resume: bool) -> Iterator[None]:
         raise FileExistsError(
             f"another run is using {folder}; wait for it, or choose another `out`"
         ) from None
-    except OSError as error:
-        raise OSError(
-            f"cannot write to {folder} ({error.strerror}); choose another `out`"
-        ) from None
+    except (OSError, NotImplementedError) as error:  # Old filelock raises the latter for ENOSYS.
+        if isinstance(error, OSError) and error.errno not in UNSUPPORTED:
+            raise OSError(
+                f"cannot write to {folder} ({error.strerror}); choose another `out`"
+            ) from None
+        warn(f"the file system of {folder} has no locks, so start no other run in that folder")
     try:
         check_free(folder, overwrite=overwrite, resume=resume)
         if overwrite:

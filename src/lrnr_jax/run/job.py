@@ -1,6 +1,5 @@
 """A whole run, for `lrnr fit` and the experiments: claim the folder, fit, correct, save, report."""
 
-import shlex
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -11,7 +10,7 @@ import numpy as np
 
 from lrnr_jax.common.arguments import check_fraction
 from lrnr_jax.common.atomic import replace_text
-from lrnr_jax.common.notices import warn
+from lrnr_jax.common.notices import command_line, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.snapshots import Snapshots
@@ -136,7 +135,7 @@ def _commands(job: Job, result: FitResult) -> Commands:
     def again(suffix: str, *flags: str) -> str:
         name = job.folder.absolute().name
         parent = job.folder.parent if job.folder.name == name else job.folder / ".."
-        return shlex.join([*job.command, *flags, "--out", str(parent / f"{name}-{suffix}")])
+        return command_line([*job.command, *flags, "--out", str(parent / f"{name}-{suffix}")])
 
     model = result.model
     pairs = zip(model.parameter_names, model.units.parameters.centre, strict=True)
@@ -147,7 +146,7 @@ def _commands(job: Job, result: FitResult) -> Commands:
     rate = (result.config.learning_rate or 0) / _SLOWER
     # An experiment splits its own frames, and has no flag for that.
     return Commands(
-        use=shlex.join(["lrnr", "predict", str(job.folder), *parameters, "--out", "fields.npz"]),
+        use=command_line(["lrnr", "predict", str(job.folder), *parameters, "--out", "fields.npz"]),
         train_longer=longer,
         train_on_all=again("all", "--withhold", "0") if job.origin else longer,
         withhold=again("tested", "--withhold", "5") if job.origin else longer,

@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from pathlib import Path
 
+from lrnr_jax.common.atomic import OutputExistsError
 from lrnr_jax.common.notices import listing
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
@@ -83,7 +84,7 @@ def check_target(path: Path, format: str, overwrite: bool) -> None:
         _check_folder(path, overwrite, _are_our_frames)
         return
     if path.exists() and not path.is_file():
-        raise ValueError(f"{path} exists and is not a file; choose another name")
+        raise OutputExistsError(f"{path} exists and is not a file; choose another name")
     if path.exists() and not overwrite:
         raise _exists(path)
     if format == "vtk":
@@ -110,12 +111,12 @@ def _check_folder(path: Path, overwrite: bool, are_ours: Callable[[set[str]], bo
     if not path.exists():
         return
     if not path.is_dir():
-        raise ValueError(f"{path} exists and is not a folder; choose another name")
+        raise OutputExistsError(f"{path} exists and is not a folder; choose another name")
     if path.resolve() == Path.cwd():
         raise ValueError(f"{path} is the working folder; name a new folder for the frames")
     names = {entry.name for entry in path.iterdir()}
     if names and not are_ours(names):
-        raise ValueError(f"{path} holds files that were not written here; name a new folder")
+        raise OutputExistsError(f"{path} holds files that were not written here; name a new folder")
     if names and not overwrite:
         raise _exists(path)
 
@@ -125,8 +126,8 @@ def _are_our_frames(names: set[str]) -> bool:
     return {name for name in names if not FRAME_NAME.fullmatch(name)} == {NAMES_FILE}
 
 
-def _exists(path: Path) -> ValueError:
-    return ValueError(f"{path} exists; choose another name, or set `overwrite`")
+def _exists(path: Path) -> OutputExistsError:
+    return OutputExistsError(f"{path} exists; choose another name, or set `overwrite`")
 
 
 def _memory() -> int | None:
