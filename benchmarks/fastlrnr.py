@@ -30,10 +30,9 @@ from benchmarks.freshness import FIT_CODE, LIBRARY, kept
 from benchmarks.gauge_models import FAMILIES, Fitted, fitted, gauges_of
 from benchmarks.harness import markdown_table, new_parser, percent, rounded, write_json
 from lrnr_jax.common.types import Json
+from lrnr_jax.model.errors import still_level
 from lrnr_jax.reduction.fast.compression import METHODS, saving
-from lrnr_jax.reduction.fast.series import fields_at
 from lrnr_jax.reduction.fast.sites import sites_of
-from lrnr_jax.reduction.motion import still_level
 from lrnr_jax.report.canvas import literal, new_figure, save_figure
 
 # Errors are measured at this many random inputs.
@@ -102,7 +101,7 @@ def measure(own: Fitted, case: Case, seconds: float) -> Json:
     error = error_of(np.asarray(sites_of(fast)(scaled)))
     sides: dict[str, timing.Predict] = {
         "predict": lambda t, mu: model.predict(t, gauges, parameters=mu),
-        "folded": lambda t, mu: fields_at(full, model.units.scaled_inputs(t, mu)),
+        "folded": lambda t, mu: full.fields(model.units.scaled_inputs(t, mu)),
         "fast": lambda t, mu: fast.predict(t, parameters=mu),
     }
     times = {}

@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 import lrnr_jax as lrnr
 from lrnr_jax.model.units import Units
-from lrnr_jax.reduction.fast.series import Sites, fields_at
+from lrnr_jax.reduction.fast.series import Sites
 
 BATCH = 1024
 # Each task's number of times, and whether it is a gradient.
@@ -111,7 +111,7 @@ class Table(NamedTuple):
     @property
     def nbytes(self) -> int:
         """Its size in float32."""
-        return 4 * math.prod(self.shape) * self.sites.background.size
+        return 4 * math.prod(self.shape) * self.sites.count * len(self.sites.units.values.names)
 
     def interpolated(
         self, inputs: Float[np.ndarray, "T k"], axes: Sequence[int]
@@ -120,7 +120,7 @@ class Table(NamedTuple):
         cells = np.array(self.shape) - 1
         places = (inputs + 1) / 2 * cells
         first = np.minimum(np.floor(places), cells - 1)
-        total = np.zeros((len(inputs), *self.sites.background.shape))
+        total = np.zeros((len(inputs), self.sites.count, len(self.sites.units.values.names)))
         for corner in itertools.product((0, 1), repeat=len(axes)):
             nodes = places.copy()
             nodes[:, axes] = first[:, axes] + corner
@@ -135,7 +135,7 @@ class Table(NamedTuple):
             return None
         axes = [np.linspace(-1, 1, count, dtype=np.float32) for count in self.shape]
         nodes = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(axes))
-        table = np.array(fields_at(self.sites, nodes), np.float32, order="C")
+        table = np.array(self.sites.fields(nodes), np.float32, order="C")
         lower, upper = input_bounds(self.sites.units)
         folder.mkdir()
         source = folder / "timed.c"

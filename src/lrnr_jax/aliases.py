@@ -35,6 +35,8 @@ MOVED = {
     "training.trials": ("tuning.trials",),
     "training.tune": ("tuning.tune",),
 }
+# Classes of caches that released pickles hold. Their contents are ignored.
+_CACHES = {("model.terms", "Tables")}
 
 
 def register() -> None:
@@ -45,9 +47,16 @@ def register() -> None:
         sys.modules.setdefault(module.__name__, module)
 
 
+class _Ignored:
+    def __new__(cls, *_: object) -> "_Ignored":
+        return super().__new__(cls)
+
+
 def _find(modules: tuple[str, ...], name: str) -> object:
     # Tools that scan `sys.modules` ask for names such as __file__, and must not import JAX.
     for path in () if name.startswith("__") else modules:
+        if (path, name) in _CACHES:
+            return _Ignored
         module = importlib.import_module(f"lrnr_jax.{path}")
         if hasattr(module, name):
             return getattr(module, name)

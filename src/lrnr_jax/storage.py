@@ -6,7 +6,7 @@ from pathlib import Path
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.packing import format_version, pack_model, unpack_model
-from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope
+from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope, gauge_terms
 from lrnr_jax.runtime.archive import DESCRIPTION, read_archive, write_archive
 
 _VERSION_1_SCOPE = {"gauges", "region", "tol", "error"}
@@ -25,7 +25,7 @@ def save(model: Model | FastLRNR, path: PathLike, *, overwrite: bool = False) ->
     if isinstance(model, FastLRNR):
         kind = "fastlrnr"
         facts["scope"] = _scope_facts(model.scope)
-        version = version if facts["scope"].keys() <= _VERSION_1_SCOPE else 2
+        version = version if facts["scope"].keys() <= _VERSION_1_SCOPE else max(version, 2)
     write_archive(path, kind, facts, arrays, overwrite=overwrite, version=version)
 
 
@@ -39,9 +39,9 @@ def load(path: PathLike) -> Model | FastLRNR:
         return unpack_model(facts, arrays)
     if kind == "fastlrnr":
         model = unpack_model(facts, arrays)
-        return FastLRNR(
-            model.network, model.units, _scope(facts["scope"]), model.terms, model.accuracy
-        )
+        scope = _scope(facts["scope"])
+        terms = gauge_terms(model.terms, scope)
+        return FastLRNR(model.network, model.units, scope, terms, model.accuracy)
     raise ValueError(f"{path} holds a {kind}, not a model; load the run's model folder")
 
 

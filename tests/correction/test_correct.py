@@ -200,7 +200,7 @@ def test_the_stored_spline_is_scipys():
     times, values = np.sort(rng.uniform(-1, 1, 9)), rng.normal(size=(9, 2))
     at = rng.uniform(times[0], times[-1], 30)
     expected = CubicSpline(times, values)(at)
-    np.testing.assert_allclose(spline_through(times, values, 3)(at), expected, atol=1e-3)
+    np.testing.assert_allclose(spline_through(times, values, 3)(at[:, None]), expected, atol=1e-3)
 
 
 def test_differences_ignore_polynomials_and_keep_noise():

@@ -95,7 +95,7 @@ def with_terms(model, kind="grid", *, pins=False, depth=4000.0, seed=0):
     count = 5 * pins
     pinned = rng.uniform(-1, 1, (count, k)), np.full((count, k), 0.9), rng.random((count, 2 * pins))
     modes = 0.05 * rng.standard_normal((len(mesh), 4 + 2 * pins, 2)) * model.units.values.scale
-    correction = Correction(
+    correction = Correction.of_version_2(
         np.float32([0.8, 1.0]),
         np.float32(modes),
         Spline(np.float32(knots), np.float32(pieces)),

@@ -10,6 +10,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.common.affine import Affine
+from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import predict_frame
 from lrnr_jax.reduction.fast.sites import sites_of
 from tests.reduction.samples import (
@@ -31,7 +32,7 @@ def exact(model, points, times=TIMES):
 
 
 def bed(model, points):
-    return model.terms.background_at(model.units.scaled_points(points))
+    return background(model, np.array(points))
 
 
 def in_float64(fast, points=None):

@@ -9,6 +9,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.model.accuracy import Accuracy
+from lrnr_jax.model.errors import background
 from lrnr_jax.reduction.fast import compression, distillation
 from lrnr_jax.reduction.fast.compression import auto_tolerance, saving
 from lrnr_jax.reduction.fast.probes import Narrowed
@@ -60,7 +61,7 @@ def test_a_missed_tolerance_is_announced():
 def test_a_family_on_deep_water_keeps_the_tolerance_in_each_run():
     model, gauge = sea_model(parameters=("a",)), np.array([[0.3, 0.4]])
     fast = lrnr.compress(model, gauge, tol=2e-2, method="trained")
-    bed = model.terms.background_at(model.units.scaled_points(gauge))
+    bed = background(model, np.array(gauge))
     for a in (1.0, 2.3, 3.0):
         truth = np.asarray(model.predict(TIMES, gauge, parameters=[a])) - bed
         assert distance(np.asarray(fast.predict(TIMES, parameters={"a": a})) - bed, truth) < 2e-2

@@ -18,6 +18,7 @@ from lrnr_jax.common.affine import Affine
 from lrnr_jax.core.activations import ACTIVATIONS
 from lrnr_jax.data.lazy import Deferred
 from lrnr_jax.evaluation.assessment import assess
+from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import predict_frame
 from lrnr_jax.model.units import Units
 from lrnr_jax.report import page, viewer
@@ -243,7 +244,7 @@ def test_the_viewer_has_every_term_of_a_model_and_the_page_fits_a_phone(tmp_path
     def expected(model, field):
         return np.where(at_sea, predict_frame(model, data.times[9], points)[:, field], np.nan)
 
-    bed = model.terms.background_at(model.units.scaled_points(points))[:, 0]
+    bed = background(model, np.array(points))[:, 0]
     assert_shows(whole, expected(model, 0), 1e-6)
     assert_shows(moving, expected(model, 0) - bed, 0.02)
     assert_shows(floored, expected(model, 1), 0.02)

@@ -93,10 +93,12 @@ def correct(
     if modes.size:
         modes *= model.units.values.unit.astype(np.float32)
         pins = _pins(residuals.inputs, data, pinned.amplitudes)
-        correction = Correction(interpolated.share, modes, interpolated.spline, pins)
+        correction = Correction.of_version_2(interpolated.share, modes, interpolated.spline, pins)
         floors = np.logical_and(model.units.nonnegative or False, residuals.nonnegative)
         units = replace(model.units, nonnegative=tuple(floors.tolist()) if floors.any() else ())
-        corrected = replace(alone, units=units, terms=replace(terms, correction=correction))
+        corrected = replace(
+            alone, units=units, terms=replace(terms, correction=correction), accuracy=None
+        )
     if tol is not None:
         _check_tolerance(corrected, data, tol, residuals.ranges)
     return corrected

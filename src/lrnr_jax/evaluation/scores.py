@@ -9,8 +9,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.baselines import Constants
 from lrnr_jax.evaluation.scoreboard import CONSTANT, CORRECTED, NETWORK, STILL
-from lrnr_jax.evaluation.stillness import background
-from lrnr_jax.model.errors import Errors, Predictor, errors_of, model_errors
+from lrnr_jax.model.errors import Errors, Predictor, background, errors_of, model_errors
 from lrnr_jax.model.model import Model
 
 # A field that departs from a guess by less than this share of itself equals it but for rounding.

@@ -12,16 +12,13 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.core import activations
 from lrnr_jax.core.network import PERIODIC_RADIUS
-from lrnr_jax.exporting.program import END_SLACK, OnMesh, Program
-from lrnr_jax.geometry import cloud, lattice
-from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.exporting.c_mesh import mesh_files, mesh_sizes, mesh_tables
+from lrnr_jax.exporting.c_tables import records, table
+from lrnr_jax.exporting.c_terms import terms_source
+from lrnr_jax.exporting.program import Program
 
 # The rows of a matrix that `multiply` sums at once.
 _BLOCK = 8
-_NUMBERS_A_LINE = 6
-# The format and the suffix that keep all the digits of each C type. The network's weights are
-# widened from float32, so they need only a float's.
-_FORMATS = {"double": "{!r}", "float": "{:.8e}f", "int": "{:d}", "long long": "{:d}"}
 
 
 def c_header(program: Program, name: str) -> str:
@@ -40,25 +37,23 @@ def c_header(program: Program, name: str) -> str:
 
 def c_source(program: Program, name: str) -> str:
     """The whole program. It compiles without its header."""
-    sizes = _network_sizes(program) | _correction_sizes(program)
-    tables = _network_tables(program) + _correction_tables(program)
-    code = ["network.c"] + ["correction.c"] * bool(program.spline or program.pins)
-    types = ["types.c"]
+    terms = terms_source(program.tables)
+    sizes = _network_sizes(program) | terms.sizes
+    tables = _network_tables(program)
+    types, code = ["types.c"], ["network.c"]
     if program.gauges:
-        sizes["SITES"], sizes["POINTS_A_SITE"], _ = program.gauges.features.shape
-        tables.append(_table("gauge_features", program.gauges.features))
-        tables.append(_table("background", program.gauges.background))
-        code.append("gauges.c")
+        sizes["SITES"], sizes["POINTS_PER_SITE"], _ = program.gauges.features.shape
+        tables.append(table("gauge_features", program.gauges.features))
     else:
         sizes |= _point_sizes(program)
         tables += _point_tables(program)
-        if program.on_mesh:
-            scattered = program.on_mesh.mesh.cloud is not None
-            types += [] if scattered else ["lattice_types.c"]
-            code.append("cloud.c" if scattered else "lattice.c")
-            sizes |= _mesh_sizes(program.on_mesh)
-            tables += _mesh_tables(program.on_mesh)
-        code.append("points.c")
+    sizes["HAS_MESH"] = int(program.mesh is not None)
+    if program.mesh is not None:
+        sizes |= mesh_sizes(program.mesh)
+        tables += mesh_tables(program.mesh)
+        before, after = mesh_files(program.mesh)
+        types += before
+        code += after
     return "\n".join(
         [
             _comment(program.description()),
@@ -67,7 +62,9 @@ def c_source(program: Program, name: str) -> str:
             "".join(f"#define {key} {value}\n" for key, value in sizes.items()),
             *map(_fixed_code, types),
             *tables,
-            *map(_fixed_code, code),
+            *map(_fixed_code, [*code, "location.c", *terms.files]),
+            terms.code,
+            *map(_fixed_code, ["sum.c", "gauges.c" if program.gauges else "points.c"]),
             _definitions(program, name),
         ]
     )
@@ -153,13 +150,13 @@ def _network_sizes(program: Program) -> dict[str, object]:
 def _network_tables(program: Program) -> list[str]:
     folded, units = program.folded, program.units
     tables = [
-        _table("tanh_above", activations.TANH_ABOVE),
-        _table("tanh_below", activations.TANH_BELOW),
-        _table("input_centres", program.input_map.centre),
-        _table("input_scales", program.input_map.unit),
-        _table("centres", units.values.centre),
-        _table("gains", program.gain),
-        _table("nonnegative", units.nonnegative or [False] * len(program.gain), "int"),
+        table("tanh_above", activations.TANH_ABOVE),
+        table("tanh_below", activations.TANH_BELOW),
+        table("input_centres", program.input_map.centre),
+        table("input_scales", program.input_map.unit),
+        table("centres", units.values.centre),
+        table("gains", program.gain),
+        table("nonnegative", units.nonnegative or [False] * len(program.gain), "int"),
     ]
 
     def matrix(name: str, entries: ArrayLike | None) -> str:
@@ -170,7 +167,7 @@ def _network_tables(program: Program) -> list[str]:
         by_site = np.array(entries, ndmin=3)
         padded = np.pad(by_site, ((0, 0), (0, -rows % _BLOCK), (0, 0)))
         strips = padded.reshape(len(padded), padded.shape[1] // _BLOCK, _BLOCK, columns).mT
-        tables.append(_table(name, strips))
+        tables.append(table(name, strips))
         return f"{{{rows}, {columns}, {strips[0].size}, {name}}}"
 
     trunk = [
@@ -188,29 +185,7 @@ def _network_tables(program: Program) -> list[str]:
         )
     ]
     trunk.append(f"{matrix('end', None)}, LINEAR")
-    return [*tables, _records("Dense", "trunk", trunk), _records("Layer", "layers", layers)]
-
-
-def _correction_sizes(program: Program) -> dict[str, object]:
-    intervals, powers, columns = program.spline.pieces.shape if program.spline else (0, 0, 0)
-    pins, columns = program.pins.values.shape if program.pins else (0, columns)
-    return {
-        "INTERVALS": intervals,
-        "POWERS": powers,
-        "END_SLACK": END_SLACK,
-        "PINS": pins,
-        "COLUMNS": columns,
-        "COUNT": "FIELDS" if program.gauges else "COLUMNS",
-    }
-
-
-def _correction_tables(program: Program) -> list[str]:
-    tables = []
-    if spline := program.spline:
-        tables += [_table("knots", spline.knots.astype(float)), _table("pieces", spline.pieces)]
-    if pins := program.pins:
-        tables += [_table(f"pin_{key}", part.astype(float)) for key, part in vars(pins).items()]
-    return tables
+    return [*tables, records("Dense", "trunk", trunk), records("Layer", "layers", layers)]
 
 
 def _point_sizes(program: Program) -> dict[str, object]:
@@ -218,95 +193,17 @@ def _point_sizes(program: Program) -> dict[str, object]:
         "AXES": len(program.periods),
         "IS_PERIODIC": int(any(program.periods + program.units.wraps)),
         "RADIUS": PERIODIC_RADIUS,
-        "HAS_BACKGROUND": 0,
-        "STENCIL": 0,
     }
 
 
 def _point_tables(program: Program) -> list[str]:
     units = program.units
-    tables = [_table("axis_centres", units.points.centre), _table("axis_scales", units.points.unit)]
+    tables = [table("axis_centres", units.points.centre), table("axis_scales", units.points.unit)]
     if any(program.periods + units.wraps):
         frequencies = [2 * math.pi / period if period else 0.0 for period in program.periods]
-        tables.append(_table("frequencies", frequencies))
-        tables.append(_table("wraps", units.wraps or [0.0] * len(frequencies)))
+        tables.append(table("frequencies", frequencies))
+        tables.append(table("wraps", units.wraps or [0.0] * len(frequencies)))
     return tables
-
-
-def _mesh_sizes(on_mesh: OnMesh) -> dict[str, object]:
-    mesh = on_mesh.mesh
-    sizes: dict[str, object] = {"HAS_BACKGROUND": int(on_mesh.background is not None)}
-    if mesh.cloud is None:
-        return sizes | {
-            "STENCIL": 2 ** len(mesh.periods),
-            "LEVELS": len(mesh.levels),
-            "SNAP": lattice.SNAP,
-            "ROUNDING": lattice.ROUNDING,
-        }
-    return sizes | {
-        "STENCIL": mesh.cloud.search.neighbours.shape[1],
-        "BRANCHES": len(mesh.cloud.search.cuts),
-        "STEPS": cloud.STEPS,
-        "TOUCHING": cloud.TOUCHING,
-        "RIDGE": cloud.RIDGE,
-    }
-
-
-def _mesh_tables(on_mesh: OnMesh) -> list[str]:
-    tables = [_table("mesh_periods", on_mesh.mesh.periods)]
-    if on_mesh.background is not None:
-        tables.append(_table("background", on_mesh.background.astype(float)))
-        tables.append(_table("mean_background", on_mesh.background.mean(axis=0).astype(float)))
-    if on_mesh.modes is not None:
-        tables.append(_table("modes", on_mesh.modes, "float"))
-    nodes = on_mesh.mesh.cloud
-    if nodes is None:
-        return tables + _level_tables(on_mesh.mesh)
-    stretch = nodes.stretch.astype(np.float32)
-    return [
-        *tables,
-        _table("stretch", stretch.astype(float)),
-        _table("node_points", nodes.points * stretch, "float"),
-        _table("node_reach", nodes.search.reach, "float"),
-        _table("neighbours", nodes.search.neighbours, "int"),
-        _table("directions", nodes.search.directions),
-        _table("cuts", nodes.search.cuts),
-        _table("leaves", nodes.search.leaves, "int"),
-    ]
-
-
-def _level_tables(mesh: Mesh) -> list[str]:
-    tables = []
-    records = []
-    first_node = 0
-    for i, level in enumerate(mesh.levels):
-        lines = []
-        for axis, line in enumerate(level.lines):
-            name, count = f"line{i}_{axis}", line.shape[1]
-            tables.append(_table(name, line, "float"))
-            lines.append(f"{{{count}, {name}, {name} + {count}, {name} + {2 * count}}}")
-        keys = "NULL"
-        if level.keys is not None:
-            keys = f"keys{i}"
-            tables.append(_table(keys, level.keys, "long long"))
-        records.append(f"{{{', '.join(lines)}}}, {first_node}, {len(level)}, {keys}")
-        first_node += len(level)
-    return [*tables, _records("Level", "levels", records)]
-
-
-def _table(name: str, numbers: ArrayLike, kind: str = "double") -> str:
-    """A constant array. C has no empty one, so that gets a 0, which is never read."""
-    flat = np.ravel(numbers) if np.size(numbers) else np.zeros(1, int)
-    short = kind == "double" and flat.dtype == np.float32
-    entries = list(map(("{:.9g}" if short else _FORMATS[kind]).format, flat.tolist()))
-    starts = range(0, len(entries), _NUMBERS_A_LINE)
-    lines = "".join(f"    {', '.join(entries[i : i + _NUMBERS_A_LINE])},\n" for i in starts)
-    return f"static const {kind} {name}[] = {{\n{lines}}};\n"
-
-
-def _records(kind: str, name: str, records: Iterable[str]) -> str:
-    lines = "".join(f"    {{{record}}},\n" for record in records)
-    return f"static const {kind} {name}[] = {{\n{lines}}};\n"
 
 
 def _string(text: str) -> str:

@@ -12,10 +12,9 @@ import numpy as np
 
 from lrnr_jax import __version__
 from lrnr_jax.core.network import PERIODIC_RADIUS
-from lrnr_jax.exporting.onnx_mesh import locate
 from lrnr_jax.exporting.onnx_nodes import Graph, Tensor, joined, wrapped
-from lrnr_jax.exporting.program import END_SLACK, OnMesh, Program
-from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.exporting.onnx_terms import terms
+from lrnr_jax.exporting.program import Program
 
 # These date from 2022, so that runtimes of some age can load the file.
 _OPSET = 17
@@ -79,22 +78,14 @@ def _fields(program: Program, given: dict[str, Tensor]) -> Tensor:
     if "parameters" in given:
         columns = joined([columns, given["parameters"]], 1)
     inputs = (columns - scaling.centre) / scaling.unit
-    correction = _correction(program, inputs)
-
-    background: Tensor | np.ndarray | float = 0.0
     if program.gauges:
-        y = _network(program, inputs, inputs.like(program.gauges.features))
-        background = program.gauges.background
-        correction = correction and correction.reshape(0, 0, *background.shape)
+        x, features = None, inputs.like(program.gauges.features)
     else:
         x = wrapped(given["points"] - units.points.centre, units.wraps) / units.points.unit
-        y = _network(program, inputs, _features(x, program.periods).unsqueeze(0))
-        if program.on_mesh:
-            correction, background = _on_mesh(program.on_mesh, x, correction)
-
-    rows = y.astype(float) * program.gain
-    rows = rows + correction if correction else rows
-    rows = rows + _in_first_row(rows.like(background) + units.values.centre, program, 3)
+        features = _features(x, program.periods).unsqueeze(0)
+    correction, background = terms(program, inputs, x)
+    rows = sum(correction, _network(program, inputs, features).astype(float) * program.gain)
+    rows = rows + _in_first_row(background + units.values.centre, program, 3)
     if any(units.nonnegative):
         rows = (rows.take([0]) >= np.where(units.nonnegative, 0, -np.inf)).where(rows, 0)
     return rows
@@ -132,7 +123,7 @@ def _network(program: Program, inputs: Tensor, features: Tensor) -> Tensor:
         z = _activated(y, name, program)
     by_time = (z + every_point).apply("Transpose", perm=[0, 3, 1, 2, 4])
     if program.gauges:
-        return by_time.reshape(0, 0, *program.gauges.background.shape)
+        return by_time.reshape(0, 0, len(program.gauges.labels), len(program.gain))
     return by_time.take(0, 2)
 
 
@@ -180,54 +171,3 @@ def _slopes(rows: Tensor, program: Program) -> Tensor:
 def _in_first_row(value: Tensor, program: Program, axes: int) -> Tensor:
     """A value with derivatives of zero, and `axes` axes after that of the rows."""
     return value * np.eye(1 + len(program.input_map.names), 1).reshape(-1, *[1] * axes)
-
-
-def _correction(program: Program, inputs: Tensor) -> Tensor | None:
-    """The (1 + D, T, columns) sum of the spline and the pins."""
-    unit = program.input_map.unit
-    spline = _spline(program.spline, inputs.take(0, 1), unit) if program.spline else None
-    pins = _pins(program.pins, inputs, unit) if program.pins else None
-    return spline + pins if spline and pins else spline or pins
-
-
-def _spline(spline: Spline, times: Tensor, unit: np.ndarray) -> Tensor:
-    interval = times.count_passed(spline.knots[1:-1], inclusive=True)
-    knots = spline.knots.astype(float)
-    lengths = times.like(np.diff(knots)).take(interval)
-    passed = ((times - times.like(knots).take(interval)) / lengths).clip(0, 1).unsqueeze(1)
-    within = (times >= knots[0] - END_SLACK) & (times <= knots[-1] + END_SLACK)
-    rate = (within.astype(float) / (lengths * unit[0])).unsqueeze(1)
-    pieces = times.like(spline.pieces).take(interval)
-    value = pieces.take(0, 1)
-    slope = value * 0
-    for power in range(1, spline.pieces.shape[1]):
-        slope = slope * passed + value * rate
-        value = value * passed + pieces.take(power, 1)
-    rows = np.eye(1 + len(unit))[:, :, None, None]
-    return value * rows[0] + slope * rows[1]
-
-
-def _pins(pins: Pins, inputs: Tensor, unit: np.ndarray) -> Tensor:
-    # The axes are (D, T, pins).
-    reach = pins.reach.T[:, None].astype(float)
-    offsets = (inputs.apply("Transpose").unsqueeze(2) - pins.inputs.T[:, None]) / reach
-    left = (1 - (offsets * offsets).sum(0, keep=True)).apply("Max", 0)
-    slopes = left * offsets * (-4 / (reach * unit[:, None, None]))
-    return joined([left * left, slopes], 0) @ pins.values
-
-
-def _on_mesh(
-    on_mesh: OnMesh, x: Tensor, amplitudes: Tensor | None
-) -> tuple[Tensor | None, Tensor | float]:
-    """The (1 + D, T, N, C) correction and the (N, C) background at scaled points."""
-    located = locate(on_mesh.mesh, x)
-    correction = None
-    if amplitudes and on_mesh.modes is not None:
-        nodes, count, fields = on_mesh.modes.shape
-        modes = located.interpolate(on_mesh.modes.reshape(nodes, -1)).reshape(0, count, fields)
-        correction = (amplitudes.unsqueeze(1) @ modes).apply("Transpose", perm=[0, 2, 1, 3])
-    if on_mesh.background is None:
-        return correction, 0.0
-    # Where no node is near, the mean stands in.
-    mean = on_mesh.background.mean(axis=0).astype(float)
-    return correction, located.interpolate(on_mesh.background - mean) + mean

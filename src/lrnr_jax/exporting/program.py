@@ -12,9 +12,9 @@ from numpy.typing import ArrayLike
 from lrnr_jax import __version__
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.geometry.mesh import Mesh
-from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.model.fitted import tables_of
 from lrnr_jax.model.model import Model
-from lrnr_jax.model.terms import Correction
+from lrnr_jax.model.terms import Tables
 from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, uncompressed
 from lrnr_jax.reduction.fast.folding import Folded, fold
@@ -33,61 +33,44 @@ class AtGauges:
         points: In the user's units.
         labels: Their names.
         features: The first layer's inputs: Q for each set of factors.
-        background: What does not move there.
     """
 
     points: Float[np.ndarray, "P d"]
     labels: tuple[str, ...]
     features: Float[np.ndarray, "G Q n_in"]
-    background: Float[np.ndarray, "P C"]
-
-
-@dataclass(frozen=True)
-class OnMesh:
-    """What a program that takes points looks up there, in the user's units."""
-
-    mesh: Mesh
-    background: Float[np.ndarray, "nodes C"] | None
-    modes: Float[np.ndarray, "nodes K C"] | None
 
 
 @dataclass(frozen=True)
 class Program:
-    """u = max(floor, centre + gain × network + correction + background).
-
-    The correction's spline and pins have the same columns, and are added. At gauges those are
-    the correction itself, for each gauge and field. On a mesh they are the modes' amplitudes.
+    """The sum of `model/terms.py`: u = max(floor, centre + gain × network + terms + background).
 
     Attributes:
         units: The model's.
         folded: The network, with NumPy leaves.
         periods: The scaled period of each axis that the network takes as a circle, or 0.
-        gain: The scale of each field, times the share of it that a correction keeps.
-        spline: None if the correction has none.
-        pins: Likewise.
+        tables: The terms. At gauges they have one row per gauge.
         gauges: None if the caller gives the points.
-        on_mesh: None at gauges, and if there is no background or correction.
+        mesh: Where the tables are read. None at gauges, and if there are no tables.
         notes: Sentences on where the program holds, and how well.
     """
 
     units: Units
     folded: Folded
     periods: tuple[float, ...]
-    gain: Float[np.ndarray, " C"]
-    spline: Spline | None
-    pins: Pins | None
+    tables: Tables
     gauges: AtGauges | None
-    on_mesh: OnMesh | None
+    mesh: Mesh | None
     notes: tuple[str, ...]
+
+    @property
+    def gain(self) -> Float[np.ndarray, " C"]:
+        """The scale of each field, times the network's weight in it."""
+        return np.multiply(self.units.values.scale, self.tables.weight)
 
     @property
     def size(self) -> int:
         """About how many numbers it holds."""
-        arrays = jax.tree.leaves(self.folded)
-        arrays += [self.spline and self.spline.pieces, self.pins and self.pins.values]
-        if self.on_mesh:
-            arrays += [self.on_mesh.background, self.on_mesh.modes]
-        return sum(array.size for array in arrays if array is not None)
+        return sum(map(np.size, jax.tree.leaves((self.folded, self.tables))))
 
     @property
     def input_map(self) -> Affine:
@@ -133,37 +116,20 @@ def program_of(
 ) -> Program:
     """`model` at its own gauges, or at `points`, or else at points that the caller will give."""
     fast = uncompressed(model) if isinstance(model, Model) else model
-    units, terms = fast.units, fast.terms
-    correction = terms.correction if terms else None
-    gauges = on_mesh = modes = None
+    gauges = mesh = None
     if points is not None or fast.scope.gauges:
         sites = sites_of(fast, points)
-        folded = sites.folded
+        folded, tables = sites.folded, sites.tables
         where = fast.gauges if points is None else np.asarray(points, float)
         names = labels or fast.labels or tuple(str(i + 1) for i in range(sites.count))
         features = np.asarray(sites.x, float)[..., 0].mT
-        background = np.asarray(sites.background, float)
-        gauges = AtGauges(where.reshape(sites.count, -1), names, features, background)
-        if correction:
-            modes = np.asarray(fast._modes(fast._scaled(points)), float).reshape(
-                -1, background.size
-            )
+        gauges = AtGauges(where.reshape(sites.count, -1), names, features)
     else:
-        folded = fold(fast.network)
-        if terms and (terms.background is not None or correction):
-            on_mesh = OnMesh(terms.mesh, terms.background, correction.modes if correction else None)
-    spline, pins = _in_common_columns(correction, modes) if correction else (None, None)
-    return Program(
-        units,
-        jax.tree.map(np.asarray, folded),
-        fast.network.periods or (0.0,) * len(fast.axes),
-        np.multiply(units.values.scale, terms.share if terms else 1),
-        spline,
-        pins,
-        gauges,
-        on_mesh,
-        _notes(model),
-    )
+        folded, tables = fold(fast.network), tables_of(fast)
+        mesh = None if fast.terms is None or tables.is_empty else fast.terms.mesh
+    periods = fast.network.periods or (0.0,) * len(fast.axes)
+    folded = jax.tree.map(np.asarray, folded)
+    return Program(fast.units, folded, periods, tables, gauges, mesh, _notes(model))
 
 
 def quoted(name: str) -> str:
@@ -173,19 +139,6 @@ def quoted(name: str) -> str:
 
 def _unit(unit: str) -> str:
     return f", in {quoted(unit)}" if unit else ""
-
-
-def _in_common_columns(
-    correction: Correction, modes: Float[np.ndarray, "K columns"] | None
-) -> tuple[Spline | None, Pins | None]:
-    """The spline and the pins times their own rows of `modes`, or else of the identity."""
-    spline, pins = correction.spline, correction.pins
-    in_time = spline.pieces.shape[2]
-    modes = np.eye(correction.modes.shape[1]) if modes is None else modes
-    return (
-        Spline(spline.knots, spline.pieces @ modes[:in_time]) if in_time else None,
-        Pins(pins.inputs, pins.reach, pins.values @ modes[in_time:]) if pins.values.size else None,
-    )
 
 
 def _notes(model: Model | FastLRNR) -> tuple[str, ...]:

@@ -14,7 +14,7 @@ from jaxtyping import Float
 
 from lrnr_jax.forecasting.recurrence import recurrence, weights_ahead
 from lrnr_jax.model import blocks
-from lrnr_jax.model.model import Model, predict_frame
+from lrnr_jax.model.model import Model, predict_frame, sum_at
 from lrnr_jax.model.quasirandom import spread
 
 # Coefficients are worked out this many rows at a time, so that they compile once.
@@ -76,8 +76,7 @@ class Past:
         for i, row in enumerate(coefficients.astype(dtype)):
             parts = [blocks.evaluate(model.network, row[None], piece) for piece in pieces]
             y[i] = np.concatenate(parts, axis=1)[0, : len(x)]
-        values = model.units.values.from_scaled(y)
-        return values + model.terms.background_at(x) if model.terms else values
+        return np.asarray(sum_at(model, None, x).fields(y))
 
     def fields(self, leads: Leads, points: Points) -> Fields:
         """The whole model in the past, with any correction."""

@@ -20,11 +20,10 @@ from lrnr_jax.forecasting.backtest import MEMORIES, backtest, choose
 from lrnr_jax.forecasting.continuation import METHODS, Past
 from lrnr_jax.forecasting.outlook import Outlook
 from lrnr_jax.forecasting.rehearsal import SAME_TIME, rehearsal
-from lrnr_jax.model.errors import model_errors
+from lrnr_jax.model.errors import model_errors, whole_over_moving
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.model.times import show_time, time_numbers
 from lrnr_jax.model.units import Parameters
-from lrnr_jax.reduction.motion import whole_over_moving
 from lrnr_jax.training.config import Config
 
 # Past the backtest the stated error grows with the lead at least to this power,

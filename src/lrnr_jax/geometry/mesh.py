@@ -51,6 +51,10 @@ class Mesh:
         centres, volumes = zip(*(level.cells() for level in self.levels), strict=True)
         return np.concatenate(centres), np.concatenate(volumes)
 
+    def table(self, values: Float[np.ndarray, "nodes *rest"]) -> Float[np.ndarray, "rows *rest"]:
+        """What a stencil reads to interpolate these values at the nodes."""
+        return values
+
     def locate(
         self, x: Float[HostOrDevice, "N d"], volumes: Float[np.ndarray, " N"] | None = None
     ) -> Stencil:

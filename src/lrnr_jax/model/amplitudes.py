@@ -1,29 +1,28 @@
 """The amplitudes aₖ of a correction's modes, as functions of scaled time and parameters."""
 
-from dataclasses import dataclass
-
 import jax
-import numpy as np
+from flax import struct
 from jaxtyping import Float
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
 
 
-@dataclass(frozen=True, eq=False)
+@struct.dataclass
 class Spline:
     """A piecewise polynomial of time, which is constant beyond its ends.
 
     Attributes:
         knots: The rising ends of its M intervals.
-        pieces: In each, the coefficients of the share of the interval that has passed, from the
-            highest power down.
+        pieces: In each, the coefficients of the fraction of the interval that has passed, from
+            the highest power down.
     """
 
-    knots: Float[np.ndarray, " M+1"]
-    pieces: Float[np.ndarray, "M powers K"]
+    knots: Float[HostOrDevice, " M+1"]
+    pieces: Float[HostOrDevice, "M powers K"]
 
-    def __call__(self, times: Float[HostOrDevice, " T"]) -> Float[HostOrDevice, "T K"]:
-        xp = namespace(times)
+    def __call__(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
+        times = inputs[:, 0]
+        xp = namespace(times, self.pieces)
         knots = xp.asarray(self.knots, times.dtype)
         interval = xp.searchsorted(knots[1:-1], times, side="right")
         passed = (times - knots[interval]) / (knots[interval + 1] - knots[interval])
@@ -36,7 +35,7 @@ class Spline:
         return total
 
 
-@dataclass(frozen=True, eq=False)
+@struct.dataclass
 class Pins:
     """Values that hold at F inputs, and fade to nothing around each: Σ (1 - r²)₊² values.
 
@@ -46,12 +45,12 @@ class Pins:
         values: The amplitudes there.
     """
 
-    inputs: Float[np.ndarray, "F k"]
-    reach: Float[np.ndarray, "F k"]
-    values: Float[np.ndarray, "F K"]
+    inputs: Float[HostOrDevice, "F k"]
+    reach: Float[HostOrDevice, "F k"]
+    values: Float[HostOrDevice, "F K"]
 
     def __call__(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
-        xp = namespace(inputs)
+        xp = namespace(inputs, self.values)
         centres, reach, values = (
             xp.asarray(array, inputs.dtype) for array in (self.inputs, self.reach, self.values)
         )

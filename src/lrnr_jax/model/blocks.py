@@ -1,7 +1,6 @@
 """Evaluation on many times and points, a cache-sized block at a time."""
 
 import math
-from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.affine import Affine
 from lrnr_jax.core.network import Network
 
 # Hidden states in a block: what a CPU's cache holds, and what keeps an accelerator busy.
@@ -33,16 +31,16 @@ def checked_coefficients(network: Network, given: ArrayLike) -> Float[Array, "T 
 
 
 def split_coefficients(
-    network: Network, given: ArrayLike, modes: int
+    network: Network, given: ArrayLike, extra: int
 ) -> tuple[Float[Array, "T n"], Float[Array, "T K"] | None]:
-    """The network's coefficients, and the amplitudes of a correction's `modes` if those follow."""
+    """The network's coefficients, and a correction's `extra` ones if those follow."""
     count = network.gains.size
     rows = jnp.atleast_2d(jnp.asarray(given, network.gains.dtype))
     if rows.shape[1:] == (count,):
         return rows, None
-    if rows.shape[1:] != (count + modes,):
+    if rows.shape[1:] != (count + extra,):
         raise ValueError(
-            f"coefficients must have shape (T, {count + modes}), but has shape {rows.shape}"
+            f"coefficients must have shape (T, {count + extra}), but has shape {rows.shape}"
         )
     return rows[:, :count], rows[:, count:]
 
@@ -54,19 +52,18 @@ def coefficients(network: Network, inputs: Float[Array, "T k"]) -> Float[Array, 
         return network.coefficients(inputs)
 
 
-@partial(jax.jit, static_argnames="values")
+@jax.jit
 def evaluate(
-    network: Network, s: Float[Array, "T n"], x: Float[Array, "N d"], values: Affine | None = None
+    network: Network, s: Float[Array, "T n"], x: Float[Array, "N d"]
 ) -> Float[Array, "T N C"]:
-    """Every row of `s` at every scaled point, in the units of `values` if it is given.
+    """Every row of `s` at every scaled point.
 
     Beside the result it holds one block of hidden states, however large T and N are.
     """
 
     def block(s: Array, x: Array) -> Array:
         with jax.default_matmul_precision("highest"):
-            y = network.evaluate(s, jnp.broadcast_to(x, (len(s), *x.shape)))
-        return y if values is None else values.from_scaled(y)
+            return network.evaluate(s, jnp.broadcast_to(x, (len(s), *x.shape)))
 
     size = block_size(network)
     if len(s) * len(x) <= size:

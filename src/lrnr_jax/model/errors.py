@@ -1,20 +1,30 @@
-"""Volume-weighted errors over whole frames."""
+"""The error measure: volume-weighted norms, relative to a field or to what moves in it.
+
+What moves in a field is the field less its state of rest. That state is the model's background,
+plus the field's mean if the mean dwarfs the deviation.
+"""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
+from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.notices import warn
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.model.model import Model, predict_frame
+from lrnr_jax.model.model import Model, predict_frame, sum_at
+from lrnr_jax.model.units import Units
 
 # A method's values on the cells of frame i of some data.
 Predictor = Callable[[int], Float[np.ndarray, "N C"]]
+
+# A mean this many times a field's deviation is a still level, like a flat sea bed. Measured
+# against that, a tolerance of a few percent would let all of the motion go.
+_DWARFS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -107,6 +117,53 @@ def errors_of(predict: Predictor, data: Snapshots) -> Errors:
         mean=sums.error.sum(axis=0) / volume,
         drift=abs(sums.signed_error).max(axis=0) / frame_norm,
     )
+
+
+def background(
+    model: Model, points: Float[np.ndarray, "N d"], volumes: Float[np.ndarray, " N"] | None = None
+) -> Float[np.ndarray, "N C"]:
+    """The background at `points`, which are cells if they have `volumes`; 0 if there is none."""
+    still = np.zeros((len(points), len(model.fields)))
+    if not has_background(model).any():
+        return still
+    x = np.asarray(model.units.scaled_points(points))
+    return still + np.asarray(sum_at(model, None, x, volumes).background)
+
+
+def has_background(model: Model) -> Bool[np.ndarray, " C"]:
+    """Which fields have a background."""
+    if model.terms is None or model.terms.background is None:
+        return np.zeros(len(model.fields), bool)
+    return np.asarray(model.terms.background.any(axis=0))
+
+
+def still_level(values: Affine) -> Float[np.ndarray, " C"]:
+    """Each field's mean if that dwarfs its deviation, and otherwise 0.
+
+    >>> still_level(Affine.of(["depth", "speed"], [4000, 0.1], [0.02, 0.3])).tolist()
+    [4000.0, 0.0]
+    """
+    centre = np.array(values.centre)
+    return np.where(abs(centre) > _DWARFS * np.array(values.scale), centre, 0.0)
+
+
+def what_moves(units: Units, scaled: Float[np.ndarray, "*N C"]) -> Float[np.ndarray, "*N C"]:
+    """The fields less their state of rest, from values as `Sum.scaled` gives them."""
+    return units.values.from_scaled(scaled) - still_level(units.values)
+
+
+def whole_over_moving(model: Model) -> Float[np.ndarray, " C"]:
+    """How many times larger each field is than what moves in it, which for most is 1.
+
+    An entry of `Errors` times this is about the error relative to what moves.
+    """
+    values = model.units.values
+    still = np.zeros((1, len(model.fields)))
+    if model.terms is not None and model.terms.background is not None:
+        still = model.terms.background.astype(float)
+    whole = np.hypot(np.sqrt(((still + values.centre) ** 2).mean(axis=0)), values.scale)
+    moving = np.hypot(what_moves(model.units, np.zeros(len(model.fields))), values.scale)
+    return whole / np.where(moving > 0, moving, np.inf)
 
 
 class _Sums(NamedTuple):

@@ -12,23 +12,24 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.core.factors import ranks
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import Accuracy
-from lrnr_jax.model.fitted import Fitted
+from lrnr_jax.model.fitted import Fitted, locate, tables_of, whole_fields
 from lrnr_jax.model.labelled import checked_grid, labelled
 from lrnr_jax.model.query import Query
 from lrnr_jax.model.scaling import Ranges, stated_units
-from lrnr_jax.model.terms import MeshTerms, Tables
+from lrnr_jax.model.terms import Location, MeshTerms, Sum, Tables
 from lrnr_jax.model.units import Parameters, Units
 
 if TYPE_CHECKING:
     import xarray
+
+# It bounds the memory of `predict_at`.
+_PAIRS_PER_BLOCK = 1024
 
 
 @struct.dataclass
@@ -109,10 +110,13 @@ class Model(Fitted):
 
     @property
     def uncorrected(self) -> "Model":
-        """The network alone, with its background and domain but without any correction."""
+        """The network alone, with its background and domain but without any correction.
+
+        It has no `accuracy` if the correction was part of what was measured.
+        """
         if self.terms is None or self.terms.correction is None:
             return self
-        return replace(self, terms=replace(self.terms, correction=None))
+        return replace(self, terms=replace(self.terms, correction=None), accuracy=None)
 
     @property
     def nbytes(self) -> int:
@@ -120,34 +124,17 @@ class Model(Fitted):
         own = sum(leaf.nbytes for leaf in jax.tree.leaves(self.network))
         return own + (self.terms.nbytes if self.terms else 0)
 
-    def coefficients(
-        self, times: ArrayLike, *, parameters: Parameters = None
-    ) -> Float[Array, "T n"]:
-        """The coefficients s = f(t) of (4.1): layer by layer, the weight's and then the bias's.
-
-        Those of a corrected model go on with the amplitudes aₖ(t) of its correction.
-        """
-        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
-        s = blocks.coefficients(self.network, inputs)
-        if self.terms is None or not self.terms.mode_count:
-            return s
-        return jnp.concatenate([s, self.terms.amplitudes(inputs)], axis=1)
-
     def evaluate(self, coefficients: ArrayLike, points: ArrayLike) -> Float[Array, "T ... C"]:
         """The fields h(x; s) of (4.3) at `points`, for any (T, n) coefficients.
 
         Given only the network's coefficients, a corrected model evaluates the network alone.
         """
-        extra = self.terms.mode_count if self.terms else 0
-        s, amplitudes = blocks.split_coefficients(self.network, coefficients, extra)
+        tables = tables_of(self, jitted=True)
+        s, rest = blocks.split_coefficients(self.network, coefficients, tables.count)
         query = self._query(points)
         query.warn_outside()
-        if self.terms is None or (amplitudes is None and self.terms.background is None):
-            values = blocks.evaluate(self.network, s, query.x, self.units.values)
-            return query.arranged(self.units.floored(values))
-        moving = blocks.evaluate(self.network, s, query.x, self._shared(amplitudes is not None))
-        values = _finished(self.units, self.terms.tables(s), query.stencil, amplitudes, moving)
-        return query.arranged(values)
+        y = blocks.evaluate(self.network, s, query.x)
+        return query.arranged(whole_fields(self.units, tables, rest, locate(self, query.x), y))
 
     def predict(
         self, times: ArrayLike, points: ArrayLike, *, parameters: Parameters = None
@@ -177,13 +164,8 @@ class Model(Fitted):
                 f"of shape {(*query.shape, len(self.axes))}; for all pairs use predict"
             )
         y = blocks.evaluate_pairs(self.network, inputs, query.x)
-        values = self._shared(self.is_corrected).from_scaled(y)
-        if self.terms is not None and self.terms.mode_count:
-            modes = self.terms.modes_at(query.x)
-            values += (self.terms.amplitudes(inputs).T[..., None] * modes).sum(axis=0)
-        if self.terms is not None:
-            values += self.terms.background_at(query.x).astype(values.dtype)
-        return query.arranged(self.units.floored(values)[None])[0]
+        tables, where = tables_of(self, jitted=True), locate(self, query.x)
+        return query.arranged(_at_pairs(self.units, tables, inputs, where, y)[None])[0]
 
     def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
         """Whether each point lies where the data had a cell, in any frame: so not on land.
@@ -204,9 +186,8 @@ class Model(Fitted):
         grid = checked_grid(self.axes, coordinates)
         points = grid_points(grid)
         times = np.atleast_1d(self.metadata.numbers(times))
-        inputs = np.asarray(self.units.scaled_inputs(times, parameters, self.network.gains.dtype))
-        x = np.asarray(self.units.scaled_points(points, inputs.dtype))
-        values = np.stack([_on_host(self, row, x) for row in inputs])
+        inputs = np.asarray(self.units.scaled_inputs(times, parameters, float))
+        values = np.stack([_on_host(self, row, points) for row in inputs])
         values[:, ~np.asarray(self.covers(points))] = np.nan
         return labelled(self.units, times, grid, values)
 
@@ -214,20 +195,13 @@ class Model(Fitted):
         mesh = self.terms.mesh if self.terms else None
         return Query(self.units, mesh, points, self.network.gains.dtype)
 
-    def _shared(self, corrected: bool) -> Affine:
-        """The map of the network's output, which a correction may have scaled down."""
-        values = self.units.values
-        if not (corrected and self.terms):
-            return values
-        return Affine.of(values.names, values.centre, np.multiply(values.scale, self.terms.share))
-
     def __repr__(self) -> str:
         width = max(layer.U.shape[0] for layer in self.network.factors)
         text = f"axes {self.axes}, fields {self.fields}, width {width}, ranks {self.ranks}"
         if self.terms and self.terms.background is not None:
             text += ", with a background"
         if self.terms and self.terms.correction:
-            text += f", corrected by {self.terms.mode_count} modes in {self.nbytes:,} bytes in all"
+            text += f", corrected, in {self.nbytes:,} bytes in all"
         return f"Model({text})"
 
 
@@ -242,10 +216,33 @@ def predict_frame(
 
     The cells' `volumes` tell apart AMR levels that share a centre.
     """
-    dtype = model.network.gains.dtype
-    inputs = np.asarray(model.units.scaled_inputs(time, parameters, dtype, quiet=True))[0]
-    x = np.asarray(model.units.scaled_points(points, dtype))
-    return _on_host(model, inputs, x, model.units.scaled_volumes(volumes))
+    inputs = np.asarray(model.units.scaled_inputs(time, parameters, float, quiet=True))[0]
+    return _on_host(model, inputs, points, volumes)
+
+
+def sum_at(
+    model: Model,
+    inputs: Float[np.ndarray, "T k"] | None,
+    x: Float[np.ndarray, "N d"],
+    volumes: Float[np.ndarray, " N"] | None = None,
+) -> Sum:
+    """A model's terms at scaled inputs and points, on the host; with no inputs, no correction."""
+    tables = tables_of(model)
+    coefficients = None if inputs is None else tables.coefficients(inputs)
+    return tables.at(model.units, coefficients, locate(model, x, volumes))
+
+
+@partial(jax.jit, static_argnums=0)
+def correction_at_pairs(
+    units: Units, tables: Tables, inputs: Float[HostOrDevice, "N k"], where: Location
+) -> Float[Array, "N C"]:
+    """The correction at row i of the scaled `inputs` and point i."""
+
+    def pair(row: tuple[Array, Location]) -> HostOrDevice:
+        own, point = jax.tree.map(lambda array: array[None], row)
+        return tables.at(units, tables.coefficients(own), point).correction.reshape(-1)
+
+    return jax.lax.map(pair, (inputs, where), batch_size=_PAIRS_PER_BLOCK)
 
 
 def check_model(model: object) -> None:
@@ -261,26 +258,23 @@ def check_model(model: object) -> None:
 def _on_host(
     model: Model,
     inputs: Float[np.ndarray, " k"],
-    x: Float[np.ndarray, "N d"],
+    points: Float[np.ndarray, "N d"],
     volumes: Float[np.ndarray, " N"] | None = None,
 ) -> Float[np.ndarray, "N C"]:
-    y = blocks.evaluate_ragged(model.network, inputs, x)
-    values = model._shared(model.is_corrected).from_scaled(y)
-    terms = model.terms
-    if terms is not None and (terms.background is not None or terms.correction):
-        stencil = terms.mesh.locate(x, volumes)
-        values = np.asarray(
-            terms.tables(x).at(stencil, terms.amplitudes(inputs[None]), values[None])
-        )[0]
-    return model.units.floored(values)
+    dtype = model.network.gains.dtype
+    x = np.asarray(model.units.scaled_points(points, dtype))
+    y = blocks.evaluate_ragged(model.network, inputs.astype(dtype), x).astype(float)
+    return np.asarray(sum_at(model, inputs[None], x, volumes).fields(y[None]))[0]
 
 
 @partial(jax.jit, static_argnums=0)
-def _finished(
+def _at_pairs(
     units: Units,
     tables: Tables,
-    stencil: Stencil,
-    amplitudes: Float[Array, "T K"] | None,
-    moving: Float[Array, "T N C"],
-) -> Float[Array, "T N C"]:
-    return units.floored(jnp.asarray(tables.at(stencil, amplitudes, moving)))
+    inputs: Float[Array, "N k"],
+    where: Location,
+    y: Float[Array, "N C"],
+) -> Float[Array, "N C"]:
+    correction = correction_at_pairs(units, tables, inputs, where)
+    terms = tables.at(units, None, where)._replace(weight=tables.weight, correction=correction)
+    return jnp.asarray(terms.fields(y))

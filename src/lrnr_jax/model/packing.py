@@ -1,9 +1,10 @@
 """Networks and models as plain facts and named arrays. These names are the stored format.
 
-Version 1 has a network and the four maps of its units. Version 2 may have anything else.
+Version 1 has a network and the four maps of its units. Version 2 adds the facts in
+`_VERSION_2_FACTS`. Version 3 stores a correction as a list of terms, and may have anything else.
 """
 
-from dataclasses import asdict
+from dataclasses import asdict, fields, is_dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -20,11 +21,14 @@ from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.amplitudes import Pins, Spline
 from lrnr_jax.model.model import Model
-from lrnr_jax.model.terms import Correction, MeshTerms
+from lrnr_jax.model.terms import Correction, MeshTerms, Modes, Series
 from lrnr_jax.model.units import Units
 
 _MAPS = ("time", "parameters", "points", "values")
 _VERSION_1_FACTS = {"activations", "hyper_activations", "units"}
+_VERSION_2_FACTS = {"periods", "wraps", "nonnegative", "metadata", "terms", "accuracy"}
+# A correction's records are stored under the names of their classes and attributes.
+_RECORDS = {kind.__name__: kind for kind in (Correction, Modes, Series, Spline, Pins)}
 
 
 class Packed(NamedTuple):
@@ -82,7 +86,7 @@ def pack_model(model: Model) -> Packed:
     """All of a model."""
     facts, arrays = pack(model.network, model.units)
     if model.terms is not None:
-        facts["terms"], more = pack_terms(model.terms)
+        facts["mesh_terms"], more = pack_terms(model.terms)
         arrays |= more
     if model.accuracy is not None:
         facts["accuracy"] = asdict(model.accuracy)
@@ -92,46 +96,89 @@ def pack_model(model: Model) -> Packed:
 def unpack_model(facts: Json, arrays: dict[str, np.ndarray]) -> Model:
     """The inverse of `pack_model`."""
     network, units = unpack(facts, arrays)
-    terms = unpack_terms(facts["terms"], arrays) if "terms" in facts else None
+    terms = None
+    if "mesh_terms" in facts:
+        terms = unpack_terms(facts["mesh_terms"], arrays)
+    elif "terms" in facts:
+        terms = _terms_of_version_2(facts["terms"], arrays)
     accuracy = Accuracy.from_json(facts["accuracy"]) if "accuracy" in facts else None
     return Model(network, units, terms, accuracy)
 
 
 def format_version(facts: Json) -> int:
     """The first format that holds these facts, so that an older release opens all that it can."""
-    return 1 if facts.keys() <= _VERSION_1_FACTS else 2
+    newer = facts.keys() - _VERSION_1_FACTS
+    return 1 if not newer else 2 if newer <= _VERSION_2_FACTS else 3
 
 
 def pack_terms(terms: MeshTerms) -> Packed:
     """A mesh, and what is held on it."""
-    mesh = terms.mesh
-    facts = {
-        "fields": terms.field_count,
-        "levels": len(mesh.levels),
-        "periods": mesh.periods,
-        "moving": mesh.moving,
-    }
-    arrays = {"background": terms.background}
-    for i, level in enumerate(mesh.levels):
-        arrays[f"level{i}_keys"] = level.keys
-        arrays |= {f"level{i}_axis{axis}": line for axis, line in enumerate(level.lines)}
-    if mesh.cloud:
-        arrays |= {"cloud_points": mesh.cloud.points, "cloud_stretch": mesh.cloud.stretch}
-    if correction := terms.correction:
-        arrays |= {
-            "share": correction.share,
-            "modes": correction.modes,
-            "spline_knots": correction.spline.knots,
-            "spline_pieces": correction.spline.pieces,
-            "pin_inputs": correction.pins.inputs,
-            "pin_reach": correction.pins.reach,
-            "pin_values": correction.pins.values,
-        }
-    return Packed(facts, {name: array for name, array in arrays.items() if array is not None})
+    facts: Json = {"fields": terms.field_count}
+    arrays = {} if terms.background is None else {"background": terms.background}
+    if terms.mesh is not None:
+        facts["mesh"], more = _pack_mesh(terms.mesh)
+        arrays |= more
+    facts["correction"] = _pack_record(terms.correction, "correction", arrays)
+    return Packed(facts, arrays)
 
 
 def unpack_terms(facts: Json, arrays: dict[str, np.ndarray]) -> MeshTerms:
     """The inverse of `pack_terms`."""
+    mesh = _unpack_mesh(facts["mesh"], arrays) if "mesh" in facts else None
+    correction = _unpack_record(facts["correction"], arrays)
+    assert correction is None or isinstance(correction, Correction)
+    return MeshTerms(mesh, facts["fields"], arrays.get("background"), correction)
+
+
+def _terms_of_version_2(facts: Json, arrays: dict[str, np.ndarray]) -> MeshTerms:
+    correction = None
+    if "modes" in arrays:
+        spline = Spline(arrays["spline_knots"], arrays["spline_pieces"])
+        pins = Pins(arrays["pin_inputs"], arrays["pin_reach"], arrays["pin_values"])
+        correction = Correction.of_version_2(arrays["share"], arrays["modes"], spline, pins)
+    mesh = _unpack_mesh(facts, arrays)
+    return MeshTerms(mesh, facts["fields"], arrays.get("background"), correction)
+
+
+def _pack_record(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
+    """Nested records and tuples as JSON. Each array is added to `arrays`, and named here."""
+    if isinstance(value, np.ndarray):
+        arrays[name] = value
+        return {"array": name}
+    if isinstance(value, tuple):
+        return [_pack_record(entry, f"{name}_{i}", arrays) for i, entry in enumerate(value)]
+    if is_dataclass(value):
+        return {"kind": type(value).__name__} | {
+            field.name: _pack_record(getattr(value, field.name), f"{name}_{field.name}", arrays)
+            for field in fields(value)
+        }
+    return value
+
+
+def _unpack_record(facts: object, arrays: dict[str, np.ndarray]) -> object:
+    if isinstance(facts, list):
+        return tuple(_unpack_record(entry, arrays) for entry in facts)
+    if not isinstance(facts, dict):
+        return facts
+    if "array" in facts:
+        return arrays[facts["array"]]
+    parts = {name: _unpack_record(part, arrays) for name, part in facts.items()}
+    return _RECORDS[str(parts.pop("kind"))](**parts)
+
+
+def _pack_mesh(mesh: Mesh) -> Packed:
+    facts = {"levels": len(mesh.levels), "periods": mesh.periods, "moving": mesh.moving}
+    arrays = {}
+    for i, level in enumerate(mesh.levels):
+        if level.keys is not None:
+            arrays[f"level{i}_keys"] = level.keys
+        arrays |= {f"level{i}_axis{axis}": line for axis, line in enumerate(level.lines)}
+    if mesh.cloud:
+        arrays |= {"cloud_points": mesh.cloud.points, "cloud_stretch": mesh.cloud.stretch}
+    return Packed(facts, arrays)
+
+
+def _unpack_mesh(facts: Json, arrays: dict[str, np.ndarray]) -> Mesh:
     periods = tuple(facts["periods"])
     levels = tuple(
         Lattice(
@@ -141,10 +188,4 @@ def unpack_terms(facts: Json, arrays: dict[str, np.ndarray]) -> MeshTerms:
         for i in range(facts["levels"])
     )
     cloud = None if levels else Cloud(arrays["cloud_points"], arrays["cloud_stretch"])
-    correction = None
-    if "modes" in arrays:
-        spline = Spline(arrays["spline_knots"], arrays["spline_pieces"])
-        pins = Pins(arrays["pin_inputs"], arrays["pin_reach"], arrays["pin_values"])
-        correction = Correction(arrays["share"], arrays["modes"], spline, pins)
-    mesh = Mesh(levels, cloud, periods, facts["moving"])
-    return MeshTerms(mesh, facts["fields"], arrays.get("background"), correction)
+    return Mesh(levels, cloud, periods, facts["moving"])

@@ -1,137 +1,347 @@
-"""What a model holds on its data's mesh: the domain, a static background and a correction.
+"""The terms that a model adds to its network, and their sum.
 
-u(t, x) = share ⊙ network(t, x) + background(x) + Σ aₖ(t) φₖ(x)
+    u(t, x; μ) = transform⁻¹( w ⊙ network(t, x; μ) + Σ correction terms + background(x) )
+
+`Sum` is the only place that forms it. Inputs and points are scaled. NumPy arguments give NumPy
+results, which are float64 wherever the inputs are.
 """
 
 import hashlib
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Protocol, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from flax import struct
 from jaxtyping import Float
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.model.units import Units
+
+
+@struct.dataclass
+class Location:
+    """N points, and their place in a mesh.
+
+    Attributes:
+        x: The points.
+        stencil: None at gauges, where a table has one row per point.
+        mesh: For terms that read a table at other points too.
+    """
+
+    x: Float[HostOrDevice, "N d"]
+    stencil: Stencil | None = None
+    mesh: Mesh | None = struct.field(pytree_node=False, default=None)
+
+    def located(self) -> "Location":
+        """The same points with their stencil, if they have a mesh."""
+        if self.mesh is None or self.stencil is not None:
+            return self
+        return replace(self, stencil=self.mesh.locate(self.x))
+
+    def read(
+        self, table: Float[HostOrDevice, "rows *rest"], otherwise: HostOrDevice | float = 0.0
+    ) -> Float[HostOrDevice, "N *rest"]:
+        """The values of a table at the points; `otherwise` where no node is near."""
+        return table if self.stencil is None else self.stencil.interpolate(table, otherwise)
+
+
+class Term(Protocol):
+    """A part of the correction: a pytree of arrays, which adds to some of the fields.
+
+    Like the network, it first turns time and parameters into coefficients, and then evaluates
+    those at points. To store a new kind, list it in `packing.py`.
+    """
+
+    @property
+    def fields(self) -> tuple[int, ...]:
+        """The numbers of the c fields that it adds to."""
+
+    @property
+    def count(self) -> int:
+        """K, the number of its coefficients."""
+
+    def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
+        """Its coefficients for rows of time and parameters."""
+
+    def evaluate(
+        self, coefficients: Float[HostOrDevice, "T K"], where: Location
+    ) -> Float[HostOrDevice, "T N c"]:
+        """Its values, in the user's units."""
+
+    def tabulated(self, mesh: Mesh) -> Self:
+        """Itself with its values at the nodes turned into tables that a stencil can read."""
+
+    def at_gauges(self, where: Location) -> "Term":
+        """A term that takes the same coefficients, needs no mesh, and holds at these points."""
+
+
+@struct.dataclass
+class Modes:
+    """The term Σ aₖ(t; μ) φₖ(x). Its coefficients are the amplitudes aₖ."""
+
+    amplitudes: Spline | Pins
+    modes: Float[HostOrDevice, "nodes K c"]
+    fields: tuple[int, ...] = struct.field(pytree_node=False)
+
+    @property
+    def count(self) -> int:
+        return self.modes.shape[1]
+
+    def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
+        return self.amplitudes(inputs)
+
+    def evaluate(
+        self, coefficients: Float[HostOrDevice, "T K"], where: Location
+    ) -> Float[HostOrDevice, "T N c"]:
+        xp = namespace(coefficients, self.modes)
+        stencil = where.stencil
+        with jax.default_matmul_precision("highest"):
+            # Of the two orders, take the one that reads fewer numbers.
+            if stencil is not None and len(coefficients) * len(self.modes) < stencil.nodes.size:
+                modes = self.modes.astype(coefficients.dtype) if xp is jnp else self.modes
+                at_nodes = xp.einsum("tk,nkc->ntc", coefficients, modes)
+                return where.read(at_nodes).swapaxes(0, 1)
+            modes = where.read(self.modes).astype(coefficients.dtype)
+            return xp.tensordot(coefficients, modes, axes=(1, 1))
+
+    def tabulated(self, mesh: Mesh) -> Self:
+        return replace(self, modes=mesh.table(np.asarray(self.modes)))
+
+    def at_gauges(self, where: Location) -> Self:
+        return replace(self, modes=where.read(self.modes))
+
+
+@struct.dataclass
+class Series:
+    """A term at P gauges: a spline in time for each gauge and field. Its coefficient is time."""
+
+    spline: Spline
+    fields: tuple[int, ...] = struct.field(pytree_node=False)
+
+    @property
+    def count(self) -> int:
+        return 1
+
+    def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T 1"]:
+        return inputs[:, :1]
+
+    def evaluate(
+        self, coefficients: Float[HostOrDevice, "T 1"], where: Location
+    ) -> Float[HostOrDevice, "T P c"]:
+        return self.spline(coefficients).reshape(-1, len(where.x), len(self.fields))
+
+    def tabulated(self, mesh: Mesh) -> Self:
+        return self
+
+    def at_gauges(self, where: Location) -> Self:
+        return self
+
+
+class Sum(NamedTuple):
+    """A model's terms at some inputs and points, ready for the network's output y there.
+
+    Attributes:
+        units: The model's.
+        weight: The network's weight w.
+        correction: The sum of the correction's terms.
+        background: What does not move.
+    """
+
+    units: Units
+    weight: Float[HostOrDevice, " C"]
+    correction: Float[HostOrDevice, "*_ C"]
+    background: Float[HostOrDevice, "*_ C"]
+
+    def motion(self, y: Float[HostOrDevice, "*points C"]) -> Float[HostOrDevice, "*points C"]:
+        """The network and the correction together, in the network's scaled units."""
+        values = self.units.values
+        gain = _like(self.weight, y) * _like(np.sign(values.scale), y)
+        return gain * y + _like(self.correction, y) / _like(values.unit, y)
+
+    def fields(self, y: Float[HostOrDevice, "*points C"]) -> Float[HostOrDevice, "*points C"]:
+        """The fields in the user's units."""
+        values = self.units.values
+        moving = self.motion(y) * _like(values.unit, y) + _like(np.array(values.centre), y)
+        # The background comes last, so that the small terms are rounded to its size only once.
+        return self.units.floored(moving + _like(self.background, y))
+
+    def scaled(self, y: Float[HostOrDevice, "*points C"]) -> Float[HostOrDevice, "*points C"]:
+        """`fields` in scaled units, less the background. Float32 then loses nothing to it."""
+        motion = self.motion(y)
+        if not any(self.units.nonnegative):
+            return motion
+        values, xp = self.units.values, namespace(y)
+        zero = -_like(self.background, y) - _like(np.array(values.centre), y)
+        bounded = np.array(self.units.nonnegative, ndmin=y.ndim)
+        return xp.maximum(motion, xp.where(bounded, zero / _like(values.unit, y), -np.inf))
+
+    def to_scaled(self, values: Float[np.ndarray, "*points C"]) -> Float[np.ndarray, "*points C"]:
+        """Fields in the user's units, in the form that `scaled` gives."""
+        return (values - self._origin()) / self.units.values.unit
+
+    def from_scaled(self, scaled: Float[np.ndarray, "*points C"]) -> Float[np.ndarray, "*points C"]:
+        """The inverse of `to_scaled`."""
+        return self._origin() + scaled * np.array(self.units.values.scale)
+
+    def _origin(self) -> np.ndarray:
+        return np.asarray(self.background, float) + self.units.values.centre
+
+
+@struct.dataclass
+class Tables:
+    """A model's terms, ready to evaluate. Jitted code takes it as an argument, not a constant.
+
+    Attributes:
+        weight: The network's weight w.
+        terms: The correction's terms, tabulated.
+        background: Its table; None if there is none.
+        mean_background: What stands in for it where no node is near.
+    """
+
+    weight: Float[HostOrDevice, " C"]
+    terms: tuple[Term, ...] = ()
+    background: Float[HostOrDevice, "rows C"] | None = None
+    mean_background: Float[HostOrDevice, " C"] | float = 0.0
+
+    @property
+    def count(self) -> int:
+        """K, the number of coefficients of all the terms."""
+        return sum(term.count for term in self.terms)
+
+    @property
+    def is_empty(self) -> bool:
+        """Whether it adds nothing to the network."""
+        return not self.terms and self.background is None
+
+    def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
+        """The coefficients of one term after another."""
+        parts = [inputs[:, :0], *(term.coefficients(inputs) for term in self.terms)]
+        return namespace(*parts).concatenate(parts, axis=1)
+
+    def at(
+        self, units: Units, coefficients: Float[HostOrDevice, "T K"] | None, where: Location
+    ) -> Sum:
+        """The terms at every row of `coefficients` and every point; with None, no correction."""
+        xp = namespace(where.x, self.weight)
+        where = where if self.is_empty else where.located()
+        correction = background = xp.zeros_like(self.weight)
+        if self.background is not None:
+            background = where.read(self.background, self.mean_background)
+        if coefficients is None:
+            return Sum(units, xp.ones_like(self.weight), correction, background)
+        columns = [xp.zeros((), coefficients.dtype)] * len(self.weight)
+        first = 0
+        for term in self.terms:
+            values = term.evaluate(coefficients[:, first : first + term.count], where)
+            for column, field in enumerate(term.fields):
+                columns[field] = columns[field] + values[..., column]
+            first += term.count
+        return Sum(units, self.weight, xp.stack(xp.broadcast_arrays(*columns), -1), background)
+
+    def at_gauges(self, where: Location) -> "Tables":
+        """Tables with one row per point of `where`."""
+        where = where if self.is_empty else where.located()
+        background = self.background
+        if background is not None:
+            background = where.read(background, self.mean_background)
+        return Tables(self.weight, tuple(term.at_gauges(where) for term in self.terms), background)
+
+    def merged(self) -> "Tables":
+        """At gauges: the same sum, with modes multiplied into their spline where that is cheaper.
+
+        The result takes other coefficients.
+        """
+        terms = list(self.terms)
+        for i, term in enumerate(terms):
+            if isinstance(term, Modes) and isinstance(spline := term.amplitudes, Spline):
+                gauges, count, width = term.modes.shape
+                if gauges * width <= count:
+                    pieces = np.einsum("mpk,gkc->mpgc", spline.pieces, term.modes, dtype=float)
+                    flat = pieces.reshape(*pieces.shape[:2], math.prod(pieces.shape[2:]))
+                    terms[i] = Series(Spline(spline.knots, flat), term.fields)
+        return replace(self, terms=tuple(terms))
 
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """A POD of what the network missed.
+    """What `correct` adds to a model.
 
     Attributes:
-        share: How much of the network's output each field keeps. It is below 1 where the frames
-            themselves say more of the times between them than the network does.
-        modes: φₖ at each node, in the user's units: first the spline's, and then the pins'.
-        spline: The aₖ that are interpolated in time.
-        pins: The aₖ that hold only around each training frame, to keep a tolerance there.
+        weight: The network's weight w in each field. At 0 the model is a plain interpolant.
+        terms: The interpolant of the data less w times the network.
     """
 
-    share: Float[np.ndarray, " C"]
-    modes: Float[np.ndarray, "nodes K C"]
-    spline: Spline
-    pins: Pins
+    weight: Float[np.ndarray, " C"]
+    terms: tuple[Term, ...]
 
+    @classmethod
+    def of_version_2(
+        cls,
+        share: Float[np.ndarray, " C"],
+        modes: Float[np.ndarray, "nodes K C"],
+        spline: Spline,
+        pins: Pins,
+    ) -> "Correction":
+        """From format version 2, whose one table has the spline's modes and then the pins'."""
+        tables = np.split(modes, [spline.pieces.shape[2]], axis=1)
+        terms = (
+            Modes(amplitudes, table, tuple(range(len(share))))
+            for amplitudes, table in zip((spline, pins), tables, strict=True)
+        )
+        return cls(share, tuple(term for term in terms if term.count))
 
-class Tables(NamedTuple):
-    """The large arrays of `MeshTerms`, where they are used. Absent ones are None."""
-
-    background: Float[HostOrDevice, "nodes C"] | None
-    mean_background: Float[HostOrDevice, " C"] | None
-    modes: Float[HostOrDevice, "nodes K C"] | None
-
-    def at(
-        self,
-        stencil: Stencil,
-        amplitudes: Float[HostOrDevice, "T K"] | None,
-        moving: Float[HostOrDevice, "T N C"],
-    ) -> Float[HostOrDevice, "T N C"]:
-        """`moving`, plus the correction if there are `amplitudes`, plus the background."""
-        if amplitudes is not None and self.modes is not None:
-            moving = moving + _combined(stencil, amplitudes, self.modes).astype(moving.dtype)
-        if self.background is None or self.mean_background is None:
-            return moving
-        # It comes last, so that the small terms are rounded to its size only once.
-        still = stencil.interpolate(self.background, self.mean_background)
-        return moving + still.astype(moving.dtype)[None]
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update(vars(self.of_version_2(**state)) if "share" in state else state)
 
 
 @dataclass(frozen=True, eq=False)
 class MeshTerms:
-    """Constants of a `Model`. They are no pytree leaves, so `grad` by a model leaves them alone.
-
-    Points and inputs are scaled, and results are in the user's units. NumPy arguments give NumPy
-    results.
+    """A model's domain and terms. They are not pytree leaves, so `grad` leaves them alone.
 
     Attributes:
-        mesh: Where the data lay.
+        mesh: Where the data lay. None for a FastLRNR's gauges, which each have one node.
         field_count: C.
         background: What does not move, at each node; 0 for the fields that need none.
         correction: What `correct` added.
     """
 
-    mesh: Mesh
+    mesh: Mesh | None
     field_count: int
     background: Float[np.ndarray, "nodes C"] | None = None
     correction: Correction | None = None
-
-    @property
-    def share(self) -> Float[np.ndarray, " C"]:
-        """How much of the network's output each field keeps."""
-        return self.correction.share if self.correction else np.ones(self.field_count, np.float32)
-
-    @property
-    def mode_count(self) -> int:
-        """K, the number of the correction's modes."""
-        return self.correction.modes.shape[1] if self.correction else 0
 
     @property
     def nbytes(self) -> int:
         """The bytes of all its arrays."""
         return sum(part.nbytes for part in _parts(self) if isinstance(part, np.ndarray))
 
-    def background_at(self, x: Float[HostOrDevice, "N d"]) -> Float[HostOrDevice, "N C"]:
-        """The background at any points; float64 on the host."""
-        xp = namespace(x)
-        zero = xp.zeros((1, len(x), self.field_count), float if xp is np else x.dtype)
-        if self.background is None:
-            return zero[0]
-        return self.tables(x).at(self.mesh.locate(x), None, zero)[0]
-
-    def modes_at(self, x: Float[HostOrDevice, "N d"]) -> Float[HostOrDevice, "K N C"]:
-        """The modes φₖ at any points."""
-        modes = self.tables(x).modes
-        if modes is None:
-            return namespace(x).zeros((0, len(x), self.field_count), x.dtype)
-        return self.mesh.locate(x).interpolate(modes).swapaxes(0, 1)
-
-    def amplitudes(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
-        """The aₖ for rows of time and parameters."""
-        xp = namespace(inputs)
-        if self.correction is None:
-            return xp.zeros((len(inputs), 0), inputs.dtype)
-        parts = [self.correction.spline(inputs[:, 0]), self.correction.pins(inputs)]
-        return xp.concatenate(parts, axis=1)
-
-    def tables(self, like: object) -> Tables:
-        """The tables on the host if `like` is a NumPy array, and otherwise on the device."""
-        return self._on_host if namespace(like) is np else self._on_device
+    @cached_property
+    def on_host(self) -> Tables:
+        """Its tables as NumPy arrays."""
+        tables = Tables(np.ones(self.field_count, np.float32), (), self.background)
+        if self.correction is not None:
+            tables = replace(tables, weight=self.correction.weight, terms=self.correction.terms)
+        if self.mesh is None:
+            return tables
+        if self.background is not None:
+            table, mean = self.mesh.table(self.background), self.background.mean(axis=0)
+            tables = replace(tables, background=table, mean_background=mean)
+        return replace(tables, terms=tuple(term.tabulated(self.mesh) for term in tables.terms))
 
     @cached_property
-    def _on_host(self) -> Tables:
-        mean = None if self.background is None else self.background.mean(axis=0)
-        return Tables(self.background, mean, self.correction.modes if self.correction else None)
-
-    @cached_property
-    def _on_device(self) -> Tables:
+    def on_device(self) -> Tables:
+        """Its tables as JAX arrays."""
         # The first use may be under `jit`, and what is cached must outlive that trace.
         with jax.ensure_compile_time_eval():
-            return jax.tree.map(jnp.asarray, self._on_host)
+            return jax.tree.map(jnp.asarray, self.on_host)
 
     @cached_property
     def _digest(self) -> bytes:
@@ -150,26 +360,23 @@ class MeshTerms:
     def __hash__(self) -> int:
         return hash(self._digest)
 
+    # Pickles hold no caches, and those of earlier releases are ignored.
+    def __getstate__(self) -> dict[str, object]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update({field.name: state[field.name] for field in fields(self)})
+
     def __repr__(self) -> str:
-        background = "a" if self.background is not None else "no"
-        return (
-            f"MeshTerms({len(self.mesh)} nodes, {background} background, {self.mode_count} modes)"
-        )
+        names = ["background"] * (self.background is not None)
+        names += [type(term).__name__ for term in self.correction.terms] if self.correction else []
+        return f"MeshTerms({', '.join(names) or 'a domain'}; {self.nbytes:,} bytes)"
 
 
-def _combined(
-    stencil: Stencil,
-    amplitudes: Float[HostOrDevice, "T K"],
-    modes: Float[HostOrDevice, "nodes K C"],
-) -> Float[HostOrDevice, "T N C"]:
-    """Σ aₖ φₖ at the stencil's points, in the order that needs the smaller array in between."""
-    xp = namespace(amplitudes, modes)
-    modes = modes.astype(amplitudes.dtype) if modes.dtype != amplitudes.dtype else modes
-    nodes, count, _ = modes.shape
-    with jax.default_matmul_precision("highest"):
-        if len(amplitudes) * nodes < len(stencil.nodes) * count:
-            return stencil.interpolate(xp.matmul(amplitudes[None], modes)).swapaxes(0, 1)
-        return xp.tensordot(amplitudes, stencil.interpolate(modes), axes=(1, 1))
+def _like(array: HostOrDevice, y: HostOrDevice) -> HostOrDevice:
+    """`array` with the type and the number of axes of `y`, whose last axes it lines up with."""
+    array = namespace(y).asarray(array, y.dtype)
+    return array.reshape((1,) * (y.ndim - array.ndim) + array.shape)
 
 
 def _parts(value: object) -> Iterator[object]:

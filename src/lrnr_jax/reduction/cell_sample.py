@@ -11,8 +11,10 @@ from lrnr_jax.core.network import Network
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model import blocks
-from lrnr_jax.model.model import Model
-from lrnr_jax.reduction.motion import still_level
+from lrnr_jax.model.errors import what_moves
+from lrnr_jax.model.fitted import tables_of
+from lrnr_jax.model.model import Model, sum_at
+from lrnr_jax.model.terms import Sum
 
 # Cells are evaluated in blocks of this many rows, each with this many cells of one frame.
 _BLOCK_ROWS = 32
@@ -30,13 +32,11 @@ class Cells:
         points: Its scaled points.
         values: The data there, in the user's units.
         weights: The volume that each cell stands for.
-        background: The model's background there.
-        correction: The model's correction there.
+        terms: The model's terms there.
     """
 
     def __init__(self, model: Model, data: Snapshots, budget: int) -> None:
         self.units = model.units
-        self.share = model.terms.share if model.terms else np.ones(len(model.fields))
         rng = np.random.default_rng(0)
         frames = np.sort(rng.permutation(len(data))[: budget // _ROW_CELLS])
         total = sum(len(data.frame(i).volumes) for i in frames)
@@ -48,10 +48,11 @@ class Cells:
 
         # The last block is filled with repeats of the first rows, of no weight.
         rows = np.resize(np.arange(len(owners)), _rounded_up(len(owners), _BLOCK_ROWS))
-        self.points, self.values, self.weights, self.background, self.correction = (
+        self.points, self.values, self.weights, background, correction = (
             np.concatenate(part).reshape(len(owners), _ROW_CELLS, -1)[rows]
             for part in zip(*samples, strict=True)
         )
+        self.terms = Sum(model.units, tables_of(model).weight, correction, background)
         self.weights[len(owners) :] = 0
         self.inputs = inputs[owners[rows]]
 
@@ -62,12 +63,11 @@ class Cells:
             rows = slice(start, start + _BLOCK_ROWS)
             s = blocks.coefficients(network, self.inputs[rows])
             parts.append(exact_forward(network, s, self.points[rows]))
-        moving = self.units.values.from_scaled(self.share * np.concatenate(parts).astype(float))
-        return self.units.floored(moving + self.correction + self.background)
+        return np.asarray(self.terms.fields(np.concatenate(parts).astype(float)))
 
     def motion(self, values: np.ndarray) -> np.ndarray:
-        """`values` less the background and any still level: what a tolerance is relative to."""
-        return values - self.background - still_level(self.units.values)
+        """What moves in `values`, which is what a tolerance is relative to."""
+        return what_moves(self.units, self.terms.to_scaled(values))
 
     def distance(self, values: np.ndarray, truth: np.ndarray, q: int) -> Float[np.ndarray, " C"]:
         """Each field's volume-weighted Lq distance, relative to `truth` unless that is zero."""
@@ -114,15 +114,10 @@ def _sample(
     picks = np.resize(picks, _rounded_up(count, _ROW_CELLS))
     weights = frame.volumes[picks] * total / count * (np.arange(len(picks)) < count)
     x = np.asarray(model.units.scaled_points(frame.points[picks], model.network.gains.dtype))
-    background = correction = zero = np.zeros((1, len(picks), len(model.fields)))
-    terms = model.terms
-    if terms is not None and (terms.background is not None or terms.correction):
-        stencil = terms.mesh.locate(x, model.units.scaled_volumes(frame.volumes[picks]))
-        tables = terms.tables(x)
-        background = np.asarray(tables.at(stencil, None, zero))
-        amplitudes = terms.amplitudes(inputs[None])
-        correction = np.asarray(tables.at(stencil, amplitudes, zero)) - background
-    return _Sample(x, frame.values[picks], weights, background[0], correction[0])
+    terms = sum_at(model, inputs[None], x, frame.volumes[picks])
+    zero = np.zeros((1, len(picks), len(model.fields)))
+    background, correction = ((zero + part)[0] for part in (terms.background, terms.correction))
+    return _Sample(x, frame.values[picks], weights, background, correction)
 
 
 def _rounded_up(count: int, multiple: int) -> int:

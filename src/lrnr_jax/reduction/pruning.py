@@ -41,7 +41,7 @@ class Pruning:
         self.cells = Cells(model, data, _CHECKED_CELLS)
         self.truth = self.cells.motion(self.cells.predict(model.network))
         norms = self.cells.norm(self.truth, 2)
-        scale = self.cells.share * model.units.values.scale / np.where(norms > 0, norms, 1)
+        scale = self.cells.terms.weight * model.units.values.scale / np.where(norms > 0, norms, 1)
         self.orders = [term_order(layer) for layer in _sensitivities(model, data, scale)]
 
     def change(self, network: Network) -> float:
@@ -61,7 +61,7 @@ class Pruning:
         if first == len(candidates) or sum(candidates[first]) == self.model.network.gains.size:
             return self.model
         network = _rescaled(with_terms(*self._refitted(candidates[first])))
-        return replace(self.model, network=network)
+        return replace(self.model, network=network, accuracy=None)
 
     def _refitted(self, counts: Sequence[int]) -> tuple[Network, Bool[np.ndarray, " n"]]:
         """The network with zeros in place of the dropped terms, and which terms it keeps."""

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from lrnr_jax.evaluation.stillness import background
+from lrnr_jax.model.errors import background
 from lrnr_jax.report.canvas import COLOURS, literal, new_figure
 from lrnr_jax.report.labels import at_parameters, field_label, time_label
 from lrnr_jax.report.reductions import FAST_TOLERANCE, Study, curve_times

@@ -7,7 +7,7 @@ from jaxtyping import Float
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.evaluation.stillness import has_background
+from lrnr_jax.model.errors import has_background
 from lrnr_jax.model.model import Model
 from lrnr_jax.report.canvas import literal
 

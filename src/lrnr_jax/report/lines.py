@@ -11,8 +11,7 @@ from matplotlib.figure import Figure
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.evaluation.stillness import background
-from lrnr_jax.model.errors import Predictor, predictor
+from lrnr_jax.model.errors import Predictor, background, predictor
 from lrnr_jax.model.model import Model, predict_frame
 from lrnr_jax.report.canvas import GREY, literal, new_figure
 from lrnr_jax.report.labels import axis_label, field_label, moment, time_label

@@ -15,7 +15,7 @@ from lrnr_jax.common.atomic import drafted
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.evaluation.stillness import background
+from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import Model, predict_frame
 from lrnr_jax.report.canvas import GREY, any_glyphs, literal, new_figure
 from lrnr_jax.report.labels import axis_label, field_label, moment

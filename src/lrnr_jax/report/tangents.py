@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.evaluation.stillness import background
+from lrnr_jax.model.errors import background
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.canvas import COLOURS, GREY, Sharing, literal, new_figure
 from lrnr_jax.report.labels import at_parameters, axis_label, field_label, moment

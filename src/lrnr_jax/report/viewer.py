@@ -10,8 +10,10 @@ from lrnr_jax.core.network import PERIODIC_RADIUS
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.evaluation.stillness import background, has_background
 from lrnr_jax.model import blocks
+from lrnr_jax.model.amplitudes import Spline
+from lrnr_jax.model.errors import background, has_background
+from lrnr_jax.model.fitted import locate
 from lrnr_jax.model.model import Model, predict_frame
 from lrnr_jax.model.packing import pack
 from lrnr_jax.model.quasirandom import middle_parameters, spread, varying
@@ -92,7 +94,9 @@ def _raster(model: Model, data: Snapshots | None) -> Json | None:
     if terms is None:
         return None
     d = len(model.axes)
-    bytes_a_cell = 1 + len(model.fields) * (4 * (terms.background is not None) + terms.mode_count)
+    bytes_a_cell = 1 + len(model.fields) * (
+        4 * (terms.background is not None) + terms.on_host.count
+    )
     finest = _FINEST_SIDE.get(d, int(_FINEST_VOLUME ** (1 / d)))
     side = max(min(finest, int((_RASTER_BYTES / bytes_a_cell) ** (1 / d))), 2)
     centres = (2 * np.arange(side) + 1) / side - 1
@@ -100,8 +104,12 @@ def _raster(model: Model, data: Snapshots | None) -> Json | None:
     raster = {"side": side, "covered": _encoded(np.asarray(model.covers(points)), "i1")}
     if terms.background is not None:
         raster["background"] = _encoded(background(model, points))
-    if terms.mode_count:
-        modes = np.asarray(terms.modes_at(np.asarray(model.units.scaled_points(points))))
+    if terms.correction:
+        x = np.asarray(model.units.scaled_points(points))
+        tables = terms.on_host
+        modes = np.asarray(
+            tables.at(model.units, np.eye(tables.count), locate(model, x)).correction
+        )
         # A byte for each value of a mode is finer than a colour scale can show.
         steps = abs(modes).max(axis=1) / _INT8
         rounded = np.rint(modes / np.where(steps > 0, steps, 1)[:, None])
@@ -111,7 +119,7 @@ def _raster(model: Model, data: Snapshots | None) -> Json | None:
             **_amplitudes(model, data),
         }
     if terms.correction:
-        raster["share"] = terms.share.tolist()
+        raster["share"] = terms.correction.weight.tolist()
     return raster
 
 
@@ -123,10 +131,11 @@ def _amplitudes(model: Model, data: Snapshots | None) -> Json:
         times = np.concatenate([times, data.times[evenly(len(data), _MOST_FRAMES)]])
     mu = middle_parameters(model.units)
     inputs = np.unique(np.asarray(model.units.scaled_inputs(times, mu, quiet=True)), axis=0)
-    table = np.array(model.terms.amplitudes(inputs))
+    table = np.array(model.terms.on_host.coefficients(inputs))
     if mu is not None:
         # What pins a family to a tolerance holds at its training runs only.
-        table[:, model.terms.correction.spline.pieces.shape[-1] :] = 0
+        first = model.terms.correction.terms[0]
+        table[:, first.count * isinstance(getattr(first, "amplitudes", None), Spline) :] = 0
     return {"times": _encoded(inputs[:, 0]), "amplitudes": _encoded(table)}
 
 

@@ -20,7 +20,7 @@ from lrnr_jax.common.types import Json, PathLike
 if TYPE_CHECKING:
     from orbax.checkpoint import Checkpointer
 
-FORMAT_VERSION = 2  # the newest that this release reads
+FORMAT_VERSION = 3  # the newest that this release reads
 DESCRIPTION = "lrnr.json"
 _MESSAGE_CHARACTERS = 200
 # More than Orbax writes to describe one array.

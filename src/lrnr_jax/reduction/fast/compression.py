@@ -4,18 +4,19 @@ from collections.abc import Sequence
 from typing import Literal
 
 import jax
+import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.common.notices import warn
 from lrnr_jax.formats.gauges import Gauges
+from lrnr_jax.model.errors import whole_over_moving
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.reduction.fast.distillation import Distillation, sizes_within
 from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope
 from lrnr_jax.reduction.fast.places import Places, checked_places, terms_within
 from lrnr_jax.reduction.fast.probes import Narrowed, Probes
 from lrnr_jax.reduction.fast.selection import SELECTORS, Selection
-from lrnr_jax.reduction.motion import own_errors
 
 METHODS = (*SELECTORS, "trained", "auto")
 
@@ -89,12 +90,12 @@ def compress(
 
 def auto_tolerance(model: Model) -> float:
     """The tolerance that adds next to nothing to the error of the model's most accurate field."""
-    errors = own_errors(model)
-    if errors is None:
+    if model.accuracy is None:
         raise ValueError(
-            "`tol` is auto, but this model does not know its own error; give a number, or fit "
-            "with withheld frames as validation"
+            "`tol` is auto, but this model does not know its own error; give a number, or "
+            "measure it on withheld frames with `calibrate`"
         )
+    errors = np.array(model.accuracy.l2) * whole_over_moving(model)
     # A constant field has no error, and no FastLRNR gives it any.
     least = errors[errors > 0].min(initial=1.0)
     return float(f"{max(_SHARE_OF_OWN_ERROR * least, _TIGHTEST_AUTO_TOL):.1e}")

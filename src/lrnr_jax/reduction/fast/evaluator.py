@@ -17,13 +17,13 @@ from lrnr_jax.core.factors import Factors, forward
 from lrnr_jax.core.network import Network
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import Accuracy
-from lrnr_jax.model.fitted import Fitted
+from lrnr_jax.model.fitted import Fitted, locate, tables_of, whole_fields
 from lrnr_jax.model.model import Model
-from lrnr_jax.model.terms import MeshTerms
+from lrnr_jax.model.terms import Location, MeshTerms
 from lrnr_jax.model.units import Parameters, Units
 from lrnr_jax.reduction.fast.folding import Folded, fold
 from lrnr_jax.reduction.fast.places import Points, outside_region, warn_uncovered
-from lrnr_jax.reduction.fast.series import Sites, fields_at, in_user_units, local_correction
+from lrnr_jax.reduction.fast.series import Sites
 
 
 @dataclass(frozen=True)
@@ -121,19 +121,6 @@ class FastLRNR(Fitted):
         """The interpolation rank r̂ of each hidden layer."""
         return tuple(layer.U.shape[1] for layer in self.network.factors[:-1])
 
-    def coefficients(
-        self, times: ArrayLike, *, parameters: Parameters = None
-    ) -> Float[Array, "T n"]:
-        """The coefficients s of its network, and then the amplitudes of any correction.
-
-        After selection they are the model's. A trained FastLRNR has coefficients of its own.
-        """
-        inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
-        s = blocks.coefficients(self.network, inputs)
-        if self.terms is None or not self.terms.mode_count:
-            return s
-        return jnp.concatenate([s, self.terms.amplitudes(inputs).astype(s.dtype)], axis=1)
-
     def evaluate(
         self, coefficients: ArrayLike, points: ArrayLike | None = None
     ) -> Float[Array, "T P C"]:
@@ -141,17 +128,12 @@ class FastLRNR(Fitted):
 
         `predict` gives the same faster, since it never forms the coefficients.
         """
-        extra = self.terms.mode_count if self.terms else 0
-        s, amplitudes = blocks.split_coefficients(self.network, coefficients, extra)
+        tables = tables_of(self, jitted=True)
+        s, rest = blocks.split_coefficients(self.network, coefficients, tables.count)
         x = self._scaled(points)
-        y = _unfolded(self.network, s, self._by_site(x)).reshape(
-            s.shape[0], len(x), len(self.fields)
-        )
-        if self.terms is not None and amplitudes is not None:
-            modes = self._modes(x) / self.units.values.unit.astype(y.dtype)[None, None]
-            corrections = jnp.tensordot(amplitudes, modes.astype(y.dtype), 1, precision="highest")
-            y = self.terms.share.astype(y.dtype)[None, None] * y + corrections
-        return in_user_units(y, self._background(x), self.units)
+        y = _unfolded(self.network, s, self._by_site(x))
+        y = y.reshape(s.shape[0], len(x), len(self.fields))
+        return whole_fields(self.units, tables, rest, locate(self, x), y)
 
     def predict(
         self, times: ArrayLike, points: ArrayLike | None = None, *, parameters: Parameters = None
@@ -164,9 +146,14 @@ class FastLRNR(Fitted):
             parameters: A family's: (k,) or (T, k) in order, or a dict by name.
         """
         inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
-        if points is None and self.scope.gauges and self._is_concrete:
-            return fields_at(self._at_gauges, inputs)
-        return fields_at(self._at(points), inputs)
+        if self.scope.gauges:
+            cached = points is None and self._is_concrete
+            return (self._at_gauges if cached else self._at(points)).fields(inputs)
+        x = self._scaled(points)
+        tables = tables_of(self, jitted=True)
+        return Sites(self._folded, self._features(x), tables, locate(self, x), self.units).fields(
+            inputs
+        )
 
     def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
         """Whether each point lies where the data had a cell, as for a `Model`; for a region."""
@@ -199,13 +186,13 @@ class FastLRNR(Fitted):
             return jax.tree.map(jnp.asarray, self._at(None))
 
     def _at(self, points: ArrayLike | None) -> Sites:
-        """Itself at its gauges, or at `points` in its region."""
+        """Itself at its gauges, or at concrete `points` in its region."""
         x = self._scaled(points)
-        correction = None
-        if self.terms is not None and self.terms.correction is not None:
-            correction = local_correction(self.terms.correction, self._modes(x), self.units)
-        features = self.network.features(self._by_site(x)).mT[..., None]
-        return Sites(self._folded, features, self._background(x), correction, self.units)
+        tables = tables_of(self).at_gauges(locate(self, x)).merged()
+        return Sites(self._folded, self._features(x), tables, Location(x), self.units)
+
+    def _features(self, x: Float[HostOrDevice, "P d"]) -> Float[Array, "G n_in Q 1"]:
+        return self.network.features(self._by_site(x)).mT[..., None]
 
     def _scaled(self, points: ArrayLike | None) -> Float[HostOrDevice, "P d"]:
         """The gauges, or else `points`, in scaled units."""
@@ -232,20 +219,13 @@ class FastLRNR(Fitted):
         """The points of each set of factors: a gauge each, or all for the one of a region."""
         return x[:, None] if self.scope.gauges else x[None]
 
-    def _background(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "P C"]:
-        if self.terms is None or self.terms.background is None:
-            return np.zeros((len(x), len(self.fields)), x.dtype)
-        return self.terms.background if self.scope.gauges else self.terms.background_at(x)
-
-    def _modes(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "K P C"]:
-        assert self.terms is not None and self.terms.correction is not None
-        if self.scope.gauges:
-            return self.terms.correction.modes.swapaxes(0, 1)
-        return self.terms.modes_at(x)
-
     def __getstate__(self) -> dict[str, object]:
         # What is cached follows from the fields, and a later release may hold it differently.
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+
+    def __setstate__(self, state: dict[str, object]) -> None:
+        vars(self).update(state)
+        vars(self).update(terms=gauge_terms(self.terms, self.scope))
 
     def __repr__(self) -> str:
         count = len(self.scope.gauges)
@@ -256,6 +236,11 @@ class FastLRNR(Fitted):
             f"FastLRNR({where}, fields {self.fields}, widths {self.widths}{how}, "
             f"error {self.error.max():.1e}{missed})"
         )
+
+
+def gauge_terms(terms: MeshTerms | None, scope: Scope) -> MeshTerms | None:
+    """`terms` without the mesh that format version 2 stored for gauges, and never searched."""
+    return replace(terms, mesh=None) if terms is not None and scope.gauges else terms
 
 
 def uncompressed(model: Model) -> FastLRNR:

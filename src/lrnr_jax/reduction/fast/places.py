@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.formats.gauges import Gauges
-from lrnr_jax.geometry.cloud import Cloud
-from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.model.fitted import locate
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.query import Query
 from lrnr_jax.model.terms import MeshTerms
@@ -91,15 +90,13 @@ def terms_within(model: Model, places: Places) -> MeshTerms | None:
     terms = model.terms
     if terms is None or places.region:
         return terms
-    if terms.background is None and terms.correction is None:
+    if terms.on_host.is_empty:
         return None
     x = places.boxes[:, 0].astype(model.network.gains.dtype)
-    mesh = Mesh((), Cloud(x, np.ones(x.shape[1])), (0.0,) * x.shape[1])
-    background = None if terms.background is None else np.asarray(terms.background_at(x))
-    correction = terms.correction
-    if correction is not None:
-        correction = replace(correction, modes=np.asarray(terms.modes_at(x)).swapaxes(0, 1))
-    return MeshTerms(mesh, terms.field_count, background, correction)
+    tables = terms.on_host.at_gauges(locate(model, x))
+    background = None if tables.background is None else np.asarray(tables.background)
+    correction = terms.correction and replace(terms.correction, terms=tables.terms)
+    return MeshTerms(None, terms.field_count, background, correction)
 
 
 def _points(model: Model, given: ArrayLike, name: str) -> tuple[Points, Float[np.ndarray, "P d"]]:

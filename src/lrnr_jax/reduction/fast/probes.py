@@ -11,10 +11,12 @@ from jaxtyping import Array, Float
 from lrnr_jax.core.factors import Factors, ranks
 from lrnr_jax.core.network import Network
 from lrnr_jax.model import blocks
-from lrnr_jax.model.model import Model
+from lrnr_jax.model.errors import what_moves
+from lrnr_jax.model.fitted import locate, tables_of
+from lrnr_jax.model.model import Model, correction_at_pairs, sum_at
 from lrnr_jax.model.quasirandom import covering, sample_count, spread, varying
+from lrnr_jax.model.terms import Sum
 from lrnr_jax.reduction.cell_sample import exact_forward
-from lrnr_jax.reduction.motion import still_level
 from lrnr_jax.reduction.sensitivity import CHUNK, LayerTrace, Sensitivity, trace
 
 # A family is checked run by run, so that no part of its range hides in the mean. Up to a third
@@ -52,7 +54,7 @@ class Probes:
         checks: Others, on which every error is measured.
         exact: The model's coefficients at the checks, in chunks.
         dimension: The number of columns that `samples` takes.
-        share: How much of the network's output each field keeps.
+        weight: The network's weight in each field.
     """
 
     def __init__(self, model: Model, boxes: Float[np.ndarray, "G 2 d"]) -> None:
@@ -68,19 +70,17 @@ class Probes:
         self.checks = self.samples(self._along_runs(skip=count))
 
         self.exact = self.coefficients(model.network)
-        self.share = np.asarray(model.terms.share if model.terms else np.ones(len(model.fields)))
-        self._correction, self._floor = self._terms()
+        self.weight = np.asarray(tables_of(model).weight)
+        self._terms = self._terms_at_checks()
         self._truth = self._moving(self.outputs([model.network.factors] * len(boxes), self.exact))
-        values = model.units.values
-        measured = values.from_scaled(self._truth) - still_level(values)
-        self._norms = self._by_run(measured)
+        self._norms = self._by_run(what_moves(model.units, self._truth))
 
     def weights_at(self, samples: Samples, quiet: float) -> Float[np.ndarray, "N C"]:
         """The relative error that a unit error of the network makes, as in the nearest run."""
         parameters = samples.inputs[:, 1:]
         runs = self._runs * self._active[1:]
         nearest = ((runs**2).sum(axis=1) - 2 * parameters @ runs.T).argmin(axis=1)
-        return self._relative(quiet)[nearest] * self.share
+        return self._relative(quiet)[nearest] * self.weight
 
     def samples(self, cube: Float[np.ndarray, "N dimension"]) -> Samples:
         """From points of [-1, 1]ⁿ, whose columns are time, the parameters, and then space."""
@@ -141,7 +141,7 @@ class Probes:
     def _traces(
         self, network: Network, box: Float[np.ndarray, "2 d"]
     ) -> Iterator[list[LayerTrace]]:
-        scale = (self._relative(0.0).max(axis=0) * self.share).astype(network.gains.dtype)
+        scale = (self._relative(0.0).max(axis=0) * self.weight).astype(network.gains.dtype)
         points = self.snapshots.points(box)[:, 0]
         for inputs, x in zip(chunks(self.snapshots.inputs), chunks(points), strict=True):
             yield trace(network, inputs, x, scale)
@@ -159,27 +159,25 @@ class Probes:
         free = spread(count * length, self.dimension - parameters, skip=skip)
         return np.hstack([free[:, :1], np.repeat(self._runs, length, axis=0), free[:, 1:]])
 
-    def _terms(self) -> tuple[Float[np.ndarray, "#G #N C"], Float[np.ndarray, "#G #N C"]]:
-        """The correction and the floor at the checks, in scaled units."""
-        terms, units = self.model.terms, self.model.units
-        background = np.zeros((1, 1, len(self.model.fields)))
-        correction = np.zeros_like(background)
-        if terms is not None and (terms.background is not None or terms.correction):
-            # A gauge is located once, and not once for each sample.
-            rows = slice(None if self._space else 1)
-            points = [self.checks.points(box)[rows, 0] for box in self.boxes]
-            background = np.array([terms.background_at(x) for x in points])
-            amplitudes = np.concatenate([terms.amplitudes(p) for p in chunks(self.checks.inputs)])
-            correction = np.array(
-                [np.einsum("...k,k...c->...c", amplitudes, terms.modes_at(x)) for x in points]
-            )
-        zero = -(background + units.values.centre) / units.values.unit
-        floor = np.where(units.nonnegative or False, zero, -np.inf)
-        return correction / units.values.unit, floor
+    def _terms_at_checks(self) -> Sum:
+        """The model's terms, as (G, N, C) arrays."""
+        model, inputs = self.model, self.checks.inputs
+        tables = tables_of(model, jitted=True)
+        zero = np.zeros((len(inputs), len(model.fields)))
+        corrections, backgrounds = [], []
+        for box in self.boxes:
+            x = self.checks.points(box)[:, 0]
+            correction = zero
+            if tables.terms:
+                where = locate(model, x)
+                correction = np.asarray(correction_at_pairs(model.units, tables, inputs, where))
+            corrections.append(correction)
+            backgrounds.append(zero + sum_at(model, None, x).background)
+        return Sum(model.units, self.weight, np.array(corrections), np.array(backgrounds))
 
     def _moving(self, outputs: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, "G N C"]:
         """The scaled fields, less any background, for a network's outputs at the checks."""
-        return np.maximum(self.share * outputs.astype(float) + self._correction, self._floor)
+        return np.asarray(self._terms.scaled(outputs.astype(float)))
 
     def _by_run(self, values: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, "runs C"]:
         """The root mean square over all boxes, in each run."""
