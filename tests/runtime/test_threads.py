@@ -5,7 +5,7 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 import lrnr_jax as lrnr
-from lrnr_jax.runtime.threads import lone_device
+from lrnr_jax.runtime.devices import lone_device
 from tests.training.waves import BRIEF, fronts
 
 

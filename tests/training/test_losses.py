@@ -5,9 +5,8 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.core.factors import Layer
-from lrnr_jax.training.losses import huber_misfit
-from lrnr_jax.training.mollifier import mollify, radius_at
-from lrnr_jax.training.smoothness import curvature, wander
+from lrnr_jax.training.feed import mollify, radius_at
+from lrnr_jax.training.losses import curvature, huber_misfit, wander
 
 KEY = jax.random.key(0)
 

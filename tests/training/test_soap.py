@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from lrnr_jax import scale_by_soap
-from lrnr_jax.training.stacking import arrange, stack, unstack
+from lrnr_jax.training.soap import arrange, stack, unstack
 
 SHAPES = st.lists(st.sampled_from([0, 1, 2, 7, 33, 90]), max_size=3).map(tuple)
 

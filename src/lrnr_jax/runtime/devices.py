@@ -11,7 +11,12 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from lrnr_jax.runtime.jax_internals import one_thread_device, threads_are_chosen
+
 Tree = TypeVar("Tree")
+
+# Weights times cells in a batch, above which the products are large enough to share out.
+_SMALL_STEP = 2.5e8
 
 
 def make_mesh(devices: int, only: jax.Device | None = None) -> Mesh:
@@ -103,3 +108,10 @@ def everywhere(tree: Tree, mesh: Mesh) -> Tree:
 def to_host(tree: Tree) -> Tree:
     """NumPy copies of replicated arrays."""
     return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), tree)
+
+
+def lone_device(weights: int, cells: int, devices: int) -> jax.Device | None:
+    """A CPU device with one thread if that suits steps of this size, and otherwise None."""
+    if devices > 1 or jax.default_backend() != "cpu" or threads_are_chosen():
+        return None
+    return one_thread_device() if weights * cells < _SMALL_STEP else None

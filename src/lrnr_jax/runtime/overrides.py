@@ -5,6 +5,9 @@ import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from types import FrameType
+
+_STOPS: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM)
 
 
 @contextmanager
@@ -47,3 +50,30 @@ def signal_handlers_restored() -> Iterator[None]:
 def can_handle_signals() -> bool:
     """Whether this is the main thread, where alone Python lets handlers be set."""
     return threading.current_thread() is threading.main_thread()
+
+
+class Interrupted(KeyboardInterrupt):
+    """SIGINT or SIGTERM ended a fit, after its checkpoint was written."""
+
+    def __init__(self, number: int, step: int) -> None:
+        super().__init__(f"stopped by {signal.Signals(number).name} at step {step}")
+        self.number = number
+
+
+@contextmanager
+def deferred_signals(active: bool) -> Iterator[list[int]]:
+    """Note SIGINT and SIGTERM in a list, for the caller to act on. A second one acts at once."""
+    received: list[int] = []
+    if not (active and can_handle_signals()):
+        yield received
+        return
+    before = {number: signal.getsignal(number) for number in _STOPS}
+
+    def note(number: int, _: FrameType | None) -> None:
+        received.append(number)
+        signal.signal(number, before[number] or signal.SIG_DFL)
+
+    with signal_handlers_restored():
+        for number in _STOPS:
+            signal.signal(number, note)
+        yield received

@@ -1,5 +1,6 @@
 """`fit`: from snapshots to a model."""
 
+import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -10,21 +11,64 @@ from jaxtyping import Float
 from lrnr_jax.common.arguments import as_real
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import PathLike
+from lrnr_jax.core.network import Network
 from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model.errors import Errors, model_errors
 from lrnr_jax.model.model import Model
 from lrnr_jax.prepare.calibration import calibrated
-from lrnr_jax.runtime.checkpoint import Checkpoints, read_checkpoint
-from lrnr_jax.runtime.devices import check_alike_on_hosts, make_mesh, watching_hosts
+from lrnr_jax.runtime.devices import (
+    check_alike_on_hosts,
+    largest_on_hosts,
+    make_mesh,
+    own_frames,
+    watching_hosts,
+)
+from lrnr_jax.training.checkpoint import (
+    Checkpoints,
+    as_checkpointed,
+    completed,
+    identity,
+    read_checkpoint,
+    stored_settings,
+)
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import resolve
 from lrnr_jax.training.footprint import check_memory
 from lrnr_jax.training.loop import COLUMNS, train
-from lrnr_jax.training.resuming import as_checkpointed, completed, identity, stored_settings
 from lrnr_jax.training.sampling import batch_shape
 from lrnr_jax.training.setup import new_setup, setup_from
-from lrnr_jax.training.tolerance import ErrorMeter
+
+# A look at this many frames spares the pass over all of them, if it misses `tol` by this factor.
+_SAMPLE_FRAMES = 8
+_CLEAR_MISS = 1.5
+
+
+@dataclass
+class ErrorMeter:
+    """Measures networks in the place of `model`'s, and keeps the `last` result.
+
+    A result under `tol` always comes from every cell of `data`. In a cluster each host measures
+    its own frames, and the largest of their errors counts.
+    """
+
+    model: Model
+    data: Snapshots
+    tol: float
+    last: float = math.nan
+
+    def __call__(self, network: Network) -> float:
+        """The error of the model with this network."""
+        model = replace(self.model, network=network)
+        frames = np.array(own_frames(len(self.data)))
+        stride = math.ceil(len(frames) / _SAMPLE_FRAMES)
+        self.last = self._error(model, frames[stride // 2 :: stride])
+        if self.last <= _CLEAR_MISS * self.tol:
+            self.last = self._error(model, frames)
+        return self.last
+
+    def _error(self, model: Model, frames: np.ndarray) -> float:
+        return largest_on_hosts(float(model_errors(model, self.data[frames]).l1.max()))[0]
 
 
 @dataclass(frozen=True, eq=False)

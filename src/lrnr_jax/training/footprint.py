@@ -1,10 +1,14 @@
 """An estimate of the memory that a fit needs, so that one too large is refused before it starts."""
 
 import math
+import os
+from contextlib import suppress
 from itertools import pairwise
+from pathlib import Path
+
+import jax
 
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.runtime.memory import device_bytes
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import Architecture, architecture
 from lrnr_jax.training.sampling import MOST_BINS_A_FRAME, batch_shape
@@ -63,3 +67,42 @@ def _batch_numbers(shape: Architecture, config: Config) -> float:
         sum(shape.hyper_widths) + shape.coefficients + MOST_BINS_A_FRAME
     )
     return frames * (points * a_cell + a_frame) / (config.devices or 1)
+
+
+def device_bytes() -> float:
+    """The memory of one device; for a CPU, the least of the machine's and this process's limits."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if statistics.get("bytes_limit"):
+        return statistics["bytes_limit"]
+    limits = [math.inf]
+    with suppress(ImportError, AttributeError, ValueError):  # Windows has none of these.
+        import resource
+
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+        limits += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
+    limits += cgroup_limits()
+    # A negative number stands for no limit.
+    return min(limit for limit in limits if limit > 0)
+
+
+def cgroup_limits(root: Path = Path("/")) -> list[int]:
+    """The memory limits of this process's control groups and of their parents, in bytes.
+
+    A container's limit is on the top group, and Slurm's on the group of the job or its step.
+    """
+    try:
+        lines = (root / "proc/self/cgroup").read_text(encoding="utf-8").splitlines()
+    except OSError:
+        return []
+    limits = []
+    for line in lines:
+        _, controllers, group = line.split(":", 2)
+        if controllers and "memory" not in controllers.split(","):
+            continue
+        # Version 2 of control groups lists no controllers.
+        name = "memory.limit_in_bytes" if controllers else "memory.max"
+        top, own = root / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
+        for folder in (own, *own.parents):
+            with suppress(OSError, ValueError):  # The file is missing, or says "max".
+                limits.append(int((top / folder / name).read_bytes()))
+    return limits

@@ -16,27 +16,25 @@ from threadpoolctl import threadpool_limits
 
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model.units import Units
-from lrnr_jax.runtime.checkpoint import Checkpoints, Saved
 from lrnr_jax.runtime.devices import (
     check_alike_on_hosts,
     largest_on_hosts,
+    lone_device,
     make_mesh,
     replicate,
     to_host,
     watching_hosts,
 )
+from lrnr_jax.runtime.overrides import Interrupted, deferred_signals
 from lrnr_jax.runtime.progress import Progress
-from lrnr_jax.runtime.signals import Interrupted, deferred_signals
-from lrnr_jax.runtime.threads import lone_device
-from lrnr_jax.training.budget import Budget, Stage
+from lrnr_jax.training.checkpoint import Checkpoints, Saved
 from lrnr_jax.training.chunk import MEASURES, Carry, Plan, Span, run_chunk
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.feed import Feed
+from lrnr_jax.training.feed import Feed, radius_at
 from lrnr_jax.training.losses import loss, seeded_key
-from lrnr_jax.training.mollifier import radius_at
 from lrnr_jax.training.sampling import batch_shape, first_scores
 from lrnr_jax.training.step import Net, Objective, Trainable, train_state
-from lrnr_jax.training.stopping import Row, decide, first_stage
+from lrnr_jax.training.stopping import Budget, Row, Stage, decide, first_stage
 
 COLUMNS = Row._fields
 
