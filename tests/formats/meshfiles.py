@@ -39,18 +39,18 @@ def quads(t, *, on_cells=True):
     return mesh
 
 
-def write_pvd(folder, mesh=quads, suffix=".vtu", times=TIMES):
+def write_pvd(folder, mesh=quads, suffix=".vtu", times=TIMES, run="run"):
     """`mesh(t)` is a mesh, or a list of its parts."""
     entries = []
     for i, t in enumerate(times):
         parts = mesh(t)
         for part, piece in enumerate(parts if isinstance(parts, list) else [parts]):
-            name = f"part{part}_{i}{suffix}"
+            name = f"{run}{part}_{i}{suffix}"
             piece.save(folder / name)
             entries.append(f'<DataSet timestep="{t}" part="{part}" file="{name}"/>')
     text = f'<VTKFile type="Collection"><Collection>{"".join(entries)}</Collection></VTKFile>'
-    (folder / "run.pvd").write_text(text)
-    return folder / "run.pvd"
+    (folder / f"{run}.pvd").write_text(text)
+    return folder / f"{run}.pvd"
 
 
 def write_series(folder):
@@ -154,8 +154,8 @@ def write_openfoam(folder, rows=range(NY), case=""):
     return folder
 
 
-def write_exodus(folder):
-    """Two blocks that share nodes, with the fields on the nodes."""
+def write_exodus(folder, variables=("T", "U_x", "U_y")):
+    """Two blocks that share nodes, with the fields on the nodes. Variable i > 2 is i everywhere."""
 
     def names(variable, dimension, words):
         file.createDimension(dimension, len(words))
@@ -170,7 +170,7 @@ def write_exodus(folder):
         for name, size in sizes.items():
             file.createDimension(name, size)
         names("coor_names", "num_dim", ["x", "y"])
-        names("name_nod_var", "num_nod_var", ["T", "U_x", "U_y"])
+        names("name_nod_var", "num_nod_var", variables)
         file.createVariable("time_whole", "f8", "time_step")[:] = TIMES
         file.createVariable("eb_status", "i4", "num_el_blk")[:] = 1
         file.createVariable("eb_prop1", "i4", "num_el_blk")[:] = [1, 2]
@@ -184,9 +184,9 @@ def write_exodus(folder):
             file.createVariable(f"connect{i}", "i4", dimensions)[:] = block + 1
             file[f"connect{i}"].elem_type = "QUAD4"
         values = np.array([[wave(NODES, t), *flow(NODES, t).T[:2]] for t in TIMES])
-        for i in range(3):
+        for i in range(len(variables)):
             variable = file.createVariable(f"vals_nod_var{i + 1}", "f8", ("time_step", "num_nodes"))
-            variable[:] = values[:, i]
+            variable[:] = values[:, i] if i < 3 else np.full_like(values[:, 0], i)
     return folder / "run.e"
 
 
@@ -234,3 +234,122 @@ def write_nek5000(folder):
     index = folder / "run.nek5000"
     index.write_text("filetemplate: run%01d.f%05d\nfirsttimestep: 1\nnumtimesteps: 3\n")
     return index
+
+
+def write_moose(path, times, refinement=1, netcdf="NETCDF3_64BIT_OFFSET"):
+    """The unit square as libMesh writes it: two blocks of QUAD9, and variables of every kind.
+
+    Variable i is `i + t + x`. The one called `damage` exists only in the second block.
+    """
+    n = 2 * refinement
+    x, y = np.meshgrid(*[np.linspace(0, 1, 2 * n + 1)] * 2)
+    first = np.arange(x.size).reshape(x.shape)[:-1:2, :-1:2].reshape(-1, 1)
+    row = 2 * n + 1
+    cells = first + np.array([0, 2, 2 * row + 2, 2 * row, 1, row + 2, 2 * row + 1, row, row + 1])
+    with netCDF4.Dataset(path, "w", format=netcdf) as file:
+
+        def add(name, kind, values, **sizes):
+            for dimension in sizes.keys() - file.dimensions.keys():
+                file.createDimension(dimension, sizes[dimension])
+            file.createVariable(name, kind, tuple(sizes))[:] = values
+            return file[name]
+
+        def names(variable, dimension, words):
+            letters = np.array([list(word.ljust(256, "\0")) for word in words], "S1")
+            add(variable, "S1", letters, **{dimension: len(words)}, len_name=256)
+
+        file.setncatts({"api_version": np.float32(8.11), "version": np.float32(8.11), "title": "a"})
+        file.setncatts({"floating_point_word_size": np.int32(8), "file_size": np.int32(1)})
+        file.maximum_name_length = np.int32(32)
+        file.createDimension("num_elem", len(cells))
+        add("time_whole", "f8", times, time_step=None)
+        add("eb_status", "i4", 1, num_el_blk=2)
+        add("eb_prop1", "i4", [0, 7], num_el_blk=2).setncattr("name", "ID")
+        names("coor_names", "num_dim", ["", ""])
+        add("coordx", "f8", x.ravel(), num_nodes=x.size)
+        add("coordy", "f8", y.ravel(), num_nodes=x.size)
+        nodal = ["disp_x", "disp_y", "ux", "uy"]
+        elemental = ["damage", *(f"stress_{ij}" for ij in ("xx", "xy", "yy", "zz"))]
+        names("name_nod_var", "num_nod_var", nodal)
+        names("name_elem_var", "num_elem_var", elemental)
+        names("name_glo_var", "num_glo_var", ["energy"])
+        add("vals_glo_var", "f8", np.c_[times], time_step=None, num_glo_var=1)
+        add("elem_var_tab", "i4", [[0, 1, 1, 1, 1], [1] * 5], num_el_blk=2, num_elem_var=5)
+        for i in range(len(nodal)):
+            values = i + np.add.outer(times, x.ravel())
+            add(f"vals_nod_var{i + 1}", "f8", values, time_step=None, num_nodes=x.size)
+        for b, block in enumerate(np.split(cells, 2), 1):
+            size = {f"num_el_in_blk{b}": len(block)}
+            add(
+                f"connect{b}", "i4", block + 1, **size, **{f"num_nod_per_el{b}": 9}
+            ).elem_type = "QUAD9"
+            for i in range(b == 1, len(elemental)):
+                values = i + np.add.outer(times, x.ravel()[block[:, -1]])
+                add(f"vals_elem_var{i + 1}eb{b}", "f8", values, time_step=None, **size)
+    return path
+
+
+def write_cgns(folder):
+    """CGNS in HDF5: one unstructured zone, with a solution on its cells for each time."""
+
+    def node(parent, name, label, data=None):
+        group = parent.create_group(name, track_order=True)
+        kind = (
+            "MT" if data is None else {"i": "I4", "f": "R8", "S": "C1"}[np.array(data).dtype.kind]
+        )
+        if kind == "C1":
+            data = np.array(data)[..., None].view(np.int8)
+        if data is not None:
+            group[" data"] = np.array(data, {"I4": "i4", "R8": "f8", "C1": "i1"}[kind])
+        for key, text, size in (("name", name, 33), ("label", label, 33), ("type", kind, 3)):
+            group.attrs[key] = np.array(text, f"S{size}")
+        group.attrs["flags"] = np.int32([1])
+        return group
+
+    with h5py.File(folder / "run.cgns", "w", track_order=True) as file:
+        root = {"name": "HDF5 MotherNode", "label": "Root Node of HDF5 File"}
+        file.attrs.update({key: np.array(text, "S33") for key, text in root.items()})
+        file.attrs["type"] = np.array("MT", "S3")
+        file[" format"] = np.frombuffer(b"IEEE_LITTLE_32\0", np.int8)
+        version = node(file, "CGNSLibraryVersion", "CGNSLibraryVersion_t")
+        version[" data"], version.attrs["type"] = np.float32([3.4]), np.array("R4", "S3")
+        base = node(file, "Base", "CGNSBase_t", [2, 2])
+        steps = node(base, "Steps", "BaseIterativeData_t", [len(TIMES)])
+        node(steps, "TimeValues", "DataArray_t", TIMES)
+        zone = node(base, "Zone", "Zone_t", [[len(NODES)], [len(QUADS)], [0]])
+        node(zone, "ZoneType", "ZoneType_t", b"Unstructured")
+        grid = node(zone, "GridCoordinates", "GridCoordinates_t")
+        for name, column in zip("XY", NODES.T, strict=True):
+            node(grid, f"Coordinate{name}", "DataArray_t", column)
+        cells = node(zone, "Quads", "Elements_t", [7, 0])
+        node(cells, "ElementRange", "IndexRange_t", [1, len(QUADS)])
+        node(cells, "ElementConnectivity", "DataArray_t", QUADS.ravel() + 1)
+        for i, t in enumerate(TIMES):
+            solution = node(zone, f"Solution{i}", "FlowSolution_t")
+            node(solution, "GridLocation", "GridLocation_t", b"CellCenter")
+            node(solution, "Temperature", "DataArray_t", wave(CENTRES, t))
+            for name, column in zip("XY", flow(CENTRES, t).T, strict=False):
+                node(solution, f"Velocity{name}", "DataArray_t", column)
+        pointers = [f"Solution{i}".ljust(32).encode() for i in range(len(TIMES))]
+        iterative = node(zone, "Steps", "ZoneIterativeData_t")
+        node(iterative, "FlowSolutionPointers", "DataArray_t", pointers)
+    return folder / "run.cgns"
+
+
+def write_vtkhdf(folder):
+    """One mesh with the values of all times, under the suffix that any HDF5 file may have."""
+    with h5py.File(folder / "run.hdf", "w") as file:
+        top = file.create_group("VTKHDF")
+        top.attrs.update(Type=np.bytes_("UnstructuredGrid"), Version=[2, 0])
+        top.update(NumberOfPoints=[len(NODES)], NumberOfCells=[len(QUADS)], Points=padded(NODES))
+        top.update(NumberOfConnectivityIds=[QUADS.size], Connectivity=QUADS.ravel())
+        top.update(Offsets=4 * np.arange(len(QUADS) + 1), Types=np.full(len(QUADS), 9, np.uint8))
+        steps = top.create_group("Steps")
+        steps.attrs["NSteps"] = len(TIMES)
+        zeros = np.zeros(len(TIMES), int)
+        steps.update(Values=TIMES, NumberOfParts=zeros + 1, PartOffsets=zeros, PointOffsets=zeros)
+        steps.update(CellOffsets=zeros[:, None], ConnectivityIdOffsets=zeros[:, None])
+        for name, field in (("T", wave), ("U", flow)):
+            top[f"PointData/{name}"] = np.concatenate([field(NODES, t) for t in TIMES])
+            steps[f"PointDataOffsets/{name}"] = len(NODES) * np.arange(len(TIMES))
+    return folder / "run.hdf"

@@ -100,6 +100,30 @@ def test_output_on_the_datas_own_mesh(tmp_path, make, cells, on_cells):
         write_mesh(tmp_path / "bad.pvd", TIMES, source, ramp, fields=["u"], axes=["x", "z"])
 
 
+@pytest.mark.parametrize("given", ["folder", "pattern", "grids", "data"])
+def test_a_moving_wall_is_at_its_place_between_frames(tmp_path, given):
+    def wall(t):
+        return 0.7 + 0.3 * np.cos(np.pi * t)
+
+    for t in np.linspace(0, 1, 11):
+        mesh = pyvista.RectilinearGrid(np.linspace(0, wall(t), 4), np.array([0, 0.5, 1]))
+        mesh = mesh if given == "grids" else mesh.cast_to_unstructured_grid()
+        mesh.point_data["u"] = mesh.points[:, 0]
+        mesh.save(tmp_path / f"piston_t{t:.1f}.vt{'r' if given == 'grids' else 'u'}")
+    source = {"pattern": tmp_path / "piston_*", "data": read(tmp_path)}.get(given, tmp_path)
+    path = write_mesh(
+        tmp_path / "out" / "a.pvd", [0.25, 0.46], source, lambda t, x: x[:, :1], **PLANAR
+    )
+    reader = pyvista.get_reader(path)
+    for t in reader.time_values:
+        reader.set_active_time_value(t)
+        mesh = reader.read()[0]
+        # A cubic's error is at most 3/128 h⁴ max|f⁗|.
+        assert mesh["u"].max() == pytest.approx(wall(t), abs=3 / 128 * 0.1**4 * 0.3 * np.pi**4)
+        places = mesh.cell_centers() if given == "data" else mesh
+        np.testing.assert_allclose(places.points[:, 0], mesh["u"], atol=1e-12)
+
+
 def test_leaf_cells_become_boxes_that_tile_the_domain(tmp_path):
     fine = Patch(2, (0.5, 1.25), (0.25, 0.125), (4, 2))
     data = read(write_frame(tmp_path / "_output", patches=[PLANE, fine]))

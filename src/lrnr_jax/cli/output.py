@@ -208,16 +208,14 @@ def _on_mesh(
     values: AtOneTime,
     legend: _Legend,
 ) -> Reply:
-    from lrnr_jax.formats.meshes.kinds import is_mesh
+    from lrnr_jax.formats.writers.own_cells import mesh_files_of
 
     try:
         origin = origin_of(args.run, tuple(args.mesh))
     except ValueError as error:
         raise ValueError(str(error).replace("`data`", "--mesh DATA")) from None
-    mesh: Path | Snapshots
-    if len(origin.paths) == 1 and is_mesh(Path(origin.paths[0])):
-        mesh = Path(origin.paths[0])
-    else:
+    mesh: Sequence[Path] | Snapshots = mesh_files_of(origin.paths)
+    if not mesh:
         with muted():
             data = origin.read()
         mesh = data[data.runs()[0]]

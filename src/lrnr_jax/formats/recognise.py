@@ -8,8 +8,6 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias, Union
 
-import numpy as np
-
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.arrays.hdf5 import open_hdf5
@@ -18,11 +16,11 @@ from lrnr_jax.formats.arrays.netcdf import is_zarr, open_netcdf, open_xarray, op
 from lrnr_jax.formats.arrays.npz import open_npy, open_npz
 from lrnr_jax.formats.clawpack.frames import find_frames, is_frame, open_clawpack
 from lrnr_jax.formats.foreign import refuse_foreign_file, refuse_foreign_folder
-from lrnr_jax.formats.joining import Part, joined, timed_by_name
-from lrnr_jax.formats.meshes.kinds import EXODUS, is_mesh, kind_of, mesh_index
+from lrnr_jax.formats.joining import Part, joined
+from lrnr_jax.formats.meshes.kinds import is_mesh, mesh_files, mesh_index
 from lrnr_jax.formats.meshes.reader import open_mesh
 from lrnr_jax.formats.names import role_of
-from lrnr_jax.formats.numbering import by_pattern, in_numeric_order, pattern_of
+from lrnr_jax.formats.numbering import by_pattern, pattern_of
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source
 from lrnr_jax.formats.tables.rows import open_table
 
@@ -43,7 +41,6 @@ _DATA_SUFFIXES = (
 )
 # Logs and notes have these too, so they count only in a folder with nothing better.
 _TEXT_SUFFIXES = (".dat", ".txt", ".xy", ".tab", ".asc")
-_GATHERING = (".pvt", ".vtm")
 _NOTES = ("readme", "license", "licence")
 
 
@@ -114,7 +111,7 @@ def _open_all(paths: list[Path], where: str, options: Options, damaged: Damaged)
     """One file or folder, or several as the steps of one run."""
     # Some mesh formats are NetCDF or HDF5 inside, so they are asked for before any signature.
     if all(map(is_mesh, paths)):
-        return _open_meshes(paths, where, _only(options, _MESH, where))
+        return open_mesh(paths, _only(options, _MESH, where), damaged)
     if all(map(is_frame, paths)) and len({path.parent for path in paths}) == 1:
         return open_clawpack(paths, _only(options, _CLAWPACK, where), damaged)
     if len(paths) == 1:
@@ -128,17 +125,6 @@ def _open_all(paths: list[Path], where: str, options: Options, damaged: Damaged)
         for name, path in zip(names, paths, strict=True)
     ]
     return joined(where, parts, damaged)
-
-
-def _open_meshes(paths: list[Path], where: str, options: Options) -> Source:
-    """Mesh files go to their reader together, so that it chooses the fields once for all."""
-    names = _distinct_names(paths)
-    order = in_numeric_order(names)
-    source = open_mesh([paths[i] for i in order], options)
-    timeless = np.isnan(source.times).any() or np.ptp(source.times) == 0
-    if timeless and len(source.times) == len(paths) > 1:
-        return timed_by_name(source, [names[i] for i in order], where)
-    return source
 
 
 def _distinct_names(paths: list[Path]) -> list[str]:
@@ -191,8 +177,8 @@ def _open_folder(folder: Path, options: Options, damaged: Damaged) -> Source:
         return open_zarr(folder, _only(options, _ARRAYS, folder), damaged)
     if find_frames(folder):
         return open_clawpack([folder], _only(options, _CLAWPACK, folder), damaged)
-    if (index := mesh_index(folder)) is not None:
-        return open_mesh([index], _only(options, _MESH, folder))
+    if indexes := mesh_index(folder):
+        return open_mesh(indexes, _only(options, _MESH, folder), damaged)
     entries = sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
     refuse_foreign_folder(folder, set(entries))
     files = [folder / name for name in _data_files(folder, entries, damaged)]
@@ -206,10 +192,7 @@ def _data_files(folder: Path, entries: list[str], damaged: Damaged) -> list[str]
     numbered = [name for group in by_pattern(entries).values() for name in group]
     known = [name for name in entries if name.lower().endswith(_DATA_SUFFIXES)]
     text = [name for name in entries if name.lower().endswith(_TEXT_SUFFIXES)]
-    meshes = [name for name in entries if is_mesh(folder / name)]
-    # A parallel run has a file for each piece, and one that gathers the pieces of a step.
-    meshes = [name for name in meshes if Path(name).suffix.startswith(_GATHERING)] or meshes
-    files = [*known, *meshes]
+    files = list(dict.fromkeys([*known, *(file.name for file in mesh_files(folder))]))
     if not files and "_output" not in entries:
         lone = len(entries) == 1 and (folder / entries[0]).is_file()
         binary = lone and _reader_of(folder / entries[0], damaged)[0] != _TABLE
@@ -221,10 +204,8 @@ def _data_files(folder: Path, entries: list[str], damaged: Damaged) -> list[str]
             f"holds {listing(entries, 6)}; {hint}"
         )
     runs = by_pattern(files)
-    # Exodus continues out.e in out.e-s002, and .npy files may be the arrays of one run.
-    exodus = all(kind_of(folder / name) == EXODUS for name in files)
-    one_exodus_run = exodus and len({name.partition(".")[0] for name in files}) == 1
-    if len(files) == 1 or one_exodus_run or all(name.endswith(".npy") for name in files):
+    # .npy files may be the arrays of one run.
+    if len(files) == 1 or all(name.endswith(".npy") for name in files):
         chosen = files
     elif len(runs) == 1:
         [chosen] = runs.values()

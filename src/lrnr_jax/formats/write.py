@@ -1,6 +1,7 @@
 """Write fields on a grid, at gauges or along a track, as NetCDF, npz, CSV, Clawpack or VTK."""
 
 import math
+import os
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -20,7 +21,7 @@ from lrnr_jax.formats.writers.clawpack_output import write_clawpack
 from lrnr_jax.formats.writers.csv_output import write_csv, write_csv_track
 from lrnr_jax.formats.writers.netcdf_output import write_netcdf, write_netcdf_track
 from lrnr_jax.formats.writers.npz_output import write_npz, write_npz_track
-from lrnr_jax.formats.writers.own_cells import ValuesAt, cells_of_data, cells_of_file, mesh_steps
+from lrnr_jax.formats.writers.own_cells import ValuesAt, mesh_of_data, mesh_of_files
 from lrnr_jax.formats.writers.payload import Legend, Series, TrackRows, Values
 from lrnr_jax.formats.writers.target import FORMATS, check_output, check_target
 from lrnr_jax.formats.writers.vtk_output import Step, series_steps, steps_folder, write_vtk
@@ -135,7 +136,7 @@ def write_track(
 def write_mesh(
     path: PathLike,
     times: ArrayLike,
-    mesh: PathLike | Snapshots,
+    mesh: PathLike | Sequence[PathLike] | Snapshots,
     values: ValuesAt,
     *,
     fields: Sequence[str],
@@ -143,13 +144,15 @@ def write_mesh(
     metadata: Metadata | None = None,
     overwrite: bool = False,
 ) -> Path:
-    """Write a VTK series on the data's own cells. A mesh that changes is taken at the nearest time.
+    """Write a VTK series on the data's own cells.
+
+    A mesh that moves is interpolated in time. One that is refined is that of the nearest frame.
 
     Args:
         path: The .pvd file. The steps go in a folder beside it.
         times: (T,), increasing. They may be dates if those of `metadata` are.
-        mesh: A file, case or folder in a mesh format, whose cells are kept as they are. Or any
-            `Snapshots`: AMR's leaf cells and grids become boxes, and other data bare points.
+        mesh: Files in a mesh format, named as for `read`, whose cells are kept as they are. Or
+            any `Snapshots`: AMR's leaf cells and grids become boxes, and other data points.
         values: `values(t, points)` gives the fields (N, C) at points (N, d).
         fields: Names of the C fields.
         axes: Names of the d coordinates.
@@ -160,17 +163,15 @@ def write_mesh(
     numbers = _rising_times(times, legend)
     _checked(path, len(numbers), 0, legend, "vtk", overwrite)
     if isinstance(mesh, Snapshots):
-        cells_at = cells_of_data(mesh, legend.axes)
+        own = mesh_of_data(mesh, legend.axes)
     else:
-        cells_at = cells_of_file(Path(mesh).expanduser(), legend.axes)
-    count = len(cells_at(float(numbers[0])).points)
+        own = mesh_of_files([mesh] if isinstance(mesh, str | os.PathLike) else mesh, legend.axes)
+    count = len(own.at(float(numbers[0])).points)
     weight = len(legend.fields) + _FIELDS_A_MESH
     check_output(
         path, times=len(numbers), points=count, fields=weight, dimension=3, overwrite=overwrite
     )
-    return _write_steps(
-        Path(path), mesh_steps(cells_at, numbers, values, legend), legend, overwrite
-    )
+    return _write_steps(Path(path), own.steps(numbers.tolist(), values, legend), legend, overwrite)
 
 
 def _legend(

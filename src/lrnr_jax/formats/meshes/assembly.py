@@ -1,54 +1,74 @@
-"""From the tree of blocks that a reader gives to one mesh of the solver's own cells."""
+"""From the blocks that a reader gives to one mesh of the solver's own cells."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 import pyvista
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 from vtkmodules.util.numpy_support import vtk_to_numpy
 from vtkmodules.vtkCommonDataModel import vtkDataSetAttributes
 
-from lrnr_jax.common.notices import listing
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import Json
 from lrnr_jax.formats.source import DataError, check_size
 
 _GHOSTS = "vtkGhostType"
-# Cells that another process owns, that finer cells cover, or that are blanked.
-_NOT_OWN = (
-    vtkDataSetAttributes.DUPLICATECELL
-    | vtkDataSetAttributes.REFINEDCELL
-    | vtkDataSetAttributes.HIDDENCELL
-)
 
 
-def blocks_of(data: pyvista.DataObject) -> list[pyvista.DataSet]:
+def blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
     """The blocks that fill the domain, without boundaries, ghost cells or repeats of a mesh."""
-    leaves = [_sound(leaf) for leaf in _leaves(data) if leaf.n_points]
+    leaves = [_checked(leaf) for leaf in leaves if leaf.n_points]
     # A mesh is often stored once on its own, and again with each field.
-    leaves = [leaf for leaf in leaves if _has_arrays(leaf)] or leaves
+    leaves = [leaf for leaf in leaves if leaf.point_data or leaf.cell_data] or leaves
     if not leaves:
         raise DataError("has no cells; is the mesh missing, or the run not yet written?")
-    dimensions = [cell_dimensions(leaf) for leaf in leaves]
+    dimensions = [np.broadcast_to(cell_dimensions(leaf), leaf.n_cells) for leaf in leaves]
     top = max(int(own.max(initial=0)) for own in dimensions)
-    blocks = [
-        _own_cells(leaf, own == top)
-        for leaf, own in zip(leaves, dimensions, strict=True)
-        if own.max(initial=0) == top
-    ]
+    if count := sum((own < top).sum() for own in dimensions):
+        notice(f"has {count:,} cells of fewer dimensions, such as boundaries, which are left out")
+    pairs = zip(leaves, dimensions, strict=True)
+    blocks = [_own_cells(leaf, own == top) for leaf, own in pairs if top in own]
     blocks = [block for block in blocks if block.n_points]
     if len(blocks) == 1:
         return blocks
     distinct: dict[str, pyvista.DataSet] = {}
     for block in blocks:
-        first = distinct.setdefault(digest(block), block)
+        if (first := distinct.setdefault(digests(block)[1], block)) is block:
+            continue
         for arrays, more in (
-            (first.GetPointData(), block.GetPointData()),
-            (first.GetCellData(), block.GetCellData()),
+            (first.point_data, block.point_data),
+            (first.cell_data, block.cell_data),
         ):
-            for i in range(more.GetNumberOfArrays() if block is not first else 0):
-                arrays.AddArray(more.GetAbstractArray(i))
+            for name in more.keys():  # noqa: SIM118
+                if name not in arrays:
+                    arrays.VTKObject.AddArray(more.VTKObject.GetAbstractArray(name))
+                elif not np.array_equal(arrays[name], more[name]):
+                    notice(f"has {name} twice on the same cells; the first is read")
     return list(distinct.values())
+
+
+def covered(blocks: Sequence[pyvista.DataSet]) -> Bool[np.ndarray, " cells"]:
+    """Which cells have their centre in a finer block, as where AMR levels overlap."""
+    masks = [np.zeros(block.n_cells, bool) for block in blocks]
+    if len(blocks) == 1 or not cell_dimensions(blocks[0]).any():
+        return np.concatenate(masks)
+    dimension = cell_dimensions(blocks[0]).max()
+    sizes = [block.length**dimension / block.n_cells for block in blocks]
+    order = np.argsort(sizes, kind="stable")
+    lower, upper = np.reshape([block.bounds for block in blocks], (-1, 3, 2)).transpose(2, 0, 1)
+    for place, i in enumerate(order):
+        finer = order[:place]
+        finer = finer[((lower[finer] <= upper[i]) & (lower[i] <= upper[finer])).all(axis=1)]
+        centres = blocks[i].cell_centers(pass_cell_data=False).points if finer.size else None
+        for j in finer:
+            near = np.flatnonzero(((lower[j] <= centres) & (centres <= upper[j])).all(axis=1))
+            if near.size:
+                found = pyvista.PolyData(centres[near]).sample(blocks[j], 1e-9 * blocks[j].length)
+                masks[i][near] |= found["vtkValidPointMask"] > 0
+    if count := sum(map(np.count_nonzero, masks)):
+        notice(f"has {count:,} cells that those of a finer block cover, which are left out")
+    return np.concatenate(masks)
 
 
 def cell_dimensions(mesh: pyvista.DataSet) -> Int[np.ndarray, " n"]:
@@ -81,16 +101,20 @@ def holding(
     return kept
 
 
-def digest(mesh: pyvista.DataSet) -> str:
-    """A fingerprint of the nodes and cells."""
+def digests(mesh: pyvista.DataSet) -> tuple[str, str]:
+    """A fingerprint of how the nodes are connected, and one of that and their positions."""
     if isinstance(mesh, pyvista.RectilinearGrid):
-        parts = [np.array(mesh.dimensions), mesh.x, mesh.y, mesh.z]
+        cells, nodes = [np.array(mesh.dimensions)], [mesh.x, mesh.y, mesh.z]
     else:
-        parts = [mesh.points, mesh.celltypes, *connectivity(mesh)]
+        cells, nodes = [np.array(mesh.n_points), mesh.celltypes, *connectivity(mesh)], [mesh.points]
     fingerprint = hashlib.sha1(usedforsecurity=False)
-    for part in parts:
-        fingerprint.update(np.ascontiguousarray(part).data)
-    return fingerprint.hexdigest()
+
+    def after(parts: list[np.ndarray]) -> str:
+        for part in parts:
+            fingerprint.update(np.ascontiguousarray(part).data)
+        return fingerprint.hexdigest()
+
+    return after(cells), after(nodes)
 
 
 def connectivity(mesh: pyvista.DataSet) -> tuple[np.ndarray, np.ndarray]:
@@ -129,11 +153,10 @@ def inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
     return entries
 
 
-def field_data(data: pyvista.DataObject) -> Json:
+def field_data(leaves: Sequence[pyvista.DataSet]) -> Json:
     """The single numbers and strings that a frame carries, such as its time."""
     found: Json = {}
-    for holder in (data, *_leaves(data)):
-        arrays = holder.GetFieldData()
+    for arrays in [leaf.GetFieldData() for leaf in leaves]:
         for array in map(arrays.GetAbstractArray, range(arrays.GetNumberOfArrays())):
             if array.GetNumberOfValues() != 1 or not array.GetName():
                 continue
@@ -145,19 +168,7 @@ def field_data(data: pyvista.DataObject) -> Json:
     return found
 
 
-def _leaves(data: pyvista.DataObject | None) -> Iterator[pyvista.DataSet]:
-    if isinstance(data, pyvista.DataSet):
-        yield data
-    elif isinstance(data, pyvista.MultiBlock | pyvista.PartitionedDataSet):
-        for child in data:
-            yield from _leaves(child)
-
-
-def _has_arrays(mesh: pyvista.DataSet) -> bool:
-    return bool(mesh.GetPointData().GetNumberOfArrays() + mesh.GetCellData().GetNumberOfArrays())
-
-
-def _sound(mesh: pyvista.DataSet) -> pyvista.DataSet:
+def _checked(mesh: pyvista.DataSet) -> pyvista.DataSet:
     """A checked mesh of one of two types. A tensor grid stays one, which saves most of its size."""
     check_size(3 * mesh.n_points, "has a mesh that")
     for arrays, count in ((mesh.GetPointData(), mesh.n_points), (mesh.GetCellData(), mesh.n_cells)):
@@ -183,10 +194,19 @@ def _sound(mesh: pyvista.DataSet) -> pyvista.DataSet:
 
 
 def _own_cells(mesh: pyvista.DataSet, wanted: np.ndarray) -> pyvista.DataSet:
-    """The `wanted` cells that are no ghosts."""
-    wanted = np.broadcast_to(wanted, mesh.n_cells)
-    if _GHOSTS in mesh.cell_data:
-        wanted = wanted & (np.asarray(mesh.cell_data[_GHOSTS]).astype(int) & _NOT_OWN == 0)
+    """The `wanted` cells, less those that are blanked or that another block owns or refines."""
+    flags = np.asarray(mesh.cell_data.get(_GHOSTS, 0)).astype(int)
+    blanked = np.broadcast_to(flags & vtkDataSetAttributes.HIDDENCELL > 0, mesh.n_cells)
+    hidden = (
+        np.asarray(mesh.point_data.get(_GHOSTS, 0)).astype(int) & vtkDataSetAttributes.HIDDENPOINT
+    )
+    if hidden.any():  # A blanked node blanks the cells around it.
+        nodes, offsets = connectivity(mesh.cast_to_unstructured_grid())
+        blanked = blanked | np.logical_or.reduceat(hidden[nodes] > 0, offsets[:-1])
+    if blanked.any():
+        notice(f"has {blanked.sum():,} blanked cells, which are left out")
+    others = flags & (vtkDataSetAttributes.DUPLICATECELL | vtkDataSetAttributes.REFINEDCELL) > 0
+    wanted = wanted & ~blanked & ~others
     mesh.GetCellData().RemoveArray(_GHOSTS)
     mesh.GetPointData().RemoveArray(_GHOSTS)
     if wanted.all():

@@ -3,9 +3,6 @@
 import re
 from pathlib import Path
 
-from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.source import DataError
-
 VTK = "VTK"
 VTK_SERIES = "a VTK series"
 XDMF = "XDMF"
@@ -26,16 +23,14 @@ _SUFFIXES = {
     CGNS: ".cgns",
 }
 _KINDS = {suffix: kind for kind, suffixes in _SUFFIXES.items() for suffix in suffixes.split()}
-MESH_SUFFIXES = tuple(_KINDS)
+HDF_SUFFIXES = (".hdf", ".hdf5", ".h5")
 
-# These name other files, and so stand for the folder that they are in.
-_INDEXES = (VTK_SERIES, XDMF, ENSIGHT, NEK5000, OPENFOAM)
 # eddy0.f00001: the run, the number of the writer, and the step.
 NEK_STEP = re.compile(r"(?P<run>.+\d)\.f(?P<step>\d{5})")
 # Exodus starts a file like out.e-s002 whenever the mesh changes.
-_EXODUS_SEQUEL = re.compile(r".+\.(e|exo|ex2)-s\d+")
+EXODUS_SEQUEL = re.compile(r"(?P<run>.+\.(e|exo|ex2))-s\d+")
 # out.e.16.03 is the part that one of 16 processes wrote.
-EXODUS_PART = re.compile(r".+\.(e|exo|ex2)\.\d+\.\d+")
+EXODUS_PART = re.compile(r".+\.(e|exo|ex2)(-s\d+)?\.\d+\.\d+")
 
 
 def kind_of(path: Path) -> str | None:
@@ -46,8 +41,12 @@ def kind_of(path: Path) -> str | None:
         return OPENFOAM
     if NEK_STEP.fullmatch(path.name):
         return NEK5000
-    if _EXODUS_SEQUEL.fullmatch(path.name) or EXODUS_PART.fullmatch(path.name):
+    if EXODUS_SEQUEL.fullmatch(path.name) or EXODUS_PART.fullmatch(path.name):
         return EXODUS
+    if path.suffix.lower() in HDF_SUFFIXES and path.is_file():
+        # HDF5 stores the name of the first group near the start of the file.
+        with path.open("rb") as file:
+            return VTK if b"VTKHDF" in file.read(4096) else None
     return _KINDS.get(path.suffix.lower())
 
 
@@ -56,32 +55,24 @@ def is_mesh(path: Path) -> bool:
     return kind_of(path) is not None
 
 
-def mesh_index(folder: Path) -> Path | None:
-    """The one file that stands for all the steps in a folder, if there is such a file."""
+def mesh_index(folder: Path) -> list[Path]:
+    """The files that stand for a folder's run, such as one .pvd per field; or the folder itself."""
     if _is_case(folder):
-        return folder
-    files = sorted(file for file in folder.iterdir() if not file.name.startswith("."))
-    for kind in _INDEXES:
-        indexes = [f for f in files if _KINDS.get(f.suffix.lower()) == kind and f.is_file()]
-        if len(indexes) == 1:
-            return indexes[0]
-        # Some codes write an XDMF file a step; those are a series like any other.
-        if len({re.sub(r"[\d.]+", "", index.name) for index in indexes}) > 1:
-            names = listing([index.name for index in indexes])
-            raise DataError(f"{folder} holds {names}; name one of these files")
-    return None
+        return [folder]
+    files = [file for file in sorted(folder.glob("[!.]*")) if file.is_file()]
+    for kind in (VTK_SERIES, XDMF, ENSIGHT, NEK5000, OPENFOAM):
+        if indexes := [file for file in files if _KINDS.get(file.suffix.lower()) == kind]:
+            return indexes
+    runs = {match["run"] for file in files if (match := EXODUS_SEQUEL.fullmatch(file.name))}
+    return [file for file in files if runs == {file.name}]
 
 
-def mesh_files(path: Path) -> list[Path]:
-    """`path` if it is a mesh; else the index in that folder, or its mesh files in numeric order."""
-    if is_mesh(path):
-        return [path]
-    if not path.is_dir():
-        return []
-    if index := mesh_index(path):
-        return [index]
-    files = [file for file in path.iterdir() if file.is_file() and is_mesh(file)]
-    return sorted(files, key=lambda file: [int(n) for n in re.findall(r"\d+", file.name)])
+def mesh_files(folder: Path) -> list[Path]:
+    """The index files of a folder, or else its mesh files without the pieces of parallel runs."""
+    if indexes := mesh_index(folder):
+        return indexes
+    files = [file for file in sorted(folder.glob("[!.]*")) if file.is_file() and is_mesh(file)]
+    return [file for file in files if file.suffix.startswith((".pvt", ".vtm"))] or files
 
 
 def _is_case(folder: Path) -> bool:

@@ -1,4 +1,4 @@
-"""Where a mesh's values stand, and the volume that each stands for."""
+"""Where a mesh's values stand, the volume that each stands for, and the cells between them."""
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -11,6 +11,7 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
+from lrnr_jax.common.notices import notice
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.formats.meshes.assembly import cell_dimensions, connectivity
 from lrnr_jax.formats.source import DataError
@@ -19,19 +20,12 @@ from lrnr_jax.formats.source import DataError
 _SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 # In float64 the solver's own arithmetic, not the storage, sets that difference.
 _DOUBLE_ROUNDING = 1e-12
-# Whatever the precision, nodes this share of the shortest edge apart are two nodes.
-_SHARE_OF_EDGE = 0.25
-# The centres of a single layer of cells are level to this share of its thickness.
+# Whatever the precision, nodes this fraction of the shortest edge apart are two nodes.
+_FRACTION_OF_EDGE = 0.25
+# The centres of a single layer of cells are level to this fraction of its thickness.
 _LEVEL = 1e-3
-# Values on the two faces of such a layer agree to this share of their range, if the run is 2d.
+# Values on the two faces of such a layer agree to this fraction of their range, if the run is 2d.
 _SAME_VALUE = 1e-5
-
-
-class Flatness(NamedTuple):
-    """The directions, of 0, 1 and 2, in which nothing varies for data on cells and on nodes."""
-
-    flat_for_cells: list[int]
-    flat_for_nodes: list[int]
 
 
 class Places(NamedTuple):
@@ -42,48 +36,65 @@ class Places(NamedTuple):
         volumes: Lengths, areas or volumes.
         rows: The cells or nodes that are kept.
         groups: The point that each of `rows` belongs to.
-        empty: The number of cells or nodes that were left out for having no volume.
     """
 
     points: Float[np.ndarray, "N 3"]
     volumes: Float[np.ndarray, " N"]
     rows: Int[np.ndarray, " kept"]
     groups: Int[np.ndarray, " kept"]
-    empty: int
-
-    @property
-    def merged(self) -> int:
-        """The number of nodes that repeat another."""
-        return len(self.rows) - len(self.points)
 
     def gather(self, values: np.ndarray) -> Float[np.ndarray, "N C"]:
         """The values at `points`, averaged over repeated nodes."""
-        kept = values[self.rows] if self.empty else values
-        if not self.merged:
+        kept = values[self.rows] if len(self.rows) < len(values) else values
+        if len(kept) == len(self.points):
             return kept
         sums = np.column_stack([np.bincount(self.groups, column) for column in kept.T])
         return sums / np.bincount(self.groups)[:, None]
 
+    def cells(
+        self,
+        mesh: pyvista.DataSet,
+        simplices: Int[np.ndarray, "M corners"],
+        owners: Int[np.ndarray, " M"],
+        *,
+        on_cells: bool,
+    ) -> dict[str, np.ndarray]:
+        """The arguments of `Cells` that the points do not give, from what `cut` returned."""
+        point = np.full(mesh.n_cells if on_cells else mesh.n_points, -1, np.int32)
+        point[self.rows] = self.groups
+        if not on_cells:
+            return {"simplices": point[simplices][(point[simplices] >= 0).all(axis=1)]}
+        kept = point[owners] >= 0
+        vertices = np.asarray(mesh.points, float)
+        return {"vertices": vertices, "simplices": simplices[kept], "owners": point[owners[kept]]}
 
-def flatness(mesh: pyvista.DataSet) -> Flatness:
-    """A direction is flat if the mesh has no extent in it, or is one cell thick."""
+
+def flatness(mesh: pyvista.DataSet) -> dict[str, list[int]]:
+    """The directions in which the mesh has no extent or is one cell thick, by kind of data."""
     shape = _Shape(mesh)
     for_nodes = shape.thickness == 0
     if for_nodes.all():  # A single point keeps one axis.
-        return Flatness([1, 2], [1, 2])
+        return {"flat_for_cells": [1, 2], "flat_for_nodes": [1, 2]}
     # A single cell keeps the directions in which it extends.
     for_cells = for_nodes.copy() if shape.level.all() else shape.level
     for direction in np.flatnonzero(for_cells & ~for_nodes).tolist():
         for_nodes[direction] = shape.is_slab(direction) and _faces_agree(shape, direction)
-    return Flatness(np.flatnonzero(for_cells).tolist(), np.flatnonzero(for_nodes).tolist())
+    flat = {"flat_for_cells": for_cells, "flat_for_nodes": for_nodes}
+    return {name: np.flatnonzero(mask).tolist() for name, mask in flat.items()}
 
 
-def places(mesh: pyvista.DataSet, *, on_cells: bool, flat: Sequence[int]) -> Places:
+def places(
+    mesh: pyvista.DataSet,
+    covered: Bool[np.ndarray, " cells"],
+    *,
+    on_cells: bool,
+    flat: Sequence[int],
+) -> Places:
     """The centres of the cells, or the distinct nodes with a share of the cells around each."""
     shape = _Shape(mesh)
     if not shape.level[list(flat)].all():
         raise DataError("is not flat where the other frames are; is it from another run?")
-    volumes = shape.cell_sizes() if on_cells else shape.node_sizes()
+    volumes = shape.cell_sizes() * ~covered if on_cells else shape.node_sizes(covered)
     layers = [direction for direction in flat if shape.thickness[direction]]
     # A slab's cells become areas. A wedge's keep their volumes, which grow with the radius.
     for direction in filter(shape.is_slab, layers):
@@ -95,8 +106,43 @@ def places(mesh: pyvista.DataSet, *, on_cells: bool, flat: Sequence[int]) -> Pla
     first = groups = np.arange(len(rows))
     if not on_cells and (layers or not shape.lines):
         first, groups = _coincident(np.delete(points / shape.resolution, flat, axis=1))
-    merged_volumes = np.bincount(groups, volumes[rows])
-    return Places(points[first], merged_volumes, rows, groups, len(volumes) - len(rows))
+    if count := len(rows) - len(first):
+        notice(
+            f"has {count:,} nodes that repeat another; they are merged, and their values averaged"
+        )
+    if count := len(volumes) - len(rows) - on_cells * covered.sum():
+        what = "cells without volume" if on_cells else "nodes that are in no cell"
+        notice(f"has {count:,} {what}, which are left out")
+    return Places(points[first], np.bincount(groups, volumes[rows]), rows, groups)
+
+
+def cut(
+    mesh: pyvista.DataSet, flat: Sequence[int]
+) -> tuple[Int[np.ndarray, "M corners"], Int[np.ndarray, " M"]] | None:
+    """The nodes of simplices that fill the cells, and the cell of each. Grids and points get None.
+
+    Of a mesh that is one cell thick, these fill the lower face.
+    """
+    shape = _Shape(mesh)
+    layers = [direction for direction in flat if shape.thickness[direction]]
+    corners = shape.dimension + 1 - len(layers)
+    if shape.lines or corners < 2:
+        return None
+    bare = mesh.copy(deep=False)
+    bare.clear_data()
+    bare.cell_data["cell"] = np.arange(mesh.n_cells, dtype=np.int32)
+    pieces = bare.triangulate()
+    simplices = connectivity(pieces)[0].astype(np.int32).reshape(-1, shape.dimension + 1)
+    owners = np.asarray(pieces.cell_data["cell"])
+    if not layers:
+        return simplices, owners
+    is_low = (shape.nodes <= np.add(mesh.center, shape.resolution))[:, layers].all(axis=1)[
+        simplices
+    ]
+    touching = is_low.sum(axis=1) == corners
+    faces = np.sort(simplices[is_low & touching[:, None]].reshape(-1, corners))
+    faces, first = np.unique(faces, axis=0, return_index=True)
+    return faces, owners[touching][first]
 
 
 def columns(mesh: pyvista.DataSet, name: str, *, on_cells: bool) -> Float[np.ndarray, "n C"]:
@@ -142,8 +188,8 @@ class _Shape:
         """For each direction, the distance under which two coordinates are the same."""
         # Some readers hand over in float64 what the file had in float32.
         single = np.array_equal(self._coordinates, self._coordinates.astype(np.float32))
-        share = _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
-        rounding = share * abs(self._bounds).max(axis=1) + _DOUBLE_ROUNDING * (
+        relative = _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
+        rounding = relative * abs(self._bounds).max(axis=1) + _DOUBLE_ROUNDING * (
             self.mesh.length or 1
         )
         return np.minimum(rounding, self._most_rounding)
@@ -152,7 +198,7 @@ class _Shape:
     def thickness(self) -> Float[np.ndarray, " 3"]:
         """The extent in each direction, or zero where that is only rounding."""
         extent = np.ptp(self._bounds, axis=1)
-        # A plane that was turned into place strays by a share of its whole size.
+        # A plane that was turned into place strays by a fraction of its whole size.
         stray = np.minimum(
             self.resolution + _SINGLE_ROUNDING * self.mesh.length, self._most_rounding
         )
@@ -178,7 +224,7 @@ class _Shape:
             steps = reduce(np.maximum, along)
             if self.dimension:  # From one cell's last node to the next one's first is no edge.
                 steps = np.delete(steps, offsets[1:-1] - 1)
-        return float(_SHARE_OF_EDGE * steps[steps > 0].min(initial=np.inf))
+        return float(_FRACTION_OF_EDGE * steps[steps > 0].min(initial=np.inf))
 
     def is_slab(self, direction: int) -> bool:
         """Whether every node lies on one of two faces across `direction`."""
@@ -197,14 +243,15 @@ class _Shape:
         # Solvers differ in which way round they number a cell's nodes.
         return abs(np.asarray(bare.compute_cell_sizes().cell_data[name], float))
 
-    def node_sizes(self) -> Float[np.ndarray, " nodes"]:
+    def node_sizes(self, covered: Bool[np.ndarray, " cells"]) -> Float[np.ndarray, " nodes"]:
         """Each cell gives its nodes equal shares of its size."""
         if self.lines:
             widths = [abs(np.diff(line)) for line in self.lines]
             return _outer([np.convolve(w, [0.5, 0.5]) if len(w) else np.ones(1) for w in widths])
         nodes, offsets = connectivity(self.mesh)
         counts = np.diff(offsets)
-        return np.bincount(nodes, np.repeat(self.cell_sizes() / counts, counts), len(self.nodes))
+        shares = self.cell_sizes() * ~covered / counts
+        return np.bincount(nodes, np.repeat(shares, counts), len(self.nodes))
 
 
 def _outer(factors: Sequence[np.ndarray]) -> np.ndarray:

@@ -1,45 +1,34 @@
-"""PyVista's reader for each kind of file, set to give the solver's own cells and values.
+"""VTK's reader for each kind of file, set to give the solver's own cells, values and names."""
 
-A `DataError` here is the rest of a sentence, which `channel` begins with the file's name.
-"""
-
+import glob
 import json
-import os
 import re
-from collections.abc import Callable
+import shutil
+import tempfile
+from collections import Counter
+from contextlib import chdir
+from functools import cache
+from itertools import groupby, islice, product
 from pathlib import Path
-from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 import pyvista
-from vtkmodules.vtkCommonExecutionModel import vtkAlgorithm, vtkStreamingDemandDrivenPipeline
-from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
+from scipy.io import netcdf_file
+from vtkmodules.vtkIOExodus import vtkExodusIIReader
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLPPolyDataReader, vtkXMLPStructuredGridReader
 
-from lrnr_jax.formats.meshes import completeness, kinds, nek
+from lrnr_jax.common.extras import need
+from lrnr_jax.formats.meshes import kinds
+from lrnr_jax.formats.meshes.nek import open_nek5000
+from lrnr_jax.formats.meshes.openfoam import open_openfoam
+from lrnr_jax.formats.meshes.pipeline import Steps, steps_of, watching
 from lrnr_jax.formats.source import DataError
 
 # PyVista has no wrapper for these.
 _BARE_READERS = {".pvts": vtkXMLPStructuredGridReader, ".pvtp": vtkXMLPPolyDataReader}
-# DOLFINx writes the namespace with https, and VTK's reader then crashes.
-_XINCLUDE = "http://www.w3.org/2001/XInclude"
-_MISSPELT_XINCLUDE = _XINCLUDE.replace("http", "https")
-
-
-class Steps(NamedTuple):
-    """An open file.
-
-    Attributes:
-        times: The times that it lists. If there are none, it has the one step 0.
-        read: Gives the data of a step.
-        members: The other files that a step is in, as far as they are known.
-    """
-
-    times: list[float]
-    read: Callable[[int], pyvista.DataObject]
-    members: Callable[[int], list[Path]] = lambda step: []
+_XINCLUDE = "://www.w3.org/2001/XInclude"
 
 
 def open_steps(path: Path) -> Steps:
@@ -48,32 +37,13 @@ def open_steps(path: Path) -> Steps:
         kinds.VTK: _vtk,
         kinds.VTK_SERIES: _series,
         kinds.XDMF: _xdmf,
-        kinds.OPENFOAM: _openfoam,
+        kinds.OPENFOAM: open_openfoam,
         kinds.EXODUS: _exodus,
         kinds.ENSIGHT: _ensight,
-        kinds.NEK5000: _nek5000,
-        kinds.CGNS: _cgns,
+        kinds.NEK5000: open_nek5000,
+        kinds.CGNS: lambda path: steps_of(pyvista.CGNSReader(path).reader),
     }
     return openers[str(kinds.kind_of(path))](path)
-
-
-def _pipeline(reader: vtkAlgorithm) -> Steps:
-    """The steps of any VTK reader."""
-    reader.UpdateInformation()
-    listed = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
-    times = list(listed or ())
-
-    def read(step: int) -> pyvista.DataObject:
-        if times:
-            reader.UpdateTimeStep(times[step])
-        else:
-            reader.Update()
-        data = pyvista.wrap(reader.GetOutputDataObject(0))
-        if data is None:
-            raise ValueError("VTK's reader gave nothing")
-        return data
-
-    return Steps(times, read)
 
 
 def _vtk(path: Path) -> Steps:
@@ -81,70 +51,81 @@ def _vtk(path: Path) -> Steps:
     if suffix in _BARE_READERS:
         reader = _BARE_READERS[suffix]()
         reader.SetFileName(str(path))
-        return _pipeline(reader)
-    if suffix == ".vtk":
-        return _legacy(path)
-    return _pipeline(pyvista.get_reader(path, force_ext=suffix).reader)
+        return steps_of(reader)
+    if suffix == ".vtk":  # VTK's reader lists the time 0, whatever the file holds.
+        return Steps([], lambda step: _legacy(path))
+    suffix = ".vtkhdf" if suffix in kinds.HDF_SUFFIXES else suffix
+    return steps_of(pyvista.get_reader(path, force_ext=suffix).reader)
 
 
-def _legacy(path: Path) -> Steps:
-    def read(step: int) -> pyvista.DataObject:
-        with completeness.with_final_newline(path) as file:
-            return _pipeline(pyvista.VTKDataSetReader(file).reader).read(step)
-
-    # VTK's reader lists the time 0, whatever the file holds.
-    return Steps([], read)
+def _legacy(path: Path) -> list[pyvista.DataSet]:
+    """If text was cut inside a number, VTK misses that more are lacking. So it gets a newline."""
+    with tempfile.TemporaryDirectory() as folder, path.open("rb") as file:
+        is_text = b"\nASCII" in file.read(4096).upper()
+        file.seek(max(path.stat().st_size - 1, 0))
+        if is_text and not file.read(1).isspace():
+            path = Path(shutil.copyfile(path, Path(folder, path.name)))
+            with path.open("ab") as copy:
+                copy.write(b"\n")
+        return steps_of(pyvista.VTKDataSetReader(path).reader).read(0)
 
 
 def _series(path: Path) -> Steps:
     """A list of files and times. PyVista's readers of these open a file of any type they name."""
     if path.suffix.lower() == ".pvd":
-        datasets = ElementTree.parse(path).iter("DataSet")
-        entries = [(entry.get("timestep", 0), entry.attrib["file"]) for entry in datasets]
+        entries = [dataset.attrib for dataset in ElementTree.parse(path).iter("DataSet")]
     else:
-        entries = [
-            (entry["time"], entry["name"]) for entry in json.loads(path.read_bytes())["files"]
-        ]
+        listed = json.loads(path.read_bytes())["files"]
+        entries = [{"timestep": entry["time"], "file": entry["name"]} for entry in listed]
     if not entries:
         raise DataError("lists no files; has the run written any?")
-    files: dict[float, list[Path]] = {}
-    for time, name in entries:
-        files.setdefault(float(time), []).append(path.parent / name.replace("\\", "/"))
-    times = sorted(files)
+    # The files of one time are its parts. But a part that comes again later is from a rerun.
+    frames: dict[tuple[float, int], dict[Path, None]] = {}
+    seen: Counter[object] = Counter()
+    for time, group in groupby(entries, lambda entry: float(entry.get("timestep", 0))):
+        parts = {e["file"]: (time, *map(e.get, ("part", "group", "name"))) for e in group}
+        files = frames.setdefault((time, max(seen[part] for part in parts.values())), {})
+        files |= dict.fromkeys(path.parent / name.replace("\\", "/") for name in parts)
+        seen.update(set(parts.values()))
+    keys = list(frames)
 
-    def read(step: int) -> pyvista.MultiBlock:
-        parts = dict.fromkeys(files[times[step]])  # A restart lists a file again.
-        for file in parts:
+    def read(step: int) -> list[pyvista.DataSet]:
+        blocks = []
+        for file in frames[keys[step]]:
             if not file.is_file():
                 raise DataError(f"is in {file}, which is missing; copy it too")
             if kinds.kind_of(file) != kinds.VTK:
                 raise DataError(f"is in {file}, which is no VTK file; save it as .vtu")
-        return pyvista.MultiBlock([_vtk(file).read(0) for file in parts])
+            with watching(file):
+                blocks += _vtk(file).read(0)
+        return blocks
 
-    return Steps(times, read, lambda step: files[times[step]])
+    return Steps([time for time, _ in keys], read)
 
 
 def _xdmf(path: Path) -> Steps:
     # PyVista's wrapper fails on a file without times.
     reader = vtkXdmfReader()
     text = path.read_bytes().decode(errors="replace")
-    if _MISSPELT_XINCLUDE in text:
-        # Text has no folder of its own in which to find the HDF5 files.
-        os.chdir(path.parent)
+    # DOLFINx writes the namespace with https, on which VTK's reader crashes.
+    if f"https{_XINCLUDE}" in text:
         reader.ReadFromInputStringOn()
-        reader.SetInputString(text.replace(_MISSPELT_XINCLUDE, _XINCLUDE))
+        reader.SetInputString(text.replace(f"https{_XINCLUDE}", f"http{_XINCLUDE}"))
     else:
         reader.SetFileName(str(path))
-    steps = _pipeline(reader)
-    if "2dcorectmesh" not in text.lower():
-        return steps
-    return steps._replace(read=lambda step: _laid_flat(steps.read(step)))
+    with chdir(path.parent):  # Text has no folder of its own in which to find the HDF5 files.
+        steps = steps_of(reader)
+    is_2d = "2dcorectmesh" in text.lower()
+
+    def read(step: int) -> list[pyvista.DataSet]:
+        with chdir(path.parent):
+            return [_laid_flat(block) if is_2d else block for block in steps.read(step)]
+
+    return steps._replace(read=read)
 
 
-def _laid_flat(data: pyvista.DataObject) -> pyvista.DataObject:
+def _laid_flat(data: pyvista.DataSet) -> pyvista.DataSet:
     """VTK stands XDMF's even 2d grids up in y and z. This lays them back in x and y."""
-    if isinstance(data, pyvista.MultiBlock):
-        return pyvista.MultiBlock([_laid_flat(block) for block in data])
     if not isinstance(data, pyvista.ImageData) or data.dimensions[0] > 1:
         return data
     grid = pyvista.ImageData(
@@ -156,63 +137,74 @@ def _laid_flat(data: pyvista.DataObject) -> pyvista.DataObject:
     return grid
 
 
-def _openfoam(path: Path) -> Steps:
-    case = path if path.is_dir() else path.parents[path.name == "controlDict"]
-    reader = vtkPOpenFOAMReader()
-    # The reader wants the name of a file in the case, which need not exist.
-    reader.SetFileName(str(case / "case.foam"))
-    decomposed = _count_times(case / "processor0") > _count_times(case)
-    reader.SetCaseType(reader.DECOMPOSED_CASE if decomposed else reader.RECONSTRUCTED_CASE)
-    reader.CreateCellToPointOff()
-    reader.SkipZeroTimeOff()
-    reader.AddDimensionsToArrayNamesOn()
-    reader.UpdateInformation()
-    for i in range(reader.GetNumberOfPatchArrays()):
-        name = reader.GetPatchArrayName(i)
-        reader.SetPatchArrayStatus(name, name.endswith("internalMesh"))
-    return _pipeline(reader)
-
-
-def _count_times(case: Path) -> int:
-    folders = case.iterdir() if case.is_dir() else ()
-    return sum(bool(re.fullmatch(r"-?[\d.]+(e[+-]?\d+)?", folder.name)) for folder in folders)
-
-
 def _exodus(path: Path) -> Steps:
     if kinds.EXODUS_PART.fullmatch(path.name):
         raise DataError("is one process's part of an Exodus file; join them with SEACAS's epu")
-    completeness.check_exodus(path)
-    reader = pyvista.ExodusIIReader(path)
-    # A displacement is a field like any other, over the mesh at rest.
-    reader.disable_displacements()
-    reader.reader.GenerateObjectIdCellArrayOff()
-    return _pipeline(reader.reader)
+    names = _exodus_variables(path)
+    reader = vtkExodusIIReader()
+    reader.SetFileName(str(path))
+    reader.ApplyDisplacementsOff()  # They are fields like any other, over the mesh at rest.
+    reader.GenerateObjectIdCellArrayOff()
+    steps = steps_of(reader)
+    # VTK joins neighbouring variables into vectors and tensors, and forgets their names and order.
+    components = {}
+    for place, key in ((reader.NODAL, "name_nod_var"), (reader.ELEM_BLOCK, "name_elem_var")):
+        reader.SetAllArrayStatus(place, 1)
+        own = iter(names.get(key, ()))
+        for i in range(reader.GetNumberOfObjectArrays(place)):
+            count = reader.GetNumberOfObjectArrayComponents(place, i)
+            components[place, reader.GetObjectArrayName(place, i)] = [*islice(own, count)]
+
+    def read(step: int) -> list[pyvista.DataSet]:
+        blocks = steps.read(step)
+        for block, ((place, name), labels) in product(blocks, components.items()):
+            arrays = block.GetPointData() if place == reader.NODAL else block.GetCellData()
+            for i, label in enumerate(labels if arrays.HasArray(name) else ()):
+                arrays.GetArray(name).SetComponentName(i, label)
+            block.clear_field_data()  # VTK's own notes.
+        return blocks
+
+    return Steps(steps.times, read, lambda step: [name for own in names.values() for name in own])
+
+
+def _exodus_variables(path: Path) -> dict[str, list[str]]:
+    """The names of the variables on nodes, on elements, on sets and for the whole mesh."""
+    with path.open("rb") as file:
+        classic = file.read(4) in (b"CDF\1", b"CDF\2")
+    # VTK and netCDF4 fill a classic file that was cut short with zeros, but SciPy refuses it.
+    opened = netcdf_file if classic else need("netCDF4", f"Reading {path}", "meshes").Dataset
+    with opened(path) as dataset:
+        return {
+            key: [bytes(row).split(b"\0")[0].decode(errors="replace").strip() for row in rows]
+            for key, variable in dataset.variables.items()
+            if re.fullmatch(r"name_\w+_var", key)
+            for rows in [np.array(np.ma.filled(variable[:], b""))]
+        }
 
 
 def _ensight(path: Path) -> Steps:
-    steps = _pipeline(pyvista.EnSightReader(path).reader)
-    check = completeness.ensight_check(path, len(steps.times))
+    steps = steps_of(pyvista.EnSightReader(path).reader)
+    # VTK fills a file that was cut short with zeros. On a fixed mesh, all steps are equally long.
+    text = path.read_text(errors="replace")
+    patterns = re.findall(r"^\s*\w[\w ]* per (?:node|element):.*?([^\s\"]*\*[^\s\"]*)", text, re.M)
+    variables = []
+    for pattern in [] if re.search(r"^\s*model:.*\*", text, re.M) else patterns:
+        files = sorted(path.parent.glob("[0-9]".join(map(glob.escape, pattern.split("*")))))
+        # Otherwise the variable has times of its own, or an earlier run has left files.
+        if len(files) == len(steps.times):
+            variables.append((files, max(files, key=lambda file: file.stat().st_size)))
 
-    def read(step: int) -> pyvista.DataObject:
-        check(step)
+    @cache
+    def length(file: Path) -> int:
+        """The bytes of a binary file, or the lines of text, whose numbers may differ in width."""
+        content = file.read_bytes()
+        return len(content) if b"\0" in content else content.count(b"\n")
+
+    def read(step: int) -> list[pyvista.DataSet]:
+        for files, largest in variables:
+            if length(files[step]) < length(largest):
+                raise DataError(f"needs {files[step]}, which is shorter than the other steps")
         return steps.read(step)
 
     # VTK keeps these times in float32, and their shortest spelling is the file's own.
     return Steps([float(str(np.float32(time))) for time in steps.times], read)
-
-
-def _cgns(path: Path) -> Steps:
-    return _pipeline(pyvista.CGNSReader(path).reader)
-
-
-def _nek5000(path: Path) -> Steps:
-    files = nek.step_files(path)
-
-    def read(step: int) -> pyvista.DataObject:
-        with nek.private_index(files[step]) as index:
-            reader = pyvista.Nek5000Reader(index)
-            if "Velocity Magnitude" in reader.point_array_names:
-                reader.disable_point_array("Velocity Magnitude")  # VTK derives it.
-            return _pipeline(reader.reader).read(-1)
-
-    return Steps([nek.read_header(file).time for file in files], read, lambda step: [files[step]])

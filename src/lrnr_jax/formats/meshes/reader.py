@@ -1,25 +1,32 @@
 """Snapshots from meshes: VTK, XDMF, OpenFOAM, Exodus, EnSight, Nek5000 and CGNS."""
 
+import glob
+import importlib.util
 import json
 import math
+import os
 import uuid
 from collections.abc import Iterable, Sequence
+from itertools import combinations
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from jaxtyping import Float
 
-from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import gathered, listing, notice
 from lrnr_jax.common.types import Json
-from lrnr_jax.data.frame import Frame, Patch
+from lrnr_jax.data.frame import Cells, Frame, Layout
+from lrnr_jax.data.lazy import Loaded
+from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.meshes.channel import CrashError, Message, ask, release
-from lrnr_jax.formats.meshes.choice import DIRECTIONS, NEGLIGIBLE, Array, Choice, Sample, choose
+from lrnr_jax.formats.meshes.choice import DIRECTIONS, NEGLIGIBLE, Choice, choose
 from lrnr_jax.formats.names import is_doubtful, role_of
+from lrnr_jax.formats.numbering import in_numeric_order, pattern_of, times_from_names
 from lrnr_jax.formats.roles import Roles
 from lrnr_jax.formats.source import (
     VERSION_KEY,
+    Damaged,
     DataError,
     Options,
     Source,
@@ -29,121 +36,203 @@ from lrnr_jax.formats.source import (
 from lrnr_jax.formats.writers.stamp import with_units
 from lrnr_jax.formats.writers.vtk_output import STAMP_ARRAY, directions_of
 
-# How many frames from either end are tried before a run is given up as damaged.
-_TRIES = 3
+# Arrays that VTK or our writer adds, which are no variables of the run.
+_BOOKKEEPING = ("vtkGhostType", "ispatch", "issurface", "Base/Zone", STAMP_ARRAY)
 
 
-class MeshFrame(NamedTuple):
-    """Where a frame is. Its time is NaN if no file states it."""
+class Step(NamedTuple):
+    """Where a frame is: the file and step of each part. Its time is NaN if no file states it."""
 
-    file: Path
-    kind: str
-    visit: str
-    step: int
+    parts: list[tuple[Path, int]]
     time: float
 
     @property
     def label(self) -> str:
         """What messages call it."""
-        return str(self.file) if math.isnan(self.time) else f"{self.file}, t = {self.time:.12g}"
-
-    def ask(self, request: str, **arguments: object) -> Message:
-        """Have the server answer a request about this frame."""
-        place = {"path": str(self.file.absolute()), "visit": self.visit, "step": self.step}
-        return ask({"do": request, **place, **arguments}, self.label, self.kind)
+        file = self.parts[0][0]
+        return str(file) if math.isnan(self.time) else f"{file}, t = {self.time:.12g}"
 
 
-def open_mesh(files: Sequence[Path], options: Options) -> Source:
-    """Index one mesh file or case, or several as the steps of one run, in the order given."""
-    where = files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1:,} more"
-    roles = Roles(where, options)
-    frames = list_frames(files, roles)
-    kind = frames[0].kind
-    samples, field_data = sample_frames(frames)
-    stamp = _stamp(field_data, where)
-    choice = choose(samples, kind, roles)
+class Run:
+    """The frames in some mesh files, and requests about them to the worker."""
+
+    def __init__(
+        self, files: Sequence[Path], options: Options, damaged: Damaged | None = None
+    ) -> None:
+        files = _with_sequels(files)
+        where = files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1:,} more"
+        if importlib.util.find_spec("pyvista") is None:
+            need("pyvista", f"Reading {where}", "meshes")
+        self.roles = Roles(where, options)
+        self.kind = str(kinds.kind_of(files[0]))
+        self.time_units: str | None = None
+        self._visit = uuid.uuid4().hex
+        self._said: set[str] = set()
+        self._absolute = {file: file.absolute() for file in files}
+        self._carries_time = True
+        by_file, errors = [], []
+        for file in [files[i] for i in in_numeric_order(_distinct_names(files))]:
+            try:
+                by_file.append(self._steps_of(file))
+            except DataError as error:
+                errors.append(error)
+        for fault in errors:
+            if damaged is None or not by_file:
+                raise fault
+            damaged(fault)
+        self.steps = self._joined(by_file)
+
+    def ask(self, request: str, step: Step, *args: object) -> Any:
+        """Call a function of `requests` for a frame. Each kind of notice is passed on once."""
+        parts = [(self._absolute[file], i) for file, i in step.parts]
+        name = f"lrnr_jax.formats.meshes.requests:{request}"
+        args = () if request == "times" else (parts, *args)
+        try:
+            with gathered() as notices:
+                answer = worker.call(
+                    name, parts[0][0], self._visit, *args, kind=self.kind, where=step.label
+                )
+        except DataError as error:
+            if str(error).startswith(step.label):
+                raise
+            raise DataError(f"{step.label} {error}") from None
+        for message in notices:
+            self.say(step, message)
+        return answer
+
+    def say(self, step: Step, message: str) -> None:
+        """Give a notice, unless one that differs only in its numbers was given."""
+        if pattern_of(message) not in self._said:
+            self._said.add(pattern_of(message))
+            notice(f"{step.label} {message}")
+
+    def samples(self) -> list[Json]:
+        """The contents of the first, middle and last frames, or of sound ones close to them."""
+        errors: list[DataError] = []
+        samples = []
+        for candidates in (self.steps, self.steps[len(self.steps) // 2 : -1], self.steps[:0:-1]):
+            for step in candidates[:3]:
+                # Two crashes show a fault in what the frames share, such as their mesh.
+                if sum(isinstance(error, worker.CrashError) for error in errors) > 1:
+                    break
+                try:
+                    samples.append(self.ask("contents", step))
+                    break
+                except DataError as error:
+                    errors.append(error)
+        if not samples:
+            raise errors[0]
+        return samples
+
+    def _steps_of(self, file: Path) -> list[Step]:
+        """A file's frames, with the times that it lists or carries as field data."""
+        if not kinds.is_mesh(file):
+            raise DataError(f"{file} is no mesh file, unlike the others; leave it out")
+        times = self.ask("times", Step([(file, 0)], math.nan))
+        if not np.isfinite(times).all():
+            raise DataError(f"{file} lists a time that is NaN or infinite; correct it")
+        steps = [Step([(file, i)], time) for i, time in enumerate(times or [math.nan])]
+        given = self.roles.options.time is not None
+        if times and not given:
+            self.roles.record("times", "time", "the file lists them")
+            return steps
+        # If the first file carries no time, the others need not be read to see.
+        for i, step in enumerate(steps if self._carries_time else ()):
+            facts = self.ask("field_data", step)
+            numbers = [name for name, value in facts.items() if isinstance(value, float)]
+            name = self.roles.time([n for n in numbers if given or _is_time(n)])
+            steps[i] = step._replace(time=math.nan if name is None else facts[name])
+            self._carries_time = name is not None
+        return steps
+
+    def _joined(self, by_file: list[list[Step]]) -> list[Step]:
+        """One run, from files that are its steps or stretches, or that each hold some fields."""
+        steps = [step for own in by_file for step in own]
+        files = [own[0].parts[0][0] for own in by_file]
+        times = np.array([step.time for step in steps])
+        numbered_steps = len(steps) == len(files) and len({pattern_of(f.name) for f in files}) == 1
+        if self.kind in (kinds.VTK_SERIES, kinds.XDMF) and len(files) > 1 and not numbered_steps:
+            # Files that follow each other have the same fields, and do not all start together.
+            first, *others = map(self._arrays_in, by_file)
+            alike = all(first & names for names in others)
+            if not alike or all(own[0].time == times[0] for own in by_file):
+                return self._side_by_side(by_file)
+        if len(steps) == len(files) > 1 and (np.isnan(times).any() or np.ptp(times) == 0):
+            named = times_from_names(_distinct_names(files), self.roles.where)
+            self.roles.record(*named.reason)
+            self.time_units = named.units
+            return [s._replace(time=t) for s, t in zip(steps, named.times.tolist(), strict=True)]
+        return steps
+
+    def _arrays_in(self, steps: list[Step]) -> set[str]:
+        return {array["name"] for array in self.ask("contents", steps[0])["arrays"]}
+
+    def _side_by_side(self, by_file: list[list[Step]]) -> list[Step]:
+        """FEniCS writes one series per field, and often a single step with the mesh's labels."""
+        longest = max(by_file, key=len)
+        series = [own for own in by_file if len(own) > 1 or len(longest) == 1]
+        if single := [own[0].parts[0][0].name for own in by_file if own not in series]:
+            notice(f"{self.roles.where}: left out {listing(single)}, with only one time")
+        if any(one & other for one, other in combinations(map(self._arrays_in, series), 2)):
+            names = listing([own[0].parts[0][0] for own in series])
+            raise DataError(
+                f"{names} have the same fields at the same time; name one of these files"
+            )
+        # Where a file repeats a time, all but its first such frame are left to be reported.
+        by_time = [{step.time: step for step in reversed(own)} for own in series]
+        shared = set.intersection(*map(set, by_time))
+        if lone := sorted(set().union(*by_time) - shared):
+            notice(f"{self.roles.where}: left out t = {listing(lone)}, which some files lack")
+        times = [step.time for step in longest if step.time in shared]
+        return [Step([own[time].parts[0] for own in by_time], time) for time in times]
+
+
+def open_mesh(files: Sequence[Path], options: Options, damaged: Damaged | None = None) -> Source:
+    """Index one mesh file or case, or the several files of one run."""
+    run = Run(files, options, damaged)
+    roles = run.roles
+    samples = run.samples()
+    stamp = _stamp(samples[0]["field_data"], roles.where)
+    choice = choose(samples, run.kind, roles)
     axes = _axes(choice, stamp, roles)
-    why = (
-        "each cell has its own size"
-        if choice.on_cells
-        else "each cell shares its size among its nodes"
-    )
-    roles.record("volumes", "volume", why)
+    others = _others([name for sample in samples for name in sample["variables"]], choice, roles)
+    roles.leave_out(others, "it is no array of numbers on the cells or nodes of the domain")
+    why = "has its own size" if choice.on_cells else "shares its size among its nodes"
+    roles.record("volumes", "volume", f"each cell {why}")
     source = Source(
-        format=kind.removeprefix("a "),
-        times=np.array([frame.time for frame in frames]),
-        load=_Loader(frames, choice, list(axes.values())).load,
-        label=lambda i: frames[i].label,
+        format=run.kind.removeprefix("a "),
+        times=np.array([step.time for step in run.steps]),
+        load=_Loader(run, choice, list(axes.values())).load,
+        label=lambda i: run.steps[i].label,
         fields=list(choice.fields),
         axes=list(axes),
         nan="mask" if stamp else "gap",
-        close=release,
+        close=worker.release,
         reasons=roles.reasons,
-        units=choice.units,
+        units={name: own.unit for own in choice.arrays for name in own.fields if own.unit},
+        time_units=run.time_units,
     )
     return with_units(source, stamp) if stamp else source
 
 
-def list_frames(files: Sequence[Path], roles: Roles) -> list[MeshFrame]:
-    """The frames of all the files, with the times that those list or carry as field data."""
-    visit = uuid.uuid4().hex
-    frames = []
-    carried = True  # If the first file carries no time, the others need not be read to see.
-    for file in files:
-        kind = kinds.kind_of(file)
-        if kind is None:
-            raise DataError(f"{file} is no mesh file, unlike the others; leave it out")
-        request = {"do": "times", "path": str(file.absolute()), "visit": visit}
-        times = ask(request, file, kind).facts["times"]
-        if not np.isfinite(times).all():
-            raise DataError(f"{file} lists a time that is NaN or infinite; correct it")
-        own = [MeshFrame(file, kind, visit, i, time) for i, time in enumerate(times or [math.nan])]
-        if roles.options.time is not None or (carried and not times):
-            own = [frame._replace(time=_carried_time(frame, roles)) for frame in own]
-            carried = not math.isnan(own[0].time)
-        elif times:
-            roles.record("times", "time", "the file lists them")
-        frames += own
-    return frames
+def _with_sequels(files: Sequence[Path]) -> list[Path]:
+    """An Exodus file stands for its whole run, which goes on in out.e-s002 and so on."""
+    if len(files) > 1 or kinds.kind_of(files[0]) != kinds.EXODUS:
+        return list(files)
+    beside = files[0].parent.glob(f"{glob.escape(files[0].name)}-s*")
+    if sequels := sorted(file for file in beside if kinds.EXODUS_SEQUEL.fullmatch(file.name)):
+        notice(f"{files[0]}: also reading {listing([file.name for file in sequels], 3)}")
+    return [*files, *sequels]
 
 
-def sample_frames(frames: Sequence[MeshFrame]) -> tuple[list[Sample], Json]:
-    """What the first, middle and last sound frames hold, and the field data of the first."""
-    errors: list[DataError] = []
-
-    def first_sound(candidates: Iterable[MeshFrame]) -> list[Json]:
-        for frame in candidates:
-            # Two crashes show a fault in what the frames share, such as their mesh.
-            if sum(isinstance(error, CrashError) for error in errors) > 1:
-                break
-            try:
-                return [frame.ask("contents").facts]
-            except DataError as error:
-                errors.append(error)
-        return []
-
-    contents = first_sound(frames[:_TRIES])
-    contents += first_sound(frames[len(frames) // 2 : -1][:_TRIES])
-    contents += first_sound(frames[:0:-1][:_TRIES])
-    if not contents:
-        raise errors[0]
-    if said := list(dict.fromkeys(line for own in contents for line in own["warnings"])):
-        notice(f"{frames[0].file}: VTK warns: {listing(said, 3)}")
-    samples = [
-        Sample([Array(**a) for a in own["arrays"]], own["flat_for_cells"], own["flat_for_nodes"])
-        for own in contents
-    ]
-    return samples, contents[0]["field_data"]
+def _is_time(name: str) -> bool:
+    return role_of(name) == "t" and not is_doubtful(name)
 
 
-def _carried_time(frame: MeshFrame, roles: Roles) -> float:
-    """The time among a frame's field data, such as TIME or TimeValue; NaN if there is none."""
-    facts = frame.ask("field_data").facts
-    numbers = [name for name, value in facts.items() if isinstance(value, float)]
-    if roles.options.time is None:
-        numbers = [name for name in numbers if role_of(name) == "t" and not is_doubtful(name)]
-    name = roles.time(numbers)
-    return math.nan if name is None else facts[name]
+def _distinct_names(paths: Sequence[Path]) -> list[str]:
+    """Each path from where it parts from the others, since a folder's name may hold the time."""
+    shared = os.path.commonpath([path.absolute().parent for path in paths])
+    return [path.absolute().relative_to(shared).as_posix() for path in paths]
 
 
 def _stamp(field_data: Json, where: object) -> Json:
@@ -170,68 +259,71 @@ def _axes(choice: Choice, stamp: Json, roles: Roles) -> dict[str, int]:
     return known if stamp else {n: i for n, i in known.items() if i not in choice.flat}
 
 
-class _Loader:
-    """Reads frames. Those on one mesh share their points and volumes."""
+def _others(variables: Iterable[str], choice: Choice, roles: Roles) -> list[str]:
+    """The variables that nothing has accounted for so far. They count as known from now on."""
+    new = [name for name in dict.fromkeys(variables) if name not in choice.known]
+    choice.known.update(new)
+    taken = (*_BOOKKEEPING, *(reason.name for reason in roles.reasons))
+    return [
+        name
+        for name in new
+        if name not in taken and not _is_time(name) and not roles.options.fields
+    ]
 
-    def __init__(self, frames: Sequence[MeshFrame], choice: Choice, directions: list[int]) -> None:
-        self._frames = frames
+
+class _Loader:
+    """Reads frames. Those on one mesh share their points, volumes and cells."""
+
+    def __init__(self, run: Run, choice: Choice, directions: list[int]) -> None:
+        self._run = run
         self._choice = choice
         self._directions = directions
         self._digest: str | None = None
         self._points = self._volumes = np.empty(0)
-        self._said: set[str] = set()
+        self._cells: Layout = ()
 
-    def load(self, i: int) -> tuple[Frame, tuple[Patch, ...]]:
-        frame, choice = self._frames[i], self._choice
-        facts, arrays = frame.ask(
-            "frame",
-            names=[array.name for array in choice.arrays],
-            on_cells=choice.on_cells,
-            flat=choice.flat,
-            partial=not all(array.everywhere for array in choice.arrays),
-            known=self._digest,
-        )
-        values = arrays["values"]
+    def load(self, i: int) -> Loaded:
+        run, step, choice = self._run, self._run.steps[i], self._choice
+        names = [array.name for array in choice.arrays]
+        partial = not all(array.everywhere for array in choice.arrays)
+        answer = run.ask("frame", step, names, choice.on_cells, choice.flat, partial, self._digest)
+        values = answer["values"]
         if values.shape[1] != len(choice.fields) + len(choice.idle):
-            raise DataError(f"{frame.label} has other components than the first frame; remove it")
-        if facts["digest"] != self._digest:
-            self._points = self._projected(arrays["points"], frame)
-            self._volumes = arrays["volumes"]
-            self._digest = facts["digest"]
-        if facts["merged"]:
-            self._say(
-                "merged",
-                frame,
-                f"merged {facts['merged']:,} nodes that repeat another, and averaged their values",
-            )
-        if facts["empty"]:
-            what = "cells that have no volume" if choice.on_cells else "nodes that are in no cell"
-            self._say("empty", frame, f"left out {facts['empty']:,} {what}")
-        self._watch_idle(values, frame)
-        return Frame(self._points, values[:, list(choice.fields.values())], self._volumes), ()
+            raise DataError(f"{step.label} has other components than the first frame; remove it")
+        if answer["digest"] != self._digest:
+            self._use_mesh(answer, step)
+        if others := _others(answer["variables"], choice, run.roles):
+            notice(f"{step.label}: left out {listing(others)}, which other frames lack")
+        # A component that was zero in the sampled frames may not be so here.
+        for array in choice.arrays:
+            for name in set(array.fields) & set(choice.idle):
+                kept = [choice.fields[own] for own in array.fields if own in choice.fields]
+                size = np.fmax.reduce(abs(values[:, kept]), axis=None, initial=0)
+                if (abs(values[:, choice.idle[name]]) > NEGLIGIBLE * size).any():
+                    run.say(
+                        step, f"shows that {name} is not zero here; name it in `fields` to keep it"
+                    )
+        return Frame(self._points, values[:, [*choice.fields.values()]], self._volumes), self._cells
 
-    def _projected(
-        self, points: Float[np.ndarray, "N 3"], frame: MeshFrame
-    ) -> Float[np.ndarray, "N d"]:
-        kept = np.ascontiguousarray(points[:, self._directions])
+    def _use_mesh(self, answer: Json, step: Step) -> None:
+        points = np.ascontiguousarray(answer["points"][:, self._directions])
         lost = set(range(len(DIRECTIONS))) - {*self._directions, *self._choice.flat}
-        if lost and len(np.unique(kept, axis=0)) < len(kept):
+        if lost and len(np.unique(points, axis=0)) < len(points):
             raise DataError(
-                f"{frame.label} has cells that differ only in "
+                f"{step.label} has cells that differ only in "
                 f"{listing([DIRECTIONS[i] for i in sorted(lost)])}; add that to `axes`"
             )
-        return kept
-
-    def _watch_idle(self, values: Float[np.ndarray, "N columns"], frame: MeshFrame) -> None:
-        """Speak up if a component that was zero in the frames sampled is not so here."""
-        for name, column in self._choice.idle.items():
-            vector = name.rpartition("_")[0]
-            own = [c for field, c in self._choice.fields.items() if field.startswith(f"{vector}_")]
-            size = np.fmax.reduce(abs(values[:, own]), axis=None, initial=0)
-            if (abs(values[:, column]) > NEGLIGIBLE * size).any():
-                self._say(name, frame, f"{name} is not zero here; name it in `fields` to keep it")
-
-    def _say(self, topic: str, frame: MeshFrame, message: str) -> None:
-        if topic not in self._said:
-            self._said.add(topic)
-            notice(f"{frame.label}: {message}")
+        self._digest, self._points, self._volumes = answer["digest"], points, answer["volumes"]
+        earlier, self._cells, cells = self._cells, (), answer["cells"]
+        # The cells of a surface in space do not fill a domain.
+        if cells is None or cells["simplices"].shape[1] != len(self._directions) + 1:
+            return
+        simplices = cells["simplices"]
+        if isinstance(earlier, Cells) and np.array_equal(earlier.simplices, simplices):
+            simplices = earlier.simplices  # The mesh has only moved.
+        if self._choice.on_cells:
+            self._cells = Cells(
+                cells["vertices"][:, self._directions], simplices, points, cells["owners"]
+            )
+        else:
+            self._cells = Cells(points, simplices)

@@ -1,8 +1,12 @@
 """The data's own cells as VTK meshes, for output that lies exactly over the data in ParaView."""
 
-import warnings
+import glob
+import tempfile
+import zlib
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from itertools import product
+from operator import attrgetter
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple, TypeAlias
 
@@ -10,114 +14,151 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.notices import DataWarning, listing
-from lrnr_jax.data.frame import Frame, Patch, cell_edges
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.common.notices import gathered, listing
+from lrnr_jax.common.types import PathLike
+from lrnr_jax.data.frame import Cells, Frame, Patch, cell_edges
+from lrnr_jax.data.snapshots import Snapshots, layout_of
+from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.meshes.channel import release
 from lrnr_jax.formats.meshes.choice import DIRECTIONS, choose
-from lrnr_jax.formats.meshes.reader import list_frames, sample_frames
-from lrnr_jax.formats.roles import Roles
+from lrnr_jax.formats.meshes.reader import Run
 from lrnr_jax.formats.source import Options
 from lrnr_jax.formats.writers.payload import Legend, shaped_values
 from lrnr_jax.formats.writers.vtk_output import (
     Step,
     directions_of,
-    from_xml,
     in_space,
     load_pyvista,
     vertices,
 )
+from lrnr_jax.geometry.motion import between_frames
 
 if TYPE_CHECKING:
     import pyvista
 
 # Scattered points have N² crossings of their coordinates, so this tells them from a masked grid.
 _SPARSEST_GRID = 4
+# A moving mesh is interpolated through four frames.
+_FRAMES_HELD = 4
 
 # Gives the fields at one time and some points (N, d).
 ValuesAt: TypeAlias = Callable[[float, np.ndarray], ArrayLike]
 
 
-class Cells(NamedTuple):
-    """A mesh, and the points on it at which values are wanted: its centres or its nodes."""
+class OwnCells(NamedTuple):
+    """A frame's mesh, and the points on it at which values are wanted: its centres or its nodes.
+
+    Frames with the same `topology`, unless that is None, have one mesh whose nodes may move.
+    """
 
     mesh: "pyvista.RectilinearGrid | pyvista.UnstructuredGrid"
     points: Float[np.ndarray, "N d"]
     on_cells: bool
+    topology: object
 
 
-# Gives the cells that the data has at, or nearest to, a time.
-CellsAt: TypeAlias = Callable[[float], Cells]
+class OwnMesh(NamedTuple):
+    """The times of the data's frames, and a function that gives the cells of frame i."""
+
+    times: Float[np.ndarray, " T"]
+    cells: Callable[[int], OwnCells]
+
+    def at(self, time: float) -> OwnCells:
+        """The cells of the nearest frame. If the mesh moves, its nodes are those at `time`."""
+        nearest = self.cells(int(np.argmin(abs(self.times - time))))
+        if nearest.topology is None:
+            return nearest
+
+        def moved(coordinates: Callable[[OwnCells], np.ndarray]) -> np.ndarray:
+            def of_frame(i: int) -> np.ndarray:
+                same = self.cells(i).topology == nearest.topology
+                return np.asarray(coordinates(self.cells(i)) if same else [])
+
+            return between_frames(self.times, of_frame, time)
+
+        points = moved(attrgetter("points"))
+        if np.array_equal(points, nearest.points):
+            return nearest
+        mesh = nearest.mesh.copy()
+        for name in DIRECTIONS if mesh.IsA("vtkRectilinearGrid") else ["points"]:
+            setattr(mesh, name, moved(attrgetter(f"mesh.{name}")))
+        return nearest._replace(mesh=mesh, points=points)
+
+    def steps(self, times: Sequence[float], values: ValuesAt, legend: Legend) -> Iterator[Step]:
+        """Each time with its cells, and the values on them."""
+        for time in times:
+            mesh, points, on_cells, _ = self.at(time)
+            rows = shaped_values(values(time, points), time, (len(points),), legend)
+            yield Step(time, mesh, rows, on_cells)
+        worker.release()
 
 
-def mesh_steps(
-    cells_at: CellsAt, times: Float[np.ndarray, " T"], values: ValuesAt, legend: Legend
-) -> Iterator[Step]:
-    """Each time with its cells, and the values on them."""
-    for time in times.tolist():
-        mesh, points, on_cells = cells_at(time)
-        rows = shaped_values(values(time, points), time, (len(points),), legend)
-        yield Step(time, mesh, rows, on_cells)
-    release()
+def mesh_files_of(paths: Sequence[PathLike]) -> list[Path]:
+    """The mesh files that files, folders or patterns stand for; none if they hold other data."""
+    files = []
+    for path in (Path(path).expanduser() for path in paths):
+        matches = [path] if path.exists() else [*map(Path, sorted(glob.glob(str(path))))]  # noqa: PTH207
+        if not matches:
+            raise FileNotFoundError(f"{path} does not exist; check the path")
+        for match in matches:
+            files += kinds.mesh_files(match) if match.is_dir() else [match]
+    return files if all(map(kinds.is_mesh, files)) else []
 
 
-def cells_of_file(path: Path, axes: Sequence[str]) -> CellsAt:
-    """The cells of a mesh file, case or folder. Values go where the file has its own."""
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist; check the path")
-    files = kinds.mesh_files(path)
-    if not files:
-        raise ValueError(f"{path} is in no mesh format; pass what `lrnr.read` gives for it")
-    roles = Roles(path, Options())
-    frames = list_frames(files, roles)
-    samples, _ = sample_frames(frames)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)  # They concern fields, and none is read.
-        on_cells = bool(samples[0].arrays) and choose(samples, frames[0].kind, roles).on_cells
-    flat = samples[0].flat_for_cells
-    extended = [i for i in range(len(DIRECTIONS)) if i not in flat]
-    named = set(axes) <= set(DIRECTIONS)
-    directions = directions_of(axes) if named else extended
+def mesh_of_files(paths: Sequence[PathLike], axes: Sequence[str]) -> OwnMesh:
+    """The cells of mesh files, cases or folders. Values go where the files have their own."""
+    if not (files := mesh_files_of(paths)):
+        raise ValueError(f"{paths[0]} is in no mesh format; pass what `lrnr.read` gives for it")
+    with gathered():  # The notices concern fields, and none is read.
+        run = Run(files, Options())
+        samples = run.samples()
+        on_cells = bool(samples[0]["arrays"]) and choose(samples, run.kind, run.roles).on_cells
+    extended = [i for i in range(len(DIRECTIONS)) if i not in samples[0]["flat_for_cells"]]
+    directions = directions_of(axes) if set(axes) <= set(DIRECTIONS) else extended
     # A model may lack the height of a surface, or have been given a flat direction too.
     nested = set(directions) <= set(extended) or set(extended) <= set(directions)
     if len(directions) != len(axes) or not nested:
         raise ValueError(
-            f"{path} extends in {listing([DIRECTIONS[i] for i in extended])}, but the axes are "
+            f"{paths[0]} extends in {listing([DIRECTIONS[i] for i in extended])}, but the axes are "
             f"{listing(axes)}; give the mesh of the data that was fitted"
         )
-    times = np.nan_to_num([frame.time for frame in frames])
-    held: dict[str, Cells] = {}
+    times, order = np.unique(np.nan_to_num([step.time for step in run.steps]), return_index=True)
+    latest: dict[str, OwnCells] = {}
 
-    def cells_at(time: float) -> Cells:
-        frame = frames[int(np.argmin(abs(times - time)))]
-        facts, arrays = frame.ask("geometry", known=next(iter(held), None))
-        if facts["digest"] not in held:
-            mesh = from_xml(facts["suffix"], arrays["xml"].tobytes().decode())
-            places = mesh.cell_centers().points if on_cells else mesh.points
-            held.clear()
-            held[facts["digest"]] = Cells(mesh, np.asarray(places, float)[:, directions], on_cells)
-        return held[facts["digest"]]
+    @lru_cache(_FRAMES_HELD)
+    def cells(i: int) -> OwnCells:
+        with tempfile.TemporaryDirectory() as folder, gathered():
+            topology, name = run.ask("save_cells", run.steps[order[i]], Path(folder), [*latest])
+            if name not in latest:
+                mesh = load_pyvista().read(Path(folder, name))
+                points = np.asarray((mesh.cell_centers() if on_cells else mesh).points, float)
+                latest.clear()
+                latest[name] = OwnCells(mesh, points[:, directions], on_cells, topology)
+        return latest[name]
 
-    return cells_at
+    return OwnMesh(times, cells)
 
 
-def cells_of_data(data: Snapshots, axes: Sequence[str]) -> CellsAt:
+def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
     """Boxes for AMR's leaf cells and for grids, and bare points for any other data."""
     if data.dimension != len(axes):
         raise ValueError(f"mesh is in {data.dimension}d, but the axes are {listing(axes)}")
-    held: list[Cells] = []
+    times, order = np.unique(data.times, return_index=True)
+    latest: list[OwnCells] = []
 
-    def cells_at(time: float) -> Cells:
-        i = int(np.argmin(abs(data.times - time)))
-        frame = data.frame(i)
-        if not held or held[0].points is not frame.points:
-            corners = _leaf_corners(frame, data.patches(i)) or _grid_corners(frame)
+    @lru_cache(_FRAMES_HELD)
+    def cells(i: int) -> OwnCells:
+        index = int(order[i])
+        frame, layout = data.frame(index), layout_of(data, index)
+        if not latest or latest[0].points is not frame.points:
+            corners = _leaf_corners(frame, data.patches(index)) or _grid_corners(frame)
             mesh = _boxes(*corners, axes) if corners else vertices(frame.points, axes)
-            held[:] = [Cells(mesh, frame.points, on_cells=bool(corners))]
-        return held[0]
+            # Only a file's own cells tell that the points of two frames are the same nodes.
+            topology = zlib.crc32(layout.simplices.ravel()) if isinstance(layout, Cells) else None
+            latest[:] = [OwnCells(mesh, frame.points, bool(corners), topology)]
+        return latest[0]
 
-    return cells_at
+    return OwnMesh(times, cells)
 
 
 def _leaf_corners(frame: Frame, patches: Sequence[Patch]) -> tuple[np.ndarray, np.ndarray] | None:

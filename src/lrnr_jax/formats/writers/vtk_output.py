@@ -99,7 +99,7 @@ def write_vtk(
     collection = ElementTree.SubElement(root, "Collection")
     folder.mkdir()
     for i, step in enumerate(steps):
-        suffix, text = as_xml(_with_fields(step, legend))
+        suffix, text = _as_xml(_with_fields(step, legend))
         text = _PLACEHOLDER.sub(
             lambda match: f"Name={quoteattr(legend.fields[int(match[1])])}", text
         )
@@ -121,7 +121,7 @@ def _with_fields(step: Step, legend: Legend) -> "pyvista.DataSet":
     return mesh
 
 
-def as_xml(mesh: "pyvista.DataSet") -> tuple[str, str]:
+def _as_xml(mesh: "pyvista.DataSet") -> tuple[str, str]:
     """A mesh's suffix and text. Python writes the file, since VTK only prints its failures."""
     xml = need("vtkmodules.vtkIOXML", "Writing VTK", "meshes")
     if mesh.IsA("vtkRectilinearGrid"):
@@ -134,17 +134,6 @@ def as_xml(mesh: "pyvista.DataSet") -> tuple[str, str]:
     writer.WriteToOutputStringOn()
     writer.Write()
     return suffix, writer.GetOutputString()
-
-
-def from_xml(suffix: str, text: str) -> "pyvista.RectilinearGrid | pyvista.UnstructuredGrid":
-    """The mesh that `as_xml` was given."""
-    xml = need("vtkmodules.vtkIOXML", "Writing VTK", "meshes")
-    is_grid = suffix == ".vtr"
-    reader = xml.vtkXMLRectilinearGridReader() if is_grid else xml.vtkXMLUnstructuredGridReader()
-    reader.ReadFromInputStringOn()
-    reader.SetInputString(text)
-    reader.Update()
-    return load_pyvista().wrap(reader.GetOutput())
 
 
 def _add_strings(arrays: "vtkFieldData", name: str, strings: Sequence[str]) -> None:
