@@ -25,6 +25,7 @@ from lrnr_jax.model.amplitudes import Pins, Spline
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.model.terms import Correction, MeshTerms
 from lrnr_jax.prepare.nodes import NodeMap
+from lrnr_jax.prepare.scales import with_logarithms
 
 # Modes are dropped until what they leave out is this share of the error to expect anyway.
 _LEFT_OUT = 0.2
@@ -77,7 +78,9 @@ def correct(
         tol = check_fraction(tol, "tol")
     alone = model.uncorrected
     terms = _terms_for(alone, data)
-    residuals = Residuals(alone, data, NodeMap(terms.mesh, model.units))
+    residuals = Residuals(
+        alone, with_logarithms(data, model.units.log_fields), NodeMap(terms.mesh, model.units)
+    )
     most_modes = int(max_megabytes * 1e6 / residuals.moving[0].nbytes)
     if data.parameter_names:
         interpolated = _for_a_family(residuals, data, most_modes)

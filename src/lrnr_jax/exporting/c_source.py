@@ -143,6 +143,8 @@ def _network_sizes(program: Program) -> dict[str, object]:
         "LAYERS": len(folded.layers),
         "WIDTH": _BLOCK * math.ceil(widest / _BLOCK),
         "HEAD": folded.head_activation.upper(),
+        "HAS_LOG_INPUTS": int(any(program.input_map.logs)),
+        "HAS_LOG_FIELDS": int(any(program.units.log_fields)),
         "HAS_SINE": int("sine" in (*folded.activations, *folded.trunk_activations)),
     }
 
@@ -158,6 +160,9 @@ def _network_tables(program: Program) -> list[str]:
         table("gains", program.gain),
         table("nonnegative", units.nonnegative or [False] * len(program.gain), "int"),
     ]
+
+    for name, marks in (("log_inputs", program.input_map.logs), ("log_fields", units.log_fields)):
+        tables += [table(name, marks, "int")] * any(marks)
 
     def matrix(name: str, entries: ArrayLike | None) -> str:
         """Add a matrix's table, and give the initialiser of its `Matrix`."""

@@ -77,6 +77,10 @@ def _fields(program: Program, given: dict[str, Tensor]) -> Tensor:
     columns = given["time"].unsqueeze(1)
     if "parameters" in given:
         columns = joined([columns, given["parameters"]], 1)
+    if any(scaling.logs):
+        # The derivative of the logarithm is 1 over these; they are 1 in the other columns.
+        divisors = columns * scaling.logs + np.logical_not(scaling.logs)
+        columns = columns * np.logical_not(scaling.logs) + divisors.apply("Log")
     inputs = (columns - scaling.centre) / scaling.unit
     if program.gauges:
         x, features = None, inputs.like(program.gauges.features)
@@ -86,6 +90,13 @@ def _fields(program: Program, given: dict[str, Tensor]) -> Tensor:
     correction, background = terms(program, inputs, x)
     rows = sum(correction, _network(program, inputs, features).astype(float) * program.gain)
     rows = rows + _in_first_row(background + units.values.centre, program, 3)
+    if any(units.log_fields):
+        factors = (rows.take([0]) * units.log_fields).apply("Exp")
+        value = rows.take([0]) * np.logical_not(units.log_fields) + factors * units.log_fields
+        rows = joined([value, _slopes(rows, program) * factors], 0)
+    if any(scaling.logs):
+        slopes = _slopes(rows, program) / divisors.apply("Transpose").unsqueeze(2, 3)
+        rows = joined([rows.take([0]), slopes], 0)
     if any(units.nonnegative):
         rows = (rows.take([0]) >= np.where(units.nonnegative, 0, -np.inf)).where(rows, 0)
     return rows

@@ -42,7 +42,7 @@ class AtGauges:
 
 @dataclass(frozen=True)
 class Program:
-    """The sum of `model/terms.py`: u = max(floor, centre + gain × network + terms + background).
+    """The sum of `model/terms.py`: centre + gain × network + terms + background, then transformed.
 
     Attributes:
         units: The model's.
@@ -80,6 +80,7 @@ class Program:
             time.names + parameters.names,
             time.centre + parameters.centre,
             time.scale + parameters.scale,
+            (False, *parameters.logs) if parameters.logs else (),
         )
 
     def description(self) -> list[str]:

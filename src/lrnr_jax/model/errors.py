@@ -1,7 +1,8 @@
 """The error measure: volume-weighted norms, relative to a field or to what moves in it.
 
 What moves in a field is the field less its state of rest. That state is the model's background,
-plus the field's mean if the mean dwarfs the deviation.
+plus the field's mean if the mean dwarfs the deviation. For a field on a log scale, what moves is
+its logarithm less the background and the mean.
 """
 
 from collections.abc import Callable
@@ -122,19 +123,22 @@ def errors_of(predict: Predictor, data: Snapshots) -> Errors:
 def background(
     model: Model, points: Float[np.ndarray, "N d"], volumes: Float[np.ndarray, " N"] | None = None
 ) -> Float[np.ndarray, "N C"]:
-    """The background at `points`, which are cells if they have `volumes`; 0 if there is none."""
+    """The background at `points`, which are cells if they have `volumes`; 0 if there is none.
+
+    It can be subtracted from the fields, so it is also 0 for a field on a log scale.
+    """
     still = np.zeros((len(points), len(model.fields)))
     if not has_background(model).any():
         return still
     x = np.asarray(model.units.scaled_points(points))
-    return still + np.asarray(sum_at(model, None, x, volumes).background)
+    return still + has_background(model) * np.asarray(sum_at(model, None, x, volumes).background)
 
 
 def has_background(model: Model) -> Bool[np.ndarray, " C"]:
-    """Which fields have a background."""
+    """Which fields have a `background`."""
     if model.terms is None or model.terms.background is None:
         return np.zeros(len(model.fields), bool)
-    return np.asarray(model.terms.background.any(axis=0))
+    return model.terms.background.any(axis=0) & ~np.array(model.units.log_fields or False)
 
 
 def still_level(values: Affine) -> Float[np.ndarray, " C"]:
@@ -149,7 +153,8 @@ def still_level(values: Affine) -> Float[np.ndarray, " C"]:
 
 def what_moves(units: Units, scaled: Float[np.ndarray, "*N C"]) -> Float[np.ndarray, "*N C"]:
     """The fields less their state of rest, from values as `Sum.scaled` gives them."""
-    return units.values.from_scaled(scaled) - still_level(units.values)
+    level = np.where(units.log_fields or False, units.values.centre, still_level(units.values))
+    return units.values.from_scaled(scaled) - level
 
 
 def whole_over_moving(model: Model) -> Float[np.ndarray, " C"]:
@@ -162,6 +167,8 @@ def whole_over_moving(model: Model) -> Float[np.ndarray, " C"]:
     if model.terms is not None and model.terms.background is not None:
         still = model.terms.background.astype(float)
     whole = np.hypot(np.sqrt(((still + values.centre) ** 2).mean(axis=0)), values.scale)
+    # A relative error of a field is an absolute error of its logarithm.
+    whole = np.where(model.units.log_fields or False, 1, whole)
     moving = np.hypot(what_moves(model.units, np.zeros(len(model.fields))), values.scale)
     return whole / np.where(moving > 0, moving, np.inf)
 

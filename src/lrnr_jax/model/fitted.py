@@ -55,7 +55,7 @@ class Fitted:
         return sum(leaf.size for leaf in jax.tree.leaves(self.network.params))
 
     def coefficients(
-        self, times: ArrayLike, *, parameters: Parameters = None
+        self, times: ArrayLike | None, *, parameters: Parameters = None
     ) -> Float[Array, "T n"]:
         """The coefficients s = f(t) of (4.1): layer by layer, the weight's and then the bias's.
 

@@ -137,12 +137,13 @@ class Model(Fitted):
         return query.arranged(whole_fields(self.units, tables, rest, locate(self, query.x), y))
 
     def predict(
-        self, times: ArrayLike, points: ArrayLike, *, parameters: Parameters = None
+        self, times: ArrayLike | None, points: ArrayLike, *, parameters: Parameters = None
     ) -> Float[Array, "T ... C"]:
         """The fields at every time and point.
 
         Args:
-            times: (T,) numbers, or dates if the data's times were dates.
+            times: (T,) numbers, or dates if the data's times were dates. None for a steady
+                family: T is then the number of rows of `parameters`.
             points: (N, d), or any shape (..., d). Masked points get NaN.
             parameters: A family's: (k,) or (T, k) in order, or a dict by name.
 

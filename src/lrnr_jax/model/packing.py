@@ -4,7 +4,7 @@ Version 1 has a network and the four maps of its units. Version 2 adds the facts
 `_VERSION_2_FACTS`. Version 3 stores a correction as a list of terms, and may have anything else.
 """
 
-from dataclasses import asdict, fields, is_dataclass
+from dataclasses import asdict, fields, is_dataclass, replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -43,12 +43,17 @@ def pack(network: Network, units: Units) -> Packed:
     facts: Json = {
         "activations": network.activations,
         "hyper_activations": network.hypernetwork.activations,
-        "units": {name: asdict(getattr(units, name)) for name in _MAPS},
+        "units": {
+            name: {key: getattr(getattr(units, name), key) for key in ("names", "centre", "scale")}
+            for name in _MAPS
+        },
     }
     optional = {
         "periods": network.periods,
         "wraps": units.wraps,
         "nonnegative": units.nonnegative,
+        "log_fields": units.log_fields,
+        "log_parameters": units.parameters.logs,
         "metadata": asdict(units.metadata) if units.metadata != Metadata() else None,
     }
     facts |= {name: value for name, value in optional.items() if value}
@@ -72,12 +77,13 @@ def unpack(facts: Json, arrays: dict[str, np.ndarray]) -> tuple[Network, Units]:
     time, parameters, points, values = (Affine.of(**facts["units"][name]) for name in _MAPS)
     units = Units(
         time,
-        parameters,
+        replace(parameters, logs=tuple(facts.get("log_parameters", ()))),
         points,
         values,
         Metadata(**facts.get("metadata", {})),
         tuple(facts.get("wraps", ())),
         tuple(facts.get("nonnegative", ())),
+        tuple(facts.get("log_fields", ())),
     )
     return network, units
 

@@ -26,8 +26,8 @@ def covering(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]
 
 
 def varying(units: Units) -> Float[np.ndarray, " k"]:
-    """1 for time and each parameter, but 0 for a parameter that all runs share."""
-    return np.array([1.0, *(scale > 0 for scale in units.parameters.scale)])
+    """1 for time and each parameter, but 0 for one that never changes in the data."""
+    return np.sign([*units.time.scale, *units.parameters.scale])
 
 
 def sample_count(dimension: int) -> int:
@@ -37,4 +37,5 @@ def sample_count(dimension: int) -> int:
 
 def middle_parameters(units: Units) -> Float[np.ndarray, " k"] | None:
     """The centre of a family's range, in the user's units; None for one run."""
-    return np.array(units.parameters.centre) if units.parameters.names else None
+    count = len(units.parameters.names)
+    return units.parameters.from_scaled(np.zeros(count)) if count else None

@@ -171,7 +171,7 @@ class Sum(NamedTuple):
         values = self.units.values
         moving = self.motion(y) * _like(values.unit, y) + _like(np.array(values.centre), y)
         # The background comes last, so that the small terms are rounded to its size only once.
-        return self.units.floored(moving + _like(self.background, y))
+        return self.units.floored(self.units.restored(moving + _like(self.background, y)))
 
     def scaled(self, y: Float[HostOrDevice, "*points C"]) -> Float[HostOrDevice, "*points C"]:
         """`fields` in scaled units, less the background. Float32 then loses nothing to it."""
@@ -185,11 +185,11 @@ class Sum(NamedTuple):
 
     def to_scaled(self, values: Float[np.ndarray, "*points C"]) -> Float[np.ndarray, "*points C"]:
         """Fields in the user's units, in the form that `scaled` gives."""
-        return (values - self._origin()) / self.units.values.unit
+        return (self.units.transformed(values) - self._origin()) / self.units.values.unit
 
     def from_scaled(self, scaled: Float[np.ndarray, "*points C"]) -> Float[np.ndarray, "*points C"]:
         """The inverse of `to_scaled`."""
-        return self._origin() + scaled * np.array(self.units.values.scale)
+        return self.units.restored(self._origin() + scaled * np.array(self.units.values.scale))
 
     def _origin(self) -> np.ndarray:
         return np.asarray(self.background, float) + self.units.values.centre

@@ -8,8 +8,10 @@ from lrnr_jax.data.validation import finite_vector
 from lrnr_jax.model.units import Units
 
 
-def time_numbers(units: Units, times: ArrayLike, name: str) -> Float[np.ndarray, " T"]:
+def time_numbers(units: Units, times: ArrayLike | None, name: str) -> Float[np.ndarray, " T"]:
     """Numbers or dates, as a vector of finite numbers in the model's unit of time."""
+    if times is None:
+        return np.array([units.steady_time()])
     if np.ma.is_masked(times):
         raise ValueError(f"{name} has masked entries; leave those times out")
     return finite_vector(units.metadata.numbers(times), name)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike, DTypeLike
 
-from lrnr_jax.common.affine import Affine
+from lrnr_jax.common.affine import Affine, exponentials, logarithms
 from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, namespace
 from lrnr_jax.data.metadata import Metadata
 
@@ -33,6 +33,8 @@ class Units:
         metadata: The names of the user's units, and the calendar.
         wraps: For each axis, the distance after which it repeats, or 0; empty if none does.
         nonnegative: For each field, whether it is kept from falling below 0; empty if none is.
+        log_fields: For each field, whether the model is of its logarithm; empty if of none. The
+            map `values` and the terms are then of the logarithm too.
     """
 
     time: Affine
@@ -42,10 +44,11 @@ class Units:
     metadata: Metadata = Metadata()  # noqa: RUF009 (it is frozen)
     wraps: tuple[float, ...] = ()
     nonnegative: tuple[bool, ...] = ()
+    log_fields: tuple[bool, ...] = ()
 
     def scaled_inputs(
         self,
-        times: ArrayLike,
+        times: ArrayLike | None,
         parameters: Parameters = None,
         dtype: DTypeLike = np.float32,
         *,
@@ -53,8 +56,11 @@ class Units:
     ) -> Float[HostOrDevice, "T k"]:
         """The hypernetwork's input for (T,) times or dates, and a family's parameters.
 
-        Unless it is `quiet`, it warns of concrete ones outside the fitted range.
+        Unless it is `quiet`, it warns of concrete ones outside the fitted range. A steady family
+        takes None for the times, and gives one row per row of parameters.
         """
+        if times is None:
+            times = np.full(len(self._parameter_rows(parameters, None)), self.steady_time())
         if not is_traced(times) and np.asarray(times).dtype.kind in "MOU":
             times = self.metadata.numbers(times)
         column = _numbers(times, "times")
@@ -73,6 +79,16 @@ class Units:
         each_time = xp.broadcast_to(parts[1], (column.shape[0], rows.shape[1]))
         return xp.concatenate([parts[0], each_time], axis=1)
 
+    def steady_time(self) -> float:
+        """The one time of a steady family, or an error for a model that changes in time."""
+        if self.time.scale[0]:
+            lower, upper = self.time.bounds
+            raise ValueError(
+                f"times is None, but the model changes in time; pass times from {lower[0]:.12g} "
+                f"to {upper[0]:.12g}"
+            )
+        return self.time.centre[0]
+
     def scaled_points(
         self, points: ArrayLike, dtype: DTypeLike = np.float32, name: str = "points"
     ) -> Float[HostOrDevice, "N d"]:
@@ -90,6 +106,14 @@ class Units:
     ) -> Float[np.ndarray, " N"] | None:
         """Cell volumes in scaled coordinates."""
         return None if volumes is None else volumes / self.points.unit.prod()
+
+    def transformed(self, values: SameKind) -> SameKind:
+        """(..., C) fields as the model's sum gives them: with the logarithm of the `log_fields`."""
+        return logarithms(values, self.log_fields)
+
+    def restored(self, values: SameKind) -> SameKind:
+        """The inverse of `transformed`."""
+        return exponentials(values, self.log_fields)
 
     def floored(self, values: SameKind) -> SameKind:
         """(..., C) values in the user's units, with the `nonnegative` fields raised to 0."""
@@ -110,8 +134,8 @@ class Units:
         offsets = points - xp.asarray([self.points.centre], dtype)
         return points - periods * xp.round(offsets / xp.where(periods > 0, periods, 1))
 
-    def _parameter_rows(self, parameters: Parameters, count: int) -> HostOrDevice:
-        """One row of k parameters, or a row for each of `count` times."""
+    def _parameter_rows(self, parameters: Parameters, count: int | None) -> HostOrDevice:
+        """One row of k parameters, or a row for each of `count` times; None allows any number."""
         names = self.parameters.names
         if parameters is None:
             if names:
@@ -129,7 +153,7 @@ class Units:
         else:
             table = _numbers(parameters, "parameters")
         table = table.reshape(1) if table.ndim == 0 else table
-        if table.shape not in ((len(names),), (count, len(names))):
+        if table.shape not in ((len(names),), (len(table) if count is None else count, len(names))):
             raise ValueError(f"parameters has shape {table.shape}, but the model takes {wanted}")
         return table if table.ndim == 2 else table[None]
 

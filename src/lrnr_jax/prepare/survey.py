@@ -42,6 +42,7 @@ class Survey:
             region.
         cells: The distinct cells of this host's frames.
         least: The smallest value of each field.
+        most: The largest.
     """
 
     units: Units
@@ -50,6 +51,7 @@ class Survey:
     evenness: float
     cells: CellUnion
     least: Float[np.ndarray, " C"]
+    most: Float[np.ndarray, " C"]
 
 
 @watching_hosts()
@@ -82,8 +84,8 @@ def survey(data: Snapshots) -> Survey:
     # Released checkpoints hold this very hash, which leaves out the absolute deviations.
     hashed = (table[:, : -len(data.fields)], data.times, data.parameters)
     fingerprint = hashlib.sha256(b"".join(part.tobytes() for part in hashed)).hexdigest()
-    least = frames["least"].min(axis=0)
-    return Survey(units, frames["cells"].astype(int), fingerprint, evenness, cells, least)
+    least, most = frames["least"].min(axis=0), frames["most"].max(axis=0)
+    return Survey(units, frames["cells"].astype(int), fingerprint, evenness, cells, least, most)
 
 
 def _bounded_by_zero(

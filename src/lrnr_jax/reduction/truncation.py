@@ -102,7 +102,7 @@ def _recovered(small: Model, model: Model, data: Snapshots, steps: int, tol: flo
         parameter_smoothness=0.0,
     )
     # Only the networks take part. The background, correction and floor stay as they are.
-    units = replace(model.units, nonnegative=())
+    units = replace(model.units, nonnegative=(), log_fields=())
     taught = _predicted(Model(model.network, units), data)
     result = fit(taught, config, start=Model(small.network, units), progress=False)
     return replace(small, network=result.model.network)

@@ -7,15 +7,18 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.terms import MeshTerms
+from lrnr_jax.model.units import Units
 from lrnr_jax.prepare.background import find_background, without_background
 from lrnr_jax.prepare.nodes import NodeMap
 from lrnr_jax.prepare.periods import FULL_CIRCLE, find_periods, longitudes
+from lrnr_jax.prepare.scales import log_names, marks, suggest_log_fields, with_logarithms
 from lrnr_jax.prepare.survey import Survey, survey
 from lrnr_jax.runtime.devices import sum_over_hosts, watching_hosts
 from lrnr_jax.training.config import Config
@@ -41,8 +44,17 @@ class Setup(NamedTuple):
 @watching_hosts()
 def new_setup(data: Snapshots, config: Config) -> Setup:
     """The setup of a fit from a random start."""
+    logs = log_names(config.log, data)
+    log_fields = marks(data.fields, logs)
+    data = with_logarithms(data, log_fields)
     whole = survey(data)
-    units = replace(whole.units, nonnegative=_clamped(config, whole, whole.units.nonnegative))
+    if config.log is None:
+        suggest_log_fields(data.fields, whole.least, whole.most)
+    config = replace(config, log=logs)
+    ranges = data.parameters.min(axis=0), data.parameters.max(axis=0)
+    parameters = Affine.spanning(data.parameter_names, *ranges, marks(data.parameter_names, logs))
+    units = replace(whole.units, parameters=parameters, log_fields=log_fields)
+    units = replace(units, nonnegative=_clamped(config, whole, units))
     if config.positive is None and units.nonnegative:
         notice(
             f"the model keeps {listing(list(compress(data.fields, units.nonnegative)))} at or "
@@ -80,6 +92,7 @@ def new_setup(data: Snapshots, config: Config) -> Setup:
 @watching_hosts()
 def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
     """The setup of a fit that trains `start` further. Its correction and accuracy are dropped."""
+    data = with_logarithms(data, start.units.log_fields)
     whole = survey(data)
     units, terms = start.units, start.uncorrected.terms
     moving, motion = data, whole
@@ -96,28 +109,30 @@ def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
         int(whole.counts.sum()),
         min(whole.evenness, motion.evenness),
     )
-    units = replace(units, nonnegative=_clamped(config, whole, units.nonnegative))
+    units = replace(units, nonnegative=_clamped(config, whole, units))
     return Setup(Model(start.network, units, terms), moving, config, whole)
 
 
-def _clamped(config: Config, whole: Survey, default: tuple[bool, ...]) -> tuple[bool, ...]:
+def _clamped(config: Config, whole: Survey, units: Units) -> tuple[bool, ...]:
     """For each field, whether the model keeps it at or above zero; empty if it keeps none."""
     fields = whole.units.values.names
     never_negative = whole.least >= 0
     if config.positive is None:
-        clamped = never_negative & np.array(default or False)
+        clamped = never_negative & np.array(units.nonnegative or False)
     elif isinstance(config.positive, bool) or not config.positive:
         clamped = never_negative & bool(config.positive)
     else:
         clamped = np.zeros(len(fields), bool)
         clamped[positions(config.positive, fields, "`positive`")] = True
+    # A field on a log scale is positive already.
+    clamped &= ~np.array(units.log_fields or False)
     for name, least in compress(zip(fields, whole.least, strict=True), clamped & ~never_negative):
         notice(f"`positive` names {name!r}, which falls to {least:.3g}; the model gives 0 there")
     return tuple(clamped.tolist()) if clamped.any() else ()
 
 
 def shaped_like(config: Config, model: Model) -> Config:
-    """`config` with the sizes, activations and periodic axes of `model`."""
+    """`config` with the sizes, activations, log scales and periodic axes of `model`."""
     network = model.network
     hidden = network.hypernetwork.sizes[:-1]
     repeating = zip(model.axes, model.units.wraps, network.periods, strict=False)
@@ -125,6 +140,10 @@ def shaped_like(config: Config, model: Model) -> Config:
         config,
         width=max(*(len(layer.U) for layer in network.factors[:-1]), *map(max, model.ranks)),
         rank=model.ranks,
+        log=(
+            *compress(model.fields, model.units.log_fields),
+            *compress(model.parameter_names, model.units.parameters.logs),
+        ),
         depth=len(model.ranks),
         activation=network.activations,
         hyper_width=max(hidden, default=None),

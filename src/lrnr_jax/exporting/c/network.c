@@ -85,8 +85,13 @@ static void activate(Activation activation, int size, int rows, State state)
 /* Time and parameters, scaled to [-1, 1]. */
 static void scale_inputs(double time, const double *parameters, double *inputs)
 {
-    for (int i = 0; i < INPUTS; i++)
-        inputs[i] = ((i ? parameters[i - 1] : time) - input_centres[i]) / input_scales[i];
+    for (int i = 0; i < INPUTS; i++) {
+        double value = i ? parameters[i - 1] : time;
+#if HAS_LOG_INPUTS
+        if (log_inputs[i]) value = log(value);
+#endif
+        inputs[i] = (value - input_centres[i]) / input_scales[i];
+    }
 }
 
 /* The hypernetwork's last hidden state h, followed by a 1 for the biases. */

@@ -18,6 +18,17 @@ static void sum_at(
         for (int i = 0; i < STENCIL; i++)
             sum[0] += stencil->weights[i] * (background[stencil->nodes[i] * FIELDS + field] - mean);
 #endif
+#if HAS_LOG_FIELDS
+        if (log_fields[field]) {
+            sum[0] = exp(sum[0]);
+            for (int row = 1; row < rows; row++) sum[row] *= sum[0];
+        }
+#endif
+#if HAS_LOG_INPUTS
+        /* So far the derivatives are by the logarithm of such a parameter. */
+        for (int i = 1; i + 1 < rows; i++)
+            if (log_inputs[i]) sum[i + 1] /= exp(input_centres[i] + input_scales[i] * inputs[i]);
+#endif
         store(sum, point * FIELDS + field, results);
     }
 }

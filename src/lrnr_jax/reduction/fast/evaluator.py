@@ -136,7 +136,11 @@ class FastLRNR(Fitted):
         return whole_fields(self.units, tables, rest, locate(self, x), y)
 
     def predict(
-        self, times: ArrayLike, points: ArrayLike | None = None, *, parameters: Parameters = None
+        self,
+        times: ArrayLike | None,
+        points: ArrayLike | None = None,
+        *,
+        parameters: Parameters = None,
     ) -> Float[Array, "T P C"]:
         """The fields at the gauges, or at points within the region.
 
