@@ -26,9 +26,9 @@ _RIVALS_CODE = (
     _HERE / "contenders" / "alignment.py",
     _HERE / "contenders" / "raster.py",
     LIBRARY / "evaluation" / "baselines.py",
-    LIBRARY / "evaluation" / "blending.py",
-    LIBRARY / "data" / "remap.py",
-    LIBRARY / "metrics.py",
+    LIBRARY / "evaluation" / "weights.py",
+    LIBRARY / "geometry",
+    LIBRARY / "model" / "errors.py",
 )
 
 

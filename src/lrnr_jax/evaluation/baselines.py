@@ -15,7 +15,7 @@ from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.blending import frame_weights
+from lrnr_jax.evaluation.weights import frame_weights
 from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.geometry.remap import Remap, same_points
 from lrnr_jax.model.errors import Errors, Predictor, errors_of
