@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
-from scipy.interpolate import LinearNDInterpolator, RBFInterpolator
+from scipy.interpolate import LinearNDInterpolator, RBFInterpolator, make_interp_spline
+from scipy.stats import qmc
 
 from lrnr_jax import Snapshots, example, read
 from lrnr_jax.data.frame import Patch
 from lrnr_jax.evaluation import baselines
-from lrnr_jax.evaluation.baselines import between_runs, compare, in_time, pod
+from lrnr_jax.evaluation.baselines import between_runs, compare, in_time, pod, rival, rival_names
+from lrnr_jax.model.errors import errors_of
 from tests.formats.clawfiles import write_frame
 
 T, X = np.array([0, 0.1, 0.3, 0.4, 0.7, 0.8, 0.9, 1.2, 1.3]), np.linspace(0, 1, 12) ** 2
@@ -116,10 +118,25 @@ def test_scattered_runs_follow_scipys_cubic_spline():
     assert_exact(between_runs(family(table, np.hypot), withheld, 3), withheld)
 
 
-def test_the_constant_guesses_are_medians():
-    bed = 1000 * X
-    passing_wave = 0.1 * np.eye(len(T), len(X))
-    data = Snapshots.from_points(T, X, bed + passing_wave, volumes=[1] * 11 + [12])
-    constants = baselines.Constants(data)
-    np.testing.assert_array_equal(constants.in_time(data)(3)[:, 0], bed)
-    assert (constants.everywhere(data)(3) == bed[-1]).all()
+@pytest.mark.parametrize("degree", [3, 5, 7])
+def test_a_spline_has_the_error_of_scipys_through_all_the_frames(degree):
+    t = np.cumsum(np.random.default_rng(0).uniform(0.2, 0.3, 161))
+    u = np.sin(t[:, None] + 3 * X)
+    data = Snapshots.from_grid(t, [X], u)
+    predict = rival(data[::2], data[1::2], f"spline of degree {degree}")
+    ours = np.array([predict(i)[:, 0] for i in range(80)])
+    whole = make_interp_spline(t[::2], u[::2], degree)(t[1::2])
+    assert abs(ours - whole).mean() < 0.01 * abs(whole - u[1::2]).mean()
+
+
+def test_the_process_wins_on_smooth_runs_whatever_the_scale_of_their_parameters():
+    def runs(table):
+        waves = [np.sin(2 * np.log(a) * X + b * T[:, None]) for a, b in table]
+        return Snapshots.from_runs([Snapshots.from_grid(T, [X], u) for u in waves], table)
+
+    table = qmc.Halton(2, seed=0).random(36) * [3, 2] - [2, 1]
+    table[:, 0] = np.exp(table[:, 0])
+    train, withheld = runs(table[:32]), runs(table[32:])
+    names = rival_names(train, withheld)
+    linear, cubic, process = (errors_of(rival(train, withheld, n), withheld).l1 for n in names)
+    assert names[-1] == "Gaussian process" and process < 0.1 * min(linear, cubic)

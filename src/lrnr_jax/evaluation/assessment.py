@@ -2,27 +2,27 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+from jaxtyping import Int
+
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.baselines import interpolators, quick_pod
-from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.evaluation.scoreboard import scoreboard, verdict_lines
-from lrnr_jax.evaluation.scores import Scores, constants_of, score
+from lrnr_jax.evaluation.baselines import rival_names
+from lrnr_jax.evaluation.causes import find_causes
+from lrnr_jax.evaluation.holdout import evenly, has_new_runs, split
+from lrnr_jax.evaluation.scoreboard import NETWORK, scoreboard, verdict_lines
+from lrnr_jax.evaluation.scores import CELLS, Scores, score
 from lrnr_jax.evaluation.verdict import Commands, Evidence, Grade, Verdict, advise, judge
 from lrnr_jax.model.model import Model, check_model
 
-# The training error is there to be compared with the withheld one, for which a sample serves.
-_MOST_TRAINING_FRAMES = 40
-
-_IN_PYTHON = Commands(
-    use="model.predict(times, points)",
-    train_longer="lrnr.fit(train, lrnr.Config(seconds=600))",
-    train_on_all="lrnr.fit(data)",
-    withhold="lrnr.assess(lrnr.fit(data[::2]).model, data[::2], data[1::2])",
-    lower_rate="lrnr.fit(train, lrnr.Config(learning_rate=1e-3))",
-)
+# The training error is only there to be compared with the withheld one, so it gets a smaller
+# sample: this many frames, and a quarter of the cells.
+_TRAINING_FRAMES = 40
+_TRAINING_CELLS = CELLS // 4
+# If nothing was withheld, the rivals are scored without every n-th frame or run.
+_LEFT_OUT_EVERY = 5
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +32,9 @@ class Assessment:
     _evidence: Evidence
     _verdict: Verdict
     _units: tuple[str, ...]
-    _commands: Commands = _IN_PYTHON
+    _commands: Commands = Commands()  # noqa: RUF009 (it is a tuple)
+    # The time and then the parameters of each frame that was scored, in training and withheld.
+    _places: tuple[np.ndarray, ...] = ()
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -41,7 +43,7 @@ class Assessment:
 
     @property
     def trained(self) -> Scores:
-        """The errors on the training frames; of more than 40, on 40 that are evenly spread."""
+        """The errors on the training frames; on about 40 of them, and some of every run."""
         return self._evidence.trained
 
     @property
@@ -51,7 +53,7 @@ class Assessment:
 
     @property
     def grade(self) -> Grade:
-        """One of "good", "underfitted", "short of frames" and "untested"."""
+        """Either "good", "untested", or what limits the model; docs/verdict.md lists the grades."""
         return self._verdict.grade
 
     @property
@@ -67,12 +69,14 @@ class Assessment:
     @property
     def advice(self) -> str:
         """The one command to try next."""
-        return advise(self.grade, self._evidence.noun, self._commands)
+        return advise(self._evidence, self._verdict, self._commands)
 
     def as_dict(self) -> Json:
         """Everything, in the form that a run's metrics.json has."""
         withheld = self.withheld
-        return {
+        scores = withheld or self.trained
+        rivals = self._evidence.best_rivals()[0] if withheld else []
+        facts = {
             "fields": list(self.fields),
             "units": list(self._units),
             "frames": {
@@ -80,10 +84,16 @@ class Assessment:
                 "withheld": withheld.frames if withheld else 0,
             },
             "scored_on": f"withheld {self._evidence.noun}s" if withheld else "training frames",
-            "errors": (withheld or self.trained).as_dict(),
+            "errors": scores.as_dict(),
+            "best_rival": rivals,
+            "sample": scores.sample and scores.sample._asdict(),
             "training_errors": self.trained.as_dict(),
             "verdict": self._verdict._asdict() | {"advice": self.advice},
         }
+        if self._places:
+            facts["by_frame"] = _by_frame(scores, self._places[-1], rivals)
+            facts["training_by_frame"] = _by_frame(self.trained, self._places[0], [])
+        return facts
 
     def __repr__(self) -> str:
         facts = self.as_dict()
@@ -91,10 +101,11 @@ class Assessment:
 
 
 def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) -> Assessment:
-    """Judge a model beside two constant guesses, linear and cubic interpolation, and POD.
+    """Judge a model beside interpolation: local polynomials, splines or a Gaussian process.
 
     Errors are measured against what varies in time, so that a deep sea or a mean temperature of
-    290 K cannot flatter them.
+    290 K cannot flatter them. Large data is scored on a sample of its cells, and the table then
+    says so; `errors` is always exact.
 
     Args:
         model: A fitted model. Of a corrected one, the network alone is scored too.
@@ -111,22 +122,34 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
     """
     check_model(model)
     train = matched(model, train, "train")
-    constants = constants_of(model, train)
-    sample = train[evenly(len(train), _MOST_TRAINING_FRAMES)]
-    trained = replace(score(model, sample, constants, {}), frames=len(train))
+    shown = train[_training_frames(train)]
+    trained = replace(score(model, train, shown, cells=_TRAINING_CELLS), frames=len(train))
     if withheld is None:
-        evidence = Evidence(model.fields, trained, None, (), "frame", (len(train), 0))
+        known, tested = split(train, _LEFT_OUT_EVERY)
     else:
-        withheld = matched(model, withheld, "withheld")
-        _warn_if_seen(train, withheld)
-        rivals = interpolators(train, withheld)
-        unseen = score(model, withheld, constants, rivals | quick_pod(train, withheld))
-        if _run_keys(withheld) <= _run_keys(train):
-            noun, counts = "frame", (len(train), len(withheld))
-        else:
-            noun, counts = "run", (len(train.runs()), len(withheld.runs()))
-        evidence = Evidence(model.fields, trained, unseen, tuple(rivals), noun, counts)
-    return Assessment(evidence, judge(evidence), field_units(model))
+        known, tested = train, matched(model, withheld, "withheld")
+        _warn_if_seen(train, tested)
+        withheld = tested
+
+    by_run = has_new_runs(known, tested) if tested else bool(train.parameter_names)
+    counts = [len(part.runs() if by_run else part) if part else 0 for part in (train, withheld)]
+    rivals = tuple(rival_names(known, tested)) if tested else ()
+    scores = tested and score(model, known, tested, rivals, CELLS if withheld else _TRAINING_CELLS)
+    evidence = Evidence(
+        model.fields,
+        trained,
+        scores if withheld else None,
+        rivals,
+        "run" if by_run else "frame",
+        (counts[0], counts[1]),
+        left_out=None if withheld else scores,
+    )
+    verdict = judge(evidence)
+    if verdict.useless or verdict.grade not in ("good", "untested"):
+        evidence = evidence._replace(causes=find_causes(model, withheld or train, shown, trained))
+        verdict = judge(evidence)
+    places = [np.column_stack([part.times, part.parameters]) for part in (shown, withheld) if part]
+    return Assessment(evidence, verdict, field_units(model), _places=tuple(places))
 
 
 def reworded(
@@ -134,7 +157,7 @@ def reworded(
 ) -> Assessment:
     """`assessment` as a run gives it: with the run's commands, and perhaps its own verdict."""
     return replace(
-        assessment, _commands=commands or _IN_PYTHON, _verdict=verdict or assessment._verdict
+        assessment, _commands=commands or Commands(), _verdict=verdict or assessment._verdict
     )
 
 
@@ -143,8 +166,26 @@ def field_units(model: Model) -> tuple[str, ...]:
     return tuple(model.metadata.unit(name) or "" for name in model.fields)
 
 
-def _run_keys(data: Snapshots) -> set[bytes]:
-    return {row.tobytes() for row in data.parameters}
+def _training_frames(train: Snapshots) -> Int[np.ndarray, " _"]:
+    """The frames in the middles of equal parts of each run; the ends too for a lone run."""
+    runs = train.runs()
+    if len(runs) == 1:
+        return np.array(evenly(len(train), _TRAINING_FRAMES))
+    count = max(_TRAINING_FRAMES // len(runs), 3)
+    middles = (np.arange(count) + 0.5) / count
+    return np.unique([frames[(middles * len(frames)).astype(int)] for frames in runs])
+
+
+def _by_frame(scores: Scores, places: np.ndarray, rivals: list[str]) -> Json:
+    """The errors of the model and of each field's best rival, as fractions of what varies."""
+    columns = [scores.by_frame(name)[:, c] for c, name in enumerate(rivals)]
+    return {
+        "times": places[:, 0].tolist(),
+        "parameters": places[:, 1:].tolist(),
+        "model": scores.by_frame().tolist(),
+        "network": scores.by_frame(NETWORK).tolist(),
+        "rival": np.transpose(columns).tolist() if rivals else None,
+    }
 
 
 def _warn_if_seen(train: Snapshots, withheld: Snapshots) -> None:

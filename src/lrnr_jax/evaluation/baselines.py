@@ -1,11 +1,10 @@
-"""What a model has to beat: constants, interpolation in time and parameters, and POD.
+"""What a model has to beat: interpolation in time and between runs, and POD.
 
-Each returns `predict(i)`, its values on frame i of `withheld`, for `metrics.errors_of`.
+Each function returns `predict(i)`, its values on frame i of `withheld`, for `errors_of`.
 """
 
 import math
-from collections.abc import Callable
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from itertools import product
 
 import numpy as np
@@ -15,23 +14,31 @@ from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.weights import frame_weights
-from lrnr_jax.evaluation.holdout import evenly
+from lrnr_jax.evaluation.holdout import evenly, has_new_runs
+from lrnr_jax.evaluation.sample import Background, Sample
+from lrnr_jax.evaluation.weights import (
+    FrameWeights,
+    design_of,
+    polynomial_weights,
+    process_weights,
+    spline_weights,
+)
 from lrnr_jax.geometry.remap import Remap, same_points
 from lrnr_jax.model.errors import Errors, Predictor, errors_of
 
-Bed = Callable[[Frame], np.ndarray]
 Mesh = tuple[Frame, tuple[Patch, ...]]
+
+SPLINES = {f"spline of degree {degree}": degree for degree in (3, 5, 7)}
+PROCESS = "Gaussian process"
 
 _MODES = 40
 _BLOCK = 2**24  # numbers in a block of POD snapshots; two blocks are held at a time
 _COMMON_CELLS = 2**20  # the largest uniform mesh that stands in for changing AMR meshes
-# Beyond these, POD would take longer than the fit that it is compared with.
+# Beyond this many numbers, POD would take longer than the fit that it is compared with.
 _QUICK_NUMBERS = 2**24
-_QUICK_FRAMES = 2500
-# The medians of the constant guesses are over this many frames, all in memory at once.
-_MEDIAN_FRAMES = 15
-_MOST_REMAPS = 64  # frames kept ready for blending; a cubic in t and two parameters needs these
+_HELD_FRAMES = 64  # kept from one prediction for the next; a cubic in t and two parameters uses 64
+# The Gaussian process compares the runs at this many times, and cells at each time.
+_GRAM_SAMPLE = (8, 2048)
 
 
 def in_time(train: Snapshots, withheld: Snapshots, degree: int = 1) -> Predictor:
@@ -44,9 +51,9 @@ def in_time(train: Snapshots, withheld: Snapshots, degree: int = 1) -> Predictor
     """
     check_snapshots(train, "train")
     withheld = matched(train, withheld, "withheld")
-    if not set(map(tuple, withheld.parameters)) <= set(map(tuple, train.parameters)):
+    if has_new_runs(train, withheld):
         raise ValueError("withheld has runs that train lacks; use between_runs for those")
-    return _blend(train, withheld, degree)
+    return _polynomial(train, withheld, degree)
 
 
 def between_runs(train: Snapshots, withheld: Snapshots, degree: int = 1) -> Predictor:
@@ -60,64 +67,36 @@ def between_runs(train: Snapshots, withheld: Snapshots, degree: int = 1) -> Pred
     withheld = matched(train, withheld, "withheld")
     if not train.parameter_names:
         raise ValueError("train is a lone run; use in_time, or build it with Snapshots.from_runs")
-    return _blend(train, withheld, degree)
+    return _polynomial(train, withheld, degree)
+
+
+def rival_names(train: Snapshots, withheld: Snapshots) -> list[str]:
+    """The interpolators that can predict `withheld`, under the names that tables give them."""
+    if has_new_runs(train, withheld):
+        return _polynomial_names(train) + [PROCESS] * (len(train.runs()) > 1)
+    frames = max(map(len, train.runs()))
+    return _polynomial_names(train) + [name for name in SPLINES if SPLINES[name] < frames]
+
+
+def rival_weights(
+    train: Snapshots, name: str, background: Background = lambda frame: np.zeros(1)
+) -> FrameWeights:
+    """The weights of one of `rival_names`."""
+    if name == PROCESS:
+        return process_weights(train, _gram_of_runs(train, background))
+    if name in SPLINES:
+        return spline_weights(train, SPLINES[name])
+    return polynomial_weights(train, (1, 3)[_polynomial_names(train).index(name)])
+
+
+def rival(train: Snapshots, withheld: Snapshots, name: str) -> Predictor:
+    """One of `rival_names`, on whole frames."""
+    return _interpolant(train, withheld, rival_weights(train, name))
 
 
 def interpolators(train: Snapshots, withheld: Snapshots) -> dict[str, Predictor]:
-    """Linear and then cubic interpolation, under the names that tables give them."""
-    if train.parameter_names:
-        return {
-            "between runs": between_runs(train, withheld),
-            "cubic between runs": between_runs(train, withheld, 3),
-        }
-    return {
-        "linear in time": in_time(train, withheld),
-        "cubic in time": in_time(train, withheld, 3),
-    }
-
-
-class Constants:
-    """The two guesses that know nothing of time. Medians, because those minimise the L1 error.
-
-    Args:
-        train: The frames to make them from.
-        bed: Gives a known background on a frame's cells. It is kept out of the move from one mesh
-            to another, whose error on a rough bed would pass for motion.
-
-    Attributes:
-        level: One number for each field.
-    """
-
-    def __init__(self, train: Snapshots, bed: Bed = lambda frame: np.zeros(1)) -> None:
-        self._bed = bed
-        chosen = evenly(len(train), _MEDIAN_FRAMES)
-        largest = max(chosen, key=lambda i: len(train.frame(i).points))
-        frame = train.frame(largest)
-        patches = train.patches(largest)
-
-        def moving(i: int) -> Float[np.ndarray, "N C"]:
-            own = train.frame(i)
-            remap = Remap(own._replace(values=own.values - bed(own)), train.patches(i))
-            return remap.onto(frame, patches)
-
-        values = np.stack([moving(i) for i in chosen])
-        self._still = Remap(frame._replace(values=np.median(values, axis=0)), patches)
-        values += bed(frame)
-        weights = np.tile(frame.volumes, len(chosen))
-        self.level = np.array(
-            [
-                np.quantile(field.ravel(), 0.5, weights=weights, method="inverted_cdf")
-                for field in np.moveaxis(values, -1, 0)
-            ]
-        )
-
-    def everywhere(self, data: Snapshots) -> Predictor:
-        """`level`, on the cells of `data`."""
-        return lambda i: np.broadcast_to(self.level, data.frame(i).values.shape)
-
-    def in_time(self, data: Snapshots) -> Predictor:
-        """Each cell's median over time, such as a sea at rest."""
-        return lambda i: self._still.onto(data.frame(i), data.patches(i)) + self._bed(data.frame(i))
+    """Linear and then cubic interpolation, by name."""
+    return {name: rival(train, withheld, name) for name in _polynomial_names(train)}
 
 
 def pod(train: Snapshots, withheld: Snapshots, modes: int = _MODES) -> Predictor:
@@ -135,7 +114,7 @@ def pod(train: Snapshots, withheld: Snapshots, modes: int = _MODES) -> Predictor
 def quick_pod(train: Snapshots, withheld: Snapshots) -> dict[str, Predictor]:
     """POD under the name that tables give it, or nothing if it would be slow or large."""
     count = len(train)
-    if not 1 < count <= _QUICK_FRAMES or count * train.frame(0).values.size > _QUICK_NUMBERS:
+    if count < 2 or count * max(count, train.frame(0).values.size) > _QUICK_NUMBERS:
         return {}
     mesh = common_mesh(train)
     cells = len(mesh[0].points)
@@ -147,8 +126,10 @@ def quick_pod(train: Snapshots, withheld: Snapshots) -> dict[str, Predictor]:
 
 def compare(train: Snapshots, withheld: Snapshots) -> dict[str, Errors]:
     """The errors of linear interpolation, and of POD unless it would be slow or large."""
-    linear, _ = interpolators(train, withheld).items()
-    methods = dict([linear]) | quick_pod(train, withheld)
+    check_snapshots(train, "train")
+    withheld = matched(train, withheld, "withheld")
+    linear = between_runs if train.parameter_names else in_time
+    methods = {_polynomial_names(train)[0]: linear(train, withheld)} | quick_pod(train, withheld)
     return {name: errors_of(predict, withheld) for name, predict in methods.items()}
 
 
@@ -156,19 +137,50 @@ def _remap(data: Snapshots, index: int) -> Remap:
     return Remap(data.frame(index), data.patches(index))
 
 
-def _blend(train: Snapshots, withheld: Snapshots, degree: int) -> Predictor:
+def _polynomial_names(train: Snapshots) -> list[str]:
+    if train.parameter_names:
+        return ["between runs", "cubic between runs"]
+    return ["linear in time", "cubic in time"]
+
+
+def _polynomial(train: Snapshots, withheld: Snapshots, degree: int) -> Predictor:
     if degree not in (1, 3):
         raise ValueError(f"degree must be 1 (linear) or 3 (cubic), but is {degree!r}")
-    weights_at = frame_weights(train, degree)
-    neighbours = (degree + 1) ** (1 + len(train.parameter_names))
-    remap = lru_cache(min(neighbours, _MOST_REMAPS))(partial(_remap, train))
+    return _interpolant(train, withheld, polynomial_weights(train, degree))
+
+
+def _interpolant(train: Snapshots, withheld: Snapshots, weights_at: FrameWeights) -> Predictor:
+    held: dict[int, Remap] = {}
 
     def predict(i: int) -> Float[np.ndarray, "N C"]:
+        nonlocal held
         weights = weights_at(withheld.times[i], withheld.parameters[i])
+        used = np.flatnonzero(weights).tolist()
+        held = {j: held.get(j) or _remap(train, j) for j in used[:_HELD_FRAMES]}
         mesh = withheld.frame(i), withheld.patches(i)
-        return reduce(np.add, (weights[j] * remap(j).onto(*mesh) for j in np.flatnonzero(weights)))
+        terms = (weights[j] * (held.get(j) or _remap(train, j)).onto(*mesh) for j in used)
+        return reduce(np.add, terms)
 
     return predict
+
+
+def _gram_of_runs(train: Snapshots, background: Background) -> Float[np.ndarray, "R R"]:
+    """The runs' inner products on a common sample, with each field scaled by its deviation."""
+    times, cells = _GRAM_SAMPLE
+    shortest = min(train.runs(), key=lambda frames: train.times[frames[-1]])
+    sample = Sample.of(train[shortest[evenly(len(shortest), times)]], cells)
+    in_run = spline_weights(train, 3)
+
+    def run_weights(mu: np.ndarray) -> FrameWeights:
+        return lambda time, _: in_run(time, mu)
+
+    by_run = sample.interpolate(train, list(map(run_weights, design_of(train))), background)
+    volumes = np.concatenate([sample.data.frame(i).volumes for i in range(len(sample.data))])
+    runs = np.array(list(map(np.concatenate, by_run)))
+    runs = (runs - runs[0]) * np.sqrt(volumes)[:, None]
+    deviation = np.sqrt(runs.var(axis=0).sum(axis=0))
+    rows = (runs / np.where(deviation > 0, deviation, 1)).reshape(len(runs), -1)
+    return rows @ rows.T
 
 
 def common_mesh(train: Snapshots) -> Mesh:
@@ -246,7 +258,7 @@ def _pod(train: Snapshots, withheld: Snapshots, modes: int, mesh: Mesh) -> Predi
     basis /= root
     basis[:, 0] += origin
     mixing[..., 0] = 1
-    weights_at = frame_weights(train, 1)
+    weights_at = polynomial_weights(train, 1)
 
     def predict(i: int) -> Float[np.ndarray, "N C"]:
         coefficients = weights_at(withheld.times[i], withheld.parameters[i]) @ mixing

@@ -37,6 +37,11 @@ def split_last(data: Snapshots, count: int) -> tuple[Snapshots, Snapshots]:
     return data[~last], data[last]
 
 
+def has_new_runs(train: Snapshots, withheld: Snapshots) -> bool:
+    """Whether `withheld` has parameters that no run of `train` has."""
+    return not set(map(tuple, withheld.parameters)) <= set(map(tuple, train.parameters))
+
+
 def evenly(count: int, most: int) -> list[int]:
     """At most `most` of `count` indices, evenly spread, with the first and last.
 

@@ -24,13 +24,25 @@ Row = Sequence[str]
 
 def scoreboard(metrics: Json) -> str:
     """The errors as a table for a terminal."""
-    by_method = _aligned(_column_a_field(metrics))
-    if max(map(len, by_method)) <= _LINE:
-        return "\n".join(by_method)
-    measure = "varying" if _has_variation(metrics) else "l1"
-    title = "Error, % of what varies," if measure == "varying" else "L1 error, %,"
-    table = _aligned(_row_a_field(metrics, measure))
-    return "\n".join([f"{title} on {scored_frames(metrics)}", *table])
+    lines = _aligned(_column_per_field(metrics))
+    if max(map(len, lines)) > _LINE:
+        measure = "varying" if _has_variation(metrics) else "l1"
+        title = "Error, % of what varies," if measure == "varying" else "L1 error, %,"
+        lines = [
+            f"{title} on {scored_frames(metrics)}",
+            *_aligned(_row_per_field(metrics, measure)),
+        ]
+    return "\n".join(filter(None, [*lines, sample_note(metrics)]))
+
+
+def sample_note(metrics: Json) -> str:
+    """That the errors are those of a sample of the cells, or "" if they are exact."""
+    if not (sample := metrics.get("sample")):
+        return ""
+    return (
+        f"Scored on a sample of {sample['cells']:,} of {sample['of']:,} cells; the model's L1 "
+        f"errors are uncertain by {100 * sample['uncertainty']:.1f}%."
+    )
 
 
 def verdict_lines(metrics: Json) -> list[str]:
@@ -128,7 +140,7 @@ def _has_variation(metrics: Json) -> bool:
     return "varying" in metrics["errors"][NETWORK]
 
 
-def _column_a_field(metrics: Json) -> list[Row]:
+def _column_per_field(metrics: Json) -> list[Row]:
     errors = metrics["errors"]
     saved = whole_model(errors)
 
@@ -140,7 +152,7 @@ def _column_a_field(metrics: Json) -> list[Row]:
     if not _has_variation(metrics):
         return [*rows, row("LRNR, in L2", errors[NETWORK]["l2"])]
     rows.append(["The same, % of what varies"])
-    rows += [row(name, errors[name]["varying"]) for name in _contenders(errors)]
+    rows += [row(name, errors[name]["varying"]) for name in _contenders(metrics)]
     if seen := _on_training_frames(metrics):
         frames = counted(metrics["frames"]["trained"], "training frame")
         rows.append(row(f"{NETWORK}, on {frames}", seen))
@@ -151,12 +163,13 @@ def _column_a_field(metrics: Json) -> list[Row]:
     return rows
 
 
-def _row_a_field(metrics: Json, measure: str) -> list[Row]:
+def _row_per_field(metrics: Json, measure: str) -> list[Row]:
     errors = metrics["errors"]
     columns = {"field": _names(metrics)}
-    for name in _contenders(errors):
-        heading = "corrected" if name == CORRECTED else name.split()[0].rstrip(",")
-        columns[heading.replace("between", "linear")] = list(map(percent, errors[name][measure]))
+    for name in filter(errors.__contains__, (NETWORK, CORRECTED)):
+        columns[name.split()[-1]] = list(map(percent, errors[name][measure]))
+    if rivals := [errors[name][measure] for name in _rivals(metrics)]:
+        columns["best rival"] = [percent(min(field)) for field in zip(*rivals, strict=True)]
     if seen := _on_training_frames(metrics):
         columns["training"] = list(map(percent, seen))
     if measure == "varying":
@@ -166,9 +179,19 @@ def _row_a_field(metrics: Json, measure: str) -> list[Row]:
     return [list(columns), *zip(*columns.values(), strict=True)]
 
 
-def _contenders(errors: Json) -> list[str]:
-    """The methods that the verdict weighs: the model and the interpolators."""
-    return [name for name in errors if name not in (STILL, CONSTANT) and "POD" not in name]
+def _contenders(metrics: Json) -> list[str]:
+    """The methods that the verdict compares: the model and the best rivals."""
+    return [name for name in (NETWORK, CORRECTED) if name in metrics["errors"]] + _rivals(metrics)
+
+
+def _rivals(metrics: Json) -> list[str]:
+    """Each field's best rival, or all the interpolators of a run that did not record those."""
+    others = [
+        name for name in metrics["errors"] if name not in (NETWORK, CORRECTED, STILL, CONSTANT)
+    ]
+    return [
+        name for name in others if name in metrics.get("best_rival", others) and "POD" not in name
+    ]
 
 
 def _on_training_frames(metrics: Json) -> list[float]:

@@ -1,19 +1,44 @@
 """The errors of a model and its rivals on one set of frames, relative to what varies."""
 
+import os
+from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.types import Json
+from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.baselines import Constants
+from lrnr_jax.evaluation.baselines import quick_pod, rival_weights
+from lrnr_jax.evaluation.holdout import evenly
+from lrnr_jax.evaluation.sample import Sample, Values
 from lrnr_jax.evaluation.scoreboard import CONSTANT, CORRECTED, NETWORK, STILL
-from lrnr_jax.model.errors import Errors, Predictor, background, errors_of, model_errors
-from lrnr_jax.model.model import Model
+from lrnr_jax.geometry.remap import same_points
+from lrnr_jax.model.errors import Errors, background, errors_of
+from lrnr_jax.model.model import Model, predict_frame
 
-# A field that departs from a guess by less than this share of itself equals it but for rounding.
+# The cells that are scored, over all frames. More than four fields get fewer, to bound memory.
+CELLS = 2**19
+_FEWEST_CELLS_PER_FRAME = 1024
+# A field that departs from a guess by less than this fraction of itself equals it but for rounding.
 _ROUNDING = 1e-9
+# The constant guesses are medians over this many frames, whose samples are in memory together.
+_MEDIAN_FRAMES = 15
+
+
+class Sampling(NamedTuple):
+    """How many cells were scored, out of how many, and how exact that leaves the L1 errors.
+
+    `uncertainty` is the standard error of the model's L1 error, as a fraction of that error, in
+    the field where it is largest.
+    """
+
+    cells: int
+    of: int
+    uncertainty: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,17 +51,22 @@ class Scores:
             corrected model. The others are its rivals.
         variation: What varies, in each field's units: the data's mean distance from each cell's
             median over time. For a field that does not move, from its median over space.
+        sample: None if every cell was scored. Otherwise the size of the sample of cells.
     """
 
     frames: int
     errors: dict[str, Errors]
     variation: Float[np.ndarray, " C"]
+    sample: Sampling | None = None
 
     def relative(self, method: str | None = None) -> Float[np.ndarray, " C"]:
         """A method's mean error as a fraction of what varies; by default the whole model's."""
-        if method is None:
-            method = CORRECTED if CORRECTED in self.errors else NETWORK
-        return self.errors[method].mean / self.variation
+        return self._of(method).mean / self.variation
+
+    def by_frame(self, method: str | None = None) -> Float[np.ndarray, "T C"]:
+        """The same for each frame that was scored. The mean over the frames is `relative`."""
+        found = self._of(method)
+        return found.l1_by_frame / np.where(found.l1 > 0, found.l1, 1) * self.relative(method)
 
     def as_dict(self) -> Json:
         """Every measure of every method, ready for JSON."""
@@ -50,29 +80,54 @@ class Scores:
             for method, found in self.errors.items()
         }
 
-
-def constants_of(model: Model, train: Snapshots) -> Constants:
-    """The constant guesses from `train`, which know the model's background."""
-    return Constants(train, lambda frame: background(model, frame.points, frame.volumes))
+    def _of(self, method: str | None) -> Errors:
+        return self.errors[method or (CORRECTED if CORRECTED in self.errors else NETWORK)]
 
 
 def score(
     model: Model,
+    train: Snapshots,
     data: Snapshots,
-    constants: Constants,
-    rivals: dict[str, Predictor],
-    whole: Errors | None = None,
+    rivals: Sequence[str] = (),
+    cells: int = CELLS,
 ) -> Scores:
-    """Score the network alone, the corrected model, `rivals` and the constants on `data`.
+    """Score the network, the corrected model, `rivals` and two constants on a sample of `data`.
 
-    `whole` is the errors of `model` itself, if they are known already.
+    The rivals and the constants are made from `train`.
     """
-    errors = {NETWORK: whole or model_errors(model, data)}
-    if model.is_corrected:
-        errors = {NETWORK: model_errors(model.uncorrected, data), CORRECTED: errors[NETWORK]}
-    guesses = rivals | {STILL: constants.in_time(data), CONSTANT: constants.everywhere(data)}
-    errors |= {name: errors_of(predict, data) for name, predict in guesses.items()}
-    variation = np.where(constants.level == 0, 1.0, abs(constants.level))
+    # Where meshes change, each cell costs an interpolation from many frames. But each frame then
+    # draws its own cells, so fewer give the same accuracy.
+    if not same_points(data.frame(0), train.frame(len(train) - 1)):
+        cells //= 4
+    cells = cells * 4 // max(len(data.fields), 4)
+    sample = Sample.of(data, max(cells // len(data), _FEWEST_CELLS_PER_FRAME))
+    models = {NETWORK: model.uncorrected} | ({CORRECTED: model} if model.is_corrected else {})
+
+    def predict(i: int) -> list[Values]:
+        points, _, volumes = sample.cells(i)
+        time, mu = data.times[i], data.parameters[i]
+        return [predict_frame(one, time, points, mu, volumes) for one in models.values()]
+
+    def bed(frame: Frame) -> Values:
+        return background(model, frame.points, frame.volumes)
+
+    # The model is evaluated on other threads while this one reads the frames for the rivals.
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        ours = pool.map(predict, range(len(data)))
+        theirs = sample.interpolate(train, [rival_weights(train, n, bed) for n in rivals], bed)
+        still, level = sample.medians(train, evenly(len(train), _MEDIAN_FRAMES), bed)
+        values = dict(zip([*models, *rivals], [*zip(*ours, strict=True), *theirs], strict=True))
+
+    errors = {name: errors_of(found.__getitem__, sample.data) for name, found in values.items()}
+    scored, total = sample.sizes
+    if rivals and scored == total:
+        errors |= {name: errors_of(pod, data) for name, pod in quick_pod(train, data).items()}
+    errors[STILL] = errors_of(still.__getitem__, sample.data)
+    errors[CONSTANT] = errors_of(lambda i: np.broadcast_to(level, still[i].shape), sample.data)
+    variation = np.where(level == 0, 1.0, abs(level))
     for guess in (errors[CONSTANT], errors[STILL]):
         variation = np.where(guess.l1 > _ROUNDING, guess.mean, variation)
-    return Scores(len(data), errors, variation)
+    if scored == total:
+        return Scores(len(data), errors, variation)
+    uncertainty = sample.uncertainty(values[list(models)[-1]]).max()
+    return Scores(len(data), errors, variation, Sampling(scored, total, float(uncertainty)))

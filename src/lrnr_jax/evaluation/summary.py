@@ -9,13 +9,15 @@ from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.assessment import Assessment, field_units
 from lrnr_jax.evaluation.holdout import evenly
+from lrnr_jax.evaluation.sample import Sample
 from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, counted
-from lrnr_jax.evaluation.scores import constants_of, score
+from lrnr_jax.evaluation.scores import score
 from lrnr_jax.evaluation.verdict import USELESS
 from lrnr_jax.model.errors import errors
 from lrnr_jax.model.model import Model
 from lrnr_jax.training.fit import FitResult
 
+_CHECKED_CELLS = 1024
 _SIZED_FRAMES = 8  # The data's size is estimated from these, so that lazy frames stay unread.
 
 
@@ -39,12 +41,15 @@ def summarise(result: FitResult, train: Snapshots, assessment: Assessment, title
 def score_on(model: Model, data: Snapshots) -> Json:
     """What `scoreboard` shows, for any data. The constant guesses are made from that data."""
     data = matched(model, data)
-    scores = score(model, data, constants_of(model, data), {}, errors(model, data))
+    scores = score(model, data, data)
+    # `errors` warns of times, parameters and cells that the model was not fitted to.
+    errors(model, Sample.of(data, _CHECKED_CELLS).data)
     return {
         "fields": list(model.fields),
         "units": list(field_units(model)),
         "scored_on": counted(len(data), "frame"),
         "errors": scores.as_dict(),
+        "sample": scores.sample and scores.sample._asdict(),
         "useless": bool(np.median(scores.relative()) >= USELESS),
     }
 

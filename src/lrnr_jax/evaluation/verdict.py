@@ -1,36 +1,77 @@
-"""From scores to one sentence, and the one command to try next."""
+"""From scores to a grade, the reason for it, and the one step to try next."""
 
+import math
+from collections.abc import Callable, Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lrnr_jax.evaluation.scoreboard import NETWORK, counted, percent
+from lrnr_jax.evaluation.scoreboard import CONSTANT, NETWORK, STILL, brief, counted, percent
 from lrnr_jax.evaluation.scores import Scores
 
-Grade = Literal["good", "underfitted", "short of frames", "untested", "diverged"]
+Grade = Literal[
+    "good",
+    "underfitted",
+    "short of frames",
+    "limited by noise",
+    "nearly steady",
+    "fitted to flags",
+    "untested",
+    "diverged",
+]
 
-# These are shares of what varies. They are conventions, which docs/verdict.md states.
+# Errors are fractions of what varies, which is the distance from the data u to a guess g that
+# ignores time. A model m with |m − u| < |u − g| / 2 is, by the triangle inequality, nearer to the
+# data than to that guess. From a half on it need not be, and the field counts as missed.
+USELESS = 0.5
+# These three are conventions, which docs/verdict.md states.
 GOOD = 0.05  # The model's pictures and the data's look alike.
-FINE = 0.01  # Below this, losing to interpolation is worth a remark and no more.
-_POOR = 0.5  # A guess that ignores time is within a factor of two.
-USELESS = 0.75  # Little is gained over that guess.
-# Errors within this factor of each other are level.
-_LEVEL = 1.25
-# Beyond this ratio of withheld to training error, most of the error arises between frames.
-_GAP = 2.0
-# A field this much smaller than another, which no interpolation follows, is a solver's rounding.
-_NOISE = 1e-10
+FINE = 0.01  # Below this, losing to a rival is worth a remark and no more.
+_LEVEL = 1.25  # Errors within this factor of each other are level.
+# The model works in float32, so errors below this count as equal.
+_EXACT = 1e-5
+
+
+def _select_in_python(fields: Sequence[str]) -> str:
+    return f"lrnr.fit(train.select({list(fields)!r}))"
+
+
+def _settled_in_python(start: float, end: float) -> str:
+    return f"lrnr.fit(train[train.times >= {start!r}], lrnr.Config(background=True))"
 
 
 class Commands(NamedTuple):
-    """What to type for each next step, in Python or at a shell."""
+    """What to type for each next step. The defaults are for Python.
 
-    use: str
-    train_longer: str
-    train_on_all: str
-    withhold: str
-    lower_rate: str
+    `only_fields` gives the fit of some fields, and `settled` that of a range of times, with a
+    background.
+    """
+
+    use: str = "model.predict(times, points)"
+    train_longer: str = "lrnr.fit(train, lrnr.Config(seconds=600))"
+    train_on_all: str = "lrnr.fit(data)"
+    withhold: str = "lrnr.assess(lrnr.fit(data[::2]).model, data[::2], data[1::2])"
+    lower_rate: str = "lrnr.fit(train, lrnr.Config(learning_rate=1e-3))"
+    only_fields: Callable[[Sequence[str]], str] = _select_in_python
+    settled: Callable[[float, float], str] = _settled_in_python
+
+
+class Causes(NamedTuple):
+    """What was measured on the data to explain a poor score, by field.
+
+    Attributes:
+        noise: The mean size of the part of the error that changes at random from cell to cell.
+        whole: Whether the field holds only whole numbers.
+        settles: The time from which the flow is nearly steady, or NaN if fitting from then on,
+            with a background, would change nothing.
+        end: The last time.
+    """
+
+    noise: Float[np.ndarray, " C"]
+    whole: Bool[np.ndarray, " C"]
+    settles: Float[np.ndarray, " C"]
+    end: float
 
 
 class Evidence(NamedTuple):
@@ -40,9 +81,11 @@ class Evidence(NamedTuple):
         fields: The names of the fields.
         trained: Scores on training frames.
         withheld: Scores on withheld frames, if there are any.
-        interpolators: The methods of `withheld` that interpolate.
+        interpolators: The rivals, which are methods of `withheld` or `left_out`.
         noun: What was withheld: "frame" or "run".
         counts: How many of those were trained on, and withheld.
+        left_out: If none were withheld, scores on training frames that the rivals went without.
+        causes: They are measured only if the model is not good.
     """
 
     fields: tuple[str, ...]
@@ -51,10 +94,20 @@ class Evidence(NamedTuple):
     interpolators: tuple[str, ...]
     noun: str
     counts: tuple[int, int]
+    left_out: Scores | None = None
+    causes: Causes | None = None
+
+    def best_rivals(self) -> tuple[list[str], Float[np.ndarray, " C"]]:
+        """For each field, the name and error of the best rival; without any, no names and 0."""
+        scores = self.withheld or self.left_out
+        if scores is None:
+            return [], np.zeros(len(self.fields))
+        errors = np.array([scores.relative(name) for name in self.interpolators])
+        return [self.interpolators[k] for k in errors.argmin(axis=0)], errors.min(axis=0)
 
 
 class Verdict(NamedTuple):
-    """A grade, whether the model is of no use, and a sentence that says why."""
+    """A grade, whether the model is of no use, and a sentence or two that say why."""
 
     grade: Grade
     useless: bool
@@ -65,86 +118,207 @@ DIVERGED = Verdict("diverged", True, "The fit diverged, and the model is its las
 
 
 def judge(evidence: Evidence) -> Verdict:
-    """Grade a model by its worst field."""
-    if evidence.withheld is None:
-        return _without_withheld(evidence)
-    withheld = evidence.withheld
-    error = withheld.relative()
-    rival = np.min([withheld.relative(name) for name in evidence.interpolators], axis=0)
-    noise = (withheld.variation < _NOISE * withheld.variation.max()) & (rival >= _POOR)
-    network = withheld.relative(NETWORK)
-    lost = error >= USELESS
-    # Where the network has learnt nothing, the correction is a costly way to interpolate.
-    hollow = (network >= USELESS) & (_LEVEL * error > rival)
-    useless = _most((lost | hollow)[~noise]) or bool((lost & (rival < _POOR)).any())
-    faulty = ~noise & (hollow | (error > GOOD) | (error > np.maximum(FINE, _LEVEL * rival)))
-
-    c = _worst(error, faulty if faulty.any() else ~noise)
-    trained_on, unseen = evidence.counts
-    where = f"on {counted(unseen, f'withheld {evidence.noun}')}"
-    misses = f"{percent(error[c])}% of what varies in {evidence.fields[c]}"
-    if not faulty.any():
-        link = "though" if error[c] > _LEVEL * rival[c] else "where"
-        worst = ", its worst field" * (len(error) > 1)
-        beside = f"{link} interpolation misses {percent(rival[c])}%"
-        return Verdict(
-            "good", False, f"The model is good: {where} it misses {misses}{worst}, {beside}."
-        )
-
-    seen = evidence.trained.relative(NETWORK)[c]
-    short = seen < _POOR and network[c] > _GAP * seen
-    grade: Grade = "short of frames" if short else "underfitted"
-    state = f"short of {evidence.noun}s" if short else grade
-    alone = "" if error[c] == network[c] else f"; the network alone {percent(network[c])}%"
-    return Verdict(
-        grade,
-        useless,
-        f"The model is {state}{_and_useless(useless)}: {where} it misses {misses} (interpolation "
-        f"{percent(rival[c])}%{alone}), {'but' if short else 'and'} the network misses "
-        f"{'only ' * bool(short)}{percent(seen)}% {'' if short else 'even '}on the "
-        f"{counted(trained_on, evidence.noun)} that it was trained on.",
-    )
+    """Grade a model by its worst field. No step compares one field's values with another's."""
+    found = _Findings(evidence)
+    grade, c = found.grade()
+    state = {
+        "short of frames": f"short of {evidence.noun}s",
+        "nearly steady": "of a nearly steady flow",
+    }.get(grade, grade)
+    useless = found.useless()
+    if useless:
+        state += ", and not to be trusted" if grade == "untested" else ", and useless as it stands"
+    sentences = [f"The model is {state}: {found.reason(grade, c)}.", *found.remarks()]
+    return Verdict(grade, useless, " ".join(sentences))
 
 
-def advise(grade: Grade, noun: str, commands: Commands) -> str:
+def advise(evidence: Evidence, verdict: Verdict, commands: Commands) -> str:
     """A few words, and then the one command to try next."""
-    if grade == "short of frames":
+    found = _Findings(evidence)
+    _, c = found.grade()
+    noun, fields = evidence.noun, evidence.fields
+
+    def without(left_out: Bool[np.ndarray, " C"]) -> str:
+        return commands.only_fields([f for f, out in zip(fields, left_out, strict=True) if not out])
+
+    if verdict.grade == "fitted to flags":
+        return f"Fit the other fields alone: {without(found.flags)}"
+    if verdict.grade == "nearly steady" and evidence.causes:
+        command = commands.settled(float(evidence.causes.settles[c]), evidence.causes.end)
+        return f"To resolve what still varies, fit it apart from the steady flow: {command}"
+    if verdict.grade == "short of frames":
         more = "Save frames more often" if noun == "frame" else "Add runs"
-        return f"{more} if you can; if not, train on all that you have: {commands.train_on_all}"
+        if not found.unpredictable[c]:
+            return f"{more} if you can; if not, train on all that you have: {commands.train_on_all}"
+        if noun == "run":
+            return (
+                "Check that every setting in which the runs differ is a parameter, text columns "
+                "included. If so, add runs; more training will not help."
+            )
+        if found.unpredictable.all():
+            return f"{more}; more training will not help."
+        return (
+            f"{more}; more training will not help. If {fields[c]}, which varies by "
+            f"{brief(found.scores.variation[c])}, is only a solver's rounding, leave it out: "
+            f"{without(np.arange(len(fields)) == c)}"
+        )
     return {
         "good": f"Use it: {commands.use}",
+        "limited by noise": f"More training will not help. Use it as it is: {commands.use}",
         "underfitted": f"Train for longer: {commands.train_longer}",
         "untested": f"Test it on {noun}s that it has not seen: {commands.withhold}",
         "diverged": f"Lower the learning rate: {commands.lower_rate}",
-    }[grade]
+    }[verdict.grade]
 
 
-def _without_withheld(evidence: Evidence) -> Verdict:
-    trained = evidence.trained
-    # A correction reproduces the training frames whatever the network does, so it proves nothing.
-    network = trained.relative(NETWORK)
-    judged = trained.variation >= _NOISE * trained.variation.max()
-    faulty = judged & ((trained.relative() > GOOD) | (network >= _POOR))
-    c = _worst(network, faulty if faulty.any() else judged)
-    misses = (
-        f"the network misses {percent(network[c])}% of what varies in {evidence.fields[c]} on the "
-        f"{counted(evidence.counts[0], evidence.noun)} that it was trained on"
-    )
-    if not faulty.any():
-        sentence = f"The model is untested: {misses}, but none were withheld."
-        return Verdict("untested", False, sentence)
-    useless = _most(network[judged] >= USELESS)
-    sentence = f"The model is underfitted{_and_useless(useless)}: {misses}, and none were withheld."
-    return Verdict("underfitted", useless, sentence)
+def beyond_noise(
+    error: Float[np.ndarray, "*T C"], noise: Float[np.ndarray, " C"]
+) -> Float[np.ndarray, "*T C"]:
+    """The error without the noise, over what varies without the noise. The two add in squares."""
+    return np.sqrt(np.maximum(error**2 - noise**2, 0) / np.maximum(1 - noise**2, _EXACT))
+
+
+class _Findings:
+    """The facts about each field that a verdict uses. Errors are fractions of what varies."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        self.evidence = evidence
+        self.tested = evidence.withheld is not None
+        self.scores = scores = evidence.withheld or evidence.trained
+        self.rivals, self.rival = evidence.best_rivals()
+        self.error, self.network = scores.relative(), scores.relative(NETWORK)
+        self.seen = evidence.trained.relative(NETWORK)
+        count = len(evidence.fields)
+        causes = evidence.causes or Causes(
+            np.zeros(count), np.zeros(count, bool), np.full(count, np.nan), math.nan
+        )
+
+        # What a rival predicts is not noise, however rough it is.
+        self.noise = np.minimum(causes.noise / scores.variation, self.rival)
+        self.missed = beyond_noise(self.error, self.noise) >= USELESS
+        self.network_missed = beyond_noise(self.network, self.noise) >= USELESS
+        self.rival_missed = beyond_noise(self.rival, self.noise) >= USELESS
+        self.unpredictable = self.missed & self.rival_missed
+        self.level = _LEVEL * np.maximum(self.error, _EXACT) > self.rival
+        # A frame in which little happens is measured against the mean frame.
+        self.by_frame = beyond_noise(scores.by_frame(), self.noise) / np.maximum(
+            scores.by_frame(STILL), 1
+        )
+        self.missed_frames = (self.by_frame >= USELESS).sum(axis=0)
+
+        # The noise is the limit if it is the larger of the two parts of the error.
+        at_noise = self.error <= math.sqrt(2) * self.noise
+        all_noise = at_noise & (1 - self.noise**2 < USELESS**2)
+        self.missed |= all_noise
+        followed = ~(self.missed | self.network_missed) & (self.missed_frames == 0)
+        self.noisy = all_noise | (at_noise & followed)
+        self.only_noise = _unless_all(all_noise)
+        self.flags = _unless_all(causes.whole & (self.rival >= USELESS) & (self.error > GOOD))
+        self.flags &= not causes.whole.all()
+        self.steady = np.isfinite(causes.settles) & (scores.relative(CONSTANT) * GOOD > 1)
+        self.judged = ~(self.only_noise | self.flags)
+
+    def grade(self) -> tuple[Grade, int]:
+        """The grade, and the field that decides it."""
+        faulty = (self.error > GOOD) | self.network_missed | (self.missed_frames > 0)
+        if self.tested:
+            faulty |= self.error > np.maximum(FINE, _LEVEL * self.rival)
+        faulty &= self.judged
+        if self.flags.any():
+            return "fitted to flags", _worst(self.error, self.flags)
+        if not (faulty & ~self.noisy).any():
+            if not self.tested:
+                return "untested", _worst(self.rival, self.judged)
+            if faulty.any():
+                return "limited by noise", _worst(self.error, faulty)
+            return "good", _worst(self.error, self.judged)
+        c = _worst(self.error, faulty & ~self.noisy)
+        if self.steady[c]:
+            return "nearly steady", c
+        # Most of the error arises between the frames, overall or in the frame that is missed.
+        trained = self.evidence.trained.by_frame(NETWORK)[:, c]
+        between = self.network[c] > 2 * self.seen[c] or (
+            self.missed_frames[c] and self.by_frame[:, c].max() > 2 * trained.max()
+        )
+        short = self.tested and (self.unpredictable[c] or (self.seen[c] < USELESS and between))
+        # More frames cannot help a network that misses those that it has.
+        if short and (self.seen[c] < USELESS or not self.unpredictable[self.judged].all()):
+            return "short of frames", c
+        return "underfitted", c
+
+    def useless(self) -> bool:
+        """Whether half of the fields are of no use, or one that a rival follows is missed."""
+        if self.tested:
+            # Where the network has learnt nothing, the correction is a costly way to interpolate.
+            lost = self.missed | (self.network_missed & self.level & ~self.steady)
+        else:
+            # A correction reproduces the training frames, so it proves nothing. And where no
+            # interpolation spans the gaps between them, nothing shows that the network does.
+            lost = self.missed | (self.network_missed & ~self.steady) | self.rival_missed
+        beaten = self.missed & ~self.rival_missed
+        return bool(lost[self.judged].mean() >= 0.5 or beaten[self.judged].any())
+
+    def reason(self, grade: Grade, c: int) -> str:
+        """The numbers behind a grade."""
+        fields, noun = self.evidence.fields, self.evidence.noun
+        trained_on, unseen = self.evidence.counts
+        training = f"the {counted(trained_on, noun)} that it was trained on"
+        rival = f"the best rival, {self.rivals[c]}," if self.rivals else ""
+        rival += f" misses {percent(self.rival[c])}%"
+        if grade == "fitted to flags":
+            others = self.reason("underfitted", _worst(self.error, self.judged))
+            return (
+                f"{fields[c]} holds only whole numbers that no interpolation follows, like a "
+                f"column of flags or labels. Apart from that, {others}"
+            )
+        if not self.tested:
+            text = f"the network misses {percent(self.network[c])}% of what varies in {fields[c]}"
+            text += f" on {training}, and none were withheld"
+            if self.rival_missed[c]:
+                text += f". Nothing vouches for it between them, where {rival}"
+        else:
+            text = f"on {counted(unseen, f'withheld {noun}')} it misses {percent(self.error[c])}%"
+            text += f" of what varies in {fields[c]}"
+            text += ", its worst field" * (grade == "good" and len(fields) > 1)
+            if self.missed_frames[c] and not self.missed[c]:
+                text += f", and {percent(self.by_frame[:, c].max())}% in the worst frame"
+            text += f", where {rival}"
+        if grade == "nearly steady":
+            spatial = self.scores.relative(CONSTANT)[c]
+            return (
+                f"{text}. But what varies in time is only {percent(1 / spatial)}% of what varies "
+                f"in space, of which the model misses {percent(self.error[c] / spatial)}%"
+            )
+        if self.tested and grade in ("underfitted", "short of frames"):
+            alone = f"{percent(self.network[c])}%, and " * bool(self.network[c] != self.error[c])
+            text += f". The network alone misses {alone}{percent(self.seen[c])}% on {training}"
+        if 2 * self.noise[c] > self.error[c]:
+            size = brief(self.noise[c] * self.scores.variation[c] * math.sqrt(math.pi / 2))
+            text += (
+                f". Noise in the data, with a standard deviation of about {size}, sets a limit of "
+                f"{percent(self.noise[c])}% that no training can pass"
+            )
+        return text
+
+    def remarks(self) -> list[str]:
+        """What a user should know whatever the grade."""
+        remarks = []
+        if self.tested and (self.level & ~self.rival_missed)[self.judged].all():
+            names = " or ".join(dict.fromkeys(np.array(self.rivals)[self.judged]))
+            remarks.append(
+                f"The network adds nothing here: interpolation ({names}) is about as accurate or "
+                "better, and needs no training."
+            )
+        if self.only_noise.any():
+            names = ", ".join(np.array(self.evidence.fields)[self.only_noise])
+            remarks.append(f"Not held against it, being only noise or rounding: {names}.")
+        return remarks
+
+
+def _unless_all(fields: Bool[np.ndarray, " C"]) -> Bool[np.ndarray, " C"]:
+    """Fields may be set aside only if some remain."""
+    return fields & ~fields.all()
 
 
 def _worst(error: Float[np.ndarray, " C"], among: Bool[np.ndarray, " C"]) -> int:
     return int(np.argmax(np.where(among, error, -1)))
-
-
-def _most(flags: Bool[np.ndarray, " _"]) -> bool:
-    return bool(flags.mean() >= 0.5)
-
-
-def _and_useless(useless: bool) -> str:
-    return ", and useless as it stands" if useless else ""

@@ -2,34 +2,96 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process
 from lrnr_jax.data.snapshots import Snapshots
 
+TimeWeights = Callable[[Float[np.ndarray, " n"], float], Float[np.ndarray, " n"]]
 RunWeights = Callable[[Float[np.ndarray, " k"]], Float[np.ndarray, " R"]]
 FrameWeights = Callable[[float, Float[np.ndarray, " k"]], Float[np.ndarray, " T"]]
 
-# A run with less weight than this has it from rounding, and its frames are not read.
-_NO_WEIGHT = 1e-12
-# Runs span no direction in which they spread less than this share of the widest.
-_FLAT = 1e-9
+# A weight, or a spread of the runs, below this fraction is rounding.
+_ROUNDING = 1e-12
+# A frame's effect on a spline of degree 7 falls by 0.54 per frame. So a spline through this many
+# of the nearest frames has the error of the spline through all, and long records stay cheap.
+_SPLINE_FRAMES = 32
 
 
-def frame_weights(train: Snapshots, degree: int) -> FrameWeights:
-    """The weight of each frame in the linear (`degree` 1) or cubic (3) interpolant at (t, μ)."""
+def polynomial_weights(train: Snapshots, degree: int) -> FrameWeights:
+    """Local linear (`degree` 1) or cubic (3) interpolation, in time and between runs."""
+    between = _run_weights(design_of(train), degree)
+    return _product(train, partial(_lagrange, degree=degree), between)
+
+
+def spline_weights(train: Snapshots, degree: int) -> FrameWeights:
+    """SciPy's interpolating spline in time, within the run that has the parameters asked for."""
+    design = design_of(train)
+    return _product(train, partial(_spline, degree=degree), lambda mu: 1.0 * (design == mu).all(1))
+
+
+def process_weights(train: Snapshots, gram: Float[np.ndarray, "R R"]) -> FrameWeights:
+    """A Gaussian process between the runs, whose inner products are `gram`, and cubics in time.
+
+    Positive parameters are taken on a log scale if that lowers the leave-one-out error.
+    """
+    design = design_of(train)
+
+    def scaled(mu: np.ndarray, logged: np.ndarray) -> np.ndarray:
+        return np.where(logged, np.log(np.maximum(mu, np.finfo(float).tiny)), mu)
+
+    def fitted(logged: np.ndarray) -> tuple[GaussianProcess, np.ndarray]:
+        return fit_process(scaled(design, logged), gram), logged
+
+    positive = (design > 0).all(axis=0)
+    scales = np.unique([np.zeros_like(positive), positive], axis=0)
+    process, logged = min(map(fitted, scales), key=lambda pair: pair[0].squared_errors(gram).sum())
+    in_time = partial(_lagrange, degree=3)
+    return _product(train, in_time, lambda mu: process.weights(scaled(mu, logged)))
+
+
+def design_of(data: Snapshots) -> Float[np.ndarray, "R k"]:
+    """The parameters of each run."""
+    return data.parameters[[frames[0] for frames in data.runs()]]
+
+
+def _product(train: Snapshots, in_time: TimeWeights, between: RunWeights) -> FrameWeights:
+    """Interpolate each run in time, and then between the runs."""
     runs = train.runs()
-    run_weights = _run_weights(train.parameters[[frames[0] for frames in runs]], degree)
 
     def weights_at(time: float, parameters: Float[np.ndarray, " k"]) -> Float[np.ndarray, " T"]:
         weights = np.zeros(len(train))
-        shares = run_weights(parameters)
-        for run in np.flatnonzero(abs(shares) > _NO_WEIGHT):
-            weights[runs[run]] = shares[run] * _lagrange(train.times[runs[run]], time, degree)
+        by_run = between(parameters)
+        for run in np.flatnonzero(abs(by_run) > _ROUNDING):
+            times = train.times[runs[run]]
+            same = times == time
+            weights[runs[run]] = by_run[run] * (same if same.any() else in_time(times, time))
         return weights
 
     return weights_at
+
+
+def _nearest(nodes: Float[np.ndarray, " n"], at: float, count: int) -> slice:
+    """The `count` nodes around `at`, or all if there are fewer."""
+    count = min(count, len(nodes))
+    first = int(np.clip(np.searchsorted(nodes, at) - count // 2, 0, len(nodes) - count))
+    return slice(first, first + count)
+
+
+def _spline(nodes: Float[np.ndarray, " n"], at: float, degree: int) -> Float[np.ndarray, " n"]:
+    """Weights of the not-a-knot spline; beyond the ends, those of `_lagrange`."""
+    from scipy.interpolate import make_interp_spline
+
+    if not nodes[0] < at < nodes[-1]:
+        return _lagrange(nodes, at, 1)
+    near = _nearest(nodes, at, _SPLINE_FRAMES)
+    count = len(nodes[near])
+    weights = np.zeros(len(nodes))
+    weights[near] = make_interp_spline(nodes[near] - at, np.eye(count), min(degree, count - 1))(0)
+    return weights
 
 
 def _lagrange(nodes: Float[np.ndarray, " n"], at: float, degree: int) -> Float[np.ndarray, " n"]:
@@ -37,13 +99,11 @@ def _lagrange(nodes: Float[np.ndarray, " n"], at: float, degree: int) -> Float[n
     if len(nodes) > 1 and not nodes[0] <= at <= nodes[-1]:
         at = np.clip(at, 2 * nodes[0] - nodes[1], 2 * nodes[-1] - nodes[-2])
         degree = 1
-    count = min(degree + 1, len(nodes))
-    first = int(np.clip(np.searchsorted(nodes, at) - count // 2, 0, len(nodes) - count))
-    near = nodes[first : first + count]
+    near = _nearest(nodes, at, degree + 1)
     weights = np.zeros(len(nodes))
-    for j, node in enumerate(near):
-        others = near[near != node]
-        weights[first + j] = np.prod((at - others) / (node - others))
+    for j, node in enumerate(nodes[near], start=near.start):
+        others = nodes[near][nodes[near] != node]
+        weights[j] = np.prod((at - others) / (node - others))
     return weights
 
 
@@ -64,7 +124,7 @@ def _run_weights(design: Float[np.ndarray, "R k"], degree: int) -> RunWeights:
     scaled = (design - design[0])[:, varies] / unit
     # A spline needs runs that span every direction, or its linear part is not determined.
     spanning = np.linalg.matrix_rank(scaled) == scaled.shape[1]
-    scattered = _spline_weights(scaled) if degree == 3 and spanning else _simplex_weights(scaled)
+    scattered = _radial_weights(scaled) if degree == 3 and spanning else _simplex_weights(scaled)
 
     def weights_at(mu: Float[np.ndarray, " k"]) -> Float[np.ndarray, " R"]:
         same = (design == mu)[:, varies].all(axis=1)
@@ -73,7 +133,7 @@ def _run_weights(design: Float[np.ndarray, "R k"], degree: int) -> RunWeights:
     return weights_at
 
 
-def _spline_weights(design: Float[np.ndarray, "R k"]) -> RunWeights:
+def _radial_weights(design: Float[np.ndarray, "R k"]) -> RunWeights:
     """The cubic radial spline, which is linear in the runs' values."""
     from scipy.interpolate import RBFInterpolator
 
@@ -98,7 +158,7 @@ def _simplex_weights(design: Float[np.ndarray, "R k"]) -> RunWeights:
         else:
             near = np.argsort(np.linalg.norm(offsets, axis=1))[: 2 * rank]
         centre = offsets[near].mean(axis=0)
-        slopes = np.linalg.pinv(offsets[near] - centre, rcond=_FLAT)
+        slopes = np.linalg.pinv(offsets[near] - centre, rcond=math.sqrt(_ROUNDING))
         weights = np.zeros(len(design))
         weights[near] = 1 / len(near) - centre @ slopes
         return weights
