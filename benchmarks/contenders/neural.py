@@ -17,6 +17,7 @@ from lrnr_jax.model.errors import Predictor, errors_of
 from lrnr_jax.model.units import Units
 from lrnr_jax.prepare.survey import survey
 from lrnr_jax.training.defaults import new_network, resolve
+from lrnr_jax.training.feed import PoolReader
 from lrnr_jax.training.loop import train as run_training
 from lrnr_jax.training.losses import loss
 from lrnr_jax.training.step import Trainable
@@ -70,7 +71,8 @@ def train_contender(
 
     def attempt(rate: float, seconds: float) -> Trained:
         outcome = run_training(
-            *(start, data, found.units, found.counts),
+            start,
+            PoolReader(data, found.units, found.counts, config),
             replace(config, learning_rate=rate, seconds=seconds),
             objective=loss if is_lrnr else objective,
         )

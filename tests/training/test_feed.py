@@ -2,6 +2,7 @@ import threading
 from contextlib import closing
 from dataclasses import replace
 
+import jax
 import numpy as np
 import pytest
 
@@ -9,7 +10,7 @@ import lrnr_jax as lrnr
 from lrnr_jax.prepare.survey import survey
 from lrnr_jax.runtime.devices import make_mesh
 from lrnr_jax.training.defaults import resolve
-from lrnr_jax.training.feed import Feed
+from lrnr_jax.training.feed import Feed, PoolReader
 from tests.training.waves import SHORT, VALUES, T, X, fronts
 
 SMALL = replace(SHORT, pool_megabytes=0.001)  # the least pool, of 1024 cells
@@ -17,7 +18,8 @@ SMALL = replace(SHORT, pool_megabytes=0.001)  # the least pool, of 1024 cells
 
 def feed_of(data, config):
     found, config = survey(data), resolve(config, data, 0)
-    return closing(Feed(data, found.units, found.counts, config, make_mesh(1))), found.units
+    source = PoolReader(data, found.units, found.counts, config)
+    return closing(Feed(source, config, make_mesh(1))), found.units
 
 
 def mapped(folder, times, values):
@@ -32,7 +34,7 @@ def test_a_round_of_bounded_pools_has_true_cells_of_every_frame():
     with opened as feed:
         for step in (0, 100, 200):
             pool = [np.asarray(array)[0] for array in feed.pool(step, 0.0)]
-            cells, starts, counts, frames, _, used = pool
+            cells, starts, counts, frames, _, used, _ = pool
             assert len(cells) == 1024
             seen += frames[:used].tolist()
             x, u = units.points.from_scaled(cells[:, :1]), units.values.from_scaled(cells[:, 1:2])
@@ -80,3 +82,14 @@ def test_an_error_in_the_reading_thread_reaches_the_caller(tmp_path):
     np.load(tmp_path / "u.npy", mmap_mode="r+")[5] = np.nan
     with opened as feed, pytest.raises(ValueError, match="frame 5"):
         feed.pool(0, 0.0)
+
+
+def test_data_sets_of_other_sizes_share_one_compiled_program(caplog):
+    def compilations(frames, cells):
+        t, x = np.linspace(0, 1, frames), np.linspace(0, 1, cells)
+        caplog.clear()
+        with jax.log_compiles():
+            lrnr.fit(lrnr.Snapshots.from_grid(t, [x], x - t[:, None]), replace(SHORT, steps=1))
+        return caplog.text.count("Compiling jit(run_chunk)")
+
+    assert [compilations(21, 2100), compilations(70, 3000)] == [1, 0]

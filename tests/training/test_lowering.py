@@ -14,7 +14,7 @@ from lrnr_jax.prepare.survey import survey
 from lrnr_jax.runtime.devices import replicate
 from lrnr_jax.training.chunk import Span, run_chunk
 from lrnr_jax.training.defaults import new_network, resolve
-from lrnr_jax.training.feed import Feed
+from lrnr_jax.training.feed import Feed, PoolReader
 from lrnr_jax.training.loop import prepare
 from tests.training.waves import SHORT, T, X, fronts
 
@@ -22,10 +22,11 @@ from tests.training.waves import SHORT, T, X, fronts
 def chunk_of(config):
     data = fronts()
     found, config = survey(data), resolve(config, data, 0)
-    plan, carry = prepare(new_network(config, data), data, found.counts, config)
-    with closing(Feed(data, found.units, found.counts, config, plan.mesh)) as feed:
+    source = PoolReader(data, found.units, found.counts, config)
+    plan, carry = prepare(new_network(config, data), source, config)
+    with closing(Feed(source, config, plan.mesh)) as feed:
         pool = feed.pool(0, 0.0)
-    span = Span(np.int32(plan.length), np.float32(0), np.float32(1e-3))
+    span = Span(np.int32(plan.length), np.float32(0), np.float32(1e-3), np.int32(3))
     return plan, replicate(carry, plan.mesh), pool, replicate(span, plan.mesh)
 
 

@@ -6,7 +6,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.training.defaults import resolve
-from tests.training.waves import fronts
+from tests.training.waves import SHORT, fronts
 
 NETWORK = lrnr.init(0, widths=[1, 8, 8, 1], ranks=[(2, 2)] * 3, activations=["tanh"] * 2)
 TIMES = np.linspace(-1, 1, 5)[:, None]
@@ -88,3 +88,40 @@ def test_the_config_of_a_fit_limited_in_seconds_gives_an_optimiser():
     warming, _ = optimiser.update(jnp.ones(1), state)
     late, _ = optimiser.update(jnp.ones(1), state, progress=0.75)
     np.testing.assert_allclose([-warming[0], -late[0]], [1e-3 / 200, 1e-3 / 4], rtol=1e-4)
+
+
+def test_a_given_optimizer_takes_the_steps_that_it_takes_alone():
+    optimizer, config = optax.adamw(1e-2, weight_decay=0.5), lrnr.Config()
+
+    @jax.jit
+    def both(network):
+        state = lrnr.train_state(network, config, optimizer=optimizer)
+        ours = lrnr.train_step(state, BATCH, config, optimizer=optimizer)[0].network.params
+        params = network.params
+        gradient = jax.grad(lambda p: lrnr.loss(network.with_params(p), BATCH, config)[0])(params)
+        with jax.numpy_dtype_promotion("standard"):
+            change, _ = optimizer.update(gradient, optimizer.init(params), params)
+        return optax.tree.norm(optax.tree.sub(ours, optax.apply_updates(params, change)))
+
+    assert both(NETWORK) < 1e-6
+
+
+def test_fit_trains_with_any_transformation_and_resumes_only_with_it(tmp_path):
+    """This one needs the weights and the loss, and keeps a random key."""
+    optimizer = optax.chain(
+        optax.add_noise(1e-9, 0.55, jax.random.key(0)),
+        optax.adamw(optax.linear_schedule(3e-2, 0, SHORT.steps)),
+        optax.contrib.reduce_on_plateau(patience=1000),
+    )
+    where = {"checkpoint": tmp_path / "c", "resume": True}
+    result = lrnr.fit(fronts(), SHORT, optimizer=optimizer, validation=fronts(), **where)
+    assert result.errors.l1.max() < 0.05
+    assert not result.history["rate"].any()
+    resumed = lrnr.fit(fronts(), SHORT, optimizer=optimizer, **where)
+    assert jax.tree.all(jax.tree.map(np.array_equal, resumed.model, result.model))
+    with pytest.raises(ValueError, match="optimizer was given to fit and is now adam"):
+        lrnr.fit(fronts(), SHORT, **where)
+    with pytest.raises(ValueError, match="another network or optimizer"):
+        lrnr.fit(fronts(), SHORT, optimizer=optax.sgd(0.1), **where)
+    with pytest.raises(ValueError, match="must be an Optax transformation"):
+        lrnr.fit(fronts(), SHORT, optimizer=optax.adam)

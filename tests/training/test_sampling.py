@@ -12,7 +12,7 @@ def test_weighted_batches_give_every_cell_of_a_frame_the_same_expected_weight(im
     counts = np.array([7, 30])
     cells = jnp.stack([jnp.arange(37.0), jnp.zeros(37), jnp.ones(37)], axis=1)
     index = (jnp.array(a) for a in ([0, 7, 0], [*counts, 0], [1, 0, 0]))
-    pool = Pool(cells, *index, jnp.zeros((3, 1)), jnp.int32(2))
+    pool = Pool(cells, *index, jnp.zeros((3, 1)), jnp.int32(2), jnp.int32(1))
     scores = jnp.array([[1.0, 50, 1, 1], [9, 1, 1, 1]])
     keys = jax.random.split(jax.random.key(0), 6000)
     batch, _ = jax.jit(jax.vmap(lambda k: draw(k, pool, scores, (4, 16), 1, importance)))(keys)
@@ -40,8 +40,10 @@ def test_scores_do_not_depend_on_the_size_of_the_errors():
 def test_in_a_plane_a_frame_is_sampled_where_its_neighbour_is_wrong():
     cells = jnp.ones((12, 4))
     numbers = jnp.arange(3)
-    pool = Pool(cells, 4 * numbers, jnp.full(3, 4), numbers, jnp.zeros((3, 1)), jnp.int32(3))
-    scores = jnp.ones((3, 4)).at[0, 2].set(100)
+    index = 4 * numbers, jnp.full(3, 4), numbers
+    pool = Pool(cells, *index, jnp.zeros((3, 1)), jnp.int32(3), jnp.int32(2))
+    # The fourth row is padding, which must not count as a neighbour.
+    scores = jnp.ones((4, 4)).at[0, 2].set(100).at[3, 2].set(100)
     _, origin = jax.jit(lambda key: draw(key, pool, scores, (3, 40), 2, 0.8))(jax.random.key(0))
     # The chances of that bin are 0.05 + 0.8 × 70.3 / 73.3, then with 30.7 / 33.7, and then 1 / 4.
     np.testing.assert_allclose((origin.bins == 2).sum(axis=1), [32.7, 31.2, 10], atol=2)

@@ -21,6 +21,8 @@ _SMALL_STEP = 2.5e8
 
 def make_mesh(devices: int, only: jax.Device | None = None) -> Mesh:
     """A mesh of that many devices, or of the device `only`, with the axes "host" and "device"."""
+    if only is not None:
+        return Mesh(np.array([[only]]), ("host", "device"))
     hosts = jax.process_count()
     if devices > jax.device_count():
         raise ValueError(
@@ -29,8 +31,7 @@ def make_mesh(devices: int, only: jax.Device | None = None) -> Mesh:
         )
     if devices % hosts:
         raise ValueError(f"devices is {devices}; make it a multiple of the {hosts} hosts")
-    candidates = jax.devices() if only is None else [only]
-    rows = [[d for d in candidates if d.process_index == host] for host in range(hosts)]
+    rows = [[d for d in jax.devices() if d.process_index == host] for host in range(hosts)]
     return Mesh(np.array([row[: devices // hosts] for row in rows]), ("host", "device"))
 
 

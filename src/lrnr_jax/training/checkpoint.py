@@ -56,6 +56,11 @@ class Saved(NamedTuple):
 
     def state(self, like: Tree) -> Tree:
         """The state, as a pytree with the structure of `like`."""
+        if self.arrays.keys() != set(_names(like)):
+            raise ValueError(
+                "cannot resume: the checkpoint is of another network or optimizer. Pass the same "
+                "`start` and `optimizer` as before, or start a new run"
+            )
         leaves = [self.arrays[name] for name in _names(like)]
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 

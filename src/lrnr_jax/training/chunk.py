@@ -6,9 +6,11 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
+from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.runtime.devices import everywhere, shard_batch
 from lrnr_jax.runtime.platforms import repeat
 from lrnr_jax.training.config import Config
@@ -26,16 +28,24 @@ class Carry(NamedTuple):
     """The training state, the sampler's scores, and the words of the fit's key."""
 
     state: TrainState
-    scores: Float[Array, "frames K"]
+    scores: Float[HostOrDevice, "frames K"]
     key: UInt32[Array, " 2"]
 
 
 class Span(NamedTuple):
-    """How many steps to take, the share of the fit done before them, and that of each."""
+    """The numbers of one chunk. They are traced, so that they cost no new compilation.
+
+    Attributes:
+        steps: How many steps to take.
+        progress: The fraction of the fit that is done before them.
+        pace: The fraction that each step adds.
+        epoch: The steps in an epoch.
+    """
 
     steps: Int[Array, ""]
     progress: Float[Array, ""]
     pace: Float[Array, ""]
+    epoch: Int[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -44,9 +54,9 @@ class Plan:
 
     config: Config
     objective: Objective
+    optimizer: optax.GradientTransformation | None
     mesh: Mesh
     dimension: int
-    epoch: int
     length: int
 
     def __post_init__(self) -> None:
@@ -61,6 +71,11 @@ class Plan:
             learning_rate=1.0,
             mollifier=0.0,
             volume_power=0.0,
+            time_scale=None,
+            periodic=None,
+            background=None,
+            log=None,
+            positive=None,
         )
         object.__setattr__(self, "config", shared)
 
@@ -72,7 +87,7 @@ def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, 
     def step(i: Array, so_far: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry, sums = so_far
         progress = span.progress + i.astype(span.pace.dtype) * span.pace
-        carry, measures = _step(plan, carry, pool, progress)
+        carry, measures = _step(plan, carry, pool, progress, span.epoch)
         return carry, sums + measures
 
     start = carry, jnp.zeros(len(MEASURES), jnp.float32)
@@ -83,7 +98,7 @@ def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, 
 
 
 def _step(
-    plan: Plan, carry: Carry, pool: Pool, progress: Float[Array, ""]
+    plan: Plan, carry: Carry, pool: Pool, progress: Float[Array, ""], epoch: Int[Array, ""]
 ) -> tuple[Carry, Float[Array, " 6"]]:
     """Draw a batch, train on it, and note its errors in the scores."""
     key = jax.random.wrap_key_data(carry.key, impl=KEY_KIND)
@@ -95,8 +110,9 @@ def _step(
         batch,
         plan.config,
         progress=progress,
-        epoch=plan.epoch,
+        epoch=epoch,
         objective=plan.objective,
+        optimizer=plan.optimizer,
         key=jax.random.fold_in(penalty_key, carry.state.step),
     )
     terms = report.terms

@@ -7,7 +7,7 @@ whole time range. If too few whole frames would fit, a part holds evenly thinned
 import math
 import threading
 from concurrent.futures import CancelledError, Future, ThreadPoolExecutor
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax
 import numpy as np
@@ -25,6 +25,10 @@ _FLOAT_BYTES = 4
 # A pool holds at least a batch's worth of cells, and no more than int32 can number.
 _FEWEST_CELLS = 1024
 _MOST_CELLS = 2**31 - 1
+# Pools are padded to these sizes, or to powers of 4 above them, so that different data sets share
+# one compiled program. The padding is never read.
+_LEAST_PADDED_CELLS = 4**10
+_LEAST_PADDED_FRAMES = 4**4
 # With fewer frames in a part, the coefficients drift at the times that it lacks.
 _FEWEST_FRAMES = 256
 _MORE_FRAMES_A_PARAMETER = 4
@@ -64,15 +68,62 @@ class Capacity(NamedTuple):
         return self.host_cells > self.cells
 
 
+def padded_frames(count: int) -> int:
+    """The length of a table with a row for each of `count` frames."""
+    return _padded(count, _LEAST_PADDED_FRAMES)
+
+
+def _padded(count: int, least: int) -> int:
+    return least if least >= count else _padded(count, 4 * least)
+
+
+class Source(Protocol):
+    """What a fit draws its batches from.
+
+    Attributes:
+        counts: The number of cells in each frame.
+        dimension: The number of coordinates of a cell.
+        hosts: The number of processes that share the frames.
+        capacity: The sizes of its pools.
+    """
+
+    counts: Int[np.ndarray, " T"]
+    dimension: int
+    hosts: int
+    capacity: Capacity
+
+    def read(self, turn: int, radius: float, abandoned: threading.Event) -> Pool:
+        """This host's pool, in NumPy arrays. It is a pure function of `turn` and `radius`."""
+
+
+class Table:
+    """A `Source` of one frame of scaled points and values, for this process alone."""
+
+    def __init__(self, points: Float[np.ndarray, "N d"], values: Float[np.ndarray, "N C"]) -> None:
+        count, self.dimension = points.shape
+        self.counts = np.array([count])
+        self.hosts = 1
+        self.capacity = Capacity(cells=count, frames=1, parts=1, host_cells=count)
+        self._cells = np.column_stack([points, values, np.ones(count)]).astype(np.float32)
+
+    def read(self, turn: int, radius: float, abandoned: threading.Event) -> Pool:
+        """All the rows, in the order given. Importance sampling groups neighbouring rows."""
+        zero, one = np.zeros(1, np.int32), np.ones((), np.int32)
+        counts = self.counts.astype(np.int32)
+        return Pool(self._cells, zero, counts, zero, np.zeros((1, 0), np.float32), one, 0 * one)
+
+
 class PoolReader:
-    """Reads pools of one fixed shape, each a pure function of its turn and mollifier radius."""
+    """A `Source` that reads `Snapshots`. In a cluster each host reads its own frames."""
 
     def __init__(
         self, data: Snapshots, units: Units, counts: Int[np.ndarray, " T"], config: Config
     ) -> None:
         self._data = data
         self._units = units
-        self._counts = counts
+        self.counts = counts
+        self.dimension = data.dimension
+        self.hosts = jax.process_count()
         self._config = config
         self._columns = data.dimension + len(data.fields) + 1
         self._inputs = np.hstack(
@@ -85,7 +136,7 @@ class PoolReader:
     def read(self, turn: int, radius: float, abandoned: threading.Event) -> Pool:
         """This host's pool, in NumPy arrays. It raises `CancelledError` once `abandoned` is set."""
         frames = self._frames(turn)
-        counts = self._thinned(self._counts[frames])
+        counts = self._thinned(self.counts[frames])
         starts = np.cumsum(counts) - counts
         cells = _aligned_zeros(self.capacity.cells, self._columns)
         rng = np.random.default_rng([self._config.seed, turn])
@@ -95,7 +146,9 @@ class PoolReader:
             cells[start : start + count] = self._cells(frame, count, radius, rng)
 
         def padded(by_frame: np.ndarray) -> np.ndarray:
-            return np.pad(by_frame, (0, self.capacity.frames - len(frames))).astype(np.int32)
+            return np.pad(by_frame, (0, padded_frames(self.capacity.frames) - len(frames))).astype(
+                np.int32
+            )
 
         return Pool(
             cells=cells,
@@ -104,20 +157,22 @@ class PoolReader:
             frames=padded(frames),
             inputs=self._inputs[padded(frames)],
             used=np.array(len(frames), np.int32),
+            last=np.array(len(self._data) - 1, np.int32),
         )
 
     def _capacity(self) -> Capacity:
-        hosts = jax.process_count()
+        hosts = self.hosts
         affordable = self._config.pool_megabytes * 1e6 / (_FLOAT_BYTES * self._columns)
         room = int(np.clip(affordable, _FEWEST_CELLS, _MOST_CELLS))
-        host_cells = max(int(self._counts[host::hosts].sum()) for host in range(hosts))
+        host_cells = max(int(self.counts[host::hosts].sum()) for host in range(hosts))
 
         fewest = _FEWEST_FRAMES * _MORE_FRAMES_A_PARAMETER ** len(self._data.parameter_names)
         most_parts = max(len(self._data) // hosts // fewest, 1)
         parts = min(math.ceil(host_cells / room), most_parts)
         frames = math.ceil(math.ceil(len(self._data) / hosts) / parts)
         # Every frame keeps a cell, however small the pool.
-        return Capacity(min(host_cells, max(room, frames)), frames, parts, host_cells)
+        cells = min(_padded(host_cells, _LEAST_PADDED_CELLS), max(room, frames))
+        return Capacity(cells, frames, parts, host_cells)
 
     def _frames(self, turn: int) -> Int[np.ndarray, " F"]:
         """One frame of each group of neighbours. A round of parts takes every frame once."""
@@ -215,18 +270,11 @@ class Feed:
     goes on with the part that it has.
     """
 
-    def __init__(
-        self,
-        data: Snapshots,
-        units: Units,
-        counts: Int[np.ndarray, " T"],
-        config: Config,
-        mesh: Mesh,
-    ) -> None:
-        self._reader = PoolReader(data, units, counts, config)
+    def __init__(self, source: Source, config: Config, mesh: Mesh) -> None:
+        self._source = source
         self._mesh = mesh
-        capacity = self._reader.capacity
-        draws_a_step = math.prod(batch_shape(config)) / jax.process_count()
+        capacity = source.capacity
+        draws_a_step = math.prod(batch_shape(config)) / source.hosts
         steps = math.ceil(capacity.host_cells / capacity.parts / draws_a_step / _READS_A_DRAW)
         self._steps_a_turn = max(steps, _FEWEST_STEPS_A_TURN)
         self._streams = capacity.streams
@@ -267,7 +315,7 @@ class Feed:
         abandoned = threading.Event()
 
         def read() -> Pool:
-            return by_host(self._reader.read(request.turn, request.radius, abandoned), self._mesh)
+            return by_host(self._source.read(request.turn, request.radius, abandoned), self._mesh)
 
         return _Delivery(request, self._worker.submit(read), abandoned)
 

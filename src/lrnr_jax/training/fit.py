@@ -6,6 +6,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import as_real
@@ -34,6 +35,7 @@ from lrnr_jax.training.checkpoint import (
 )
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import resolve
+from lrnr_jax.training.feed import PoolReader
 from lrnr_jax.training.footprint import check_memory
 from lrnr_jax.training.loop import COLUMNS, train
 from lrnr_jax.training.sampling import batch_shape
@@ -106,6 +108,7 @@ def fit(
     *,
     validation: Snapshots | None = None,
     start: Model | None = None,
+    optimizer: optax.GradientTransformation | None = None,
     checkpoint: PathLike | None = None,
     resume: bool = False,
     checkpoint_seconds: float = 60.0,
@@ -119,6 +122,9 @@ def fit(
         validation: Frames to measure the result on. They have no effect on training. The model
             keeps their errors as its `accuracy`.
         start: A model to train further. It keeps its shape and units, whatever `config` says.
+        optimizer: Any Optax transformation, such as `optax.adamw(1e-3)`. Its updates are applied
+            as they are, so it replaces the optimiser, rates, schedule and damping of `config`, and
+            the history's rate is 0.
         checkpoint: A folder to save the state in, periodically and at Ctrl-C or SIGTERM.
         resume: Continue from that checkpoint, if there is one yet. Settings that are left open
             take its values.
@@ -133,6 +139,11 @@ def fit(
     """
     config = Config() if config is None else config
     check_fit(data, config)
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise ValueError(
+            f"optimizer must be an Optax transformation, such as optax.adam(1e-3), but is "
+            f"{optimizer!r:.80}; a name such as 'adam' goes to Config(optimizer=)"
+        )
     if resume and checkpoint is None:
         raise ValueError("resume needs checkpoint=, the folder that the earlier fit saved in")
     if not as_real(checkpoint_seconds) >= 0:
@@ -155,6 +166,8 @@ def fit(
     checkpoints = None
     if checkpoint is not None:
         settings = stored_settings(config, saved)
+        if optimizer is not None:
+            settings["optimizer"] = "given to fit"
         checkpoints = Checkpoints(
             Path(checkpoint), settings, identity(data, survey), checkpoint_seconds
         )
@@ -164,10 +177,9 @@ def fit(
     meter = None if config.tol is None else ErrorMeter(model, data, config.tol)
     outcome = train(
         model.network,
-        moving,
-        model.units,
-        survey.counts,
+        PoolReader(moving, model.units, survey.counts, config),
         config,
+        optimizer=optimizer,
         error=meter,
         checkpoints=checkpoints,
         saved=saved,
@@ -188,15 +200,16 @@ def fit(
         compile_seconds=outcome.compile_seconds,
         stopped_by=outcome.stopped_by,
     )
-    _warn_of_failure(result, meter)
+    _warn_of_failure(result, meter, own_rate=optimizer is not None)
     return result
 
 
-def _warn_of_failure(result: FitResult, meter: ErrorMeter | None) -> None:
+def _warn_of_failure(result: FitResult, meter: ErrorMeter | None, own_rate: bool) -> None:
     if result.status == "diverged":
+        rate = f"learning_rate from {result.config.learning_rate:g}"
         warn(
             f"the fit diverged after step {result.steps} and keeps its state from then; lower "
-            f"learning_rate from {result.config.learning_rate:g}",
+            + ("the rate of your optimizer" if own_rate else rate),
             RuntimeWarning,
         )
     elif meter and result.stopped_by != "tol":

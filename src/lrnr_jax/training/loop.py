@@ -10,12 +10,10 @@ from typing import Generic, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh
-from jaxtyping import Float, Int
+import optax
+from jaxtyping import Float
 from threadpoolctl import threadpool_limits
 
-from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.model.units import Units
 from lrnr_jax.runtime.devices import (
     check_alike_on_hosts,
     largest_on_hosts,
@@ -30,7 +28,7 @@ from lrnr_jax.runtime.progress import Progress
 from lrnr_jax.training.checkpoint import Checkpoints, Saved
 from lrnr_jax.training.chunk import MEASURES, Carry, Plan, Span, run_chunk
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.feed import Feed, radius_at
+from lrnr_jax.training.feed import Feed, Source, padded_frames, radius_at
 from lrnr_jax.training.losses import loss, seeded_key
 from lrnr_jax.training.sampling import batch_shape, first_scores
 from lrnr_jax.training.step import Net, Objective, Trainable, train_state
@@ -43,6 +41,8 @@ _DIVERGED_MISFIT = 1e3
 # A chunk takes about a tenth of a second: long beside its dispatch, and short beside a Ctrl-C.
 _CPU_CHUNK_STEPS = 20
 _ACCELERATOR_CHUNK_STEPS = 100
+
+_train_state = jax.jit(train_state, static_argnames=("config", "optimizer"))
 
 
 @dataclass(frozen=True)
@@ -68,58 +68,67 @@ class _News(NamedTuple):
     unsaved_seconds: float = 0.0
     signal: float = 0
 
-    def shared(self) -> "_News":
+    def shared(self, hosts: int) -> "_News":
         """The slowest host's clocks, and any host's signal."""
-        return _News(*largest_on_hosts(*self))
+        return self if hosts == 1 else _News(*largest_on_hosts(*self))
 
 
 def prepare(
     network: Trainable,
-    data: Snapshots,
-    counts: Int[np.ndarray, " T"],
+    source: Source,
     config: Config,
     objective: Objective = loss,
+    optimizer: optax.GradientTransformation | None = None,
+    chunk_steps: int | None = None,
 ) -> tuple[Plan, Carry]:
-    """What `run_chunk` takes, on the host, for data with `counts` cells in its frames."""
-    frames, points = batch_shape(config)
+    """What `run_chunk` takes, on the host."""
     weights = sum(leaf.size for leaf in jax.tree.leaves(network.params))
     devices = config.devices or 1
-    plan = Plan(
-        config,
-        objective,
-        make_mesh(devices, lone_device(weights, frames * points, devices)),
-        data.dimension,
-        epoch=math.ceil(len(data) / frames),
-        length=_CPU_CHUNK_STEPS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_STEPS,
-    )
-    state = jax.jit(train_state, static_argnums=1)(network, plan.config)
-    state = state._replace(peak_rate=np.float32(config.learning_rate))
+    only = lone_device(weights, math.prod(batch_shape(config)), devices)
+    if only is None and source.hosts < jax.process_count():
+        only = jax.local_devices()[0]
+    usual = _CPU_CHUNK_STEPS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_STEPS
+    mesh = make_mesh(devices, only)
+    plan = Plan(config, objective, optimizer, mesh, source.dimension, chunk_steps or usual)
+    state = _train_state(network, plan.config, optimizer=optimizer)
+    if optimizer is None:
+        state = state._replace(peak_rate=np.float32(config.learning_rate))
     key = jax.random.key_data(seeded_key(config.seed))
-    return plan, Carry(state, jnp.asarray(first_scores(counts)), key)
+    return plan, Carry(state, first_scores(source.counts), key)
 
 
 @watching_hosts()
 def train(
     network: Net,
-    data: Snapshots,
-    units: Units,
-    counts: Int[np.ndarray, " T"],
+    source: Source,
     config: Config,
     *,
     objective: Objective = loss,
+    optimizer: optax.GradientTransformation | None = None,
     error: Callable[[Net], float] | None = None,
     checkpoints: Checkpoints | None = None,
     saved: Saved | None = None,
     progress: bool | None = False,
+    chunk_steps: int | None = None,
 ) -> Outcome[Net]:
-    """Train `network` under a resolved `config`, or go on from `saved`, until it is done.
+    """Train `network` on batches from `source` until it is done.
 
-    `error` measures a network as `config.tol` means it, and is needed only if that is set.
+    Args:
+        network: Any pytree with `params` and `with_params`.
+        source: The data.
+        config: The settings, with none left open that training needs.
+        objective: The loss, with the signature of `loss`.
+        optimizer: An Optax transformation, in place of the optimiser that `config` describes.
+        error: Measures a network as `config.tol` means it. It is needed only if that is set.
+        checkpoints: Where to save the state.
+        saved: A checkpoint to go on from.
+        progress: Whether to show a progress bar; with None, only on a terminal.
+        chunk_steps: The steps between returns to the host. Raise it for very small networks.
     """
     if config.tol is not None and error is None:
         raise ValueError("config.tol is set, so pass error=, which measures a network")
     began = time.perf_counter()
-    plan, carry = prepare(network, data, counts, config, objective)
+    plan, carry = prepare(network, source, config, objective, optimizer, chunk_steps)
     rows: list[Row] = []
     budget = Budget(config, stage=first_stage(config))
     if saved:
@@ -127,10 +136,11 @@ def train(
         rows = [Row(*row) for row in saved.history.tolist()]
         stage = Stage(**saved.stage) if saved.stage else None
         budget = Budget(config, int(rows[-1].step), rows[-1].seconds, stage)
-    check_alike_on_hosts((config, len(rows)), "their settings, or the checkpoint that they see")
+    if source.hosts > 1:
+        check_alike_on_hosts((config, len(rows)), "their settings, or the checkpoint that they see")
 
     with (
-        closing(Feed(data, units, counts, config, plan.mesh)) as feed,
+        closing(Feed(source, config, plan.mesh)) as feed,
         deferred_signals(checkpoints is not None) as signals,
     ):
         trainer = _Trainer[Net](plan, carry, rows, budget, feed, config)
@@ -141,7 +151,7 @@ def train(
         if checkpoints and trainer.rows:
             trainer.save(checkpoints)
         # This exchange also keeps every host here until the checkpoint is written.
-        if number := _News(signal=max(signals, default=0)).shared().signal:
+        if number := _News(signal=max(signals, default=0)).shared(source.hosts).signal:
             raise Interrupted(int(number), budget.step)
 
     return Outcome(trainer.network, trainer.history, stopped_by, compile_seconds)
@@ -153,15 +163,17 @@ class _Trainer(Generic[Net]):
     def __init__(
         self, plan: Plan, carry: Carry, rows: list[Row], budget: Budget, feed: Feed, config: Config
     ) -> None:
-        self.carry = replicate(carry, plan.mesh)
+        self._frames = len(carry.scores)
+        self._epoch = math.ceil(self._frames / batch_shape(config)[0])
+        padding = (0, padded_frames(self._frames) - self._frames), (0, 0)
+        self.carry = replicate(carry._replace(scores=np.pad(carry.scores, padding)), plan.mesh)
         self.rows = rows
         self.budget = budget
         self._plan = plan
         self._feed = feed
         self._config = config
         pool = feed.pool(budget.step, self._radius)
-        span = _span(1, budget, plan.mesh)
-        self._run_chunk = run_chunk.lower(plan, self.carry, pool, span).compile()
+        self._run_chunk = run_chunk.lower(plan, self.carry, pool, self._span(1)).compile()
 
     @property
     def network(self) -> Net:
@@ -203,7 +215,8 @@ class _Trainer(Generic[Net]):
                 return "divergence"
 
             now = time.perf_counter()
-            news = _News(now - counted_until, now - saved_at, max(signals, default=0)).shared()
+            news = _News(now - counted_until, now - saved_at, max(signals, default=0))
+            news = news.shared(self._plan.mesh.shape["host"])
             counted_until = now
             budget.spend(steps, news.chunk_seconds)
             self.rows.append(Row(budget.step, budget.seconds, radius, **measures))
@@ -216,19 +229,21 @@ class _Trainer(Generic[Net]):
 
     def save(self, checkpoints: Checkpoints) -> None:
         stage = self.budget.stage
-        checkpoints.save(to_host(self.carry), self.history, stage._asdict() if stage else None)
+        carry = to_host(self.carry)
+        carry = carry._replace(scores=carry.scores[: self._frames])
+        checkpoints.save(carry, self.history, stage._asdict() if stage else None)
 
     def _advance(self, steps: int, radius: float) -> dict[str, float] | None:
         """Take one chunk, and give its `MEASURES`. If it diverges, drop it and give None."""
         pool = self._feed.pool(self.budget.step, radius)
-        carry, means = self._run_chunk(self.carry, pool, _span(steps, self.budget, self._plan.mesh))
+        carry, means = self._run_chunk(self.carry, pool, self._span(steps))
         measures = dict(zip(MEASURES, to_host(means).tolist(), strict=True))
         if not all(map(math.isfinite, measures.values())) or measures["misfit"] >= _DIVERGED_MISFIT:
             return None
         self.carry = carry
         return measures
 
-
-def _span(steps: int, budget: Budget, mesh: Mesh) -> Span:
-    numbers = np.int32(steps), np.float32(budget.progress), np.float32(budget.pace)
-    return replicate(Span._make(numbers), mesh)
+    def _span(self, steps: int) -> Span:
+        progress, pace = np.float32(self.budget.progress), np.float32(self.budget.pace)
+        numbers = np.int32(steps), progress, pace, np.int32(self._epoch)
+        return replicate(Span._make(numbers), self._plan.mesh)

@@ -92,9 +92,11 @@ def peak_rate(config: Config) -> Float[Array, ""]:
     return jnp.float32(config.learning_rate)
 
 
-def start(params: optax.Params, config: Config) -> OptimiserState:
-    """The state before the first step."""
-    moments = _direction(config).init(params)
+def start(
+    params: optax.Params, config: Config, given: optax.GradientTransformation | None = None
+) -> OptimiserState:
+    """The state before the first step, of the `given` transformation or else of `config`'s."""
+    moments = (_direction(config) if given is None else adapted(given)).init(params)
     return OptimiserState(jnp.int32(0), jnp.float32(1), moments, fresh_plateau())
 
 
@@ -104,7 +106,7 @@ def advance(
     config: Config,
     peak: Float[Array, ""],
     signals: Signals,
-    epoch: int,
+    epoch: Array | int,
 ) -> tuple[optax.Updates, OptimiserState, Float[Array, ""]]:
     """One step: what to add to the weights, the new state, and the rate that was used."""
     directions, moments = _direction(config).update(gradient, state.moments)
@@ -151,7 +153,7 @@ def _direction(config: Config) -> optax.GradientTransformation:
         # Small batches call for a long memory. The bases then change slowly, and can be renewed
         # half as often.
         return scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4, warm_up=400)
-    return _lenient(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
+    return adapted(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
 
 
 def _linear_rate(
@@ -165,18 +167,33 @@ def _linear_rate(
     return peak * jnp.minimum(warm, 1) * jnp.maximum(1 - progress, 0)
 
 
-def _plateau_rule(epoch: int) -> optax.GradientTransformationExtraArgs:
+def _plateau_rule(epoch: Array | int) -> optax.GradientTransformationExtraArgs:
     """The paper's rule (§4.3.3). Optax counts updates, so it averages an `epoch` of them."""
-    return _lenient(
+    return adapted(
         optax.contrib.reduce_on_plateau(
-            factor=0.98, patience=10, rtol=1e-3, accumulation_size=epoch
+            factor=0.98, patience=10, rtol=1e-3, accumulation_size=cast(int, epoch)
         )
     )
 
 
-def _lenient(given: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
-    """Let Optax mix integers with floats, as it does, even under JAX's strict promotion."""
+def adapted(given: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Make any Optax transformation work in the loop.
+
+    It may mix integers with floats even under JAX's strict promotion. Random keys in its state are
+    held as plain integers, which can be copied to the host and stored.
+    """
     given = optax.with_extra_args_support(given)
+
+    def is_key(leaf: Array) -> bool:
+        return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+    def plain(state: optax.OptState) -> optax.OptState:
+        return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
+
+    def restored(leaf: Array, like: Array) -> Array:
+        if not is_key(like):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
 
     def update(
         updates: optax.Updates,
@@ -185,9 +202,12 @@ def _lenient(given: optax.GradientTransformation) -> optax.GradientTransformatio
         **extra: object,
     ) -> tuple[optax.Updates, optax.OptState]:
         with jax.numpy_dtype_promotion("standard"):
-            return given.update(updates, state, params, **extra)
+            if params is not None:
+                state = jax.tree.map(restored, state, given.init(params))
+            updates, state = given.update(updates, state, params, **extra)
+        return updates, plain(state)
 
-    return optax.GradientTransformationExtraArgs(given.init, update)
+    return optax.GradientTransformationExtraArgs(lambda params: plain(given.init(params)), update)
 
 
 def _descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -> optax.Updates:

@@ -43,6 +43,7 @@ class Pool(NamedTuple):
         frames: The number of each in the whole data.
         inputs: The time and parameters of each.
         used: How many of the F places hold a frame.
+        last: The number of the last frame of the whole data.
     """
 
     cells: Float[HostOrDevice, "N d+C+1"]
@@ -51,6 +52,7 @@ class Pool(NamedTuple):
     frames: Int[HostOrDevice, " F"]
     inputs: Float[HostOrDevice, "F k"]
     used: Int[HostOrDevice, ""]
+    last: Int[HostOrDevice, ""]
 
 
 class Origin(NamedTuple):
@@ -92,7 +94,9 @@ def draw(
     quantiles = _strata(noise[:, 1::2])
 
     if importance:
-        own_scores = scores[frames] if dimension == 1 else _with_neighbours(scores, frames)
+        own_scores = (
+            scores[frames] if dimension == 1 else _with_neighbours(scores, frames, on_device.last)
+        )
         chosen, chances = _bins_by_score(own_scores, quantiles, importance)
         along_curve = (chosen.astype(noise.dtype) + noise[:, 2::2]) / bins
         correction = 1 / (bins * chances)
@@ -114,10 +118,10 @@ def draw(
 
 
 def _with_neighbours(
-    scores: Float[Array, "frames K"], frames: Int[Array, " T"]
+    scores: Float[Array, "frames K"], frames: Int[Array, " T"], last: Int[Array, ""]
 ) -> Float[Array, "T K"]:
     before = scores[jnp.maximum(frames - 1, 0)]
-    after = scores[jnp.minimum(frames + 1, len(scores) - 1)]
+    after = scores[jnp.minimum(frames + 1, last)]
     return (1 - 2 * _NEIGHBOURS_SHARE) * scores[frames] + _NEIGHBOURS_SHARE * (before + after)
 
 

@@ -16,6 +16,7 @@ from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
 from lrnr_jax.training.optimisers import (
     OptimiserState,
     Signals,
+    adapted,
     advance,
     fresh_plateau,
     peak_rate,
@@ -45,7 +46,7 @@ class TrainState(NamedTuple, Generic[Net]):
 
     Attributes:
         network: A `Network`, or any pytree with its `params` and `with_params`.
-        optimiser: The state of SOAP or Adam.
+        optimiser: The state of SOAP, Adam or a given transformation.
         peak_rate: The learning rate before its schedule.
         plateau: The state of reduce-on-plateau.
         alpha: α of (4.13): 0 until the misfit switches, and then 1.
@@ -72,13 +73,15 @@ class StepReport(NamedTuple):
     rate: Float[Array, ""]
 
 
-def train_state(network: Net, config: Config) -> TrainState[Net]:
-    """The state before the first step. `config` must set `learning_rate`."""
-    first = start(network.params, config)
+def train_state(
+    network: Net, config: Config, *, optimizer: optax.GradientTransformation | None = None
+) -> TrainState[Net]:
+    """The state before the first step. Without an Optax `optimizer`, set `config.learning_rate`."""
+    first = start(network.params, config, optimizer)
     return TrainState(
         network=network,
         optimiser=first.moments,
-        peak_rate=peak_rate(config),
+        peak_rate=peak_rate(config) if optimizer is None else jnp.float32(0),
         plateau=first.plateau,
         alpha=jnp.float32(config.misfit in (None, "l1")),
         epoch_misfit=jnp.float32(0),
@@ -93,9 +96,10 @@ def train_step(
     config: Config,
     *,
     progress: Array | float | None = None,
-    epoch: int = 1,
+    epoch: Array | int = 1,
     objective: Objective = loss,
     key: PRNGKeyArray | None = None,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> tuple[TrainState[Net], StepReport]:
     """One update of U, V, B and Θ. Jit it with `config` static or closed over.
 
@@ -107,6 +111,7 @@ def train_step(
         epoch: Steps in an epoch. The plateau rule and the misfit switch act once in each.
         objective: A loss with the signature of `loss`, with or without its `key`.
         key: For the objective. By default it follows from `config.seed` and `state.step`.
+        optimizer: The one given to `train_state`. The report's rate is then 0.
     """
     if "key" in inspect.signature(objective).parameters:
         key = jax.random.fold_in(seeded_key(config.seed), state.step) if key is None else key
@@ -121,8 +126,16 @@ def train_step(
 
     # These stay fields of the training state, under whose names checkpoints store them.
     before = OptimiserState(state.step, state.running_misfit, state.optimiser, state.plateau)
-    signals = Signals(value, terms.misfit, progress)
-    change, after, rate = advance(gradient, before, config, state.peak_rate, signals, epoch)
+    if optimizer is None:
+        signals = Signals(value, terms.misfit, progress)
+        change, after, rate = advance(gradient, before, config, state.peak_rate, signals, epoch)
+    else:
+        # Line searches and other rules that watch the loss take it under these names.
+        extra = {"value": value, "grad": gradient, "value_fn": lambda params: loss_of(params)[0]}
+        with full_precision():
+            update = adapted(optimizer).update
+            change, moments = update(gradient, before.moments, network.params, **extra)
+        after, rate = before._replace(step=before.step + 1, moments=moments), jnp.float32(0)
     state = state._replace(
         network=network.with_params(optax.apply_updates(network.params, change)),
         optimiser=after.moments,
@@ -136,12 +149,12 @@ def train_step(
 
 
 def _after_switch(
-    state: TrainState[Net], misfit: Float[Array, ""], threshold: float, epoch: int
+    state: TrainState[Net], misfit: Float[Array, ""], threshold: float, epoch: Array | int
 ) -> TrainState[Net]:
     """(4.13): α becomes 1 for good once an epoch's mean misfit is under the threshold."""
     total = state.epoch_misfit + misfit.astype(state.epoch_misfit.dtype)
     ended = state.step % epoch == 0
-    switches = ended & (state.alpha == 0) & (total / epoch < threshold)
+    switches = ended & (state.alpha == 0) & (total / jnp.asarray(epoch, total.dtype) < threshold)
     return state._replace(
         # The loss jumps at the switch, so its best value so far means nothing.
         plateau=optax.tree.where(switches, fresh_plateau(), state.plateau),
