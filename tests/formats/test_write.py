@@ -197,6 +197,72 @@ def test_files_of_version_2_stay_readable(name):
     assert [array.ravel().tolist() for array in data.frame(1)[:2]] == [[0, 2], [340, 350]]
 
 
+@pytest.mark.parametrize("name", ["grid.nc", "gauges.nc"])
+def test_files_of_version_3_stay_readable(name):
+    data = read(Path(__file__).parents[1] / "fixtures" / "written_3" / name)
+    assert (data.times.tolist(), data.fields, data.axes) == ([59, 60], ("sst",), ("lon", "lat"))
+    assert (data.metadata.unit("sst"), data.metadata.calendar) == ("K", "noleap")
+    points, values, _ = data.frame(1)
+    assert len(points) == 6
+    np.testing.assert_array_equal(values[:, 0], 60 + points @ [1, 10])
+
+
+@pytest.mark.parametrize(
+    ("axes", "directions"),
+    [(["lon", "lat"], [0, 1]), (["lat", "lon"], [1, 0]), (["r", "s"], [0, 1]), ("zxy", [2, 0, 1])],
+)
+def test_vtks_cf_reader_puts_every_value_in_its_place(tmp_path, axes, directions):
+    pyvista = pytest.importorskip("pyvista")
+    from vtkmodules.vtkIONetCDF import vtkNetCDFCFReader
+
+    grid = GRID[::-1][: len(axes)]
+    names = {"fields": FIELDS, "axes": [*axes], "metadata": Metadata((), "days since 2000-01-01")}
+    path = write_grid(
+        tmp_path / "a.nc", [0, 2], grid, wave(grid_points(grid)), format="cf", **names
+    )
+    reader = vtkNetCDFCFReader()
+    reader.SetFileName(str(path))
+    reader.SphericalCoordinatesOff()
+    reader.UpdateTimeStep(2)
+    mesh = pyvista.wrap(reader.GetOutput())
+    np.testing.assert_allclose(
+        mesh["u__m_s_"], wave(mesh.points[:, directions])(2)[:, 2], rtol=1e-14
+    )
+    released = write_grid(tmp_path / "b.nc", [0, 2], grid, wave(grid_points(grid)), **names)
+    assert read(path).axes == read(released).axes == tuple(axes)
+    assert_same(read(path), read(released))
+    with xarray.open_dataset(path) as cf, xarray.open_dataset(released) as own:
+        assert [cf[name].axis for name in cf.u__m_s_.dims] == ["T", *"ZYX"[-len(axes) :]]
+        assert own.u__m_s_.dims == ("time", *axes)
+
+
+def test_cf_names_gauges_by_a_variable_of_text(tmp_path):
+    sst = [[283], [281], [282]]
+    place = {"labels": LABELS, "format": "cf", **SEA}
+    path = write_gauges(tmp_path / "a.nc", [59], [[3], [1], [2]], lambda t: sst, **place)
+    with xarray.open_dataset(path) as dataset:
+        assert (dataset.featureType, "gauge" in dataset.variables) == ("timeSeries", False)
+        assert tuple(dataset.sst.gauge_name.values) == LABELS
+        assert dataset.gauge_name.cf_role == "timeseries_id"
+        assert (dataset.lon.axis, dataset.lon.standard_name) == ("X", "longitude")
+    assert read(path).frame(0).values.tolist() == sst
+    track = write_track(tmp_path / "b.nc", [1, 2, 3], [[3], [1], [2]], sst, **place)
+    assert read(track).frame(1).values.tolist() == [[281]]
+
+
+def test_netcdf_is_compressed_and_keeps_the_precision_that_it_is_given(tmp_path):
+    x = np.linspace(0, 1, 20_000)
+    step = np.where(x < 0.5, 1 / 3, 0.1)[:, None]
+    for dtype in (np.float32, np.float64):
+        path = tmp_path / f"{dtype.__name__}.nc"
+        write_grid(
+            path, range(20), [x], lambda t, d=dtype: step.astype(d), fields=["u"], axes=["x"]
+        )
+        assert path.stat().st_size < 2 * x.nbytes
+        with xarray.open_dataset(path) as dataset:
+            np.testing.assert_array_equal(dataset.u[19], step[:, 0].astype(dtype), strict=True)
+
+
 def test_plain_output_is_still_version_1(tmp_path):
     with np.load(write(tmp_path / "plain.npz")) as plain:
         assert plain["lrnr_format_version"] == 1

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import Frame, Patch
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 VERSION_KEY = "lrnr_format_version"
 
 # Limits far above real use, so that a damaged header is refused before anything is allocated.

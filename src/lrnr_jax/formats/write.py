@@ -2,9 +2,9 @@
 
 import math
 import os
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -18,21 +18,23 @@ from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
 from lrnr_jax.formats.writers.clawpack_output import write_clawpack
-from lrnr_jax.formats.writers.csv_output import write_csv, write_csv_track
-from lrnr_jax.formats.writers.netcdf_output import write_netcdf, write_netcdf_track
-from lrnr_jax.formats.writers.npz_output import write_npz, write_npz_track
+from lrnr_jax.formats.writers.csv_output import write_csv
+from lrnr_jax.formats.writers.netcdf_output import write_netcdf
+from lrnr_jax.formats.writers.npz_output import write_npz
 from lrnr_jax.formats.writers.own_cells import ValuesAt, mesh_of_data, mesh_of_files
-from lrnr_jax.formats.writers.payload import Legend, Series, TrackRows, Values
+from lrnr_jax.formats.writers.payload import Legend, Series, Values
 from lrnr_jax.formats.writers.target import FORMATS, check_output, check_target
 from lrnr_jax.formats.writers.vtk_output import Step, series_steps, steps_folder, write_vtk
 
 __all__ = ["FORMATS", "check_output", "write_gauges", "write_grid", "write_mesh", "write_track"]
 
-# Every step of a VTK series repeats its mesh, which weighs about as much as this many fields.
-_FIELDS_A_MESH = 3
-
-_WRITERS = {"netcdf": write_netcdf, "npz": write_npz, "csv": write_csv, "clawpack": write_clawpack}
-_TRACK_WRITERS = {"netcdf": write_netcdf_track, "npz": write_npz_track, "csv": write_csv_track}
+_WRITERS: dict[str, Callable[[Path, Series], None]] = {
+    "netcdf": write_netcdf,
+    "cf": partial(write_netcdf, cf=True),
+    "npz": write_npz,
+    "csv": write_csv,
+    "clawpack": write_clawpack,
+}
 
 
 def write_grid(
@@ -55,11 +57,12 @@ def write_grid(
         coordinates: `[x]`, `[x, y]`, ...: cell centres, evenly spaced and rising for Clawpack.
         values: Gives one time's values as (nx, ny, ..., C), or as (N, C) with the last axis
             running fastest. It is called once a time, in order, with the time as a number.
-            NaN and masked entries are written as NaN.
+            NaN and masked entries are written as NaN. NetCDF keeps float32 values in float32.
         fields: Names of the C fields.
         axes: Names of the coordinates.
         metadata: Units and the calendar, such as `model.metadata`.
-        format: One of `FORMATS`; by default the suffix of `path` decides.
+        format: One of `FORMATS`; by default the suffix of `path` decides. "cf" is NetCDF in the
+            order (time, ..., y, x), which ParaView and other CF tools expect.
         overwrite: Replace an existing file, or a folder that holds only frames written here.
 
     Raises:
@@ -92,7 +95,7 @@ def write_gauges(
     The other arguments are those of `write_grid`.
     """
     places = _finite_points(points)
-    legend = _labelled(_legend(fields, axes, places.shape[1], metadata), labels, len(places))
+    legend = _legend(fields, axes, places.shape[1], metadata, _labels(labels, len(places)))
     numbers = _rising_times(times, legend)
     format = _checked(path, len(numbers), len(places), legend, format, overwrite)
     return _write_series(Path(path), Series(legend, numbers, places, values), format, overwrite)
@@ -116,21 +119,19 @@ def write_track(
     `path` is a .csv, .nc or .npz file. The other arguments are those of `write_gauges`.
     """
     places = _finite_points(points)
-    legend = _labelled(_legend(fields, axes, places.shape[1], metadata), labels, len(places))
+    legend = _legend(fields, axes, places.shape[1], metadata, _labels(labels, len(places)))
     numbers = finite_vector(legend.metadata.numbers(times), "times")
-    rows = real_array(values, "values")
     shape = (len(places), len(legend.fields))
-    if len(numbers) != len(places) or rows.shape != shape:
+    if len(numbers) != len(places) or np.shape(values) != shape:
         raise ValueError(
             f"a track of {len(places)} points needs as many times and values of shape {shape}, "
-            f"but has {len(numbers)} times and values of shape {rows.shape}"
+            f"but has {len(numbers)} times and values of shape {np.shape(values)}"
         )
     format = _checked(path, 1, len(places), legend, format, overwrite)
-    if format not in _TRACK_WRITERS:
+    if format in ("clawpack", "vtk"):
         raise ValueError(f"{path}: a track has no frames; write it as .csv, .nc or .npz")
-    with _replacing(Path(path), format, overwrite) as draft:
-        _TRACK_WRITERS[format](draft, TrackRows(legend, numbers, places, rows))
-    return Path(path)
+    series = Series(legend, numbers, places, lambda _: values, track=True)
+    return _write_series(Path(path), series, format, overwrite)
 
 
 def write_mesh(
@@ -166,32 +167,32 @@ def write_mesh(
         own = mesh_of_data(mesh, legend.axes)
     else:
         own = mesh_of_files([mesh] if isinstance(mesh, str | os.PathLike) else mesh, legend.axes)
-    count = len(own.at(float(numbers[0])).points)
-    weight = len(legend.fields) + _FIELDS_A_MESH
-    check_output(
-        path, times=len(numbers), points=count, fields=weight, dimension=3, overwrite=overwrite
-    )
+    _checked(path, len(numbers), len(own.at(float(numbers[0])).points), legend, "vtk", overwrite)
     return _write_steps(Path(path), own.steps(numbers.tolist(), values, legend), legend, overwrite)
 
 
 def _legend(
-    fields: Sequence[str], axes: Sequence[str], dimension: int, metadata: Metadata | None
+    fields: Sequence[str],
+    axes: Sequence[str],
+    dimension: int,
+    metadata: Metadata | None,
+    labels: tuple[str, ...] | None = None,
 ) -> Legend:
     own_fields = names_for(fields, fields, "fields")
     own_axes = names_for(axes, ["x"] * dimension, "axes")
     metadata = metadata or Metadata()
     # A model also knows the units of its parameters, which are not written.
     units = tuple(pair for pair in metadata.units if pair[0] in (*own_axes, *own_fields))
-    return Legend(own_fields, own_axes, replace(metadata, units=units))
+    return Legend(own_fields, own_axes, replace(metadata, units=units), labels)
 
 
-def _labelled(legend: Legend, labels: Sequence[str] | None, count: int) -> Legend:
+def _labels(labels: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
     if labels is None:
-        return legend
+        return None
     names = (labels,) if isinstance(labels, str) else tuple(map(str, labels))
     if len(names) != count:
         raise ValueError(f"labels must name each of the {count} points, but has {len(names)}")
-    return replace(legend, labels=names)
+    return names
 
 
 def _finite_points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
@@ -224,8 +225,9 @@ def _checked(
 def _write_series(path: Path, series: Series, format: str, overwrite: bool) -> Path:
     if format == "vtk":
         return _write_steps(path, series_steps(series), series.legend, overwrite)
-    with _replacing(path, format, overwrite) as draft:
+    with drafted(path.resolve()) as draft:
         _WRITERS[format](draft, series)
+        check_target(path, format, overwrite)  # Something may have appeared in the meantime.
     return path
 
 
@@ -236,11 +238,3 @@ def _write_steps(path: Path, steps: Iterable[Step], legend: Legend, overwrite: b
         write_vtk(index_draft, folder_draft, folder.name, steps, legend)
         check_target(path, "vtk", overwrite)
     return path
-
-
-@contextmanager
-def _replacing(path: Path, format: str, overwrite: bool) -> Iterator[Path]:
-    with drafted(path.resolve()) as draft:
-        yield draft
-        # Something may have appeared there in the meantime.
-        check_target(path, format, overwrite)

@@ -15,7 +15,7 @@ from lrnr_jax.formats.writers.stamp import stamp
 NAMES_FILE = "fort.json"
 
 _LETTERS = "xyz"
-# Centres that went through float32 are even only to about this share of a cell.
+# Centres that went through float32 are even only to about this fraction of a cell.
 _EVEN_TO = 1e-4
 
 
@@ -26,9 +26,9 @@ def write_clawpack(folder: Path, series: Series) -> None:
         raise ValueError("Clawpack frames hold a grid in 1d, 2d or 3d; write .csv, .nc or .npz")
     patch_header = _patch_header(grid, series.legend.axes)
     folder.mkdir()
-    for i, (time, values) in enumerate(series.frames()):
+    for i, values in series.frames():
         time_header = {
-            "time": f"{time:.16e}",
+            "time": f"{series.times[i]:.16e}",
             "meqn": len(series.legend.fields),
             "ngrids": 1,
             "naux": 0,

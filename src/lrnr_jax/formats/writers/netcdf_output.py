@@ -1,142 +1,146 @@
-"""Output as NetCDF, by the CF conventions."""
+"""Output as compressed NetCDF, with the axes in their own order or in that of CF."""
 
 import errno
 import json
+import math
 import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 import numpy as np
-from jaxtyping import Float
 
 from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import warn
 from lrnr_jax.formats.arrays.cf import AXES_KEY, NAME_KEY
+from lrnr_jax.formats.names import geographic_unit, role_of
 from lrnr_jax.formats.source import VERSION_KEY
-from lrnr_jax.formats.writers.payload import Legend, Series, TrackRows
-from lrnr_jax.formats.writers.stamp import FULL_VERSION, version_of
+from lrnr_jax.formats.writers.payload import Series
+from lrnr_jax.formats.writers.stamp import CF_VERSION, stamp
 
 if TYPE_CHECKING:
     import netCDF4
 
-_TIME = "time"
-_GAUGE = "gauge"
-_OBSERVATION = "obs"
-# NetCDF allows 256 bytes; the rest is room for the underscores that make a name distinct.
-_LONGEST_NAME = 200
-# More than HDF5 sets aside at once, so that a file that it could not extend fails for us too.
-_PROBE_BYTES = 2**20
+# A chunk holds one frame, or as many small frames as make this many numbers.
+_NUMBERS_PER_CHUNK = 2**16
+_GEOGRAPHIC = {"degrees_east": ("x", "longitude"), "degrees_north": ("y", "latitude")}
 
 
-def write_netcdf(path: Path, series: Series) -> None:
-    """Write a variable for each field, over (time, x, y, ...) or (time, gauge)."""
-    legend = series.legend
+def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:
+    """Write a variable per field, over (time, x, y, ...), (time, gauge) or, for a track, (obs).
+
+    With `cf`, a grid is over (time, ..., y, x), and the gauges' names are in `gauge_name`.
+    """
+    legend, metadata = series.legend, series.legend.metadata
+    version = CF_VERSION if cf else stamp(legend, series.track)[VERSION_KEY]
+    taken = ["time", "gauge", *["obs"] * (version > 1), *["gauge_name"] * cf]
+    keys = _legal_names([*legend.axes, *legend.fields], taken)
+    axes, fields = keys[: len(legend.axes)], keys[len(legend.axes) :]
+    units = [metadata.unit(name) for name in legend.axes]
+    cf_attributes = _cf_attributes(legend.axes, units) if cf else [{} for _ in axes]
+    dimensions = ["obs"] if series.track else ["time", *(axes if series.grid else ["gauge"])]
+    sizes = dict(zip(dimensions, series.shape, strict=True))
+    if cf and series.grid:
+        letters = {key: own.get("axis", "~") for key, own in zip(axes, cf_attributes, strict=True)}
+        dimensions[1:] = sorted(axes, key=letters.__getitem__)[::-1]
+
     with _created(path) as dataset:
-        file = _File(dataset, legend, version_of(legend))
-        dataset.createDimension(_TIME, len(series.times))
-        file.add_times(series.times, _TIME)
-        if series.grid is None:
-            dataset.createDimension(_GAUGE, len(series.points))
-            file.add_points(series.points, _GAUGE)
-            variables = file.add_fields([_TIME, _GAUGE], coordinates=file.axes)
-            if legend.labels is not None:
-                dataset.featureType = "timeSeries"
-                file.add_labels(legend.labels, _GAUGE).cf_role = "timeseries_id"
-        else:
-            file.add_grid(series.grid)
-            variables = file.add_fields([_TIME, *file.axes])
-        for i, (_, values) in enumerate(series.frames()):
-            for c, variable in enumerate(variables):
-                variable[i] = values[..., c]
 
+        def add(
+            key: str, name: str, unit: str, *args: object, **options: object
+        ) -> "netCDF4.Variable":
+            variable = dataset.createVariable(key, *args, **options)
+            variable.setncatts(
+                {"long_name": name, NAME_KEY: name, **({"units": unit} if unit else {})}
+            )
+            return variable
 
-def write_netcdf_track(path: Path, track: TrackRows) -> None:
-    """Write the time, the coordinates and the fields over one dimension, as CF's point data."""
-    with _created(path) as dataset:
-        file = _File(dataset, track.legend, FULL_VERSION)
-        dataset.featureType = "point"
-        dataset.createDimension(_OBSERVATION, len(track.times))
-        file.add_times(track.times, _OBSERVATION)
-        file.add_points(track.points, _OBSERVATION)
-        coordinates = [_TIME, *file.axes]
-        if track.legend.labels is not None:
-            file.add_labels(track.legend.labels, _OBSERVATION)
-            coordinates.append(_GAUGE)
-        variables = file.add_fields([_OBSERVATION], coordinates=coordinates)
-        for variable, column in zip(variables, track.values.T, strict=True):
-            variable[:] = column
-
-
-class _File:
-    """Adds variables under names that CF allows. The attribute `long_name` has the real name."""
-
-    def __init__(self, dataset: "netCDF4.Dataset", legend: Legend, version: int) -> None:
-        self._dataset = dataset
-        self._legend = legend
-        self._taken = {_TIME, _GAUGE, *([_OBSERVATION] if version == FULL_VERSION else [])}
-        self.axes = [self._legal(name) for name in legend.axes]
         dataset.setncatts(
-            {"Conventions": "CF-1.8", VERSION_KEY: version, AXES_KEY: json.dumps(self.axes)}
+            {"Conventions": "CF-1.8", VERSION_KEY: version, AXES_KEY: json.dumps(axes)}
         )
-
-    def add_times(self, times: Float[np.ndarray, " T"], dimension: str) -> None:
-        metadata = self._legend.metadata
-        variable = self._add(_TIME, _TIME, [dimension], metadata.time_units)
-        variable.axis = "T"
+        for dimension in dimensions:
+            dataset.createDimension(dimension, sizes[dimension])
+        time = add("time", "time", metadata.time_units, "f8", dimensions[:1])
+        time[:], time.axis = series.times, "T"
         if metadata.dated:
-            variable.standard_name = "time"
+            time.standard_name = "time"
         if metadata.calendar:
-            variable.calendar = metadata.calendar
-        variable[:] = times
+            time.calendar = metadata.calendar
+        for i, (key, column) in enumerate(zip(axes, series.grid or series.points.T, strict=True)):
+            axis = add(
+                key, legend.axes[i], units[i], "f8", [key] if series.grid else dimensions[-1:]
+            )
+            axis[:] = column
+            axis.setncatts(cf_attributes[i])
+        coordinates = [] if series.grid else [*["time"] * series.track, *axes]
+        if series.track:
+            dataset.featureType = "point"
+        if legend.labels is not None or (cf and "gauge" in dimensions):
+            # CF keeps a dimension's own name for a variable of numbers.
+            labels = dataset.createVariable("gauge_name" if cf else "gauge", str, dimensions[-1:])
+            labels.long_name = "name of the gauge"
+            labels[:] = np.array(legend.labels or [str(i + 1) for i in range(len(labels))], object)
+            coordinates += [labels.name] * (labels.name not in dimensions)
+            if not series.track:
+                dataset.featureType, labels.cf_role = "timeSeries", "timeseries_id"
 
-    def add_grid(self, grid: Sequence[np.ndarray]) -> None:
-        for key, name, centres in zip(self.axes, self._legend.axes, grid, strict=True):
-            self._dataset.createDimension(key, len(centres))
-            self._add(key, name, [key], self._legend.metadata.unit(name))[:] = centres
+        frames = series.frames()
+        first = next(frames)
+        dtype = first[1].dtype
+        count, *frame = (sizes[dimension] for dimension in dimensions)
+        chunk = (min(count, max(_NUMBERS_PER_CHUNK // math.prod(frame), 1)), *frame)
+        # Viewers blank out NaN, as on land, only if it is declared to be the fill value.
+        storage = {"fill_value": np.nan, "compression": "zlib", "complevel": 1, "chunksizes": chunk}
+        variables = [
+            add(key, name, metadata.unit(name), dtype, dimensions, **storage)
+            for key, name in zip(fields, legend.fields, strict=True)
+        ]
+        for variable in variables if coordinates else ():
+            variable.coordinates = " ".join(coordinates)
+        order = [[*sizes].index(dimension) - 1 for dimension in dimensions[1:]] or None
+        for index, values in chain([first], frames):
+            if values.dtype.itemsize > dtype.itemsize:
+                warn("the first time's values were float32, so later ones are rounded to that too")
+            for c, variable in enumerate(variables):
+                variable[index] = values[..., c].transpose(order)
 
-    def add_points(self, points: Float[np.ndarray, "N d"], dimension: str) -> None:
-        for key, name, column in zip(self.axes, self._legend.axes, points.T, strict=True):
-            self._add(key, name, [dimension], self._legend.metadata.unit(name))[:] = column
 
-    def add_labels(self, labels: Sequence[str], dimension: str) -> "netCDF4.Variable":
-        variable = self._dataset.createVariable(_GAUGE, str, [dimension])
-        variable.long_name = "name of the gauge"
-        variable[:] = np.array(labels, object)
-        return variable
+def _cf_attributes(axes: Sequence[str], units: Sequence[str]) -> list[dict[str, str]]:
+    """CF's `axis` of each coordinate, by its unit or name, or else the first letter left."""
+    attributes = []
+    free = list("xyz")
+    for name, unit in zip(axes, units, strict=True):
+        own = {}
+        letter = "z" if name.lower() in ("depth", "height", "altitude") else role_of(name)
+        if degrees := geographic_unit(name, unit):
+            letter, standard_name = _GEOGRAPHIC[degrees]
+            own = {"standard_name": standard_name, "units": degrees}
+        if letter in free:
+            free.remove(letter)
+            own["axis"] = letter.upper()
+        attributes.append(own)
+    for name, own in zip(axes, attributes, strict=True):
+        if "axis" not in own and free:
+            own["axis"] = free.pop(0).upper()
+        if own.get("axis") == "Z":
+            own["positive"] = "down" if name.lower() == "depth" else "up"
+    return attributes
 
-    def add_fields(
-        self, dimensions: Sequence[str], *, coordinates: Sequence[str] = ()
-    ) -> list["netCDF4.Variable"]:
-        variables = []
-        for name in self._legend.fields:
-            unit = self._legend.metadata.unit(name)
-            # Viewers blank out NaN, as on land, only if it is declared to be the fill value.
-            variable = self._add(self._legal(name), name, dimensions, unit, fill=np.nan)
-            if coordinates:
-                variable.coordinates = " ".join(coordinates)
-            variables.append(variable)
-        return variables
 
-    def _add(
-        self, key: str, name: str, dimensions: Sequence[str], unit: str, fill: float | None = None
-    ) -> "netCDF4.Variable":
-        variable = self._dataset.createVariable(key, "f8", dimensions, fill_value=fill)
-        variable.setncatts({"long_name": name, NAME_KEY: name})
-        if unit:
-            variable.units = unit
-        return variable
-
-    def _legal(self, name: str) -> str:
+def _legal_names(names: Sequence[str], taken: Sequence[str]) -> list[str]:
+    """Distinct names that CF allows. The attribute `long_name` keeps the real ones."""
+    keys: list[str] = []
+    for name in names:
         key = re.sub(r"[^A-Za-z0-9_]", "_", name)
-        if not key[:1].isalpha():
-            key = f"v{key}"
-        key = key[:_LONGEST_NAME]
-        while key in self._taken:
+        # NetCDF allows 256 bytes, and the underscores need room.
+        key = (key if key[:1].isalpha() else f"v{key}")[:200]
+        while key in (*taken, *keys):
             key += "_"
-        self._taken.add(key)
-        return key
+        keys.append(key)
+    return keys
 
 
 @contextmanager
@@ -149,9 +153,9 @@ def _created(path: Path) -> Iterator["netCDF4.Dataset"]:
     except (RuntimeError, OSError) as error:
         if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF:"):
             raise
-        # The library hides the system's reason, so meet it again.
+        # The library hides the system's reason. Writing more than it adds at once shows that again.
         with path.open("ab") as file:
-            file.write(bytes(_PROBE_BYTES))
+            file.write(bytes(2**20))
         if isinstance(error, OSError) and (error.errno or 1) > 0:
             raise
         raise OSError(errno.EIO, os.strerror(errno.EIO)) from error

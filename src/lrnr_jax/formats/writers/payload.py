@@ -1,7 +1,8 @@
-"""What every writer is handed: a series of frames, or the rows of a track."""
+"""What every writer is handed: the names, times and points, and a function for the values."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from types import EllipsisType
 from typing import TypeAlias
 
 import numpy as np
@@ -17,14 +18,7 @@ Values: TypeAlias = Callable[[float], ArrayLike]
 
 @dataclass(frozen=True)
 class Legend:
-    """What the numbers stand for.
-
-    Attributes:
-        fields: Names of the fields.
-        axes: Names of the coordinates.
-        metadata: The units of these and of time.
-        labels: A name for each point, if the points have names.
-    """
+    """The names of the fields and axes, their units, and the points' names if they have any."""
 
     fields: tuple[str, ...]
     axes: tuple[str, ...]
@@ -34,42 +28,36 @@ class Legend:
 
 @dataclass(frozen=True)
 class Series:
-    """The same points at every time. They are gauges, unless they come from a `grid`."""
+    """Values at gauges or on a `grid`, at every time; or on a `track`, with a time per point."""
 
     legend: Legend
     times: Float[np.ndarray, " T"]
     points: Float[np.ndarray, "N d"]
     values: Values
     grid: list[np.ndarray] | None = None
+    track: bool = False
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """The shape of one field at one time."""
-        return (len(self.points),) if self.grid is None else tuple(map(len, self.grid))
+        """The shape of all of one field: (T, N), (T, nx, ny, ...), or for a track (N,)."""
+        places = map(len, self.grid or [self.points])
+        return (len(self.times),) if self.track else (len(self.times), *places)
 
-    def frames(self) -> Iterator[tuple[float, np.ndarray]]:
-        """Each time with its values, shaped (*shape, C)."""
-        for time in self.times.tolist():
-            yield time, shaped_values(self.values(time), time, self.shape, self.legend)
-
-
-@dataclass(frozen=True)
-class TrackRows:
-    """A time of its own for each point."""
-
-    legend: Legend
-    times: Float[np.ndarray, " N"]
-    points: Float[np.ndarray, "N d"]
-    values: Float[np.ndarray, "N C"]
+    def frames(self) -> Iterator[tuple[int | EllipsisType, np.ndarray]]:
+        """Each index into `times`, and the values there with the fields last. A track has one."""
+        shape = self.shape if self.track else self.shape[1:]
+        for i, time in [(..., 0.0)] if self.track else enumerate(self.times.tolist()):
+            yield i, shaped_values(self.values(time), time, shape, self.legend)
 
 
 def shaped_values(
     values: ArrayLike, time: float, shape: tuple[int, ...], legend: Legend
 ) -> Float[np.ndarray, "*shape C"]:
-    """What the caller's function gave for `time`, in float64 and with masked entries as NaN."""
+    """What the caller gave for `time`, with NaN where masked. Only float32 is not made float64."""
     array = real_array(values, "values")
     flat = (int(np.prod(shape)), len(legend.fields))
     full = (*shape, len(legend.fields))
     if array.shape not in (flat, full):
         raise ValueError(f"values({time}) has shape {array.shape}; return {flat}")
-    return array.reshape(full)
+    is_single = getattr(values, "dtype", None) == np.float32
+    return array.reshape(full).astype(np.float32 if is_single else float, copy=False)

@@ -7,26 +7,20 @@ from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats.source import VERSION_KEY, Source
 from lrnr_jax.formats.writers.payload import Legend
 
-# Output that holds no more than version 1 did is still version 1, so older releases read it.
-PLAIN_VERSION = 1
-# Version 2 adds units, dates, the names of gauges, tracks and VTK.
-FULL_VERSION = 2
+# Output has the oldest version that holds it, so that older releases read what they can.
+# Version 2 added units, dates, the names of gauges, tracks and VTK; version 3 added CF's layout.
+CF_VERSION = 3
 
 UNIT_KEYS = ("units", "time_units", "calendar")
 
 
-def version_of(legend: Legend) -> int:
-    """The oldest format version that holds all of `legend`."""
-    plain = legend.labels is None and legend.metadata == Metadata()
-    return PLAIN_VERSION if plain else FULL_VERSION
-
-
-def stamp(legend: Legend) -> Json:
+def stamp(legend: Legend, needs_version_2: bool = False) -> Json:
     """`legend` as numbers, strings and lists of strings. What is not known is left out."""
+    plain = legend.labels is None and legend.metadata == Metadata() and not needs_version_2
     optional = {key: getattr(legend.metadata, key) for key in UNIT_KEYS}
     optional["labels"] = legend.labels
     known = {key: value for key, value in optional.items() if value}
-    return {VERSION_KEY: version_of(legend), "fields": legend.fields, "axes": legend.axes, **known}
+    return {VERSION_KEY: 1 if plain else 2, "fields": legend.fields, "axes": legend.axes, **known}
 
 
 def with_units(source: Source, stored: Json) -> Source:

@@ -14,7 +14,7 @@ from lrnr_jax.formats.source import MAX_FRAMES
 from lrnr_jax.formats.writers.clawpack_output import NAMES_FILE
 from lrnr_jax.formats.writers.vtk_output import STEP_NAME, steps_folder
 
-FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk")
+FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk", "cf")
 _BY_SUFFIX = {
     ".nc": "netcdf",
     ".nc4": "netcdf",
@@ -29,7 +29,7 @@ MAX_POINTS = 2**27
 MAX_BYTES = 2**40
 
 # Text takes more than float64's 8 bytes, and VTK's base64 a third more.
-_BYTES_A_NUMBER = {"netcdf": 8, "npz": 8, "csv": 18, "clawpack": 25, "vtk": 11}
+_BYTES_PER_NUMBER = {"netcdf": 8, "cf": 8, "npz": 8, "csv": 18, "clawpack": 25, "vtk": 11}
 # A time's points and values are each held as computed, as checked and as written.
 _COPIES_IN_MEMORY = 3
 _FEWER = "ask for fewer `times` or a coarser `grid`"
@@ -50,7 +50,7 @@ def check_output(
     It takes counts, so that a caller can ask before building a grid.
     """
     path = Path(path)
-    format = _format_of(path, format)
+    format = format_of(path, format)
     if times > MAX_FRAMES:
         raise ValueError(f"`times` has {times:,} entries, and the limit is {MAX_FRAMES:,}")
     if points > MAX_POINTS:
@@ -61,21 +61,27 @@ def check_output(
     held = _COPIES_IN_MEMORY * 8 * points * (dimension + fields)
     if (memory := _memory()) is not None and held > memory:
         raise ValueError(
-            f"{points:,} points at each time need about {_in_words(held)} of memory, and there "
-            f"is {_in_words(memory)}; ask for a coarser `grid`"
+            f"{points:,} points at each time need about {in_words(held)} of memory, and there "
+            f"is {in_words(memory)}; ask for a coarser `grid`"
         )
-    columns = fields + (1 + dimension if format == "csv" else 0)
-    size = times * points * columns * _BYTES_A_NUMBER[format]
-    too_large = f"{path} would take about {_in_words(size)}, and"
+    size = times * points * bytes_per_point(format, fields, dimension)
+    too_large = f"{path} would take about {in_words(size)}, and"
     if size > MAX_BYTES:
-        raise ValueError(f"{too_large} the limit is {_in_words(MAX_BYTES)}; {_FEWER}")
+        raise ValueError(f"{too_large} the limit is {in_words(MAX_BYTES)}; {_FEWER}")
     check_target(path, format, overwrite)
     nearest = next(folder for folder in path.resolve().parents if folder.is_dir())
     disk = shutil.disk_usage(nearest)
     # Some network file systems report no size at all.
     if disk.total and size > disk.free:
-        raise ValueError(f"{too_large} its disk has {_in_words(disk.free)} free; {_FEWER}")
+        raise ValueError(f"{too_large} its disk has {in_words(disk.free)} free; {_FEWER}")
     return format
+
+
+def bytes_per_point(format: str, fields: int, dimension: int) -> int:
+    """The most that one point takes at one time."""
+    # Every row of a table repeats its time and point, and every step of a VTK series its mesh.
+    repeated = {"csv": 1 + dimension, "vtk": 3}.get(format, 0)
+    return (fields + repeated) * _BYTES_PER_NUMBER[format]
 
 
 def check_target(path: Path, format: str, overwrite: bool) -> None:
@@ -95,7 +101,8 @@ def check_target(path: Path, format: str, overwrite: bool) -> None:
         )
 
 
-def _format_of(path: Path, format: str | None) -> str:
+def format_of(path: Path, format: str | None) -> str:
+    """The format that is given, or else the one that the suffix stands for."""
     format = format or _BY_SUFFIX.get(path.suffix.lower())
     if format is None or format not in FORMATS:
         raise ValueError(
@@ -141,7 +148,8 @@ def _memory() -> int | None:
     return physical if cap == resource.RLIM_INFINITY else min(physical, cap)
 
 
-def _in_words(size: float) -> str:
+def in_words(size: float) -> str:
+    """A number of bytes, such as 1.5 MiB."""
     for unit in ("bytes", "KiB", "MiB", "GiB"):
         if size < 1024:
             return f"{size:.4g} {unit}"

@@ -1,4 +1,4 @@
-"""Output as a VTK series: a .pvd index that ParaView opens, and a folder with a file a time."""
+"""Output as a VTK series: a .pvd index that ParaView opens, and a folder with one file per time."""
 
 import json
 import re
@@ -15,11 +15,10 @@ from jaxtyping import Float
 from lrnr_jax.common.extras import need
 from lrnr_jax.formats.source import VERSION_KEY
 from lrnr_jax.formats.writers.payload import Legend, Series
-from lrnr_jax.formats.writers.stamp import FULL_VERSION, stamp
+from lrnr_jax.formats.writers.stamp import stamp
 
 if TYPE_CHECKING:
     import pyvista
-    from vtkmodules.vtkCommonDataModel import vtkFieldData
 
 # The field-data array of each file that holds its stamp, as JSON.
 STAMP_ARRAY = "lrnr_stamp"
@@ -78,24 +77,29 @@ def series_steps(series: Series) -> Iterator[Step]:
     if series.grid is None:
         mesh = vertices(series.points, axes)
         if series.legend.labels is not None and "gauge" not in series.legend.fields:
-            _add_strings(mesh.GetPointData(), "gauge", series.legend.labels)
+            # PyVista's own way to add text is limited to ASCII.
+            labels = need("vtkmodules.vtkCommonCore", "Writing VTK", "meshes").vtkStringArray()
+            labels.SetName("gauge")
+            for label in series.legend.labels:
+                labels.InsertNextValue(label)
+            mesh.GetPointData().AddArray(labels)
         order = [0]
     else:
         directions = directions_of(axes)
         lines = dict(zip(directions, series.grid, strict=True))
         mesh = load_pyvista().RectilinearGrid(*(lines.get(i, np.zeros(1)) for i in range(3)))
         order = np.argsort(directions)[::-1].tolist()  # VTK's x runs fastest.
-    for time, values in series.frames():
+    for i, values in series.frames():
         rows = values.transpose(*order, -1).reshape(len(series.points), -1)
-        yield Step(time, mesh, rows, on_cells=False)
+        yield Step(float(series.times[i]), mesh, rows, on_cells=False)
 
 
 def write_vtk(
     index: Path, folder: Path, folder_name: str, steps: Iterable[Step], legend: Legend
 ) -> None:
-    """Write a file a step in `folder`, and an `index` that finds them in `folder_name`."""
+    """Write one file per step in `folder`, and an `index` that finds them in `folder_name`."""
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    root.set(VERSION_KEY, str(FULL_VERSION))
+    root.set(VERSION_KEY, str(stamp(legend, True)[VERSION_KEY]))
     collection = ElementTree.SubElement(root, "Collection")
     folder.mkdir()
     for i, step in enumerate(steps):
@@ -115,9 +119,9 @@ def _with_fields(step: Step, legend: Legend) -> "pyvista.DataSet":
     mesh = step.mesh.copy(deep=False)
     arrays = mesh.cell_data if step.on_cells else mesh.point_data
     for i, column in enumerate(step.values.T):
-        arrays.set_array(np.ascontiguousarray(column), f"lrnr_field_{i}")
+        arrays.set_array(np.ascontiguousarray(column, float), f"lrnr_field_{i}")
     mesh.field_data[TIME_ARRAY] = [step.time]
-    mesh.field_data[STAMP_ARRAY] = [json.dumps({**stamp(legend), VERSION_KEY: FULL_VERSION})]
+    mesh.field_data[STAMP_ARRAY] = [json.dumps(stamp(legend, True))]
     return mesh
 
 
@@ -134,12 +138,3 @@ def _as_xml(mesh: "pyvista.DataSet") -> tuple[str, str]:
     writer.WriteToOutputStringOn()
     writer.Write()
     return suffix, writer.GetOutputString()
-
-
-def _add_strings(arrays: "vtkFieldData", name: str, strings: Sequence[str]) -> None:
-    """Add an array of text, which PyVista's own way would limit to ASCII."""
-    array = need("vtkmodules.vtkCommonCore", "Writing VTK", "meshes").vtkStringArray()
-    array.SetName(name)
-    for string in strings:
-        array.InsertNextValue(string)
-    arrays.AddArray(array)
