@@ -3,10 +3,12 @@
 import csv
 from dataclasses import replace
 
+import netCDF4
 import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax.cli import output
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.run.origin import Origin
 from tests.cli.calls import lrnr_command
@@ -46,6 +48,21 @@ def test_land_is_nan_and_dates_are_times(coast, tmp_path, capsys):
     )
     np.testing.assert_allclose(values[:, :3], expected[..., 0], rtol=1e-6)
     assert np.isnan(values[:, 3]).all()
+
+
+def test_netcdf_is_float32_unless_a_background_needs_more(
+    coast, run, tmp_path, capsys, monkeypatch
+):
+    monkeypatch.setattr(output, "_LARGE_BYTES", 100)
+    for folder, dtype, size in ((coast, "f8", "432 bytes"), (run, "f4", "144 bytes")):
+        out = tmp_path / f"{dtype}.nc"
+        flags = ["--grid", 3, "--times", "0.1:0.2:6", "--format", "cf", "--out", out]
+        assert lrnr_command("predict", folder, *flags) == 0
+        assert f"Writing up to {size} to {out}" in capsys.readouterr().err
+        with netCDF4.Dataset(out) as written:
+            assert {own.dtype for own in written.variables.values() if own.ndim > 1} == {
+                np.dtype(dtype)
+            }
 
 
 def test_a_time_outside_the_data_is_warned_of_once(coast, tmp_path, capsys):

@@ -2,12 +2,15 @@
 
 import argparse
 import math
+import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
 
 import numpy as np
 from jaxtyping import Float
+from tqdm import tqdm
 
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.flags import add_reading
@@ -20,6 +23,8 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
 from lrnr_jax.formats.gauges import Gauges, Track, read_places
+from lrnr_jax.formats.writers.own_cells import mesh_files_of
+from lrnr_jax.formats.writers.target import bytes_per_point, format_of, in_words
 from lrnr_jax.run.origin import muted, origin_of
 
 if TYPE_CHECKING:
@@ -34,6 +39,10 @@ AlongTrack = Callable[[Float[np.ndarray, " N"], Points], Rows]
 
 _DEFAULT_POINTS = {1: 1000, 2: 200}  # along each axis, by dimension
 _DEFAULT_POINTS_BEYOND = 50
+# Output larger than this is announced before it is written.
+_LARGE_BYTES = 2**24
+# NetCDF is written in float32 if that keeps this fraction of what varies in each field.
+_RESOLUTION = 1e-5
 
 
 class _Legend(TypedDict):
@@ -74,7 +83,11 @@ def add_output(parser: argparse.ArgumentParser, default_times: str = "") -> None
         help="write a .pvd on the cells of this data; by default of the run's own",
     )
     saved.add_gauges(where)
-    parser.add_argument("--format", choices=write.FORMATS, help="if the name of --out does not say")
+    parser.add_argument(
+        "--format",
+        choices=write.FORMATS,
+        help="if the name of --out does not say; cf is NetCDF as ParaView expects it",
+    )
     parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
     add_reading(parser, only=("encoding", "decimal"))
 
@@ -103,36 +116,89 @@ def write_output(
         metadata=model.metadata,
         overwrite=args.overwrite,
     )
-    count = len(legend["fields"])
-    if args.mesh is not None and not len(getattr(model, "gauges", ())):
-        return _on_mesh(args, model, times, values, legend)
     places = _places(args, model)
     if isinstance(places, Track):
         return _along_track(args, model, places, values, along, legend)
-    if isinstance(places, Gauges):
-        points = places.points
-        at = _within_domain(model, points, values, count, notify=True)
-        path = write.write_gauges(
-            args.out, times, points, at, labels=places.names, format=args.format, **legend
+    count = len(legend["fields"])
+    # The bar appears on a terminal only, and only if the write takes a while.
+    with tqdm(
+        desc="writing", total=len(times), unit="time", delay=1, disable=None, leave=False
+    ) as bar:
+        frames = _Frames(args, model, values, count, bar)
+        if places is not None:
+            points = places.points
+            at = partial(frames, points=points)
+            write.write_gauges(
+                args.out, times, points, at, labels=places.names, format=args.format, **legend
+            )
+        elif args.mesh is not None:
+            return _on_mesh(args, times, frames, legend)
+        else:
+            spans = _grid_spans(args.grid, model)
+            # The counts are checked before any array of that size exists.
+            write.check_output(
+                args.out,
+                times=len(times),
+                points=math.prod(span.count for span in spans),
+                fields=count,
+                dimension=len(spans),
+                format=args.format,
+                overwrite=args.overwrite,
+            )
+            grid = [span.values() for span in spans]
+            points = grid_points(grid)
+            at = partial(frames, points=points)
+            write.write_grid(args.out, times, grid, at, format=args.format, **legend)
+    text = f"Wrote {counted(len(times), 'time')} by {counted(len(points), 'point')} to {args.out}"
+    return Reply(text, {"path": str(args.out), "times": len(times), "points": len(points)})
+
+
+class _Frames:
+    """Gives a writer each time's values, with NaN outside the domain, and reports the progress."""
+
+    def __init__(
+        self,
+        args: argparse.Namespace,
+        model: "Model | FastLRNR",
+        values: AtOneTime,
+        count: int,
+        bar: tqdm,
+    ) -> None:
+        self._args, self._model, self._values, self._count, self._bar = (
+            args,
+            model,
+            values,
+            count,
+            bar,
         )
-    else:
-        spans = _grid_spans(args.grid, model)
-        # The counts are checked before any array of that size exists.
-        write.check_output(
-            args.out,
-            times=len(times),
-            points=math.prod(span.count for span in spans),
-            fields=count,
-            dimension=len(spans),
-            format=args.format,
-            overwrite=args.overwrite,
-        )
-        grid = [span.values() for span in spans]
-        points = grid_points(grid)
-        at = _within_domain(model, points, values, count, notify=True)
-        path = write.write_grid(args.out, times, grid, at, format=args.format, **legend)
-    text = f"Wrote {counted(len(times), 'time')} by {counted(len(points), 'point')} to {path}"
-    return Reply(text, {"path": str(path), "times": len(times), "points": len(points)})
+        self._dtype: type | None = None
+        self._points: Points | None = None
+
+    def __call__(self, time: float, points: Points) -> Rows:
+        if points is not self._points:
+            self._covered = _covered(self._model, points, notify=self._points is None)
+            self._points, self._inside = points, points[self._covered]
+        rows = np.full((len(points), self._count), np.nan)
+        if len(self._inside):
+            rows[self._covered] = self._values(time, self._inside)
+        if self._dtype is None:
+            self._start(rows, points.shape[1])
+        self._bar.update()
+        return rows.astype(self._dtype, copy=False)
+
+    def _start(self, rows: Rows, dimension: int) -> None:
+        """Choose the precision from the first time's values, and state the size if it is large."""
+        format = format_of(self._args.out, self._args.format)
+        size = self._bar.total * len(rows) * bytes_per_point(format, self._count, dimension)
+        scale = np.array(self._model.units.values.scale)
+        fields = rows[:, : len(scale)]
+        with np.errstate(over="ignore"):
+            rounding = abs(fields - fields.astype(np.float32))
+        coarse = (rounding > _RESOLUTION * np.minimum(scale, abs(fields))).any()
+        single = format in ("netcdf", "cf") and self._model.network.gains.dtype == np.float32
+        self._dtype = np.float32 if single and not coarse else float
+        if (size := size / (2 if self._dtype is np.float32 else 1)) > _LARGE_BYTES:
+            self._bar.write(f"Writing up to {in_words(size)} to {self._args.out}", sys.stderr)
 
 
 def _places(args: argparse.Namespace, model: "Model | FastLRNR") -> Gauges | Track | None:
@@ -161,21 +227,6 @@ def _covered(model: "Model | FastLRNR", points: Points, notify: bool) -> np.ndar
     return covered
 
 
-def _within_domain(
-    model: "Model | FastLRNR", points: Points, values: AtOneTime, count: int, notify: bool
-) -> Callable[[float], Rows]:
-    covered = _covered(model, points, notify)
-    inside = points if covered.all() else points[covered]
-
-    def at(time: float) -> Rows:
-        rows = np.full((len(points), count), np.nan)
-        if len(inside):
-            rows[covered] = values(time, inside)
-        return rows
-
-    return at
-
-
 def _along_track(
     args: argparse.Namespace,
     model: "Model | FastLRNR",
@@ -202,14 +253,8 @@ def _along_track(
 
 
 def _on_mesh(
-    args: argparse.Namespace,
-    model: "Model | FastLRNR",
-    times: Float[np.ndarray, " T"],
-    values: AtOneTime,
-    legend: _Legend,
+    args: argparse.Namespace, times: Float[np.ndarray, " T"], frames: AtOneTime, legend: _Legend
 ) -> Reply:
-    from lrnr_jax.formats.writers.own_cells import mesh_files_of
-
     try:
         origin = origin_of(args.run, tuple(args.mesh))
     except ValueError as error:
@@ -219,11 +264,7 @@ def _on_mesh(
         with muted():
             data = origin.read()
         mesh = data[data.runs()[0]]
-
-    def at(time: float, points: Points) -> Rows:
-        return _within_domain(model, points, values, len(legend["fields"]), notify=False)(time)
-
-    path = write.write_mesh(args.out, times, mesh, at, **legend)
+    path = write.write_mesh(args.out, times, mesh, frames, **legend)
     text = f"Wrote {counted(len(times), 'time')} on the mesh of {origin.title} to {path}"
     return Reply(text, {"path": str(path), "times": len(times)})
 
