@@ -57,7 +57,6 @@ nav:
       - command.md
   - Data:
       - formats.md
-      - meshes.md
       - output.md
   - Fitting:
       - method.md
