@@ -9,10 +9,10 @@ from collections.abc import Sequence
 import lrnr_jax as lrnr
 from benchmarks.harness import markdown_table, new_parser, percent, write_json
 from benchmarks.trained import frames, trained
+from experiments.studies import errors_by_modes, modes_needed, truncation_row
 from lrnr_jax.common.types import Json
 from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD
-from lrnr_jax.report.reductions import errors_by_modes, modes_needed, truncation_row
 
 TRUNCATED: tuple[Json, ...] = ({}, {"rank": 64}, {"rank": 64, "sparsity": 1e-4})
 NARROWED: tuple[Json, ...] = ({}, {"smoothness": 1e-4}, {"hyper_width": 8}, {"hyper_width": 4})

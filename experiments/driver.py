@@ -4,6 +4,7 @@ import argparse
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -18,6 +19,7 @@ from lrnr_jax.run.folder import check_free
 from lrnr_jax.run.origin import Parts
 
 if TYPE_CHECKING:
+    from lrnr_jax import Model
     from lrnr_jax.run.reporting import Extra
 
 
@@ -65,14 +67,16 @@ class Experiment:
         settings(args, preset)
         check_free(args.out, overwrite=args.overwrite, resume=args.resume)
         train, withheld = self.load(args)
-        return launch(
-            args,
-            Parts(train, withheld),
-            self.name,
-            preset=preset,
-            full=not args.brief,
-            extras=self.extras(train, withheld),
-        )
+        extras = self.extras(train, withheld)
+        if not args.brief:
+            extras = {"reduction": partial(_full_study, train, withheld), **extras}
+        return launch(args, Parts(train, withheld), self.name, preset=preset, extras=extras)
+
+
+def _full_study(train: Snapshots, withheld: Snapshots, model: "Model", folder: Path) -> Json:
+    from experiments.studies import full_study  # Late, so that --help needs no JAX.
+
+    return full_study(train, withheld, model, folder)
 
 
 def alternate(data: Snapshots) -> tuple[Snapshots, Snapshots]:

@@ -198,6 +198,31 @@ def test_a_family_is_fitted_predicted_and_its_parameter_found_again(tmp_path, ca
     assert json.loads(capsys.readouterr().out)["parameters"] == [pytest.approx(0.75, rel=0.03)]
 
 
+@pytest.mark.slow
+def test_a_folder_of_steady_runs_is_fitted_and_predicted_with_no_time(tmp_path, capsys):
+    def profile(place):
+        return np.tanh(20 * (X - place))
+
+    runs, run, out = tmp_path / "nozzle", tmp_path / "run", tmp_path / "u.npz"
+    runs.mkdir()
+    places = np.linspace(0.3, 0.7, 11).round(2)
+    for place in places:
+        np.savez(runs / f"{place}.npz", x=X, u=profile(place))
+    (runs / "runs.csv").write_text("path,place\n" + "".join(f"{p}.npz,{p}\n" for p in places))
+    assert lrnr_command("fit", runs, "--out", run, "--steps=1500", *FLAGS) == 0
+    metrics = json.loads((run / "metrics.json").read_text())
+    assert (metrics["title"], metrics["verdict"]["grade"]) == ("nozzle", "good")
+    assert set(metrics["figures"]) == {"prediction.png", "runs.png", "history.png"}
+    assert "t = 0" not in (run / "report.html").read_text(encoding="utf-8").split("<script>")[0]
+    assert lrnr_command("predict", run, "--parameters=place=0.52", "--grid=64", "--out", out) == 0
+    written = lrnr.read(out, time=False)
+    assert len(written) == 1
+    np.testing.assert_allclose(written.frame(0).values[:, 0], profile(0.52), atol=0.02)
+    capsys.readouterr()
+    assert lrnr_command("info", run) == 0
+    assert "time t" not in capsys.readouterr().out
+
+
 def test_every_command_gives_the_one_verdict(run, capsys):
     verdict = json.loads((run / "metrics.json").read_text())["verdict"]
     for command in ("report", "info"):

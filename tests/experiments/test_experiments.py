@@ -9,10 +9,12 @@ import lrnr_jax as lrnr
 from experiments import burgers2d, euler1d
 from experiments.outside import error_by_distance
 from experiments.presets import PRESETS
+from experiments.studies import full_study
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.model.units import Units
+from tests.reduction.samples import data_of, random_model
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning", "default::RuntimeWarning")
 
@@ -63,3 +65,14 @@ def test_every_experiment_has_valid_settings(name):
     assert (lrnr.Config(**experiment.settings).seconds or 0) <= 600
     if name in PRESETS:
         assert lrnr.Config(**PRESETS[name]).width == (1200 if name == "euler1d" else 2000)
+
+
+@pytest.mark.slow
+def test_the_full_study_of_a_family_in_2d(tmp_path):
+    model = random_model(dimension=2, parameters=("$a",))
+    runs = [data_of(model, cells=8, parameters=[a]) for a in (1.0, 3.0)]
+    data = lrnr.Snapshots.from_runs(runs, [1.0, 3.0], names=["$a"])
+    metrics = json.loads(json.dumps(full_study(data, data, model, tmp_path)))
+    assert max(metrics["truncation"]["change"]) < 1e-3
+    assert metrics["hypermodes"]["error_ratios"][metrics["hypermodes"]["needed"] - 1] <= 1.5
+    assert len(list(tmp_path.glob("*.png"))) == 8

@@ -17,7 +17,7 @@ def test_a_report_from_python_of_a_sea_on_amr_with_a_coast(tmp_path):
     metrics = json.loads((page.parent / "metrics.json").read_text())
     assert metrics["verdict"]["sentence"] == lrnr.assess(result.model, train, withheld).verdict
     assert {"prediction.png", "prediction_1.png", "animation.gif"} < set(metrics["figures"])
-    assert page.read_text(encoding="utf-8").count("<img") == len(metrics["figures"])
+    assert page.read_text(encoding="utf-8").count("<img") == len(metrics["figures"]) - 1
     with pytest.raises(FileExistsError, match="overwrite=True"):
         write_report(result, train, withheld, page.parent)
     with pytest.raises(ValueError, match="model="):

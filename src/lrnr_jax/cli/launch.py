@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lrnr_jax.cli.flags import add_settings, settings
-from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations
+from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations, show, show_stage
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.scoreboard import printable, scoreboard, size_facts, verdict_lines
 from lrnr_jax.run.folder import PAGE, SETTINGS
@@ -59,7 +59,6 @@ def launch(
     *,
     origin: Origin | None = None,
     preset: Json | None = None,
-    full: bool = False,
     extras: "Mapping[str, Extra] | None" = None,
 ) -> Reply:
     """Carry out a run with the settings in `args` over those of `preset`."""
@@ -77,43 +76,47 @@ def launch(
         checkpoint_seconds=args.checkpoint_seconds,
         correct=not args.no_correct,
         correct_tol=args.correct_tol,
-        full=full,
         extras=extras or {},
         command=_repeatable(args.words),
+        on_stage=show_stage,
+        on_verdict=lambda metrics: None if args.json else _show_verdict(metrics),
     )
     config = settings(args, preset or {}, earlier)
     keep_compilations()
     metrics = run_job(job, parts, config)
     if "errors" not in metrics:  # The first host of a cluster speaks for all.
         return Reply("", {}, exit_code(metrics))
-    sizes = ", ".join(f"{name} {size}" for name, size in size_facts(metrics).items())
     lines = [
-        f"{metrics['steps']:,} steps in {metrics['seconds']:.0f} s, after "
-        f"{metrics['compile_seconds']:.0f} s of compiling; {metrics['size']:,} trained numbers",
-        f"Sizes: {sizes}",
-        "",
-        run_summary(metrics),
+        *_study_lines(metrics),
         f"Model, metrics and figures are in {args.out}; open {args.out / PAGE}",
     ]
     return Reply("\n".join(lines), metrics, exit_code(metrics))
 
 
 def run_summary(metrics: Json) -> str:
-    """A run's table, whatever lines its other parts have, and its verdict."""
-    blocks = [[scoreboard(metrics)]]
-    blocks += [
-        [printable(line) for line in part.get("lines", ())]
-        for part in metrics.values()
-        if isinstance(part, dict)
-    ]
-    blocks.append(verdict_lines(metrics))
-    return "".join("\n".join(block) + "\n\n" for block in blocks if block).removesuffix("\n")
+    """A run's table, the lines of its studies, and its verdict."""
+    blocks = [[scoreboard(metrics)], _study_lines(metrics), verdict_lines(metrics)]
+    return "\n\n".join("\n".join(block) for block in blocks if block) + "\n"
 
 
 def exit_code(metrics: Json) -> int:
     """3 for a fit that diverged or a model that is useless."""
     useless = metrics.get("verdict", {}).get("useless", False)
     return NOT_GOOD if useless or metrics["status"] == "diverged" else 0
+
+
+def _show_verdict(metrics: Json) -> None:
+    sizes = ", ".join(f"{name} {size}" for name, size in size_facts(metrics).items())
+    show(
+        f"{metrics['steps']:,} steps in {metrics['seconds']:.0f} s, after "
+        f"{metrics['compile_seconds']:.0f} s of compiling; {metrics['size']:,} trained numbers\n"
+        f"Sizes: {sizes}\n\n{run_summary(metrics)}"
+    )
+
+
+def _study_lines(metrics: Json) -> list[str]:
+    studies = [part for part in metrics.values() if isinstance(part, dict)]
+    return [printable(line) for study in studies for line in study.get("lines", ())]
 
 
 def _repeatable(words: list[str]) -> tuple[str, ...]:

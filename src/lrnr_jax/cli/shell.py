@@ -6,6 +6,7 @@ import os
 import re
 import signal
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
@@ -19,6 +20,7 @@ BAD_INPUT = 2
 NOT_GOOD = 3
 
 _CACHE_BYTES = 2**28
+_STARTED = time.monotonic()
 
 
 class Reply(NamedTuple):
@@ -84,8 +86,29 @@ def execute(command: Callable[[argparse.Namespace], Reply], args: argparse.Names
             number = getattr(error, "number", None)
             saved = f"{error}; the checkpoint is saved, so add --resume to go on"
             return fail(saved if number else "interrupted", 128 + (number or signal.SIGINT))
-    printed = _print(json.dumps(reply.facts, indent=1) if args.json else reply.text)
+    printed = show(json.dumps(reply.facts, indent=1) if args.json else reply.text)
     return reply.code if printed else FAILED
+
+
+def show(text: str) -> bool:
+    """Print in whatever the terminal can show, and say whether that worked."""
+    encoding = sys.stdout.encoding or "utf-8"
+    try:
+        if text:
+            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
+    except OSError as error:
+        if not isinstance(error, BrokenPipeError):
+            print(f"lrnr: error: cannot write the output ({error.strerror})", file=sys.stderr)
+        # Python would otherwise try the same write again as it exits.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return False
+    return True
+
+
+def show_stage(name: str) -> None:
+    """On a terminal, say which stage begins, and how long the command has taken so far."""
+    if sys.stderr is not None and sys.stderr.isatty():
+        print(f"lrnr: {time.monotonic() - _STARTED:4.0f} s, {name}", file=sys.stderr)
 
 
 def keep_compilations() -> None:
@@ -112,18 +135,3 @@ def _one_line(message: object, args: argparse.Namespace) -> str:
         return next((flag_of(name) for name in names if hasattr(args, name)), match[0])
 
     return printable(re.sub(r"`(\w+)`", flag, " ".join(str(message).split())))
-
-
-def _print(text: str) -> bool:
-    """Print in whatever the terminal can show, and say whether that worked."""
-    encoding = sys.stdout.encoding or "utf-8"
-    try:
-        if text:
-            print(text.encode(encoding, "backslashreplace").decode(encoding), flush=True)
-    except OSError as error:
-        if not isinstance(error, BrokenPipeError):
-            print(f"lrnr: error: cannot write the output ({error.strerror})", file=sys.stderr)
-        # Python would otherwise try the same write again as it exits.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return False
-    return True

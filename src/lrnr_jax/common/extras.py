@@ -2,6 +2,9 @@
 
 import importlib
 import warnings
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from types import ModuleType
 
 
@@ -16,3 +19,12 @@ def need(module: str, purpose: str, extra: str = "formats") -> ModuleType:
         raise ImportError(
             f"{purpose} needs {module}; install it with: pip install 'lrnr-jax[{extra}]'"
         ) from error
+
+
+@contextmanager
+def importing(*modules: str) -> Iterator[None]:
+    """Import packages on another thread during the block. An error shows when they are used."""
+    with ThreadPoolExecutor(1) as thread:
+        for module in modules:
+            thread.submit(importlib.import_module, module)
+        yield

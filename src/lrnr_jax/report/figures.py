@@ -1,100 +1,175 @@
-"""Which figures a run leaves, under which names."""
+"""The figures of a fit: the model beside its data, the map of a family's runs, and the training."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
+from jaxtyping import Float
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
+from matplotlib.ticker import FormatStrFormatter, LogLocator, NullFormatter
 
+from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.model.errors import Predictor
+from lrnr_jax.evaluation.baselines import rival
 from lrnr_jax.model.model import Model
-from lrnr_jax.reduction.modes import Hypermodes
-from lrnr_jax.report import spectra, tangents
-from lrnr_jax.report.canvas import save_figure
-from lrnr_jax.report.comparison import default_frames, middle_run, naming_the_run
-from lrnr_jax.report.gauge_series import fast_figure
-from lrnr_jax.report.history import history_figure
-from lrnr_jax.report.labels import leading_field, shown_fields
-from lrnr_jax.report.lines import error_map_figure, profiles_figure
-from lrnr_jax.report.planes import plane_layers, planes_figure, write_animation
-from lrnr_jax.report.reductions import Parameters, Study
+from lrnr_jax.reduction.modes import hypermodes
+from lrnr_jax.report import labels
+from lrnr_jax.report.canvas import COLOURS, draw, literal, new_figure, save_figure
+from lrnr_jax.report.clips import Clip
+from lrnr_jax.report.comparison import default_frames, profiles_figure
+from lrnr_jax.report.planes import write_animation, write_error_map, write_planes
+from lrnr_jax.report.sampling import CLIP_VALUES, Sampler, single_frames
 
-SHOWN_MODES = 6
-_EXTRAPOLATED_MODES = 5  # They stand side by side.
-# Modes are shown this far through the run, when most waves have developed.
-_LATE = 0.75
-# With fewer withheld frames than this, the animation shows the training frames.
-FEWEST_MOVIE_FRAMES = 6
-_PLANE_DPI = 110
-
-
-def draw_history(history: Mapping[str, np.ndarray], folder: Path) -> None:
-    """Write history.png."""
-    save_figure(history_figure(history), folder / "history.png")
+ANIMATION = "animation.gif"
+# With fewer withheld frames than this, a clip has the training frames too.
+_FEWEST_FRAMES = 6
 
 
 def draw_fit(
-    model: Model, train: Snapshots, shown: Snapshots, rival: Predictor | None, folder: Path
-) -> None:
-    """Draw the model beside the frames `shown`, of one run. `rival` interpolates those."""
-    fields = shown_fields(model)
-    frames = default_frames(shown)
+    model: Model, train: Snapshots, withheld: Snapshots | None, metrics: Json, folder: Path
+) -> list[Clip]:
+    """Draw the model beside the withheld frames, and return the clips for the viewer."""
+    scored = withheld or train
+    runs = _shown_runs(model, scored, metrics)
+    first = next(iter(runs.values()))
+    sampler = Sampler(model, first.frame(0).points)
+    fields = labels.shown_fields(model, most=12)
+    limit = sampler.frame_limit(len(fields), CLIP_VALUES // min(len(runs), 2))
+    clips, stills = [], []
+    for title, run in runs.items():
+        frames = single_frames(run, limit)
+        own = set(frames)
+        # A withheld run of a family has no training frames to add.
+        if withheld and len(run) < _FEWEST_FRAMES and (labels.is_steady(model) or len(runs) == 1):
+            alike = labels.is_steady(model) | (train.parameters == run.parameters[0]).all(axis=1)
+            frames += single_frames(train[alike], max(limit - len(run), 2)) if alike.any() else []
+            frames.sort(key=lambda frame: frame.times[0])
+        clip = sampler.compare(frames, fields, title)
+        if len(frames) > len(own):
+            kinds = [" (withheld)" if frame in own else " (trained on)" for frame in frames]
+            clip = replace(clip, frames=list(map(str.__add__, clip.frames, kinds)))
+        clips.append(clip)
+        stills = stills or [i for i, frame in enumerate(frames) if frame in own]
 
-    def save(figure: Figure, name: str, dpi: int = 140) -> None:
-        save_figure(naming_the_run(figure, model, shown), folder / name, dpi=dpi)
-
-    if shown.dimension == 1:
-        save(profiles_figure(model, shown, fields, frames, rival), "prediction.png")
-        save(error_map_figure(model, shown, fields), "error_map.png")
-        return
-    layers = {i: plane_layers(model, shown, i) for i in frames}
-    for place, field in enumerate(fields):
-        name = f"prediction_{place}.png" if place else "prediction.png"
-        save(planes_figure(model, shown, field, layers), name, _PLANE_DPI)
-    movie = shown if len(shown) >= FEWEST_MOVIE_FRAMES else middle_run(train)
-    if len(movie) > 1:
-        write_animation(model, movie, fields[0], folder / "animation.gif")
-
-
-def draw_study(study: Study, folder: Path) -> None:
-    """Draw all that `study` holds."""
-    field = leading_field(study.modes.model)
-    draw_spectra(study.modes, study.parameters, folder)
-    save_figure(fast_figure(study, field), folder / "fastlrnr.png")
-    if study.error_ratios and study.polynomials:
-        save_figure(
-            spectra.error_ratios_figure(study.error_ratios), folder / "hypermode_errors.png"
-        )
-        save_figure(spectra.polynomials_figure(study.polynomials), folder / "polynomials.png")
-        draw_effects(tangents.View(study.modes, field, study.parameters), None, SHOWN_MODES, folder)
+    shown = labels.shown_fields(model)
+    if train.dimension == 1:
+        best = metrics.get("best_rival")
+        against = best and (best[shown[0]], rival(train, first, best[shown[0]]))
+        figure = profiles_figure(model, first, shown, default_frames(len(first), 1), against)
+        save_figure(figure, folder / "prediction.png")
+        if not labels.is_steady(model):
+            few = replace(clips[0], fields=clips[0].fields[: len(shown)])
+            draw(partial(write_error_map, few, labels.time_label(model)), folder / "error_map.png")
+    else:
+        if len(clips[0].frames) > 1:
+            draw(partial(write_animation, clips[0].part(0)), folder / ANIMATION)
+        stills = [stills[i] for i in default_frames(len(stills), train.dimension)]
+        for place in range(len(shown)):
+            name = f"prediction_{place}.png" if place else "prediction.png"
+            draw(partial(write_planes, clips[0].part(place, stills)), folder / name)
+    if model.parameter_names and metrics.get("by_frame"):
+        save_figure(runs_figure(model, train, metrics), folder / "runs.png")
+    middle = len(first) // 2
+    return clips + sweeps(sampler, model, first.times[middle], first.parameters[middle])
 
 
-def draw_spectra(modes: Hypermodes, parameters: Parameters, folder: Path) -> list[Path]:
-    """Draw the coefficients and their hypermodes, and return the files."""
-    figures = {
-        "coefficients": spectra.coefficients_figure(modes.model, parameters),
-        "hypermodes": spectra.spectrum_figure(modes, parameters),
+def sweeps(
+    sampler: Sampler, model: Model, time: float, parameters: Float[np.ndarray, " k"]
+) -> list[Clip]:
+    """The clips that need no data: along each parameter, and along the leading hypermodes."""
+    varied = np.flatnonzero(model.units.parameters.scale)
+    clips = [sampler.sweep_inputs(time, parameters, 1 + int(k)) for k in varied]
+    modes = hypermodes(model.uncorrected)
+    shown = range(min(len(modes), 6 if len(model.axes) == 1 else 3))
+    return clips + [sampler.sweep_mode(modes, mode, time, parameters) for mode in shown]
+
+
+def run_errors(by_frame: Json | None) -> dict[tuple[float, ...], float]:
+    """Each scored run's error in its worst field, as a fraction of what varies, by parameters."""
+    if not by_frame:
+        return {}
+    rows: dict[tuple[float, ...], list[list[float]]] = {}
+    for parameters, errors in zip(by_frame["parameters"], by_frame["model"], strict=True):
+        rows.setdefault(tuple(parameters), []).append(errors)
+    return {run: float(np.mean(errors, axis=0).max()) for run, errors in rows.items()}
+
+
+def runs_figure(model: Model, train: Snapshots, metrics: Json) -> Figure:
+    """A family's runs among its parameters, with the error of each run that was scored."""
+    errors = run_errors(metrics.get("training_by_frame")) | run_errors(metrics["by_frame"])
+    trained = dict.fromkeys(map(tuple, train.parameters))
+    runs = list(trained | errors)
+    places = np.array(runs)
+    percents = np.maximum([100 * errors.get(run, np.nan) for run in runs], 1e-6)
+    withheld = np.array([run not in trained for run in runs])
+    names = [literal(labels.with_unit(n, model.metadata.unit(n))) for n in model.parameter_names]
+    measure = "error, % of what varies (worst field)"
+    # Each parameter appears in a panel. A lone parameter is drawn against the error itself.
+    pairs = [(min(k, len(names) - 2), min(k + 1, len(names) - 1)) for k in range(0, len(names), 2)]
+    figure, (axes,) = new_figure(1, len(pairs), panel=(5.2 if len(pairs) == 1 else 4.2, 3.6))
+    norm = LogNorm(np.nanmin(percents) / 1.1, np.nanmax(percents) * 1.1)
+    kinds = (("trained on", ~withheld, "o", 45), ("withheld", withheld, "D", 70))
+    for ax, (across, up) in zip(axes, pairs, strict=True):
+        x, y = places[:, across], places[:, up] if len(names) > 1 else percents
+        for name, chosen, marker, size in kinds:
+            style = {"s": size, "marker": marker, "edgecolors": "k", "linewidths": 0.6}
+            if chosen.any():
+                ax.scatter(x[chosen], y[chosen], color="w", label=name, **style)
+                dots = ax.scatter(x[chosen], y[chosen], c=percents[chosen], norm=norm, **style)
+        for run in np.flatnonzero(withheld) if withheld.sum() <= 20 else ():
+            place = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center", "size": 8}
+            ax.annotate(f"{float(f'{percents[run]:.2g}'):g}%", (x[run], y[run]), **place)
+        ax.set(xlabel=names[across], ylabel=names[up] if len(names) > 1 else measure)
+        ax.margins(0.1)
+    if len(names) > 1:
+        bar = figure.colorbar(dots, ax=axes, label=measure).ax.yaxis
+        steps = (1, 2, 5) if np.nanmax(percents) > 5 * np.nanmin(percents) else range(1, 10)
+        bar.set(major_locator=LogLocator(subs=steps), major_formatter=FormatStrFormatter("%g"))
+        bar.set_minor_formatter(NullFormatter())
+    keys = axes[0].get_legend_handles_labels()
+    figure.legend(*keys, loc="outside upper center", ncols=2, frameon=False)
+    return figure
+
+
+def history_figure(history: Mapping[str, Float[np.ndarray, " chunks"]]) -> Figure:
+    """The misfit, the penalties and the schedules against the step (the paper's Fig. 6)."""
+    figure, ((misfit, penalties, schedule),) = new_figure(1, 3)
+    step = history["step"]
+    misfit.semilogy(step, np.maximum(history["misfit"], 1e-12), lw=0.8)
+    misfit.set(title="Misfit on the training batches")
+    if (history["alpha"] == 0).any() and history["alpha"].any():
+        misfit.axvline(step[history["alpha"] > 0][0], color=COLOURS[3], ls="--", label="MSE to ℓ1")
+        misfit.legend(fontsize=8)
+    for name in ("orthogonality", "sparsity"):
+        # The start is orthonormal to rounding, which would flatten the rest of the curve.
+        penalties.semilogy(step, np.maximum(history[name], 1e-5), lw=1, label=name)
+    penalties.set(title="Penalties, before their weights")
+    penalties.legend(fontsize=8)
+    for name, label in (("rate", "learning rate"), ("radius", "mollifier radius / domain")):
+        if history[name].any():
+            schedule.plot(step, history[name], lw=1.2, label=label)
+    schedule.set(title="Schedules")
+    if schedule.lines:
+        schedule.legend(fontsize=8)
+    for ax in (misfit, penalties, schedule):
+        ax.set_xlabel("step")
+    return figure
+
+
+def _shown_runs(model: Model, data: Snapshots, metrics: Json) -> dict[str, Snapshots]:
+    """The frames of each clip, by its title. Of a family, the median, worst and best run."""
+    if labels.is_steady(model) or not model.parameter_names:
+        return {"Run by run" if model.parameter_names else "Through time": data}
+    errors = run_errors(metrics.get("by_frame"))
+    runs = sorted(data.runs(), key=lambda run: errors.get(tuple(data.parameters[run[0]]), 0))
+    ranks = {0: "best run", len(runs) - 1: "worst run"} if errors and len(runs) > 2 else {}
+    middle = "median run" if ranks else "run"
+    ranks = {len(runs) // 2: middle} | dict(reversed(ranks.items()))
+    shown = {rank: data[runs[i]] for i, rank in ranks.items()}
+    return {
+        f"{rank.capitalize()} at {labels.run_name(model, run.parameters[0])}": run
+        for rank, run in shown.items()
     }
-    return _saved(figures, folder)
-
-
-def draw_effects(view: tangents.View, time: float | None, count: int, folder: Path) -> list[Path]:
-    """Draw what the first `count` modes do to a field at `time`, and return the files."""
-    if time is None:
-        first, last = view.model.time_range
-        time = first + _LATE * (last - first)
-    count = min(count, len(view.modes))
-    figures = {
-        "tangents_in_time": tangents.tangents_in_time_figure(view),
-        "tangents": tangents.tangents_figure(view, time, count),
-        "extrapolation": tangents.extrapolation_figure(view, time, min(count, _EXTRAPOLATED_MODES)),
-    }
-    return _saved(figures, folder)
-
-
-def _saved(figures: dict[str, Figure], folder: Path) -> list[Path]:
-    paths = [folder / f"{name}.png" for name in figures]
-    for figure, path in zip(figures.values(), paths, strict=True):
-        save_figure(figure, path)
-    return paths

@@ -7,11 +7,11 @@ from jaxtyping import Float
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model.errors import has_background
 from lrnr_jax.model.model import Model
 from lrnr_jax.report.canvas import literal
 
-MOST_FIELDS = 6
 # What shallow-water codes call the surface, which is the first thing that their users look at.
 _SURFACES = ("eta", "zeta", "stage")
 _LABEL_LETTERS = 28  # on a line, which is about what fits along a panel
@@ -30,17 +30,27 @@ def field_number(model: Model, field: str | int | None) -> int:
     return leading_field(model) if field is None else positions([field], model.fields, "field")[0]
 
 
-def shown_fields(model: Model) -> list[int]:
-    """The fields that a report draws, the leading one first."""
+def shown_fields(model: Model, most: int = 6) -> list[int]:
+    """The fields that a report shows, the leading one first."""
     leading = leading_field(model)
-    return [leading, *(c for c in range(len(model.fields)) if c != leading)][:MOST_FIELDS]
+    return [leading, *(c for c in range(len(model.fields)) if c != leading)][:most]
+
+
+def is_steady(model: Model) -> bool:
+    """Whether the model is of a family that has no time."""
+    return bool(model.parameter_names) and not model.units.time.scale[0]
+
+
+def field_name(model: Model, field: int) -> str:
+    """What is shown of a field, with its unit, as plain text."""
+    name = model.fields[field]
+    drawn = f"{name} − background" if has_background(model)[field] else name
+    return with_unit(drawn, model.metadata.unit(name))
 
 
 def field_label(model: Model, field: int) -> str:
-    """A field's name as it is drawn, with its unit."""
-    name = model.fields[field]
-    drawn = f"{name} − background" if has_background(model)[field] else name
-    return _wrapped(with_unit(drawn, model.metadata.unit(name)))
+    """`field_name` for an axis of a figure."""
+    return _wrapped(field_name(model, field))
 
 
 def axis_label(model: Model, axis: int) -> str:
@@ -77,8 +87,31 @@ def at_parameters(model: Model, parameters: Float[np.ndarray, " k"] | None) -> s
     """A title's ending that names a family's parameters; empty for a lone run."""
     if parameters is None or not len(parameters):
         return ""
+    return literal(f" ({run_name(model, parameters)})")
+
+
+def stated(model: Model, name: str, value: float) -> str:
+    """A coordinate or a parameter with its value and unit, such as "z = 0.5 m"."""
+    return f"{name} = {value:.{4 if abs(value) < 1e4 else 8}g} {model.metadata.unit(name)}".rstrip()
+
+
+def run_name(model: Model, parameters: Float[np.ndarray, " k"]) -> str:
+    """A run's parameters, as plain text."""
     pairs = zip(model.parameter_names, parameters, strict=True)
-    return literal(" (" + ", ".join(f"{name} = {value:.4g}" for name, value in pairs) + ")")
+    return ", ".join(stated(model, name, value) for name, value in pairs)
+
+
+def frame_name(model: Model, data: Snapshots, index: int) -> str:
+    """A frame's time, or the parameters of a steady run."""
+    if is_steady(model):
+        return run_name(model, data.parameters[index])
+    return moment(model.metadata, data.times[index])
+
+
+def input_names(model: Model, time: float, parameters: Float[np.ndarray, " k"]) -> str:
+    """A time and any parameters, as plain text."""
+    when = "" if is_steady(model) else moment(model.metadata, time)
+    return ", ".join(filter(None, [when, run_name(model, parameters)]))
 
 
 def _wrapped(text: str) -> str:

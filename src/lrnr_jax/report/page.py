@@ -1,68 +1,175 @@
-"""report.html: a run's verdict, errors, figures and settings, and a viewer, in one file."""
+"""report.html: a run's verdict, viewer, figures, errors and settings, in one file."""
 
 import base64
 import json
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from html import escape
 from importlib.resources import files
 from pathlib import Path
 from string import Template
 
+import numpy as np
+
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
-from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.scoreboard import scored_frames, size_facts
+from lrnr_jax.evaluation import scoreboard
+from lrnr_jax.evaluation.scoreboard import CORRECTED, NETWORK, brief, percent
 from lrnr_jax.model.model import Model
-from lrnr_jax.reduction.modes import Hypermodes
-from lrnr_jax.report.captions import Caption, caption_of, place_of
-from lrnr_jax.report.tables import each, error_tables, forecast_section, tag
+from lrnr_jax.report.clips import Clip
+from lrnr_jax.report.figures import ANIMATION
+from lrnr_jax.report.labels import with_unit
 from lrnr_jax.report.viewer import viewer_state
 
-# Each takes 5.3 bytes of the page. The paper's largest network has about half as many.
-MOST_NUMBERS = 4_000_000
-_PICTURES = {".png": "image/png", ".gif": "image/gif"}
-_SCRIPTS = ("forward.js", "raster.js", "chart.js", "viewer.js")
+_FIELDS, _TRAINING, _REDUCTIONS = "The other fields", "Training", "Hypermodes and FastLRNR"
+# By file name, in the order of the page: the section that a figure is folded into, if any, its
+# heading, and what to look for.
+_CAPTIONS = {
+    "runs": (
+        "",
+        "The runs",
+        "Large errors on withheld runs show where the family needs more runs. Large errors on "
+        "the other runs too call for longer training.",
+    ),
+    "prediction": ("", "The model beside the data", ""),
+    "error_map": (
+        "",
+        "The error over space and time",
+        "The data is above, and the error below. Thin bright lines along the fronts are normal. A "
+        "bright band across the whole domain marks a time that needs more frames.",
+    ),
+    "prediction_": (_FIELDS, "Another field", ""),
+    "history": (
+        _TRAINING,
+        "The history of the fit",
+        "The misfit should fall throughout, and fastest as the learning rate nears zero. If it "
+        "stays near 1, the network has learnt nothing. Spikes mean that the rate is too high.",
+    ),
+    "coefficients": (
+        _REDUCTIONS,
+        "The coefficients",
+        "These carry all of the network's change in time. Smooth curves can be trusted between the "
+        "frames; wiggles as short as the gap between two frames cannot.",
+    ),
+    "hypermodes": (
+        _REDUCTIONS,
+        "Hypermodes",
+        "The faster the singular values fall, the fewer numbers describe the motion. Modes count "
+        "from 0, here, in the viewer and in Python.",
+    ),
+    "hypermode_errors": (
+        _REDUCTIONS,
+        "How many modes matter",
+        "Where the curve meets the dashed line, that many modes do nearly as well as all of them.",
+    ),
+    "polynomials": (
+        _REDUCTIONS,
+        "How smooth the modes are",
+        "A steep fall means that a polynomial of low degree could replace the hypernetwork.",
+    ),
+    "tangents_in_time": (
+        _REDUCTIONS,
+        "What the first two modes do",
+        "Compare the dashed lines with the solid ones. A mode that shifts a front the same way at "
+        "every time has captured that wave's motion.",
+    ),
+    "tangents": (
+        _REDUCTIONS,
+        "What each mode does",
+        "Look for modes that move one wave and leave the others in place.",
+    ),
+    "extrapolation": (
+        _REDUCTIONS,
+        "Extrapolating one mode",
+        "Each column moves one mode back or forward in time while the others stand still. Fronts "
+        "that move and stay sharp show that the mode is a motion, and not a change of amplitude.",
+    ),
+    "fastlrnr": (
+        _REDUCTIONS,
+        "Compression to gauges",
+        "On the left, the dashed FastLRNR should lie on the network's curves. On the right, the "
+        "sooner the error falls below the tolerance, the more there is to gain by compressing.",
+    ),
+}
+_MEASURES = {
+    "varying": "% of what varies",
+    "mean": "mean error",
+    "l1": "L1, %",
+    "l2": "L2, %",
+    "max": "max, %",
+}
+_TABLE_LEGEND = (
+    "What varies is the data's mean distance from a field that is constant in time, so 100% is no "
+    "better than that guess. The mean error is in the field's units. L1, L2 and max are relative "
+    "to the field itself, so a large mean value makes them look small. LRNR is the network alone. "
+    "The least of each column is bold."
+)
 
 
-def write_page(
-    folder: Path, metrics: Json, model: Model, modes: Hypermodes, data: Snapshots | None
-) -> Path:
+def write_page(folder: Path, metrics: Json, model: Model, clips: list[Clip]) -> Path:
     """Write `folder/report.html`, which needs no network and no other file, and return its path.
 
     Args:
-        folder: Every PNG and GIF in it goes into the page.
+        folder: Its pictures go into the page, but for the animation, which the viewer replaces.
         metrics: What the run's metrics.json holds, in any version.
-        model: The viewer evaluates it in the browser. A model of more than `MOST_NUMBERS`
-            numbers gets no viewer, which bounds the size of the page.
-        modes: The hypermodes of its network, for the viewer's sliders.
-        data: The frames that the viewer steps through. In 1d they are drawn beside the model.
+        model: The model that the clips are of.
+        clips: What the viewer plays, the first when it opens.
     """
+    figures = _figures(folder, metrics, clips[0])
     reduction = (metrics.get("reduction") or {}).get("lines", ())
     settings = {name: value for name, value in metrics["config"].items() if value is not None}
+    folded = {
+        f"Errors on {scoreboard.scored_frames(metrics)}": _error_tables(metrics),
+        _FIELDS: figures[_FIELDS],
+        _TRAINING: _definitions(_facts(metrics)) + figures[_TRAINING],
+        _REDUCTIONS: "".join(_tag("p", line) for line in reduction) + figures[_REDUCTIONS],
+        "Settings": _definitions(settings),
+        "Every number, as in metrics.json": _tag("pre", json.dumps(metrics, ensure_ascii=False)),
+    }
     page = Template(_resource("page.html")).substitute(
         title=escape(metrics["title"]),
         verdict=_verdict(metrics),
-        facts=_definitions(_facts(metrics)),
-        scored_on=escape(scored_frames(metrics)),
-        errors=error_tables(metrics),
-        forecast=forecast_section(metrics),
-        viewer=_viewer(model, modes, data),
-        figures=_figures(folder, metrics, len(model.axes)),
-        reduction="<h2>Reductions</h2>" * bool(reduction) + each("p", map(escape, reduction)),
-        settings=_definitions(settings),
-        metrics=escape(json.dumps(metrics, indent=1, ensure_ascii=False)),
+        # With no "<" left, nothing in a name can end the script element.
+        state=json.dumps(viewer_state(model, clips, metrics)).replace("<", r"\u003c"),
+        script=_resource("viewer.js"),
+        remarks=escape(_remarks(metrics, clips[0])),
+        figures=figures[""] + _forecast(metrics),
+        folded="\n".join(
+            f"<details>{_tag('summary', heading)}{markup}</details>"
+            for heading, markup in folded.items()
+            if markup
+        ),
     )
     return replace_text(folder / "report.html", page)
 
 
 def _verdict(metrics: Json) -> str:
-    markup = "".join(f'<div class="note">{tag("p", n)}</div>' for n in metrics.get("notes", ()))
+    markup = "".join(f'<div class="note">{_tag("p", n)}</div>' for n in metrics.get("notes", ()))
     if verdict := metrics.get("verdict"):
         kind = "useless" if verdict["useless"] else "good" if verdict["grade"] == "good" else ""
-        words, _, command = verdict["advice"].partition(": ")
-        advice = f"<p>{escape(words)}: {tag('code', command)}</p>"
-        return f'<div class="note {kind}">{tag("p", verdict["sentence"])}{advice}</div>{markup}'
+        words, colon, command = verdict["advice"].partition(": ")
+        advice = f'<p class="aside">{escape(words + colon)}{_tag("code", command)}</p>'
+        return f'<div class="note {kind}">{_tag("p", verdict["sentence"])}{advice}</div>{markup}'
     return markup
+
+
+def _remarks(metrics: Json, clip: Clip) -> str:
+    """What a reader needs to know of the pictures: only what applies to this data."""
+    frames = metrics["frames"]
+    remarks = {
+        "No frames were withheld, so these are training frames, which flatter the model.": (
+            clip.data is not None and not frames["withheld"]
+        ),
+        "The data could not be read again, so only the model is shown.": clip.data is None,
+        "What varies is the data's mean distance from a field that never changes.": (
+            "by_frame" in metrics
+        ),
+        "The static background, such as a sea bed, is taken off the fields that say so.": any(
+            "− background" in label for label in clip.fields
+        ),
+        "Grey is outside the data.": np.isnan(clip.model).any(),
+    }
+    return " ".join(remark for remark, applies in remarks.items() if applies)
 
 
 def _facts(metrics: Json) -> dict[str, str]:
@@ -73,54 +180,113 @@ def _facts(metrics: Json) -> dict[str, str]:
         "Training": f"{metrics['steps']:,} steps in {metrics['seconds']:.1f} s",
         "Compilation": f"{metrics['compile_seconds']:.1f} s",
         "Trained numbers": f"{metrics['size']:,}",
-        **{name.capitalize(): size for name, size in size_facts(metrics).items()},
+        **{name.capitalize(): size for name, size in scoreboard.size_facts(metrics).items()},
     }
 
 
-def _viewer(model: Model, modes: Hypermodes, data: Snapshots | None) -> str:
-    if model.size > MOST_NUMBERS:
-        return tag(
-            "p",
-            f"The model has {model.size:,} numbers, and a page holds at most {MOST_NUMBERS:,}. "
-            "Lower its ranks with lrnr.truncate to view it here.",
+def _figures(folder: Path, metrics: Json, clip: Clip) -> dict[str, str]:
+    """The markup of the folder's pictures, by section. Those that are not ours come last."""
+    texts = {"prediction.png": _comparison_caption(clip)}
+    for part in metrics.values():
+        texts |= part.get("captions", {}) if isinstance(part, dict) else {}
+    order = [*_CAPTIONS, ""]
+    found = []
+    for path in folder.iterdir():
+        if path.suffix.lower() in (".png", ".gif") and path.is_file() and path.name != ANIMATION:
+            kind = re.sub(r"(?<=^prediction_)\d+$", "", path.stem)
+            found.append((order.index(kind if kind in _CAPTIONS else ""), path))
+    sections = dict.fromkeys(("", _FIELDS, _TRAINING, _REDUCTIONS), "")
+    for place, path in sorted(found):
+        section, heading, text = _CAPTIONS.get(order[place], ("", path.stem.replace("_", " "), ""))
+        encoded = base64.b64encode(path.read_bytes()).decode()
+        source = f"data:image/{path.suffix[1:].lower()};base64,{encoded}"
+        # The hidden box lets a tap show the picture at its full size, with no script.
+        sections[section] += (
+            f"<figure><figcaption>{_tag('b', heading + '.')} {escape(texts.get(path.name, text))}"
+            f'</figcaption><label><input type="checkbox" hidden><img alt="{escape(heading)}" '
+            f'src="{source}"></label></figure>\n'
         )
-    # With no "<" left, nothing in a name can end the script element.
-    state = json.dumps(viewer_state(model, modes, data)).replace("<", r"\u003c")
+    return sections
+
+
+def _comparison_caption(clip: Clip) -> str:
+    if len(clip.planes[0].shape) == 1:
+        return (
+            "The thin blue model should lie on the grey data. In the zoom on the steepest front, a "
+            "good model keeps the front sharp and in place, where interpolation tends to smear it."
+        )
     return (
-        '<div id="viewer"><noscript>The viewer needs JavaScript.</noscript></div>\n'
-        f'<script type="application/json" id="state">{state}</script>\n'
-        + each("script", map(_resource, _SCRIPTS))
+        "The first two columns should look alike. In the third, thin stripes along a front mean "
+        "that it is slightly misplaced, and the shape of a whole wave means that it was missed."
+        + " Thin boxes are refined patches." * bool(clip.patches)
+        + " Pointed ends of a colour bar mean that a few cells lie beyond it."
+        * any(scale.clipped for scale in clip.scales(0))
     )
 
 
-def _figures(folder: Path, metrics: Json, dimension: int) -> str:
-    given = {
-        name: text
-        for part in metrics.values()
-        if isinstance(part, dict)
-        for name, text in part.get("captions", {}).items()
-    }
-    paths = [p for p in folder.iterdir() if p.suffix.lower() in _PICTURES and p.is_file()]
-    figures = []
-    for path in sorted(paths, key=lambda path: place_of(path.stem)):
-        caption = caption_of(path.stem, dimension) or Caption(path.stem.replace("_", " "), "")
-        source = f"data:{_PICTURES[path.suffix.lower()]};base64,"
-        source += base64.b64encode(path.read_bytes()).decode()
-        text = escape(given.get(path.name, caption.text))
-        # The hidden box lets a tap show the picture at its full size, with no script.
-        figures.append(
-            f"<figcaption>{tag('b', caption.heading + '.')} {text}</figcaption><label>"
-            f'<input type="checkbox" hidden><img alt="{escape(caption.heading)}" src="{source}">'
-            "</label>"
-        )
-    if not figures:
+def _error_tables(metrics: Json) -> str:
+    """A small table for each field, so that any number of fields fits a phone."""
+    tables = "".join(
+        f"<div>{_field_table(metrics, c)}</div>" for c in range(len(metrics["fields"]))
+    )
+    legend = _TABLE_LEGEND * ("varying" in metrics["errors"][NETWORK])
+    legend += f" {scoreboard.sample_note(metrics)}"
+    return f'<div class="tables">{tables}</div><p class="aside">{escape(legend)}</p>'
+
+
+def _field_table(metrics: Json, c: int) -> str:
+    errors = metrics["errors"]
+    measures = [measure for measure in _MEASURES if measure in errors[NETWORK]]
+    least = {measure: min(found[measure][c] for found in errors.values()) for measure in measures}
+
+    def row(name: str, found: Json, ranked: bool) -> str:
+        cells = [_tag("th", name)]
+        for measure in measures:
+            value = found[measure][c]
+            text = brief(value) if measure == "mean" else percent(value)
+            best = ranked and value == least[measure]
+            cells.append(f"<td>{_tag('b' if best else 'span', text)}</td>")
+        ours = ' class="ours"' * (name in (NETWORK, CORRECTED))
+        return f"<tr{ours}>{''.join(cells)}</tr>"
+
+    rows = [row(name, found, len(errors) > 1) for name, found in errors.items()]
+    remark = ""
+    if "training_errors" in metrics:
+        if metrics["frames"]["withheld"]:
+            rows.append(row("LRNR, training set", metrics["training_errors"][NETWORK], False))
+        drift = percent(errors[scoreboard.whole_model(errors)]["drift"][c])
+        remark = _tag("small", f"The model's integral drifts from the data's by at most {drift}%.")
+    unit = metrics["units"][c] if "units" in metrics else ""
+    headings = ["", *(_MEASURES[measure] for measure in measures)]
+    return _table(with_unit(metrics["fields"][c], unit), headings, rows) + remark
+
+
+def _forecast(metrics: Json) -> str:
+    """The errors of a forecast by lead, if the run withheld its last frames."""
+    if not metrics.get("forecast"):
         return ""
-    hint = '<p class="aside">Tap or click a figure to see it at its full size.</p>'
-    return f"<h2>Figures</h2>{hint}{each('figure', figures)}"
+    headings, *leads = scoreboard.forecast_rows(metrics["forecast"])
+    rows = [
+        f"<tr>{_tag('th', lead)}{''.join(_tag('td', error) for error in errors)}</tr>"
+        for lead, *errors in leads
+    ]
+    table = _table(scoreboard.FORECAST_TITLE, headings, rows)
+    return f'<h2>Forecast</h2><div class="tables">{table}</div>'
+
+
+def _table(caption: str, headings: Sequence[str], rows: Iterable[str]) -> str:
+    head = "".join(_tag("th", heading) for heading in headings)
+    return f"<table>{_tag('caption', caption)}<thead><tr>{head}</tr></thead>{''.join(rows)}</table>"
 
 
 def _definitions(entries: Mapping[str, object]) -> str:
-    return each("div", (tag("dt", name) + tag("dd", value) for name, value in entries.items()))
+    pairs = (f"<div>{_tag('dt', name)}{_tag('dd', value)}</div>" for name, value in entries.items())
+    return f"<dl>{''.join(pairs)}</dl>"
+
+
+def _tag(name: str, text: object) -> str:
+    """An element that holds `text` as text, whatever it is."""
+    return f"<{name}>{escape(str(text))}</{name}>"
 
 
 def _resource(name: str) -> str:

@@ -1,193 +1,165 @@
-"""Figures of a model beside 2d data, or beside the middle plane of data in more dimensions."""
+"""Pictures of a clip. They need neither the model nor JAX, so that any process can draw them."""
 
-from collections.abc import Sequence
+import textwrap
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
-from matplotlib.animation import PillowWriter
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.collections import PolyCollection
+from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
-from matplotlib.image import AxesImage
+from PIL import Image
 
 from lrnr_jax.common.atomic import drafted
-from lrnr_jax.data.frame import grid_points
-from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.holdout import evenly
-from lrnr_jax.model.errors import background
-from lrnr_jax.model.model import Model, predict_frame
-from lrnr_jax.report.canvas import GREY, any_glyphs, literal, new_figure
-from lrnr_jax.report.labels import axis_label, field_label, moment
-from lrnr_jax.report.pixels import nearest_cells
+from lrnr_jax.data.frame import cell_edges
+from lrnr_jax.report.canvas import GREY, any_glyphs, literal, new_figure, write_figure
+from lrnr_jax.report.clips import Clip, Scale
 
-_PIXELS = 300  # along a side of a square panel
-_MOVIE_PIXELS = 200
-_MOVIE_FRAMES = 27
-_PANEL_INCHES = 2.5
-# A domain is drawn to scale unless it is longer than this many times its width.
-_TRUE_ASPECT = 6
-# Colours leave out this share of the pixels at each end, where those would wash out the rest.
-_OUTLIERS = 0.002
-_WASHED_OUT = 2
-# A field that reaches this share of its size to both sides of zero is drawn as a signed wave.
-_BOTH_SIDES = 0.1
-
-# Data, model and error.
-Layers = Float[np.ndarray, "3 Y X C"]
+# A GIF has 256 colours: this many for each of the two colour maps, and the rest for greys.
+_LEVELS = 111
 
 
-class Palette(NamedTuple):
-    """A colour map, the values at its ends, and whether any pixel lies beyond those."""
-
-    name: str
-    lower: float
-    upper: float
-    clipped: bool
+def planes_figure(clip: Clip) -> Figure:
+    """The data, model and error of a clip's first field, with a row for each frame and plane."""
+    return _panels(clip, len(clip.frames))[0]
 
 
-def plane_layers(model: Model, data: Snapshots, index: int, side: int = _PIXELS) -> Layers:
-    """Data, model and error on the cell under each pixel; NaN where there is none."""
-    points, values, volumes = data.frame(index)
-    lower, upper = model.units.points.bounds
-    stretch = np.sqrt(_aspect(model))
-    counts = round(side * stretch), round(side / stretch)
-    lines = [np.linspace(lower[i], upper[i], count) for i, count in enumerate(counts)]
-    middle = [np.array([centre]) for centre in model.units.points.centre[2:]]
-    under, covered = nearest_cells(data, index, grid_points([*lines, *middle]))
-    cells, under = np.unique(under, return_inverse=True)
-    time, mu = data.times[index], data.parameters[index]
-    predicted = predict_frame(model, time, points[cells], mu, volumes[cells])
-    predicted = np.where(np.asarray(model.covers(points[cells]))[:, None], predicted, np.nan)
-    still = background(model, points[cells], volumes[cells])
-    layers = np.stack([values[cells] - still, predicted - still, predicted - values[cells]])
-    layers = layers[:, under]
-    layers[:, ~covered] = np.nan
-    return layers.reshape(3, *counts, -1).swapaxes(1, 2)
+def write_planes(clip: Clip, path: Path) -> None:
+    """Save `planes_figure`."""
+    write_figure(planes_figure(clip), path, dpi=110)
 
 
-def planes_figure(model: Model, data: Snapshots, field: int, layers: dict[int, Layers]) -> Figure:
-    """One field's data with its patches, model and error; a row for each frame in `layers`."""
-    figure, axes = _new_rows(model, len(layers))
-    signed = _is_signed(np.stack([images[0, ..., field] for images in layers.values()]))
-    for row, (i, images) in zip(axes, layers.items(), strict=True):
-        _draw_row(row, model, images[..., field], _palettes(images[None, ..., field], signed))
-        _label_row(row, model, data, i)
-    figure.suptitle(_title(model, field))
-    return figure
+def write_animation(clip: Clip, path: Path) -> None:
+    """The data, model and error of a clip's first field, as a GIF."""
+    figure, rows = _panels(clip, 1)
+    figure.set_dpi(90)
+    canvas = FigureCanvasAgg(figure)
+    # The palette holds exactly the figure's colours, so the colour bars come out smooth.
+    levels = [colormaps[scale.colours].resampled(_LEVELS) for scale in clip.scales(0)]
+    colours = [level(np.arange(_LEVELS), bytes=True)[:, :3] for level in levels]
+    greys = np.linspace(0, 255, 256 - 2 * _LEVELS).round().astype(np.uint8).repeat(3)
+    palette = Image.new("P", (1, 1))
+    palette.putpalette(b"".join(part.tobytes() for part in (*colours, greys)))
+    pictures = []
+    with any_glyphs():
+        # The axes and labels are drawn once, and each frame only adds what changes.
+        titles = [row[0].title for row in rows]
+        for title in titles:
+            title.set_text("")
+        canvas.draw()
+        still = canvas.copy_from_bbox(figure.bbox)
+        for frame in range(len(clip.frames)):
+            canvas.restore_region(still)
+            _show(clip, frame, rows)
+            for ax in rows.flat:
+                for artist in (ax.patch, *ax.images, *ax.collections, *ax.spines.values()):
+                    ax.draw_artist(artist)
+            for title in titles:
+                figure.draw_artist(title)
+            picture = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
+            pictures.append(picture.quantize(palette=palette, dither=Image.Dither.NONE))
+    # The whole takes about five seconds, unless that is too slow or too fast to follow.
+    pause = int(np.clip(5000 / len(pictures), 150, 500))
+    with drafted(path) as draft:
+        more = {"save_all": True, "append_images": pictures[1:], "optimize": False}
+        pictures[0].save(draft, "GIF", duration=pause, loop=0, **more)
 
 
-def write_animation(model: Model, data: Snapshots, field: int, path: Path) -> None:
-    """One field's data, model and error through time, as a GIF."""
-    shown = evenly(len(data), _MOVIE_FRAMES)
-    movie = np.stack([plane_layers(model, data, i, _MOVIE_PIXELS)[..., field] for i in shown])
-    figure, (row,) = _new_rows(model, 1)
-    figure.suptitle(_title(model, field))
-    artists = _draw_row(row, model, movie[0], _palettes(movie, _is_signed(movie[:, 0])))
-    # Few frames are shown more slowly, so that each can be taken in.
-    writer = PillowWriter(fps=int(np.clip(len(shown) // 4, 2, 6)))
-    with any_glyphs(), drafted(path) as draft:
-        # Pillow tells the format by the suffix.
-        named = draft.with_suffix(".gif")
-        with writer.saving(figure, named, dpi=80):
-            for i, images in zip(shown, movie, strict=True):
-                for artist, image in zip(artists, images, strict=True):
-                    artist.set_data(image)
-                _label_row(row, model, data, i)
-                writer.grab_frame()
-                figure.set_layout_engine("none")
-        named.rename(draft)
-
-
-def value_limits(values: Float[np.ndarray, "*any"]) -> tuple[float, float]:
-    """The range of the finite values, less a few outliers if they stretch it, as a shore does."""
-    finite = values[np.isfinite(values)]
-    if not finite.size:
-        return 0.0, 1.0
-    low, high = np.quantile(finite, [_OUTLIERS, 1 - _OUTLIERS])
-    if 0 < _WASHED_OUT * (high - low) < np.ptp(finite):
-        return float(low), float(high)
-    return float(finite.min()), float(finite.max())
-
-
-def _is_signed(values: Float[np.ndarray, "*any"]) -> bool:
-    lower, upper = value_limits(values)
-    return min(-lower, upper) > _BOTH_SIDES * max(-lower, upper)
-
-
-def _palettes(movie: Float[np.ndarray, "T 3 Y X"], signed: bool) -> list[Palette]:
-    """For data, model and error."""
-    lower, upper = value_limits(movie[:, 0])
-    size = max(-lower, upper) or 1.0
-    field = ("RdBu_r", -size, size) if signed else ("viridis", lower, upper)
-    miss = max(map(abs, value_limits(movie[:, 2]))) or 1.0
-    scales = [field, field, ("PuOr_r", -miss, miss)]
-    return [
-        Palette(name, low, high, bool(((images < low) | (images > high)).any()))
-        for (name, low, high), images in zip(scales, movie.swapaxes(0, 1), strict=True)
-    ]
-
-
-def _aspect(model: Model) -> float:
-    """Width over height of a panel."""
-    width, height = model.units.points.scale[:2]
-    to_scale = height / _TRUE_ASPECT < width < height * _TRUE_ASPECT
-    return width / height if to_scale else 4 / 3
-
-
-def _new_rows(model: Model, rows: int) -> tuple[Figure, np.ndarray]:
-    aspect = _aspect(model)
-    width = _PANEL_INCHES * np.clip(np.sqrt(aspect), 0.6, 1.3)
-    # The additions are for the colour bar and the labels.
-    panel = (width + 1.25, width / aspect + 0.65)
-    return new_figure(rows, 3, panel=panel, sharex=True, sharey=True)
-
-
-def _title(model: Model, field: int) -> str:
-    plane = ", middle plane" * (len(model.axes) > 2)
-    return field_label(model, field).replace("\n", " ") + plane
-
-
-def _draw_row(
-    row: np.ndarray, model: Model, images: Float[np.ndarray, "3 Y X"], palettes: Sequence[Palette]
-) -> list[AxesImage]:
-    lower, upper = model.units.points.bounds
-    upper = np.where(upper > lower, upper, lower + 1)
-    extent = (lower[0], upper[0], lower[1], upper[1])
-    artists = []
-    for ax, image, palette in zip(row, images, palettes, strict=True):
-        artist = ax.imshow(
-            image,
-            origin="lower",
-            extent=extent,
-            cmap=palette.name,
-            clim=(palette.lower, palette.upper),
-            aspect="auto",
-        )
-        ax.set_box_aspect(1 / _aspect(model))
-        bar = ax.inset_axes([1.04, 0, 0.04, 1])
-        ax.figure.colorbar(artist, cax=bar, extend="both" if palette.clipped else "neither")
-        bar.tick_params(labelsize=8)
-        bar.yaxis.get_offset_text().set(size=8, ha="left")
+def write_error_map(clip: Clip, time_label: str, path: Path) -> None:
+    """A 1d clip's data and error over space and time."""
+    assert clip.data is not None
+    (plane,) = clip.planes
+    x, times = np.linspace(*plane.edges[0], plane.shape[0] + 1), cell_edges(clip.positions)
+    figure, axes = new_figure(2, len(clip.fields), sharex=True, sharey=True)
+    for field, (top, bottom) in enumerate(axes.T):
+        data = clip.data[..., field]
+        largest = abs(np.nan_to_num(data)).max() or 1
+        relative = np.maximum(abs(clip.model[..., field] - data) / largest, 1e-5)
+        figure.colorbar(top.pcolorfast(x, times, data), ax=top)
+        scale = {"norm": LogNorm(1e-5, 1e-1), "cmap": "magma"}
+        figure.colorbar(bottom.pcolorfast(x, times, relative, **scale), extend="both")
+        top.set_title(literal(textwrap.fill(clip.fields[field], 28)), fontsize=10)
+        bottom.set_title("|error| / largest value", fontsize=10)
+        bottom.set_xlabel(literal(plane.labels[0]))
+    for ax in axes.flat:
         ax.set_facecolor(GREY)
-        if ax.get_subplotspec().is_last_row():
-            ax.set_xlabel(axis_label(model, 0))
-        artists.append(artist)
-    row[0].set_ylabel(axis_label(model, 1))
-    return artists
+    for ax in axes[:, 0]:
+        ax.set_ylabel(time_label)
+    write_figure(figure, path, dpi=120)
 
 
-def _label_row(row: np.ndarray, model: Model, data: Snapshots, index: int) -> None:
-    """Title a row, and outline the frame's finer patches on its data."""
-    when = literal(moment(model.metadata, data.times[index]))
-    for ax, title in zip(row, (f"data, {when}", "model", "model − data"), strict=True):
-        ax.set_title(title, fontsize=10)
-    for old in list(row[0].collections):
-        old.remove()
-    boxes = [
-        [p.lower, (p.upper[0], p.lower[1]), p.upper, (p.lower[0], p.upper[1])]
-        for p in data.patches(index)
-        if p.level > 1 and data.dimension == 2
-    ]
-    outlines = PolyCollection(boxes, facecolors="none", edgecolors="k", linewidths=0.3, alpha=0.5)
-    row[0].add_collection(outlines, autolim=False)
+def _panels(clip: Clip, frames: int) -> tuple[Figure, np.ndarray]:
+    """The figure of the first `frames`, and its axes, with a row for each frame and plane.
+
+    It is laid out in inches, because Matplotlib's automatic layout takes longer than the drawing.
+    """
+    planes = clip.planes * frames
+    column, gap, left, top, bottom, side = 3.0, 0.3, 1.1, 0.85, 1.0, 2.7
+    heights = [min(column / plane.aspect, side) for plane in planes]
+    between = 0.85 if len(clip.planes) > 1 else 0.6
+    size = np.array([left + 3 * column + 2 * gap + 0.5, top + sum(heights) + bottom + 0.55])
+    size[1] += between * (len(planes) - 1)
+    figure = Figure(tuple(size))
+
+    def add_axes(x: float, y: float, width: float, height: float) -> Axes:
+        ax = figure.add_axes(tuple(np.array([x, y, width, height]) / np.tile(size, 2)))
+        ax.tick_params(labelsize=8)
+        return ax
+
+    values, error = clip.scales(0)
+    rows = np.empty((len(planes), 3), object)
+    y = size[1] - top
+    for row, (plane, height) in enumerate(zip(planes, heights, strict=True)):
+        y -= height
+        width = height * plane.aspect
+        for k, scale in enumerate((values, values, error)):
+            x = left + k * (column + gap) + (column - width) / 2
+            ax = rows[row, k] = add_axes(x, y, width, height)
+            _prepare(ax, plane.edges, scale)
+            ax.set_title(("", "model", "model − data")[k], fontsize=10, y=1)
+            ax.tick_params(labelleft=k == 0)
+            ax.yaxis.get_offset_text().set(visible=k == 0, ha="right")
+            if len(clip.planes) > 1 or row == len(planes) - 1:
+                ax.set_xlabel(literal(plane.labels[0]), fontsize=9)
+        cut = f"plane {plane.title}\n" * bool(plane.title)
+        rows[row, 0].set_ylabel(literal(cut + plane.labels[1]), fontsize=9)
+        rows[row, 0].add_collection(PolyCollection([], fc="none", ec="k", lw=0.3), autolim=False)
+        y -= between
+    bars = ((0, 2 * column + gap, values, "data and model"), (2, column, error, "error"))
+    for k, width, scale, name in bars:
+        bar = add_axes(left + k * (column + gap), 0.62, width, 0.14)
+        ends = "both" if scale.clipped else "neither"
+        figure.colorbar(rows[0, k].images[0], bar, orientation="horizontal", extend=ends)
+        bar.locator_params(axis="x", nbins=8 if k == 0 else 4)
+        bar.set_xlabel(name, fontsize=9)
+    for frame, group in enumerate(np.split(rows, frames)):
+        _show(clip, frame, group)
+    run = f" ({clip.title})" if clip.parameters else ""
+    heading = textwrap.shorten(clip.fields[0] + run, 110, placeholder=" …")
+    figure.suptitle(literal(heading), y=1 - 0.15 / size[1])
+    return figure, rows
+
+
+def _prepare(ax: Axes, edges: tuple[tuple[float, float], ...], scale: Scale) -> None:
+    colours = colormaps[scale.colours].resampled(_LEVELS)
+    limits = {"vmin": scale.lower, "vmax": scale.upper, "extent": (*edges[0], *edges[1])}
+    ax.imshow([[0]], colours, aspect="auto", interpolation="nearest", origin="lower", **limits)
+    ax.set_facecolor(GREY)
+    ax.locator_params(nbins=4)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.get_offset_text().set_size(8)
+
+
+def _show(clip: Clip, frame: int, rows: np.ndarray) -> None:
+    """Put a frame into the axes of its planes."""
+    assert clip.data is not None
+    data, model = clip.data[frame, :, 0], clip.model[frame, :, 0]
+    for column, pixels in zip(rows.T, (data, model, model - data), strict=True):
+        for ax, image in zip(column, clip.images(pixels), strict=True):
+            ax.images[0].set_data(image)
+    for ax in rows[:, 0]:
+        title = textwrap.shorten(f"data, {clip.frames[frame]}", 56, placeholder=" …")
+        ax.title.set_text(literal(title))
+        ax.collections[0].set_verts(clip.patches[frame] if clip.patches else [])

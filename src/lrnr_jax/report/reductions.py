@@ -1,31 +1,33 @@
-"""What hypermodes, a FastLRNR and truncation make of a model, as numbers (§5 and §6)."""
+"""What hypermodes and a FastLRNR make of a network, as numbers and figures (§5 and §6).
 
-from dataclasses import dataclass, replace
+Modes count from 0, as they do in `Hypermodes` and in the viewer.
+"""
+
+from dataclasses import dataclass
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Float
+from matplotlib import colormaps
+from matplotlib.figure import Figure
 
 from lrnr_jax.common.types import Json
+from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
+from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.quasirandom import middle_parameters, spread
-from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.fast.curves import RankStudy, rank_study
-from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes, project
-from lrnr_jax.reduction.truncation import truncate
+from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes
+from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
+from lrnr_jax.report.labels import at_parameters, field_label, leading_field, time_label
 
 FAST_TOLERANCE = 1e-4  # the default of `compress`
-_TRUNCATION_TOLERANCE = 1e-3  # and of `truncate`
-# Enough hypermodes are kept when no field's error has grown by more than this factor.
-ALLOWED_GROWTH = 1.5
-# Once the error is this close to the full model's, further modes have nothing to show.
-_SETTLED = 1.01
 DEGREES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 20, 25, 30, 40, 50, 60, 80)
-_SCORED_CELLS = 2**16
-_CURVE_TIMES = 1024
-# Sample gauges keep to this share of each side, away from the boundary.
-_INNER = 0.7
+_METHODS = {"output": "chosen for the output", "eim": "SVD and EIM"}
+_CURVES = 5  # modes that get a curve of their own
+_ZERO = 1e-9  # where 0 is drawn on a logarithmic axis
 
 Parameters = Float[np.ndarray, " k"] | None
 
@@ -38,111 +40,59 @@ class PolynomialErrors:
     overall: Float[np.ndarray, " degrees"]
 
 
-@dataclass(frozen=True, eq=False)
-class Study:
-    """The reductions of a model's network. The last three are of a full study only.
-
-    Attributes:
-        modes: The hypermodes above the paper's threshold.
-        parameters: The run of a family that figures show.
-        gauges: Where the FastLRNR was made for.
-        compression: That FastLRNR, and its error by rank.
-        polynomials: How well polynomials follow the hypermodes' coordinates.
-        error_ratios: What `errors_by_modes` gives.
-        truncation: What `truncation_row` gives.
-    """
-
-    modes: Hypermodes
-    parameters: Parameters
-    gauges: Float[np.ndarray, "P d"]
-    compression: RankStudy
-    polynomials: PolynomialErrors | None = None
-    error_ratios: list[float] | None = None
-    truncation: Json | None = None
-
-    def as_dict(self) -> Json:
-        """The part "reduction" of metrics.json; its "lines" are a short summary."""
-        fast = self.compression.fast
-        modes: Json = {
-            "count": len(self.modes),
-            "singular_values": np.asarray(self.modes.spectrum, float).tolist(),
-        }
-        if self.error_ratios and self.polynomials:
-            modes["needed"] = modes_needed(self.error_ratios)
-            modes["error_ratios"] = self.error_ratios
-            modes["polynomials"] = {
-                "degrees": list(DEGREES),
-                "errors": self.polynomials.overall.tolist(),
-            }
-        compressed = {
-            "gauges": self.gauges.tolist(),
+def study_reductions(
+    train: Snapshots,
+    model: Model,
+    folder: Path,
+    *,
+    gauges: int = 1,
+    methods: tuple[str, ...] = ("output",),
+) -> Json:
+    """Draw the network's hypermodes and a FastLRNR, and return "reduction" of metrics.json."""
+    model = model.uncorrected
+    modes = hypermodes(model)
+    draw_spectra(modes, middle_parameters(model.units), folder)
+    places = _sample_gauges(model, train, gauges)
+    compression = rank_study(model, places, FAST_TOLERANCE, methods)
+    save_figure(fast_figure(model, places, compression), folder / "fastlrnr.png")
+    fast = compression.fast
+    outcome = fast.shortfall or (
+        f"widths {'/'.join(map(str, fast.widths))} of {max(compression.full_widths, default=0)}, "
+        f"within {fast.error.max():.1e} of the network"
+    )
+    return {
+        "hypermodes": {
+            "count": len(modes),
+            "singular_values": np.asarray(modes.spectrum, float).tolist(),
+        },
+        "fastlrnr": {
+            "gauges": places.tolist(),
             "tol": FAST_TOLERANCE,
             "error": fast.error.tolist(),
             "met": bool(fast.met),
             "widths": list(fast.widths),
-            "full_widths": self.compression.full_widths,
-            "by_rank": {"ranks": self.compression.ranks, **self.compression.errors},
-        }
-        truncation = {"truncation": self.truncation} if self.truncation else {}
-        return {"hypermodes": modes, "fastlrnr": compressed, **truncation, "lines": self._lines()}
-
-    def _lines(self) -> list[str]:
-        modes = (
-            f"Hypermodes: {len(self.modes)} above {PAPER_THRESHOLD:g}, for "
-            f"{len(self.modes.basis)} coefficients"
-        )
-        if self.error_ratios:
-            needed = modes_needed(self.error_ratios)
-            modes += f"; {needed} keep the error within {ALLOWED_GROWTH} times the network's"
-        fast = self.compression.fast
-        full = max(self.compression.full_widths, default=0)
-        outcome = fast.shortfall or (
-            f"widths {_slashed(list(fast.widths))} of {full}, "
-            f"within {fast.error.max():.1e} of the network"
-        )
-        lines = [modes, f"FastLRNR at {counted(len(self.gauges), 'gauge')}: {outcome}"]
-        if cut := self.truncation:
-            lines.append(
-                f"Truncation at {cut['tol']:g}: {cut['kept']} of {cut['coefficients']} "
-                f"coefficients; weights {_slashed(cut['weight_ranks'])}, biases "
-                f"{_slashed(cut['bias_ranks'])}"
-            )
-        return lines
+            "full_widths": compression.full_widths,
+            "by_rank": {"ranks": compression.ranks, **compression.errors},
+        },
+        "lines": [
+            f"Hypermodes: {len(modes)} above {PAPER_THRESHOLD:g}, for {len(modes.basis)} "
+            "coefficients",
+            f"FastLRNR at {counted(len(places), 'gauge')}: {outcome}",
+        ],
+    }
 
 
-def study_reductions(
-    model: Model, train: Snapshots, withheld: Snapshots | None, *, full: bool
-) -> Study:
-    """Find the hypermodes and a FastLRNR of the network alone, which is what the paper reduces.
-
-    With `full` it also truncates, counts the hypermodes needed, and tries the paper's EIM.
-    """
-    model = model.uncorrected
-    gauges = _sample_gauges(model, train, 3 if full else 1)
-    methods = ("output", "eim") if full else ("output",)
-    parameters = middle_parameters(model.units)
-    study = Study(
-        hypermodes(model), parameters, gauges, rank_study(model, gauges, FAST_TOLERANCE, methods)
-    )
-    if not full:
-        return study
-    scored = Cells(model, train if withheld is None else withheld, _SCORED_CELLS)
-    return replace(
-        study,
-        polynomials=polynomial_errors(study.modes, parameters),
-        error_ratios=errors_by_modes(hypermodes(model, rtol=0), scored),
-        truncation=truncation_row(model, train, scored),
-    )
-
-
-def curve_times(model: Model) -> Float[np.ndarray, " T"]:
-    """Even times over the fitted range, close enough to draw a curve through."""
-    return np.linspace(*model.time_range, _CURVE_TIMES)
+def draw_spectra(modes: Hypermodes, parameters: Parameters, folder: Path) -> list[Path]:
+    """Draw the coefficients and their hypermodes, and return the files."""
+    paths = [folder / "coefficients.png", folder / "hypermodes.png"]
+    save_figure(coefficients_figure(modes.model, parameters), paths[0])
+    save_figure(spectrum_figure(modes, parameters), paths[1])
+    return paths
 
 
 def polynomial_errors(modes: Hypermodes, parameters: Parameters) -> PolynomialErrors:
     """Fit polynomials of each of `DEGREES` to the hypermodes' coordinates."""
-    times = curve_times(modes.model)
+    times = _curve_times(modes.model)
     exact = np.asarray(modes.coordinates(times, parameters=parameters), float).T
 
     def gap(degree: int) -> Float[np.ndarray, " r"]:
@@ -155,46 +105,90 @@ def polynomial_errors(modes: Hypermodes, parameters: Parameters) -> PolynomialEr
     return PolynomialErrors(gaps / np.where(norms > 0, norms, 1), overall)
 
 
-def errors_by_modes(modes: Hypermodes, cells: Cells) -> list[float]:
-    """With 1, 2, ... hypermodes, the worst field's L1 error over the full model's.
-
-    The list ends once that ratio is within 1% of 1.
-    """
-    network = modes.model.network
-    basis = np.asarray(modes.basis)
-    full = cells.distance(cells.predict(network), cells.values, 1)
-    ratios = []
-    for count in range(1, len(modes) + 1):
-        # Zeros in place of the other modes keep the shapes, and so one compilation.
-        padded = project(network, basis * (np.arange(len(modes)) < count))
-        error = cells.distance(cells.predict(padded), cells.values, 1)
-        ratios.append(float((error / np.where(full > 0, full, np.inf)).max()))
-        if ratios[-1] < _SETTLED:
-            break
-    return ratios
+def coefficients_figure(model: Model, parameters: Parameters) -> Figure:
+    """The second layer's coefficients over time (Fig. 7)."""
+    times = _curve_times(model)
+    s = np.asarray(model.coefficients(times, parameters=parameters))
+    weight, bias = coefficient_slices(model.network.factors)[:2][-1]
+    figure, (axes,) = new_figure(1, 2, panel=(3.8, 2.8))
+    for ax, part, name in zip(axes, (weight, bias), ("weight, $s_1$", "bias, $s_2$"), strict=True):
+        if count := part.stop - part.start:
+            # The end of viridis is too pale for a thin line.
+            ax.set_prop_cycle(color=colormaps["viridis"](np.linspace(0, 0.9, count)))
+            ax.plot(times, s[:, part], lw=0.9)
+        ax.set(xlabel=time_label(model), ylabel=name, xmargin=0)
+    figure.suptitle(f"Coefficients of the second layer{at_parameters(model, parameters)}")
+    return figure
 
 
-def modes_needed(ratios: list[float]) -> int:
-    """The fewest hypermodes that keep every field's error within 1.5 times the full model's."""
-    return next((i + 1 for i, ratio in enumerate(ratios) if ratio <= ALLOWED_GROWTH), len(ratios))
+def spectrum_figure(modes: Hypermodes, parameters: Parameters) -> Figure:
+    """Singular values, and the first temporal modes (Fig. 8)."""
+    times = _curve_times(modes.model)
+    values = np.asarray(modes.spectrum, float)
+    c = np.asarray(modes.coordinates(times, parameters=parameters))
+    figure, ((left, right),) = new_figure(1, 2, panel=(3.9, 2.9))
+    left.semilogy(np.maximum(values / (values[0] or 1), _ZERO), "o-", ms=3, lw=0.8)
+    left.axhline(PAPER_THRESHOLD, color="0.5", lw=1, ls="--", label="the paper's threshold")
+    left.set(xlabel="mode $i$", ylabel=r"$\sigma_i / \sigma_0$", title="Singular values")
+    left.locator_params(axis="x", integer=True)
+    left.legend(frameon=False, fontsize=8)
+    for i in range(min(_CURVES, len(modes))):
+        right.plot(times, c[:, i] / (values[i] or 1), lw=1.3, label=f"mode {i}")
+    right.set(xlabel=time_label(modes.model), ylabel=r"$c_i(t) / \sigma_i$", xmargin=0)
+    right.set_title("Temporal modes")
+    right.legend(frameon=False, fontsize=8, loc="center left", bbox_to_anchor=(1, 0.5))
+    if parameters is not None:
+        figure.suptitle(f"Hypermodes of the family{at_parameters(modes.model, parameters)}")
+    return figure
 
 
-def truncation_row(model: Model, train: Snapshots, scored: Cells) -> Json:
-    """Our row of the paper's Table 2, with the change and the errors on `scored`."""
-    small = truncate(model, train, _TRUNCATION_TOLERANCE)
-    before = scored.predict(model.network)
-    after = scored.predict(small.network)
-    return {
-        "tol": _TRUNCATION_TOLERANCE,
-        "coefficients": model.network.gains.size,
-        "kept": small.network.gains.size,
-        "kept_by_threshold": truncate(model, threshold=PAPER_THRESHOLD).network.gains.size,
-        "weight_ranks": [r1 for r1, _ in small.ranks],
-        "bias_ranks": [r2 for _, r2 in small.ranks],
-        "change": scored.distance(scored.motion(after), scored.motion(before), 2).tolist(),
-        "l1_before": scored.distance(before, scored.values, 1).tolist(),
-        "l1_after": scored.distance(after, scored.values, 1).tolist(),
-    }
+def polynomials_figure(errors: PolynomialErrors) -> Figure:
+    """The error, by degree, of polynomials fitted to c(t)."""
+    figure, ((ax,),) = new_figure(panel=(4.6, 3.0))
+    for i, by_degree in enumerate(errors.by_mode.T[:_CURVES]):
+        ax.semilogy(DEGREES, np.maximum(by_degree, _ZERO), lw=1, label=f"mode {i}")
+    overall = np.maximum(errors.overall, _ZERO)
+    ax.semilogy(DEGREES, overall, "o-", color=COLOURS[-1], ms=3, label="all")
+    ax.set(xlabel="degree", ylabel="relative $L^2$ error", title="Temporal modes as polynomials")
+    ax.legend(frameon=False, fontsize=8, ncols=2)
+    return figure
+
+
+def fast_figure(model: Model, gauges: Float[np.ndarray, "P d"], compression: RankStudy) -> Figure:
+    """The network and its FastLRNR over time, and the FastLRNR's error by rank (Fig. 17)."""
+    field = leading_field(model)
+    parameters = middle_parameters(model.units)
+    times = _curve_times(model)
+    still = background(model, gauges)[:, field]
+    exact = np.asarray(model.predict(times, gauges, parameters=parameters))[..., field]
+    near = np.asarray(compression.fast.predict(times, parameters=parameters))[..., field]
+
+    figure, ((left, right),) = new_figure(1, 2, panel=(4.1, 3.0))
+    for gauge, series, colour in zip(gauges, (exact - still).T, COLOURS, strict=False):
+        place = ", ".join(f"{a} = {v:.4g}" for a, v in zip(model.axes, gauge, strict=True))
+        left.plot(times, series, color=colour, lw=2.6, alpha=0.5, label=literal(f"at {place}"))
+    left.plot(times, near - still, color="black", lw=0.7, ls="--")[0].set_label("FastLRNR")
+    left.set(xlabel=time_label(model), ylabel=field_label(model, field), xmargin=0)
+    left.set_title(f"At the gauges{at_parameters(model, parameters)}", fontsize=10)
+    low, high = left.get_ylim()
+    left.set_ylim(low, high + (high - low) / 4)  # Room for the legend.
+    left.legend(frameon=False, fontsize=7, ncols=2, columnspacing=1, loc="upper center")
+
+    for method, errors in compression.errors.items():
+        shown = np.clip(errors, 1e-8, 1e2)
+        right.semilogy(compression.ranks, shown, "o-", ms=3, label=_METHODS[method])
+    right.axhline(FAST_TOLERANCE, color="0.5", lw=1, ls="--", label="tolerance")
+    right.set(xlabel="neurons kept in every layer", ylabel="relative $L^2$ error, worst field")
+    width = max(compression.full_widths, default=0)
+    right.set_title(f"Against the full network of width {width}", fontsize=10)
+    right.locator_params(axis="x", integer=True)
+    right.legend(frameon=False, fontsize=8)
+    return figure
+
+
+def _curve_times(model: Model) -> Float[np.ndarray, " T"]:
+    """Even times over the fitted range, close enough to draw a curve through."""
+    return np.linspace(*model.time_range, 1024)
 
 
 def _sample_gauges(model: Model, data: Snapshots, count: int) -> Float[np.ndarray, "P d"]:
@@ -202,9 +196,5 @@ def _sample_gauges(model: Model, data: Snapshots, count: int) -> Float[np.ndarra
     points = data.frame(len(data) // 2).points
     x = np.asarray(model.units.scaled_points(points))
     # The sequence starts at a corner, and its next point is near another.
-    targets = _INNER * spread(count, data.dimension, skip=2)
+    targets = 0.7 * spread(count, data.dimension, skip=2)
     return np.unique(points[[((x - at) ** 2).sum(axis=1).argmin() for at in targets]], axis=0)
-
-
-def _slashed(numbers: list[int]) -> str:
-    return "/".join(map(str, numbers))

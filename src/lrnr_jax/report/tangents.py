@@ -1,6 +1,7 @@
 """Figures of what each hypermode does to a field, after the paper's Figs. 9 to 16."""
 
 import math
+from pathlib import Path
 
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,9 +13,9 @@ from matplotlib.lines import Line2D
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.model.errors import background
 from lrnr_jax.reduction.modes import Hypermodes
-from lrnr_jax.report.canvas import COLOURS, GREY, Sharing, literal, new_figure
+from lrnr_jax.report.canvas import COLOURS, GREY, Sharing, literal, new_figure, save_figure
+from lrnr_jax.report.comparison import shade_outside
 from lrnr_jax.report.labels import at_parameters, axis_label, field_label, moment
-from lrnr_jax.report.lines import shade_outside
 from lrnr_jax.report.reductions import Parameters
 
 # A tangent's step changes the field by this share of its mean deviation.
@@ -122,6 +123,21 @@ class View:
         picture = np.full(len(self.covered), np.nan)
         picture[self.covered] = np.asarray(fields, float)[0, :, self.field] - self.still
         return picture.reshape([len(axis) for axis in self.grid])
+
+
+def draw_effects(view: View, folder: Path, time: float | None = None, count: int = 6) -> list[Path]:
+    """Draw what the first `count` modes do to a field at `time`, and return the files.
+
+    By default that is three quarters of the way through, when most waves have developed.
+    """
+    first, last = view.model.time_range
+    time = first + 0.75 * (last - first) if time is None else time
+    count = min(count, len(view.modes))
+    paths = [folder / f"{name}.png" for name in ("tangents_in_time", "tangents", "extrapolation")]
+    save_figure(tangents_in_time_figure(view), paths[0])
+    save_figure(tangents_figure(view, time, count), paths[1])
+    save_figure(extrapolation_figure(view, time, min(count, 5)), paths[2])
+    return paths
 
 
 def tangents_in_time_figure(view: View) -> Figure:

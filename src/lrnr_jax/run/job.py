@@ -1,39 +1,39 @@
 """A whole run, for `lrnr fit` and the experiments: claim the folder, fit, correct, save, report."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
 from lrnr_jax.common.arguments import check_fraction
 from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import command_line, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.evaluation.assessment import assess, reworded
 from lrnr_jax.evaluation.leads import score_forecast
-from lrnr_jax.evaluation.verdict import Commands
+from lrnr_jax.evaluation.scoreboard import whole_model
+from lrnr_jax.evaluation.summary import summarise
+from lrnr_jax.evaluation.verdict import DIVERGED, Commands
 from lrnr_jax.forecasting.forecast import forecast
 from lrnr_jax.forecasting.rehearsal import REFIT
 from lrnr_jax.model.model import Model
 from lrnr_jax.prepare.calibration import calibrated
-from lrnr_jax.run.folder import SETTINGS, claimed, has_checkpoint
+from lrnr_jax.run.folder import SETTINGS, claimed, clear_report, has_checkpoint, write_metrics
 from lrnr_jax.run.origin import Origin, Parts
-from lrnr_jax.run.reporting import Extra, report_fit
 from lrnr_jax.storage import save
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.config_file import as_toml
 from lrnr_jax.training.fit import FitResult, check_fit, fit
 
-# Errors fall about as time to the power -0.4, so this much longer is the least that shows.
-_LONGER = 4
-_LEAST_SECONDS = 60
-# After a divergence: a quarter of the rate, and no more than one well below the default.
-_SLOWER = 4
-_SAFE_RATE = 2e-3
+if TYPE_CHECKING:
+    from lrnr_jax.run.reporting import Extra
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,10 +49,11 @@ class Job:
         checkpoint_seconds: The time between checkpoints.
         correct: Add a correction, if the training frames show that it gains.
         correct_tol: The `tol` of `correct`.
-        full: Also truncate, and study the hypermodes.
         extras: More measurements and figures, by their key in metrics.json.
         command: The words that would start it again, without its folder and budget. The advice
             is made from these.
+        on_stage: Called with the name of each stage, as it begins.
+        on_verdict: Called with the metrics once the model is saved, before the report is drawn.
     """
 
     folder: Path
@@ -63,9 +64,10 @@ class Job:
     checkpoint_seconds: float = 60.0
     correct: bool = True
     correct_tol: float | None = None
-    full: bool = False
-    extras: Mapping[str, Extra] = field(default_factory=dict)
+    extras: Mapping[str, "Extra"] = field(default_factory=dict)
     command: tuple[str, ...] = ()
+    on_stage: Callable[[str], None] = lambda name: None
+    on_verdict: Callable[[Json], None] = lambda metrics: None
 
     def __post_init__(self) -> None:
         if self.correct_tol is not None:
@@ -81,25 +83,44 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         # With a checkpoint, the records stay as they are until `fit` has found that all matches.
         if not has_checkpoint(job.folder):
             _record(job, config)
-        result = _fit(job, parts, config)
+        job.on_stage("preparing and training")
+        # These take seconds to import, and a core is free while JAX compiles.
+        with importing("orbax.checkpoint", "matplotlib.figure"):
+            result = _fit(job, parts, config)
         _record(job, result.config)
-        model = result.model
-        if job.correct and result.status != "diverged":
-            model = correct(model, parts.train, tol=job.correct_tol)
-        model = calibrated(model, parts.withheld, training=parts.train)
-        save(model, job.folder / "model", overwrite=True)
+        result, metrics = _finish_model(job, parts, result)
+        clear_report(job.folder)
+        write_metrics(metrics, job.folder)
+        job.on_verdict(metrics)
+
+        from lrnr_jax.run.reporting import draw_report
+
+        job.on_stage("drawing the report")
         extras = dict(job.extras)
         if parts.last:
             extras["forecast"] = partial(_forecast, parts.train, parts.last, result.steps)
-        return report_fit(
-            replace(result, model=model),
-            parts,
-            job.folder,
-            job.title,
-            commands=_commands(job, result) if job.command else None,
-            full=job.full,
-            extras=extras,
-        )
+        draw_report(result, parts, metrics, job.folder, extras)
+        return metrics
+
+
+def _finish_model(job: Job, parts: Parts, result: FitResult) -> tuple[FitResult, Json]:
+    """Correct, score and save the model. Return the result with that model, and its metrics."""
+    model = result.model
+    diverged = result.status == "diverged"
+    if job.correct and not diverged:
+        job.on_stage("correcting")
+        model = correct(model, parts.train, tol=job.correct_tol)
+    job.on_stage("scoring")
+    assessment = assess(model, parts.train, parts.withheld)
+    commands = _commands(job, result, parts.train) if job.command else None
+    assessment = reworded(assessment, commands, DIVERGED if diverged else None)
+    scores = assessment.withheld
+    errors = scores.errors[whole_model(scores.errors)] if scores else None
+    model = calibrated(model, parts.withheld, errors, training=parts.train)
+    job.on_stage("saving")
+    save(model, job.folder / "model", overwrite=True)
+    result = replace(result, model=model)
+    return result, summarise(result, parts.train, assessment, job.title)
 
 
 def _fit(job: Job, parts: Parts, config: Config) -> FitResult:
@@ -129,26 +150,36 @@ def _record(job: Job, config: Config) -> None:
         job.origin.save(job.folder)
 
 
-def _commands(job: Job, result: FitResult) -> Commands:
+def _commands(job: Job, result: FitResult, train: Snapshots) -> Commands:
     """The next steps at a shell. Each writes to a new folder, so that this run is kept."""
-
-    def again(suffix: str, *flags: str) -> str:
-        name = job.folder.absolute().name
-        parent = job.folder.parent if job.folder.name == name else job.folder / ".."
-        return command_line([*job.command, *flags, "--out", str(parent / f"{name}-{suffix}")])
-
-    model = result.model
-    pairs = zip(model.parameter_names, model.units.parameters.centre, strict=True)
-    middle = [f"{name}={value:.6g}" for name, value in pairs]
-    parameters = ["--parameters", *middle] if middle else []
-    seconds = max(10 * int(np.ceil(_LONGER * result.seconds / 10)), _LEAST_SECONDS)
+    again = partial(_again, job)
+    pairs = zip(train.parameter_names, train.parameters[len(train) // 2], strict=True)
+    one_run = [f"{name}={value:.6g}" for name, value in pairs]
+    parameters = ["--parameters", *one_run] if one_run else []
+    # Errors fall about as time to the power -0.4, so four times as long is the least that shows.
+    seconds = max(10 * int(np.ceil(4 * result.seconds / 10)), 60)
     longer = again("longer", "--seconds", str(seconds))
-    rate = (result.config.learning_rate or 0) / _SLOWER
-    # An experiment splits its own frames, and has no flag for that.
+    # After a divergence: a quarter of the rate, and at most one that is well below the default.
+    rate = min((result.config.learning_rate or 0) / 4, 2e-3)
+
+    def on_other_data(suffix: str, *flags: str) -> str:
+        # An experiment chooses its own frames and fields, and has no flags for them.
+        return again(suffix, *flags) if job.origin else longer
+
     return Commands(
         use=command_line(["lrnr", "predict", str(job.folder), *parameters, "--out", "fields.npz"]),
         train_longer=longer,
-        train_on_all=again("all", "--withhold", "0") if job.origin else longer,
-        withhold=again("tested", "--withhold", "5") if job.origin else longer,
-        lower_rate=again("slower", "--learning-rate", f"{min(rate, _SAFE_RATE):.2g}"),
+        train_on_all=on_other_data("all", "--withhold", "0"),
+        withhold=on_other_data("tested", "--withhold", "5"),
+        lower_rate=again("slower", "--learning-rate", f"{rate:.2g}"),
+        only_fields=lambda names: on_other_data("fewer", "--fields", ",".join(names)),
+        settled=lambda start, end: on_other_data(
+            "settled", "--time-range", f"{start:.12g}", f"{end:.12g}", "--background", "true"
+        ),
     )
+
+
+def _again(job: Job, suffix: str, *flags: str) -> str:
+    name = job.folder.absolute().name
+    parent = job.folder.parent if job.folder.name == name else job.folder / ".."
+    return command_line([*job.command, *flags, "--out", str(parent / f"{name}-{suffix}")])

@@ -1,16 +1,14 @@
 """Where a run's frames came from, so that they can be read again in the same way."""
 
 import json
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.common.atomic import replace_text
-from lrnr_jax.common.notices import DataWarning, notice
+from lrnr_jax.common.notices import gathered, notice
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.domain import is_shallow_water, without_dry_land
 from lrnr_jax.data.snapshots import Snapshots
@@ -129,14 +127,14 @@ class Origin:
         if not chosen.patches(0) and "eta" not in self.options.get("fields", ()):
             return without_dry_land(chosen)
         options = {key: self.options[key] for key in self.options.keys() - {"fields", "names"}}
-        with muted():
+        with gathered():
             try:
                 whole = self._stored(options | {"lazy": True})
             except ValueError:  # The fields had to be named for the file to be read at all.
                 whole = None
         if whole is None or not is_shallow_water(whole) or len(whole) != len(chosen):
             return without_dry_land(chosen)
-        with muted():
+        with gathered():
             whole = self._stored(options)
         columns = positions(self.options.get("fields", whole.fields), whole.fields, "fields")
         at_sea = without_dry_land(whole).select(columns)
@@ -207,12 +205,9 @@ def origin_of(folder: Path, paths: tuple[str, ...] = (), options: Json | None = 
     return replace(origin, options=origin.options | (options or {}))
 
 
-@contextmanager
-def muted() -> Iterator[None]:
+def muted() -> AbstractContextManager[list[str]]:
     """Read without notices, which the user has had already."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
-        yield
+    return gathered()
 
 
 def _absolute(paths: tuple[str, ...]) -> tuple[str, ...]:

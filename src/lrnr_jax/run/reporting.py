@@ -1,35 +1,34 @@
 """From a fitted model to its report: score it, draw it, and write the page."""
 
+import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
 from lrnr_jax.common.arguments import as_real, check_whole
-from lrnr_jax.common.notices import warn
+from lrnr_jax.common.notices import gathered, warn
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.assessment import assess, reworded
-from lrnr_jax.evaluation.baselines import interpolators
 from lrnr_jax.evaluation.summary import summarise
-from lrnr_jax.evaluation.verdict import DIVERGED, Commands
+from lrnr_jax.evaluation.verdict import DIVERGED
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.quasirandom import middle_parameters
 from lrnr_jax.reduction.modes import hypermodes
-from lrnr_jax.report import figures
-from lrnr_jax.report.canvas import save_figure
-from lrnr_jax.report.comparison import middle_run
-from lrnr_jax.report.labels import field_number
+from lrnr_jax.report import figures, reductions
+from lrnr_jax.report.canvas import drawing_in_parallel, save_figure
+from lrnr_jax.report.labels import field_number, is_steady
 from lrnr_jax.report.page import write_page
-from lrnr_jax.report.reductions import Parameters, polynomial_errors, study_reductions
-from lrnr_jax.report.spectra import polynomials_figure
-from lrnr_jax.report.tangents import View
+from lrnr_jax.report.sampling import Sampler
+from lrnr_jax.report.tangents import View, draw_effects
 from lrnr_jax.run.folder import METRICS, PAGE, clear_report, write_metrics
-from lrnr_jax.run.origin import Parts, muted, remembered
+from lrnr_jax.run.origin import Parts, remembered
 from lrnr_jax.runtime.archive import archive_exists, read_archive
 from lrnr_jax.training.fit import FitResult
 from lrnr_jax.training.loop import COLUMNS
@@ -78,69 +77,68 @@ def write_report(
         raise FileExistsError(f"{folder} is a file; give a folder")
     if not overwrite and any((folder / name).exists() for name in (METRICS, PAGE)):
         raise FileExistsError(f"{folder} holds a report; choose another, or pass overwrite=True")
-    report_fit(result, Parts(train, withheld), folder, title or folder.absolute().name)
+    assessment = assess(result.model, train, withheld)
+    assessment = reworded(assessment, None, DIVERGED if result.status == "diverged" else None)
+    metrics = summarise(result, train, assessment, title or folder.absolute().name)
+    clear_report(folder)
+    write_metrics(metrics, folder)
+    draw_report(result, Parts(train, withheld), metrics, folder)
     return folder / PAGE
 
 
-def report_fit(
+def draw_report(
     result: FitResult,
     parts: Parts,
+    metrics: Json,
     folder: Path,
-    title: str,
-    *,
-    commands: Commands | None = None,
-    full: bool = False,
     extras: Mapping[str, Extra] | None = None,
-) -> Json:
-    """Write a fit's metrics, figures and page, and return the metrics."""
+) -> None:
+    """Write a scored fit's figures and page. What the studies find is added to `metrics`."""
     model = result.model
-    sound = result.status != "diverged"
-    assessment = assess(model, parts.train, parts.withheld)
-    assessment = reworded(assessment, commands, None if sound else DIVERGED)
-    metrics = summarise(result, parts.train, assessment, title)
-    clear_report(folder)
-    # The scores are safe before the slower, and less important, figures are begun.
-    write_metrics(metrics, folder)
     with _drawing(folder) as (drafts, drawn):
-        figures.draw_history(result.history, drafts)
-        _draw_beside_data(model, parts, drafts)
-        if sound:
-            study = study_reductions(model, parts.train, parts.withheld, full=full)
-            figures.draw_study(study, drafts)
-            metrics["reduction"] = study.as_dict()
-            metrics |= {name: extra(model, drafts) for name, extra in (extras or {}).items()}
+        clips = figures.draw_fit(model, parts.train, parts.withheld, metrics, drafts)
+        save_figure(figures.history_figure(result.history), drafts / "history.png")
+        if result.status != "diverged":
+            studies = {**_usual_studies(model, parts), **(extras or {})}
+            metrics |= {name: study(model, drafts) for name, study in studies.items()}
     metrics["figures"] = drawn
     write_metrics(metrics, folder)
-    write_page(folder, metrics, model, hypermodes(model.uncorrected), parts.withheld or parts.train)
-    return metrics
+    write_page(folder, metrics, model, clips)
 
 
-def rebuild_page(folder: Path, metrics: Json, model: Model, parts: Parts | None = None) -> None:
+def rebuild_page(folder: Path, metrics: Json, model: Model) -> None:
     """Draw the figures that a run's folder lacks, and write its page again.
 
-    The frames are `parts`, or else read as the run remembers. Without any, it draws the figures
-    of the model alone.
+    The frames are read as the run remembers. Without them, it shows the model alone.
     """
-    parts = parts or _parts_at_hand(folder, model)
-    modes = hypermodes(model.uncorrected)
+    parts = _remembered_parts(folder, model)
     listed = metrics.get("figures", [])
-    if not listed or not all((folder / name).exists() for name in listed):
-        with _drawing(folder, replacing=False) as (drafts, drawn):
+    complete = listed and all((folder / name).exists() for name in listed)
+    with _drawing(folder, replacing=False) as (drafts, drawn):
+        if parts:
+            clips = figures.draw_fit(model, parts.train, parts.withheld, metrics, drafts)
+        else:
+            sampler = Sampler(model)
+            time, middle = model.units.time.centre[0], np.array(model.units.parameters.centre)
+            clips = [] if is_steady(model) else [sampler.sweep_inputs(time, middle, 0)]
+            clips += figures.sweeps(sampler, model, time, middle)
+        if not complete:
             if archive_exists(folder / "checkpoint"):
-                history = read_archive(folder / "checkpoint")[2]["history"]
-                figures.draw_history(dict(zip(COLUMNS, history.T, strict=False)), drafts)
+                rows = read_archive(folder / "checkpoint")[2]["history"]
+                history = dict(zip(COLUMNS, rows.T, strict=False))
+                save_figure(figures.history_figure(history), drafts / "history.png")
             if parts:
-                _draw_beside_data(model, parts, drafts)
-                full = "truncation" in metrics.get("reduction", {})
-                study = study_reductions(model, parts.train, parts.withheld, full=full)
-                figures.draw_study(study, drafts)
-            else:
+                for study in _usual_studies(model, parts).values():
+                    study(model, drafts)
+            elif not is_steady(model):
                 draw_modes(model, drafts)
+    if drawn or not complete:
         # The list is what `overwrite` clears, and what tells next time that nothing is missing.
-        kept = [name for name in listed if (folder / name).exists()]
-        metrics["figures"] = sorted({*kept, *drawn})
+        metrics["figures"] = sorted(
+            {*(name for name in listed if (folder / name).exists()), *drawn}
+        )
         write_metrics(metrics, folder)
-    write_page(folder, metrics, model, modes, parts and (parts.withheld or parts.train))
+    write_page(folder, metrics, model, clips)
 
 
 def draw_modes(
@@ -149,8 +147,8 @@ def draw_modes(
     *,
     time: float | None = None,
     field: str | int | None = None,
-    count: int = figures.SHOWN_MODES,
-    parameters: Parameters = None,
+    count: int = 6,
+    parameters: reductions.Parameters = None,
 ) -> list[Path]:
     """Draw a network's coefficients, hypermodes, tangents and extrapolations; return the files.
 
@@ -169,30 +167,29 @@ def draw_modes(
     parameters = middle_parameters(model.units) if parameters is None else parameters
     view = View(modes, field_number(model, field), parameters)
     polynomials = folder / "polynomials.png"
-    save_figure(polynomials_figure(polynomial_errors(modes, parameters)), polynomials)
-    spectra = figures.draw_spectra(modes, parameters, folder)
-    return [*spectra, polynomials, *figures.draw_effects(view, time, count, folder)]
+    errors = reductions.polynomial_errors(modes, parameters)
+    save_figure(reductions.polynomials_figure(errors), polynomials)
+    spectra = reductions.draw_spectra(modes, parameters, folder)
+    return [*spectra, polynomials, *draw_effects(view, folder, time, count)]
 
 
-def _draw_beside_data(model: Model, parts: Parts, folder: Path) -> None:
-    shown = middle_run(parts.withheld or parts.train)
-    cubic = None
-    if parts.withheld:
-        _, cubic = interpolators(parts.train, shown).values()
-    figures.draw_fit(model, parts.train, shown, cubic, folder)
+def _usual_studies(model: Model, parts: Parts) -> dict[str, Extra]:
+    """The reductions follow a network through time, so a steady family has none."""
+    study = partial(reductions.study_reductions, parts.train)
+    return {} if is_steady(model) else {"reduction": study}
 
 
-def _parts_at_hand(folder: Path, model: Model) -> Parts | None:
+def _remembered_parts(folder: Path, model: Model) -> Parts | None:
     """The run's frames, or None with a warning that says how to supply them."""
     reason = "the run does not record where its data came from"
     try:
         if origin := remembered(folder):
-            with muted():
+            with gathered():  # The user has had the notices already.
                 train, withheld, _ = origin.parts()
             return Parts(matched(model, train), withheld and matched(model, withheld))
     except (ValueError, OSError) as error:
         reason = f"its data could not be read ({error})"
-    warn(f"no figure or dot of the data can be drawn again, since {reason}")
+    warn(f"the page cannot show the data, since {reason}")
     return None
 
 
@@ -201,7 +198,10 @@ def _drawing(folder: Path, replacing: bool = True) -> Iterator[tuple[Path, list[
     """A scratch folder whose files then move into `folder`, and a list that gets their names."""
     names: list[str] = []
     with tempfile.TemporaryDirectory(prefix=".figures-", dir=folder) as scratch:
-        yield Path(scratch), names
+        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+        # A report has too few figures to keep more helpers busy.
+        with drawing_in_parallel(helpers=min((cores or 1) - 1, 4)):
+            yield Path(scratch), names
         for draft in sorted(Path(scratch).iterdir()):
             if replacing or not (folder / draft.name).exists():
                 names.append(draft.replace(folder / draft.name).name)

@@ -6,7 +6,9 @@ from dataclasses import replace
 from lrnr_jax.cli.dataset import add_dataset, origin
 from lrnr_jax.cli.flags import settings
 from lrnr_jax.cli.launch import add_job, launch
-from lrnr_jax.cli.shell import Reply
+from lrnr_jax.cli.shell import Reply, show_stage
+from lrnr_jax.common.extras import importing
+from lrnr_jax.common.notices import gathered, notice
 from lrnr_jax.run.folder import check_free, has_checkpoint
 from lrnr_jax.run.origin import resumed
 from lrnr_jax.runtime.cluster import in_cluster, join_cluster
@@ -17,7 +19,7 @@ EXAMPLES = """\
   lrnr fit _output --out run --fields eta
   lrnr fit "steps/u_*.csv" --out run --withhold-last 4
   lrnr fit _output --out run --resume
-  lrnr fit --runs runs.csv --out family --config run/config.toml"""
+  lrnr fit runs.csv --out family --config run/config.toml"""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -57,4 +59,10 @@ def run(args: argparse.Namespace) -> Reply:
     if in_cluster() and not source.example:
         # Each host is to read only its own frames.
         source = replace(source, options=source.options | {"lazy": True})
-    return launch(args, source.parts(), source.title, origin=source)
+    show_stage("reading")
+    # Notices wait until the imports end, since those may change the warning filters meanwhile.
+    with gathered() as notices, importing("jax", "optax", "flax.struct"):
+        parts = source.parts()
+    for message in notices:
+        notice(message)
+    return launch(args, parts, source.title, origin=source)

@@ -1,4 +1,4 @@
-"""Say what a data file, an output folder, a run or a saved model holds."""
+"""Say what a data file, an output folder, a table of runs, a run or a saved model holds."""
 
 import argparse
 from pathlib import Path
@@ -55,7 +55,8 @@ def _saved(path: Path) -> Reply:
         facts[key] = {name: [low, high] for name, low, high in spans}
         for name, (low, high) in facts[key].items():
             unit = model.metadata.time_units if key == "time" else model.metadata.unit(name)
-            rows.append((f"{kind} {name}", f"{low:.12g} to {high:.12g} {unit}".rstrip()))
+            if key != "time" or low < high:  # A steady family has no time.
+                rows.append((f"{kind} {name}", f"{low:.12g} to {high:.12g} {unit}".rstrip()))
     verdict = []
     if (path / METRICS).is_file():
         metrics = read_metrics(path)

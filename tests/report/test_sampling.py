@@ -1,10 +1,15 @@
+import weakref
+from dataclasses import replace
+
 import numpy as np
 
 from lrnr_jax import Snapshots
 from lrnr_jax.data.frame import Frame, Patch
+from lrnr_jax.data.lazy import Deferred
 from lrnr_jax.data.snapshots import assemble
 from lrnr_jax.formats.clawpack.leaves import find_leaves
-from lrnr_jax.report.pixels import nearest_cells
+from lrnr_jax.report.sampling import Sampler, nearest_cells, single_frames
+from tests.reduction.samples import data_of, random_model
 
 PIXELS = np.random.default_rng(0).random((2000, 2))
 
@@ -55,3 +60,19 @@ def test_random_points_leave_no_holes():
     points = np.random.default_rng(1).random((1500, 2))
     _, covered = nearest_cells(Snapshots.from_points([0], points, [points[:, 0]]), 0, PIXELS)
     assert covered[abs(PIXELS - 0.5).max(axis=1) < 0.46].all()
+
+
+def test_a_clip_reads_each_lazy_frame_once_and_holds_one_at_a_time():
+    model = random_model()
+    data = data_of(model)
+    alive = []
+
+    def load():
+        assert sum(reference() is not None for reference in alive) <= 1
+        frame = data.frame(0)._replace(values=data.frame(0).values.copy())
+        alive.append(weakref.ref(frame.values))
+        return frame, ()
+
+    lazy = replace(data, _frames=tuple(Deferred(load) for _ in data.times))
+    Sampler(model).compare(single_frames(lazy, 100), [0])
+    assert len(alive) == len(data)
