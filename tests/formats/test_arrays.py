@@ -11,6 +11,7 @@ from scipy.io import savemat
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read
+from tests.formats.advice import noticed
 from tests.formats.clawfiles import assert_same, sample
 from tests.formats.wavefiles import h5py, netCDF4, save_hdf5, save_mat, save_npz, xr
 
@@ -211,8 +212,11 @@ def test_netcdf_packing_and_masks(tmp_path, kind):
         u.setncatts({"scale_factor": np.float32(0.01), "add_offset": np.float32(1e6)})
         u.valid_max = np.int16(100)
         file.createVariable("unwritten", "f4", ("t", "x"))[:, :5] = 1
-    points, values, _ = read(tmp_path / "data").frame(1)
+    data, notices = noticed(tmp_path / "data")
+    points, values, _ = data.frame(1)
     assert points[:, 0].tolist() == [0, 1, 2]
+    assert "u has values outside its valid_max [100]" in notices
+    assert "left out 6 cells" in notices
     np.testing.assert_allclose(values[:, 0] - 1e6, [0, 0.01, 0.02], atol=1e-8)
 
 
@@ -268,7 +272,7 @@ def test_oversized_files_are_refused_from_their_headers(tmp_path):
         read(path)
     packed = zlib.compress(struct.pack("<II", 14, 2**32 - 8))
     path.write_bytes(bytes(124) + b"\0\1IM" + struct.pack("<II", 15, len(packed)) + packed)
-    with pytest.raises(ValueError, match=r"too large|cut short"):
+    with pytest.raises(ValueError, match="cannot be read as a MATLAB file"):
         read(path)
 
 
@@ -294,7 +298,7 @@ def test_real_matlab_file():
 
 def test_real_netcdf_file():
     path = sample("iris_ostia_netcdf4") / "ostia_monthly.nc"
-    data = read(path)
+    data = noticed(path)[0]
     assert (len(data), data.axes) == (54, ("longitude", "latitude"))
     with netCDF4.Dataset(path) as file:
         sea = file["surface_temperature"][7].T.compressed()

@@ -167,7 +167,7 @@ def test_a_heap_on_which_hdf5_would_hang_is_refused(tmp_path):
     first_object = content.index(b"GCOL") + 16
     content[first_object : first_object + 16] = bytes(16)
     path.write_bytes(content)
-    with pytest.raises(ValueError, match="global heap"):
+    with pytest.raises(ValueError, match="crashed or hung"):
         read(path)
 
 

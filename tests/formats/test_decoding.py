@@ -23,9 +23,12 @@ def assert_as_netcdf4(path):
     with netCDF4.Dataset(path) as file, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # of the attributes that it ignores
         expected = file["u"][0]
+        file.set_auto_maskandscale(False)
+        # Unlike netCDF4, we mask the default fill value of floats even beside another fill value.
+        expected = np.ma.masked_where(file["u"][0] > 9e36, expected)
     if not expected.count():
         with pytest.raises(ValueError, match="no cells left"):
-            read(path)
+            noticed(path)
         return
     points, values, _ = noticed(path)[0].frame(0)
     assert points[:, 0].tolist() == np.flatnonzero(~np.ma.getmaskarray(expected)).tolist()
@@ -75,7 +78,21 @@ def test_known_cases_from_the_file_and_through_xarray(tmp_path, values, attrs, k
     assert_as_netcdf4(path)
     for decode in (True, False):
         with xr.open_dataset(path, mask_and_scale=decode) as dataset:
-            np.testing.assert_allclose(read(dataset).frame(0).values[:, 0], kept)
+            np.testing.assert_allclose(noticed(dataset)[0].frame(0).values[:, 0], kept)
+
+
+@pytest.mark.parametrize(
+    ("valid", "kept", "words"),
+    [([-5, 40], 3, "outside its valid_range"), ([-500, 4000], 4, "store it as integers")],
+)
+def test_packed_integers_with_a_range_in_floats(tmp_path, valid, kept, words):
+    attrs = {"scale_factor": np.float32(0.01), "valid_range": np.float32(valid)}
+    path = write(tmp_path / "data", np.int16([-400, 30, 2500, 5000]), attrs)
+    with xr.open_dataset(path) as dataset:
+        for data, notices in (noticed(path), noticed(dataset)):
+            expected = [-4, 0.3, 25, 50][:kept]
+            np.testing.assert_allclose(data.frame(0).values[:, 0], expected, rtol=1e-6)
+            assert words in notices
 
 
 def test_bytes_have_no_default_fill_value(tmp_path):

@@ -150,3 +150,17 @@ def test_times_in_other_units_than_the_models(file):
         read_readings(file("t (min),x,u\n12,0,1\n"), metadata=days)
     with pytest.warns(DataWarning, match="seconds since 1970"):
         assert read_readings(file("t,x,u\n1970-01-02,0,1\n"), metadata=Metadata()).times == 86400
+
+
+def test_a_spreadsheets_serial_dates(file):
+    unix = Metadata(time_units="seconds since 1970-01-01")
+    hours = Metadata(time_units="hours since 2024-01-01")
+    for name, metadata, time in (
+        ("t", unix, 1704110400),
+        ("date", hours, 12),
+        ("t", hours, 45292.5),
+    ):
+        with pytest.warns(DataWarning, match="45292.5 is 2024-01-01T12:00"):
+            found = read_readings(file(f"{name},x,u\n45292.5,0,1\n"), metadata=metadata)
+        assert found.times.tolist() == [time]
+    assert read_readings(file("t (s),x,u\n45292.5,0,1\n"), metadata=unix).times == 45292.5

@@ -57,6 +57,39 @@ def test_a_sentinel_is_pointed_out_and_can_be_masked(save, sentinel):
     assert_wave(read(path, **offer), cells=4)
 
 
+def test_piv_vectors_that_are_flagged_or_masked_are_left_out(save):
+    path = save(u=LINE, v=LINE, flags=0 * LINE + (X == 1), mask=0 * LINE + (X == 3))
+    data, notices = noticed(path)
+    assert (data.fields, data.frame(0).points.ravel().tolist()) == (("u", "v"), [0, 2, 4])
+    assert "flags, mask" in notices
+    assert_wave(read(path, fields="u,flags,mask"))
+
+
+def test_a_mask_of_unknown_meaning_is_pointed_out(save):
+    path = save(u=LINE, mask=DEPTH / 5)
+    assert read(path, **offers(noticed(path)[1])[0]).fields == ("u",)
+
+
+@pytest.mark.parametrize(("heading", "wraps"), [(340, True), (100, False)])
+def test_a_direction_that_crosses_north_is_pointed_out(tmp_path, heading, wraps):
+    angle = ("t x", (heading + 200 * T[:, None] + X) % 360, {"units": "degree"})
+    _, notices = noticed(save_netcdf(tmp_path / "data", t=("t", T), x=("x", X), mwd=angle))
+    assert ("sine and cosine" in notices) == wraps
+
+
+@pytest.mark.parametrize(
+    ("options", "meant"),
+    [
+        ({"fields": "presure"}, "pressure"),
+        ({"fields": "u,Pres"}, "pressure"),
+        ({"axes": "xx"}, "x"),
+    ],
+)
+def test_a_misspelt_name_gets_a_suggestion(save, options, meant):
+    with pytest.raises(ValueError, match=f"Did you mean '{meant}'"):
+        read(save(u=LINE, pressure=LINE), **options)
+
+
 def test_a_vector_is_chosen_by_its_own_name(tmp_path):
     path = save_npz(tmp_path / "data", t=T, x=X, v=np.ones((3, 5, 2)), v_max=LINE)
     assert read(path, fields="v").fields == ("v_0", "v_1")

@@ -7,6 +7,8 @@ import pytest
 
 from lrnr_jax import read
 from lrnr_jax.common.extras import need
+from lrnr_jax.data.snapshots import layout_of
+from lrnr_jax.formats.arrays import netcdf
 from tests.formats.advice import followed, noticed, offers
 from tests.formats.wavefiles import (
     AT_NODES,
@@ -68,6 +70,68 @@ def test_ugrid_nodes_share_the_areas_of_their_faces(save):
     np.testing.assert_allclose(volumes, [1 / 2, 2 / 3, 2 / 3, 1 / 2, 1 / 6])
 
 
+def covered_area(data):
+    cells = layout_of(data, 0)
+    corners = cells.vertices[cells.simplices]
+    return abs(np.linalg.det(corners[:, 1:] - corners[:, :1])).sum() / 2
+
+
+@pytest.mark.parametrize(("location", "count"), [("face", 2), ("node", 5)])
+def test_a_mesh_keeps_its_own_cells(save, location, count):
+    level = (f"time {location}", np.ones((3, count)), {"mesh": "mesh", "location": location})
+    data = read(save(**ugrid(1, level=level)))
+    assert covered_area(data) == pytest.approx(2.5)
+    owners = layout_of(data, 0).owners
+    assert owners is None if location == "node" else owners.tolist() == [0, 0, 1]
+
+
+def test_a_curvilinear_grid_keeps_its_cells_unless_it_folds(save):
+    x, y = np.meshgrid(X, Y, indexing="ij")
+    u = ("time i j", PLANE)
+    assert covered_area(read(save(x=("i j", x + y), y=("i j", y), u=u))) == pytest.approx(1.2)
+    assert layout_of(read(save(x=("i j", np.sin(x) + y), y=("i j", y), u=u)), 0) == ()
+
+
+def test_ugrid_counts_from_zero_even_if_node_zero_is_unused(save):
+    level = ("time face", np.ones((3, 3)), {"mesh": "mesh", "location": "face"})
+    nodes = {"a": ("node", [9, *MESH_X]), "b": ("node", [9, *MESH_Y])}
+    faces = ("face corner", TRIANGLES + 1, {"cf_role": "face_node_connectivity"})
+    data = read(save(**ugrid(0, level=level, f=faces, **nodes)))
+    assert data.frame(0).volumes.tolist() == [1, 1, 0.5]
+
+
+def test_sgrid_names_its_coordinates(save):
+    x, y = np.meshgrid(X, Y, indexing="ij")
+    grid = ("", 0, {"cf_role": "grid_topology", "face_coordinates": "XZ YZ"})
+    level = ("time M N", PLANE, {"grid": "grid", "location": "face"})
+    assert_wave(read(save(grid=grid, YZ=("M N", y), XZ=("M N", x), level=level)))
+
+
+@pytest.mark.parametrize("exact", ["numbers", "text"])
+def test_fvcom_times_are_not_rounded_to_float32(save, exact):
+    days = {"units": "days since 1858-11-17 00:00:00"}
+    text = np.array([f"2024-01-01T00:{k}0:00.000000" for k in range(3)], "S26")
+    variables = {
+        "numbers": {"Itime": ("time", [60310] * 3, days), "Itime2": ("time", [0, 600000, 1200000])},
+        "text": {"Times": ("time DateStrLen", text.view("S1").reshape(3, 26))},
+    }
+    rough = ("time", np.float32(60310 + np.arange(3) / 144), days)
+    data = read(save(time=rough, x=("x", X), u=("time x", LINE), **variables[exact]))
+    np.testing.assert_allclose((data.times - 60310) * 1440, [0, 10, 20], atol=1e-6)
+
+
+def test_a_complex_field(tmp_path):
+    ((1 + 2j) * wave()).to_netcdf(tmp_path / "data", auto_complex=True)
+    assert_wave(data := read(tmp_path / "data"))
+    assert data.fields == ("u_real", "u_imag")
+
+
+def test_a_large_classic_file_is_mapped(tmp_path, monkeypatch):
+    monkeypatch.setattr(netcdf, "_MAPPED_BYTES", 0)
+    wave().to_netcdf(tmp_path / "data", format="NETCDF3_64BIT", unlimited_dims=["time"])
+    assert_wave(read(tmp_path / "data", lazy=True))
+
+
 def test_triangles_make_z_a_bed(save):
     nodes = {"x": ("node", MESH_X), "y": ("node", MESH_Y), "z": ("node", X**2)}
     data, notices = noticed(save(**nodes, volumes=("n three", TRIANGLES), u=("time node", LINE)))
@@ -127,6 +191,66 @@ def test_wrf(tmp_path):
     minutes = ("Time", [0.0, 60, 120], {"units": "minutes since simulation start"})
     data = noticed(save_netcdf(tmp_path / "data", **wrf(), XTIME=minutes))[0]
     assert (data.times.tolist(), data.metadata.time_units) == ([0, 60, 120], "minutes")
+
+
+def write_wrfout(path, hour, *, ideal=False):
+    """One frame, with the kinds of variables that a real wrfout file has."""
+    flat, full = "Time south_north west_east", "Time bottom_top south_north west_east"
+    listed = {"coordinates": "XLONG XLAT XTIME", "stagger": ""}
+    u_listed = {"coordinates": "XLONG_U XLAT_U XTIME", "stagger": "X"}
+    maps = {}
+    for suffix, dims, x in (("", flat, X), ("_U", f"{flat}_stag", np.arange(6) - 0.5)):
+        lon, lat = np.multiply(np.meshgrid(x, Y), not ideal)
+        maps[f"XLONG{suffix}"] = (dims, [lon], {"units": "degree_east"})
+        maps[f"XLAT{suffix}"] = (dims, [lat], {"units": "degree_north"})
+    surface = PLANE[hour].T
+    return save_netcdf(
+        path,
+        {"DX": np.float32(1000), "DY": np.float32(500)},
+        Times=("Time DateStrLen", np.array([[f"2024-03-14_0{hour}:00:00"]], "S19").view("S1")),
+        XTIME=("Time", np.float32([60 * hour]), {"units": "minutes since 2024-03-14 00:00:00"}),
+        ITIMESTEP=("Time", [hour]),
+        ZNU=("Time bottom_top", [[0.9, 0.5]]),
+        ZS=("Time soil_layers_stag", [[0.05, 0.25, 0.7]], {"stagger": "Z"}),
+        T2=(flat, [surface], listed),
+        T=(full, [[surface, surface]], listed),
+        U=(f"{full}_stag", np.ones((1, 2, 4, 6)), u_listed),
+        **maps,
+    )
+
+
+def test_a_folder_of_wrf_output(tmp_path):
+    for hour in range(3):
+        write_wrfout(tmp_path / f"wrfout_d01_2024-03-14_0{hour}_00_00", hour)
+        (tmp_path / f"rsl.out.000{hour}").write_text("Timing for main")
+    data, notices = noticed(tmp_path)
+    assert_wave(data, times=[0, 60, 120])
+    assert data.fields == ("T2",)
+    assert {"fields": "T"} in [offer for line in notices.splitlines() for offer in offers(line)]
+    levels = noticed(tmp_path, fields="T", axes="XLONG,XLAT,ZNU")[0]
+    assert_wave(levels, times=[0, 60, 120], cells=40)
+    assert set(levels.frame(0).points[:, 2]) == {0.9, 0.5}
+    assert noticed(tmp_path, fields="U")[0].axes == ("XLONG_U", "XLAT_U", "bottom_top")
+    for hour in range(2):
+        write_wrfout(tmp_path / f"wrfout_d02_2024-03-14_0{hour}_00_00", hour)
+    with pytest.raises(ValueError, match=r"more than one series.*wrfout_d01_.*wrfout_d02_"):
+        read(tmp_path)
+
+
+def test_an_idealised_wrf_case_has_only_its_spacing(tmp_path):
+    points, values, _ = noticed(write_wrfout(tmp_path / "data", 0, ideal=True))[0].frame(0)
+    assert points[[0, -1]].tolist() == [[500, 250], [4500, 1750]]
+    np.testing.assert_array_equal(values[:, 0], PLANE[0].ravel())
+
+
+def test_netcdf4_from_a_library_that_left_no_marks(tmp_path):
+    with h5py.File(save_netcdf(tmp_path / "data", **wrf()), "r+") as file:
+        for item in (file, *file.values()):
+            for name in [
+                name for name in item.attrs if name.lower().startswith(("_nc", "_netcdf"))
+            ]:
+                del item.attrs[name]
+    assert_wave(noticed(tmp_path / "data")[0], times=[0, 3600, 7200])
 
 
 def test_a_nest_that_moves(tmp_path):
@@ -254,6 +378,14 @@ def test_zarr(tmp_path, version):
     for name, array in {"t": T, "x": X, "u": LINE}.items():
         bare.create_array(name, data=array)
     assert_wave(read(tmp_path / "bare"))
+
+
+def test_zeros_in_zarr_2_are_values(tmp_path):
+    encoding = {name: {"_FillValue": 0.0} for name in ("u", "x", "time")}
+    wave().to_zarr(tmp_path, mode="w", zarr_format=2, consolidated=False, encoding=encoding)
+    data, notices = noticed(tmp_path)
+    assert_wave(data)
+    assert len(read(tmp_path, **offers(notices)[0]).frame(0).points) == 4
 
 
 @pytest.mark.parametrize("spelling", ["pickle", r"\u0070ickle"])

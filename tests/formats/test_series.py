@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from lrnr_jax import read
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.formats import recognise
-from lrnr_jax.formats.numbering import in_numeric_order, times_from_names
+from lrnr_jax.formats.series import in_numeric_order, times_from_names
+from lrnr_jax.formats.tables import reader
 from tests.formats.advice import noticed
 from tests.formats.clawfiles import write_frame
 from tests.formats.wavefiles import (
@@ -118,8 +118,8 @@ def test_of_two_series_each_offered_pattern_reads(tmp_path):
 def test_lazy_steps_are_opened_only_when_used(tmp_path, monkeypatch):
     write_steps(tmp_path, "csv", T)
     opened = []
-    real = recognise.open_table
-    monkeypatch.setattr(recognise, "open_table", lambda p, o: opened.append(p.name) or real(p, o))
+    real = reader.read_lines
+    monkeypatch.setattr(reader, "read_lines", lambda p, o: opened.append(p.name) or real(p, o))
     monkeypatch.chdir(tmp_path)
     data = read("wave_*.csv", lazy=True)
     assert opened == ["wave_0.0.csv"]
@@ -162,6 +162,24 @@ def test_stretches_of_a_run_join_in_the_first_unit_of_time(tmp_path):
         save_netcdf(tmp_path / name, time=time, x=("x", X), u=("time x", u, {"units": "m"}))
     assert_wave(data := read(tmp_path), times=[0, 12, 24])
     assert (data.metadata.calendar, data.metadata.unit("u")) == ("noleap", "m")
+
+
+def test_files_that_overlap_in_time_get_a_notice(tmp_path):
+    for leg, times in enumerate(([0, 1, 2], [1.001, 2.001, 3])):
+        save_npz(tmp_path / f"leg{leg}.npz", t=times, x=X, u=LINE)
+    data, notices = noticed(tmp_path)
+    assert data.times.tolist() == [0, 1, 1.001, 2, 2.001, 3]
+    assert "back from 2 to 1.001" in notices
+    assert "leg1.npz" in notices
+
+
+def test_tables_with_times_are_parsed_once(tmp_path, monkeypatch):
+    files = write_steps(tmp_path, "csv", T, timed=True)
+    opened = []
+    real = reader.read_lines
+    monkeypatch.setattr(reader, "read_lines", lambda p, o: opened.append(p) or real(p, o))
+    assert_wave(read(tmp_path))
+    assert opened == files
 
 
 def test_separate_runs_are_not_joined(tmp_path):

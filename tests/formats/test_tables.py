@@ -6,6 +6,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read
 from lrnr_jax.formats.tables.table import read_table
 from lrnr_jax.formats.tables.text import decode_text
+from tests.formats.advice import noticed, offers
 from tests.formats.clawfiles import assert_same, sample
 
 T, X, Y = np.array([0, 0.5]), np.arange(5) * 0.25, np.arange(7.0)
@@ -100,6 +101,13 @@ def test_gaps_volumes_and_text_columns(table):
     with pytest.warns(DataWarning, match="left out"):
         data = read(table("t,x,u,volume,remark\n0,0,1,2,ok\n0,1,NA,3,bad\n0,2,5,4,\n"))
     assert [array.ravel().tolist() for array in data.frame(0)] == [[0, 2], [1, 5], [2, 4]]
+
+
+def test_a_volume_is_a_field_if_the_user_says_so(table):
+    path = table("t,x,u,volume\n0,0,1,2\n0,1,3,4\n")
+    [offer] = offers(noticed(path)[1])
+    _, values, volumes = read(path, **offer).frame(0)
+    assert (values.tolist(), volumes.tolist()) == ([[1, 2], [3, 4]], [1, 1])
 
 
 @pytest.mark.parametrize(

@@ -5,10 +5,12 @@ import weakref
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
 from lrnr_jax.common.notices import notice
+from lrnr_jax.data.frame import Cells
 from lrnr_jax.data.lazy import Deferred, Loaded
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots, axis_names, one_run
@@ -45,7 +47,9 @@ def collect(
         source.close()
     if selection.gaps and source.nan == "gap":
         extent = "over all frames" if held or skip_damaged else "in the frames read so far"
-        notice(f"left out {selection.gaps:,} cells, {extent}, where a field is NaN or empty")
+        notice(
+            f"left out {selection.gaps:,} cells, {extent}, where a field is NaN, empty or masked"
+        )
 
     frames: Sequence[Loaded | Deferred] = held
     if not held:
@@ -88,6 +92,7 @@ def _scan(
     """
     source = selection.source
     _check_resolution(source)
+    _point_out_overlap(source)
     kept: list[int] = []
     held: list[Loaded] = []
     repeats: list[int] = []
@@ -118,6 +123,8 @@ def _scan(
         to_come = len(source.times) - place - 1
         shares_cells = not held or points is held[-1][0].points
         frame_bytes = values.nbytes + (0 if shares_cells else points.nbytes + volumes.nbytes)
+        if isinstance(cells := loaded[1], Cells) and held and cells is not held[-1][1]:
+            frame_bytes += cells.vertices.nbytes + cells.simplices.nbytes
         held.append(loaded)
         held_bytes += frame_bytes
         held_numbers += values.size
@@ -132,8 +139,24 @@ def _scan(
     if repeats:
         more = f", and so do {len(repeats) - 1} more" if repeats[1:] else ""
         first = source.label(repeats[0])
-        notice(f"{first} repeats the time of an earlier frame{more}; repeats are dropped")
+        notice(f"{first} repeats the time of an earlier frame{more}; the first is kept")
     return kept, held
+
+
+def _point_out_overlap(source: Source) -> None:
+    """Tell of a restart that goes over old times without repeating them exactly."""
+    times = source.times
+    stretches = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < 0) + 1)
+    for before, after in pairwise(stretch for stretch in stretches if len(stretch) > 1):
+        first, last = times[before[[0, -1]]]
+        inside = times[after][(first < times[after]) & (times[after] < last)]
+        if not np.isin(inside, times[before]).all():
+            notice(
+                f"time runs back from {last:.9g} to {times[after[0]]:.9g} at "
+                f"{source.label(int(after[0]))}, as after a restart. The two stretches overlap, "
+                "and the frames of both are kept; if they differ, remove those of one"
+            )
+            return
 
 
 def _check_resolution(source: Source) -> None:
@@ -173,7 +196,7 @@ class _Files:
             loaded = selection.load(i)
             if selection.gaps and not had_gaps and selection.source.nan == "gap":
                 label = selection.source.label(i)
-                notice(f"{label}: leaving out cells where a field is NaN or empty")
+                notice(f"{label}: leaving out cells where a field is NaN, empty or masked")
             return loaded
 
     def release(self) -> None:

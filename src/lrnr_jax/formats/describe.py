@@ -9,7 +9,6 @@ from lrnr_jax.common.notices import gathered, listing
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.domain import DRY_DEPTH, is_shallow_water
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.formats.names import short_name
 from lrnr_jax.formats.read import read_with_source
 from lrnr_jax.formats.recognise import Input, name_of
 from lrnr_jax.formats.source import Reason, Source
@@ -103,17 +102,11 @@ def notes(data: Snapshots) -> list[str]:
 
 
 def _reasons(source: Source, data: Snapshots) -> list[Reason]:
-    """The reader's reasons, and the plain one for each field that needed no other."""
-    fields = source.fields or data.fields
-    reasons = [
-        reason._replace(role="field")
-        if reason.role == "no coordinate" and short_name(reason.name) in fields
-        else reason
-        for reason in source.reasons
-    ]
-    explained = {short_name(r.name) for r in reasons if r.role in ("field", "left out")}
+    """The reader's reasons, and the plain one for each field if it gives none."""
+    if any(reason.role == "field" for reason in source.reasons):
+        return list(source.reasons)
     plain = "it has a number for each frame and cell"
-    return reasons + [Reason(name, "field", plain) for name in fields if name not in explained]
+    return [*source.reasons, *(Reason(n, "field", plain) for n in source.fields or data.fields)]
 
 
 def _explained(reasons: list[Json]) -> list[str]:

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, NoReturn
 
 from lrnr_jax.formats.source import DataError
 
@@ -80,15 +80,19 @@ _BY_ENTRIES = {
 _MATLAB_4 = re.compile(rb"(?s).[\0-\x13]\0\0.{8}[\0\1]\0\0\0[\2-\x40]\0\0\0")
 
 
-def refuse_foreign_file(path: Path, head: bytes) -> None:
-    """Refuse a file whose first bytes, or else suffix, are those of a format that is not read."""
-    for pattern, kind in _BY_START.items():
-        if re.match(pattern, head):
-            raise _refusal(path, kind)
-    if path.suffix.lower() in _BY_SUFFIX:
-        raise _refusal(path, _BY_SUFFIX[path.suffix.lower()])
+def foreign_format(path: Path, head: bytes) -> _Format | None:
+    """The format that a file's first bytes, or else its suffix, show, if it is not read."""
     if path.suffix.lower() == ".mat" and _MATLAB_4.match(head):
-        raise _refusal(path, _Format("a MATLAB v4 file", "load it and save it again with -v7"))
+        return _Format("a MATLAB v4 file", "load it and save it again with -v7")
+    by_start = (kind for pattern, kind in _BY_START.items() if re.match(pattern, head))
+    return next(by_start, _BY_SUFFIX.get(path.suffix.lower()))
+
+
+def refuse_foreign_file(path: Path, head_bytes: int) -> NoReturn:
+    """Refuse a file for which `foreign_format` has an answer."""
+    with path.open("rb") as file:
+        kind = foreign_format(path, file.read(head_bytes))
+    raise _refusal(path, kind or _Format("changing", "wait until it is written"))
 
 
 def refuse_foreign_hdf5(path: Path, members: Collection[str]) -> None:
@@ -96,6 +100,14 @@ def refuse_foreign_hdf5(path: Path, members: Collection[str]) -> None:
     for needed, kind in _BY_MEMBERS.items():
         if all(name in members for name in needed):
             raise _refusal(path, kind)
+    # FEniCS keeps the times, and which dataset is what, in an XDMF file beside this one.
+    if any(name.startswith("Mesh/") and name.endswith("/geometry") for name in members):
+        beside = [path.with_suffix(suffix) for suffix in (".xdmf", ".xmf")]
+        index = next((str(file) for file in beside if file.exists()), None)
+        raise DataError(
+            f"{path} holds the numbers of an XDMF file, which has the times and says what each "
+            f"dataset is; name {index or f'that file, probably {beside[0].name},'} instead"
+        )
 
 
 def refuse_foreign_folder(path: Path, entries: Collection[str]) -> None:

@@ -12,24 +12,28 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
-from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.clawpack.recordings import gauge_files, read_gauge
-from lrnr_jax.formats.names import axis_name, find_name, is_doubtful, role_of
-from lrnr_jax.formats.source import DataError, check_size
-from lrnr_jax.formats.tables.columns import (
-    field_columns,
-    gauge_axes,
-    gauge_time,
-    labels_of,
-    model_times,
-    time_twins,
-)
-from lrnr_jax.formats.tables.table import Table, read_table
+from lrnr_jax.formats.names import axis_name, find_name, is_counter, is_doubtful, role_of
+from lrnr_jax.formats.roles import Roles
+from lrnr_jax.formats.source import DataError, Options, check_size
+from lrnr_jax.formats.tables.header import label_of
+from lrnr_jax.formats.tables.table import LABEL_COLUMNS, Table, is_label, read_table
 
 # A spreadsheet's last row may be one of these, and would pass for a gauge.
 _SUMMARIES = ("total", "sum", "mean", "average")
 # Files and float32 keep about seven digits of a coordinate.
 _SAME_PLACE = 1e-6
+_TIME_UNITS = {
+    "milliseconds": "ms millisecond",
+    "seconds": "s sec second",
+    "minutes": "min minute",
+    "hours": "h hr hour",
+    "days": "d day",
+}
+_TIME_UNIT_OF = {word: unit for unit, words in _TIME_UNITS.items() for word in words.split()}
+# Spreadsheets store a date as a count of days. These are the counts for 1950, 1970 and 2100.
+_SERIAL_FIRST, _SERIAL_1970, _SERIAL_LAST = 18264, 25569, 73051
 
 
 class Gauges(NamedTuple):
@@ -120,7 +124,7 @@ def read_places(
     column = _time_column(table, names, time, metadata)
     if column is None:
         return gauges
-    return Track(model_times(table, column, metadata), gauges.points, gauges.labels)
+    return Track(_model_times(table, column, metadata), gauges.points, gauges.labels)
 
 
 def read_readings(
@@ -188,14 +192,14 @@ def _locations(
     else:
         table = read_table(path, encoding=encoding, decimal=decimal, headless=True)
         headless = table.names[0] == "0"
-        columns = table.names if headless else gauge_axes(table, table.names, axes)
+        columns = table.names if headless else _gauge_axes(table, table.names, axes)
         if not columns:
             raise DataError(
                 f"{path} has the columns {listing(table.names)}; name the coordinates "
                 f"{listing(axes or ['x', 'y', 'z'])}"
             )
         points = np.stack([table.numbers(name) for name in columns], axis=1)
-        gauges = Gauges(points, tuple(labels_of(table) or _counted(len(points))))
+        gauges = Gauges(points, tuple(_labels_of(table) or _counted(len(points))))
         if gauges.labels[-1].lower() in _SUMMARIES:
             raise DataError(f"{path}, line {table.lines[-1]} is a summary, not a gauge; remove it")
     _check_dimension(gauges, axes, path)
@@ -217,10 +221,26 @@ def _track_columns(table: Table, axes: Sequence[str] | None) -> list[str]:
 def _time_column(
     table: Table, names: Sequence[str], given: str | None, metadata: Metadata | None
 ) -> str | None:
-    if given is None and (twins := time_twins(table)):
+    if given is None and (twins := table.time_twins()):
         numbers, dates = twins
         return dates if metadata is not None and metadata.dated else numbers
-    return gauge_time(table, names, given)
+
+    def objection(name: str) -> str | None:
+        if not table.is_numeric(name):
+            return "it holds no numbers or dates"
+        if not is_doubtful(name) or is_counter(name):
+            return None
+        # A T is as often a temperature. Times rise, or start again with each gauge.
+        times = table.times(name)
+        rising = (np.diff(times) >= 0).all()
+        shared = 2 * len(np.unique(times)) <= len(times)
+        labels = np.array(_labels_of(table) or [""] * len(times))
+        by_gauge = ((np.diff(times) > 0) | (labels[1:] != labels[:-1])).all()
+        if rising or shared or (by_gauge and len(set(labels)) < len(labels)):
+            return None
+        return "its values neither rise nor repeat, as times would"
+
+    return Roles(table.where, Options(time=given)).time(names, objection=objection)
 
 
 def _check_dimension(gauges: Gauges, axes: Sequence[str] | None, path: object) -> None:
@@ -237,10 +257,12 @@ def _table_observations(
     known: Gauges | None,
     axes: Sequence[str] | None,
 ) -> _Observations:
-    rest = [name for name in table.names if name not in (time, *(time_twins(table) or ()))]
-    coordinates = gauge_axes(table, rest, axes)
-    fields = field_columns(table, [name for name in rest if name not in coordinates])
-    labels = labels_of(table)
+    rest = [name for name in table.names if name not in (time, *(table.time_twins() or ()))]
+    coordinates = _gauge_axes(table, rest, axes)
+    fields = table.numeric([n for n in rest if n not in coordinates and not is_label(n)])
+    if not fields:
+        raise DataError(f"{table.where} has only {listing(table.names)}; add a column of readings")
+    labels = _labels_of(table)
     if coordinates:
         places = np.stack([table.numbers(name) for name in coordinates], axis=1)
         points, first, gauge = np.unique(places, axis=0, return_index=True, return_inverse=True)
@@ -256,7 +278,7 @@ def _table_observations(
             "gauge together with a file of gauge locations"
         )
     values = np.stack([table.numbers(name, gaps=True) for name in fields], axis=1)
-    return _Observations(model_times(table, time, metadata), gauge.ravel(), values, gauges, fields)
+    return _Observations(_model_times(table, time, metadata), gauge.ravel(), values, gauges, fields)
 
 
 def _by_label(table: Table, labels: list[str], known: Gauges) -> Int[np.ndarray, " rows"]:
@@ -351,3 +373,71 @@ def _on_all_times(seen: _Observations, path: object) -> Readings:
             f"t = {seen.times[i]:.12g}; keep one of them"
         )
     return Readings(times, seen.gauges.points, readings, tuple(seen.fields), seen.gauges.labels)
+
+
+def _labels_of(table: Table) -> list[str] | None:
+    """The name of each row's gauge, if a column gives it."""
+    by_lower_case = {name.lower(): name for name in reversed(table.names)}
+    for key in LABEL_COLUMNS:
+        if key in by_lower_case:
+            return [label_of(cell) for cell in table.strings(by_lower_case[key])]
+    return None
+
+
+def _gauge_axes(table: Table, names: Sequence[str], axes: Sequence[str] | None) -> list[str]:
+    """The columns named as a model's `axes` are, or else like x, y, z; so lon stands for x."""
+    if axes is not None and {a.casefold() for a in axes} <= {n.casefold() for n in names}:
+        return Roles(table.where, Options(axes=axes)).axes(names)
+    found = Roles(table.where, Options()).axes(names)
+    if axes is None or len(found) != len(axes):
+        return found
+    by_role = {role_of(name): name for name in found}
+    if {role_of(axis) for axis in axes} != by_role.keys():
+        return []
+    return [by_role[role_of(axis)] for axis in axes]
+
+
+def _model_times(table: Table, name: str, metadata: Metadata | None) -> Float[np.ndarray, " rows"]:
+    """A column of times, with its dates as the time numbers of a model that has `metadata`."""
+    if metadata is None:
+        return table.times(name)
+    times = table.times(name, metadata)
+    unit = table.time_units(name) or ""
+    if table.holds_dates(name):
+        if not metadata.dated:
+            notice(
+                f"{table.where}: {name} holds dates, but the model's times are not known to be "
+                "dates; they are read as seconds since 1970"
+            )
+        return times
+    if metadata.dated and not unit and _SERIAL_FIRST <= times.min() <= times.max() <= _SERIAL_LAST:
+        return _serial_dates(table, name, metadata)
+    own = Metadata(time_units=unit, calendar=metadata.calendar)
+    if own.dated and metadata.dated and own.time_units != metadata.time_units:
+        return metadata.numbers(own.dates(times))
+    units = [_time_unit(known.time_units) for known in (own, metadata)]
+    if all(units) and units[0] != units[1]:
+        notice(
+            f"{table.where}: {name} is in {units[0]}, but the model's times are in {units[1]}; "
+            "they are not converted"
+        )
+    return times
+
+
+def _serial_dates(table: Table, name: str, metadata: Metadata) -> Float[np.ndarray, " rows"]:
+    """Numbers that may be a spreadsheet's dates, for a model whose times are dates."""
+    numbers = table.times(name)
+    dates = Metadata(time_units=UNIX_SECONDS).dates(np.round((numbers - _SERIAL_1970) * 86400, 3))
+    # As seconds since 1970 they would all lie on the first day of that year.
+    serial = "date" in name.lower() or metadata.time_units == UNIX_SECONDS
+    notice(
+        f"{table.where}: {name} is read as {'serial dates' if serial else metadata.time_units}. In "
+        f"a spreadsheet, {numbers[0]:.12g} is {dates[0].astype('datetime64[s]')}. To leave no "
+        f"doubt, write dates as text, or head the column '{name} ({metadata.time_units})'"
+    )
+    return metadata.numbers(dates) if serial else numbers
+
+
+def _time_unit(text: str) -> str | None:
+    word = text.partition(" since ")[0].strip().lower()
+    return word if word in _TIME_UNITS else _TIME_UNIT_OF.get(word)

@@ -11,20 +11,26 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.lazy import Loaded
 from lrnr_jax.data.validation import FrameCheck
+from lrnr_jax.formats.names import short_name, suggestion
 from lrnr_jax.formats.source import DataError, Options, Reason, Source
 
 _DEPTH_NAME = re.compile(r"(?i)h|(water_?|total_?)?depth")
 _NO_DEPTH_NAME = re.compile(r"(?i)z?eta|stage|elev\w*|surface|ssh|level|h?[uv]c?|b|bed|topo\w*")
-# A depth may be negative by rounding, but not by this share of its largest value.
+# A depth may be negative by rounding, but not by this fraction of its largest value.
 _UNDERSHOOT = 0.01
 
 # Numbers that stand for "no value": -999, 9999.9, the ends of int16, and anything from 1e20.
 _SENTINEL = re.compile(r"-?(9{3,}(\.9+)?|3276[78]|.*e\+[2-9]\d|.*e\+\d{3})")
+_SMALLEST_SENTINEL = 999
 # They are suspected only when all other values are this many times smaller.
 _SENTINEL_GAP = 5
 # A sentinel may have passed through float32 on its way.
 _SENTINEL_RTOL = 1e-6
 
+_FLAG_NAME = re.compile(r"(?i)flags?|mask(ed)?|(in)?valid|outliers?")
+# A full turn, in each unit of angle.
+_TURNS = dict.fromkeys(("degree", "degrees", "deg", "°", "degree_true", "degrees_true"), 360.0)
+_TURNS |= dict.fromkeys(("radian", "radians", "rad"), 2 * np.pi)
 _COMPONENT = re.compile(r"_(\d+|[xyz]{1,2}|real|imag)")
 
 
@@ -61,14 +67,15 @@ class Selection:
         self._columns: list[int] = []
         self._last: _Kept | None = None
         self._suspected = False
+        self._angles: dict[int, np.ndarray] = {}
 
     def load(self, i: int) -> Loaded:
         """Frame i of the source, checked."""
-        frame, patches = self.source.load(i)
+        frame, layout = self.source.load(i)
         label = self.source.label(i)
         if not self._stored:
             self._start(frame, label)
-        return self._check(self._keep(frame, label), label, finite=True), patches
+        return self._check(self._keep(frame, label), label, finite=True), layout
 
     def forget(self) -> None:
         """Let the next frame set the fields, since the one that did was damaged."""
@@ -81,13 +88,25 @@ class Selection:
         try:
             self._columns = positions(chosen, stored, "`fields`")
         except ValueError:
+            unread = [short_name(r.name) for r in self.source.reasons if r.role == "left out"]
+            known = [*stored, *(name for name in unread if name not in chosen)]
             raise ChoiceError(
-                f"`fields` is {listing(chosen)}, but {label} has {listing(stored)}"
+                f"`fields` is {listing(chosen)}, but {label} has {listing(known)}"
+                + suggestion(chosen, known)
             ) from None
         self._stored = stored
         self.fields = [stored[column] for column in self._columns]
         self.dimension = frame.points.shape[1]
         self._check = FrameCheck(self.fields, self.dimension)
+        flags = list(filter(_FLAG_NAME.fullmatch, stored))
+        if self._options.fields is None and 0 < len(flags) < len(stored):
+            others = ",".join(name for name in stored if name not in flags)
+            notice(
+                f"{label}: {listing(flags)} may mark invalid cells, but is read as a field. Set "
+                f"`fields`={others!r} to leave it out; Snapshots.where drops the cells it marks"
+            )
+        units = (self.source.units.get(name, "").lower() for name in self.fields)
+        self._angles = {i: np.array([np.inf, -np.inf]) for i, u in enumerate(units) if u in _TURNS}
         if self._options.dry_tolerance is not None:
             self.reasons = (self._find_depth(frame, label),)
 
@@ -147,7 +166,21 @@ class Selection:
         # Formats in which NaN is damage have no way to mark a missing value.
         if self.source.nan != "damage" and not self._suspected:
             self._suspect_sentinel(values, label)
+        self._suspect_wrapping(values, label)
         return Frame(points, values, volumes)
+
+    def _suspect_wrapping(self, values: Float[np.ndarray, "N C"], label: str) -> None:
+        """Point out an angle whose values so far span more than half a turn."""
+        for i, ends in list(self._angles.items()):
+            ends[:] = min(ends[0], values[:, i].min()), max(ends[1], values[:, i].max())
+            name = self.fields[i]
+            if np.ptp(ends) > _TURNS[self.source.units[name].lower()] / 2:
+                del self._angles[i]
+                notice(
+                    f"{label}: the angle {name} runs from {ends[0]:.4g} to {ends[1]:.4g}, so it "
+                    "may wrap around. A model takes that for a jump, and predicts the opposite "
+                    "direction within it. Fit its sine and cosine instead, and take their arctan2"
+                )
 
     def _check_finite(
         self, points: Float[np.ndarray, "N d"], values: Float[np.ndarray, "N C"], label: str
@@ -162,6 +195,8 @@ class Selection:
             )
 
     def _suspect_sentinel(self, values: Float[np.ndarray, "N C"], label: str) -> None:
+        if max(values.max(), -values.min()) < _SMALLEST_SENTINEL:
+            return
         for name, column in zip(self.fields, values.T, strict=True):
             extreme = max(column.min(), column.max(), key=abs)
             if not _SENTINEL.fullmatch(f"{extreme:.7g}"):

@@ -1,7 +1,9 @@
 """The names that people give to times and coordinates."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from difflib import get_close_matches
+from functools import lru_cache
 
 from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.source import DataError
@@ -32,6 +34,7 @@ def short_name(name: str) -> str:
     return name.rpartition("/")[2]
 
 
+@lru_cache(maxsize=1024)
 def role_of(name: str) -> str | None:
     """Which of t, x, y and z a name stands for, if any. `grid/x` and `X_star` are both x."""
     word = short_name(name).strip().lower()
@@ -88,4 +91,17 @@ def find_name(wanted: str, names: Sequence[str], where: object, option: str) -> 
     ):
         if len(found) == 1:
             return found[0]
-    raise DataError(f"`{option}` names {wanted!r}, but {where} has {listing(names)}")
+    hint = suggestion([wanted], names)
+    raise DataError(f"`{option}` names {wanted!r}, but {where} has {listing(names)}{hint}")
+
+
+def suggestion(wanted: Iterable[object], names: Sequence[str]) -> str:
+    """The end of a message about names that were not found, if some of `names` are close.
+
+    >>> suggestion(["u", "Presure"], ["u", "pressure"])
+    ". Did you mean 'pressure'?"
+    """
+    by_case = {name.casefold(): name for name in names}
+    unknown = [name for name in wanted if isinstance(name, str) and name not in names]
+    close = [by_case[n] for name in unknown for n in get_close_matches(name.casefold(), by_case, 1)]
+    return f". Did you mean {' and '.join(map(repr, close))}?" if close else ""

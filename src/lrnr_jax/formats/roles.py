@@ -8,7 +8,7 @@
 Where two readings remain, the file is refused, and the message gives the options for each.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from lrnr_jax.common.notices import listing, notice
@@ -76,6 +76,20 @@ class Roles:
             self.record(name, "left out", earlier.why if earlier and overruled else why)
         if names:
             notice(f"{self.where}: left out {listing(names)}: {why}")
+
+    def accept(self, fields: Iterable[str], masks: Iterable[str]) -> None:
+        """Record the fields, and the masks that apply to them."""
+        for name in fields:
+            earlier = self._reasons.get(name)
+            plain = "it has a number for each frame and cell"
+            self.record(name, "field", earlier.why if earlier else plain)
+        if masks := list(masks):
+            for name in masks:
+                self.record(name, "mask", "it marks dry or invalid cells")
+            notice(
+                f"{self.where}: leaving out the cells that are dry or invalid by {listing(masks)}. "
+                "To keep them, name that in `fields`"
+            )
 
     def time(
         self,

@@ -1,4 +1,4 @@
-"""What every reader takes and gives: `Options` in, a `Source` of unread frames out."""
+"""What all readers share: their options, the index of unread frames, errors and limits."""
 
 import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,10 +10,13 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.notices import DataWarning
-from lrnr_jax.data.frame import Frame, Patch
+from lrnr_jax.data.lazy import Loaded
 
 FORMAT_VERSION = 3
+# Our own attributes: the format version, a variable's exact name, and the order of the axes.
 VERSION_KEY = "lrnr_format_version"
+NAME_KEY = "lrnr_name"
+AXES_KEY = "lrnr_axes"
 
 # Limits far above real use, so that a damaged header is refused before anything is allocated.
 MAX_NUMBERS = 2**31
@@ -47,6 +50,12 @@ class Options:
     decimal: str | None = None
     step: bool = False
 
+    @property
+    def named(self) -> set[str]:
+        """The variables that the user named. No guess overrules these."""
+        names = (*(self.fields or ()), *(self.axes or ()), self.time)
+        return {name for name in names if isinstance(name, str)}
+
     def asks_for(self, variable: str) -> bool:
         """Whether `fields` may ask for a stored variable, or for one of its components."""
         return self.fields is None or any(
@@ -74,11 +83,11 @@ class Source:
     Attributes:
         format: The kind of file, in words.
         times: As stored: they may repeat or be unsorted. A lone NaN means that the file has none.
-        load: The float64 cells of frame i, and its mesh patches.
+        load: The float64 cells of frame i, and its patches or its own cells.
         label: Names frame i and its file in a message.
         fields: Names of the fields, if the file has any.
         axes: Names of the coordinates, if the file has any.
-        nan: Whether NaN is damage, a gap worth a notice, or the format's own mask.
+        nan: Whether NaN is damage, a gap worth a notice, or the mask in a file that we wrote.
         notes: Facts for `describe`.
         close: Releases the files and buffers that `load` holds; it can still be called after.
         reasons: Why each variable was taken for what it was; see `roles.Roles`.
@@ -86,11 +95,12 @@ class Source:
         time_units: Such as "s" or "days since 2000-01-01".
         calendar: The CF calendar of such dates.
         depth: The field that the file states to be the depth of water.
+        nbytes: The memory that it holds, if the whole file has been parsed.
     """
 
     format: str
     times: Float[np.ndarray, " T"]
-    load: Callable[[int], tuple[Frame, tuple[Patch, ...]]]
+    load: Callable[[int], Loaded]
     label: Callable[[int], str]
     fields: Sequence[str] | None = None
     axes: Sequence[str] | None = None
@@ -102,6 +112,7 @@ class Source:
     time_units: str | None = None
     calendar: str | None = None
     depth: str | None = None
+    nbytes: int = 0
 
 
 # Told of each frame that cannot be read. If it returns, the frame is skipped.

@@ -12,7 +12,7 @@ from lrnr_jax.cli.readings import noise
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.formats.gauges import read_gauges
-from lrnr_jax.formats.tables.heading import label_cell, text_cell
+from lrnr_jax.formats.tables.header import label_cell, text_cell
 
 NAME = "place"
 EXAMPLES = """\

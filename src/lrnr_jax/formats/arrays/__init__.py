@@ -1,1 +1,1 @@
-"""Files of named arrays: NumPy, MATLAB, HDF5 and NetCDF."""
+"""Readers of array files: NumPy, MATLAB, HDF5, NetCDF and Zarr."""

@@ -1,15 +1,20 @@
-"""Masks and packing as the netCDF4 package applies them, but unpacked in float64."""
+"""Masks and packing as CF defines them. xarray applies no valid range, and unpacks in float32."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import notice
-from lrnr_jax.formats.arrays.variables import Key, Stored
+from lrnr_jax.formats.dataset import Key, Variable
 from lrnr_jax.formats.source import parsing
 
 Attributes = Mapping[str, object]
 
+# The names of a complex number's parts, as h5py and as MATLAB store them.
+COMPLEX_PARTS = (("r", "i"), ("real", "imag"))
 # What the NetCDF library leaves in cells that were never written. Its guide says to assume none
 # for bytes, whose every value may be meant.
 _FLOAT_FILL = 9.969209968386869e36
@@ -21,64 +26,86 @@ _INTEGER_FILLS = {
     "i8": -9223372036854775806,
     "u8": 18446744073709551614,
 }
+_RANGE = ("valid_range", "valid_min", "valid_max")
 
 
-def decoded(raw: Stored, attrs: Attributes, what: str, *, netcdf: bool = False) -> Stored:
-    """An array that is masked with NaN on its stored values, and then unpacked.
+def joined_parts(values: ArrayLike) -> np.ndarray:
+    """An array, with records of a real and an imaginary part as complex numbers."""
+    array = np.asarray(values)
+    names = array.dtype.names
+    return array[names[0]] + 1j * array[names[1]] if names in COMPLEX_PARTS else array
+
+
+def decoded(raw: Variable, what: str, *, netcdf: bool = False) -> Variable:
+    """A variable that is masked with NaN, and unpacked in float64.
 
     Outside `netcdf` files the library's integer fill values are ordinary numbers.
     """
-    if raw.dtype.kind not in "fiu":
+    if not raw.is_real:
         return raw
+    attrs = raw.attrs
     dtype = raw.dtype.newbyteorder("=")
-    signedness = str(attrs.get("_Unsigned", "")).lower()
+    signedness = raw.text("_Unsigned").lower()
     kind = {("i", "true"): "u", ("u", "false"): "i"}.get((dtype.kind, signedness), dtype.kind)
     meant = np.dtype(f"{kind}{dtype.itemsize}")
 
-    def stated(*keys: str) -> list[float]:
-        """The numbers in those attributes, as the values that they are meant to match."""
-        return [number for key in keys for number in _as_stored(attrs.get(key), dtype).view(meant)]
+    tell = cache(lambda message: notice(f"{what} {message}"))  # once, and not for each block
+
+    def stated(key: str) -> np.ndarray:
+        return _as_stored(attrs.get(key), dtype).view(meant)
 
     def take(key: Key) -> np.ndarray:
         with parsing(what, "NetCDF"), np.errstate(all="ignore"):
-            values = np.asarray(raw.take(key)).astype(dtype, copy=False).view(meant)
-            fills = stated("_FillValue", "missing_value")
+            stored = np.asarray(raw.take(key)).astype(dtype, copy=False).view(meant)
+            fills = [*stated("_FillValue"), *stated("missing_value")]
             if kind == "f" and dtype.itemsize > 2:
                 fills.append(_FLOAT_FILL)
             elif netcdf and "_FillValue" not in attrs and meant == dtype and dtype.itemsize > 1:
                 fills.append(_INTEGER_FILLS[dtype.str[1:]])
-            masked = np.zeros(values.shape, bool)
-            for fill in fills:
-                masked |= values == fill
-            ends = stated("valid_range")
-            if len(ends) == 2:
-                masked |= (values < min(ends)) | (values > max(ends))
-            else:
-                masked |= values < max(stated("valid_min"), default=-np.inf)
-                masked |= values > min(stated("valid_max"), default=np.inf)
             scale, offset = _packing(attrs)
-            return np.where(masked, np.nan, values.astype(np.float64) * scale + offset)
+            values = np.asarray(stored.astype(np.float64) * scale + offset)
+            for fill in fills:
+                values[stored == fill] = np.nan
+            ends = {key: np.ravel(np.asarray(attrs[key])) for key in _RANGE if key in attrs}
+            if not ends:
+                return values
+            limits = ", ".join(f"{key} {end.tolist()}" for key, end in ends.items())
+            known = ~np.isnan(values)
+            invalid = known & _outside(stored, {key: stated(key) for key in ends})
+            # A range in floats beside packed integers is usually meant for the unpacked values.
+            if kind != "f" and all(end.dtype.kind == "f" for end in ends.values()):
+                as_packed = known & _outside(stored, ends)
+                invalid = as_packed & _outside(values, ends)
+                if invalid.sum() < as_packed.sum() < known.sum() / 2:
+                    tell(
+                        f"has its {limits} in floats, so that is taken to be in unpacked units. If "
+                        "it is meant for the packed values, store it as integers"
+                    )
+            if invalid.any():
+                tell(
+                    f"has values outside its {limits}, and their cells are left out. If those "
+                    "values are right, delete the attribute"
+                )
+            return np.where(invalid, np.nan, values)
 
-    return Stored(raw.shape, raw.dtype, take)
+    return replace(raw, take=take)
 
 
-def decoded_by_xarray(array: Stored, attrs: Attributes, encoding: Attributes, what: str) -> Stored:
-    """An array that xarray has unpacked, with the masks that xarray does not apply."""
-    packed = np.dtype(str(encoding.get("dtype", array.dtype)))
+def decoded_by_xarray(unpacked: Variable, encoding: Attributes, what: str) -> Variable:
+    """A variable that xarray has unpacked, with the masks that xarray does not apply."""
+    packed = np.dtype(str(encoding.get("dtype", unpacked.dtype)))
     scale, offset = _packing(encoding)
     if packed.kind not in "iu":
         # Bring the valid range to the unpacked values, since floats cannot be packed again exactly.
-        ranges = {k: np.asarray(v) * scale + offset for k, v in attrs.items() if "valid_" in k}
-        return decoded(array, {**attrs, **ranges}, what)
+        ends = {k: np.asarray(v) * scale + offset for k, v in unpacked.attrs.items() if k in _RANGE}
+        return decoded(unpacked.having(**ends), what)
     unsigned = str(encoding.get("_Unsigned", "")).lower() == "true"
     meant = np.dtype(f"u{packed.itemsize}") if unsigned else packed
-    # Only the masks are taken from the values packed again: the user may have changed the rest.
-    coding = {**attrs, **{k: encoding[k] for k in ("_FillValue", "_Unsigned") if k in encoding}}
     told = False
 
     def take(key: Key) -> np.ndarray:
         nonlocal told
-        values = np.asarray(array.take(key))
+        values = np.asarray(unpacked.take(key))
         peak = np.fmax.reduce(abs(values), axis=None, initial=0)
         if not told and np.spacing(peak) > abs(scale) / 2:
             told = True
@@ -89,10 +116,19 @@ def decoded_by_xarray(array: Stored, attrs: Attributes, encoding: Attributes, wh
         values = values.astype(np.float64)
         with np.errstate(invalid="ignore"):
             again = np.rint((values - offset) / scale).astype(meant).view(packed)
-        masked = np.isnan(decoded(Stored.of(again), coding, what, netcdf=True).take(...))
-        return np.where(masked, np.nan, values)
+        # Only the masks are taken from the values packed again: the user may have changed the rest.
+        known = ~np.isnan(values)
+        stored = Variable.of(again[known], (), {**unpacked.attrs, **encoding})
+        values[known] += 0 * decoded(stored, what, netcdf=True).take(...)
+        return values
 
-    return Stored(array.shape, array.dtype, take)
+    return replace(unpacked, take=take)
+
+
+def _outside(values: np.ndarray, ends: Mapping[str, np.ndarray]) -> np.ndarray:
+    both = ends.get("valid_range", ())
+    lows, highs = (both, both) if len(both) == 2 else (ends.get(key, ()) for key in _RANGE[1:])
+    return (values < min(lows, default=-np.inf)) | (values > max(highs, default=np.inf))
 
 
 def _as_stored(attribute: object, dtype: np.dtype) -> np.ndarray:

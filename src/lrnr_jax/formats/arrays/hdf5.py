@@ -1,100 +1,312 @@
-"""HDF5 files, by the layout that they follow: NetCDF 4, dimension scales, or plain datasets."""
+"""HDF5 files: plain datasets, dimension scales, MATLAB v7.3, PDEBench and The Well."""
 
+from collections.abc import Container
+from contextlib import suppress
+from dataclasses import replace
+from itertools import product
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from lrnr_jax.common.extras import need
-from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.formats.arrays.dimension_scales import with_scales
-from lrnr_jax.formats.arrays.h5items import KIND, items_of, stored, text, time_attribute
-from lrnr_jax.formats.arrays.heaps import check_heaps
-from lrnr_jax.formats.arrays.named_dims import labelled_source
+from lrnr_jax.common.notices import notice
+from lrnr_jax.common.types import Json
+from lrnr_jax.formats import worker
+from lrnr_jax.formats.arrays.decoding import decoded, joined_parts
+from lrnr_jax.formats.arrays.matlab import NO_PLAIN_ARRAY
 from lrnr_jax.formats.arrays.netcdf import open_netcdf
-from lrnr_jax.formats.arrays.pdebench import is_pdebench, open_pdebench
-from lrnr_jax.formats.arrays.stepwise import run_source
-from lrnr_jax.formats.arrays.variables import Stored
-from lrnr_jax.formats.arrays.well import is_well, open_well
+from lrnr_jax.formats.dataset import Dataset, Key, Variable, choose_sample
 from lrnr_jax.formats.foreign import refuse_foreign_hdf5
-from lrnr_jax.formats.names import role_of
-from lrnr_jax.formats.source import Damaged, DataError, Options, Source, parsing
+from lrnr_jax.formats.names import doubt_of, role_of, short_name
+from lrnr_jax.formats.resolver.conventions import time_attribute
+from lrnr_jax.formats.roles import Stated
+from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, DataError, Options, parsing
 
 if TYPE_CHECKING:
     import h5py
 
-# Attributes that only the NetCDF library writes; its older versions leave out the first.
-_NETCDF_MARKS = ("_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict")
+_KIND = "HDF5"
+# What only the NetCDF library writes. Old versions write nothing but the name of a bare dimension.
+_NETCDF_MARKS = {"_NCProperties", "_Netcdf4Dimid", "_Netcdf4Coordinates", "_nc3_strict"}
+_NETCDF_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 # Other classes, such as duration, are stored as references that only look like numbers.
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
+# The Well's groups of scalars, vectors and tensors.
+_WELL_GROUPS = ("t0_fields", "t1_fields", "t2_fields")
 
 
-def open_hdf5(path: Path, options: Options, damaged: Damaged, *, matlab: bool = False) -> Source:
-    """Index an HDF5 file by whichever layout it follows."""
-    h5py = need("h5py", f"Reading {path}")
-    with parsing(path, KIND), h5py.File(path, "r") as file:
-        check_heaps(path)
-        refuse_foreign_hdf5(path, file)
-        if is_well(file):
-            return open_well(path, file, options)
-        if is_pdebench(file):
-            return open_pdebench(path, file, options)
-        datasets, groups = items_of(file)
-        items = (file, *datasets.values())
-        if not any(mark in item.attrs for item in items for mark in _NETCDF_MARKS):
-            if any("DIMENSION_LIST" in dataset.attrs for dataset in datasets.values()):
-                return labelled_source(KIND, path, with_scales(path, datasets, options), options)
-            _refuse_mesh_store(path, datasets)
-            arrays = _matlab(path, datasets) if matlab else _plain(path, datasets, file, options)
-            stamps = {
-                name: time
-                for name, item in (datasets | groups).items()
-                if (time := time_attribute(item.attrs)) is not None
-            }
-            kind = "MATLAB v7.3" if matlab else KIND
-            return run_source(kind, path, arrays, options, damaged, stamps)
-    return open_netcdf(path, options, damaged, engine="netcdf4")
+def open_hdf5(path: Path, options: Options, *, matlab: bool = False) -> Dataset:
+    """An HDF5 file, by whichever layout it follows."""
+    need("h5py", f"Reading {path}")
+    items, is_one_of_runs = worker.call(_list_items, path, options.sample, kind=_KIND)
+    refuse_foreign_hdf5(path, items)
+    if any(
+        _NETCDF_MARKS & item["attrs"].keys() or _NETCDF_DIMENSION in str(item["attrs"].get("NAME"))
+        for item in items.values()
+    ):
+        return open_netcdf(path, options)
+    with parsing(path, _KIND):
+        groups = {name: item["attrs"] for name, item in items.items() if "shape" not in item}
+        variables = {
+            n: _variable(path, item, matlab) for n, item in items.items() if n not in groups
+        }
+        data = Dataset(_KIND, variables, groups.pop(""), groups)
+        if {"dimensions", _WELL_GROUPS[0]} <= groups.keys():
+            return _the_well(path, data, options)
+        if pdebench := _pdebench(path, data, options, is_one_of_runs):
+            return pdebench
+        if any("DIMENSION_LIST" in variable.attrs for variable in variables.values()):
+            return _with_scales(path, data, options)
+    if options.step:
+        # A step of a series may keep its time in an attribute of its datasets.
+        holders = (data.attrs, *(variable.attrs for variable in variables.values()))
+        stamps = {time_attribute(attrs, options.time) for attrs in holders} - {None}
+        data = replace(
+            data, attrs={options.time or "time": stamps.pop()} if len(stamps) == 1 else {}
+        )
+    return _matlab(path, data) if matlab else data
 
 
-def _plain(
-    path: Path, datasets: dict[str, "h5py.Dataset"], file: "h5py.File", options: Options
-) -> dict[str, Stored]:
-    """The datasets, and for one step of a series the time that an attribute gives."""
-    arrays = {name: stored(path, dataset) for name, dataset in datasets.items()}
-    if options.step and not any(a.size == 1 and role_of(n) == "t" for n, a in arrays.items()):
-        stamps = {time_attribute(item.attrs, options.time) for item in (file, *datasets.values())}
-        if len(stamps := stamps - {None}) == 1:
-            arrays.setdefault(options.time or "time", Stored.of(np.array(list(stamps))))
-    return arrays
+def _list_items(path: Path, sample: int | None) -> tuple[dict[str, Json], bool]:
+    """All groups and datasets, with their attributes. This is where HDF5 can crash or loop.
+
+    Of PDEBench's thousands of runs only one is listed, and the second result is then True. Links
+    to other files are not followed.
+    """
+    import h5py
+
+    def visit(name: str | bytes, item: "h5py.HLObject") -> None:
+        if not isinstance(name, str) or not (hasattr(item, "keys") or hasattr(item, "shape")):
+            return
+        items[name] = entry = {"attrs": _attributes(item)}
+        if isinstance(item, h5py.Dataset):
+            is_pair = item.dtype.names == ("real", "imag")
+            entry["dtype"] = "complex128" if is_pair else item.dtype.str
+            entry |= {"name": item.name, "shape": item.shape or (), "external": bool(item.external)}
+            if item.shape is None:
+                del items[name]
+            elif item.dtype.kind == "O":
+                with suppress(OSError, TypeError):
+                    item[()]  # Text lies in the heaps on which the library can loop.
+
+    items: dict[str, Any] = {}
+    with h5py.File(path, "r") as file:
+        first = next(iter(file), "")
+        has_runs = isinstance(first, str) and first.isdecimal() and f"{first}/grid/t" in file
+        runs = sorted(filter(str.isdecimal, file), key=int) if has_runs else []
+        top = file[runs[choose_sample(len(runs), sample, path)]] if runs else file
+        visit("", top)
+        top.visititems(visit)
+    return items, has_runs
 
 
-def _matlab(path: Path, datasets: dict[str, "h5py.Dataset"]) -> dict[str, Stored]:
-    arrays = {}
-    objects = []
-    for name, dataset in datasets.items():
-        kind = text(dataset.attrs.get("MATLAB_class", "double"))
-        if name.startswith("#") or kind == "char" or "MATLAB_empty" in dataset.attrs:
+def _attributes(item: "h5py.HLObject") -> Json:
+    """The attributes that hold numbers or text. DIMENSION_LIST gives the scales by name."""
+    found: Json = {}
+    for name in item.attrs:
+        if name == "DIMENSION_LIST":
+            # The library's own calls for scales crash on damaged ones.
+            found[name] = [[item.file[ref].name[1:] for ref in refs] for refs in item.attrs[name]]
+        elif name != "REFERENCE_LIST" and isinstance(name, str):
+            with suppress(OSError, TypeError):  # h5py has no type for some attributes.
+                value = np.asarray(item.attrs[name])
+                if value.dtype.kind in "fiub":
+                    found[name] = value
+                elif value.dtype.kind in "OSU":
+                    words = [_text(word) for word in value.ravel().tolist()]
+                    found[name] = words if value.ndim else words[0]
+    return found
+
+
+def _text(value: object) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _variable(path: Path, item: Json, reverse: bool) -> Variable:
+    """A dataset that opens its file for each read. MATLAB stores the axes in `reverse`."""
+    name, attrs = item["name"], item["attrs"]
+    if item["external"]:
+        raise DataError(f"{path}: {name} keeps its values in another file; copy them into this one")
+
+    def take(key: Key) -> np.ndarray:
+        with parsing(path, _KIND), need("h5py", f"Reading {path}").File(path, "r") as file:
+            array = joined_parts(file[name][key[::-1] if reverse and key is not ... else key])
+        return array.T if reverse else array
+
+    shape = tuple(item["shape"][:: -1 if reverse else 1])
+    attrs = {"units": attrs.get("unit", ""), **attrs}
+    variable = Variable(shape, np.dtype(item["dtype"]), take, attrs=attrs)
+    if variable.is_numeric or (variable.size <= 1 and variable.dtype.kind != "V"):
+        return variable
+    return replace(variable, skip="it holds text, records or references")
+
+
+def _matlab(path: Path, data: Dataset) -> Dataset:
+    variables = {}
+    for name, variable in data.variables.items():
+        kind = variable.text("MATLAB_class") or "double"
+        group = name.rpartition("/")[0]
+        if name.startswith("#") or kind == "char" or "MATLAB_empty" in variable.attrs:
             continue
-        if kind.startswith(_MATLAB_NUMBERS) and "MATLAB_sparse" not in dataset.parent.attrs:
-            arrays[name] = stored(path, dataset, reverse=True)
+        if "MATLAB_sparse" in data.group_attrs.get(group, {}):
+            variables[group] = Variable.unreadable(NO_PLAIN_ARRAY)
+        elif kind.startswith(_MATLAB_NUMBERS):
+            variables[name] = variable
         elif role_of(name) == "t":
             raise DataError(
                 f"{path}: {name} is a MATLAB {kind}, which only MATLAB can decode; save "
                 f"{'posixtime' if kind == 'datetime' else 'seconds'}({name}) instead"
             )
         else:
-            objects.append(name)
-    if objects:
-        notice(f"{path}: left out {listing(objects)}, which MATLAB stores as no plain array")
-    return arrays
+            variables[name] = Variable.unreadable(NO_PLAIN_ARRAY)
+    return replace(data, kind="MATLAB v7.3", variables=variables)
 
 
-def _refuse_mesh_store(path: Path, datasets: dict[str, "h5py.Dataset"]) -> None:
-    """FEniCS keeps the times, and which dataset is what, in an XDMF file beside this one."""
-    if any(name.startswith("Mesh/") and name.endswith("/geometry") for name in datasets):
-        beside = [path.with_suffix(suffix) for suffix in (".xdmf", ".xmf")]
-        index = next((str(file) for file in beside if file.exists()), None)
-        raise DataError(
-            f"{path} holds the numbers of an XDMF file, which has the times and says what each "
-            f"dataset is; name {index or f'that file, probably {beside[0].name},'} instead"
+def _with_scales(path: Path, data: Dataset, options: Options) -> Dataset:
+    """The datasets, each dimension named after the scale that is attached, as in Dedalus."""
+    given = (options.time, *(options.axes or ()))
+    scales: dict[str, Variable] = {}
+    dim_of_scale: dict[str, str] = {}
+
+    def dimension(label: str, attached: list[str]) -> str:
+        attached = [name for name in attached if len(data.variables[name].shape) == 1]
+        if not attached:
+            return label
+        # Dedalus attaches the wall clock and the iteration beside the time.
+        name = min(attached, key=lambda n: (short_name(n) not in given, doubt_of(n, "t") > 0))
+        if name not in dim_of_scale:
+            spellings = [short_name(name), data.variables[name].text("NAME"), label]
+            named = [n for n in spellings if n in given] or list(filter(role_of, spellings))
+            # Dedalus's own names are like x_hash_0a1b and 1.0.
+            readable = [n for n in spellings if n.isidentifier() and "_hash_" not in n]
+            dim = dim_of_scale[name] = _unused((named or readable or spellings)[0], scales)
+            role = role_of(label) or role_of(dim.rstrip("_"))
+            stated = Stated(role, f"it is the dimension scale for {role}") if role else None
+            scales[dim] = replace(data.variables[name], dims=(dim,), role=stated)
+        return dim_of_scale[name]
+
+    attached = {}
+    for name, variable in data.variables.items():
+        if variable.text("CLASS") != "DIMENSION_SCALE":
+            attrs: Any = variable.attrs
+            labels = attrs.get("DIMENSION_LABELS", [""] * len(variable.shape))
+            lists = attrs.get("DIMENSION_LIST", [[]] * len(variable.shape))
+            attached[name] = [dimension(*axis) for axis in zip(labels, lists, strict=True)]
+    variables = dict(scales)
+    short = [*map(short_name, attached), *scales]
+    is_flat = options.group is None and len(set(short)) == len(short)
+    for name, own in attached.items():
+        variable = data.variables[name]
+        dims: list[str] = []
+        for dim, length in zip(own, variable.shape, strict=True):
+            # A dataset with nothing attached can only go by the lengths of the scales.
+            fitting = [n for n, scale in scales.items() if scale.size == length and not any(own)]
+            dims.append(
+                _unused(dim or (fitting[0] if len(fitting) == 1 else f"dim_{length}"), dims)
+            )
+        if not np.all(np.asarray(variable.attrs.get("grid_space", True))):
+            variable = Variable.unreadable("spectral coefficients; write it with layout='g'")
+            dims = []
+        variables[short_name(name) if is_flat else name] = replace(variable, dims=tuple(dims))
+    variables = {name: decoded(v, f"{path}: {name}") for name, v in variables.items()}
+    return replace(data, variables=variables, group_attrs={} if is_flat else data.group_attrs)
+
+
+def _unused(name: str, taken: Container[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def _pdebench(path: Path, data: Dataset, options: Options, is_one_of_runs: bool) -> Dataset | None:
+    """The file with the order of its arrays, if it has one of PDEBench's three layouts."""
+    arrays = dict(data.variables)
+    sample = options.sample
+    if is_one_of_runs:
+        axes = [axis for axis in "xyz" if f"grid/{axis}" in arrays]
+        # Only the reaction-diffusion generator writes two channels, and it stores y before x.
+        shape = arrays["data"].shape if "data" in arrays else ()
+        if axes == ["x", "y"] and shape[1:] == (arrays["grid/y"].size, arrays["grid/x"].size, 2):
+            axes.reverse()
+        order, sample = ["t", *axes, "c"], None
+    elif {"t-coordinate", "x-coordinate"} <= arrays.keys():
+        axes = [axis for axis in "xyz" if f"{axis}-coordinate" in arrays]
+        shape = max((array.shape for array in arrays.values()), key=len)
+        order = ["t", *axes] if len(shape) == 1 + len(axes) else ["s", "t", *axes]
+        # Most generators store one time too many.
+        times = arrays["t-coordinate"]
+        if len(shape) == len(order) and times.shape == (shape[order.index("t")] + 1,):
+            arrays["t-coordinate"] = Variable.of(times.whole(path)[:-1])
+    elif {"velocity", "particles", "force", "t"} <= arrays.keys() and len(arrays["t"].shape) == 2:
+        arrays["t"] = _of_sample(arrays["t"], choose_sample(arrays["t"].shape[0], sample, path))
+        order = ["s", "t", *"xyz"[: arrays["velocity"].shape[-1]], "c"]
+    else:
+        return None
+    settled = {"order": options.order or order, "sample": sample}
+    return Dataset("PDEBench HDF5", arrays, options=settled)
+
+
+def _of_sample(variable: Variable, sample: int) -> Variable:
+    """The part of a variable at one place along its first axis."""
+
+    def take(key: Key) -> np.ndarray:
+        return variable.take((sample,) if key is ... else (sample, *key))
+
+    return replace(variable, shape=variable.shape[1:], take=take)
+
+
+def _the_well(path: Path, data: Dataset, options: Options) -> Dataset:
+    """One trajectory of The Well, whose files state their axes, and the rank of each field."""
+
+    def listed(group: str, key: str) -> list[str]:
+        return np.atleast_1d(np.asarray(data.group_attrs.get(group, {}).get(key, []))).tolist()
+
+    axes = listed("dimensions", "spatial_dims")
+    fields = {
+        name: (rank, data.variables[f"{group}/{name}"])
+        for rank, group in enumerate(_WELL_GROUPS)
+        for name in listed(group, "field_names")
+    }
+    runs = [v.shape[0] for _, v in fields.values() if v.attrs.get("sample_varying", True)]
+    sample = choose_sample(max(runs, default=1), options.sample, path)
+    variables = {}
+    for name in ("time", *axes):
+        stored = data.variables[f"dimensions/{name}"]
+        values = (_of_sample(stored, sample) if len(stored.shape) == 2 else stored).whole(path)
+        variables[name] = Variable.of(values.reshape(len(values)), [name], {NAME_KEY: name})
+    sizes = {name: variable.size for name, variable in variables.items()}
+    for name, (rank, stored) in fields.items():
+        own = _of_sample(stored, sample) if stored.attrs.get("sample_varying", True) else stored
+        indices = map("".join, product(axes, repeat=rank)) if rank else ()
+        variables[_unused(name, variables)] = replace(
+            own,
+            dims=_well_dimensions(name, own, rank, sizes),
+            attrs={NAME_KEY: name, "units": own.text("units")},
+            role=Stated("field", "the attribute field_names lists it"),
+            components=[f"{name}_{index}" for index in indices],
         )
+    if (grid := data.attrs.get("grid_type", "cartesian")) != "cartesian":
+        notice(f"{path}: the grid is {grid}; its coordinates and volumes are taken as Cartesian")
+    return Dataset("The Well HDF5", variables, {AXES_KEY: axes}, options={"sample": None})
+
+
+def _well_dimensions(
+    name: str, variable: Variable, rank: int, sizes: dict[str, int]
+) -> tuple[str, ...]:
+    """The dimensions of a scalar, vector or tensor. `sizes` has the time, and then each axis."""
+    axes = list(sizes)[1:]
+    d = len(axes)
+    varying = np.broadcast_to(np.asarray(variable.attrs.get("dim_varying", True)), d)
+    leading = ["time"] if variable.attrs.get("time_varying", True) else []
+    # The loader and the document of the format differ twice, so both forms are accepted: an axis
+    # along which a field is constant has length 1 or is absent, and a tensor is (d, d) or flat.
+    spaces = (
+        axes,
+        [axis if varies else "constant" for axis, varies in zip(axes, varying, strict=True)],
+        [axis for axis, varies in zip(axes, varying, strict=True) if varies],
+    )
+    for space, tail in product(spaces, ((d,) * rank, (d**rank,))):
+        if variable.shape == (*(sizes.get(dim, 1) for dim in (*leading, *space)), *tail):
+            return (*leading, *space, *["component"] * len(tail))
+    raise ValueError(f"{name} has shape {variable.shape}, but the coordinates {sizes}")

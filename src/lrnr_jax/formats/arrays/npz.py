@@ -4,32 +4,32 @@ import math
 import os
 import struct
 import zipfile
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import IO
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
 
 from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.arrays.grid import grid_space, point_space
-from lrnr_jax.formats.arrays.stepwise import run_source
-from lrnr_jax.formats.arrays.variables import COMPONENT, TIME, Key, Stored, Variable, grid_source
-from lrnr_jax.formats.numbering import NUMBER
+from lrnr_jax.formats.dataset import ROW, Dataset, Key, Variable
+from lrnr_jax.formats.names import role_of
+from lrnr_jax.formats.roles import Stated
+from lrnr_jax.formats.series import NUMBER
 from lrnr_jax.formats.source import (
+    AXES_KEY,
+    NAME_KEY,
     VERSION_KEY,
     Damaged,
     DataError,
     Options,
-    Source,
     check_size,
     check_version,
     parsing,
 )
-from lrnr_jax.formats.tables.grouping import rows_source
-from lrnr_jax.formats.writers.stamp import UNIT_KEYS, with_units
 
 _KIND = "a NumPy file"
 _MAPPED_BYTES = 2**26  # larger arrays are mapped into memory, unless they are compressed
@@ -39,24 +39,29 @@ _MOST_MEMBERS = 1000
 _ZIP_HEADER = 30
 
 
-def open_npy(paths: Sequence[Path], where: object, options: Options, damaged: Damaged) -> Source:
-    """Index one .npy file, or several as the arrays of one run, named after their files."""
+def open_npy(paths: list[Path], options: Options, damaged: Damaged) -> Dataset:
+    """One .npy file, or several as the arrays of one run, named after their files."""
+    if len(paths) > 1 and not any(role_of(path.stem) for path in paths):
+        # A pattern matched only the steps. Files like x.npy and t.npy may lie beside them.
+        paths = paths + sorted(file for file in paths[0].parent.glob("*.npy") if role_of(file.stem))
     root = os.path.commonpath([path.absolute().parent for path in paths])
     arrays = {}
     for path in map(Path.absolute, paths):
         name = path.relative_to(root).with_suffix("").as_posix()
         try:
-            arrays[name] = _stored(partial(_open, path), path.stat().st_size, str(path), (path, 0))
+            arrays[name] = _stored(
+                partial(path.open, "rb"), path.stat().st_size, str(path), (path, 0)
+            )
         except DataError as error:
             # Only a numbered file can be a step, and so be left out.
             if not NUMBER.search(name) or len(paths) == 1:
                 raise
             damaged(error)
-    return run_source("NumPy npy", where, arrays, options, damaged)
+    return Dataset("NumPy npy", arrays)
 
 
-def open_npz(path: Path, options: Options, damaged: Damaged) -> Source:
-    """Index a .npz file."""
+def open_npz(path: Path, options: Options) -> Dataset:
+    """The arrays of a .npz file."""
     with parsing(path, _KIND), zipfile.ZipFile(path) as archive:
         members = [info for info in archive.infolist() if info.filename.endswith(".npy")]
         if not members:
@@ -78,11 +83,7 @@ def open_npz(path: Path, options: Options, damaged: Damaged) -> Source:
     if VERSION_KEY in arrays:
         with parsing(path, _KIND):
             return _written(path, arrays)
-    return run_source("NumPy npz", path, arrays, options, damaged)
-
-
-def _open(path: Path) -> IO[bytes]:
-    return path.open("rb")
+    return Dataset("NumPy npz", arrays)
 
 
 @contextmanager
@@ -105,7 +106,7 @@ def _stored(
     size: int,
     name: str,
     place: tuple[Path, int] | None,
-) -> Stored:
+) -> Variable:
     """An array's header. The array is read on first use, or if large, mapped from its `place`."""
     with parsing(name, _KIND), opened() as file:
         first = npy.read_magic(file) == (1, 0)
@@ -142,30 +143,45 @@ def _stored(
             held = whole
         return part
 
-    return Stored(shape, dtype, take)
+    return Variable(shape, dtype, take)
 
 
-def _written(path: Path, arrays: dict[str, Stored]) -> Source:
-    """The layout of `write_grid` and `write_gauges`."""
-    check_version(arrays[VERSION_KEY].whole(path), path)
-    fields, axes = (list(map(str, arrays[key].whole(path))) for key in ("fields", "axes"))
+def _written(path: Path, arrays: dict[str, Variable]) -> Dataset:
+    """The layout of `write_grid`, `write_gauges` and `write_track`."""
+    version = arrays[VERSION_KEY].whole(path)
+    check_version(version, path)
 
-    def coordinate(key: str) -> np.ndarray:
-        return arrays[key].coordinate(f"{path}: {key}")
+    def stored(key: str, default: object = "") -> Any:
+        return arrays[key].whole(path).tolist() if key in arrays else default
 
-    times = coordinate("times")
+    fields, axes, units = stored("fields"), stored("axes"), dict(stored("units", ()))
     values = arrays["values"]
-    if len(values.shape) == 2:  # a track: a row for each time and place
-        rows = np.column_stack([times, coordinate("points"), values.whole(path)])
-        source = rows_source("NumPy npz", path, rows, axes, fields)
-    else:
-        if "points" in arrays:
-            space = point_space(axes, list(coordinate("points").T))
-        else:
-            space = grid_space(axes, [coordinate(f"axis{i}") for i in range(len(axes))], path)
-        if values.shape != (*times.shape, *space.shape, len(fields)):
-            raise ValueError(f"values has shape {values.shape}")
-        variable = Variable("values", values, (TIME, *range(len(space.shape)), COMPONENT), fields)
-        source = grid_source("NumPy npz", path, times, space, [variable], Options())
-    units = {key: arrays[key].whole(path).tolist() for key in UNIT_KEYS if key in arrays}
-    return with_units(source, units)
+    keys = [f"axis{i}" for i in range(len(axes))]
+    dims = ("times", "point") if "points" in arrays else ("times", *keys)
+    dims = (ROW,) if len(values.shape) == 2 else dims
+
+    def named(variable: Variable, name: str, dims: tuple[str, ...]) -> Variable:
+        return replace(variable, dims=dims, attrs={NAME_KEY: name, "units": units.get(name, "")})
+
+    def column(variable: Variable, i: int) -> Variable:
+        everything = (slice(None),) * (len(variable.shape) - 1)
+        return Variable(
+            variable.shape[:-1],
+            variable.dtype,
+            lambda key: variable.take((*(everything if key is ... else key), i)),
+        )
+
+    times = arrays["times"].having(units=stored("time_units"), calendar=stored("calendar"))
+    variables = {"times": replace(times, dims=dims[:1], role=Stated("t", "the format says so"))}
+    for i, (key, axis) in enumerate(zip(keys, axes, strict=True)):
+        is_grid = "points" not in arrays
+        own = arrays[key] if is_grid else column(arrays["points"], i)
+        variables[key] = named(own, axis, (key,) if is_grid else dims[-1:])
+    lengths = {v.dims[0]: v.size for v in variables.values()}
+    if values.shape != (*(lengths[dim] for dim in dims), len(fields)):
+        raise ValueError(f"values has shape {values.shape}")
+    for i, name in enumerate(fields):
+        field = named(column(values, i), name, dims)
+        variables[f"field{i}"] = replace(field, role=Stated("field", "the file lists it"))
+    attrs = {VERSION_KEY: int(version), AXES_KEY: keys}
+    return Dataset("NumPy npz", variables, attrs, scattered="points" in arrays)

@@ -59,10 +59,14 @@ class _Entry(NamedTuple):
         return could_be and self.sibling("b").exists()
 
 
-def is_frame(path: Path) -> bool:
-    """Whether a file is part of a Clawpack frame; other programs number .hdf files too."""
-    match = FRAME_NAME.fullmatch(path.name)
-    return match is not None and (match["prefix"] is not None or match["hdf_prefix"] == "claw")
+def is_clawpack(paths: Sequence[Path]) -> bool:
+    """Whether the paths are a folder of frames, or files of frames in one folder."""
+    if len(paths) == 1 and paths[0].is_dir():
+        return bool(find_frames(paths[0]))
+    matches = (FRAME_NAME.fullmatch(path.name) for path in paths)
+    # Other programs number .hdf files too.
+    frames = all(match and (match["prefix"] or match["hdf_prefix"] == "claw") for match in matches)
+    return frames and len({path.parent for path in paths}) == 1
 
 
 def find_frames(folder: Path) -> Runs:

@@ -1,5 +1,6 @@
 """One frame in PyClaw's HDF5 layout: a group a patch."""
 
+from dataclasses import astuple
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -7,9 +8,9 @@ import numpy as np
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.data.frame import Patch
-from lrnr_jax.formats.arrays.heaps import check_heaps
+from lrnr_jax.formats import worker
 from lrnr_jax.formats.clawpack.fort import Mesh
-from lrnr_jax.formats.source import DataError, check_size, parsing
+from lrnr_jax.formats.source import DataError, check_size
 
 if TYPE_CHECKING:
     import h5py
@@ -19,8 +20,7 @@ _KIND = "a PyClaw HDF5 frame"
 
 def read_time(path: Path) -> float:
     """The time of a frame."""
-    with parsing(path, _KIND), need("h5py", f"Reading {path}").File(path, "r") as file:
-        time = float(_groups(file)[0].attrs["t"])
+    time = worker.call(_time, path, kind=_KIND)
     if not np.isfinite(time):
         raise DataError(f"{path} is damaged: its time is {time}")
     return time
@@ -28,16 +28,27 @@ def read_time(path: Path) -> float:
 
 def read_mesh(path: Path) -> Mesh:
     """The patches of a frame and their values."""
-    with parsing(path, _KIND), need("h5py", f"Reading {path}").File(path, "r") as file:
-        check_heaps(path)
+    found = worker.call(_patches, path, kind=_KIND)
+    patches = tuple(Patch(level, *map(tuple, box)) for (level, *box), _ in found)
+    return Mesh(patches, [np.moveaxis(q, 0, -1) for _, q in found])
+
+
+def _time(path: Path) -> float:
+    with need("h5py", f"Reading {path}").File(path, "r") as file:
+        return float(_groups(file)[0].attrs["t"])
+
+
+def _patches(path: Path) -> list[tuple[tuple[object, ...], np.ndarray]]:
+    with need("h5py", f"Reading {path}").File(path, "r") as file:
         groups = _groups(file)
         check_size(sum(group["q"].size for group in groups), path)
-        patches = tuple(map(_patch, groups))
-        for patch, group in zip(patches, groups, strict=True):
-            q = group["q"]
+        found = []
+        for group in groups:
+            patch, q = _patch(group), group["q"]
             if q.shape != (len(groups[0]["q"]), *patch.shape) or q.dtype.kind not in "fiu":
                 raise ValueError(f"{q.name} is {q.dtype} {q.shape} on {patch.shape} cells")
-        return Mesh(patches, [np.moveaxis(group["q"][()], 0, -1) for group in groups])
+            found.append((astuple(patch), q[()]))
+        return found
 
 
 def _groups(file: "h5py.File") -> list["h5py.Group"]:

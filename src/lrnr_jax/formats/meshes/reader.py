@@ -4,7 +4,6 @@ import glob
 import importlib.util
 import json
 import math
-import os
 import uuid
 from collections.abc import Iterable, Sequence
 from itertools import combinations
@@ -22,8 +21,8 @@ from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
 from lrnr_jax.formats.meshes.choice import DIRECTIONS, NEGLIGIBLE, Choice, choose
 from lrnr_jax.formats.names import is_doubtful, role_of
-from lrnr_jax.formats.numbering import in_numeric_order, pattern_of, times_from_names
 from lrnr_jax.formats.roles import Roles
+from lrnr_jax.formats.series import distinct_names, in_numeric_order, pattern_of, times_from_names
 from lrnr_jax.formats.source import (
     VERSION_KEY,
     Damaged,
@@ -71,7 +70,7 @@ class Run:
         self._absolute = {file: file.absolute() for file in files}
         self._carries_time = True
         by_file, errors = [], []
-        for file in [files[i] for i in in_numeric_order(_distinct_names(files))]:
+        for file in [files[i] for i in in_numeric_order(distinct_names(files))]:
             try:
                 by_file.append(self._steps_of(file))
             except DataError as error:
@@ -158,7 +157,7 @@ class Run:
             if not alike or all(own[0].time == times[0] for own in by_file):
                 return self._side_by_side(by_file)
         if len(steps) == len(files) > 1 and (np.isnan(times).any() or np.ptp(times) == 0):
-            named = times_from_names(_distinct_names(files), self.roles.where)
+            named = times_from_names(distinct_names(files), self.roles.where)
             self.roles.record(*named.reason)
             self.time_units = named.units
             return [s._replace(time=t) for s, t in zip(steps, named.times.tolist(), strict=True)]
@@ -227,12 +226,6 @@ def _with_sequels(files: Sequence[Path]) -> list[Path]:
 
 def _is_time(name: str) -> bool:
     return role_of(name) == "t" and not is_doubtful(name)
-
-
-def _distinct_names(paths: Sequence[Path]) -> list[str]:
-    """Each path from where it parts from the others, since a folder's name may hold the time."""
-    shared = os.path.commonpath([path.absolute().parent for path in paths])
-    return [path.absolute().relative_to(shared).as_posix() for path in paths]
 
 
 def _stamp(field_data: Json, where: object) -> Json:

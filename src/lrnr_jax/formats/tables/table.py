@@ -11,16 +11,20 @@ from jaxtyping import Float
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
+from lrnr_jax.formats.names import is_doubtful, role_of
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.tables.delimited import (
+from lrnr_jax.formats.tables.header import (
     SPACES,
+    Header,
     Row,
+    column_name,
+    column_units,
     filled_width,
+    find_header,
     is_comment,
     split_rows,
     splitting,
 )
-from lrnr_jax.formats.tables.heading import Header, column_name, column_units, find_header
 from lrnr_jax.formats.tables.spelling import (
     MISSING,
     day_comes_first,
@@ -33,6 +37,9 @@ from lrnr_jax.formats.tables.spelling import (
     to_seconds,
 )
 from lrnr_jax.formats.tables.text import read_text
+
+# In order of preference, as the name of a gauge.
+LABEL_COLUMNS = ("gauge", "gauge id", "gauge_id", "station", "sensor", "point", "name", "id")
 
 
 @dataclass(frozen=True)
@@ -111,14 +118,24 @@ class Table:
 
     def is_timed(self, name: str) -> bool:
         """Whether a column holds dates or durations."""
-        first = str(self.columns[name][0])
-        return not self._starts_with_number(name) and is_date_or_duration(first)
+        return not self._starts_with_number(name) and is_date_or_duration(self.columns[name][0])
 
     def time_units(self, name: str) -> str | None:
         """The unit of `times(name)`, if it is known."""
         if self.holds_dates(name):
             return UNIX_SECONDS
         return self.units.get(name) if self._starts_with_number(name) else "s"
+
+    def time_twins(self) -> tuple[str, str] | None:
+        """A column of times and a column of dates that say the same, as in our own CSV output."""
+        named = [name for name in self.names if role_of(name) == "t" and not is_doubtful(name)]
+        dates = list(filter(self.holds_dates, named))
+        if len(named) != 2 or len(dates) != 1:
+            return None
+        [time] = set(named) - set(dates)
+        first, second = self.strings(time), self.strings(dates[0])
+        pairs = set(zip(first, second, strict=True))
+        return (time, dates[0]) if len(pairs) == len(set(first)) == len(set(second)) else None
 
     def _starts_with_number(self, name: str) -> bool:
         first = self.columns[name][0]
@@ -153,6 +170,11 @@ class Table:
         return DataError(
             f"{self.where}, line {self.lines[row]}, column {name!r}: {cell!r} is not {expected}"
         )
+
+
+def is_label(name: str) -> bool:
+    """Whether a column names or numbers the rows, and so is no field."""
+    return name.lower() in (*LABEL_COLUMNS, "index")
 
 
 def read_table(

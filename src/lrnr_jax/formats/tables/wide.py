@@ -11,13 +11,16 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.names import role_of
 from lrnr_jax.formats.roles import Stated
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.tables.delimited import SPACES, Row, filled_width, split_rows
-from lrnr_jax.formats.tables.heading import (
-    DELIMITERS,
-    HEAD_LINES,
+from lrnr_jax.formats.tables.header import (
+    SPACES,
     Header,
+    Row,
     column_name,
     column_units,
+    delimiters_in,
+    filled_width,
+    head_of,
+    split_rows,
 )
 from lrnr_jax.formats.tables.spelling import is_value, to_number
 from lrnr_jax.formats.tables.table import Table, parse_table
@@ -119,8 +122,8 @@ def long_table(
 
 def _rows_above_values(lines: Sequence[str]) -> Iterator[Header]:
     """For each delimiter, the rows just above the first that starts with a value, if as wide."""
-    head = lines[:HEAD_LINES]
-    for delimiter in DELIMITERS:
+    head = head_of(lines)
+    for delimiter in delimiters_in(head):
         above: list[Row] = []
         for row in split_rows(head, delimiter):
             if len(row.cells) > 1 and is_value(row.cells[0]):

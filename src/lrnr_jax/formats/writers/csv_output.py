@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.tables.heading import label_cell, text_cell
+from lrnr_jax.formats.tables.header import label_cell, text_cell
 from lrnr_jax.formats.writers.payload import Legend, Series
 
 # Python's floats take several times the memory of an array, so rows are converted in parts.

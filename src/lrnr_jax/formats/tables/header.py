@@ -1,26 +1,25 @@
-"""A table's header: where it stands, and what its columns are called."""
+"""A table's rows and header: where that stands, and what the columns are called."""
 
+import csv
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from itertools import islice
 from typing import NamedTuple
 
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.tables.delimited import (
-    COMMENT_MARKS,
-    SPACES,
-    Row,
-    filled_width,
-    is_comment,
-    split_rows,
-)
 from lrnr_jax.formats.tables.spelling import is_value
 
+# As a delimiter, this stands for any run of spaces and tabs.
+SPACES = " "
+COMMENT_MARKS = ("#", "%")
 # In order of preference: commas and spaces also turn up inside cells.
-DELIMITERS = ("\t", ";", ",", "|", SPACES)
+_DELIMITERS = ("\t", ";", ",", "|", SPACES)
 # Among bare numbers a comma may be a decimal mark, so there it comes last.
 _BARE_DELIMITERS = ("\t", ";", SPACES, ",")
 # No title or preamble is longer than this.
-HEAD_LINES = 200
+_HEAD_LINES = 200
+_NUMERIC_CHARACTERS = b"0123456789 \t.,;|+-eE"
 
 _UNIT_AFTER_NAME = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
 _BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]")
@@ -29,6 +28,46 @@ _UNIT_ALONE = re.compile(r"\(.*\)|\[.*\]|-?|s|ms|sec|seconds|h|min|m|cm|mm|km|de
 _SURE_NAMES = {"t", "time", "x"}
 # A spreadsheet runs a cell that starts so, or takes the first character for a quote.
 _RISKY_STARTS = ("=", "+", "-", "@", "\t", "\r", "'")
+
+
+class Row(NamedTuple):
+    """The trimmed cells of a row, and the number of its last line, from 1."""
+
+    line: int
+    cells: list[str]
+
+
+def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """Each row that is not empty."""
+    if delimiter == SPACES:
+        lines = (line.replace("\t", " ").strip() for line in lines)
+    reader = csv.reader((f"{line}\n" for line in lines), delimiter=delimiter, skipinitialspace=True)
+    for row in reader:
+        cells = [cell.strip() for cell in row]
+        if any(cells):
+            yield Row(reader.line_num, cells)
+
+
+@contextmanager
+def splitting(where: object) -> Iterator[None]:
+    """Name the file in what `split_rows` raises."""
+    try:
+        yield
+    except csv.Error as error:
+        raise DataError(f"{where} is not a readable table ({error}); check its quotes") from None
+
+
+def filled_width(cells: Sequence[str]) -> int:
+    """The number of cells, less the empty ones that spreadsheets leave at the end."""
+    return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
+
+
+def is_comment(cells: Sequence[str], width: int) -> bool:
+    """Whether a row is a comment, as opposed to a full row that starts with #DIV/0! or #1."""
+    first = cells[0]
+    if not first.startswith(COMMENT_MARKS):
+        return False
+    return not first[1:2].isalnum() or filled_width(cells) < width
 
 
 class Header(NamedTuple):
@@ -47,13 +86,33 @@ class Header(NamedTuple):
     units: Sequence[str] = ()
 
 
+def head_of(lines: Sequence[str]) -> tuple[str, ...]:
+    """The lines in which a header may stand, and two rows of plain numbers after them."""
+    lines = lines[:_HEAD_LINES]
+    text = "\n".join(lines).encode(errors="replace")
+    # Deleting the characters of numbers is much faster than searching for the others.
+    words = text.translate(None, _NUMERIC_CHARACTERS).rstrip(b"\n")
+    end = words.count(b"\n") + 1
+    rows = (i for i in range(end, len(lines)) if any(map(str.isdigit, lines[i])))
+    return tuple(lines[: max(islice(rows, 2), default=end) + 1])
+
+
+def delimiters_in(lines: Sequence[str]) -> list[str]:
+    """The delimiters worth trying. Those that do not occur all give one column, so one is kept."""
+    text = "".join(lines)
+    absent = [delimiter for delimiter in _DELIMITERS[:-1] if delimiter not in text]
+    return [delimiter for delimiter in _DELIMITERS if delimiter not in absent[1:]]
+
+
 def find_header(lines: Sequence[str], where: object, *, optional: bool = False) -> Header:
     """The widest row of names, by any delimiter, that has a row of values under it.
 
     If the header is `optional`, the columns of a table of bare numbers are "0", "1", ...
     """
-    head = lines[:HEAD_LINES]
-    candidates = [header for delimiter in DELIMITERS for header in _candidates(head, delimiter)]
+    head = head_of(lines)
+    candidates = [
+        header for delimiter in delimiters_in(head) for header in _candidates(head, delimiter)
+    ]
     if candidates:
         return max(candidates, key=lambda header: _count_filled(header.cells))
     if optional and (header := _numbered_columns(head)):

@@ -1,0 +1,252 @@
+"""Frames from a table, which has a row for each time and point."""
+
+import math
+from collections.abc import Mapping, Sequence
+from functools import lru_cache, reduce
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+
+from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.lazy import Loaded
+from lrnr_jax.formats.dataset import ROW, Dataset, Variable
+from lrnr_jax.formats.names import is_counter
+from lrnr_jax.formats.resolver.cells import Axis, cell_widths, make_axis
+from lrnr_jax.formats.resolver.conventions import describing, find_masks
+from lrnr_jax.formats.resolver.fields import no_field
+from lrnr_jax.formats.resolver.frames import described
+from lrnr_jax.formats.resolver.keys import Clock, distinct_rows, find_axes
+from lrnr_jax.formats.roles import Reading, Roles, undecided
+from lrnr_jax.formats.source import MAX_FRAMES, DataError, Source
+
+# Between elements a field typically jumps by a small fraction of its range. Along an axis that was
+# missed, that axis at least runs through most of its own.
+_TYPICAL_JUMP = 0.25
+# A slice's points are float32, so they stray from its plane by this fraction of its size.
+_FLAT = 1e-6
+
+
+class _Rows(NamedTuple):
+    """Sorted by time and then by place, which together are the `keys`."""
+
+    keys: Float[np.ndarray, "rows keys"]
+    values: Float[np.ndarray, "rows C"]
+    volumes: Float[np.ndarray, " rows"] | None
+
+    def at(self, index: np.ndarray) -> "_Rows":
+        volumes = None if self.volumes is None else self.volumes[index]
+        return _Rows(self.keys.take(index, axis=0), self.values.take(index, axis=0), volumes)
+
+
+def rows_source(roles: Roles, data: Dataset, clock: Clock) -> Source:
+    """Find the axes and the fields among the columns, and group the rows into frames."""
+    where = roles.where
+    columns = {n: v for n, v in data.variables.items() if v.dims == (clock.dim,) and v.is_real}
+    columns.pop(clock.name or "", None)
+    times = clock.times if clock.name else np.zeros(data.sizes[ROW])
+    names = find_axes(roles, data, clock)
+    if not names:
+        raise _no_axis(roles, data, columns, timed=clock.name is not None)
+    axes = [make_axis(roles, data, name, (), data.coordinate(name, where)) for name in names]
+    masks = {n: v for n, v in find_masks(data, None, roles.options.named).items() if n in columns}
+    others = {*names, *masks, *describing(data) - roles.options.named}
+    fields, volume = _fields(
+        roles, data, {n: v for n, v in columns.items() if n not in others}, times
+    )
+
+    values = np.column_stack([v.whole(where) for v in fields.values()]).astype(float, copy=False)
+    for mask in masks.values():
+        values[~mask.whole(where)] = np.nan
+    roles.accept(fields, masks)
+    if data.padded and roles.options.axes is None:
+        axes = _without_flat(roles, axes, [times, *values.T])
+    keys = [times, *(axis.values for axis in axes)]
+    rows = _Rows(
+        np.column_stack(keys), values, _stated_volumes(data, volume, where) if volume else None
+    )
+    rows = _one_row_per_place(rows.at(np.lexsort(keys[::-1])), where, axes, list(fields))
+    source = _grouped(data.kind, where, rows, None if clock.name else clock.times)
+    return described(source, roles, clock, axes, [(v.title(n), v) for n, v in fields.items()])
+
+
+def _no_axis(
+    roles: Roles, data: Dataset, columns: Mapping[str, Variable], *, timed: bool
+) -> DataError:
+    problem = f"{roles.where} has {data.contents()}, and none is named like x"
+    if len(columns) < 2:
+        return DataError(f"{problem}; add one")
+    # An axis is the same at every time, so its values recur.
+    fixed = [n for n, v in columns.items() if timed and 2 * distinct_rows(v.whole(n)) <= v.size]
+    if 1 < len(fixed) < len(columns):
+        return undecided(problem, [Reading("those coordinates", {"axes": ",".join(fixed)})])
+    return undecided(problem, [Reading(f"cells along {n}", {"axes": n}) for n in fixed or columns])
+
+
+def _fields(
+    roles: Roles, data: Dataset, columns: dict[str, Variable], times: Float[np.ndarray, " rows"]
+) -> tuple[dict[str, Variable], str | None]:
+    """The wanted columns that hold fields, and the column of volumes."""
+    options = roles.options
+    unnamed = [name for name in columns if name not in options.named]
+    counters = [
+        name
+        for name in filter(is_counter, unnamed)
+        if distinct_rows(times, columns[name].whole(roles.where)) == distinct_rows(times)
+    ]
+    roles.leave_out(counters, "it only counts the frames")
+    columns = {n: v for n, v in columns.items() if n not in counters and not v.from_text}
+    volume = next((name for name in unnamed if data.role(name) == "volume"), None)
+    if len(columns) == 1:
+        volume = None
+    if volume and options.fields is None:
+        notice(
+            f"{roles.where}: left out {volume} as a field, and took it for the size of each cell. "
+            f"Set `fields`={','.join(columns)!r} if it is a field"
+        )
+    if volume:
+        roles.record(volume, "volume", "its name says so")
+    fields = {n: v for n, v in columns.items() if n != volume and options.wants(v.title(n))}
+    if not fields:
+        raise no_field(roles, data)
+    return fields, volume
+
+
+def _stated_volumes(data: Dataset, name: str, where: object) -> Float[np.ndarray, " rows"]:
+    volumes = data.coordinate(name, where)
+    if data.lines is not None and volumes.min() <= 0:
+        raise DataError(
+            f"{where}, line {data.lines[int(volumes.argmin())]}: the volume must be positive; "
+            f"remove empty cells, or name {name} in `fields` if it is a field"
+        )
+    return volumes
+
+
+def _without_flat(roles: Roles, axes: list[Axis], others: list[np.ndarray]) -> list[Axis]:
+    """The axes along which something varies. A 2d OpenFOAM case has two equal layers of nodes."""
+    size = max(np.ptp(axis.values) for axis in axes)
+
+    def is_flat(axis: Axis) -> bool:
+        lower, upper = axis.values == axis.values.min(), axis.values == axis.values.max()
+        if np.ptp(axis.values) <= _FLAT * size or not (lower | upper).all():
+            return bool(np.ptp(axis.values) <= _FLAT * size)
+        rows = np.column_stack([*(a.values for a in axes if a is not axis), *others])
+        return np.array_equal(np.unique(rows[lower], axis=0), np.unique(rows[upper], axis=0))
+
+    flat = [axis.name for axis in axes if is_flat(axis)]
+    if len(flat) == len(axes):
+        return axes
+    roles.leave_out(flat, "nothing varies in this direction")
+    return [axis for axis in axes if axis.name not in flat]
+
+
+def _grouped(kind: str, where: object, rows: _Rows, stamp: np.ndarray | None) -> Source:
+    """A frame for each time. Rows without times are one frame, whose time is `stamp`."""
+    keys, values, volumes = rows
+    starts = np.flatnonzero(np.diff(keys[:, 0], prepend=-np.inf))
+    if len(starts) > MAX_FRAMES:
+        raise DataError(f"{where} has {len(starts):,} times, over the limit of {MAX_FRAMES:,}")
+    stops = [*starts[1:], len(keys)]
+    times = keys[starts, 0] if stamp is None else stamp
+
+    def load(i: int) -> Loaded:
+        span = slice(starts[i], stops[i])
+        points, sizes = _cells(keys[span, 1:].tobytes(), keys.shape[1] - 1)
+        return Frame(points, values[span].copy(), sizes if volumes is None else volumes[span]), ()
+
+    def label(i: int) -> str:
+        return f"{where}, t = {times[i]:.12g}" if stamp is None else str(where)
+
+    return Source(kind, times, load, label)
+
+
+@lru_cache(maxsize=1)
+def _cells(content: bytes, dimension: int) -> tuple[np.ndarray, np.ndarray]:
+    """Points and their volumes: from the spacing if they fill most of a grid, and otherwise equal.
+
+    It takes bytes so that consecutive frames and files on the same points share the result.
+    """
+    points = np.frombuffer(content).reshape(-1, dimension)
+    centres, indices = zip(*(np.unique(c, return_inverse=True) for c in points.T), strict=True)
+    if math.prod(map(len, centres)) < 2 * len(points):
+        widths = (cell_widths(c)[index] for c, index in zip(centres, indices, strict=True))
+        volumes = reduce(np.multiply, widths)
+        if (volumes > 0).all():
+            return points, volumes
+    return points, np.full(len(points), 1 / len(points))
+
+
+def _one_row_per_place(rows: _Rows, where: object, axes: list[Axis], fields: list[str]) -> _Rows:
+    """Drop repeated frames and rows, and average the values that elements give a shared node."""
+    keys, values, volumes = rows
+    changes = reduce(np.logical_or, (column[1:] != column[:-1] for column in keys.T))
+    if changes.all():
+        return rows
+    starts = np.flatnonzero(np.r_[True, changes])
+    sizes = np.diff(starts, append=len(keys))
+    # After a restart, some frames have every place twice, and the others have none twice.
+    frames = np.flatnonzero(np.diff(keys[starts, 0], prepend=-np.inf))
+    fewest, most = np.minimum.reduceat(sizes, frames), np.maximum.reduceat(sizes, frames)
+    if (fewest == most).all() and most.min() == 1:
+        repeated = listing([f"{time:.12g}" for time in keys[starts[frames[most > 1]], 0]], 4)
+        notice(f"{where} repeats the frames at t = {repeated}; of each, the first is kept")
+        return rows.at(starts)
+
+    first = np.repeat(values[starts], sizes, axis=0)
+    unlike_first = (values != first) & ~(np.isnan(values) & np.isnan(first))
+    differ = np.logical_or.reduceat(unlike_first.any(axis=1), starts)
+    names = [axis.name for axis in axes]
+    if differ.any() and not _are_shared_nodes(values, starts, sizes, differ):
+        raise _clash(rows, starts[differ][0], where, names, fields)
+    if repeats := int((sizes[~differ] - 1).sum()):
+        notice(f"{where}: dropped {repeats:,} rows that repeat another")
+    if differ.any():
+        time, *place = keys[starts[differ][0]].tolist()
+        notice(
+            f"{where}: averaged the rows that give one time and place different values, as "
+            f"elements do at a shared node: {differ.sum():,} times, first for t = {time:.12g} at "
+            f"{listing(names)} = {place}"
+        )
+    means = np.add.reduceat(values, starts) / sizes[:, None]
+    if volumes is not None:
+        volumes = np.where(differ, np.add.reduceat(volumes, starts), volumes[starts])
+    return _Rows(keys[starts], np.where(differ[:, None], means, values[starts]), volumes)
+
+
+def _are_shared_nodes(
+    values: Float[np.ndarray, "rows C"],
+    starts: Int[np.ndarray, " places"],
+    sizes: Int[np.ndarray, " places"],
+    differ: Bool[np.ndarray, " places"],
+) -> bool:
+    """Whether clashing rows come from neighbouring elements, and not from a missed axis or run."""
+    # A mesh has nodes on its boundary that fewer elements share. Two runs repeat every place.
+    if sizes.min() == sizes.max():
+        return False
+    if differ.mean() < 0.5:
+        return True
+    highest = np.fmax.reduceat(values, starts)
+    lowest = np.fmin.reduceat(values, starts)
+    ranges = np.fmax.reduce(highest) - np.fmin.reduce(lowest)
+    jumps = np.median(np.nan_to_num(highest - lowest)[differ], axis=0)
+    return not (jumps > _TYPICAL_JUMP * ranges).any()
+
+
+def _clash(
+    rows: _Rows, row: int, where: object, axes: Sequence[str], fields: Sequence[str]
+) -> DataError:
+    """The refusal, which offers each column that would tell the rows apart as another axis."""
+    time, *place = rows.keys[row].tolist()
+    problem = f"{where} has different values for t = {time:.12g} at {listing(axes)} = {place}"
+    readings = []
+    for name, column in zip(fields, rows.values.T, strict=True):
+        recurs = np.isfinite(column).all() and 2 * len(np.unique(column)) <= len(column)
+        if len(fields) > 1 and recurs:
+            distinct = np.unique(np.column_stack([rows.keys, column]), axis=0)
+            if len(distinct) == len(column):
+                more = ",".join([*axes, name])
+                readings.append(Reading(f"{name} as a coordinate too", {"axes": more}))
+    if readings:
+        return undecided(problem, readings)
+    return DataError(f"{problem}; keep one row, or name all the coordinates with `axes`")

@@ -1,0 +1,342 @@
+"""The resolver's way in: choose the group or the steps that hold the run, and index its frames."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from lrnr_jax.common.notices import gathered, listing, notice
+from lrnr_jax.formats.dataset import Dataset, Variable
+from lrnr_jax.formats.names import is_doubtful, role_of, short_name
+from lrnr_jax.formats.resolver.conventions import describing, interpreted, time_attribute
+from lrnr_jax.formats.resolver.fields import NoFieldError, named_grid
+from lrnr_jax.formats.resolver.frames import TIME, grid_source
+from lrnr_jax.formats.resolver.keys import Clock, find_clock
+from lrnr_jax.formats.resolver.rows import rows_source
+from lrnr_jax.formats.resolver.shapes import as_table, matched_grid
+from lrnr_jax.formats.roles import Reading, Roles, undecided
+from lrnr_jax.formats.series import (
+    NUMBER,
+    Part,
+    SeparateRunsError,
+    in_numeric_order,
+    joined,
+    pattern_of,
+)
+from lrnr_jax.formats.source import VERSION_KEY, Damaged, DataError, Options, Source, check_version
+
+# The step's number in a name, alone and with the word that leads it in: _0001, _t0.5 or /step_3.
+_NUMBER = re.compile(r"[-_ .=#/]*\*")
+_LED_NUMBER = re.compile(rf"(?:(?:^|[-_ ./])(?:t|(?i:time|step|frame|iter)))?{_NUMBER.pattern}")
+# Without stated times, a longer last axis is more likely to be time than components.
+_MOST_COMPONENTS = 3
+
+# For each name with a star in place of the step's number: the full name, by that number.
+Families = dict[str, dict[str, str]]
+
+
+def resolve(data: Dataset, where: object, options: Options, damaged: Damaged) -> Source:
+    """Index the frames of a dataset. Every variable gets a role, or a reason for having none."""
+    check_version(int(str(data.attrs.get(VERSION_KEY, 0))), where)
+    settled: Mapping[str, Any] = data.options
+    roles = Roles(where, replace(options, **settled))
+    skipped = {n: v.skip for n, v in data.variables.items() if v.skip and n not in options.named}
+    for why in dict.fromkeys(skipped.values()):
+        roles.leave_out([name for name in skipped if skipped[name] == why], why)
+    data = replace(data, variables={n: v for n, v in data.variables.items() if n not in skipped})
+    if data.is_bare:
+        source = _bare_run(data, where, roles.options, damaged)
+    elif roles.options.order is not None:
+        raise DataError(f"`order` does not apply to {where}, which names its dimensions; remove it")
+    elif data.group_attrs or options.group is not None:
+        source = _grouped_run(data, where, roles.options, damaged)
+    else:
+        source = _one_run(data, where, roles.options)
+
+    def close() -> None:
+        source.close()
+        data.close()
+
+    return replace(
+        source,
+        reasons=(*source.reasons, *roles.reasons),
+        # In a file that we wrote, NaN stands outside the model's domain, and was never data.
+        nan="mask" if VERSION_KEY in data.attrs else "gap",
+        nbytes=data.nbytes,
+        close=close,
+    )
+
+
+def _one_run(whole: Dataset, where: object, options: Options) -> Source:
+    """Find the time, the axes and the fields, and then account for the other variables."""
+    roles = Roles(where, options)
+    data = as_table(roles, whole) if whole.is_bare else whole
+    if not (data.is_bare or data.is_table):
+        data = whole = interpreted(data, where)
+    clock = find_clock(roles, data)
+    is_track = str(data.attrs.get("featureType", "")).lower() in ("point", "trajectory")
+    if data.is_table or (is_track and clock.name and clock.dim):
+        source = rows_source(roles, data, clock)
+    else:
+        if data.is_bare:
+            clock, grid = matched_grid(roles, data, clock)
+        else:
+            grid = named_grid(roles, data, clock)
+        roles.accept(grid.fields, grid.masks)
+        source = grid_source(roles, data, clock, grid)
+
+    decided = {reason.name for reason in roles.reasons if reason.role != "no coordinate"}
+    helpers = describing(whole)
+    unfit = []
+    for name, variable in whole.variables.items():
+        if name in decided:
+            continue
+        if name in helpers:
+            roles.record(name, "left out", "it describes other variables")
+        elif variable.size <= 1 or variable.dtype.kind in "OSU":
+            roles.record(name, "left out", "it is one number, or text")
+        elif not any(map(options.asks_for, (variable.title(name), short_name(name)))):
+            roles.record(name, "left out", "`fields` does not name it")
+        else:
+            unfit.append(name)
+    roles.leave_out(unfit, "no field over both the times and the cells")
+    return replace(source, reasons=roles.reasons)
+
+
+def _grouped_run(data: Dataset, where: object, options: Options, damaged: Damaged) -> Source:
+    """The group that is asked for, or the only one with fields, or numbered groups as steps."""
+    groups: dict[str, dict[str, Variable]] = {"": {}} | {name: {} for name in data.group_attrs}
+    for name, variable in data.variables.items():
+        groups.setdefault(name.rpartition("/")[0], {})[short_name(name)] = variable
+    filled = {
+        group: None
+        for group, variables in groups.items()
+        if any(v.dims not in ((), (n,)) and not role_of(n) for n, v in variables.items())
+    }
+    unfilled = [group for group in groups if group not in filled]
+
+    def open_group(name: str, options: Options) -> Source:
+        # A group sees the coordinates above it, and those in groups that hold nothing else.
+        parts = name.split("/")
+        above = dict.fromkeys("/".join(parts[:depth]) for depth in range(len(parts) + 1))
+        sizes = Dataset("", groups[name]).sizes.items()
+        beside = [group for group in unfilled if Dataset("", groups[group]).sizes.items() <= sizes]
+        variables = {
+            n: v
+            for group in (*beside, *above)
+            for n, v in groups.get(group, {}).items()
+            if group == name or group not in filled or len(v.dims) < 2
+        }
+        attrs = dict(data.attrs)
+        for group in above:
+            attrs |= data.group_attrs.get(group, {})
+        inner = replace(data, variables=variables, attrs=attrs)
+        return _one_run(inner, f"{where}: /{name}" if name else where, options)
+
+    inner = [name for name in filled if name]
+    if options.group is not None:
+        if options.group.strip("/") not in groups:
+            found = listing([f"/{name}" for name in groups])
+            raise DataError(f"`group` is {options.group!r}, but the groups of {where} are {found}")
+        return open_group(options.group.strip("/"), options)
+    if not inner or ("" in filled and any(len(v.dims) > 1 for v in groups[""].values())):
+        if inner:
+            notice(f"{where}: left out the groups {listing(inner)}; choose one with `group`")
+        return open_group("", options)
+    if len(inner) == 1:
+        return open_group(inner[0], options)
+    if len(set(map(pattern_of, inner))) == 1:
+        step = replace(options, step=True)
+        steps = [Part(name, f"{where}: /{name}", partial(open_group, name, step)) for name in inner]
+        try:
+            return joined(where, steps, damaged)
+        except SeparateRunsError:
+            pass
+    readings = [Reading("that group", {"group": f"/{name}"}) for name in inner]
+    raise undecided(f"{where} has fields in {len(inner)} groups", readings)
+
+
+def _bare_run(data: Dataset, where: object, options: Options, damaged: Damaged) -> Source:
+    """Bare arrays that hold a run: whole, or with an array or a group for each step."""
+    if options.group is not None:
+        data = _in_group(data, where, options.group)
+    families = _families(data.variables)
+    if not families or options.time in {n for family in families.values() for n in family.values()}:
+        return _one_run(data, where, options)
+    steps = _Steps(data, families, Roles(where, options))
+    if steps.are_evident():
+        return steps.source(damaged)
+
+    # Numbered arrays may as well be the fields of a whole run, such as q0, q1 and q2.
+    try:
+        with gathered() as notices:
+            source = _one_run(data, where, options)
+    except NoFieldError as error:
+        with gathered() as notices:
+            source = steps.source(damaged)
+        many_components = len(source.fields or ()) > _MOST_COMPONENTS * len(families)
+        if many_components and steps.clock() is None and not options.order:
+            raise error from None
+    for message in notices:
+        notice(message)
+    return source
+
+
+def _in_group(data: Dataset, where: object, group: str) -> Dataset:
+    """The arrays of a group, and the coordinates that lie above it and that it lacks."""
+    start = f"{group.strip('/')}/"
+    inside = {n.removeprefix(start): v for n, v in data.variables.items() if n.startswith(start)}
+    if not inside:
+        groups = sorted({name.rpartition("/")[0] for name in data.variables} - {""})
+        raise DataError(f"`group` is {group!r}, but the groups of {where} are {listing(groups)}")
+    own_roles = set(map(role_of, inside)) | {None}
+    for name, array in data.variables.items():
+        if role_of(name) not in own_roles and start.startswith(name.removesuffix(short_name(name))):
+            inside[short_name(name)] = array
+    attrs = {n.removeprefix(start): a for n, a in data.group_attrs.items() if n.startswith(start)}
+    return replace(data, variables=inside, group_attrs=attrs)
+
+
+def _families(names: Iterable[str]) -> Families:
+    """The names that differ only in one number, if those numbers are the same for all."""
+    everything: Families = defaultdict(dict)
+    patterns: dict[str, list[str]] = defaultdict(list)
+    for name in names:
+        for number in NUMBER.finditer(name):
+            pattern = f"{name[: number.start()]}*{name[number.end() :]}"
+            everything[pattern][number[0]] = name
+            patterns[name].append(pattern)
+    # In step_7/u2 the step is the number that takes more values.
+    chosen = [max(own, key=lambda p: len(everything[p])) for own in patterns.values()]
+    families = {pattern: everything[pattern] for pattern in chosen if len(everything[pattern]) > 1}
+    numbers = max(families.values(), key=len, default={}).keys()
+    # A field that lacks the last steps still belongs; the steps without it are then damaged.
+    return {
+        pattern: family
+        for pattern, family in families.items()
+        if family.keys() <= numbers and 2 * len(family) > len(numbers)
+    }
+
+
+class _Steps:
+    """The arrays of each step: its own, under names without the number, and those of all steps."""
+
+    def __init__(self, data: Dataset, families: Families, roles: Roles) -> None:
+        self._data = data
+        self._families = families
+        self._roles = roles
+        self._longest = max(families.values(), key=len)
+        numbers = list(self._longest)
+        self._numbers = [numbers[i] for i in in_numeric_order(list(self._longest.values()))]
+        members = {name for family in families.values() for name in family.values()}
+        self._shared = {n: _read_once(v) for n, v in data.variables.items() if n not in members}
+        self._firsts = {pattern: data.variables[min(f.values())] for pattern, f in families.items()}
+        self._names = {pattern: self._plain_name(pattern) for pattern in families}
+        self._stamps = [self._stamp(self._longest[number]) for number in self._numbers]
+        self._timed = any(
+            (role_of(name) == "t" and not is_doubtful(name))
+            or short_name(name) == roles.options.time
+            for name in self._names.values()
+        )
+        self._time = None if self._timed else self._shared_time()
+
+    def clock(self) -> Clock | None:
+        """The time of each step, if attributes or one vector give them."""
+        where = self._roles.where
+        stamped = None not in self._stamps and len(set(self._stamps)) > 1
+        if stamped and (self._roles.options.time is None or not (self._time or self._timed)):
+            self._roles.record("an attribute of each step", "time", "the file states it")
+            return Clock(np.array(self._stamps, float))
+        if self._time is None:
+            return None
+        clock = Clock.of(self._data, self._time, where)
+        if clock.times.size != len(self._numbers):
+            raise NoFieldError(
+                f"{where} has {clock.times.size} times in {self._time}, but {len(self._numbers)} "
+                f"steps, {listing(list(self._longest.values()), 3)}; store one time for each step"
+            )
+        return clock
+
+    def are_evident(self) -> bool:
+        """Whether each has a time or cells of its own, or is a vector with a time to match."""
+        sizes = {self._names[pattern]: first.size for pattern, first in self._firsts.items()}
+        keys = {name for name in sizes if role_of(name) and not is_doubtful(name)}
+        if not any(size > 1 for name, size in sizes.items() if name not in keys):
+            return False  # parameters, such as x0 and x1
+        if keys or len(set(self._stamps)) > 1:
+            return True
+        count = len(self._numbers)
+        first = self._data.variables[self._longest[self._numbers[0]]]
+        whole_run = any(count in v.shape and not v.is_vector for v in self._shared.values())
+        counted = self._time is not None and self._shared[self._time].size == count
+        return counted and first.is_vector and not whole_run
+
+    def source(self, damaged: Damaged) -> Source:
+        """The steps as one run."""
+        where = self._roles.where
+        names = [self._longest[number] for number in self._numbers]
+        parts = [
+            Part(name, f"{where}: {name}", partial(self._open, number))
+            for name, number in zip(names, self._numbers, strict=True)
+        ]
+        clock = self.clock()
+        try:
+            source = joined(where, parts, damaged, clock.times.ravel() if clock else None)
+        except SeparateRunsError:
+            groups = [name.rpartition("/")[0] for name in names]
+            if len(set(groups)) < len(groups):
+                raise
+            readings = [Reading("that run", {"group": group}) for group in groups]
+            raise undecided(f"{where} holds {len(groups)} separate runs", readings) from None
+        if clock and clock.name:
+            source = replace(source, time_units=clock.units, calendar=clock.calendar)
+        return replace(source, reasons=(*self._roles.reasons, *source.reasons))
+
+    def _open(self, number: str) -> Source:
+        arrays = {name: array for name, array in self._shared.items() if name != self._time}
+        for pattern, family in self._families.items():
+            if number in family:
+                arrays[self._names[pattern]] = self._data.variables[family[number]]
+        options = replace(self._roles.options, step=True)
+        if not self._timed:
+            order = options.order and [word for word in options.order if word != TIME]
+            if order and len(order) == 1 and order[0] not in arrays:
+                order = [order[0].replace(TIME, "")]
+            options = replace(options, time=None, order=order)
+        where = f"{self._roles.where}: {self._longest[number]}"
+        return _one_run(Dataset(self._data.kind, arrays), where, options)
+
+    def _plain_name(self, pattern: str) -> str:
+        """u for u_*, u/* or step_*/u. Numbers under t/* are times, and arrays there a field."""
+        if self._firsts[pattern].size == 1:
+            return _NUMBER.sub("", pattern).strip("/") or "t"
+        return _LED_NUMBER.sub("", pattern).strip("/") or "q0"
+
+    def _shared_time(self) -> str | None:
+        vectors = [name for name, v in self._shared.items() if v.is_vector and v.size > 1]
+
+        def objection(name: str) -> str | None:
+            misfit = is_doubtful(name) and self._shared[name].size != len(self._numbers)
+            return "it is not as long as the steps are many" if misfit else None
+
+        if self._roles.options.time is not None and (not vectors or None not in self._stamps):
+            return self._roles.options.time if self._roles.options.time in vectors else None
+        return self._roles.time(vectors, objection=objection)
+
+    def _stamp(self, name: str) -> float | None:
+        """The time attribute of a dataset, or of the nearest group above it that has one."""
+        given = self._roles.options.time
+        time = time_attribute(self._data.variables[name].attrs, given)
+        while time is None and (name := name.rpartition("/")[0]):
+            time = time_attribute(self._data.group_attrs.get(name, {}), given)
+        return time
+
+
+def _read_once(variable: Variable) -> Variable:
+    """A variable that is read whole only once, since every step asks for the coordinates."""
+    whole = cache(lambda: variable.take(...))
+    return replace(variable, take=lambda key: whole() if key is ... else variable.take(key))

@@ -1,0 +1,361 @@
+"""Dimensions for bare arrays, found by matching their lengths to the times and coordinates."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from itertools import combinations, islice, product
+from typing import NamedTuple
+
+import numpy as np
+
+from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.data.metadata import UNIX_SECONDS
+from lrnr_jax.formats.dataset import ROW, Dataset, Variable
+from lrnr_jax.formats.names import axis_name, is_doubtful, role_of, short_name
+from lrnr_jax.formats.resolver.cells import Axis, line_of, make_axis
+from lrnr_jax.formats.resolver.conventions import find_masks
+from lrnr_jax.formats.resolver.fields import NoFieldError, no_field
+from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
+from lrnr_jax.formats.resolver.keys import SPACE, Clock, find_axes, is_line
+from lrnr_jax.formats.roles import Reading, Roles, undecided
+from lrnr_jax.formats.source import NAME_KEY, DataError, check_size
+
+# In `order`, an axis of a list of points or of a curvilinear grid.
+_POINTS = "p"
+# The name of each dimension of length 1. Those of space are "0", "1", ...
+_SINGLE = "-"
+_POINT_NAMES = ("points", "coordinates", "coords", "nodes", "xy", "xyz")
+# A damaged header can give dozens of equal lengths, and their arrangements grow as a factorial.
+_MOST_ARRANGEMENTS = 10_000
+
+
+class _View(NamedTuple):
+    """One way to see the coordinates.
+
+    Attributes:
+        lengths: The length that a field has along time and along each dimension of space.
+        before: Pairs of those dimensions that a field is known to store in this order.
+        scattered: Whether the coordinates list points, as opposed to the lines of a grid.
+        edges: The dimensions whose coordinates are the edges of the cells, and not their centres.
+    """
+
+    lengths: dict[str, int]
+    before: list[tuple[str, str]]
+    scattered: bool = False
+    edges: tuple[str, ...] = ()
+
+
+def as_table(roles: Roles, data: Dataset) -> Dataset:
+    """`data` as a table, if its times, coordinates and largest array are vectors of one length."""
+    options = roles.options
+    rows = max((array.size for array in data.variables.values()), default=0)
+    longest = {name: array for name, array in data.variables.items() if array.size == rows}
+    if rows < 2 or not all(a.is_vector and a.dtype.kind != "c" for a in longest.values()):
+        return data
+    shorter = data.variables.keys() - longest
+    timed = [name for name in longest if role_of(name) == "t" or short_name(name) == options.time]
+    placed = options.axes or any(role_of(name) in SPACE for name in longest)
+    other_times = any(role_of(name) == "t" and not is_doubtful(name) for name in shorter)
+    if other_times or not (timed and placed and longest.keys() - timed):
+        return data
+    columns = {}
+    for name, array in longest.items():
+        if unit := {"M": UNIX_SECONDS, "m": "s"}.get(array.dtype.kind):
+            values = data.coordinate(name, roles.where).ravel()
+            columns[name] = Variable.of(values, [ROW], {"units": unit})
+        elif array.is_numeric:
+            values = array.whole(roles.where).ravel().astype(float)
+            columns[name] = Variable.of(values, [ROW], array.attrs)
+    return replace(data, variables=columns)
+
+
+def matched_grid(roles: Roles, data: Dataset, clock: Clock) -> tuple[Clock, Grid]:
+    """The arrays whose shapes fit the times and coordinates, with names for their dimensions."""
+    where, options = roles.where, roles.options
+    names = find_axes(roles, data, clock) or _point_list(roles, data)
+    masks = find_masks(data, None, options.named)
+    candidates = _candidates(roles, data, [clock.name, *names] if clock.name else names, masks)
+    largest = max(candidates.values(), key=lambda array: array.size)
+    order = list(options.order) if options.order else None
+    if order and len(order) == 1 and order[0] not in (*data.variables, *map(axis_name, names)):
+        order = list(order[0])  # as in "txy"
+    if order is None and options.step and not names and largest.is_vector:
+        order = ["x"]
+    if order is None and not (names and (clock.name or options.step)):
+        raise _keys_missing(roles, data, clock.name, names, largest.shape)
+
+    counted = _counted(roles, order, largest.shape, clock.name, names) if order else {}
+    times = counted.pop(TIME, clock.times)
+    if (line := line_of(times)) is None:
+        raise DataError(f"{where}: the times have shape {times.shape}; store one time per frame")
+    axes = _read_axes(roles, data, names) or [Axis(w, w, (), v) for w, v in counted.items()]
+    titles = [axis.title for axis in axes]
+    words = {"t": TIME, "time": TIME, "c": COMPONENT, "s": SAMPLE}
+    words |= {word: str(i) for group in (names, titles) for i, word in enumerate(group)}
+    words[clock.name or "t"] = TIME
+    if unknown := [word for word in order or () if word not in (*words, _POINTS)]:
+        known = listing([*words, _POINTS])
+        raise DataError(f"`order` has {unknown[0]!r}, but the axes of {where} are {known}")
+
+    def fitting(arrays: Mapping[str, Variable], view: _View) -> dict[str, Variable]:
+        found = {
+            name: _ordered(order, array.shape, view, words)
+            if order
+            else _matched(f"{where}: {name}", array, view, titles)
+            for name, array in arrays.items()
+        }
+        return {name: replace(arrays[name], dims=dims) for name, dims in found.items() if dims}
+
+    for view in _views(times, axes):
+        if fields := fitting(candidates, view):
+            break
+    else:
+        in_order = f" in the order {','.join(order)}" if order else ""
+        raise NoFieldError(
+            f"{where}: no array has an axis for time and for each of {listing(titles)}{in_order}; "
+            f"it holds {data.contents()}. Check `time`, `axes` and `order`"
+        )
+    if len(set(map(short_name, fields))) == len(fields):
+        short = {n: v.having(**{NAME_KEY: short_name(n)}) for n, v in fields.items()}
+        fields = {n: v if n in options.named else short[n] for n, v in fields.items()}
+    meanings = {meaning: meaning for meaning in (TIME, SAMPLE, COMPONENT)}
+    grid = Grid(fields, fitting(masks, view), _placed(axes, view, where), meanings)
+    return clock._replace(times=line.values), grid
+
+
+def _point_list(roles: Roles, data: Dataset) -> list[str]:
+    """The array that holds all coordinates together, if one is named so."""
+    found = [name for name in data.variables if short_name(name).lower() in _POINT_NAMES][:1]
+    for name in found:
+        roles.record(name, "axis", "its name stands for a list of points")
+    return found
+
+
+def _values(array: np.ndarray) -> np.ndarray:
+    """The vector that an array holds or repeats."""
+    line = line_of(array)
+    return array.ravel() if line is None else line.values
+
+
+def _candidates(
+    roles: Roles, data: Dataset, keys: Sequence[str], masks: Mapping[str, Variable]
+) -> dict[str, Variable]:
+    """The arrays that may be fields: numeric, wanted, and no mere copy of one of the `keys`."""
+    options = roles.options
+    others = {name: a for name, a in data.variables.items() if name not in (*keys, *masks)}
+    least = 2 if any(array.size > 1 for array in others.values()) else 1
+
+    def repeats(name: str, key: str) -> bool:
+        """Whether an array is named for the role of `key` and has its values, as X has for x."""
+        alike = role_of(name) and role_of(name) == role_of(key) and is_line(others[name], name)
+        pair = (_values(data.variables[n].whole(roles.where)) for n in (name, key))
+        return bool(alike) and np.array_equal(*pair)
+
+    candidates = {}
+    for name, array in others.items():
+        if not (array.is_numeric and array.shape and array.size >= least):
+            continue
+        if options.fields is None and any(repeats(name, key) for key in keys):
+            roles.record(name, "left out", "it repeats a time or coordinate")
+        elif options.wants(short_name(name)) or options.wants(name):
+            candidates[name] = array
+    if not candidates:
+        raise no_field(roles, data)
+    return candidates
+
+
+def _read_axes(roles: Roles, data: Dataset, names: list[str]) -> list[Axis]:
+    """The coordinates as stored. One array of points gives an axis for each of its columns."""
+    axes = [make_axis(roles, data, n, (), data.coordinate(n, roles.where)) for n in names]
+    if len({axis.title for axis in axes}) < len(axes):
+        raise DataError(f"{roles.where}: {listing(names)} stand for the same axis; check `axes`")
+    rows = axes[0].values if len(axes) == 1 else np.empty(0)
+    if rows.ndim != 2 or not 1 < min(rows.shape) <= len(SPACE) or line_of(rows):
+        return axes
+    columns = rows.T if rows.shape[1] <= len(SPACE) else rows
+    return [axes[0]._replace(title=t, values=c) for t, c in zip(SPACE, columns, strict=False)]
+
+
+def _placed(axes: list[Axis], view: _View, where: object) -> list[Axis]:
+    """The axes along the dimensions of a view."""
+    space = tuple(dim for dim in view.lengths if dim != TIME)
+    if view.scattered:
+        return [a._replace(dims=space, values=np.atleast_1d(a.values.squeeze())) for a in axes]
+    placed = []
+    for dim, axis in zip(space, axes, strict=True):
+        values, widths = _values(axis.values), None
+        if dim in view.edges:
+            values, widths = (values[:-1] + values[1:]) / 2, abs(np.diff(values))
+        placed.append(axis._replace(dims=(dim,), values=values, widths=widths))
+    if edges := [axis.title for axis in placed if axis.widths is not None]:
+        notice(
+            f"{where}: the fields are one shorter than {listing(edges)}, so those are taken for "
+            "the edges of the cells"
+        )
+    return placed
+
+
+def _views(times: np.ndarray, axes: Sequence[Axis]) -> Iterator[_View]:
+    """The ways to see the coordinates, plainest first: a grid, points, a grid given by edges."""
+    arrays = {TIME: times} | {str(i): axis.values for i, axis in enumerate(axes)}
+    lines = {dim: line for dim, array in arrays.items() if (line := line_of(array))}
+    lengths = {dim: len(line.values) for dim, line in lines.items()}
+    # Arrays from one call of meshgrid show in which order the fields store their axes.
+    places = {dim: line.axis for dim, line in lines.items() if line.axis is not None}
+    before = [
+        (a, b)
+        for a, b in product(places, repeat=2)
+        if arrays[a].shape == arrays[b].shape and places[a] < places[b]
+    ]
+    is_grid = len(lines) == len(arrays)
+    if is_grid:
+        yield _View(lengths, before)
+    if len(shapes := {np.atleast_1d(axis.values.squeeze()).shape for axis in axes}) == 1:
+        space = {str(i): n for i, n in enumerate(shapes.pop())}
+        in_turn = list(combinations(space, 2))
+        yield _View({TIME: lengths[TIME], **space}, in_turn, scattered=True)
+    steps = {dim: np.sign(np.diff(lines[dim].values)) for dim in lines if is_grid and dim != TIME}
+    monotonic = [dim for dim, signs in steps.items() if abs(signs.sum()) == len(signs) > 1]
+    for count in range(len(monotonic), 0, -1):
+        for edges in combinations(monotonic, count):
+            yield _View(
+                {dim: n - (dim in edges) for dim, n in lengths.items()}, before, False, edges
+            )
+
+
+def _matched(
+    what: str, array: Variable, view: _View, titles: Sequence[str]
+) -> tuple[str, ...] | None:
+    """The one way in which the view's lengths fit an array. Several ways are refused."""
+    shape = array.shape
+    needed = {dim: n for dim, n in view.lengths.items() if n > 1}
+    choices = [[i for i, n in enumerate(shape) if n == length] for length in needed.values()]
+    ways = []
+    for places in islice(product(*choices), _MOST_ARRANGEMENTS):
+        place = dict(zip(needed, places, strict=True))
+        swapped = any(place[a] > place[b] for a, b in view.before if a in place and b in place)
+        if len(set(places)) == len(places) and not swapped:
+            at = dict(zip(places, needed, strict=True))
+            ways.append([at.get(i, COMPONENT if n > 1 else _SINGLE) for i, n in enumerate(shape)])
+    if not ways or (view.lengths[TIME] == 1 and array.is_vector and COMPONENT in ways[0]):
+        return None
+    words = {str(i): _POINTS if view.scattered else title for i, title in enumerate(titles)}
+    orders = [
+        [words.get(dim, _POINTS if dim.isdigit() else dim) for dim in way if dim != _SINGLE]
+        for way in ways
+    ]
+    if len(ways) > 1:
+        raise undecided(
+            f"{what} has shape {shape}, and equal lengths leave open which axis is which",
+            [Reading(f"{order[0]} first", {"order": ",".join(order)}) for order in orders],
+        )
+    # Components come last by custom; an unmatched axis elsewhere is as often a batch of runs.
+    if COMPONENT in orders[0][:-1]:
+        as_runs = list(orders[0])
+        as_runs[as_runs.index(COMPONENT)] = SAMPLE
+        raise undecided(
+            f"{what} has shape {shape}, with an axis that no coordinate matches",
+            [
+                Reading("components", {"order": ",".join(orders[0])}),
+                Reading("the first of several runs", {"order": ",".join(as_runs), "sample": 0}),
+            ],
+        )
+    return tuple(ways[0])
+
+
+def _ordered(
+    order: Sequence[str], shape: tuple[int, ...], view: _View, words: Mapping[str, str]
+) -> tuple[str, ...] | None:
+    """The dimensions as `order` gives them, if they fit `shape`."""
+    if _POINTS in order and not view.scattered:
+        return None
+    point_dims = map(str, range(len(order)))
+    given = [next(point_dims) if word == _POINTS else words[word] for word in order]
+    # One `order` serves all fields: scalars lack its c, and MATLAB adds axes of length 1.
+    without_components = [dim for dim in given if dim != COMPONENT]
+    known = all(dim in view.lengths for dim in given if dim.isdigit())
+    if not known or len(set(without_components)) < len(without_components):
+        return None
+    long_axes = [i for i, n in enumerate(shape) if n > 1]
+    for dims, places in product((given, without_components), (range(len(shape)), long_axes)):
+        lengths = {dim: shape[i] for dim, i in zip(dims, places, strict=False)}
+        if len(dims) == len(places) and all(
+            lengths.get(d, 1) == n for d, n in view.lengths.items()
+        ):
+            at = dict(zip(places, dims, strict=True))
+            return tuple(at.get(i, _SINGLE) for i in range(len(shape)))
+    return None
+
+
+def _counted(
+    roles: Roles, order: list[str], shape: tuple[int, ...], time: str | None, axes: list[str]
+) -> dict[str, np.ndarray]:
+    """0, 1, 2, ... for the times or coordinates that `order` names and the file lacks."""
+    words = [TIME if word in (time, "time") else word for word in order]
+    space = sorted(set(words) - {TIME, COMPONENT, SAMPLE})
+    timeless = roles.options.step and TIME not in words
+    missing = ([] if time or timeless else [TIME]) + ([] if axes else space)
+    if not missing:
+        return {}
+    if len(words) != len(shape):
+        shape = tuple(n for n in shape if n > 1)
+    if len(words) != len(shape) or not space or not (TIME in words or timeless):
+        raise NoFieldError(
+            f"`order` is {','.join(order)}, but must name t, a coordinate and every other axis of "
+            f"the shape {shape} in {roles.where}"
+        )
+    lengths = dict(zip(words, shape, strict=True))
+    check_size(math.prod(shape) // lengths.get(SAMPLE, 1), roles.where)
+    notice(f"{roles.where} has no values for {listing(missing)}; counting 0, 1, 2, ...")
+    for word in missing:
+        roles.record(word, "time" if word == TIME else "axis", "it counts along the stored arrays")
+    return {word: np.arange(float(lengths[word])) for word in missing}
+
+
+def _keys_missing(
+    roles: Roles, data: Dataset, time: str | None, axes: list[str], shape: tuple[int, ...]
+) -> NoFieldError:
+    """The refusal of a file in which nothing stands for the times, or for the coordinates."""
+    lacks_time = time is None and not roles.options.step
+    problem = (
+        f"{roles.where} holds {data.contents()}, with nothing that can be "
+        f"{'t or time' if lacks_time else 'x'}"
+    )
+    vectors = [
+        name
+        for name, array in data.variables.items()
+        if name != time and name not in axes and array.shape != shape
+        if array.is_vector and array.size > 1 and array.size in shape
+    ]
+    readings = [Reading("those coordinates", {"axes": ",".join(vectors)})] if vectors else []
+    if lacks_time:
+        readings = [
+            Reading(f"the times in {name}", {"time": name} | ({} if axes else {"axes": others}))
+            for name in vectors
+            if (others := ",".join(other for other in vectors if other != name)) or axes
+        ]
+    readings = readings or list(_usual_orders(roles, data, time, axes, shape))
+    if not readings:
+        return NoFieldError(
+            f"{problem}. Add it; or if this is one step of a run, name the folder of all the steps"
+        )
+    distinct = [reading for i, reading in enumerate(readings) if reading not in readings[:i]]
+    return NoFieldError(str(undecided(problem, distinct)))
+
+
+def _usual_orders(
+    roles: Roles, data: Dataset, time: str | None, axes: list[str], shape: tuple[int, ...]
+) -> Iterator[Reading]:
+    """The commonest orders that fit `shape`, under which what is missing counts from 0."""
+    lengths = {axis_name(name): data.variables[name].size for name in axes}
+    lengths |= {TIME: data.variables[time].size} if time else {}
+    shape = tuple(n for n in shape if n > 1)
+    timed = [] if roles.options.step else [TIME]
+    for tail in ([], [COMPONENT]):
+        space = list(map(axis_name, axes)) or SPACE[: max(0, len(shape) - len(timed + tail))]
+        for head in ([*timed, *space], [*timed, *space[::-1]], [*space, *timed]):
+            order = head + tail
+            fits = space and len(order) == len(shape)
+            if fits and all(lengths.get(w, n) == n for w, n in zip(order, shape, strict=True)):
+                meaning = f"{order[0]} first" + (" and components last" if tail else "")
+                yield Reading(meaning, {"order": ",".join(order)})
