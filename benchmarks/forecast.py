@@ -22,15 +22,18 @@ from benchmarks.harness import in_processes, markdown_table, new_parser, rounded
 from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land
+from lrnr_jax.forecasting.backtest import REFIT
+from lrnr_jax.forecasting.continuation import usual_frames
 from lrnr_jax.forecasting.forecast import forecast_frame
-from lrnr_jax.forecasting.rehearsal import REFIT, usual_frames
 from lrnr_jax.geometry.remap import Remap
 from lrnr_jax.model.errors import errors_of
 from lrnr_jax.training.setup import shaped_like
 
 LEAD = 4
-FITTED_SHARE = 0.8
+FITTED_FRACTION = 0.8
 PERIODIC = "periodic"
+# Errors below this count as equal.
+EXACT = 1e-4
 
 
 class Row(NamedTuple):
@@ -49,7 +52,7 @@ class Row(NamedTuple):
     @property
     def gain(self) -> float:
         """How many times better the forecast is than the better rival."""
-        return min(self.last_frame, self.dmd) / self.lrnr
+        return max(min(self.last_frame, self.dmd), EXACT) / max(self.lrnr, EXACT)
 
 
 def wake() -> lrnr.Snapshots:
@@ -68,7 +71,7 @@ def split(name: str) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
     """The frames to fit, and the one to forecast."""
     with gathered():
         data = wake() if name == PERIODIC else without_dry_land(whole(name))
-    count = min(int(FITTED_SHARE * len(data)), len(data) - LEAD)
+    count = min(int(FITTED_FRACTION * len(data)), len(data) - LEAD)
     return data[:count], data[count - 1 + LEAD]
 
 
@@ -145,10 +148,12 @@ def table(rows: list[Row]) -> str:
 def summary(title: str, rows: list[Row]) -> str:
     """The three figures that a set of runs is judged by."""
     gain = np.median([row.gain for row in rows])
+    least = min(rows, key=lambda row: row.gain)
     over_last = max(row.lrnr / row.last_frame for row in rows)
     over_stated = max(row.worst_understatement for row in rows)
     return (
-        f"{title} ({len(rows)}): a gain of {rounded(gain)} in the median; at most "
+        f"{title} ({len(rows)}): a gain of {rounded(gain)} in the median, and at least "
+        f"{rounded(least.gain)} (`{least.run}`); at most "
         f"{rounded(over_last, 3)} times the last frame's error, and {rounded(over_stated)} times "
         "the stated error of any field."
     )
@@ -159,11 +164,12 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser = new_parser("forecast", __doc__)
     parser.add_argument("--only", nargs="+", choices=[*RUNS, PERIODIC], help="only these runs")
     parser.add_argument("--seconds", type=float, default=20.0, help="of each fit (default 20)")
+    parser.add_argument("--steps", type=int, help="of each fit and refit, in place of --seconds")
     options = parser.parse_args(argv)
     names = options.only or (["euler1d"] if options.quick else [*available(), PERIODIC])
-    config = (
-        lrnr.Config(**TINY, steps=200) if options.quick else lrnr.Config(seconds=options.seconds)
-    )
+    config = lrnr.Config(steps=options.steps, seconds=None if options.steps else options.seconds)
+    if options.quick:
+        config = lrnr.Config(**TINY, steps=200)
     rows = list(in_processes(measure, [(name, config) for name in names], options.jobs))
 
     print(table(rows), end="\n\n")

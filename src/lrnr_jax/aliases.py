@@ -29,14 +29,14 @@ MOVED = {
     "inference.continuation": ("forecasting.continuation",),
     "inference.estimation": ("inversion.estimation",),
     "inference.forecasting": ("forecasting.forecast",),
-    "inference.outlook": ("forecasting.outlook",),
+    "inference.outlook": ("forecasting.continuation",),
     "inference.reconstruction": ("inversion.reconstruction",),
     "reduction.estimation": ("inversion.estimation",),
     "training.trials": ("tuning.trials",),
     "training.tune": ("tuning.tune",),
 }
 # Classes of caches that released pickles hold. Their contents are ignored.
-_CACHES = {("model.terms", "Tables")}
+_CACHES = {("model.terms", "Tables"), ("forecasting.continuation", "Outlook")}
 
 
 def register() -> None:

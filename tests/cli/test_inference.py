@@ -76,7 +76,15 @@ def test_forecast_goes_on_from_a_run(run, tmp_path, capsys):
     table = np.loadtxt(out, delimiter=",", skiprows=1, ndmin=2)
     assert WAVE_TIMES[-1] < table[0, 0] and table[-1, 0] <= facts["horizon"] + 1e-6
     np.testing.assert_allclose(table[0, -2:], wave(table[0, 0], 0.8)[0, 0], atol=0.1)
+    expected = np.loadtxt(tmp_path / "ahead_expected_error.csv", delimiter=",", skiprows=1, ndmin=2)
+    np.testing.assert_array_equal(expected, np.column_stack([table[:, 0], facts["errors"]]))
 
-    far = ["--times", 100, "--refit-steps", 1, "--overwrite"]
-    assert lrnr_command("forecast", run, "--at", 0.8, "--out", out, *far) == 3
+    far = ["forecast", run, "--grid", 4, "--times", 100, "--refit-steps", 1, "--json", "--out"]
+    assert lrnr_command(*far, tmp_path / "far.npz") == 3
+    errors = json.loads(capsys.readouterr().out)["errors"]
+    with np.load(tmp_path / "far.npz") as stored:
+        assert stored["expected_error"].tolist() == errors
+    assert lrnr.read(tmp_path / "far.npz").fields == tuple(facts["fields"])
+    assert lrnr_command(*far, tmp_path / "far.nc") == 3
+    np.testing.assert_allclose(lrnr.read(tmp_path / "far.nc").frame(0).values[:1, 2:], errors, 1e-6)
     assert "beyond the forecast's horizon" in capsys.readouterr().err

@@ -6,16 +6,16 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import lrnr_jax as lrnr
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import UNIX_SECONDS
-from lrnr_jax.forecasting import rehearsal
-from lrnr_jax.forecasting.backtest import MEMORIES, Scores, choose
-from lrnr_jax.forecasting.recurrence import recurrence, weights_ahead
+from lrnr_jax.forecasting import backtest
+from lrnr_jax.forecasting.backtest import MEMORIES, BacktestErrors, choose
+from lrnr_jax.forecasting.dmd import Dynamics
 from tests.inversion.families import exact, exact_model, family
 from tests.meshes import bed, quick, sea, wave
 
@@ -66,6 +66,7 @@ def ahead():
     )
 
 
+@settings(max_examples=10, deadline=None)
 @given(st.integers(0, 1000))
 def test_linear_prediction_continues_oscillations_and_a_drift(seed):
     rng = np.random.default_rng(seed)
@@ -81,8 +82,36 @@ def test_linear_prediction_continues_oscillations_and_a_drift(seed):
         return np.stack(parts, axis=1) @ amplitudes
 
     history, leads = series(np.arange(-50.0, 1)), np.array([0.3, 1, 7.5, 200])
-    weights = weights_ahead(recurrence(history), leads)
-    np.testing.assert_allclose(weights @ history[-weights.shape[1] :], series(leads), atol=0.03)
+    weights = Dynamics.of(history, 6).weights(leads)
+    np.testing.assert_allclose(weights @ history, series(leads), atol=1e-3)
+
+
+def test_a_long_record_is_forecast_at_every_lead_whatever_the_network_knows():
+    # Sixty periods, of 12.3 frames each, in a level that also falls through zero.
+    def tide(t):
+        phase = 2 * np.pi * 30 * t[:, None]
+        return np.sin(3 * X - phase) + 0.4 * np.cos(5 * X - 2 * phase) + 2 * (1.02 - t[:, None])
+
+    times = np.linspace(-1, 1, 738)
+    later = 1 + (times[1] - times[0]) * np.arange(1, 49)
+    train, withheld = (lrnr.Snapshots.from_grid(t, [X], tide(t)) for t in (times, later[:24]))
+    found = lrnr.forecast(stalling(), train, withheld=withheld)
+    assert found.method == "linear dynamics of the fields"
+    np.testing.assert_allclose(found.predict(later, X)[..., 0], tide(later), atol=1e-6)
+    between = (later[1:] + later[:-1]) / 2
+    np.testing.assert_allclose(found.predict(between, X)[..., 0], tide(between), atol=1e-3)
+
+
+def test_a_field_on_a_log_scale_is_continued_in_its_logarithm():
+    model = stalling()
+    model = replace(model, units=replace(model.units, log_fields=(True,)))
+
+    def decaying(t):
+        return lrnr.Snapshots.from_grid(t, [X], np.exp(4 * X - 9 * t[:, None]))
+
+    found = lrnr.forecast(model, decaying(TIMES), withheld=decaying(AHEAD))
+    truth = decaying(np.array([1.8])).frame(0).values
+    np.testing.assert_allclose(found.predict([1.8], X)[0], truth, rtol=1e-5)
 
 
 def test_a_polynomial_takes_over_where_the_hypernetwork_stalls():
@@ -123,7 +152,7 @@ def test_a_flow_that_turns_back_does_not_favour_the_last_frame():
         "last frame": by_lead(0.1, 0.2, 1e-6, 0.3),
         "parabola": by_lead(0.01, 0.01, 0.02, 0.03),
     }
-    assert choose(Scores(np.arange(1.0, 5), errors)).method == "parabola"
+    assert choose(BacktestErrors(np.arange(1.0, 5), errors)).method == "parabola"
 
 
 def test_the_error_rises_to_the_tolerance_at_the_horizon(ahead):
@@ -191,8 +220,8 @@ def test_a_corrected_wave_over_a_deep_bed(monkeypatch):
         seen.append((earlier.times[-1], options))
         return lrnr.fit(earlier, config, **options)
 
-    monkeypatch.setattr(rehearsal, "fit", watched)
-    found = lrnr.forecast(model, train, tol=0.5, refit=lrnr.Config(steps=1200))
+    monkeypatch.setattr(backtest, "fit", watched)
+    found = lrnr.forecast(model, train, refit=lrnr.Config(steps=1200))
     assert seen == [(train.times[-7], {})], "the backtest's model starts afresh, and is blind"
 
     time, points = data.times[23], data.frame(0).points

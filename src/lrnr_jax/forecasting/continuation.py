@@ -1,7 +1,8 @@
 """Ways to continue a model past its last frame. Leads are counted in frames.
 
 The hypermode coordinates c = Φᵀs (§5.3) are linear in the coefficients s, and every rule for them
-treats all coordinates alike and linearly. So Φ drops out, and the rules act on s itself.
+treats all coordinates alike and linearly. So Φ drops out, and the rules act on s itself. Only the
+network's coefficients are continued, since those of a correction need not be linear.
 """
 
 import math
@@ -11,20 +12,29 @@ from functools import cached_property, partial
 
 import numpy as np
 from jaxtyping import Float
+from scipy.spatial import KDTree
 
-from lrnr_jax.forecasting.recurrence import recurrence, weights_ahead
+from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.forecasting.dmd import Dynamics
+from lrnr_jax.geometry.remap import Remap, same_points
 from lrnr_jax.model import blocks
 from lrnr_jax.model.model import Model, predict_frame, sum_at
 from lrnr_jax.model.quasirandom import spread
 
-# Coefficients are worked out this many rows at a time, so that they compile once.
+# Times within this fraction of a frame's spacing are taken to be the same.
+SAME_TIME = 1e-3
+# A backtest withholds this many frames, but at most a third, and at least a tenth of them all.
+USUAL_FRAMES = 6
+
+# Coefficients are computed this many rows at a time, so that they compile once.
 _ROWS = 64
 # Samples of the window that a polynomial is fitted to.
 _WINDOW_SAMPLES = 32
-# Linear dynamics are fitted to at most this many steps of the past.
-_HISTORY = 60
-# Points at which the fields of the past are compared, of which some may lie outside the domain.
-_PROBES = 512
+# Linear dynamics are fitted to every one of the last frames, up to this many, and at this many
+# points of each. Their cost grows as the cube of the frames.
+_HISTORY = 400
+_POINTS = 2048
 
 Leads = Float[np.ndarray, " T"]
 Points = Float[np.ndarray, "N d"]
@@ -40,17 +50,48 @@ class Past:
         parameters: The run's, in the user's units.
         end: The last time.
         step: The time between frames.
+        last: The last frame; None for a member of a family, which has no data of its own.
+        data: All the frames, or None likewise.
     """
 
     model: Model
     parameters: Float[np.ndarray, " k"]
     end: float
     step: float
+    last: Frame | None = None
+    data: Snapshots | None = None
 
     @property
-    def frames(self) -> float:
-        """How far back it reaches."""
+    def length(self) -> float:
+        """How many frames it reaches back."""
         return (self.end - self.model.time_range[0]) / self.step
+
+    def parts(
+        self, method: str, leads: Leads, points: Points
+    ) -> tuple[Fields, Float[np.ndarray, "N C"]]:
+        """The continued run, and the last frame's residual in the cell nearest each point.
+
+        Both are logarithms in the fields that the model has on a log scale.
+        """
+        transformed = self.model.units.transformed
+        continued = transformed(METHODS[method](self, leads, points))
+        if self.last is None:
+            return continued, np.zeros(continued.shape[1:])
+        cells = self._last_cells.query(np.asarray(self.model.units.scaled_points(points)))[1]
+        fitted = METHODS[method](self, np.zeros(1), self.last.points[cells])[0]
+        return continued, transformed(self.last.values[cells]) - transformed(fitted)
+
+    def joined(
+        self,
+        continued: Float[np.ndarray, "T N C"],
+        residual: Float[np.ndarray, "N C"],
+        memories: Float[np.ndarray, " C"],
+        leads: Float[np.ndarray, " T"],
+    ) -> Float[np.ndarray, "T N C"]:
+        """The forecast: the continued run + exp(−lead / memory) × the residual."""
+        units = self.model.units
+        kept = np.exp(-leads[:, None, None] / memories)
+        return units.floored(units.restored(continued + kept * residual))
 
     def coefficients(self, leads: Float[np.ndarray, " T"]) -> Float[np.ndarray, "T n"]:
         """The hypernetwork's coefficients; negative leads lie in the past."""
@@ -78,34 +119,75 @@ class Past:
             y[i] = np.concatenate(parts, axis=1)[0, : len(x)]
         return np.asarray(sum_at(model, None, x).fields(y))
 
-    def fields(self, leads: Leads, points: Points) -> Fields:
-        """The whole model in the past, with any correction."""
-        times = self.end + self.step * leads
-        return np.stack([predict_frame(self.model, t, points, self.parameters) for t in times])
-
-    @cached_property
-    def stride(self) -> float:
-        """The frames between two of the `lags`."""
-        return max(self.frames // _HISTORY, 1)
+    def combined(self, weights: Float[np.ndarray, "T H"], points: Points) -> Fields:
+        """Weighted sums of the fields at the `lags`."""
+        mesh = self.last if self._frame_at else None
+        where = points if mesh is None else mesh.points
+        sums = np.zeros((len(where), len(weights), len(self.model.fields)))
+        for row in np.flatnonzero(weights.any(axis=0)):
+            sums += weights[:, row, None] * self._snapshot(self.lags[row], where)[:, None]
+        if mesh is not None:
+            source = mesh._replace(values=sums.reshape(len(where), -1))
+            target = Frame(points, np.empty((len(points), 0)), np.ones(len(points)))
+            sums = Remap(source).onto(target).reshape(len(points), *sums.shape[1:])
+        return self.model.units.restored(sums.swapaxes(0, 1))
 
     @cached_property
     def lags(self) -> Float[np.ndarray, " H"]:
-        """The equally spaced leads, up to 0, that linear dynamics are fitted to."""
-        return self.stride * np.arange(-min(math.floor(self.frames + 0.01), _HISTORY), 1.0)
+        """The whole leads, up to 0, that linear dynamics are fitted to."""
+        return np.arange(-np.clip(math.floor(self.length + SAME_TIME), 1, _HISTORY), 1.0)
 
     @cached_property
-    def coefficient_recurrence(self) -> Float[np.ndarray, "R R"]:
-        """The `recurrence` of the coefficients at those."""
-        return recurrence(self.coefficients(self.lags))
+    def coefficient_dynamics(self) -> Dynamics:
+        """The linear dynamics of the coefficients."""
+        return Dynamics.of(self.coefficients(self.lags), usual_frames(len(self.lags)))
 
     @cached_property
-    def field_recurrence(self) -> Float[np.ndarray, "R R"]:
-        """That of the scaled fields, on points spread over the domain."""
+    def field_dynamics(self) -> Dynamics:
+        """Those of the scaled fields, on cells or points spread over the domain."""
         units = self.model.units
-        probes = units.points.from_scaled(spread(_PROBES, len(self.model.axes)))
-        covered = np.asarray(self.model.covers(probes))
-        values = self.fields(self.lags, probes[covered] if covered.any() else probes)
-        return recurrence((values / units.values.unit).reshape(len(values), -1))
+        if self.last is not None:
+            cells = np.random.default_rng(0).permutation(len(self.last.points))[:_POINTS]
+            points, weights = self.last.points[cells], np.sqrt(self.last.volumes[cells, None])
+        else:
+            points = units.points.from_scaled(spread(_POINTS, len(self.model.axes)))
+            covered = np.asarray(self.model.covers(points))
+            points, weights = points[covered] if covered.any() else points, np.ones(1)
+            cells = np.arange(len(points))
+        rows = np.array([self._snapshot(lag, points, cells) for lag in self.lags])
+        rows *= weights / units.values.unit
+        return Dynamics.of(rows.reshape(len(rows), -1), usual_frames(len(rows)))
+
+    def _snapshot(
+        self, lag: float, points: Points, cells: np.ndarray | slice = slice(None)
+    ) -> Float[np.ndarray, "N C"]:
+        """The frame at `lag` on its `cells`, which lie at `points`, or else the model there."""
+        if self.data is not None and lag in self._frame_at:
+            values = self.data.frame(self._frame_at[lag]).values[cells]
+        else:
+            values = predict_frame(self.model, self.end + self.step * lag, points, self.parameters)
+        return self.model.units.transformed(values)
+
+    @cached_property
+    def _frame_at(self) -> dict[float, int]:
+        """The number of the frame at each lag that has one; empty unless they share a mesh."""
+        if self.data is None or self.last is None:
+            return {}
+        leads = (self.data.times - self.end) / self.step
+        whole = np.flatnonzero((abs(leads - np.rint(leads)) < SAME_TIME) & (leads > -_HISTORY - 1))
+        if not all(same_points(self.data.frame(i), self.last) for i in whole):
+            return {}
+        return dict(zip(np.rint(leads[whole]).tolist(), whole.tolist(), strict=True))
+
+    @cached_property
+    def _last_cells(self) -> KDTree:
+        assert self.last is not None
+        return KDTree(np.asarray(self.model.units.scaled_points(self.last.points)))
+
+
+def usual_frames(count: int) -> int:
+    """How many of `count` frames a backtest withholds by default."""
+    return max(min(max(USUAL_FRAMES, count // 10), count // 3), 1)
 
 
 Method = Callable[[Past, Leads, Points], Fields]
@@ -121,26 +203,22 @@ def _hypernetwork(past: Past, leads: Leads, points: Points) -> Fields:
 
 def _polynomial(degree: int, window: float, past: Past, leads: Leads, points: Points) -> Fields:
     """The least-squares polynomial over the last `window` frames that passes through their end."""
-    window = min(window, past.frames)
-    shares = np.linspace(-1, 0, _WINDOW_SAMPLES)
-    s = past.coefficients(window * shares)
+    window = min(window, past.length)
+    fractions = np.linspace(-1, 0, _WINDOW_SAMPLES)
+    s = past.coefficients(window * fractions)
     powers = np.arange(1, degree + 1)
-    terms = np.linalg.lstsq(shares[:, None] ** powers, s - s[-1])[0]
+    terms = np.linalg.lstsq(fractions[:, None] ** powers, s - s[-1])[0]
     return past.network_fields(s[-1] + (leads[:, None] / window) ** powers @ terms, points)
 
 
 def _coordinate_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
-    weights = weights_ahead(past.coefficient_recurrence, leads / past.stride)
-    recent = past.coefficients(past.lags[-weights.shape[1] :])
-    return past.network_fields(weights @ recent, points)
+    weights = past.coefficient_dynamics.weights(leads)
+    return past.network_fields(weights @ past.coefficients(past.lags), points)
 
 
 def _field_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
-    """For fields that repeat though their coefficients do not, as when a wave travels round."""
-    weights = weights_ahead(past.field_recurrence, leads / past.stride)
-    recent = past.fields(past.lags[-weights.shape[1] :], points)
-    # The weights sum to 1. Applying them to the changes alone keeps a deep background out.
-    return recent[-1] + np.tensordot(weights, recent - recent[-1], axes=1)
+    """For fields that repeat or decay, whatever their coefficients do."""
+    return past.combined(past.field_dynamics.weights(leads), points)
 
 
 LAST_FRAME = "last frame"

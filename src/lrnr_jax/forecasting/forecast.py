@@ -16,10 +16,8 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.forecasting.backtest import MEMORIES, backtest, choose
-from lrnr_jax.forecasting.continuation import METHODS, Past
-from lrnr_jax.forecasting.outlook import Outlook
-from lrnr_jax.forecasting.rehearsal import SAME_TIME, rehearsal
+from lrnr_jax.forecasting.backtest import MEMORIES, backtest, backtest_split, choose
+from lrnr_jax.forecasting.continuation import METHODS, SAME_TIME, Past
 from lrnr_jax.model.errors import model_errors, whole_over_moving
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.model.times import show_time, time_numbers
@@ -38,7 +36,7 @@ class Forecast:
 
     Attributes:
         model: The model that it continues.
-        method: The way of continuing that won the backtest.
+        method: The method that won the backtest.
         tol: `predict` warns beyond the horizon of this tolerance.
         step: The time between the last frames.
         leads: Times past the last frame, from 0 to the length of the backtest.
@@ -55,6 +53,7 @@ class Forecast:
     backtest: dict[str, float]
     _memories: Float[np.ndarray, " C"] = field(repr=False)
     _last: Frame | None = field(repr=False)
+    _data: Snapshots | None = field(repr=False, default=None)
 
     @property
     def origin(self) -> float:
@@ -157,16 +156,19 @@ class Forecast:
         return np.maximum(np.log2(ratios), _LEAST_GROWTH)
 
     @cached_property
-    def _lone_outlook(self) -> Outlook:
-        return Outlook(Past(self.model, np.empty(0), self.origin, self.step), self._last)
+    def _pasts(self) -> dict[bytes, Past]:
+        """The run that was last continued, which holds its fitted dynamics."""
+        return {}
 
-    def _outlook(self, parameters: Parameters) -> Outlook:
+    def _past(self, parameters: Parameters) -> Past:
         units = self.model.units
         inputs = np.asarray(units.scaled_inputs(self.origin, parameters, float, quiet=True))
-        if not self.model.parameter_names:
-            return self._lone_outlook
-        mu = units.parameters.from_scaled(inputs[0, 1:])
-        return Outlook(Past(self.model, mu, self.origin, self.step), None)
+        mu = units.parameters.from_scaled(inputs[0, 1 : 1 + len(self.model.parameter_names)])
+        past = self._pasts.get(mu.tobytes())
+        if past is None:
+            self._pasts.clear()
+            past = Past(self.model, mu, self.origin, self.step, self._last, self._data)
+        return self._pasts.setdefault(mu.tobytes(), past)
 
     def _fields(
         self,
@@ -180,8 +182,9 @@ class Forecast:
         for i in np.flatnonzero(~ahead):
             values[i] = predict_frame(self.model, times[i], points, parameters)
         if ahead.any():
-            outlook = self._outlook(parameters)
-            values[ahead] = outlook.fields(self.method, self._memories, leads[ahead], points)
+            past = self._past(parameters)
+            continued, residual = past.parts(self.method, leads[ahead], points)
+            values[ahead] = past.joined(continued, residual, self._memories, leads[ahead])
         return values
 
     def _show(self, time: float) -> str:
@@ -216,25 +219,26 @@ def forecast(
     check_model(model)
     train = matched(model, train, "train")
     tol = check_positive(tol, "tol")
-    blind = rehearsal(model, train, frames, refit, withheld)
-    scores = backtest(blind, list(METHODS))
+    split = backtest_split(model, train, frames, refit, withheld)
+    scores = backtest(split, list(METHODS))
     choice = choose(scores)
     errors = choice.errors(scores)
-    if blind.model is not model:
-        # This backtest flatters, but it shows if the model is worse than its stand-in.
-        seeing = backtest(blind._replace(model=model), [choice.method])
-        errors = np.maximum(errors, choice.errors(seeing))
+    if split.model is not model:
+        # This backtest flatters, but it shows if the model is worse than the refitted one.
+        own = backtest(split._replace(model=model), [choice.method])
+        errors = np.maximum(errors, choice.errors(own))
 
     return Forecast(
         model=model,
         method=choice.method,
         tol=tol,
-        step=blind.step,
-        leads=blind.step * np.concatenate([[0], scores.leads]),
+        step=split.step,
+        leads=split.step * np.concatenate([[0], scores.leads]),
         expected=_expected(model, train, errors),
         backtest=scores.means(),
         _memories=np.array(MEMORIES)[list(choice.memories)],
         _last=None if model.parameter_names else train.frame(len(train) - 1),
+        _data=None if model.parameter_names else train,
     )
 
 
