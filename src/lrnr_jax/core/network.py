@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.core.factors import Factors, forward
-from lrnr_jax.core.hypernetwork import Hypernetwork
+from lrnr_jax.core.hypernetwork import Hypernetwork, with_amplitudes
 
 # A periodic axis becomes a circle of this radius, over which inputs vary about as much as a plain
 # coordinate does over [-1, 1].
@@ -36,6 +36,9 @@ class Network:
     orthonormal, and the hypernetwork's outputs of order one, at any width and rank.
 
     `periods` has the scaled period of each axis, or 0; it is empty if no axis repeats.
+
+    On a long record the hypernetwork is f(t, a(t); Θ), where a(t) are the data's leading POD
+    amplitudes. `amplitudes` then holds their splines, which are not trained.
     """
 
     params: Params
@@ -43,6 +46,7 @@ class Network:
     hypernetwork: Hypernetwork = struct.field(pytree_node=False)
     activations: tuple[str, ...] = struct.field(pytree_node=False)
     periods: tuple[float, ...] = struct.field(pytree_node=False, default=())
+    amplitudes: Float[HostOrDevice, "knots K"] | None = None
 
     @classmethod
     def build(
@@ -52,20 +56,26 @@ class Network:
         dense: Sequence[Dense],
         gains: HostOrDevice | None = None,
         periods: Sequence[float] = (),
+        amplitudes: HostOrDevice | None = None,
     ) -> "Network":
         """From factors and the hypernetwork's layers, in the form that `dense` returns."""
         theta = {f"layer{i}": jnp.asarray(matrix) for i, (matrix, _) in enumerate(dense)}
         sizes = tuple(matrix.shape[1] for matrix in theta.values())
         gains = jnp.ones(sizes[-1], theta["layer0"].dtype) if gains is None else jnp.asarray(gains)
         hypernetwork = Hypernetwork(sizes, tuple(name for _, name in dense))
-        return cls(
-            Params(tuple(factors), theta), gains, hypernetwork, tuple(activations), tuple(periods)
-        )
+        params = Params(tuple(factors), theta)
+        table = None if amplitudes is None else jnp.asarray(amplitudes)
+        return cls(params, gains, hypernetwork, tuple(activations), tuple(periods), table)
 
     @property
     def factors(self) -> Factors:
         """U, V and B by layer."""
         return self.params.factors
+
+    @property
+    def amplitude_count(self) -> int:
+        """K, the number of POD amplitudes that the hypernetwork takes."""
+        return 0 if self.amplitudes is None else self.amplitudes.shape[1]
 
     def dense(self) -> list[tuple[Array, str]]:
         """The hypernetwork's layers: a matrix whose last row is the bias, and an activation."""
@@ -90,6 +100,7 @@ class Network:
             self.dense() if dense is None else dense,
             self.gains if gains is None else gains,
             self.periods,
+            self.amplitudes,
         )
 
     def features(self, x: Float[HostOrDevice, "*points d"]) -> Float[Array, "*points n_in"]:
@@ -108,7 +119,8 @@ class Network:
 
     def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[Array, "T n"]:
         """The coefficients s for rows of scaled time and physical parameters."""
-        outputs = self.hypernetwork.apply({"params": self.params.theta}, inputs)
+        rows = with_amplitudes(inputs, self.amplitudes)
+        outputs = self.hypernetwork.apply({"params": self.params.theta}, rows)
         return jnp.asarray(outputs) * self.gains[None]
 
     def evaluate(

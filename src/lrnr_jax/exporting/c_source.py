@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnr_jax.core import activations
+from lrnr_jax.core.hypernetwork import cubic_pieces
 from lrnr_jax.core.network import PERIODIC_RADIUS
 from lrnr_jax.exporting.c_mesh import mesh_files, mesh_sizes, mesh_tables
 from lrnr_jax.exporting.c_tables import records, table
@@ -138,6 +139,7 @@ def _network_sizes(program: Program) -> dict[str, object]:
     widest = max(max(matrix.shape[-2:]) for matrix in matrices if matrix is not None)
     return {
         "INPUTS": len(program.input_map.names),
+        "AMPLITUDES": 0 if folded.amplitudes is None else folded.amplitudes.shape[1],
         "FIELDS": len(program.gain),
         "FEATURES": folded.layers[0].Vt.shape[2],
         "LAYERS": len(folded.layers),
@@ -163,6 +165,8 @@ def _network_tables(program: Program) -> list[str]:
 
     for name, marks in (("log_inputs", program.input_map.logs), ("log_fields", units.log_fields)):
         tables += [table(name, marks, "int")] * any(marks)
+    if folded.amplitudes is not None:
+        tables.append(table("pod_pieces", cubic_pieces(folded.amplitudes)))
 
     def matrix(name: str, entries: ArrayLike | None) -> str:
         """Add a matrix's table, and give the initialiser of its `Matrix`."""

@@ -11,10 +11,12 @@ import math
 import numpy as np
 
 from lrnr_jax import __version__
+from lrnr_jax.core.hypernetwork import cubic_pieces
 from lrnr_jax.core.network import PERIODIC_RADIUS
 from lrnr_jax.exporting.onnx_nodes import Graph, Tensor, joined, wrapped
-from lrnr_jax.exporting.onnx_terms import terms
+from lrnr_jax.exporting.onnx_terms import spline_rows, terms
 from lrnr_jax.exporting.program import Program
+from lrnr_jax.model.amplitudes import Spline
 
 # These date from 2022, so that runtimes of some age can load the file.
 _OPSET = 17
@@ -107,6 +109,10 @@ def _network(program: Program, inputs: Tensor, features: Tensor) -> Tensor:
     folded, count = program.folded, len(program.input_map.names)
     seeds = np.vstack([np.zeros(count), np.diag(1 / program.input_map.unit)])
     h = (_in_first_row(inputs, program, 2) + seeds[:, None]).astype(np.float32)
+    if folded.amplitudes is not None:
+        pieces = cubic_pieces(folded.amplitudes)
+        spline = Spline(np.linspace(-1, 1, len(pieces) + 1), pieces)
+        h = joined([h, spline_rows(spline, inputs, program).astype(np.float32)], 2)
 
     def affine(matrix: np.ndarray, h: Tensor, axes: int) -> Tensor:
         weights, bias = np.split(matrix.mT, [-1], axis=-2)

@@ -62,7 +62,12 @@ def _series(term: Series, query: _Query) -> Tensor:
 
 @_rows.register(Spline)
 def _spline(spline: Spline, query: _Query) -> Tensor:
-    times, unit = query.inputs.take(0, 1), query.program.input_map.unit
+    return spline_rows(spline, query.inputs, query.program)
+
+
+def spline_rows(spline: Spline, inputs: Tensor, program: Program) -> Tensor:
+    """The (1 + D, T, K) values and derivatives of a spline in time, for (T, D) scaled inputs."""
+    times, unit = inputs.take(0, 1), program.input_map.unit
     interval = times.count_passed(np.asarray(spline.knots[1:-1]), inclusive=True)
     knots = spline.knots.astype(float)
     lengths = times.like(np.diff(knots)).take(interval)

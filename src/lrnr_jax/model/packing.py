@@ -50,6 +50,7 @@ def pack(network: Network, units: Units) -> Packed:
     }
     optional = {
         "periods": network.periods,
+        "pod_amplitudes": network.amplitude_count,
         "wraps": units.wraps,
         "nonnegative": units.nonnegative,
         "log_fields": units.log_fields,
@@ -58,6 +59,8 @@ def pack(network: Network, units: Units) -> Packed:
     }
     facts |= {name: value for name, value in optional.items() if value}
     arrays = {"gains": network.gains}
+    if network.amplitudes is not None:
+        arrays["pod_amplitudes"] = jnp.asarray(network.amplitudes)
     for i, layer in enumerate(network.factors):
         arrays |= {f"U{i}": layer.U, f"V{i}": layer.V, f"B{i}": layer.B}
     arrays |= {f"theta{i}": matrix for i, (matrix, _) in enumerate(network.dense())}
@@ -71,8 +74,9 @@ def unpack(facts: Json, arrays: dict[str, np.ndarray]) -> tuple[Network, Units]:
         for i in range(len(facts["activations"]) + 1)
     )
     dense = [(arrays[f"theta{i}"], name) for i, name in enumerate(facts["hyper_activations"])]
+    periods, amplitudes = facts.get("periods", ()), arrays.get("pod_amplitudes")
     network = Network.build(
-        factors, facts["activations"], dense, arrays["gains"], periods=facts.get("periods", ())
+        factors, facts["activations"], dense, arrays["gains"], periods, amplitudes
     )
     time, parameters, points, values = (Affine.of(**facts["units"][name]) for name in _MAPS)
     units = Units(

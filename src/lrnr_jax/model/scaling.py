@@ -33,8 +33,8 @@ def stated_units(
     """The arguments of `Model.from_network`, checked against the network's sizes."""
     d = len(network.periods) or len(network.factors[0].V)
     count = len(network.factors[-1].U)
-    # The hypernetwork's first matrix has a row for time, each parameter and the bias.
-    k = len(network.dense()[0][0]) - 2
+    # The hypernetwork's first matrix has a row for time, each parameter or amplitude, and the bias.
+    k = len(network.dense()[0][0]) - 2 - network.amplitude_count
     mu_names = names_for(parameter_names, [f"mu{i}" for i in range(k)], "parameter_names")
     values = Affine.of(
         names_for(fields, [f"q{i}" for i in range(count)], "fields"),

@@ -28,6 +28,7 @@ FREE_SETTINGS = ("devices", "positive")
 # A release that lacked one of these settings fitted as if it had this value.
 _IMPLIED: Json = {
     "log": [],
+    "amplitudes": 0,
     "background": False,
     "periodic": [],
     "tol": None,

@@ -166,6 +166,8 @@ class Config:
         positive: The fields that the model keeps at or above zero; true for all that are never
             negative in the data, and false for none. By default, those that the data shows to be
             bounded by zero, such as a depth that reaches it.
+        amplitudes: How many of the data's leading POD amplitudes the hypernetwork takes beside
+            time. By default none, but on a record of many periods those that the frames resolve.
 
     >>> Config(width=64, rank=[4, (16, 8), 4], depth=3).rank
     (4, (16, 8), 4)
@@ -212,6 +214,7 @@ class Config:
     background: bool | None = field(default=None, metadata=_since(2, _SWITCH))
     log: bool | str | Sequence[str] | None = field(default=None, metadata=_since(3, _LOG))
     positive: bool | str | Sequence[str] | None = field(default=None, metadata=_since(3, _FIELDS))
+    amplitudes: int | None = field(default=None, metadata=_since(3, _whole(0, 100)))
 
     def __post_init__(self) -> None:
         for setting in fields(self):

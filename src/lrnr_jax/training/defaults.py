@@ -8,7 +8,9 @@ from dataclasses import replace
 from typing import NamedTuple, cast
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from lrnr_jax.common.types import Json
 from lrnr_jax.core.initialise import init
@@ -61,6 +63,8 @@ _MOLLIFIER = 0.01
 _FRAMES_A_BEND = 10
 _TIME_SCALE = 4.0
 _FAMILY_TIME_SCALE = 2.0
+# How fast it varies with a POD amplitude at the start.
+_AMPLITUDE_SCALE = 1.0
 # Fewer frames than this leave the coefficients free to wander between them. The penalty on their
 # curvature is whole up to `_VERY_FEW_FRAMES`, and then fades as the square of a second difference.
 _FEW_FRAMES = 20
@@ -185,17 +189,23 @@ def architecture(config: Config, inputs: int, fields: int) -> Architecture:
     )
 
 
-def new_network(config: Config, data: Snapshots, periods: tuple[float, ...] = ()) -> Network:
-    """The untrained network of a resolved `Config`, with these scaled periods of its axes."""
+def new_network(
+    config: Config,
+    data: Snapshots,
+    periods: tuple[float, ...] = (),
+    amplitudes: Float[np.ndarray, "knots K"] | None = None,
+) -> Network:
+    """The untrained network of a resolved `Config`, with these `periods` and `amplitudes`."""
+    count = 0 if amplitudes is None else amplitudes.shape[1]
     # A periodic axis enters as two inputs, its cosine and its sine.
     inputs = data.dimension + int(np.count_nonzero(periods))
     network = init(
         config.seed,
         **architecture(config, inputs, len(data.fields))._asdict(),
-        inputs=1 + len(data.parameter_names),
+        inputs=1 + len(data.parameter_names) + count,
         head=config.head,
         space_scale=cast(float, config.space_scale),
         time_scale=cast(float, config.time_scale),
-        parameter_scale=config.parameter_scale,
+        parameter_scale=_AMPLITUDE_SCALE if count else config.parameter_scale,
     )
-    return replace(network, periods=periods)
+    return replace(network, periods=periods, amplitudes=jnp.asarray(amplitudes) if count else None)

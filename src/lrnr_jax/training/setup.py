@@ -16,6 +16,7 @@ from lrnr_jax.model.model import Model
 from lrnr_jax.model.terms import MeshTerms
 from lrnr_jax.model.units import Units
 from lrnr_jax.prepare.background import find_background, without_background
+from lrnr_jax.prepare.long_records import find_amplitudes
 from lrnr_jax.prepare.nodes import NodeMap
 from lrnr_jax.prepare.periods import FULL_CIRCLE, find_periods, longitudes
 from lrnr_jax.prepare.scales import log_names, marks, suggest_log_fields, with_logarithms
@@ -84,9 +85,12 @@ def new_setup(data: Snapshots, config: Config) -> Setup:
         stated = zip(data.axes, periods.tolist(), strict=True)
         config = replace(config, periodic=tuple(f"{name}={p!r}" for name, p in stated if p))
     config = resolve(config, data, int(whole.counts.sum()), min(whole.evenness, motion.evenness))
-    network = new_network(config, data, mesh.periods if periods.any() else ())
-    model = Model(network, replace(units, values=motion.units.values), terms)
-    return Setup(model, moving, config, whole)
+    units = replace(units, values=motion.units.values)
+    amplitudes = find_amplitudes(moving, units, config.amplitudes)
+    if amplitudes is not None:
+        config = replace(config, amplitudes=amplitudes.shape[1])
+    network = new_network(config, data, mesh.periods if periods.any() else (), amplitudes)
+    return Setup(Model(network, units, terms), moving, config, whole)
 
 
 @watching_hosts()
@@ -95,6 +99,8 @@ def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
     data = with_logarithms(data, start.units.log_fields)
     whole = survey(data)
     units, terms = start.units, start.uncorrected.terms
+    if start.network.amplitude_count and units.time.outside(data.times[:, None]):
+        notice("`start` knows its POD amplitudes only for its own times; for later ones fit anew")
     moving, motion = data, whole
     if terms is not None and terms.background is not None:
         moving = without_background(data, NodeMap(terms.mesh, units), terms.background)
@@ -150,6 +156,7 @@ def shaped_like(config: Config, model: Model) -> Config:
         hyper_depth=len(hidden),
         head="relu" if "relu" in network.hypernetwork.activations else "linear",
         periodic=tuple(f"{name}={wrap!r}" for name, wrap, period in repeating if period) or None,
+        amplitudes=network.amplitude_count or None,
     )
 
 

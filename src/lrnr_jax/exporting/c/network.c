@@ -103,6 +103,20 @@ static void hypernetwork(const double *inputs, int rows, State h)
         h[0][i] = inputs[i];
         for (int row = 1; row < rows; row++) h[row][i] = row == i + 1 ? 1 / input_scales[i] : 0;
     }
+#if AMPLITUDES
+    /* The POD amplitudes are cubics on equal intervals of time, and constant beyond the ends. */
+    const int intervals = sizeof pod_pieces / sizeof(double) / (4 * AMPLITUDES);
+    const double place = (fmax(-1, fmin(inputs[0], 1)) + 1) / 2 * intervals;
+    const int interval = place < intervals ? (int)place : intervals - 1;
+    const double f = place - interval;
+    const double rate = (float)fabs(inputs[0]) > 1 ? 0 : intervals / (2 * input_scales[0]);
+    for (int k = 0; k < AMPLITUDES; k++, size++) {
+        const double *piece = pod_pieces + interval * 4 * AMPLITUDES + k;
+        const double a = piece[0], b = piece[AMPLITUDES], c = piece[2 * AMPLITUDES];
+        h[0][size] = ((a * f + b) * f + c) * f + piece[3 * AMPLITUDES];
+        if (rows > 1) h[1][size] = ((3 * a * f + 2 * b) * f + c) * rate;
+    }
+#endif
     for (const Dense *dense = trunk;; dense++) {
         for (int row = 0; row < rows; row++) h[row][size] = row == 0;
         if (!dense->matrix.entries) return;

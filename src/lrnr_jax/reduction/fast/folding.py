@@ -20,6 +20,7 @@ from jaxtyping import Array, Float
 from lrnr_jax.common.arrays import HostOrDevice, is_traced, namespace
 from lrnr_jax.core.activations import ACTIVATIONS
 from lrnr_jax.core.factors import coefficient_slices
+from lrnr_jax.core.hypernetwork import with_amplitudes
 from lrnr_jax.core.network import Network
 
 # Up to this many sites are written out one by one, and more go through a loop. A loop's overhead
@@ -57,6 +58,7 @@ class Folded:
         trunk_activations: One for each layer of the trunk.
         head_activation: Only a linear head can be folded.
         activations: One for each hidden layer of the LRNR.
+        amplitudes: As in `Network`.
     """
 
     trunk: tuple[Float[HostOrDevice, "_ _"], ...]
@@ -64,6 +66,7 @@ class Folded:
     trunk_activations: tuple[str, ...] = struct.field(pytree_node=False)
     head_activation: str = struct.field(pytree_node=False)
     activations: tuple[str, ...] = struct.field(pytree_node=False)
+    amplitudes: Float[HostOrDevice, "knots K"] | None = None
 
     @property
     def width(self) -> int:
@@ -73,7 +76,7 @@ class Folded:
     @property
     def operations(self) -> int:
         """The multiplications for one input, with one point at each site."""
-        return sum(leaf.size for leaf in jax.tree.leaves(self))
+        return sum(leaf.size for leaf in jax.tree.leaves((self.trunk, self.layers)))
 
     def __call__(
         self, inputs: Float[HostOrDevice, "T k"], x: Float[HostOrDevice, "#G d Q #T"]
@@ -82,7 +85,7 @@ class Folded:
 
         The inputs are the last axis of every array, so that each product is long and contiguous.
         """
-        h = jnp.asarray(inputs).T
+        h = with_amplitudes(inputs, self.amplitudes).T
         for matrix, name in zip(self.trunk, self.trunk_activations, strict=True):
             h = ACTIVATIONS[name](_affine(matrix, h))
         head = ACTIVATIONS[self.head_activation]
@@ -144,6 +147,7 @@ def fold(network: Network, gauges: Float[HostOrDevice, "G d"] | None = None) -> 
         tuple(name for _, name in trunk),
         head_activation,
         network.activations,
+        network.amplitudes,
     )
     return folded if traced else jax.tree.map(lambda array: array.astype(dtype), folded)
 

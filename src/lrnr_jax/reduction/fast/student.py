@@ -159,7 +159,7 @@ def as_network(student: Folded, x: Standardised, y: Standardised, like: Network)
         for layer in layers
     )
     dense = [(np.asarray(trunk).T, "tanh"), (head.astype(dtype), "linear")]
-    return Network.build(factors, student.activations, dense, periods=like.periods)
+    return Network.build(factors, student.activations, dense, None, like.periods, like.amplitudes)
 
 
 def _soap() -> optax.GradientTransformation:
