@@ -1,4 +1,5 @@
 import os
+import re
 import signal
 
 import jax
@@ -51,6 +52,16 @@ def test_a_tol_out_of_reach_is_reported():
         result = lrnr.fit(TRAIN, small(tol=1e-9, steps=900))
     assert (result.stopped_by, result.steps) == ("steps", 900)
     assert annealed(result)
+
+
+def test_a_tol_that_an_offset_makes_easy_is_reported_for_what_moves():
+    moving = np.sin(40 * (X - TIMES[:, None]))[..., None] * np.array([[[1, 0]]])
+    data = wave(values=290 + moving)[::2]
+    with pytest.warns(RuntimeWarning, match=r"'front'.* about [\d.]+% .*`tol` to 2e-05") as said:
+        result = lrnr.fit(data, small(tol=0.01, steps=100_000))
+    missed = lrnr.errors(result.model, data).mean[0] / moving[..., 0].std()
+    stated = float(re.search(r"about ([\d.]+)%", str(said[0].message))[1]) / 100
+    assert stated == pytest.approx(missed, rel=0.05)
 
 
 def test_a_fit_that_has_nothing_left_to_learn_stops_early_and_one_with_a_budget_does_not():

@@ -15,7 +15,7 @@ from lrnr_jax.common.types import PathLike
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.model.errors import Errors, model_errors
+from lrnr_jax.model.errors import Errors, model_errors, whole_over_moving
 from lrnr_jax.model.model import Model
 from lrnr_jax.prepare.calibration import calibrated
 from lrnr_jax.runtime.devices import (
@@ -41,36 +41,38 @@ from lrnr_jax.training.loop import COLUMNS, train
 from lrnr_jax.training.sampling import batch_shape
 from lrnr_jax.training.setup import new_setup, setup_from
 
-# A look at this many frames spares the pass over all of them, if it misses `tol` by this factor.
+# The error is first measured on this many frames. If that misses `tol` by the factor below, the
+# pass over all frames is skipped.
 _SAMPLE_FRAMES = 8
 _CLEAR_MISS = 1.5
 
 
-@dataclass
-class ErrorMeter:
-    """Measures networks in the place of `model`'s, and keeps the `last` result.
+class _ErrorMeter:
+    """Measures what `Config.tol` bounds, for networks that take the place of `model`'s.
 
     A result under `tol` always comes from every cell of `data`. In a cluster each host measures
     its own frames, and the largest of their errors counts.
+
+    Attributes:
+        last: Each field's relative L1 error at the last call.
     """
 
-    model: Model
-    data: Snapshots
-    tol: float
-    last: float = math.nan
+    def __init__(self, model: Model, data: Snapshots, tol: float) -> None:
+        self._model = model
+        self._data = data
+        self.tol = tol
+        self.last = np.full(len(data.fields), np.nan)
 
     def __call__(self, network: Network) -> float:
-        """The error of the model with this network."""
-        model = replace(self.model, network=network)
-        frames = np.array(own_frames(len(self.data)))
+        """The worst field's error with this network."""
+        model = replace(self._model, network=network)
+        frames = np.array(own_frames(len(self._data)))
         stride = math.ceil(len(frames) / _SAMPLE_FRAMES)
-        self.last = self._error(model, frames[stride // 2 :: stride])
-        if self.last <= _CLEAR_MISS * self.tol:
-            self.last = self._error(model, frames)
-        return self.last
-
-    def _error(self, model: Model, frames: np.ndarray) -> float:
-        return largest_on_hosts(float(model_errors(model, self.data[frames]).l1.max()))[0]
+        for chosen in (frames[stride // 2 :: stride], frames):
+            self.last = np.array(largest_on_hosts(*model_errors(model, self._data[chosen]).l1))
+            if self.last.max() > _CLEAR_MISS * self.tol:
+                break
+        return float(self.last.max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -174,7 +176,7 @@ def fit(
         if saved:
             checkpoints.take_over(saved)
 
-    meter = None if config.tol is None else ErrorMeter(model, data, config.tol)
+    meter = None if config.tol is None else _ErrorMeter(model, data, config.tol)
     outcome = train(
         model.network,
         PoolReader(moving, model.units, survey.counts, config),
@@ -204,7 +206,7 @@ def fit(
     return result
 
 
-def _warn_of_failure(result: FitResult, meter: ErrorMeter | None, own_rate: bool) -> None:
+def _warn_of_failure(result: FitResult, meter: _ErrorMeter | None, own_rate: bool) -> None:
     if result.status == "diverged":
         rate = f"learning_rate from {result.config.learning_rate:g}"
         warn(
@@ -218,10 +220,22 @@ def _warn_of_failure(result: FitResult, meter: ErrorMeter | None, own_rate: bool
         else:
             cause = f"the budget is spent; raise `tol`, or `{result.stopped_by}`"
         warn(
-            f"the fit did not reach tol={meter.tol:g}: its error is about {meter.last:.2g}, and "
-            f"{cause}",
+            f"the fit did not reach tol={meter.tol:g}: its error is about {meter.last.max():.2g}, "
+            f"and {cause}",
             RuntimeWarning,
         )
+    elif meter:
+        ratios = whole_over_moving(result.model)
+        of_motion = meter.last * ratios
+        worst = int(of_motion.argmax())
+        if of_motion[worst] > _CLEAR_MISS * meter.tol:
+            warn(
+                f"tol={meter.tol:g} is met, but it is relative to the whole of "
+                f"{result.model.fields[worst]!r}, most of which does not move. The error is about "
+                f"{100 * of_motion[worst]:.3g}% of what moves; to bound that, set `tol` to "
+                f"{meter.tol / ratios[worst]:.1g}",
+                RuntimeWarning,
+            )
 
 
 def check_fit(data: Snapshots, config: Config) -> None:
