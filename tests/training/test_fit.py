@@ -1,3 +1,6 @@
+import itertools
+from types import SimpleNamespace
+
 import jax
 import numpy as np
 import pytest
@@ -5,6 +8,7 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.evaluation.baselines import between_runs, in_time
 from lrnr_jax.model.errors import errors_of
+from lrnr_jax.training import loop
 from lrnr_jax.training.losses import Terms
 from tests.waves import TIMES, X, exact, small, wave
 
@@ -61,10 +65,13 @@ def test_the_bar_shows_the_loss_and_the_time_left(capfd):
     assert "loss" in shown
 
 
-def test_a_time_limit_alone_ends_the_fit_with_the_rate_run_down():
+def test_a_time_limit_alone_ends_the_fit_with_the_rate_run_down(monkeypatch):
+    # Each reading of this clock is 1/32 s after the last, and the loop reads it once per chunk.
+    ticks = itertools.count()
+    monkeypatch.setattr(loop, "time", SimpleNamespace(perf_counter=lambda: next(ticks) / 32))
     result = fitted(wave(), steps=None, seconds=1.0)
-    assert result.history["seconds"][-2] < 1.0 <= result.seconds
-    assert result.history["rate"][-1] < result.history["rate"].max() / 2
+    assert (result.stopped_by, result.seconds, len(result.history["step"])) == ("seconds", 1, 32)
+    assert result.history["rate"][-1] < result.history["rate"].max() / 10
 
 
 def test_units_do_not_matter():
