@@ -137,7 +137,7 @@ def _draw_on_hosts(plan: Plan, carry: Carry, pool: Pool, key: PRNGKeyArray) -> t
         return draw(own_key, own, carry.scores, shape, plan.dimension, plan.config.importance or 0)
 
     shares = jax.vmap(draw_share)(jnp.arange(hosts, dtype=jnp.int32), pool)
-    return jax.tree.map(lambda array: array.reshape(-1, *array.shape[2:]), shares)
+    return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), shares)
 
 
 def _gathered(

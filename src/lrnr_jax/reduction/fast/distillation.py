@@ -7,20 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.common.arrays import HostOrDevice
+from lrnr_jax.core.hypernetwork import with_amplitudes
 from lrnr_jax.model.quasirandom import covering
-from lrnr_jax.reduction.fast.folding import Folded
+from lrnr_jax.reduction.fast import student
 from lrnr_jax.reduction.fast.probes import Narrowed, Probes, Samples, chunks
-from lrnr_jax.reduction.fast.student import (
-    Lessons,
-    Size,
-    Standardised,
-    answers,
-    as_network,
-    optimiser_state,
-    take_steps,
-    untrained,
-)
+from lrnr_jax.reduction.fast.student import Examples, Size, Standardised
+from lrnr_jax.training.feed import curve_order
 
 # Each has about 1.6 times the numbers of the one before.
 SIZES = (
@@ -36,11 +28,11 @@ SIZES = (
     Size(48, 24, 16, 5),
 )
 # The error falls by about this factor from one size to the next, which guides the search.
-_GAIN_BY_SIZE = 1.5
-# The share of the tolerance to aim for. A user's few times can show more error than the checks.
+_GAIN_PER_SIZE = 1.5
+# The fraction of the tolerance to aim for. A user's few times can show more error than the checks.
 _AIM = 0.7
-# A run in which a field is weaker than this share of its size over the family is measured against
-# that share. Where no wave arrives, a field is only the model's noise, which no student can learn.
+# A run in which a field is weaker than this fraction of its size over the family is measured
+# against that. Where no wave arrives, a field is the model's noise, which no student can learn.
 QUIET_RUN = 0.25
 # The search is limited in work and not in seconds, so that it repeats exactly. Work counts the
 # multiplications of forward passes; a step and a compilation have a fixed cost beside those. The
@@ -48,12 +40,8 @@ QUIET_RUN = 0.25
 _BUDGET = 1.2e11
 _STEP_WORK = 3e5
 _COMPILATION_WORK = 1e10
-# Steps between draws of new batches, which favour the samples with the largest errors.
+# The length of a fit is counted in rounds of this many steps.
 _ROUND = 1000
-_IMPORTANCE = 0.7
-# At 3e-2 a student's neurons sometimes saturated for good, and at 7e-3 its error was half again.
-_LEARNING_RATE = 2e-2
-_WARM_UP_STEPS = 200
 
 
 class Effort(NamedTuple):
@@ -80,7 +68,7 @@ class Distillation:
         cube = covering(self.effort.samples, probes.dimension)
         # A quarter is pushed out to the faces and corners, where the worst runs tend to be.
         cube[::4, 1:] = np.clip(2 * cube[::4, 1:], -1, 1)
-        samples = probes.samples(cube)
+        samples = probes.samples(cube[curve_order(cube)])
         factors = [network.factors] * len(probes.boxes)
         outputs = probes.outputs(factors, probes.coefficients(network, samples), samples).mT
         self._y = Standardised(
@@ -90,12 +78,11 @@ class Distillation:
         features = self._features(samples)
         self._x = Standardised(features.mean(axis=1), _or_one(features.std(axis=1)))
         weights = (probes.weights_at(samples, QUIET_RUN).T * self._y.deviation[0]) ** 2
-        dtype = network.gains.dtype
-        self.lessons = Lessons(
-            samples.inputs,
+        self.examples = Examples(
+            self._inputs(samples),
             self._standard_features(samples),
-            ((outputs - self._y.mean) / _or_one(self._y.deviation)).astype(dtype),
-            (weights / _or_one(weights.mean())).astype(dtype),
+            (outputs - self._y.mean) / _or_one(self._y.deviation),
+            weights / _or_one(weights.mean()),
         )
 
     def smallest(self, tol: float, sizes: Sequence[Size]) -> Narrowed:
@@ -116,8 +103,8 @@ class Distillation:
                 large_enough = index
             else:
                 too_small = index
-            guess = index + math.ceil(math.log(excess, _GAIN_BY_SIZE))
-            if guess == index and excess * math.sqrt(_GAIN_BY_SIZE) > 1:
+            guess = index + math.ceil(math.log(excess, _GAIN_PER_SIZE))
+            if guess == index and excess * math.sqrt(_GAIN_PER_SIZE) > 1:
                 break  # The next size down has little chance.
             index = min(max(guess, too_small + 1), large_enough - 1)
         if large_enough in results:
@@ -126,30 +113,27 @@ class Distillation:
 
     def operations(self, size: Size) -> int:
         """The multiplications that a student of this size makes for one input."""
-        return untrained(size, self.lessons).operations
+        return student.untrained(size, self.examples).operations
 
     def trained(self, size: Size, rounds: int) -> Narrowed:
         """A student of this size, with its error at the checks, which it never sees."""
-        rng = np.random.default_rng(0)
-        lessons = self.lessons
-        student = untrained(size, lessons)
-        state = optimiser_state(student)
-        errors = np.zeros(len(lessons.inputs))
-        for rates in _rates(rounds).astype(lessons.inputs.dtype):
-            gaps = _answers(student, lessons.inputs, lessons.x) - lessons.targets
-            latest = np.nan_to_num(np.sqrt((lessons.weights * gaps**2).sum(axis=(0, 1))))
-            # Earlier errors fade slowly, or the draws would chase the noise of the last steps.
-            errors = errors / 2 + latest / _or_one(latest.mean())
-            batches = _batches(lessons, errors, self.effort.batch, rng)
-            student, state = take_steps(student, state, batches, rates)
-
+        start = student.untrained(size, self.examples)
+        folded = student.trained(start, self.examples, rounds * _ROUND, self.effort.batch)
         checks = self.probes.checks
-        outputs = _answers(student, checks.inputs, self._standard_features(checks))
+        parts = zip(
+            chunks(self._inputs(checks)), chunks(self._standard_features(checks).T), strict=True
+        )
+        outputs = np.concatenate([student.outputs(folded, rows, x.T) for rows, x in parts], axis=2)
         error = self.probes.error((self._y.mean + self._y.deviation * outputs).mT, QUIET_RUN)
-        return Narrowed(as_network(student, self._x, self._y, self.probes.model.network), error)
+        network = student.as_network(folded, self._x, self._y, self.probes.model.network)
+        return Narrowed(network, error)
 
     def _step_work(self, size: Size) -> float:
         return _STEP_WORK * len(self.probes.boxes) + self.effort.batch * self.operations(size)
+
+    def _inputs(self, samples: Samples) -> Float[np.ndarray, "N k"]:
+        amplitudes = self.probes.model.network.amplitudes
+        return np.asarray(with_amplitudes(samples.inputs, amplitudes), np.float32)
 
     def _features(self, samples: Samples) -> Float[np.ndarray, "n_in N"]:
         """The first layer's inputs in a region. At gauges they never change, so there are none."""
@@ -160,7 +144,7 @@ class Distillation:
 
     def _standard_features(self, samples: Samples) -> Float[np.ndarray, "n_in N"]:
         x = (self._features(samples).T - self._x.mean) / self._x.deviation
-        return x.T.astype(samples.inputs.dtype)
+        return x.T.astype(np.float32)
 
 
 def sizes_within(max_rank: int | None) -> list[Size]:
@@ -168,37 +152,6 @@ def sizes_within(max_rank: int | None) -> list[Size]:
     if max_rank is None:
         return list(SIZES)
     return [size for size in SIZES if size.width <= max_rank] or [SIZES[0]._replace(width=max_rank)]
-
-
-def _rates(rounds: int) -> Float[np.ndarray, "rounds steps"]:
-    """A short rise, and then a straight fall to zero."""
-    steps = np.arange(rounds * _ROUND).reshape(rounds, _ROUND)
-    return _LEARNING_RATE * np.minimum((steps + 1) / _WARM_UP_STEPS, 1) * (1 - steps / steps.size)
-
-
-def _batches(
-    lessons: Lessons, errors: Float[np.ndarray, " N"], batch: int, rng: np.random.Generator
-) -> Lessons:
-    """A round of batches. Each sample is weighted against its chance, so the loss stays fair."""
-    chances = 1 - _IMPORTANCE + _IMPORTANCE * errors / _or_one(errors.mean())
-    totals = np.cumsum(chances)
-    count = _ROUND * batch
-    evenly = (np.arange(count) + rng.random()) / count * totals[-1]
-    picks = rng.permutation(np.searchsorted(totals[:-1], evenly)).reshape(_ROUND, batch)
-
-    def picked(array: np.ndarray) -> np.ndarray:
-        return np.moveaxis(np.take(array, picks, axis=-1), -2, 0)
-
-    inputs, x, targets, weights = map(np.asarray, lessons)
-    fair = (weights / chances).astype(weights.dtype)
-    return Lessons(np.take(inputs, picks, axis=0), picked(x), picked(targets), picked(fair))
-
-
-def _answers(
-    student: Folded, inputs: Float[HostOrDevice, "N k"], x: Float[HostOrDevice, "n_in N"]
-) -> Float[np.ndarray, "G C N"]:
-    parts = zip(chunks(np.asarray(inputs)), chunks(np.asarray(x).T), strict=True)
-    return np.concatenate([answers(student, rows, own.T) for rows, own in parts], axis=2)
 
 
 def _or_one(size: np.ndarray | float) -> np.ndarray:

@@ -1,8 +1,9 @@
-"""A narrow LRNR with a small hypernetwork of its own, and the steps that train it.
+"""A narrow LRNR with a small hypernetwork of its own, and what the training loop needs for it.
 
 It is trained in folded form, which has no redundant factors, and is stored as a `Network`.
 """
 
+import functools
 import math
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import struct
 from jaxtyping import Array, Float
 
 from lrnr_jax.common.arrays import HostOrDevice
@@ -18,10 +20,14 @@ from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.model.quasirandom import spread
 from lrnr_jax.reduction.fast.folding import Folded, FoldedLayer
+from lrnr_jax.training.config import Config
+from lrnr_jax.training.feed import Table
+from lrnr_jax.training.loop import train
+from lrnr_jax.training.losses import Batch, Terms
 from lrnr_jax.training.soap import scale_by_soap
 
-# At the start the hypernetwork changes the weights by about this share, and the hidden biases by
-# this much. The output starts at this share of the target's size.
+# At the start the hypernetwork changes the weights by about this fraction, and the hidden biases by
+# this much. The output starts at this fraction of the target's size.
 _MODULATION = 0.1
 _FIRST_OUTPUT = 0.3
 # The hypernetwork's neurons start from slow, which suits smooth waves, to fast, which suits shocks.
@@ -29,6 +35,12 @@ _TIME_SCALES = (1.0, 8.0)
 # How fast the first neurons vary with each parameter, and across a region, at the start.
 _PARAMETER_SCALE = 0.5
 _SPACE_SCALE = 1.0
+# At 3e-2 a student's neurons sometimes saturate for good, and at 7e-3 its error is 50% larger.
+_LEARNING_RATE = 2e-2
+_WARM_UP_STEPS = 200
+_IMPORTANCE = 0.7
+# A step takes a fraction of a millisecond, so many go into one call.
+_CHUNK_STEPS = 500
 
 
 class Size(NamedTuple):
@@ -40,20 +52,30 @@ class Size(NamedTuple):
     depth: int
 
 
-class Lessons(NamedTuple):
+class Examples(NamedTuple):
     """N samples of what to learn. The samples are the last axis of all but `inputs`.
 
     Attributes:
-        inputs: Scaled time and parameters.
+        inputs: Scaled time, and the parameters or POD amplitudes.
         x: The first layer's input, centred and of unit size; it has no rows at gauges.
         targets: The model's output for each site, centred and of unit size.
-        weights: What turns the square of an error into that of a relative error.
+        weights: The factors that turn squared errors into squared relative errors.
     """
 
-    inputs: Float[HostOrDevice, "*steps N k"]
-    x: Float[HostOrDevice, "*steps n_in N"]
-    targets: Float[HostOrDevice, "*steps G C N"]
-    weights: Float[HostOrDevice, "*steps C N"]
+    inputs: Float[np.ndarray, "N k"]
+    x: Float[np.ndarray, "n_in N"]
+    targets: Float[np.ndarray, "G C N"]
+    weights: Float[np.ndarray, "C N"]
+
+
+@struct.dataclass
+class _Student:
+    """The folded form, as the training loop takes a network."""
+
+    params: Folded
+
+    def with_params(self, params: Folded) -> "_Student":
+        return _Student(params)
 
 
 class Standardised(NamedTuple):
@@ -63,10 +85,10 @@ class Standardised(NamedTuple):
     deviation: np.ndarray
 
 
-def untrained(size: Size, lessons: Lessons) -> Folded:
+def untrained(size: Size, examples: Examples) -> Folded:
     """A seeded start, whose hypernetwork's neurons turn at times all over the range."""
     rng = np.random.default_rng(0)
-    sites, fields, _ = lessons.targets.shape
+    sites, fields, _ = examples.targets.shape
     columns = size.hyper_width + 1
 
     def normal(*shape: int) -> np.ndarray:
@@ -82,22 +104,22 @@ def untrained(size: Size, lessons: Lessons) -> Folded:
         u = gain * orthonormal(n_out, rank)
         return FoldedLayer(u, orthonormal(rank, n_in), head, bias * normal(sites, n_out, columns))
 
-    trunk = rng.standard_normal((size.hyper_width, lessons.inputs.shape[1] + 1)) * _PARAMETER_SCALE
+    trunk = rng.standard_normal((size.hyper_width, examples.inputs.shape[1] + 1)) * _PARAMETER_SCALE
     trunk[:, 0] = np.geomspace(*_TIME_SCALES, size.hyper_width)
     trunk[:, -1] = trunk[:, 0] * spread(size.hyper_width, 1)[:, 0]
     # At a gauge the first layer has no input, and is its bias alone.
-    n_in = len(lessons.x)
+    n_in = len(examples.x)
     layers = [layer(n_in, size.width, n_in, _SPACE_SCALE * math.sqrt(size.width / max(n_in, 1)), 1)]
     for _ in range(size.depth - 2):
         gain = math.sqrt(size.width / size.rank)
         layers.append(layer(size.width, size.width, size.rank, gain, _MODULATION))
     layers.append(layer(size.width, fields, size.rank, _FIRST_OUTPUT, _MODULATION))
     student = Folded((trunk,), tuple(layers), ("tanh",), "linear", ("tanh",) * (size.depth - 1))
-    return jax.tree.map(lambda array: jnp.asarray(array.astype(lessons.inputs.dtype)), student)
+    return jax.tree.map(lambda array: jnp.asarray(array.astype(np.float32)), student)
 
 
 @jax.jit
-def answers(
+def outputs(
     student: Folded, inputs: Float[HostOrDevice, "N k"], x: Float[HostOrDevice, "n_in N"]
 ) -> Float[Array, "G C N"]:
     """The student's output for each sample."""
@@ -105,33 +127,35 @@ def answers(
         return student(inputs, x[None, :, None])[:, :, 0]
 
 
-@jax.jit
-def optimiser_state(student: Folded) -> optax.OptState:
-    """The state before the first step."""
-    return _soap().init(student)
+def trained(student: Folded, examples: Examples, steps: int, batch: int) -> Folded:
+    """`student` after `steps` of SOAP on the weighted squared error.
+
+    Neighbouring examples should be alike, since importance sampling scores them in groups.
+    """
+    inputs, x, targets, weights = examples
+    table = Table(np.hstack([inputs, x.T]), np.vstack([*targets, weights]).T)
+    config = Config(steps=steps, batch_points=batch, importance=_IMPORTANCE)
+    outcome = train(
+        _Student(student),
+        table,
+        config,
+        objective=_squared_error,
+        optimizer=_soap(steps),
+        chunk_steps=_CHUNK_STEPS,
+    )
+    return outcome.network.params
 
 
-@jax.jit
-def take_steps(
-    student: Folded, state: optax.OptState, batches: Lessons, rates: Float[HostOrDevice, " steps"]
-) -> tuple[Folded, optax.OptState]:
-    """One step of SOAP on the weighted squared error for each batch."""
-
-    def step(
-        carry: tuple[Folded, optax.OptState], given: tuple[Lessons, Array]
-    ) -> tuple[tuple[Folded, optax.OptState], None]:
-        weights, state = carry
-        batch, rate = given
-
-        def loss(weights: Folded) -> Array:
-            errors = answers(weights, batch.inputs, batch.x) - batch.targets
-            return (batch.weights[None] * errors**2).sum()
-
-        updates, state = _soap().update(jax.grad(loss)(weights), state)
-        return (jax.tree.map(lambda old, new: old - rate * new, weights, updates), state), None
-
-    with jax.default_matmul_precision("highest"):
-        return jax.lax.scan(step, (student, state), (batches, jnp.asarray(rates)))[0]
+def _squared_error(student: _Student, batch: Batch, *_: object) -> tuple[Array, Terms]:
+    """The loss on a batch of the table that `trained` makes."""
+    first, last = student.params.layers[0], student.params.layers[-1]
+    sites, fields, _rank = last.U.shape
+    inputs, x = jnp.split(batch.points[0], [batch.points.shape[2] - first.Vt.shape[2]], axis=1)
+    values = batch.values[0].T.reshape(sites + 1, fields, -1)
+    targets, weights = values[:-1], values[-1:]
+    squares = (weights * (outputs(student.params, inputs, x.T) - targets) ** 2).mean(axis=(0, 1))
+    mean = (batch.weights[0] * squares).mean()
+    return mean, Terms(mean, jnp.zeros_like(mean), jnp.zeros_like(mean), jnp.sqrt(squares)[None])
 
 
 def as_network(student: Folded, x: Standardised, y: Standardised, like: Network) -> Network:
@@ -158,12 +182,13 @@ def as_network(student: Folded, x: Standardised, y: Standardised, like: Network)
         Layer(*(jnp.asarray(part.astype(dtype)) for part in (layer.U, layer.Vt.mT, layer.B)))
         for layer in layers
     )
-    dense = [(np.asarray(trunk).T, "tanh"), (head.astype(dtype), "linear")]
+    dense = [(np.asarray(trunk, dtype).T, "tanh"), (head.astype(dtype), "linear")]
     return Network.build(factors, student.activations, dense, None, like.periods, like.amplitudes)
 
 
-def _soap() -> optax.GradientTransformation:
-    """SOAP, with each site's factors as matrices of their own."""
+@functools.cache  # The same object then finds the same compiled program.
+def _soap(steps: int) -> optax.GradientTransformation:
+    """SOAP with each site's factors as separate matrices, and a rate that falls to zero."""
     # Small batches call for a long memory, and the bases then need few renewals.
     soap = scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4)
 
@@ -174,7 +199,7 @@ def _soap() -> optax.GradientTransformation:
         return soap.init(shared), jax.vmap(soap.init)(by_site)
 
     def update(
-        gradient: Folded, state: optax.OptState, params: None = None
+        gradient: Folded, state: optax.OptState, params: Folded | None = None
     ) -> tuple[Folded, optax.OptState]:
         if len(gradient.layers[0].U) == 1:
             return soap.update(gradient, state)
@@ -185,7 +210,11 @@ def _soap() -> optax.GradientTransformation:
         merged = [(by_site if leaf.ndim == 3 else shared).pop(0) for leaf in leaves]
         return jax.tree.unflatten(tree, merged), (shared_state, site_state)
 
-    return optax.GradientTransformation(init, update)
+    def rate(step: Array) -> Array:
+        return _LEARNING_RATE * jnp.minimum((step + 1) / _WARM_UP_STEPS, 1) * (1 - step / steps)
+
+    by_site = optax.GradientTransformation(init, update)
+    return optax.chain(by_site, optax.scale_by_learning_rate(rate))
 
 
 def _apart(student: Folded) -> tuple[list[Array], list[Array]]:
