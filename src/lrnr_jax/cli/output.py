@@ -4,6 +4,7 @@ import argparse
 import math
 import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
@@ -19,11 +20,13 @@ from lrnr_jax.cli.shell import Reply
 from lrnr_jax.common.notices import warn
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
 from lrnr_jax.formats.gauges import Gauges, Track, read_places
-from lrnr_jax.formats.writers.own_cells import mesh_files_of
+from lrnr_jax.formats.meshes.kinds import is_mesh
+from lrnr_jax.formats.recognise import files_of
+from lrnr_jax.formats.source import DataError
+from lrnr_jax.formats.writers.own_cells import mesh_of_data, mesh_of_files
 from lrnr_jax.formats.writers.target import bytes_per_point, format_of, in_words
 from lrnr_jax.run.origin import muted, origin_of
 
@@ -139,13 +142,13 @@ def write_output(
             write.check_output(
                 args.out,
                 times=len(times),
-                points=math.prod(span.count for span in spans),
+                points=math.prod(span.size for span in spans),
                 fields=count,
                 dimension=len(spans),
                 format=args.format,
                 overwrite=args.overwrite,
             )
-            grid = [span.values() for span in spans]
+            grid = [np.linspace(*span) for span in spans]
             points = grid_points(grid)
             at = partial(frames, points=points)
             write.write_grid(args.out, times, grid, at, format=args.format, **legend)
@@ -259,11 +262,15 @@ def _on_mesh(
         origin = origin_of(args.run, tuple(args.mesh))
     except ValueError as error:
         raise ValueError(str(error).replace("`data`", "--mesh DATA")) from None
-    mesh: Sequence[Path] | Snapshots = mesh_files_of(origin.paths)
-    if not mesh:
-        with muted():
+    with muted():
+        files = []
+        with suppress(DataError):  # A family's folder is no one run.
+            files = files_of(origin.paths)
+        if files and all(map(is_mesh, files)):
+            mesh = mesh_of_files(files, legend["axes"], origin.options.get("time"))
+        else:
             data = origin.read()
-        mesh = data[data.runs()[0]]
+            mesh = mesh_of_data(data[data.runs()[0]], legend["axes"])
     path = write.write_mesh(args.out, times, mesh, frames, **legend)
     text = f"Wrote {counted(len(times), 'time')} on the mesh of {origin.title} to {path}"
     return Reply(text, {"path": str(path), "times": len(times)})

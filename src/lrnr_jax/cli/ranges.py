@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -18,17 +18,12 @@ _DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d+)?)?)?)?Z?"
 _DATED_SPAN = re.compile(rf"({_DATE}):({_DATE}):(\d+)")
 
 
-@dataclass(frozen=True)
-class Span:
-    """Evenly spaced numbers, not yet made, so that their count can be checked first."""
+class Span(NamedTuple):
+    """The arguments of `numpy.linspace`, so that the size can be checked before it is called."""
 
     first: float
     last: float
-    count: int
-
-    def values(self) -> Float[np.ndarray, " count"]:
-        """The numbers."""
-        return np.linspace(self.first, self.last, self.count)
+    size: int
 
 
 def parse_span(text: str, flag: str) -> Span:
@@ -44,8 +39,8 @@ def numbers(text: str, flag: str) -> Float[np.ndarray, " n"]:
     if ":" not in text:
         return np.array(_finite(text, ",", flag))
     span = parse_span(text, flag)
-    _check_count(span.count, flag)
-    return span.values()
+    _check_count(span.size, flag)
+    return np.linspace(*span)
 
 
 def parse_times(texts: Sequence[str], metadata: Metadata, flag: str) -> Float[np.ndarray, " T"]:

@@ -71,6 +71,12 @@ def open_source(path: Input, options: Options, damaged: Damaged) -> Source:
     )
 
 
+def files_of(paths: Sequence[PathLike]) -> list[Path]:
+    """The files that a reader would be given for some files, patterns or a folder."""
+    files = [file for path in paths for file in _expanded(path)]
+    return _data_files(files[0]) if len(files) == 1 and find_reader(files) is None else files
+
+
 def _expanded(path: PathLike) -> list[Path]:
     """The path itself, or what it matches as a pattern."""
     own = Path(path).expanduser()

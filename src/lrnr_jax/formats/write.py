@@ -12,17 +12,17 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.atomic import drafted
+from lrnr_jax.common.notices import gathered
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
-from lrnr_jax.formats.writers.clawpack_output import write_clawpack
-from lrnr_jax.formats.writers.csv_output import write_csv
+from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.writers.netcdf_output import write_netcdf
-from lrnr_jax.formats.writers.npz_output import write_npz
-from lrnr_jax.formats.writers.own_cells import ValuesAt, mesh_of_data, mesh_of_files
+from lrnr_jax.formats.writers.own_cells import OwnMesh, ValuesAt, mesh_of_data, mesh_of_files
 from lrnr_jax.formats.writers.payload import Legend, Series, Values
+from lrnr_jax.formats.writers.plain_output import write_clawpack, write_csv, write_npz
 from lrnr_jax.formats.writers.target import FORMATS, check_output, check_target
 from lrnr_jax.formats.writers.vtk_output import Step, series_steps, steps_folder, write_vtk
 
@@ -56,7 +56,7 @@ def write_grid(
         times: (T,), increasing. They may be dates if those of `metadata` are.
         coordinates: `[x]`, `[x, y]`, ...: cell centres, evenly spaced and rising for Clawpack.
         values: Gives one time's values as (nx, ny, ..., C), or as (N, C) with the last axis
-            running fastest. It is called once a time, in order, with the time as a number.
+            running fastest. It is called once per time, in order, with the time as a number.
             NaN and masked entries are written as NaN. NetCDF keeps float32 values in float32.
         fields: Names of the C fields.
         axes: Names of the coordinates.
@@ -94,8 +94,7 @@ def write_gauges(
 
     The other arguments are those of `write_grid`.
     """
-    places = _finite_points(points)
-    legend = _legend(fields, axes, places.shape[1], metadata, _labels(labels, len(places)))
+    places, legend = _placed(points, labels, fields, axes, metadata)
     numbers = _rising_times(times, legend)
     format = _checked(path, len(numbers), len(places), legend, format, overwrite)
     return _write_series(Path(path), Series(legend, numbers, places, values), format, overwrite)
@@ -118,8 +117,7 @@ def write_track(
 
     `path` is a .csv, .nc or .npz file. The other arguments are those of `write_gauges`.
     """
-    places = _finite_points(points)
-    legend = _legend(fields, axes, places.shape[1], metadata, _labels(labels, len(places)))
+    places, legend = _placed(points, labels, fields, axes, metadata)
     numbers = finite_vector(legend.metadata.numbers(times), "times")
     shape = (len(places), len(legend.fields))
     if len(numbers) != len(places) or np.shape(values) != shape:
@@ -137,7 +135,7 @@ def write_track(
 def write_mesh(
     path: PathLike,
     times: ArrayLike,
-    mesh: PathLike | Sequence[PathLike] | Snapshots,
+    mesh: PathLike | Sequence[PathLike] | Snapshots | OwnMesh,
     values: ValuesAt,
     *,
     fields: Sequence[str],
@@ -164,42 +162,44 @@ def write_mesh(
     numbers = _rising_times(times, legend)
     _checked(path, len(numbers), 0, legend, "vtk", overwrite)
     if isinstance(mesh, Snapshots):
-        own = mesh_of_data(mesh, legend.axes)
-    else:
-        own = mesh_of_files([mesh] if isinstance(mesh, str | os.PathLike) else mesh, legend.axes)
-    _checked(path, len(numbers), len(own.at(float(numbers[0])).points), legend, "vtk", overwrite)
-    return _write_steps(Path(path), own.steps(numbers.tolist(), values, legend), legend, overwrite)
+        mesh = mesh_of_data(mesh, legend.axes)
+    elif not isinstance(mesh, OwnMesh):
+        with gathered():
+            files = files_of([mesh] if isinstance(mesh, str | os.PathLike) else mesh)
+        mesh = mesh_of_files(files, legend.axes)
+    _checked(path, len(numbers), len(mesh.at(float(numbers[0])).points), legend, "vtk", overwrite)
+    return _write_steps(Path(path), mesh.steps(numbers.tolist(), values, legend), legend, overwrite)
 
 
 def _legend(
-    fields: Sequence[str],
-    axes: Sequence[str],
-    dimension: int,
-    metadata: Metadata | None,
-    labels: tuple[str, ...] | None = None,
+    fields: Sequence[str], axes: Sequence[str], dimension: int, metadata: Metadata | None
 ) -> Legend:
     own_fields = names_for(fields, fields, "fields")
     own_axes = names_for(axes, ["x"] * dimension, "axes")
     metadata = metadata or Metadata()
     # A model also knows the units of its parameters, which are not written.
     units = tuple(pair for pair in metadata.units if pair[0] in (*own_axes, *own_fields))
-    return Legend(own_fields, own_axes, replace(metadata, units=units), labels)
+    return Legend(own_fields, own_axes, replace(metadata, units=units))
 
 
-def _labels(labels: Sequence[str] | None, count: int) -> tuple[str, ...] | None:
-    if labels is None:
-        return None
-    names = (labels,) if isinstance(labels, str) else tuple(map(str, labels))
-    if len(names) != count:
-        raise ValueError(f"labels must name each of the {count} points, but has {len(names)}")
-    return names
-
-
-def _finite_points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
+def _placed(
+    points: ArrayLike,
+    labels: Sequence[str] | None,
+    fields: Sequence[str],
+    axes: Sequence[str],
+    metadata: Metadata | None,
+) -> tuple[Float[np.ndarray, "P d"], Legend]:
+    """Checked points, and a legend with their labels."""
     array = real_array(points, "points")
     if array.ndim != 2 or not array.size or not np.isfinite(array).all():
         raise ValueError(f"points must be finite and of shape (P, d), but has shape {array.shape}")
-    return array
+    legend = _legend(fields, axes, array.shape[1], metadata)
+    if labels is None:
+        return array, legend
+    names = (labels,) if isinstance(labels, str) else tuple(map(str, labels))
+    if len(names) != len(array):
+        raise ValueError(f"labels must name each of the {len(array)} points, but has {len(names)}")
+    return array, replace(legend, labels=names)
 
 
 def _rising_times(times: ArrayLike, legend: Legend) -> Float[np.ndarray, " T"]:
@@ -211,14 +211,9 @@ def _rising_times(times: ArrayLike, legend: Legend) -> Float[np.ndarray, " T"]:
 def _checked(
     path: PathLike, times: int, points: int, legend: Legend, format: str | None, overwrite: bool
 ) -> str:
+    counts = {"fields": len(legend.fields), "dimension": len(legend.axes)}
     return check_output(
-        path,
-        times=times,
-        points=points,
-        fields=len(legend.fields),
-        dimension=len(legend.axes),
-        format=format,
-        overwrite=overwrite,
+        path, times=times, points=points, format=format, overwrite=overwrite, **counts
     )
 
 

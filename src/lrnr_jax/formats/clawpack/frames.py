@@ -27,7 +27,7 @@ from lrnr_jax.formats.source import (
     check_version,
     parsing,
 )
-from lrnr_jax.formats.writers.stamp import with_units
+from lrnr_jax.formats.writers.payload import with_units
 
 # fort.q0003, or PyClaw's claw0003.hdf.
 FRAME_NAME = re.compile(

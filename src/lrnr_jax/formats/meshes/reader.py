@@ -32,7 +32,7 @@ from lrnr_jax.formats.source import (
     check_version,
     parsing,
 )
-from lrnr_jax.formats.writers.stamp import with_units
+from lrnr_jax.formats.writers.payload import with_units
 from lrnr_jax.formats.writers.vtk_output import STAMP_ARRAY, directions_of
 
 # Arrays that VTK or our writer adds, which are no variables of the run.

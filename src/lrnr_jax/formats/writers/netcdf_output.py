@@ -17,8 +17,7 @@ from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import warn
 from lrnr_jax.formats.names import geographic_unit, role_of
 from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, VERSION_KEY
-from lrnr_jax.formats.writers.payload import Series
-from lrnr_jax.formats.writers.stamp import CF_VERSION, stamp
+from lrnr_jax.formats.writers.payload import CF_VERSION, Series, stamp
 
 if TYPE_CHECKING:
     import netCDF4

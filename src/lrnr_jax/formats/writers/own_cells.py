@@ -1,6 +1,5 @@
 """The data's own cells as VTK meshes, for output that lies exactly over the data in ParaView."""
 
-import glob
 import tempfile
 import zlib
 from collections.abc import Callable, Iterator, Sequence
@@ -15,7 +14,6 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import gathered, listing
-from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.frame import Cells, Frame, Patch, cell_edges
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.formats import worker
@@ -93,24 +91,12 @@ class OwnMesh(NamedTuple):
         worker.release()
 
 
-def mesh_files_of(paths: Sequence[PathLike]) -> list[Path]:
-    """The mesh files that files, folders or patterns stand for; none if they hold other data."""
-    files = []
-    for path in (Path(path).expanduser() for path in paths):
-        matches = [path] if path.exists() else [*map(Path, sorted(glob.glob(str(path))))]  # noqa: PTH207
-        if not matches:
-            raise FileNotFoundError(f"{path} does not exist; check the path")
-        for match in matches:
-            files += kinds.mesh_files(match) if match.is_dir() else [match]
-    return files if all(map(kinds.is_mesh, files)) else []
-
-
-def mesh_of_files(paths: Sequence[PathLike], axes: Sequence[str]) -> OwnMesh:
-    """The cells of mesh files, cases or folders. Values go where the files have their own."""
-    if not (files := mesh_files_of(paths)):
-        raise ValueError(f"{paths[0]} is in no mesh format; pass what `lrnr.read` gives for it")
+def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None = None) -> OwnMesh:
+    """The cells of a run's mesh files. Values go where the files have their own."""
+    if not all(map(kinds.is_mesh, files)):
+        raise ValueError(f"{files[0]} is in no mesh format; pass what `lrnr.read` gives for it")
     with gathered():  # The notices concern fields, and none is read.
-        run = Run(files, Options())
+        run = Run(files, Options(time=time))
         samples = run.samples()
         on_cells = bool(samples[0]["arrays"]) and choose(samples, run.kind, run.roles).on_cells
     extended = [i for i in range(len(DIRECTIONS)) if i not in samples[0]["flat_for_cells"]]
@@ -119,7 +105,7 @@ def mesh_of_files(paths: Sequence[PathLike], axes: Sequence[str]) -> OwnMesh:
     nested = set(directions) <= set(extended) or set(extended) <= set(directions)
     if len(directions) != len(axes) or not nested:
         raise ValueError(
-            f"{paths[0]} extends in {listing([DIRECTIONS[i] for i in extended])}, but the axes are "
+            f"{files[0]} extends in {listing([DIRECTIONS[i] for i in extended])}, but the axes are "
             f"{listing(axes)}; give the mesh of the data that was fitted"
         )
     times, order = np.unique(np.nan_to_num([step.time for step in run.steps]), return_index=True)

@@ -1,7 +1,7 @@
-"""What every writer is handed: the names, times and points, and a function for the values."""
+"""What every writer is handed, and the stamp of version, names and units that its file carries."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from types import EllipsisType
 from typing import TypeAlias
 
@@ -9,8 +9,14 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.types import Json
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.validation import real_array
+from lrnr_jax.formats.source import VERSION_KEY, Source
+
+# Output has the oldest version that holds it, so that older releases read what they can.
+# Version 2 added units, dates, the names of gauges, tracks and VTK; version 3 added CF's layout.
+CF_VERSION = 3
 
 # Gives the fields at one time.
 Values: TypeAlias = Callable[[float], ArrayLike]
@@ -61,3 +67,23 @@ def shaped_values(
         raise ValueError(f"values({time}) has shape {array.shape}; return {flat}")
     is_single = getattr(values, "dtype", None) == np.float32
     return array.reshape(full).astype(np.float32 if is_single else float, copy=False)
+
+
+def stamp(legend: Legend, needs_version_2: bool = False) -> Json:
+    """`legend` as numbers, strings and lists of strings. What is not known is left out."""
+    optional = {key: getattr(legend.metadata, key) for key in ("units", "time_units", "calendar")}
+    known = {key: value for key, value in (optional | {"labels": legend.labels}).items() if value}
+    version = 2 if known or needs_version_2 else 1
+    return {VERSION_KEY: version, "fields": legend.fields, "axes": legend.axes, **known}
+
+
+def with_units(source: Source, stored: Json) -> Source:
+    """`source` with the units and calendar of a stamp, if that has any."""
+    clock = {key: str(stored.get(key, "")) for key in ("time_units", "calendar")}
+    own = Metadata(stored.get("units", ()), **clock)
+    return replace(
+        source,
+        units=dict(own.units),
+        time_units=own.time_units or None,
+        calendar=own.calendar or None,
+    )

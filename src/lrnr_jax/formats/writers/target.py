@@ -3,15 +3,13 @@
 import os
 import shutil
 import sys
-from collections.abc import Callable
 from pathlib import Path
 
-from lrnr_jax.common.atomic import OutputExistsError
 from lrnr_jax.common.notices import listing
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
 from lrnr_jax.formats.source import MAX_FRAMES
-from lrnr_jax.formats.writers.clawpack_output import NAMES_FILE
+from lrnr_jax.formats.writers.plain_output import NAMES_FILE
 from lrnr_jax.formats.writers.vtk_output import STEP_NAME, steps_folder
 
 FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk", "cf")
@@ -86,19 +84,23 @@ def bytes_per_point(format: str, fields: int, dimension: int) -> int:
 
 def check_target(path: Path, format: str, overwrite: bool) -> None:
     """Refuse to replace anything without `overwrite`, and a folder of other files even with it."""
-    if format == "clawpack":
-        _check_folder(path, overwrite, _are_our_frames)
-        return
-    if path.exists() and not path.is_file():
-        raise OutputExistsError(f"{path} exists and is not a file; choose another name")
-    if path.exists() and not overwrite:
-        raise _exists(path)
-    if format == "vtk":
-        _check_folder(
-            steps_folder(path.resolve()),
-            overwrite,
-            lambda names: all(map(STEP_NAME.fullmatch, names)),
-        )
+    if format != "clawpack" and path.exists() and not path.is_file():
+        raise ValueError(f"{path} exists and is not a file; choose another name")
+    folder = {"clawpack": path, "vtk": steps_folder(path.resolve())}.get(format)
+    names = set()
+    if folder is not None and folder.exists():
+        if not folder.is_dir():
+            raise ValueError(f"{folder} exists and is not a folder; choose another name")
+        if folder.resolve() == Path.cwd():
+            raise ValueError(f"{folder} is the working folder; name a new folder for the frames")
+        names = {entry.name for entry in folder.iterdir()}
+        # A simulation's own output has frames too, but not our file of names.
+        pattern, others = (STEP_NAME, set()) if format == "vtk" else (FRAME_NAME, {NAMES_FILE})
+        if names and {name for name in names if not pattern.fullmatch(name)} != others:
+            raise ValueError(f"{folder} holds files that were not written here; name a new folder")
+    if not overwrite and (path.is_file() or names):
+        existing = path if path.exists() else folder
+        raise ValueError(f"{existing} exists; choose another name, or set `overwrite`")
 
 
 def format_of(path: Path, format: str | None) -> str:
@@ -112,29 +114,6 @@ def format_of(path: Path, format: str | None) -> str:
     if format == "vtk" and path.suffix.lower() != ".pvd":
         raise ValueError(f"{path}: ParaView knows a VTK series by its name; end it in .pvd")
     return format
-
-
-def _check_folder(path: Path, overwrite: bool, are_ours: Callable[[set[str]], bool]) -> None:
-    if not path.exists():
-        return
-    if not path.is_dir():
-        raise OutputExistsError(f"{path} exists and is not a folder; choose another name")
-    if path.resolve() == Path.cwd():
-        raise ValueError(f"{path} is the working folder; name a new folder for the frames")
-    names = {entry.name for entry in path.iterdir()}
-    if names and not are_ours(names):
-        raise OutputExistsError(f"{path} holds files that were not written here; name a new folder")
-    if names and not overwrite:
-        raise _exists(path)
-
-
-def _are_our_frames(names: set[str]) -> bool:
-    """A simulation's own output has frames too, but not our file of names."""
-    return {name for name in names if not FRAME_NAME.fullmatch(name)} == {NAMES_FILE}
-
-
-def _exists(path: Path) -> OutputExistsError:
-    return OutputExistsError(f"{path} exists; choose another name, or set `overwrite`")
 
 
 def _memory() -> int | None:

@@ -13,22 +13,16 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.extras import need
+from lrnr_jax.formats.meshes.choice import DIRECTIONS
 from lrnr_jax.formats.source import VERSION_KEY
-from lrnr_jax.formats.writers.payload import Legend, Series
-from lrnr_jax.formats.writers.stamp import stamp
+from lrnr_jax.formats.writers.payload import Legend, Series, stamp
 
 if TYPE_CHECKING:
     import pyvista
 
 # The field-data array of each file that holds its stamp, as JSON.
 STAMP_ARRAY = "lrnr_stamp"
-# ParaView takes a file's time from the field-data array of this name.
-TIME_ARRAY = "TimeValue"
 STEP_NAME = re.compile(r"lrnr_\d+\.vt[ru]")
-
-_DIRECTIONS = "xyz"
-# VTK writes a name like <u> into its XML as it is, so the names go in afterwards.
-_PLACEHOLDER = re.compile(r'Name="lrnr_field_(\d+)"')
 
 
 class Step(NamedTuple):
@@ -52,16 +46,16 @@ def steps_folder(index: Path) -> Path:
 
 def directions_of(axes: Sequence[str]) -> list[int]:
     """Which of VTK's three directions each axis is: a slice in x and z stays upright."""
-    if len(axes) > len(_DIRECTIONS):
+    if len(axes) > len(DIRECTIONS):
         raise ValueError(f"VTK holds 3 coordinates at most, not {len(axes)}; write .nc or .npz")
-    if set(axes) <= set(_DIRECTIONS):
-        return [_DIRECTIONS.index(axis) for axis in axes]
+    if set(axes) <= set(DIRECTIONS):
+        return [DIRECTIONS.index(axis) for axis in axes]
     return list(range(len(axes)))
 
 
 def in_space(points: Float[np.ndarray, "N d"], axes: Sequence[str]) -> Float[np.ndarray, "N 3"]:
     """`points` with zeros for the directions that they lack."""
-    nodes = np.zeros((len(points), len(_DIRECTIONS)))
+    nodes = np.zeros((len(points), len(DIRECTIONS)))
     nodes[:, directions_of(axes)] = points
     return nodes
 
@@ -94,47 +88,38 @@ def series_steps(series: Series) -> Iterator[Step]:
         yield Step(float(series.times[i]), mesh, rows, on_cells=False)
 
 
-def write_vtk(
-    index: Path, folder: Path, folder_name: str, steps: Iterable[Step], legend: Legend
-) -> None:
-    """Write one file per step in `folder`, and an `index` that finds them in `folder_name`."""
+def write_vtk(index: Path, folder: Path, name: str, steps: Iterable[Step], legend: Legend) -> None:
+    """Write one file per step in `folder`, and an `index` that finds them in the folder `name`."""
+    stamped = stamp(legend, needs_version_2=True)
     root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    root.set(VERSION_KEY, str(stamp(legend, True)[VERSION_KEY]))
+    root.set(VERSION_KEY, str(stamped[VERSION_KEY]))
     collection = ElementTree.SubElement(root, "Collection")
     folder.mkdir()
-    for i, step in enumerate(steps):
-        suffix, text = _as_xml(_with_fields(step, legend))
-        text = _PLACEHOLDER.sub(
-            lambda match: f"Name={quoteattr(legend.fields[int(match[1])])}", text
+    for i, (time, cells, values, on_cells) in enumerate(steps):
+        mesh = cells.copy(deep=False)
+        # VTK writes a name like <u> into its XML as it is, so the names go in afterwards.
+        for c, column in enumerate(values.T):
+            arrays = mesh.cell_data if on_cells else mesh.point_data
+            arrays.set_array(np.ascontiguousarray(column, float), f"lrnr_field_{c}")
+        mesh.field_data.update({"TimeValue": [time], STAMP_ARRAY: [json.dumps(stamped)]})
+        text = re.sub(
+            r'"lrnr_field_(\d+)"', lambda match: quoteattr(legend.fields[int(match[1])]), _xml(mesh)
         )
-        name = f"lrnr_{i:04d}{suffix}"
-        (folder / name).write_text(text, encoding="utf-8")
-        entry = {"timestep": repr(step.time), "part": "0", "file": f"{folder_name}/{name}"}
+        file = f"lrnr_{i:04d}.vt{'r' if mesh.IsA('vtkRectilinearGrid') else 'u'}"
+        (folder / file).write_text(text, encoding="utf-8")
+        entry = {"timestep": repr(time), "part": "0", "file": f"{name}/{file}"}
         ElementTree.SubElement(collection, "DataSet", entry)
     ElementTree.indent(root)
     ElementTree.ElementTree(root).write(index, encoding="utf-8", xml_declaration=True)
 
 
-def _with_fields(step: Step, legend: Legend) -> "pyvista.DataSet":
-    mesh = step.mesh.copy(deep=False)
-    arrays = mesh.cell_data if step.on_cells else mesh.point_data
-    for i, column in enumerate(step.values.T):
-        arrays.set_array(np.ascontiguousarray(column, float), f"lrnr_field_{i}")
-    mesh.field_data[TIME_ARRAY] = [step.time]
-    mesh.field_data[STAMP_ARRAY] = [json.dumps(stamp(legend, True))]
-    return mesh
-
-
-def _as_xml(mesh: "pyvista.DataSet") -> tuple[str, str]:
-    """A mesh's suffix and text. Python writes the file, since VTK only prints its failures."""
+def _xml(mesh: "pyvista.DataSet") -> str:
+    """A mesh as text. Python writes the file, since VTK would only print its failures."""
     xml = need("vtkmodules.vtkIOXML", "Writing VTK", "meshes")
-    if mesh.IsA("vtkRectilinearGrid"):
-        suffix, writer = ".vtr", xml.vtkXMLRectilinearGridWriter()
-    else:
-        suffix, writer = ".vtu", xml.vtkXMLUnstructuredGridWriter()
+    writer = xml.vtkXMLDataObjectWriter.NewWriter(mesh.GetDataObjectType())
     writer.SetInputData(mesh)
     writer.SetDataModeToBinary()
     writer.SetHeaderTypeToUInt64()
     writer.WriteToOutputStringOn()
     writer.Write()
-    return suffix, writer.GetOutputString()
+    return writer.GetOutputString()
