@@ -9,9 +9,9 @@ from matplotlib.patches import Rectangle
 
 from experiments.problems.pyclaw import Domain
 from lrnr_jax import Model, Snapshots
+from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.model.model import predict_frame
 from lrnr_jax.report.canvas import new_figure, save_figure
 

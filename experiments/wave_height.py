@@ -11,12 +11,12 @@ from matplotlib.collections import PolyCollection
 
 from experiments.problems.tsunami import KM
 from lrnr_jax import Model, Snapshots
+from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.domain import DRY_DEPTH
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import changed
 from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.model.errors import Predictor, predictor
 from lrnr_jax.report.canvas import GREY, new_figure, save_figure
 

@@ -7,15 +7,20 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, make_interp_spline
 
 import lrnr_jax as lrnr
+from lrnr_jax.core.factors import Layer
+from lrnr_jax.core.network import Network
 from lrnr_jax.correction import residuals
-from lrnr_jax.correction.differences import spline_through, unpredicted
+from lrnr_jax.correction.correct import with_all_frames
+from lrnr_jax.correction.in_time import Method, differences, spline_through
 from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.model.errors import errors_of
+from lrnr_jax.model.flow import Flow
 from lrnr_jax.training.setup import new_setup
 from tests import waves
+from tests.exporting.compiled import by_c, by_jax, by_onnx
 from tests.meshes import TIMES, quick, sea
 
 X = np.linspace(0, 1, 64)
@@ -136,6 +141,111 @@ def test_a_tolerance_that_cannot_be_kept_is_refused():
         lrnr.correct(untrained(data), data, tol=1e-4)
 
 
+def travelling(d):
+    """A network that is exactly a ramp, and data in which a fine ripple travels with it."""
+    axes = [np.linspace(0, 1, n) for n in (48, 24, 12)[:d]]
+    times, x = np.linspace(0, 1, 17), np.stack(np.meshgrid(*axes, indexing="ij"), -1)
+    shifted = x[None, ..., 0] - 0.7 * times.reshape(-1, *[1] * d)
+    data = lrnr.Snapshots.from_grid(times, axes, shifted + 0.02 * np.sin(30 * shifted))
+    first = np.zeros((1, d), np.float32)
+    first[0, 0] = 1
+    layer = Layer(jnp.ones((1, 1)), jnp.asarray(first.T), jnp.ones((1, 1)))
+    # In scaled units, x - 0.7 t is 0.5 x - 0.35 t + 0.15.
+    theta = np.float32([[0, -0.35], [0.5, 0.15]])
+    network = Network.build((layer,), (), [(theta, "linear")])
+    return lrnr.Model.from_network(network, time_range=(0, 1), domain=(0, 1)), data
+
+
+@pytest.mark.parametrize("d", [1, 2, 3])
+def test_a_ripple_that_the_network_missed_travels_with_the_flow(d):
+    model, data = travelling(d)
+    train, withheld = data[::2], data[1::2]
+    corrected = lrnr.correct(model, train)
+    assert [type(term) for term in corrected.terms.correction.terms] == [Flow]
+    splines = [errors_of(in_time(train, withheld, degree), withheld).l1 for degree in (1, 3)]
+    assert l1(corrected, withheld) < 0.25 * min(*splines, l1(model, withheld))
+
+
+@pytest.fixture(scope="module", params=["flow", "process"])
+def exportable(request):
+    """A corrected model, with times, parameters and points, and what JAX gives there."""
+    times, points = np.array([0.11, 0.43, 0.97]), np.random.default_rng(0).uniform(0.2, 0.8, (4, 2))
+    if request.param == "flow":
+        model, data = travelling(2)
+        model, parameters = lrnr.correct(model, data[::2]), np.zeros((3, 0))
+    else:
+        family = smooth_family(np.random.default_rng(0).random((12, 2)))
+        model, parameters, points = (
+            lrnr.correct(untrained(family), family),
+            points[:3],
+            points[:, :1],
+        )
+    points = points.copy()
+    return model, times, parameters, points, by_jax(model, times, parameters, points)
+
+
+@pytest.mark.parametrize("exported", [by_c, by_onnx])
+@pytest.mark.parametrize("at_gauges", [False, True])
+def test_the_flow_and_the_process_are_exported(exportable, exported, at_gauges, tmp_path):
+    model, times, parameters, points, truth = exportable
+    lrnr.save(model, tmp_path / "model")
+    given = {"points": None, "gauges": points} if at_gauges else {"points": points}
+    found = exported(lrnr.load(tmp_path / "model"), tmp_path, times, parameters, **given)
+    for ours, theirs, tol in zip(found, truth, (2e-4, 5e-3, 5e-3), strict=True):
+        np.testing.assert_allclose(ours, theirs, atol=tol * abs(theirs).max(initial=0))
+
+
+def smooth_family(design, times=lambda _: TIMES):
+    runs = []
+    for i, (a, b) in enumerate(design):
+        t = times(i)[:, None]
+        runs.append(lrnr.Snapshots.from_grid(t[:, 0], [X], np.sin(4 * X - (1 + a) * t + b)))
+    return lrnr.Snapshots.from_runs(runs, design)
+
+
+@pytest.mark.parametrize("in_step", [True, False])
+def test_a_smooth_family_is_interpolated_over_a_scattered_design(in_step):
+    rng = np.random.default_rng(0)
+    design = np.vstack([[[0, 0], [1, 1], [0, 1], [1, 0]], rng.random((16, 2))])
+    family = smooth_family(design, lambda i: np.linspace(0, 1, 17 if in_step else 13 + i % 5))
+    corrected = lrnr.correct(untrained(family), family)
+    assert l1(corrected, smooth_family(rng.uniform(0.1, 0.9, (3, 2)))) < 1e-3
+
+
+def test_smooth_data_gets_the_best_spline_and_then_the_withheld_frames():
+    times = np.linspace(0, 1, 41)
+    values = standing(times[:, None])
+    data, kept = lrnr.Snapshots.from_grid(times, [X], values), np.arange(41) % 5 != 2
+    corrected = lrnr.correct(untrained(data), data[kept], validation=data[~kept])
+    assert Method(*corrected.terms.correction.methods[0])[:2] == (0, 7)
+    spline = make_interp_spline(times[kept], values[kept], 7)(times[~kept])
+    best = abs(spline - values[~kept]).sum() / abs(values[~kept]).sum()
+    assert l1(corrected, data[~kept]) == pytest.approx(best, rel=0.1)
+    assert corrected.accuracy.l1[0] >= l1(corrected, data[~kept])[0] * (1 - 1e-9)
+    assert l1(with_all_frames(corrected, data), data[~kept]) < 0.3 * best
+
+
+def test_a_violent_start_makes_no_field_worse():
+    times = np.linspace(0, 1, 11)[:, None]
+    blast = 1 + 50 * np.exp(-60 * times - (20 * (X - 0.5)) ** 2) + 0.1 * np.sin(6 * X - times)
+    data = lrnr.Snapshots.from_grid(times[:, 0], [X], blast)
+    train, withheld = data[[0, 1, 3, 4, 5, 6, 8, 9, 10]], data[[2, 7]]
+    model = lrnr.fit(train, quick()).model
+    corrected = lrnr.correct(model, train, validation=withheld)
+    assert l1(corrected, withheld) <= 1.02 * l1(model, withheld)
+
+
+def test_an_accuracy_never_outlives_the_function_that_it_measured():
+    train, withheld = line(standing, 16)
+    model = lrnr.calibrate(untrained(train), withheld)
+    assert lrnr.correct(model, train).accuracy is None
+    corrected = lrnr.correct(model, train, validation=withheld)
+    assert corrected.accuracy.l1 == pytest.approx(l1(corrected, withheld), rel=0.5)
+    assert corrected.uncorrected.accuracy is None
+    small = lrnr.truncate(model, train, tol=0.3)
+    assert small.ranks != model.ranks and small.accuracy is None
+
+
 def test_every_way_to_evaluate_agrees(corrected):
     times, points = np.array([0.11, 0.5, 0.83]), np.random.default_rng(0).random((3, 2))
     values = corrected.predict(times, points)
@@ -205,7 +315,7 @@ def test_the_stored_spline_is_scipys():
 
 def test_differences_ignore_polynomials_and_keep_noise():
     times = np.cumsum(np.random.default_rng(0).uniform(0.5, 1, 12))
-    matrix = unpredicted(times, 4).toarray()
+    matrix = differences(times, 4).toarray()
     np.testing.assert_allclose(matrix @ np.vander(times, 4), 0, atol=1e-9)
     np.testing.assert_allclose((matrix**2).sum(axis=1), 1)
 

@@ -95,8 +95,8 @@ def test_the_search_ends_at_the_smallest_size_that_keeps_tol(tol, expected):
 
 
 def test_the_automatic_tolerance_is_of_what_moves():
-    with pytest.raises(ValueError, match="does not know its own error"):
-        lrnr.compress(random_model(), GAUGES, tol="auto")
+    with pytest.warns(UserWarning, match="does not know its own error"):
+        assert lrnr.compress(random_model(), GAUGES, tol="auto").scope.tol == 1e-4
     known = replace(random_model(), accuracy=Accuracy((0.0, 0.0), (0.03, 0.06)))
     assert lrnr.compress(known, GAUGES, tol="auto").scope.tol == 0.01
     # An error of 4 mm is a millionth of the depth, and 7% of a wave of 5.6 cm.

@@ -55,3 +55,12 @@ def positions(wanted: Iterable[str | int], names: Sequence[str], name: str) -> l
     if not wanted or any(key not in known for key in wanted):
         raise ValueError(f"{name} is {wanted}; choose among {list(names)}")
     return [known[key] for key in wanted]
+
+
+def evenly(count: int, most: int) -> list[int]:
+    """At most `most` of `count` indices, evenly spread, with the first and last.
+
+    >>> evenly(9, 3), evenly(2, 3)
+    ([0, 4, 8], [0, 1])
+    """
+    return sorted({round(i * ((count - 1) / max(most - 1, 1))) for i in range(most)})

@@ -1,1 +1,1 @@
-"""`correct`: a POD of what the network missed, interpolated in time."""
+"""`correct`: interpolation of what the network missed."""

@@ -1,68 +1,58 @@
 """`correct`: from a model and its training frames to a model that also holds what it missed."""
 
 from dataclasses import replace
-from typing import NamedTuple
+from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial import KDTree
 
 from lrnr_jax.common.arguments import check_fraction, check_positive
-from lrnr_jax.correction.decomposition import (
-    Decomposition,
-    Table,
-    decompose,
-    fewest_modes,
-    temporal_basis,
-)
-from lrnr_jax.correction.differences import spline_through, steady_degree
-from lrnr_jax.correction.recipe import choose_recipe, runs_agree, shared_by_runs
+from lrnr_jax.correction.family import LEAST_RUNS, Family
+from lrnr_jax.correction.in_time import Method
+from lrnr_jax.correction.one_run import Plan, plans_for_run
 from lrnr_jax.correction.residuals import Residuals
+from lrnr_jax.correction.scoring import Errors, estimated, measured
+from lrnr_jax.correction.tolerance import check_tolerance, pinned
+from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.meshing import CellUnion
-from lrnr_jax.model.amplitudes import Pins, Spline
-from lrnr_jax.model.model import Model, check_model, predict_frame
+from lrnr_jax.model.accuracy import Accuracy
+from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.terms import Correction, MeshTerms
+from lrnr_jax.prepare.calibration import calibrated
 from lrnr_jax.prepare.nodes import NodeMap
-from lrnr_jax.prepare.scales import with_logarithms
 
-# Modes are dropped until what they leave out is this share of the error to expect anyway.
-_LEFT_OUT = 0.2
-# They are rounded to this share of that error.
-_ROUNDING = 0.25
-# In scaled units, float32 holds nothing smaller than this.
-_RESOLUTION = 1e-7
-# Of a tolerance, this share is left to each cell as it is, and up to this one to truncation too.
-# The rest is for rounding.
-_UNTOUCHED = 0.5
-_TRUNCATED = 0.9
-_LEAST_RUNS = 3
-
-
-class _Interpolated(NamedTuple):
-    """The part of a correction that holds between frames; `parts` has a row for every frame."""
-
-    share: Float[np.ndarray, " C"]
-    spline: Spline
-    parts: Decomposition
+# A term that is larger than the rest of the model must lower some field's error by this fraction.
+# So must any method whose error was only estimated.
+_LEAST_GAIN = 0.2
+_TINY = 1e-30
 
 
 def correct(
-    model: Model, data: Snapshots, *, tol: float | None = None, max_megabytes: float = 500.0
+    model: Model,
+    data: Snapshots,
+    *,
+    validation: Snapshots | None = None,
+    tol: float | None = None,
+    max_megabytes: float = 500.0,
 ) -> Model:
-    """Add a POD of what the network missed: u = share ⊙ network + Σ aₖ(t) φₖ(x).
+    """Add what the network missed: u = I(data) + w (network − I(network)).
 
-    The network carries what moves too fast to interpolate, and a spline through the aₖ carries
-    what is too fine to learn. Where the network strays between frames more than a spline through
-    the data can be wrong, its share falls. If nothing gains, the network alone comes back.
+    I interpolates the frames of `data`: by a spline in time, along the flow, or by a Gaussian
+    process over a family's runs. So w = 0 is plain interpolation, and at w = 1 the network carries
+    what moves too fast to interpolate. For each field, the I and w with the least error are chosen.
+    If nothing gains, the network alone comes back.
 
     Args:
         model: A fitted model. An earlier correction is replaced.
         data: The frames that it was trained on. Lazy ones are read a few times, one at a time.
-        tol: Keep every cell of `data` within this share of its field's range. That is checked on
-            every cell, and a `ValueError` says if it cannot be met.
-        max_megabytes: The most that the interpolated modes may take. See `Model.nbytes`.
+        validation: Frames or runs that the network never saw, to measure the choices on. The
+            result's `accuracy` is measured on them too, and allows for their having chosen.
+            Without them, the errors are estimated by leaving out frames or runs of `data`.
+        tol: Keep every cell of `data` within this fraction of its field's range. That is checked
+            on every cell, and a `ValueError` says if it cannot be met.
+        max_megabytes: The most that the interpolated values may take. See `Model.nbytes`.
 
     >>> from lrnr_jax import Config, errors, fit
     >>> t, x = np.linspace(0, 1, 21), np.linspace(0, 1, 32)
@@ -73,180 +63,177 @@ def correct(
     """
     check_model(model)
     data = matched(model, data)
+    if validation is not None:
+        validation = matched(model, validation, "validation")
     check_positive(max_megabytes, "max_megabytes")
     if tol is not None:
         tol = check_fraction(tol, "tol")
-    alone = model.uncorrected
-    terms = _terms_for(alone, data)
-    residuals = Residuals(
-        alone, with_logarithms(data, model.units.log_fields), NodeMap(terms.mesh, model.units)
-    )
-    most_modes = int(max_megabytes * 1e6 / residuals.moving[0].nbytes)
-    if data.parameter_names:
-        interpolated = _for_a_family(residuals, data, most_modes)
+    corrector = _Corrector(model.uncorrected, data, 1e6 * max_megabytes)
+    at_frames, errors = corrector.errors(validation)
+    methods, expected, plans = corrector.choose(errors)
+    optimism = () if validation is None else tuple(_optimism(errors).tolist())
+    corrected = corrector.corrected(plans, methods, expected, tol, optimism)
+    if validation is not None:
+        corrected = calibrated(corrected, validation, training=data)
+        factors = np.array(optimism if corrected.is_corrected else np.ones(len(methods)))
+    elif data.parameter_names and corrected.is_corrected:
+        # The process passes through the training runs, so only leaving them out shows its error.
+        kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
+        factors = kept / (at_frames[Method()][0] + _TINY)
+        corrected = replace(corrected, accuracy=model.uncorrected.accuracy)
     else:
-        interpolated = _for_a_run(residuals, most_modes, may_give_way=not terms.mesh.moving)
-    bounds = np.inf if tol is None else tol * residuals.ranges / model.units.values.unit
-    pinned = _pinned(residuals, interpolated, np.maximum(bounds, _RESOLUTION))
+        return corrected
+    return replace(corrected, accuracy=corrected.accuracy and _scaled(corrected.accuracy, factors))
 
-    modes = interpolated.parts.modes
-    if pinned.modes.size:
-        modes = np.concatenate([modes, pinned.modes], axis=1)
-    corrected = alone
-    if modes.size:
-        modes *= model.units.values.unit.astype(np.float32)
-        pins = _pins(residuals.inputs, data, pinned.amplitudes)
-        correction = Correction.of_version_2(interpolated.share, modes, interpolated.spline, pins)
-        floors = np.logical_and(model.units.nonnegative or False, residuals.nonnegative)
-        units = replace(model.units, nonnegative=tuple(floors.tolist()) if floors.any() else ())
-        corrected = replace(
-            alone, units=units, terms=replace(terms, correction=correction), accuracy=None
+
+def with_all_frames(
+    model: Model, data: Snapshots, *, tol: float | None = None, max_megabytes: float = 500.0
+) -> Model:
+    """A corrected model whose correction passes through all of `data`, by the same methods.
+
+    It serves to add the withheld frames once they have been scored. The model keeps its
+    `accuracy`, which was measured across wider gaps than now remain.
+    """
+    earlier = model.terms.correction if model.terms else None
+    if tol is None and not (earlier and earlier.methods):
+        return model
+    corrector = _Corrector(model.uncorrected, matched(model, data), 1e6 * max_megabytes)
+    methods = [Method()] * len(model.fields)
+    expected = np.zeros(len(methods))
+    if earlier and earlier.methods:
+        methods = [Method._make(row) for row in earlier.methods]
+        expected = np.array(earlier.expected)
+    plans = corrector.plans(methods, expected)
+    optimism = earlier.optimism if earlier else ()
+    corrected = corrector.corrected(plans, methods, expected, tol, optimism)
+    return replace(corrected, accuracy=model.accuracy)
+
+
+class _Corrector:
+    """Scores, chooses and builds the correction of an uncorrected model."""
+
+    def __init__(self, model: Model, data: Snapshots, most_bytes: float) -> None:
+        self._model, self._data, self._most_bytes = model, data, most_bytes
+        if model.terms is not None and model.terms.background is not None:
+            assert model.terms.mesh is not None
+            self._terms, mesh = model.terms, model.terms.mesh
+        else:
+            cells = CellUnion()
+            for i in range(len(data)):
+                cells.add(data.frame(i), data.patches(i))
+            mesh = cells.mesh(model.units.points)
+            mesh = replace(mesh, periods=model.network.periods or mesh.periods)
+            self._terms = MeshTerms(mesh, len(data.fields))
+        self._residuals = Residuals(model, data, NodeMap(mesh, model.units))
+
+    def errors(self, validation: Snapshots | None) -> tuple[Errors, Errors]:
+        """The errors of every method that applies: at a family's frames, and overall."""
+        residuals = self._residuals
+        runs, unseen = len(residuals.runs), None
+        if validation is not None:
+            unseen = Residuals(self._model, validation, residuals.nodes, residuals.sampled).sample
+        at_frames = errors = {Method(): np.ones((1, residuals.shape[2]))}
+        if runs >= LEAST_RUNS:
+            at_frames = self._family.errors(unseen)
+            errors = self._family.between_frames(at_frames)
+        elif not self._data.parameter_names and len(self._data) > 1:
+            if unseen is not None:
+                errors = measured(residuals.sample, unseen, self._transport)
+            else:
+                found = estimated(residuals.sample, residuals, self._transport)
+                alone = found[Method()]
+                errors = {Method(): alone[None]} | {
+                    method: np.where(error < (1 - _LEAST_GAIN) * alone, error, np.inf)[None]
+                    for method, error in found.items()
+                    if method.degree
+                }
+        if residuals.nodes.mesh.moving:
+            # The frames were interpolated onto one mesh, with an error that no trial shows.
+            errors = _whole_network(errors)
+        return at_frames, errors
+
+    def choose(self, errors: Errors) -> tuple[list[Method], Float[np.ndarray, " C"], list[Plan]]:
+        """Each field's best method that is worth its size, its error, and the terms to build."""
+        candidates = list(errors)
+        means = np.array([error.mean(axis=0) for error in errors.values()])
+        methods, expected = [candidates[i] for i in means.argmin(axis=0)], means.min(axis=0)
+        plans = self.plans(methods, expected)
+        too_large = sum(plan.nbytes for plan in plans) > self._most_bytes
+        if too_large and any(method.weight < 1 for method in methods):
+            return self.choose(_whole_network(errors))
+        alone = errors[Method()].mean(axis=0)
+        for plan in list(plans):
+            gains = (expected < (1 - _LEAST_GAIN) * alone)[plan.fields].any()
+            if too_large or (plan.nbytes > self._model.nbytes and not gains):
+                plans.remove(plan)
+                methods = [Method() if c in plan.fields else m for c, m in enumerate(methods)]
+        return methods, expected, plans
+
+    def plans(self, methods: list[Method], expected: Float[np.ndarray, " C"]) -> list[Plan]:
+        """The terms that these methods need."""
+        if not any(method.degree for method in methods):
+            return []
+        if self._data.parameter_names:
+            return self._family.plans(methods, expected)
+        # With more frames, the flow's table may have outgrown the limit.
+        methods = [m._replace(moving=m.moving and self._transport is not None) for m in methods]
+        return plans_for_run(self._residuals, self._transport, methods, expected, self._most_bytes)
+
+    def corrected(
+        self,
+        plans: list[Plan],
+        methods: list[Method],
+        expected: Float[np.ndarray, " C"],
+        tol: float | None,
+        optimism: tuple[float, ...],
+    ) -> Model:
+        """The model with these terms, and with one more if `tol` needs it."""
+        correction = Correction(
+            np.array([method.weight for method in methods], np.float32),
+            tuple(plan.build() for plan in plans),
+            tuple(map(tuple, methods)),
+            tuple(expected.tolist()),
+            optimism,
         )
-    if tol is not None:
-        _check_tolerance(corrected, data, tol, residuals.ranges)
-    return corrected
+        model = self._with(correction)
+        if tol is not None:
+            pins = pinned(model, self._residuals, self._data, tol)
+            model = self._with(replace(correction, terms=(*correction.terms, *pins)))
+            check_tolerance(model, self._data, tol)
+        return model
+
+    def _with(self, correction: Correction) -> Model:
+        if not correction.terms:
+            return self._model
+        terms = replace(self._terms, correction=correction)
+        return replace(self._model, terms=terms, accuracy=None)
+
+    @cached_property
+    def _family(self) -> Family:
+        return Family(self._residuals)
+
+    @cached_property
+    def _transport(self) -> Transport | None:
+        """None if the flow's table, which is as large as the frames, would be too large."""
+        fits = 4 * np.prod(self._residuals.shape, dtype=float) <= self._most_bytes
+        return Transport(self._residuals) if fits else None
 
 
-def _terms_for(model: Model, data: Snapshots) -> MeshTerms:
-    """The model's terms if they hold a background, and otherwise the mesh of `data`."""
-    if model.terms is not None and model.terms.background is not None:
-        return model.terms
-    cells = CellUnion()
-    for i in range(len(data)):
-        cells.add(data.frame(i), data.patches(i))
-    mesh = cells.mesh(model.units.points)
-    return MeshTerms(replace(mesh, periods=model.network.periods or mesh.periods), len(data.fields))
+def _scaled(accuracy: Accuracy, factors: Float[np.ndarray, " C"]) -> Accuracy:
+    l1, l2 = (tuple((factors * norm).tolist()) for norm in (accuracy.l1, accuracy.l2))
+    return replace(accuracy, l1=l1, l2=l2)
 
 
-def _for_a_run(residuals: Residuals, most_modes: int, *, may_give_way: bool) -> _Interpolated:
-    if len(residuals.inputs) < 2:
-        return _nothing(residuals)
-    recipe = choose_recipe(residuals, may_give_way=may_give_way)
-
-    def table(nodes: slice | np.ndarray) -> np.ndarray:
-        return recipe.table(residuals.moving[:, nodes], residuals.missed[:, nodes])
-
-    amplitudes = _leading(table, residuals, recipe.error)
-    if amplitudes.shape[1] > most_modes and (recipe.share < 1).any():
-        # Too few modes cannot stand in for the network.
-        return _for_a_run(residuals, most_modes, may_give_way=False)
-    parts = decompose(table, residuals, amplitudes[:, :most_modes], _rounding(recipe.error))
-    spline = spline_through(recipe.times, parts.amplitudes, recipe.degree)
-    return _Interpolated(recipe.share, spline, parts) if parts.modes.size else _nothing(residuals)
+def _whole_network(errors: Errors) -> Errors:
+    return {method: error for method, error in errors.items() if method.weight == 1}
 
 
-def _for_a_family(residuals: Residuals, data: Snapshots, most_modes: int) -> _Interpolated:
-    """One run's residual says little of another's, so only what all share is carried between."""
-    runs = data.runs()
-    times = residuals.inputs[runs[0], 0].astype(float)
-    in_step = all(np.array_equal(residuals.inputs[frames, 0], times) for frames in runs)
-    if len(runs) < _LEAST_RUNS or len(times) < 2 or not in_step:
-        return _nothing(residuals)
-    frames = np.array(runs)
-    if not runs_agree(residuals, frames):
-        return _nothing(residuals)
-
-    def table(nodes: slice | np.ndarray) -> np.ndarray:
-        return shared_by_runs(residuals.missed[:, nodes][frames])
-
-    error = residuals.size(residuals.missed[:, residuals.sample])
-    amplitudes = _leading(table, residuals, error / 2)[:, :most_modes]
-    parts = decompose(table, residuals, amplitudes, _rounding(error))
-    by_frame = np.empty((len(data), amplitudes.shape[1]))
-    by_frame[frames] = amplitudes
-    spline = spline_through(times, amplitudes, steady_degree(times, 3))
-    return _nothing(residuals)._replace(spline=spline, parts=parts._replace(amplitudes=by_frame))
-
-
-def _leading(
-    table: Table, residuals: Residuals, error: Float[np.ndarray, " C"]
-) -> Float[np.ndarray, "T K"]:
-    """The singular vectors that matter beside `error`, the mean error to expect anyway."""
-    error = np.maximum(error, _RESOLUTION)
-    basis = temporal_basis(table, residuals, error)
-
-    def negligible(rest: np.ndarray) -> bool:
-        return bool((residuals.size(rest) <= _LEFT_OUT * error).all())
-
-    return basis[:, : fewest_modes(basis, table(residuals.sample), negligible)]
-
-
-def _rounding(error: Float[np.ndarray, " C"]) -> Float[np.ndarray, " C"]:
-    return _ROUNDING * np.maximum(error, _RESOLUTION)
-
-
-def _nothing(residuals: Residuals) -> _Interpolated:
-    frames, nodes, fields = residuals.moving.shape
-    parts = Decomposition(np.empty((frames, 0)), np.empty((nodes, 0, fields), np.float32))
-    no_spline = spline_through(np.zeros(frames), parts.amplitudes, 1)
-    return _Interpolated(np.ones(fields, np.float32), no_spline, parts)
-
-
-def _pinned(
-    residuals: Residuals, interpolated: _Interpolated, bounds: Float[np.ndarray, "*C"] | float
-) -> Decomposition:
-    """The POD of what still exceeds `bounds` on the training frames."""
-    if np.isinf(bounds).all():
-        return _nothing(residuals).parts
-    share = interpolated.share
-
-    def left_over(nodes: slice | np.ndarray) -> np.ndarray:
-        wanted = share * residuals.missed[:, nodes] + (1 - share) * residuals.moving[:, nodes]
-        return (wanted - interpolated.parts.at(nodes)) * residuals.present[:, nodes, None]
-
-    def excess(nodes: slice | np.ndarray) -> np.ndarray:
-        rest = left_over(nodes)
-        return rest - np.clip(rest, -_UNTOUCHED * bounds, _UNTOUCHED * bounds)
-
-    basis = temporal_basis(excess, residuals, np.asarray(bounds))
-    count = 0
-    for nodes in residuals.blocks():
-        block = excess(nodes)
-        untouched = left_over(nodes) - block
-
-        def within(rest: np.ndarray, untouched: np.ndarray = untouched) -> bool:
-            return bool((abs(rest + untouched) <= _TRUNCATED * bounds).all())
-
-        count = fewest_modes(basis, block, within, count)
-    # The roundings of K modes add up to at most √K of one.
-    rounding = (1 - _TRUNCATED) * np.asarray(bounds) / np.sqrt(count + 1)
-    return decompose(excess, residuals, basis[:, :count], rounding)
-
-
-def _pins(
-    inputs: Float[np.ndarray, "T k"], data: Snapshots, amplitudes: Float[np.ndarray, "T K"]
-) -> Pins:
-    """Amplitudes that fade out half-way to the nearest other frame or run."""
-    if not amplitudes.size:
-        empty = np.empty((0, inputs.shape[1]), np.float32)
-        return Pins(empty, empty, np.empty((0, 0), np.float32))
-    runs = data.runs()
-    # Nothing is further away than the whole scaled range.
-    gaps = np.full(inputs.shape, 2.0)
-    for frames in runs:
-        steps = np.diff(inputs[frames, 0])
-        gaps[frames, 0] = np.minimum(np.append(steps, 2), np.append(2, steps))
-    if len(runs) > 1:
-        parameters = inputs[[frames[0] for frames in runs], 1:]
-        gaps[:, 1:] = KDTree(parameters).query(inputs[:, 1:], k=[2])[0]
-    return Pins(*(array.astype(np.float32) for array in (inputs, gaps / 2, amplitudes)))
-
-
-def _check_tolerance(
-    model: Model, data: Snapshots, tol: float, ranges: Float[np.ndarray, " C"]
-) -> None:
-    worst = np.zeros(len(data.fields))
-    for i, time in enumerate(data.times):
-        points, values, volumes = data.frame(i)
-        predicted = predict_frame(model, time, points, data.parameters[i], volumes)
-        worst = np.maximum(worst, abs(predicted - values).max(axis=0))
-    reached = worst / np.where(ranges > 0, ranges, 1)
-    if reached.max() > tol:
-        moving = model.terms is None or model.terms.mesh.moving
-        cause = (
-            "the points move from frame to frame" if moving else "of rounding, or repeated points"
-        )
-        raise ValueError(
-            f"tol={tol:g} cannot be met, because {cause}: {data.fields[reached.argmax()]!r} is "
-            f"within {reached.max():.1e} of its range. Raise tol, or leave it out"
-        )
+def _optimism(errors: Errors) -> Float[np.ndarray, " C"]:
+    """How many times larger the errors are if each trial gets the method that the others chose."""
+    table = np.array(list(errors.values()))
+    totals = table.sum(axis=1, keepdims=True)
+    if table.shape[1] < 2:
+        return np.ones(table.shape[2])
+    chosen = (totals - table).argmin(axis=0)
+    crossed = np.take_along_axis(table, chosen[None], axis=0)[0].sum(axis=0)
+    return np.maximum(crossed / (totals.min(axis=(0, 1)) + _TINY), 1)

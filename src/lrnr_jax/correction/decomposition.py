@@ -1,50 +1,34 @@
 """The POD of a table that is too large to hold, a block of nodes at a time."""
 
 import bisect
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.correction.residuals import Residuals
-
-# Gives the (frames, nodes, fields) block of a table at some nodes.
-Table = Callable[[slice | np.ndarray], np.ndarray]
-
-
-class Decomposition(NamedTuple):
-    """table ≈ amplitudes @ modes, with orthonormal amplitudes."""
-
-    amplitudes: Float[np.ndarray, "T K"]
-    modes: Float[np.ndarray, "nodes K C"]
-
-    def at(self, nodes: slice | np.ndarray) -> Float[np.ndarray, "T N C"]:
-        """The table that it stands for, at some nodes."""
-        return np.tensordot(self.amplitudes, self.modes[nodes], axes=(1, 1))
+# Modes are dropped until what they leave out is this fraction of the error to expect anyway.
+_LEFT_OUT = 0.15
+# Stored values are rounded to multiples of this fraction of that error.
+_ROUNDING = 0.25
+# In scaled units, float32 holds nothing smaller than this.
+RESOLUTION = 1e-7
 
 
-def temporal_basis(
-    table: Table, residuals: Residuals, unit: Float[np.ndarray, " C"]
-) -> Float[np.ndarray, "T T"]:
-    """The left singular vectors of the table, with each field measured in its `unit`."""
-    roots = np.sqrt(residuals.volumes / residuals.volumes.max())
-    gram = 0.0
-    for nodes in residuals.blocks():
-        block = table(nodes) * (roots[nodes, None] / unit)
-        rows = block.reshape(len(block), -1)
-        gram = gram + rows @ rows.T
+def left_vectors(blocks: Iterable[Float[np.ndarray, "T ..."]]) -> Float[np.ndarray, "T T"]:
+    """The left singular vectors of the table that has these blocks of columns."""
+    gram = np.asarray(sum(rows @ rows.T for rows in (b.reshape(len(b), -1) for b in blocks)))
     # A root of the Gram matrix has the table's own singular values, which float32 can resolve.
-    gram = np.asarray(gram) / (np.trace(gram) or 1)
-    root = np.linalg.cholesky(gram + 1e-13 * np.eye(len(gram)))
-    return np.asarray(jnp.linalg.svd(root.astype(np.float32))[0], float)
+    root = np.linalg.cholesky(gram / (np.trace(gram) or 1) + 1e-13 * np.eye(len(gram)))
+    vectors = np.asarray(jnp.linalg.svd(root.astype(np.float32))[0], float)
+    # All of them together must give the table back to float64's precision.
+    return np.linalg.qr(vectors)[0]
 
 
 def fewest_modes(
     basis: Float[np.ndarray, "T T"],
-    block: Float[np.ndarray, "T N C"],
-    passes: Callable[[Float[np.ndarray, "T N C"]], bool],
+    block: Float[np.ndarray, "T *rest"],
+    passes: Callable[[np.ndarray], bool],
     least: int = 0,
 ) -> int:
     """How many leading vectors it takes for what they leave of `block` to pass; or all of them."""
@@ -58,19 +42,28 @@ def fewest_modes(
     return bisect.bisect_left(range(len(basis)), True, lo=least, key=enough)
 
 
-def decompose(
-    table: Table,
-    residuals: Residuals,
-    amplitudes: Float[np.ndarray, "T K"],
-    rounding: Float[np.ndarray, " C"],
-) -> Decomposition:
-    """The modes for these amplitudes, rounded to multiples of `rounding`.
+def leading_vectors(
+    values: Float[np.ndarray, "T others n c"],
+    volumes: Float[np.ndarray, " n"],
+    expected: Float[np.ndarray, " c"],
+) -> Float[np.ndarray, "T K"]:
+    """The left singular vectors that matter beside the `expected` mean error of each field."""
+    relative = values / np.maximum(expected, RESOLUTION)
+    weights = volumes / volumes.sum()
+    basis = left_vectors([relative * np.sqrt(weights)[:, None]])
 
-    They then take few distinct values, so the saved model compresses to a fraction.
-    """
-    _, count, fields = residuals.moving.shape
-    modes = np.empty((count, amplitudes.shape[1], fields), np.float32)
-    for nodes in residuals.blocks() if amplitudes.size else ():
-        exact = np.tensordot(amplitudes.T, table(nodes), 1).swapaxes(0, 1)
-        modes[nodes] = np.rint(exact / rounding).astype(int) * rounding
-    return Decomposition(amplitudes, modes)
+    def negligible(rest: np.ndarray) -> bool:
+        return bool((weights @ abs(rest).mean(axis=(0, 1)) <= _LEFT_OUT).all())
+
+    return basis[:, : max(fewest_modes(basis, relative, negligible), 1)]
+
+
+def rounding_step(expected: Float[np.ndarray, " c"]) -> Float[np.ndarray, " c"]:
+    """What to round stored values to, given the `expected` mean error of each field."""
+    return _ROUNDING * np.maximum(expected, RESOLUTION)
+
+
+def rounded(values: Float[np.ndarray, "*n c"], step: Float[np.ndarray, " c"]) -> np.ndarray:
+    """Multiples of `step`. They take few distinct values, so the saved model compresses well."""
+    # Adding zero turns -0.0 into 0.0.
+    return np.rint(values / step) * step + 0.0

@@ -1,21 +1,23 @@
-"""The data and the network's residual at every node and frame, without holding them in memory."""
+"""The data and the network's residual at the nodes of a mesh, in the network's scaled units."""
 
 import math
 import tempfile
 from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model.blocks import evaluate_ragged
-from lrnr_jax.model.model import Model
+from lrnr_jax.model.model import Model, sum_at
 from lrnr_jax.prepare.nodes import NodeMap
 
 # A table larger than this goes to a temporary file.
-_MOST_BYTES = 2**27
+_MOST_BYTES = 2**26
 # The numbers in a block of nodes, over all frames and fields.
 _BLOCK_NUMBERS = 2**20
 # Choices are made on this many nodes, or on fewer if that is over this many numbers.
@@ -23,92 +25,137 @@ _SAMPLE_NODES = 4096
 _SAMPLE_NUMBERS = 2**22
 
 
-class Residuals:
-    """Tables over frames, nodes and fields, in the network's scaled units.
+class Sample(NamedTuple):
+    """Every frame at some nodes.
 
     Attributes:
         inputs: Each frame's scaled time and parameters.
-        moving: The data less its background. Nodes that a frame lacks are interpolated.
+        data: The data less its background. Nodes that a frame lacks are interpolated.
         missed: That, less the network.
-        present: Which nodes each frame has.
-        sample: Some nodes, spread over the mesh.
-        weights: The share of the data's volume that each of those stands for in each frame.
-        ranges: Each field's largest value less its least, in the user's units.
-        nonnegative: Whether each field is never negative.
+        weights: The volume that each node stands for in each frame. Each row sums to 1.
     """
 
-    def __init__(self, model: Model, data: Snapshots, nodes: NodeMap) -> None:
-        self._model, self._nodes = model, nodes
-        background = model.terms.background if model.terms else None
-        self._mean_background = 0.0 if background is None else background.mean(axis=0)
-        dtype = model.network.gains.dtype
-        self.inputs = np.asarray(
-            model.units.scaled_inputs(data.times, data.parameters, dtype, quiet=True)
-        )
-        shape = (len(data), len(nodes.mesh), len(data.fields))
-        self.moving = _scratch(shape, np.float32)
-        self.missed = _scratch(shape, np.float32)
-        self.present = _scratch(shape[:2], bool)
-        least, most = np.full((2, len(data.fields)), [[np.inf], [-np.inf]])
-        for i in range(len(data)):
-            frame = data.frame(i)
-            both = self._moving_and_missed(frame, self.inputs[i])
-            self.moving[i], self.missed[i] = np.hsplit(nodes.filled(both, data.patches(i)), 2)
-            self.present[i, nodes.own_nodes(frame)] = True
-            least = np.minimum(least, frame.values.min(axis=0))
-            most = np.maximum(most, frame.values.max(axis=0))
-        self.ranges = most - least
-        self.nonnegative = least >= 0
+    inputs: Float[np.ndarray, "T k"]
+    data: Float[np.ndarray, "T n C"]
+    missed: Float[np.ndarray, "T n C"]
+    weights: Float[np.ndarray, "T n"]
 
-        count = min(_SAMPLE_NODES, max(_SAMPLE_NUMBERS // (shape[0] * shape[2]), 1))
-        self.sample = np.sort(np.random.default_rng(0).permutation(shape[1])[:count])
-        # A trace of weight everywhere, in case no sampled node is in any frame.
-        weights = (self.present[:, self.sample] + 1e-9) * nodes.cells.volumes[self.sample]
-        self.weights = weights / weights.sum()
+    def frames(self, numbers: Int[np.ndarray, " _"] | list[int] | slice) -> "Sample":
+        """Some of the frames."""
+        return Sample(*(array[numbers] for array in self))
+
+    def sizes(self, values: Float[np.ndarray, "T n C"]) -> Float[np.ndarray, "T C"]:
+        """The mean of |values| in each frame, by volume."""
+        return (self.weights[:, None] @ abs(values))[:, 0]
+
+
+class Residuals:
+    """The residuals of one set of frames. Whole frames are worked out only when they are needed.
+
+    Attributes:
+        model: The model without a correction.
+        nodes: The mesh, and the place of each frame's cells in it.
+        inputs: Each frame's scaled time and parameters.
+        runs: The numbers of each run's frames.
+        x: The scaled position of each node.
+        sampled: The nodes of `sample`.
+    """
+
+    def __init__(
+        self, model: Model, data: Snapshots, nodes: NodeMap, sampled: np.ndarray | None = None
+    ) -> None:
+        self.model, self.nodes, self._data = model, nodes, data
+        units = model.units
+        self.inputs = np.asarray(
+            units.scaled_inputs(data.times, data.parameters, float, quiet=True)
+        )
+        self.runs = data.runs()
+        self.x = nodes.mesh.cells()[0]
+        self.shape = (len(data), len(self.x), len(data.fields))
+        if sampled is None:
+            most = max(_SAMPLE_NUMBERS // (len(data) * len(data.fields)), 1)
+            count = min(_SAMPLE_NODES, most, len(self.x))
+            # One node from each of `count` equal stretches.
+            places = np.arange(count) + np.random.default_rng(0).random(count)
+            sampled = np.unique((places * len(self.x) / count).astype(int))
+            sampled = np.arange(count) if count == len(self.x) else sampled
+        self.sampled = sampled
+        self._done = np.zeros(len(data), bool)
+
+    @cached_property
+    def sample(self) -> Sample:
+        """Every frame at the `sampled` nodes."""
+        rows = []
+        cells = np.empty(len(self.x), int)
+        for i in range(len(self._data)):
+            frame = self._data.frame(i)
+            cells[:] = -1
+            cells[self.nodes.own_nodes(frame)] = np.arange(len(frame.points))
+            own = cells[self.sampled]
+            # On a large mesh, the choice may well be to correct nothing, so whole frames can wait.
+            if (own >= 0).all() and not self.nodes.mesh.moving and 4 * len(own) < len(self.x):
+                both = self._data_and_missed(Frame(*(array[own] for array in frame)), i).values
+                rows.append((*np.hsplit(both, 2), own >= 0))
+            else:
+                rows.append((*(part[self.sampled] for part in self.frame(i)), own >= 0))
+        data, missed, present = map(np.array, zip(*rows, strict=True))
+        # A trace of weight everywhere, in case a frame has no sampled node.
+        weights = (present + 1e-9) * self.volumes[self.sampled]
+        weights /= weights.sum(axis=1, keepdims=True)
+        return Sample(self.inputs, data.astype(float), missed.astype(float), weights)
 
     @property
     def volumes(self) -> Float[np.ndarray, " nodes"]:
         """The volume of each node."""
-        return self._nodes.cells.volumes
+        return self.nodes.cells.volumes
+
+    def frame(self, i: int) -> tuple[Float[np.ndarray, "nodes C"], Float[np.ndarray, "nodes C"]]:
+        """The data and the residual of one frame at every node."""
+        data, missed, present = self._tables
+        if not self._done[i]:
+            frame = self._data.frame(i)
+            both = self.nodes.filled(self._data_and_missed(frame, i), self._data.patches(i))
+            data[i], missed[i] = np.hsplit(both, 2)
+            present[i, self.nodes.own_nodes(frame)] = True
+            self._done[i] = True
+        return data[i], missed[i]
+
+    def block(
+        self, nodes: slice
+    ) -> tuple[Float[np.ndarray, "T N C"], Float[np.ndarray, "T N C"], Bool[np.ndarray, "T N"]]:
+        """The data and the residual of every frame at some nodes, and which frames have them."""
+        for i in np.flatnonzero(~self._done):
+            self.frame(i)
+        data, missed, present = self._tables
+        return data[:, nodes].astype(float), missed[:, nodes].astype(float), present[:, nodes]
 
     def blocks(self) -> Iterator[slice]:
         """The nodes, a block at a time."""
-        frames, count, fields = self.moving.shape
+        frames, count, fields = self.shape
         size = math.ceil(_BLOCK_NUMBERS / (frames * fields))
         return (slice(start, start + size) for start in range(0, count, size))
 
-    def size(self, sampled: Float[np.ndarray, "frames sample C"]) -> Float[np.ndarray, " C"]:
-        """The mean of |values| at the sampled nodes, by volume, in frames or between them."""
-        weights = self.weights
-        if len(sampled) == len(weights) - 1:
-            weights = (weights[:-1] + weights[1:]) / 2
-        elif len(sampled) != len(weights):
-            weights = np.broadcast_to(weights.mean(axis=0), sampled.shape[:2])
-        return np.einsum("tn,tnc->c", weights, abs(sampled)) / weights.sum()
+    def network(
+        self, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]
+    ) -> Float[np.ndarray, "N C"]:
+        """The network's output, which is 0 for a constant field."""
+        network = self.model.network
+        dtype = network.gains.dtype
+        varies = np.sign(self.model.units.values.scale)
+        return evaluate_ragged(network, inputs.astype(dtype), x.astype(dtype)) * varies
 
-    def network_at(self, times: Float[np.ndarray, " T"]) -> Float[np.ndarray, "T sample C"]:
-        """The network's output at the sampled nodes, at scaled times of a lone run."""
-        x = self._nodes.mesh.cells()[0][self.sample]
-        rows = np.tile(self.inputs[0], (len(times), 1))
-        rows[:, 0] = times
-        return np.stack([self._output(row, x) for row in rows])
+    @cached_property
+    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        data, missed = (scratch(self.shape, np.float32) for _ in range(2))
+        return data, missed, scratch(self.shape[:2], bool)
 
-    def _moving_and_missed(self, frame: Frame, inputs: Float[np.ndarray, " k"]) -> Frame:
-        units, terms = self._model.units, self._model.terms
-        values = frame.values
-        if terms is not None and terms.background is not None:
-            still = self._nodes.stencil(frame).interpolate(terms.background, self._mean_background)
-            values = values - np.asarray(still)
-        moving = units.values.to_scaled(values, float)
-        output = self._output(inputs, np.asarray(units.scaled_points(frame.points, inputs.dtype)))
-        return frame._replace(values=np.hstack([moving, moving - output]))
-
-    def _output(self, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]) -> np.ndarray:
-        varies = np.array(self._model.units.values.scale) > 0
-        return evaluate_ragged(self._model.network, inputs, x) * varies
+    def _data_and_missed(self, frame: Frame, i: int) -> Frame:
+        x = np.asarray(self.model.units.scaled_points(frame.points))
+        data = sum_at(self.model, None, x, frame.volumes).to_scaled(frame.values)
+        return frame._replace(values=np.hstack([data, data - self.network(self.inputs[i], x)]))
 
 
-def _scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """Zeros, in memory or in a temporary file that goes with them."""
     if math.prod(shape) * np.dtype(dtype).itemsize <= _MOST_BYTES:
         return np.zeros(shape, dtype)

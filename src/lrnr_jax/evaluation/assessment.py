@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from jaxtyping import Int
 
+from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.baselines import rival_names
 from lrnr_jax.evaluation.causes import find_causes
-from lrnr_jax.evaluation.holdout import evenly, has_new_runs, split
+from lrnr_jax.evaluation.holdout import has_new_runs, split
 from lrnr_jax.evaluation.scoreboard import NETWORK, scoreboard, verdict_lines
 from lrnr_jax.evaluation.scores import CELLS, Scores, score
 from lrnr_jax.evaluation.verdict import Commands, Evidence, Grade, Verdict, advise, judge

@@ -7,8 +7,8 @@ from jaxtyping import Float
 from scipy.spatial import KDTree
 from scipy.special import ndtri
 
+from lrnr_jax.common.arguments import evenly
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.evaluation.scoreboard import CONSTANT, STILL
 from lrnr_jax.evaluation.scores import Scores
 from lrnr_jax.evaluation.verdict import GOOD, Causes

@@ -42,15 +42,6 @@ def has_new_runs(train: Snapshots, withheld: Snapshots) -> bool:
     return not set(map(tuple, withheld.parameters)) <= set(map(tuple, train.parameters))
 
 
-def evenly(count: int, most: int) -> list[int]:
-    """At most `most` of `count` indices, evenly spread, with the first and last.
-
-    >>> evenly(9, 3), evenly(2, 3)
-    ([0, 4, 8], [0, 1])
-    """
-    return np.unique(np.linspace(0, count - 1, most).round().astype(int)).tolist()
-
-
 def _inner_runs(family: Snapshots) -> list[Int[np.ndarray, " _"]]:
     """The frames of the runs at the fewest ends of the parameters' ranges, unless all tie."""
     runs = family.runs()

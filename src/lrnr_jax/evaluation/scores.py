@@ -9,11 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.baselines import quick_pod, rival_weights
-from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.evaluation.sample import Sample, Values
 from lrnr_jax.evaluation.scoreboard import CONSTANT, CORRECTED, NETWORK, STILL
 from lrnr_jax.geometry.remap import same_points

@@ -7,15 +7,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnr_jax.exporting.c_tables import table
-from lrnr_jax.exporting.program import END_SLACK
-from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.exporting.program import END_SLACK, FLOW_STEP
+from lrnr_jax.model.amplitudes import AcrossRuns, Pins, Spline
+from lrnr_jax.model.flow import WINDOW, Flow
 from lrnr_jax.model.terms import Modes, Series, Tables
 
 
 class TermsSource(NamedTuple):
     """Macros, the files of fixed code, and the code that defines these for `sum.c`:
 
-    `Coefficients`, which `find_coefficients` fills once per call, and `add_terms`.
+    `find_coefficients`, which runs once per call, and `add_terms`, which runs for each point.
     """
 
     sizes: dict[str, object]
@@ -74,6 +75,7 @@ static void add_terms(const double *inputs, int rows, Jet *all, const Location *
         "COEFFICIENTS": max(tables.count, 1),
         "HAS_BACKGROUND": int(tables.background is not None),
         "END_SLACK": END_SLACK,
+        "FLOW_STEP": FLOW_STEP,
     }
     files = list(dict.fromkeys(file for part in parts for file in part.files))
     return TermsSource(sizes, files, "\n".join([*data, functions]))
@@ -105,6 +107,37 @@ def _series(term: Series, name: str) -> _Part:
     data = spline.data + table(f"{name}_fields", term.fields, "int")
     add = f"add_series(&{name}, {len(term.fields)}, {name}_fields, inputs[0], rows, where, sums)"
     return _Part([*spline.files, "series.c"], data, add=add)
+
+
+@_part.register(Flow)
+def _flow(term: Flow, name: str) -> _Part:
+    count = len(term.times)
+    data = _record(
+        "Flow",
+        name,
+        count,
+        min(WINDOW, count),
+        len(term.fields),
+        fields=(term.fields, "int"),
+        shape=(term.guide.shape[1:-1], "int"),
+        times=(term.times, "double"),
+        box=(term.box, "double"),
+        frames=(term.frames, "float"),
+        guide=(term.guide, "float"),
+    )
+    return _Part(["flow.c"], data, add=f"add_flow(&{name}, inputs[0], rows, where, sums)")
+
+
+@_part.register(AcrossRuns)
+def _across_runs(process: AcrossRuns, name: str) -> _Part:
+    spline = _part(process.spline, f"{name}_spline")
+    keys = ("design", "length_scales", "weights", "mean")
+    arrays = {key: (getattr(process, key), "double") for key in keys}
+    sizes = (*process.weights.shape, int(process.kernel == "gaussian"))
+    work = f"Jet in_time[{process.spline.pieces.shape[2]}], by_run[{len(process.mean)}];"
+    call = f"across_runs_at(&{name}, &{name}_spline, inputs, rows, in_time, by_run, out);"
+    data = spline.data + _record("AcrossRuns", name, *sizes, **arrays)
+    return _Part([*spline.files, "across_runs.c"], data, f"{{ {work} {call} }}")
 
 
 @_part.register(Spline)

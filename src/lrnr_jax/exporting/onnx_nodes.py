@@ -83,6 +83,12 @@ class Tensor:
         """In another shape, where 0 keeps an axis's length."""
         return self.apply("Reshape", self._whole(shape))
 
+    def unflattened(self, model: "Tensor", axes: int) -> "Tensor":
+        """A matrix, with its rows arranged as the first `axes` axes of `model`."""
+        leading = self.graph.node("Shape", [model], np.int64, end=axes)
+        last = self.graph.node("Shape", [self], np.int64, start=1)
+        return self.apply("Reshape", joined([leading, last], 0))
+
     def sum(self, axis: int, *, keep: bool = False) -> "Tensor":
         """The sum along an axis."""
         return self.apply("ReduceSum", self._whole([axis]), keepdims=int(keep))

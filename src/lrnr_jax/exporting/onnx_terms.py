@@ -1,5 +1,6 @@
 """A model's terms in ONNX. As in `onnx_graph.py`, results have 1 + D rows along a first axis."""
 
+import itertools
 from functools import singledispatch
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from jaxtyping import Float
 
 from lrnr_jax.exporting.onnx_mesh import Located, locate
 from lrnr_jax.exporting.onnx_nodes import Tensor, joined
-from lrnr_jax.exporting.program import END_SLACK, Program
-from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.exporting.program import END_SLACK, FLOW_STEP, Program
+from lrnr_jax.model.amplitudes import AcrossRuns, Pins, Spline
+from lrnr_jax.model.flow import WINDOW, Flow
 from lrnr_jax.model.terms import Modes, Series
 
 
@@ -58,6 +60,87 @@ def _modes(term: Modes, query: _Query) -> Tensor:
 def _series(term: Series, query: _Query) -> Tensor:
     width = len(term.fields)
     return _rows(term.spline, query).reshape(0, 0, term.spline.pieces.shape[2] // width, width)
+
+
+@_rows.register(Flow)
+def _flow(term: Flow, query: _Query) -> Tensor:
+    """The axes are (3, S, T, N, ...): three nearby times, and the S frames of the window."""
+    program, x, own = query.program, query.x, query.located
+    assert program.mesh is not None and x is not None and own is not None
+    rows, count, width = term.frames.shape
+    times, given = np.asarray(term.times, float), query.inputs.take(0, 1)
+    size = min(WINDOW, count)
+    t = given.clip(times[0], times[-1])
+    interval = t.count_passed(times[1:-1], inclusive=True)
+    window = (interval - 1).clip(0, count - size) + np.arange(size)[:, None]
+    nodes = t.like(times).take(window)
+    step = t.like(FLOW_STEP * np.diff(times)).take(interval)
+    elapsed = (t + step * np.array([[0], [-1], [1]])).unsqueeze(1) - nodes
+    weights = []
+    for i in range(size):
+        weight = elapsed.take([i], 1) * 0 + 1
+        for j in set(range(size)) - {i}:
+            weight = weight * elapsed.take([j], 1) / (nodes.take(i) - nodes.take(j))
+        weights.append(weight)
+
+    guide = _read_grid(term, interval, x)
+    d = len(program.periods)
+    velocity, alpha = guide.take(np.arange(d), 2), guide.take([d], 2)
+    sources = x - elapsed.unsqueeze(3, 4) * velocity
+    table = x.graph.constant(np.reshape(term.frames, (rows * count, width)), np.float32)
+    frame = window.unsqueeze(2, 3)
+
+    def read(nodes: Tensor, weights: Tensor) -> Tensor:
+        return (table.take(nodes * count + frame).astype(float) * weights.unsqueeze(-1)).sum(-2)
+
+    moved = locate(program.mesh, sources.reshape(-1, d))
+    carried = read(*(part.unflattened(sources, 4) for part in (moved.nodes, moved.weights)))
+    blend = alpha * carried + (1 - alpha) * read(own.nodes, own.weights)
+    values = (joined(weights, 1).unsqueeze(3, 4) * blend).sum(1)
+    within = (given >= times[0] - END_SLACK) & (given <= times[-1] + END_SLACK)
+    rate = within.astype(float) / (step * (2 * program.input_map.unit[0]))
+    slope = (values.take(2) - values.take(1)) * rate.unsqueeze(1, 2)
+    first_rows = np.eye(1 + len(program.input_map.unit))[:, :, None, None, None]
+    return values.take(0) * first_rows[0] + slope * first_rows[1]
+
+
+def _read_grid(term: Flow, interval: Tensor, x: Tensor) -> Tensor:
+    """The (T, N, d + 1) guide, as `flow.read_grid` gives it."""
+    shape = np.array(term.guide.shape[1:-1])
+    table = x.graph.constant(np.reshape(term.guide, (-1, len(shape) + 1)), np.float32)
+    lower, upper = np.asarray(term.box, float)
+    place = ((x - lower) / (upper - lower)).clip(0, 1) * (shape - 1)
+    cell = place.apply("Floor").apply("Min", shape - 2)
+    passed, first = place - cell, cell.astype(np.int64)
+    total = x.like(0.0)
+    for corner in itertools.product((0, 1), repeat=len(shape)):
+        index, weight = interval.unsqueeze(1), x.like(1.0)
+        for axis, across in enumerate(corner):
+            index = index * shape[axis] + first.take(axis, 1) + across
+            weight = weight * (passed.take([axis], 1) if across else 1 - passed.take([axis], 1))
+        total = total + table.take(index).astype(float) * weight
+    return total
+
+
+@_rows.register(AcrossRuns)
+def _across_runs(process: AcrossRuns, query: _Query) -> Tensor:
+    unit, lengths = query.program.input_map.unit, np.asarray(process.length_scales)
+    # The axes are (parameters, T, runs).
+    parameters = query.inputs.take(np.arange(1, len(unit)), 1).apply("Transpose").unsqueeze(2)
+    offsets = (parameters - process.design.T[:, None]) / lengths[:, None, None]
+    squares = (offsets * offsets).sum(0, keep=True)
+    if process.kernel == "gaussian":
+        kernel = (squares * -0.5).apply("Exp")
+        slope = kernel * -0.5
+    else:
+        r = (squares * 5).apply("Sqrt")
+        decay = (r * -1).apply("Exp")
+        kernel, slope = (r + r * r / 3 + 1) * decay, (r + 1) * decay * (-5 / 6)
+    slopes = slope * offsets * (2 / (lengths * unit[1:]))[:, None, None]
+    value = kernel @ process.weights + process.mean
+    by_run = joined([value * 0, value * 0, slopes @ process.weights], 0).unsqueeze(3)
+    in_time = _rows(process.spline, query).unsqueeze(2)
+    return (value.unsqueeze(3) * in_time + by_run * in_time.take([0])).reshape(0, 0, -1)
 
 
 @_rows.register(Spline)

@@ -23,6 +23,8 @@ from lrnr_jax.reduction.fast.sites import sites_of
 _COMMENT_WIDTH = 92
 # A scaled time this far beyond the last is the last, since the model rounds times to float32.
 END_SLACK = 1e-7
+# The step of the difference that gives a `Flow` its derivative, as a fraction of the interval.
+FLOW_STEP = 0.004
 
 
 @dataclass(frozen=True)

@@ -57,3 +57,44 @@ class Pins:
         squares = (((inputs[:, None] - centres[None]) / reach[None]) ** 2).sum(axis=2)
         with jax.default_matmul_precision("highest"):
             return xp.maximum(1 - squares, 0) ** 2 @ values
+
+
+@struct.dataclass
+class AcrossRuns:
+    """The products of J functions of a family's parameters with the columns of a spline in time.
+
+    The functions are the mean of a Gaussian process: kernel(μ) @ weights + mean.
+
+    Attributes:
+        design: The parameters of the R runs.
+        length_scales: The kernel's, one per parameter.
+        weights: The weight of each run's kernel in each function.
+        mean: Each function's value far from every run.
+        spline: The factors in time.
+        kernel: "gaussian" or "matern", as in `GaussianProcess`.
+    """
+
+    design: Float[HostOrDevice, "R p"]
+    length_scales: Float[HostOrDevice, " p"]
+    weights: Float[HostOrDevice, "R J"]
+    mean: Float[HostOrDevice, " J"]
+    spline: Spline
+    kernel: str = struct.field(pytree_node=False)
+
+    def __call__(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
+        xp = namespace(inputs, self.weights)
+        design, lengths, weights, mean = (
+            xp.asarray(array, inputs.dtype)
+            for array in (self.design, self.length_scales, self.weights, self.mean)
+        )
+        squares = (((inputs[:, None, 1:] - design[None]) / lengths[None, None]) ** 2).sum(axis=2)
+        if self.kernel == "gaussian":
+            kernel = xp.exp(-squares / 2)
+        else:
+            # The small number keeps the root's derivative finite at a run.
+            r = xp.sqrt(5 * squares + 1e-20)
+            kernel = (1 + r + r**2 / 3) * xp.exp(-r)
+        with jax.default_matmul_precision("highest"):
+            by_run = kernel @ weights + mean[None]
+        products = by_run[:, :, None] * self.spline(inputs)[:, None]
+        return products.reshape(-1, by_run.shape[1] * self.spline.pieces.shape[2])

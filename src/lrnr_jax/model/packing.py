@@ -19,7 +19,8 @@ from lrnr_jax.geometry.cloud import Cloud
 from lrnr_jax.geometry.lattice import Lattice
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.accuracy import Accuracy
-from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.model.amplitudes import AcrossRuns, Pins, Spline
+from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.terms import Correction, MeshTerms, Modes, Series
 from lrnr_jax.model.units import Units
@@ -28,7 +29,9 @@ _MAPS = ("time", "parameters", "points", "values")
 _VERSION_1_FACTS = {"activations", "hyper_activations", "units"}
 _VERSION_2_FACTS = {"periods", "wraps", "nonnegative", "metadata", "terms", "accuracy"}
 # A correction's records are stored under the names of their classes and attributes.
-_RECORDS = {kind.__name__: kind for kind in (Correction, Modes, Series, Spline, Pins)}
+_RECORDS = {
+    kind.__name__: kind for kind in (Correction, Modes, Series, Flow, Spline, Pins, AcrossRuns)
+}
 
 
 class Packed(NamedTuple):

@@ -22,7 +22,7 @@ from jaxtyping import Float
 from lrnr_jax.common.arrays import HostOrDevice, namespace
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.geometry.stencil import Stencil
-from lrnr_jax.model.amplitudes import Pins, Spline
+from lrnr_jax.model.amplitudes import AcrossRuns, Pins, Spline
 from lrnr_jax.model.units import Units
 
 
@@ -87,7 +87,7 @@ class Term(Protocol):
 class Modes:
     """The term Σ aₖ(t; μ) φₖ(x). Its coefficients are the amplitudes aₖ."""
 
-    amplitudes: Spline | Pins
+    amplitudes: Spline | Pins | AcrossRuns
     modes: Float[HostOrDevice, "nodes K c"]
     fields: tuple[int, ...] = struct.field(pytree_node=False)
 
@@ -277,10 +277,17 @@ class Correction:
     Attributes:
         weight: The network's weight w in each field. At 0 the model is a plain interpolant.
         terms: The interpolant of the data less w times the network.
+        methods: For each field, the `Method` that was chosen, as a plain tuple.
+        expected: The mean error that it was expected to make, in scaled units.
+        optimism: If validation frames chose the methods, how many times larger the error is on
+            frames that did not choose; otherwise empty.
     """
 
     weight: Float[np.ndarray, " C"]
     terms: tuple[Term, ...]
+    methods: tuple[tuple[float, ...], ...] = ()
+    expected: tuple[float, ...] = ()
+    optimism: tuple[float, ...] = ()
 
     @classmethod
     def of_version_2(

@@ -7,9 +7,9 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.affine import Affine
+from lrnr_jax.common.arguments import evenly
 from lrnr_jax.data.frame import Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.holdout import evenly
 from lrnr_jax.geometry.meshing import CellUnion
 from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import Model, predict_frame

@@ -20,6 +20,7 @@ from lrnr_jax.reduction.fast.selection import SELECTORS, Selection
 
 METHODS = (*SELECTORS, "trained", "auto")
 
+_USUAL_TOL = 1e-4
 # Errors add in squares, so a tolerance of this share of the model's own adds 5% to it.
 _SHARE_OF_OWN_ERROR = 1 / 3
 # Below this, float32's rounding at a shock is in the way.
@@ -33,7 +34,7 @@ _WORTH_TRAINING = 2
 def compress(
     model: Model,
     gauges: ArrayLike | Gauges | None = None,
-    tol: float | Literal["auto"] = 1e-4,
+    tol: float | Literal["auto"] = _USUAL_TOL,
     *,
     region: ArrayLike | None = None,
     method: str = "output",
@@ -54,7 +55,7 @@ def compress(
         gauges: (P, d) points, or named `Gauges`. Each gets factors of its own.
         tol: The relative L2 error allowed in each field, over all gauges together. A field with a
             background, or a mean that dwarfs its deviation, counts by what moves. "auto" is a
-            third of the model's own error, which needs a fit with `validation`.
+            third of the model's own error, its `accuracy`.
         region: In place of gauges, the lower and upper corner of a box that shares its factors.
         method: "output" selects neurons for their effect on the output, and "eim" by the paper's
             SVD and empirical interpolation. "trained" trains. "auto" selects, and trains too if
@@ -91,10 +92,11 @@ def compress(
 def auto_tolerance(model: Model) -> float:
     """The tolerance that adds next to nothing to the error of the model's most accurate field."""
     if model.accuracy is None:
-        raise ValueError(
-            "`tol` is auto, but this model does not know its own error; give a number, or "
-            "measure it on withheld frames with `calibrate`"
+        warn(
+            f"`tol` is auto, but this model does not know its own error, so {_USUAL_TOL:g} is "
+            "used; give a number, or measure the error on withheld frames with `calibrate`"
         )
+        return _USUAL_TOL
     errors = np.array(model.accuracy.l2) * whole_over_moving(model)
     # A constant field has no error, and no FastLRNR gives it any.
     least = errors[errors > 0].min(initial=1.0)

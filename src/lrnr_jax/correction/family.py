@@ -1,0 +1,174 @@
+"""The correction of a family: a Gaussian process over the runs, and a spline in time."""
+
+from functools import cache, partial
+
+import numpy as np
+from jaxtyping import Float
+
+from lrnr_jax.common.arguments import evenly
+from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process
+from lrnr_jax.correction.decomposition import leading_vectors, rounded, rounding_step
+from lrnr_jax.correction.in_time import Method, spline_through, spline_weights, stable_degree
+from lrnr_jax.correction.one_run import Plan
+from lrnr_jax.correction.residuals import Residuals, Sample
+from lrnr_jax.correction.scoring import WEIGHTS, Errors, estimated
+from lrnr_jax.model.amplitudes import AcrossRuns
+from lrnr_jax.model.terms import Modes
+
+# A process needs runs to leave out.
+LEAST_RUNS = 3
+# With a smaller nugget, rounding in a float32 kernel would outweigh what it gains.
+_LEAST_NUGGET = 1e-7
+# The error in time is estimated on this many runs, and this many frames of each.
+_TIMED_RUNS = 4
+_TIMED_FRAMES = 6
+
+
+class Family:
+    """A family's residuals, on times that all its runs share.
+
+    Runs with other times are interpolated to those. Beyond its own times a run adds nothing to
+    the network, so the network then keeps its whole weight.
+    """
+
+    def __init__(self, residuals: Residuals) -> None:
+        self._residuals = residuals
+        inputs, runs = residuals.inputs, residuals.runs
+        self._design = inputs[[run[0] for run in runs], 1:]
+        own_times = [inputs[run, 0] for run in runs]
+        self._times, self._resampling = own_times[0], None
+        self._weights: tuple[float, ...] = WEIGHTS
+        if not all(np.array_equal(times, self._times) for times in own_times):
+            step = np.median(np.concatenate([np.diff(times) for times in own_times] + [[np.inf]]))
+            first, last = inputs[:, 0].min(), inputs[:, 0].max()
+            self._times = np.linspace(first, last, max(round((last - first) / step), 1) + 1)
+            within = [
+                (t[0] - 1e-9 <= self._times) & (self._times <= t[-1] + 1e-9) for t in own_times
+            ]
+            self._resampling = [
+                spline_weights(times, stable_degree(times, 3), self._times) * inside[:, None]
+                for times, inside in zip(own_times, within, strict=True)
+            ]
+            self._weights = WEIGHTS if np.all(within) else (1.0,)
+        self._volumes = residuals.sample.weights.mean(axis=0)
+        self._process = cache(self._new_process)
+
+    def errors(self, validation: Sample | None) -> Errors:
+        """Each method's error at frames: in each validation run, or in runs left out in turn."""
+        sample = self._residuals.sample
+        if validation is None:
+            errors = {Method(): sample.sizes(sample.missed).mean(axis=0, keepdims=True)}
+            for weight in self._weights:
+                misses = self._process(weight).leave_one_out - np.eye(len(self._design))
+                found = np.tensordot(misses, self._by_run(weight, sample.data, sample.missed), 1)
+                errors[Method(weight, 1)] = self._volumes[None] @ abs(found).mean(axis=(0, 1))
+            straying = self._straying(errors[Method(0, 1)]) if 0 in self._weights else 0
+            return {m: np.hypot(error, m.weight * straying) for m, error in errors.items()}
+        rows, run_of = np.unique(validation.inputs[:, 1:], axis=0, return_inverse=True)
+        in_time = spline_weights(
+            self._times, stable_degree(self._times, 3), validation.inputs[:, 0]
+        )
+        misses = {Method(): validation.missed}
+        for weight in self._weights:
+            values = self._by_run(weight, sample.data, sample.missed)
+            runs = np.tensordot(self._process(weight).weights(rows), values, 1)
+            found = [np.tensordot(w, runs[run], 1) for w, run in zip(in_time, run_of, strict=True)]
+            misses[Method(weight, 1)] = weight * validation.missed - found
+            misses[Method(weight, 1)] += (1 - weight) * validation.data
+        means = (run_of == np.arange(len(rows))[:, None]) / np.bincount(run_of)[:, None]
+        return {method: means @ validation.sizes(found) for method, found in misses.items()}
+
+    def between_frames(self, at_frames: Errors) -> Errors:
+        """`errors` with a degree in time, as the geometric mean of those at and between frames."""
+        residuals = self._residuals
+        runs = [residuals.runs[i] for i in evenly(len(residuals.runs), _TIMED_RUNS)]
+        each = [estimated(residuals.sample.frames(r), residuals, None, _TIMED_FRAMES) for r in runs]
+        plain = [m for m in each[0] if m.degree and m == Method(m.weight, m.degree)]
+        shared = [m for m in plain if m.weight in self._weights and all(m in own for own in each)]
+        if not shared:
+            return at_frames
+        errors = {Method(): at_frames[Method()]}
+        for method in shared:
+            at = at_frames[method._replace(degree=1)]
+            errors[method] = np.sqrt(at * np.hypot(at, np.mean([own[method] for own in each], 0)))
+        return errors
+
+    def plans(self, methods: list[Method], expected: Float[np.ndarray, " C"]) -> list[Plan]:
+        """One plan for each method. The modes are the products of a POD over runs and in time."""
+        sample, plans = self._residuals.sample, []
+        for method in sorted({method for method in methods if method.degree}):
+            fields = [c for c, own in enumerate(methods) if own == method]
+            values = self._by_run(
+                method.weight, sample.data[..., fields], sample.missed[..., fields]
+            )
+            over_runs, in_time = (
+                leading_vectors(table, self._volumes, expected[fields])
+                for table in (values, values.swapaxes(0, 1))
+            )
+            count = over_runs.shape[1] * in_time.shape[1]
+            build = partial(self._term, method, fields, over_runs, in_time, expected[fields])
+            plans.append(Plan(fields, 4 * self._residuals.shape[1] * count * len(fields), build))
+        return plans
+
+    def _term(
+        self,
+        method: Method,
+        fields: list[int],
+        over_runs: Float[np.ndarray, "R J"],
+        in_time: Float[np.ndarray, "T K"],
+        expected: Float[np.ndarray, " c"],
+    ) -> Modes:
+        residuals = self._residuals
+        unit = residuals.model.units.values.unit[fields]
+        count = over_runs.shape[1] * in_time.shape[1]
+        modes = np.empty((residuals.shape[1], count, len(fields)), np.float32)
+        for block in residuals.blocks():
+            data, missed, _ = residuals.block(block)
+            values = self._by_run(method.weight, data[..., fields], missed[..., fields])
+            exact = np.einsum("rj,tk,rtnc->njkc", over_runs, in_time, values, optimize=True)
+            exact = exact.reshape(len(exact), count, len(fields))
+            modes[block] = rounded(exact, rounding_step(expected)) * unit
+        process = self._process(method.weight)
+        amplitudes = AcrossRuns(
+            process.design,
+            process.length_scales,
+            process.matrix @ over_runs,
+            process.mean @ over_runs,
+            spline_through(self._times, in_time, method.degree),
+            process.kind,
+        )
+        return Modes(amplitudes, modes, tuple(fields))
+
+    def _by_run(
+        self, weight: float, data: Float[np.ndarray, "F n c"], missed: Float[np.ndarray, "F n c"]
+    ) -> Float[np.ndarray, "R T n c"]:
+        """The data less `weight` times the network, for each run at the shared times."""
+        values = weight * missed + (1 - weight) * data
+        if self._resampling is None:
+            return values[np.array(self._residuals.runs)]
+        pairs = zip(self._resampling, self._residuals.runs, strict=True)
+        return np.stack([np.tensordot(matrix, values[run], 1) for matrix, run in pairs])
+
+    def _new_process(self, weight: float) -> GaussianProcess:
+        sample = self._residuals.sample
+        values = self._by_run(weight, sample.data, sample.missed)
+        values = ((values - values[0]) * np.sqrt(self._volumes)[:, None]).reshape(len(values), -1)
+        return fit_process(self._design, values @ values.T, least_nugget=_LEAST_NUGGET)
+
+    def _straying(self, process_error: Float[np.ndarray, "1 C"]) -> Float[np.ndarray, "1 C"]:
+        """How much further the network is from its own process, between runs, than the data is."""
+        residuals, design = self._residuals, self._design
+        distances = np.linalg.norm(design[:, None] - design, axis=2)
+        between = (design + design[np.argsort(distances, axis=1)[:, 1]]) / 2
+        between = between[evenly(len(between), 2 * _TIMED_RUNS)]
+        frames = evenly(len(self._times), _TIMED_FRAMES)
+        network = residuals.sample.data - residuals.sample.missed
+        own = self._by_run(0.0, network, network)[:, frames]
+        expected = np.tensordot(self._process(0.0).weights(between), own, 1)
+        x = residuals.x[residuals.sampled]
+        found = [
+            [residuals.network(np.append(t, mu), x) for t in self._times[frames]] for mu in between
+        ]
+        return np.maximum(
+            self._volumes @ abs(found - expected).mean(axis=(0, 1)) - process_error, 0
+        )

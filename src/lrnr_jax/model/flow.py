@@ -1,0 +1,153 @@
+"""The term that carries frames along the flow.
+
+Fine structure usually travels, so interpolating it at a fixed place fades it. This term reads each
+of the nearest frames Rₖ where the structure was at that frame's time:
+
+    Σₖ Lₖ(t) [ α Rₖ(x − (t − tₖ) v) + (1 − α) Rₖ(x) ]
+
+The Lₖ are Lagrange's weights. The velocity v and the weight α vary slowly in space.
+"""
+
+import itertools
+from dataclasses import replace
+from typing import Self
+
+import jax
+import numpy as np
+from flax import struct
+from jaxtyping import Float, Int
+
+from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.model.amplitudes import Spline
+from lrnr_jax.model.terms import Location, Series
+
+# The frames that serve each time, which makes the interpolation cubic.
+WINDOW = 4
+# Jitted code evaluates about this many pairs of a time and a point at once.
+_PAIRS_PER_BLOCK = 2**14
+# At gauges, the term becomes a spline of this degree. Its pieces are halved until it is within
+# this fraction of the term's largest value, but at most this many times.
+_GAUGE_DEGREE = 5
+_GAUGE_TOLERANCE = 2e-5
+_MOST_HALVINGS = 6
+
+
+@struct.dataclass
+class Flow:
+    """Frames that are interpolated along a velocity. Its coefficient is the time.
+
+    Attributes:
+        times: The rising times tₖ of F frames. The term is constant beyond them.
+        frames: The Rₖ at the nodes.
+        guide: For each interval between frames, v and α on an even grid.
+        box: The first and last point of that grid.
+    """
+
+    times: Float[HostOrDevice, " F"]
+    frames: Float[HostOrDevice, "nodes F c"]
+    guide: Float[HostOrDevice, "F-1 *grid d+1"]
+    box: Float[HostOrDevice, "2 d"]
+    fields: tuple[int, ...] = struct.field(pytree_node=False)
+
+    @property
+    def count(self) -> int:
+        return 1
+
+    def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T 1"]:
+        return inputs[:, :1]
+
+    def evaluate(
+        self, coefficients: Float[HostOrDevice, "T 1"], where: Location
+    ) -> Float[HostOrDevice, "T N c"]:
+        times = coefficients[:, 0]
+        if namespace(times, where.x, self.frames) is np:
+            return self._at(times, where)
+        block = max(_PAIRS_PER_BLOCK // max(len(where.x), 1), 1)
+        # Under `jax.export` the number of times may be a symbol.
+        if not isinstance(times.shape[0], int) or len(times) <= block:
+            return self._at(times, where)
+        return jax.lax.map(lambda time: self._at(time[None], where)[0], times, batch_size=block)
+
+    def tabulated(self, mesh: Mesh) -> Self:
+        return replace(self, frames=mesh.table(np.asarray(self.frames)))
+
+    def at_gauges(self, where: Location) -> Series:
+        # The values are fitted at the even samples of each piece, and checked at the odd ones.
+        passed = (1 - np.cos(np.linspace(0, np.pi, 2 * _GAUGE_DEGREE + 1))) / 2
+        powers = np.vander(passed, _GAUGE_DEGREE + 1)
+        knots = np.asarray(self.times, float)
+        for halvings in range(_MOST_HALVINGS + 1):
+            times = knots[:-1, None] + np.diff(knots)[:, None] * passed
+            values = np.stack([self._at(column, where) for column in times.T], axis=1)
+            values = values.reshape(*times.shape, -1)
+            pieces = np.linalg.solve(powers[::2], values[:, ::2])
+            misses = abs(powers @ pieces - values).max(axis=1)
+            rough = (misses > _GAUGE_TOLERANCE * abs(values).max(axis=(0, 1))).any(axis=1)
+            if halvings == _MOST_HALVINGS or not rough.any():
+                break
+            knots = np.union1d(knots, times[rough, _GAUGE_DEGREE])
+        return Series(Spline(knots, pieces), self.fields)
+
+    def _at(self, t: Float[HostOrDevice, " T"], where: Location) -> Float[HostOrDevice, "T N c"]:
+        assert where.mesh is not None and where.stencil is not None
+        xp = namespace(t, where.x, self.frames)
+        times = xp.asarray(self.times, t.dtype)
+        rows, count, width = self.frames.shape
+        size = min(WINDOW, count)
+        # Unlike `clip`, this keeps the whole derivative at the first and last frame.
+        t = xp.where(t < times[0], times[0], xp.where(t > times[-1], times[-1], t))
+        interval = xp.searchsorted(times[1:-1], t, side="right")
+        window = xp.clip(interval - 1, 0, count - size)[:, None] + xp.arange(size)[None]
+        weights = lagrange_weights(times[window], t)
+
+        guide = read_grid(self.guide, self.box, interval, where.x).astype(t.dtype)
+        velocity, alpha = guide[..., :-1], guide[:, None, :, -1:]
+        # The axes are times, frames of the window, points and then coordinates or fields.
+        elapsed = (t[:, None] - times[window])[:, :, None, None]
+        sources = where.x.astype(t.dtype)[None, None] - elapsed * velocity[:, None]
+        stencil = where.mesh.locate(sources.reshape(-1, sources.shape[-1]))
+        frame = xp.repeat(window.ravel(), len(where.x))[:, None].astype(stencil.nodes.dtype)
+        table = self.frames.reshape(rows * count, width)
+        carried = stencil._replace(nodes=stencil.nodes * count + frame).interpolate(table)
+        carried = carried.reshape(*sources.shape[:3], width).astype(t.dtype)
+
+        nodes = where.stencil.nodes.T[:, None, None]
+        own = self.frames[nodes, window[None, :, :, None]].astype(t.dtype)
+        kept = (where.stencil.weights.T.astype(t.dtype)[:, None, None, :, None] * own).sum(axis=0)
+        blend = alpha * carried + (1 - alpha) * kept
+        return (weights[:, :, None, None] * blend).sum(axis=1)
+
+
+def lagrange_weights(
+    nodes: Float[HostOrDevice, "T S"], t: Float[HostOrDevice, " T"]
+) -> Float[HostOrDevice, "T S"]:
+    """For each row of `nodes`, their weights in the polynomial through them at that row's `t`."""
+    xp = namespace(nodes, t)
+    columns = [xp.ones_like(t)] * nodes.shape[1]
+    for i, j in itertools.permutations(range(nodes.shape[1]), 2):
+        columns[i] = columns[i] * (t - nodes[:, j]) / (nodes[:, i] - nodes[:, j])
+    return xp.stack(columns, axis=1)
+
+
+def read_grid(
+    grids: Float[HostOrDevice, "G *grid channels"],
+    box: Float[HostOrDevice, "2 d"],
+    which: Int[HostOrDevice, " T"],
+    x: Float[HostOrDevice, "N d"],
+) -> Float[HostOrDevice, "T N channels"]:
+    """Multilinear values at x of the even grids `which`. They are constant beyond the `box`."""
+    xp = namespace(grids, which, x)
+    last = xp.asarray([grids.shape[1:-1]], x.dtype) - 1
+    lower, upper = xp.asarray(box, x.dtype)[:, None]
+    place = xp.clip((x - lower) / (upper - lower), 0, 1) * last
+    cell = xp.minimum(xp.floor(place), last - 1)
+    passed, first = place - cell, cell.astype(np.int32)
+    total = xp.zeros((), x.dtype)
+    for corner in itertools.product((0, 1), repeat=x.shape[1]):
+        weight = xp.ones(len(x), x.dtype)
+        for axis, across in enumerate(corner):
+            weight = weight * (passed[:, axis] if across else 1 - passed[:, axis])
+        indices = (first[None, :, axis] + across for axis, across in enumerate(corner))
+        total = total + weight[None, :, None] * grids[which[:, None], *indices].astype(x.dtype)
+    return total
