@@ -1,6 +1,6 @@
 """The table of docs/results.md, from the folders that `python -m experiments.NAME` left.
 
-An experiment's report has no warping, so for the runs of the suite that is added here.
+An experiment's report has no warping, so that is added here, for the families and the suite's runs.
 """
 
 import json
@@ -13,12 +13,25 @@ from benchmarks.harness import markdown_table, new_parser, percent
 from benchmarks.runs import RUNS, load
 from benchmarks.scores import LINEAR, rival_scores
 from benchmarks.standings import EXACT
+from experiments.problems import blast_family, tsunami_family
+from lrnr_jax import Snapshots
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 
 HEADER = ("Problem", "Training", "Network alone", "Corrected", "Best rival", "Its error")
+FAMILIES = {"blast_family": blast_family, "tsunami_family": tsunami_family}
 _ALONE = "LRNR"
 _CORRECTED = "LRNR, corrected"
+
+
+def family(name: str) -> tuple[Snapshots, Snapshots]:
+    """The training runs of a family, and the runs that test it."""
+    problem = FAMILIES[name]
+    train, withheld = (
+        Snapshots.from_runs(*runs, names=problem.PARAMETERS)
+        for runs in (problem.training(), problem.testing())
+    )
+    return train, withheld
 
 
 def row(metrics: Json, *, with_suite: bool = True) -> list[str]:
@@ -27,10 +40,11 @@ def row(metrics: Json, *, with_suite: bool = True) -> list[str]:
     rivals = {method: errors["l1"] for method, errors in metrics["errors"].items()}
     alone = rivals.pop(_ALONE)
     corrected = rivals.pop(_CORRECTED, None)
-    if with_suite and name in RUNS:
-        scores = rival_scores(name, *load(name, land=False))
-        # Some field's linear error is the same in both if they scored the same frames.
-        if not np.isclose(scores[LINEAR].l1, rivals["linear in time"], rtol=1e-3, atol=0).any():
+    if with_suite and name in (*RUNS, *FAMILIES):
+        scores = rival_scores(name, *(family(name) if name in FAMILIES else load(name, land=False)))
+        # Some field's linear error is the same in both, up to sampling, if the frames are the same.
+        linear = rivals["between runs" if name in FAMILIES else "linear in time"]
+        if not np.isclose(scores[LINEAR].l1, linear, rtol=0.05, atol=0).any():
             raise ValueError(f"this {name} has other frames than the suite's; run it as it comes")
         rivals |= {method: score.l1 for method, score in scores.items()}
     best = min(rivals, key=lambda method: np.log(np.maximum(rivals[method], EXACT)).mean())

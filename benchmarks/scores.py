@@ -2,15 +2,19 @@
 
 import functools
 import json
+import sys
 from pathlib import Path
 from typing import NamedTuple
+
+import numpy as np
 
 from benchmarks.contenders.warping import warping
 from benchmarks.freshness import LIBRARY, data_digest, kept
 from experiments.wave_height import Interpolator, over_the_bed, wave_error
 from lrnr_jax import Snapshots
 from lrnr_jax.data.domain import is_shallow_water
-from lrnr_jax.evaluation.baselines import in_time
+from lrnr_jax.evaluation.baselines import SPLINES, rival, rival_names, rival_weights
+from lrnr_jax.evaluation.sample import Sample
 from lrnr_jax.model.errors import Predictor, errors_of
 
 LINEAR = "linear"
@@ -27,6 +31,8 @@ _RIVALS_CODE = (
     _HERE / "contenders" / "raster.py",
     LIBRARY / "evaluation" / "baselines.py",
     LIBRARY / "evaluation" / "weights.py",
+    LIBRARY / "evaluation" / "sample.py",
+    LIBRARY / "common" / "gaussian_process.py",
     LIBRARY / "geometry",
     LIBRARY / "model" / "errors.py",
 )
@@ -58,16 +64,32 @@ def score(predict: Predictor, withheld: Snapshots) -> Score:
 
 def free_rivals(train: Snapshots, withheld: Snapshots) -> dict[str, Predictor]:
     """The rivals that need no training, by name."""
+    linear, cubic, *stronger = rival_names(train, withheld)
     methods: dict[str, Interpolator] = {
-        LINEAR: in_time,
-        CUBIC: functools.partial(in_time, degree=3),
-        WARPING: warping,
+        LINEAR: functools.partial(rival, name=linear),
+        CUBIC: functools.partial(rival, name=cubic),
     }
+    for name in stronger:
+        methods[name] = functools.partial(_spline if name in SPLINES else rival, name=name)
+    if train.dimension <= 2:
+        methods[WARPING] = warping
     if train.dimension == 2:
         methods[BILINEAR_WARPING] = functools.partial(warping, careful=False)
     if is_shallow_water(train):
         return {name: over_the_bed(method, train, withheld) for name, method in methods.items()}
     return {name: method(train, withheld) for name, method in methods.items()}
+
+
+def _spline(train: Snapshots, withheld: Snapshots, name: str) -> Predictor:
+    return _splines(train, withheld)[name].__getitem__
+
+
+@functools.lru_cache(maxsize=1)
+def _splines(train: Snapshots, withheld: Snapshots) -> dict[str, list[np.ndarray]]:
+    """All the splines on every cell. Together they move each AMR frame to each mesh only once."""
+    weights = [rival_weights(train, name) for name in SPLINES]
+    values = Sample.of(withheld, sys.maxsize).interpolate(train, weights, lambda _: np.zeros(1))
+    return dict(zip(SPLINES, values, strict=True))
 
 
 def rival_scores(name: str, train: Snapshots, withheld: Snapshots) -> dict[str, Score]:

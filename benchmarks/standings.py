@@ -9,12 +9,13 @@ from benchmarks.harness import markdown_table, percent, rounded
 from benchmarks.runs import HELD_OUT, TUNING
 from benchmarks.scores import BILINEAR_WARPING, CUBIC, LINEAR, WARPING, Score
 from lrnr_jax.common.types import Json
+from lrnr_jax.evaluation.baselines import SPLINES
 
 ALONE = "network alone"
 CORRECTED = "corrected"
-# Errors below float32's resolution count as equal, so that a field which never changes, and
-# which every method gets right, gives a ratio of 1.
-EXACT = float(np.finfo(np.float32).eps)
+# The model works in float32, so errors below this count as equal. A field that never changes, and
+# that every method gets right, then gives a ratio of 1.
+EXACT = 1e-5
 
 
 class Outcome(NamedTuple):
@@ -117,7 +118,7 @@ def _errors(outcomes: Sequence[Outcome]) -> str:
 
 
 def _waves(outcomes: Sequence[Outcome]) -> str:
-    methods = [ALONE, CORRECTED, LINEAR, CUBIC, WARPING]
+    methods = [ALONE, CORRECTED, LINEAR, CUBIC, next(iter(SPLINES)), WARPING]
     rows = []
     for outcome in outcomes:
         scores = outcome.ours | outcome.rivals

@@ -19,14 +19,14 @@ def between_lines(
     x: Float[np.ndarray, " N"],
     before: Float[np.ndarray, "N C"],
     after: Float[np.ndarray, "N C"],
-    share: float,
+    fraction: float,
 ) -> Float[np.ndarray, "N C"]:
-    """Align two frames by dynamic time warping, and move each point `share` of its way."""
+    """Align two frames by dynamic time warping, and move each point `fraction` of its way."""
     spans = np.ptp(np.concatenate([before, after]), axis=0)
     spans[spans == 0] = 1
     first, second = alignment(before / spans, after / spans)
-    places = (1 - share) * x[first] + share * x[second]
-    values = (1 - share) * before[first] + share * after[second]
+    places = (1 - fraction) * x[first] + fraction * x[second]
+    values = (1 - fraction) * before[first] + fraction * after[second]
     return np.stack([np.interp(x, places, field) for field in values.T], axis=1)
 
 
@@ -60,7 +60,7 @@ def alignment(
 def between_images(
     before: Float[np.ndarray, "nx ny"],
     after: Float[np.ndarray, "nx ny"],
-    share: float,
+    fraction: float,
     *,
     careful: bool = True,
 ) -> Float[np.ndarray, "nx ny"]:
@@ -69,9 +69,9 @@ def between_images(
     The usual recipe samples bilinearly, and takes the flow where a pixel arrives for the flow
     where it set out. The `careful` one samples by cubic splines, and inverts the flow.
     """
-    forward = _moved(before, share * _flow(before, after), careful)
-    backward = _moved(after, (1 - share) * _flow(after, before), careful)
-    return (1 - share) * forward + share * backward
+    forward = _moved(before, fraction * _flow(before, after), careful)
+    backward = _moved(after, (1 - fraction) * _flow(after, before), careful)
+    return (1 - fraction) * forward + fraction * backward
 
 
 def _flow(

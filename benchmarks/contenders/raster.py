@@ -11,11 +11,11 @@ from lrnr_jax.evaluation.baselines import common_mesh
 from lrnr_jax.geometry.remap import Remap
 
 # A grid that stands in for scattered points has this many pixels for each of them.
-_PIXELS_A_POINT = 4
+_PIXELS_PER_POINT = 4
 
 
 class Raster:
-    """The training frames of one run on one tensor grid.
+    """The training frames on one tensor grid.
 
     A grid is kept as it is, AMR goes to its finest level, and scattered points get square pixels.
 
@@ -29,7 +29,7 @@ class Raster:
         self.times = train.times
         mesh, self._patches = common_mesh(train)
         self.axes = [np.unique(x) for x in mesh.points.T]
-        if math.prod(map(len, self.axes)) > _PIXELS_A_POINT * len(mesh.points):
+        if math.prod(map(len, self.axes)) > _PIXELS_PER_POINT * len(mesh.points):
             self.axes = _even_axes(mesh.points)
         points = grid_points(self.axes)
         volumes = np.full(len(points), mesh.volumes.mean())
@@ -49,5 +49,5 @@ class Raster:
 def _even_axes(points: Float[np.ndarray, "N d"]) -> list[Float[np.ndarray, " _"]]:
     """Axes of square pixels over the bounding box of scattered points."""
     sides = np.ptp(points, axis=0)
-    pixel = (sides.prod() / (_PIXELS_A_POINT * len(points))) ** (1 / len(sides))
+    pixel = (sides.prod() / (_PIXELS_PER_POINT * len(points))) ** (1 / len(sides))
     return [np.linspace(x.min(), x.max(), math.ceil(np.ptp(x) / pixel) + 1) for x in points.T]

@@ -9,10 +9,10 @@ import lrnr_jax as lrnr
 from benchmarks.contenders.alignment import STRETCH_COST, alignment
 from benchmarks.contenders.warping import warping
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.evaluation.baselines import in_time
+from lrnr_jax.evaluation.baselines import between_runs, in_time
 from lrnr_jax.model.errors import errors_of
 
-# The withheld times lie off the middle, so that swapping the two frames' shares would show.
+# The withheld times lie off the middle, so that swapping the two frames' weights would show.
 TIMES = np.array([0, 0.3, 1, 1.7, 2, 2.5, 3])
 
 
@@ -76,6 +76,20 @@ def test_a_rough_bed_does_not_hide_the_wave():
     bed = 1000 * np.random.default_rng(0).random(len(x))
     wave = np.exp(-(((x - 0.1 - 0.8 * times[:, None]) / 0.03) ** 2))
     assert gain_over_linear(lrnr.Snapshots.from_grid(times, [x], bed + wave)) > 5
+
+
+def test_a_front_is_moved_between_runs():
+    x = np.linspace(0, 1, 201)
+
+    def family(table):
+        fronts = [np.tanh((x - a - b * TIMES[:3, None]) / 0.02) for a, b in table]
+        runs = [lrnr.Snapshots.from_grid(TIMES[:3], [x], values) for values in fronts]
+        return lrnr.Snapshots.from_runs(runs, table)
+
+    train = family([(a, b) for a in (0.2, 0.4) for b in (0.1, 0.3)])
+    withheld = family([(0.25, 0.23)])
+    warped, linear = (errors_of(m(train, withheld), withheld).l1 for m in (warping, between_runs))
+    assert linear / warped > 30
 
 
 def test_three_dimensions_are_refused():
