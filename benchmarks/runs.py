@@ -9,6 +9,7 @@ import os
 from pathlib import Path
 
 import lrnr_jax as lrnr
+from benchmarks.exact_runs import EXACT_RUNS
 from experiments.problems import acoustics2d, advection2d, burgers2d, pyclaw_examples, tsunami
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land
@@ -31,7 +32,7 @@ REAL_FILES = {
 # Defaults may be chosen by the errors on these runs,
 TUNING = ("euler1d", "burgers2d", "shock_bubble", "acoustic_interface", "tsunami")
 # and never by the errors on these.
-HELD_OUT = ("acoustics2d", "advection2d", "quadrants", *REAL_FILES)
+HELD_OUT = ("acoustics2d", "advection2d", "quadrants", *EXACT_RUNS, *REAL_FILES)
 RUNS = TUNING + HELD_OUT
 
 _AMRCLAW = {"acoustics2d": acoustics2d, "burgers2d": burgers2d, "advection2d": advection2d}
@@ -49,6 +50,8 @@ def whole(name: str) -> lrnr.Snapshots:
         raise ValueError(f"there is no run {name!r}; choose from {', '.join(RUNS)}")
     if name == "euler1d":
         return lrnr.example(name)
+    if name in EXACT_RUNS:
+        return EXACT_RUNS[name]()
     if name == "tsunami":
         return lrnr.read(tsunami.output())
     if name in _AMRCLAW:

@@ -26,12 +26,12 @@ _QUICK_STEPS = 20
 _QUICK_STRIDE = 10
 
 
-def measure(name: str, seconds: float, quick: bool, folder: Path) -> Outcome:
+def measure(name: str, budget: dict[str, float], quick: bool, folder: Path) -> Outcome:
     """Fit, correct and score one run, and write its result."""
     train, withheld = load(name, land=False)
     if quick:
         withheld = withheld[::_QUICK_STRIDE]
-    fit = trained(name, **(TINY | {"steps": _QUICK_STEPS} if quick else {"seconds": seconds}))
+    fit = trained(name, **(TINY | {"steps": _QUICK_STEPS} if quick else budget))
     began = time.process_time()
     corrected = lrnr.correct(fit.model, train)
     correct_seconds = time.process_time() - began
@@ -56,7 +56,9 @@ def measure(name: str, seconds: float, quick: bool, folder: Path) -> Outcome:
 def main(argv: Sequence[str] | None = None) -> None:
     """Measure the chosen runs, then print the tables and write them to tables.md."""
     parser = new_parser("suite", __doc__)
-    parser.add_argument("--seconds", type=float, default=60.0, help="of each fit (default 60)")
+    length = parser.add_mutually_exclusive_group()
+    length.add_argument("--seconds", type=float, default=60.0, help="of each fit (default 60)")
+    length.add_argument("--steps", type=int, help="of each fit, which then repeats exactly")
     parser.add_argument(
         "--only",
         nargs="*",
@@ -73,8 +75,10 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"Left out, for want of LRNR_SAMPLE_DIR: {', '.join(absent)}", file=sys.stderr)
 
     # Fits of different lengths never share a table.
-    folder = args.out / ("suite-quick" if args.quick else f"suite-{args.seconds:g}s")
-    tasks = [(name, args.seconds, args.quick, folder) for name in names]
+    budget = {"steps": args.steps} if args.steps else {"seconds": args.seconds}
+    label = f"{args.steps}steps" if args.steps else f"{args.seconds:g}s"
+    folder = args.out / ("suite-quick" if args.quick else f"suite-{label}")
+    tasks = [(name, budget, args.quick, folder) for name in names]
     for outcome in in_processes(measure, tasks, args.jobs):
         ratios = ", ".join(f"{ratio(outcome, method):.2f} {method}" for method in outcome.ours)
         print(f"{outcome.run}, against the best rival: {ratios}", file=sys.stderr, flush=True)
