@@ -124,6 +124,8 @@ def keep_compilations() -> None:
         return
     jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+    # By default JAX keeps only programs that took over a second, and most of ours take less.
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.05)
 
 
 def _one_line(message: object, args: argparse.Namespace) -> str:
