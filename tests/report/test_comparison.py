@@ -18,6 +18,15 @@ def test_a_line_is_the_model_at_the_nearest_frame():
     assert (whole.get_title(), whole.get_ylabel()) == ("t = 0.75", "u")
 
 
+def test_a_field_on_a_log_scale_is_drawn_as_its_logarithm():
+    model = random_model()
+    model = replace(model, units=replace(model.units, log_fields=(False, True)))
+    (whole, _zoom) = plot(model, data_of(model), field="u", times=[0.8]).axes
+    x, drawn = whole.lines[-1].get_data()
+    np.testing.assert_allclose(10**drawn, model.predict(0.75, x)[0, :, 1], rtol=1e-5)
+    assert whole.get_ylabel() == "log10 of u"
+
+
 def test_a_plane_shows_the_wave_without_its_bed_and_no_land():
     data = sea("grid").where(lambda points, _: points.min(axis=1) < 0.6)
     data = replace(data, metadata=Metadata((("h", "m"), ("x", "$km")), UNIX_SECONDS))

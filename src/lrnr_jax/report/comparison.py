@@ -2,6 +2,7 @@
 
 import textwrap
 from collections.abc import Iterable, Sequence
+from functools import partial
 
 import numpy as np
 from jaxtyping import Float
@@ -13,10 +14,11 @@ from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.notices import listing
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.model.errors import Predictor, background
+from lrnr_jax.model.errors import Predictor
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.report.canvas import GREY, literal, new_figure
 from lrnr_jax.report.labels import (
+    as_shown,
     at_parameters,
     axis_label,
     field_label,
@@ -132,16 +134,15 @@ def _draw_column(
     cells = np.argsort(points[:, 0])[window]
     zoomed = window != slice(None)
     x = points[cells, 0]
-    still = background(model, points[cells], volumes[cells])
+    shown = partial(as_shown, model, points=points[cells], volumes=volumes[cells])
     fine = np.linspace(x[:1], x[-1:], 2000)
     curve = predict_frame(model, data.times[index], fine, data.parameters[index])
-    curve = np.where(
-        np.asarray(model.covers(fine))[:, None], curve - background(model, fine), np.nan
-    )
-    rival_values = rival[1](index)[cells] - still if rival else still
+    curve = np.where(np.asarray(model.covers(fine))[:, None], as_shown(model, curve, fine), np.nan)
+    exact = shown(values[cells])
+    rival_values = shown(rival[1](index)[cells]) if rival else exact
     for ax, c in zip(axes, fields, strict=True):
         style = {"ls": "", "marker": "o", "ms": 3.5} if zoomed else {"lw": 3}
-        ax.plot(x, values[cells, c] - still[:, c], color="0.65", label="data", **style)
+        ax.plot(x, exact[:, c], color="0.65", label="data", **style)
         if rival:
             ax.plot(x, rival_values[:, c], "C1--", lw=0.9, label=rival[0])
         ax.plot(fine[:, 0], curve[:, c], "C0", lw=1, label="model")
@@ -154,7 +155,7 @@ def _draw_column(
 def _front(model: Model, data: Snapshots, index: int, field: int) -> tuple[float, int]:
     """A field's largest jump between neighbouring cells, and its place in order of x."""
     points, values, volumes = data.frame(index)
-    moving = (values - background(model, points, volumes))[np.argsort(points[:, 0]), field]
+    moving = as_shown(model, values, points, volumes)[np.argsort(points[:, 0]), field]
     jumps = abs(np.diff(moving, append=moving[-1]))
     return float(jumps.max()), int(jumps.argmax())
 

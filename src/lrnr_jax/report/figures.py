@@ -46,7 +46,7 @@ def draw_fit(
         if withheld and len(run) < _FEWEST_FRAMES and (labels.is_steady(model) or len(runs) == 1):
             alike = labels.is_steady(model) | (train.parameters == run.parameters[0]).all(axis=1)
             frames += single_frames(train[alike], max(limit - len(run), 2)) if alike.any() else []
-            frames.sort(key=lambda frame: frame.times[0])
+            frames.sort(key=lambda frame: (frame.times[0], *frame.parameters[0]))
         clip = sampler.compare(frames, fields, title)
         if len(frames) > len(own):
             kinds = [" (withheld)" if frame in own else " (trained on)" for frame in frames]
@@ -71,7 +71,7 @@ def draw_fit(
             name = f"prediction_{place}.png" if place else "prediction.png"
             draw(partial(write_planes, clips[0].part(place, stills)), folder / name)
     if model.parameter_names and metrics.get("by_frame"):
-        save_figure(runs_figure(model, train, metrics), folder / "runs.png")
+        save_figure(runs_figure(model, train, metrics), folder / "runs.png", dpi=110)
     middle = len(first) // 2
     return clips + sweeps(sampler, model, first.times[middle], first.parameters[middle])
 
@@ -87,19 +87,11 @@ def sweeps(
     return clips + [sampler.sweep_mode(modes, mode, time, parameters) for mode in shown]
 
 
-def run_errors(by_frame: Json | None) -> dict[tuple[float, ...], float]:
-    """Each scored run's error in its worst field, as a fraction of what varies, by parameters."""
-    if not by_frame:
-        return {}
-    rows: dict[tuple[float, ...], list[list[float]]] = {}
-    for parameters, errors in zip(by_frame["parameters"], by_frame["model"], strict=True):
-        rows.setdefault(tuple(parameters), []).append(errors)
-    return {run: float(np.mean(errors, axis=0).max()) for run, errors in rows.items()}
-
-
 def runs_figure(model: Model, train: Snapshots, metrics: Json) -> Figure:
     """A family's runs among its parameters, with the error of each run that was scored."""
-    errors = run_errors(metrics.get("training_by_frame")) | run_errors(metrics["by_frame"])
+    # A correction reproduces the training runs, so only the network's error tells anything there.
+    errors = _run_errors(metrics["training_by_frame"], "network")
+    errors |= _run_errors(metrics["by_frame"]) if metrics["frames"]["withheld"] else {}
     trained = dict.fromkeys(map(tuple, train.parameters))
     runs = list(trained | errors)
     places = np.array(runs)
@@ -111,7 +103,7 @@ def runs_figure(model: Model, train: Snapshots, metrics: Json) -> Figure:
     pairs = [(min(k, len(names) - 2), min(k + 1, len(names) - 1)) for k in range(0, len(names), 2)]
     figure, (axes,) = new_figure(1, len(pairs), panel=(5.2 if len(pairs) == 1 else 4.2, 3.6))
     norm = LogNorm(np.nanmin(percents) / 1.1, np.nanmax(percents) * 1.1)
-    kinds = (("trained on", ~withheld, "o", 45), ("withheld", withheld, "D", 70))
+    kinds = (("trained on (the network alone)", ~withheld, "o", 45), ("withheld", withheld, "D", 70))
     for ax, (across, up) in zip(axes, pairs, strict=True):
         x, y = places[:, across], places[:, up] if len(names) > 1 else percents
         for name, chosen, marker, size in kinds:
@@ -123,6 +115,9 @@ def runs_figure(model: Model, train: Snapshots, metrics: Json) -> Figure:
             place = {"xytext": (0, 8), "textcoords": "offset points", "ha": "center", "size": 8}
             ax.annotate(f"{float(f'{percents[run]:.2g}'):g}%", (x[run], y[run]), **place)
         ax.set(xlabel=names[across], ylabel=names[up] if len(names) > 1 else measure)
+        logs = model.units.parameters.logs or [False] * len(names)
+        ax.set_xscale("log" if logs[across] else "linear")
+        ax.set_yscale("log" if logs[up] and len(names) > 1 else "linear")
         ax.margins(0.1)
     if len(names) > 1:
         bar = figure.colorbar(dots, ax=axes, label=measure).ax.yaxis
@@ -162,14 +157,26 @@ def history_figure(history: Mapping[str, Float[np.ndarray, " chunks"]]) -> Figur
 def _shown_runs(model: Model, data: Snapshots, metrics: Json) -> dict[str, Snapshots]:
     """The frames of each clip, by its title. Of a family, the median, worst and best run."""
     if labels.is_steady(model) or not model.parameter_names:
-        return {"Run by run" if model.parameter_names else "Through time": data}
-    errors = run_errors(metrics.get("by_frame"))
+        title = "Run by run" if model.parameter_names else "Through time"
+        unseen = metrics["frames"]["withheld"] >= _FEWEST_FRAMES
+        return {f"{title}, on withheld data" if unseen else title: data}
+    errors = _run_errors(metrics.get("by_frame"))
     runs = sorted(data.runs(), key=lambda run: errors.get(tuple(data.parameters[run[0]]), 0))
-    ranks = {0: "best run", len(runs) - 1: "worst run"} if errors and len(runs) > 2 else {}
-    middle = "median run" if ranks else "run"
-    ranks = {len(runs) // 2: middle} | dict(reversed(ranks.items()))
+    ranks = {0: "best", len(runs) - 1: "worst"} if errors and len(runs) > 2 else {}
+    ranks = {len(runs) // 2: "median" if ranks else "a"} | dict(reversed(ranks.items()))
+    kind = "withheld run" if metrics["frames"]["withheld"] else "training run"
     shown = {rank: data[runs[i]] for i, rank in ranks.items()}
     return {
-        f"{rank.capitalize()} at {labels.run_name(model, run.parameters[0])}": run
+        f"{rank.capitalize()} {kind}: {labels.run_name(model, run.parameters[0])}": run
         for rank, run in shown.items()
     }
+
+
+def _run_errors(by_frame: Json | None, method: str = "model") -> dict[tuple[float, ...], float]:
+    """Each scored run's error in its worst field, as a fraction of what varies, by parameters."""
+    if not by_frame:
+        return {}
+    rows: dict[tuple[float, ...], list[list[float]]] = {}
+    for parameters, errors in zip(by_frame["parameters"], by_frame[method], strict=True):
+        rows.setdefault(tuple(parameters), []).append(errors)
+    return {run: float(np.mean(errors, axis=0).max()) for run, errors in rows.items()}

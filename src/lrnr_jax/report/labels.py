@@ -3,12 +3,12 @@
 import textwrap
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.model.errors import has_background
+from lrnr_jax.model.errors import background, has_background
 from lrnr_jax.model.model import Model
 from lrnr_jax.report.canvas import literal
 
@@ -45,7 +45,21 @@ def field_name(model: Model, field: int) -> str:
     """What is shown of a field, with its unit, as plain text."""
     name = model.fields[field]
     drawn = f"{name} − background" if has_background(model)[field] else name
-    return with_unit(drawn, model.metadata.unit(name))
+    label = with_unit(drawn, model.metadata.unit(name))
+    return f"log10 of {label}" if _log_fields(model)[field] else label
+
+
+def as_shown(
+    model: Model,
+    values: Float[np.ndarray, "*any N C"],
+    points: Float[np.ndarray, "N d"],
+    volumes: Float[np.ndarray, " N"] | None = None,
+) -> Float[np.ndarray, "*any N C"]:
+    """Fields as `field_name` describes them: less any background, or on their log scale."""
+    shown = values - background(model, points, volumes)
+    logs = _log_fields(model)
+    shown[..., logs] = np.log10(np.where(shown[..., logs] > 0, shown[..., logs], np.nan))
+    return shown
 
 
 def field_label(model: Model, field: int) -> str:
@@ -112,6 +126,10 @@ def input_names(model: Model, time: float, parameters: Float[np.ndarray, " k"]) 
     """A time and any parameters, as plain text."""
     when = "" if is_steady(model) else moment(model.metadata, time)
     return ", ".join(filter(None, [when, run_name(model, parameters)]))
+
+
+def _log_fields(model: Model) -> Bool[np.ndarray, " C"]:
+    return np.array(model.units.log_fields or [False] * len(model.fields))
 
 
 def _wrapped(text: str) -> str:

@@ -136,7 +136,7 @@ def _panels(clip: Clip, frames: int) -> tuple[Figure, np.ndarray]:
         bar.set_xlabel(name, fontsize=9)
     for frame, group in enumerate(np.split(rows, frames)):
         _show(clip, frame, group)
-    run = f" ({clip.title})" if clip.parameters else ""
+    run = f". {clip.title}" if clip.parameters else ""
     heading = textwrap.shorten(clip.fields[0] + run, 110, placeholder=" …")
     figure.suptitle(literal(heading), y=1 - 0.15 / size[1])
     return figure, rows

@@ -15,13 +15,12 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
-from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.quasirandom import middle_parameters, spread
 from lrnr_jax.reduction.fast.curves import RankStudy, rank_study
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes
 from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
-from lrnr_jax.report.labels import at_parameters, field_label, leading_field, time_label
+from lrnr_jax.report.labels import as_shown, at_parameters, field_label, leading_field, time_label
 
 FAST_TOLERANCE = 1e-4  # the default of `compress`
 DEGREES = (0, 1, 2, 3, 4, 6, 8, 12, 16, 20, 25, 30, 40, 50, 60, 80)
@@ -159,15 +158,17 @@ def fast_figure(model: Model, gauges: Float[np.ndarray, "P d"], compression: Ran
     field = leading_field(model)
     parameters = middle_parameters(model.units)
     times = _curve_times(model)
-    still = background(model, gauges)[:, field]
-    exact = np.asarray(model.predict(times, gauges, parameters=parameters))[..., field]
-    near = np.asarray(compression.fast.predict(times, parameters=parameters))[..., field]
+    both = (
+        model.predict(times, gauges, parameters=parameters),
+        compression.fast.predict(times, parameters=parameters),
+    )
+    exact, near = as_shown(model, np.array(both, float), gauges)[..., field]
 
     figure, ((left, right),) = new_figure(1, 2, panel=(4.1, 3.0))
-    for gauge, series, colour in zip(gauges, (exact - still).T, COLOURS, strict=False):
+    for gauge, series, colour in zip(gauges, exact.T, COLOURS, strict=False):
         place = ", ".join(f"{a} = {v:.4g}" for a, v in zip(model.axes, gauge, strict=True))
         left.plot(times, series, color=colour, lw=2.6, alpha=0.5, label=literal(f"at {place}"))
-    left.plot(times, near - still, color="black", lw=0.7, ls="--")[0].set_label("FastLRNR")
+    left.plot(times, near, color="black", lw=0.7, ls="--")[0].set_label("FastLRNR")
     left.set(xlabel=time_label(model), ylabel=field_label(model, field), xmargin=0)
     left.set_title(f"At the gauges{at_parameters(model, parameters)}", fontsize=10)
     low, high = left.get_ylim()

@@ -11,7 +11,6 @@ from lrnr_jax.common.arguments import evenly
 from lrnr_jax.data.frame import Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.meshing import CellUnion
-from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import Model, predict_frame
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report import labels
@@ -74,8 +73,9 @@ class Sampler:
     def sweep_inputs(self, time: float, parameters: Float[np.ndarray, " k"], index: int) -> Clip:
         """The model alone, as one input crosses its range. Input 0 is the time."""
         model = self._model
-        lower, upper = np.hstack([model.units.time.bounds, model.units.parameters.bounds])
-        steps = np.linspace(lower[index], upper[index], _SWEEP_FRAMES if index else 25)
+        scaled = np.linspace(-1, 1, _SWEEP_FRAMES if index else 25)[:, None]
+        parts = (model.units.time, model.units.parameters)
+        steps = np.hstack([part.from_scaled(scaled) for part in parts])[:, index]
         inputs = np.tile([time, *parameters], (len(steps), 1))
         inputs[:, index] = steps
         return self._sweep(
@@ -114,7 +114,7 @@ class Sampler:
         values = np.full((len(steps), len(self.pixels), len(fields)), np.nan)
         if inside.any():
             points = self.pixels[inside]
-            values[:, inside] = (evaluate(points) - background(model, points))[..., fields]
+            values[:, inside] = labels.as_shown(model, evaluate(points), points)[..., fields]
         field_names = [labels.field_name(model, field) for field in fields]
         return Clip(title, self.planes, field_names, names, steps, values)
 
@@ -129,7 +129,7 @@ class Sampler:
         points, values, volumes = points[self._cells], values[self._cells], volumes[self._cells]
         predicted = predict_frame(model, frame.times[0], points, frame.parameters[0], volumes)
         predicted = np.where(np.asarray(model.covers(points))[:, None], predicted, np.nan)
-        both = np.stack([values, predicted]) - background(model, points, volumes)
+        both = labels.as_shown(model, np.stack([values, predicted]), points, volumes)
         if frame.dimension > 1:
             both = both[:, self._under]
         else:  # A curve joins its cells by lines, where an image has flat cells.

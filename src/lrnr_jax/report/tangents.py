@@ -11,11 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.model.errors import background
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.canvas import COLOURS, GREY, Sharing, literal, new_figure, save_figure
 from lrnr_jax.report.comparison import shade_outside
-from lrnr_jax.report.labels import at_parameters, axis_label, field_label, moment
+from lrnr_jax.report.labels import as_shown, at_parameters, axis_label, field_label, moment
 from lrnr_jax.report.reductions import Parameters
 
 # A tangent's step changes the field by this share of its mean deviation.
@@ -49,7 +48,6 @@ class View:
         if not self.covered.any():  # The middle plane misses the domain.
             self.covered = ~self.covered
         self.points = points[self.covered]
-        self.still = background(self.model, self.points)[:, field]
         self.name = field_label(self.model, field)
         self.suffix = at_parameters(self.model, parameters)
 
@@ -66,8 +64,8 @@ class View:
     def visible_step(self, mode: int, time: float) -> float:
         """A step whose effect is as easy to see as any other mode's."""
         base = self.moved(mode, 0.0, time)
-        tangent = self.modes.tangent(mode, [time], self.points, parameters=self.parameters)
-        slope = abs(np.asarray(tangent, float)[0, :, self.field]).mean()
+        trial = float(np.asarray(self.modes.spectrum)[mode]) / 100 or 1.0
+        slope = np.nanmean(abs(self.moved(mode, trial, time) - base)) / trial
         deviation = np.nanmean(abs(base - np.nanmean(base)))
         return float(_VISIBLE * deviation / slope) if slope > 0 else 0.0
 
@@ -121,7 +119,8 @@ class View:
 
     def _picture(self, fields: Float[Array, "1 N C"]) -> Values:
         picture = np.full(len(self.covered), np.nan)
-        picture[self.covered] = np.asarray(fields, float)[0, :, self.field] - self.still
+        shown = as_shown(self.model, np.asarray(fields, float)[0], self.points)
+        picture[self.covered] = shown[:, self.field]
         return picture.reshape([len(axis) for axis in self.grid])
 
 

@@ -83,7 +83,7 @@ class Panel {
     const font = (pen.font = "11px system-ui, sans-serif");
     const widest = (marks) => Math.max(...marks.map(([, text]) => pen.measureText(text).width), 8);
     const left = widest(ticks(up.ends, 5, up.logarithmic)) + (up.label ? 24 : 10);
-    const height = Math.min((full - left - 12) / aspect, 280);
+    const height = Math.min((full - left - 12) / aspect, toScale ? 280 : 400);
     const width = toScale ? height * aspect : full - left - 12;
     const top = 7;
     const tall = Math.ceil(top + height + 34 + extra);
@@ -269,7 +269,7 @@ class Viewer {
         }
         const { labels: [label], edges: [edges], shape: [count] } = row.plane;
         const x = part(name).map((_, i) => edges[0] + ((i + 0.5) / count) * (edges[1] - edges[0]));
-        panel.frame({ label, ends: edges }, { label: "", ends: padded(ends, 0.05) }, isError ? 2.8 : 2);
+        panel.frame({ label, ends: edges }, { label: "", ends: padded(ends, 0.05) }, isError ? 2.8 : 1.25);
         if (leader === "data") panel.curve(x, part("data"), DATA, { thickness: 4 });
         panel.curve(x, part(name), MODEL);
       });

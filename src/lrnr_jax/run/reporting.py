@@ -119,7 +119,8 @@ def rebuild_page(folder: Path, metrics: Json, model: Model) -> None:
             clips = figures.draw_fit(model, parts.train, parts.withheld, metrics, drafts)
         else:
             sampler = Sampler(model)
-            time, middle = model.units.time.centre[0], np.array(model.units.parameters.centre)
+            time = model.units.time.centre[0]
+            middle = model.units.parameters.from_scaled(np.zeros(len(model.parameter_names)))
             clips = [] if is_steady(model) else [sampler.sweep_inputs(time, middle, 0)]
             clips += figures.sweeps(sampler, model, time, middle)
         if not complete:
