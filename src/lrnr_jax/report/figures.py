@@ -103,7 +103,10 @@ def runs_figure(model: Model, train: Snapshots, metrics: Json) -> Figure:
     pairs = [(min(k, len(names) - 2), min(k + 1, len(names) - 1)) for k in range(0, len(names), 2)]
     figure, (axes,) = new_figure(1, len(pairs), panel=(5.2 if len(pairs) == 1 else 4.2, 3.6))
     norm = LogNorm(np.nanmin(percents) / 1.1, np.nanmax(percents) * 1.1)
-    kinds = (("trained on (the network alone)", ~withheld, "o", 45), ("withheld", withheld, "D", 70))
+    kinds = (
+        ("trained on (the network alone)", ~withheld, "o", 45),
+        ("withheld", withheld, "D", 70),
+    )
     for ax, (across, up) in zip(axes, pairs, strict=True):
         x, y = places[:, across], places[:, up] if len(names) > 1 else percents
         for name, chosen, marker, size in kinds:
