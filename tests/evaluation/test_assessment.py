@@ -74,6 +74,14 @@ def test_the_verdict_does_not_depend_on_the_units_of_a_field():
     assert len(set(found)) == 1 and found[0].useless
 
 
+def test_frames_that_chose_the_correction_do_not_flatter_it():
+    unseen = scores(np.ones(1), network=0.1, corrected=0.04, cubic=0.2)
+    evidence = Evidence(("u",), unseen, unseen, ("cubic",), "frame", (9, 4))
+    assert judge(evidence).grade == "good"
+    found = judge(evidence._replace(optimism=(1.5,)))
+    assert found.grade != "good" and "misses 6%" in found.sentence and "up to 50%" in found.sentence
+
+
 def test_it_says_when_the_network_adds_nothing():
     for network, rival, nothing in [(2e-3, 1e-4, True), (1e-7, 1e-6, True), (2e-3, 1e-2, False)]:
         found = verdict(network, network=network, cubic=rival)

@@ -136,6 +136,7 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
     counts = [len(part.runs() if by_run else part) if part else 0 for part in (train, withheld)]
     rivals = tuple(rival_names(known, tested)) if tested else ()
     scores = tested and score(model, known, tested, rivals, CELLS if withheld else _TRAINING_CELLS)
+    correction = model.terms.correction if model.terms else None
     evidence = Evidence(
         model.fields,
         trained,
@@ -144,6 +145,7 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
         "run" if by_run else "frame",
         (counts[0], counts[1]),
         left_out=None if withheld else scores,
+        optimism=correction.optimism if correction and withheld else (),
     )
     verdict = judge(evidence)
     if verdict.useless or verdict.grade not in ("good", "untested"):

@@ -94,11 +94,6 @@ def rival(train: Snapshots, withheld: Snapshots, name: str) -> Predictor:
     return _interpolant(train, withheld, rival_weights(train, name))
 
 
-def interpolators(train: Snapshots, withheld: Snapshots) -> dict[str, Predictor]:
-    """Linear and then cubic interpolation, by name."""
-    return {name: rival(train, withheld, name) for name in _polynomial_names(train)}
-
-
 def pod(train: Snapshots, withheld: Snapshots, modes: int = _MODES) -> Predictor:
     """Proper orthogonal decomposition, with coefficients interpolated linearly over (t, μ).
 

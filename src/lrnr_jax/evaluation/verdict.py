@@ -85,6 +85,8 @@ class Evidence(NamedTuple):
         noun: What was withheld: "frame" or "run".
         counts: How many of those were trained on, and withheld.
         left_out: If none were withheld, scores on training frames that the rivals went without.
+        optimism: If withheld frames chose the correction, how many times larger its error is on
+            frames that did not choose, by field.
         causes: They are measured only if the model is not good.
     """
 
@@ -95,6 +97,7 @@ class Evidence(NamedTuple):
     noun: str
     counts: tuple[int, int]
     left_out: Scores | None = None
+    optimism: tuple[float, ...] = ()
     causes: Causes | None = None
 
     def best_rivals(self) -> tuple[list[str], Float[np.ndarray, " C"]]:
@@ -171,7 +174,7 @@ def advise(evidence: Evidence, verdict: Verdict, commands: Commands) -> str:
     }[verdict.grade]
 
 
-def beyond_noise(
+def _beyond_noise(
     error: Float[np.ndarray, "*T C"], noise: Float[np.ndarray, " C"]
 ) -> Float[np.ndarray, "*T C"]:
     """The error without the noise, over what varies without the noise. The two add in squares."""
@@ -186,7 +189,8 @@ class _Findings:
         self.tested = evidence.withheld is not None
         self.scores = scores = evidence.withheld or evidence.trained
         self.rivals, self.rival = evidence.best_rivals()
-        self.error, self.network = scores.relative(), scores.relative(NETWORK)
+        self.error = scores.relative() * (evidence.optimism or 1)
+        self.network = scores.relative(NETWORK)
         self.seen = evidence.trained.relative(NETWORK)
         count = len(evidence.fields)
         causes = evidence.causes or Causes(
@@ -195,13 +199,13 @@ class _Findings:
 
         # What a rival predicts is not noise, however rough it is.
         self.noise = np.minimum(causes.noise / scores.variation, self.rival)
-        self.missed = beyond_noise(self.error, self.noise) >= USELESS
-        self.network_missed = beyond_noise(self.network, self.noise) >= USELESS
-        self.rival_missed = beyond_noise(self.rival, self.noise) >= USELESS
+        self.missed = _beyond_noise(self.error, self.noise) >= USELESS
+        self.network_missed = _beyond_noise(self.network, self.noise) >= USELESS
+        self.rival_missed = _beyond_noise(self.rival, self.noise) >= USELESS
         self.unpredictable = self.missed & self.rival_missed
         self.level = _LEVEL * np.maximum(self.error, _EXACT) > self.rival
         # A frame in which little happens is measured against the mean frame.
-        self.by_frame = beyond_noise(scores.by_frame(), self.noise) / np.maximum(
+        self.by_frame = _beyond_noise(scores.by_frame(), self.noise) / np.maximum(
             scores.by_frame(STILL), 1
         )
         self.missed_frames = (self.by_frame >= USELESS).sum(axis=0)
@@ -308,6 +312,11 @@ class _Findings:
             remarks.append(
                 f"The network adds nothing here: interpolation ({names}) is about as accurate or "
                 "better, and needs no training."
+            )
+        if (allowance := max(self.evidence.optimism, default=1) - 1) >= 0.005:
+            remarks.append(
+                f"Withheld {self.evidence.noun}s also chose the correction, so its errors here are "
+                f"up to {allowance:.0%} above the table's, as cross-validation found."
             )
         if self.only_noise.any():
             names = ", ".join(np.array(self.evidence.fields)[self.only_noise])
