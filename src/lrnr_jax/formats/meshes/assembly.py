@@ -53,14 +53,14 @@ def covered(blocks: Sequence[pyvista.DataSet]) -> Bool[np.ndarray, " cells"]:
     masks = [np.zeros(block.n_cells, bool) for block in blocks]
     if len(blocks) == 1 or not cell_dimensions(blocks[0]).any():
         return np.concatenate(masks)
-    dimension = cell_dimensions(blocks[0]).max()
-    sizes = [block.length**dimension / block.n_cells for block in blocks]
-    order = np.argsort(sizes, kind="stable")
+    order = np.argsort([block.GetCell(0).GetLength2() for block in blocks], kind="stable")
     lower, upper = np.reshape([block.bounds for block in blocks], (-1, 3, 2)).transpose(2, 0, 1)
     for place, i in enumerate(order):
         finer = order[:place]
         finer = finer[((lower[finer] <= upper[i]) & (lower[i] <= upper[finer])).all(axis=1)]
-        centres = blocks[i].cell_centers(pass_cell_data=False).points if finer.size else None
+        if not finer.size:
+            continue
+        centres = blocks[i].cell_centers(pass_cell_data=False).points
         for j in finer:
             near = np.flatnonzero(((lower[j] <= centres) & (centres <= upper[j])).all(axis=1))
             if near.size:

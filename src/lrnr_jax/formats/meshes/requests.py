@@ -65,7 +65,7 @@ def frame(
         lambda: measures.places(mesh, assembly.covered(blocks), on_cells=on_cells, flat=flat),
     )
     columns = [measures.columns(mesh, name, on_cells=on_cells) for name in names]
-    answer = {"digest": digest, "values": places.gather(np.hstack(columns))}
+    answer: Json = {"digest": digest, "values": places.gather(np.hstack(columns))}
     answer["variables"] = _variables(visit, parts)
     if digest != known:
         pieces = _remembered("pieces", (visit, topology), lambda: measures.cut(mesh, flat))

@@ -9,7 +9,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -47,9 +47,7 @@ def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:
 
     with _created(path) as dataset:
 
-        def add(
-            key: str, name: str, unit: str, *args: object, **options: object
-        ) -> "netCDF4.Variable":
+        def add(key: str, name: str, unit: str, *args: Any, **options: Any) -> "netCDF4.Variable":
             variable = dataset.createVariable(key, *args, **options)
             variable.setncatts(
                 {"long_name": name, NAME_KEY: name, **({"units": unit} if unit else {})}

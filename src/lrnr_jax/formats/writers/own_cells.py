@@ -140,7 +140,9 @@ def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
             corners = _leaf_corners(frame, data.patches(index)) or _grid_corners(frame)
             mesh = _boxes(*corners, axes) if corners else vertices(frame.points, axes)
             # Only a file's own cells tell that the points of two frames are the same nodes.
-            topology = zlib.crc32(layout.simplices.ravel()) if isinstance(layout, Cells) else None
+            topology = (
+                zlib.crc32(layout.simplices.ravel().data) if isinstance(layout, Cells) else None
+            )
             latest[:] = [OwnCells(mesh, frame.points, bool(corners), topology)]
         return latest[0]
 

@@ -101,7 +101,8 @@ def write_vtk(index: Path, folder: Path, name: str, steps: Iterable[Step], legen
         for c, column in enumerate(values.T):
             arrays = mesh.cell_data if on_cells else mesh.point_data
             arrays.set_array(np.ascontiguousarray(column, float), f"lrnr_field_{c}")
-        mesh.field_data.update({"TimeValue": [time], STAMP_ARRAY: [json.dumps(stamped)]})
+        mesh.field_data["TimeValue"] = [time]
+        mesh.field_data[STAMP_ARRAY] = [json.dumps(stamped)]
         text = re.sub(
             r'"lrnr_field_(\d+)"', lambda match: quoteattr(legend.fields[int(match[1])]), _xml(mesh)
         )
