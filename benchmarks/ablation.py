@@ -1,4 +1,4 @@
-"""What each technique is worth on the blast waves.
+"""What each technique is worth, as errors on withheld frames after a fixed number of steps.
 
 Each row differs from the one that it is set against in a single setting. Where a technique needs
 a rate of its own, that rate gets a row first.
@@ -13,12 +13,15 @@ import numpy as np
 import lrnr_jax as lrnr
 from benchmarks.cases import TINY
 from benchmarks.harness import in_processes, markdown_table, new_parser, percent, write_json
-from benchmarks.runs import load
+from benchmarks.runs import RUNS, load
+from benchmarks.waves import WAVES
 from lrnr_jax.common.types import Json
 from lrnr_jax.training.setup import new_setup
 
 DEFAULTS = "The defaults"
 UNDAMPED = "No damping"
+# A rate that the user sets brings the steady recipe with it, which version 0.1.0 had as default.
+STEADY = "The steady recipe"
 LOW_RATE = "A steady rate of 2e-3"
 MIDDLE_RATE = "A steady rate of 4e-3"
 
@@ -37,6 +40,7 @@ CHANGES = {
     "The sparsity term (4.7) at 1e-5": Change("sparsity", 1e-5),
     "MSE, then the switch to l1 (4.13)": Change("misfit", "switch"),
     "No sampling by error": Change("importance", 0.0),
+    "No POD amplitudes": Change("amplitudes", 0),
     "No rounding of l1's corner": Change("huber", 0.0),
     "Twice the rate on the hypernetwork": Change("hyper_rate", 2.0),
     "The common rate on the outer layers": Change("outer_rate", 1.0),
@@ -59,15 +63,22 @@ def changed(config: lrnr.Config, row: str) -> lrnr.Config:
     return replace(changed(config, change.against), **{change.setting: change.value})
 
 
-def run(row: str, settings: Json, seeds: int) -> Json:
-    """The errors on the withheld frames, and the training time, as medians over the seeds."""
-    train, withheld = load("euler1d")
-    config = changed(new_setup(train, lrnr.Config(**settings)).config, row)
+def run(problem: str, row: str, settings: Json, seeds: int) -> Json:
+    """The errors on the odd frames after fitting the even ones, as medians over the seeds."""
+    if problem in WAVES:
+        data = WAVES[problem]()
+        train, withheld = data[::2], data[1::2]
+    else:
+        train, withheld = load(problem, land=False)
+    if row == STEADY:
+        config = lrnr.Config(**settings, learning_rate=7e-3)
+    else:
+        config = changed(new_setup(train, lrnr.Config(**settings)).config, row)
     fits = [lrnr.fit(train, replace(config, seed=s), validation=withheld) for s in range(seeds)]
     return {
+        "problem": problem,
         "change": row,
         "against": CHANGES[row].against if row in CHANGES else "",
-        "seconds": float(np.median([fit.seconds for fit in fits])),
         "l1": np.median([fit.errors.l1 for fit in fits], axis=0).tolist(),
         "l2": np.median([fit.errors.l2 for fit in fits], axis=0).tolist(),
     }
@@ -76,17 +87,24 @@ def run(row: str, settings: Json, seeds: int) -> Json:
 def main(argv: Sequence[str] | None = None) -> None:
     """Print the table, and write ablation.json."""
     parser = new_parser("ablation", __doc__)
+    parser.add_argument("--problems", nargs="+", choices=[*RUNS, *WAVES], default=["euler1d"])
+    parser.add_argument(
+        "--only", metavar="TEXT", default="", help="the rows with this in their name"
+    )
     parser.add_argument("--steps", type=int, default=2000)
     parser.add_argument("--seeds", type=int, default=3)
     args = parser.parse_args(argv)
-    rows = [DEFAULTS, *CHANGES]
+    rows = [DEFAULTS, *(row for row in (*CHANGES, STEADY) if args.only in row)]
+    settings, seeds = {"steps": args.steps}, args.seeds
     if args.quick:
-        tasks = [(row, TINY | {"steps": 20}, 1) for row in rows[:2]]
-    else:
-        tasks = [(row, {"steps": args.steps}, args.seeds) for row in rows]
-    results = list(in_processes(run, tasks, args.jobs))
-    cells = [(r["change"], r["against"], percent(r["l1"], 2), percent(r["l2"], 2)) for r in results]
-    print(markdown_table(["Change", "Against", "L1, %", "L2, %"], cells))
+        rows, settings, seeds = rows[:2], TINY | {"steps": 20}, 1
+    tasks = [(problem, row, settings, seeds) for problem in args.problems for row in rows]
+    results = []
+    print(markdown_table(["Problem", "Change", "Against", "L1, %", "L2, %"], []))
+    for r in in_processes(run, tasks, args.jobs):
+        results.append(r)
+        cells = r["problem"], r["change"], r["against"], percent(r["l1"], 2), percent(r["l2"], 2)
+        print(f"| {' | '.join(cells)} |", flush=True)
     write_json(results, args.out / "ablation.json")
 
 

@@ -1,155 +1,125 @@
-"""How fast training runs, and how soon it is accurate. Run it on an idle machine.
+"""The speed and memory of training, as ratios to another copy of the library if one is given.
 
-Speed: steps a second, their share of the float32 GEMM rate measured in the same run, compile
-time and peak memory, each case in a fresh process. The share counts the LRNR's own products,
-forward and backward, and none of the optimiser's. Small steps run on one thread, so under
-`taskset -c 0` the share is that of the core which they use.
-
-Accuracy: the error on withheld frames against training time, for the defaults and for the fixed
-baseline recipe, over several seeds.
+Each case runs in a fresh process with a cold compilation cache. Speed is also given as a fraction
+of the float32 GEMM rate of the same run. That counts the LRNR's own products, forward and
+backward, and none of the optimiser's. Memory is the process's peak resident size, JAX included.
+Run it on an idle machine, under Linux or macOS.
 """
 
 import multiprocessing
+import os
+import sys
+import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import jax
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY, baseline
-from benchmarks.harness import in_processes, new_parser, peak_megabytes, percent, write_json
-from benchmarks.runs import RUNS, load
+from benchmarks.cases import TINY
+from benchmarks.harness import markdown_table, new_parser, peak_megabytes, rounded, write_json
 from lrnr_jax.common.types import Json
-from lrnr_jax.report.canvas import new_figure, save_figure
 
-PAPER_SIZE = {"width": 1200, "rank": 150, "batch_times": 16, "batch_points": 1000}
+
+def blast(
+    times: np.ndarray, side: int, dimension: int, folder: Path | None = None
+) -> lrnr.Snapshots:
+    """A spherical front in the unit cube. With `folder` it is written there, and read lazily."""
+    x = (np.arange(side) + 0.5) / side
+    radius = np.sqrt(sum(np.ix_(*[(x - 0.4) ** 2] * dimension))).astype(np.float32)
+    shape = (len(times), *radius.shape)
+    header = {"descr": "<f4", "fortran_order": False, "shape": shape}
+    frames = (np.tanh(30 * (radius - np.float32(0.1 + 0.4 * t))) for t in times)
+    if folder is None:
+        values = np.fromiter(frames, (np.float32, radius.shape), len(times))
+        return lrnr.Snapshots.from_grid(times, [x] * dimension, values)
+    axes = "xyz"[:dimension]
+    for name, array in (("t", times), *((axis, x) for axis in axes)):
+        np.save(folder / f"{name}.npy", array)
+    with (folder / "u.npy").open("wb") as file:
+        np.lib.format.write_array_header_1_0(file, header)
+        for frame in frames:
+            frame.tofile(file)
+    return lrnr.read(folder, order=",".join(["t", *axes]), lazy=True)
 
 
 def gemm_rate(size: int) -> float:
-    """Float32 operations a second in the best of several jitted square products."""
+    """Float32 operations per second in the best of several jitted square products."""
     a = jax.numpy.ones((size, size))
     product = jax.jit(lambda a: a @ a)
     times = []
-    for _ in range(9):
+    for _ in range(5):
         began = time.perf_counter()
         product(a).block_until_ready()
         times.append(time.perf_counter() - began)
     return 2 * size**3 / min(times[1:])
 
 
-def step_flops(result: lrnr.FitResult) -> int:
-    """Operations in the products with U and V: one forward and two backward for each."""
+def speed(quick: bool) -> Json:
+    """Time a default 2d fit, and then the compilation for data of another size."""
+    settings = TINY if quick else {}
+    config = lrnr.Config(**settings, steps=20 if quick else 1000)
+    data = blast(np.linspace(0, 1, 81), 64, 2)
+    result = lrnr.fit(data[::2], config, validation=data[1::2])
+    other = lrnr.fit(blast(np.linspace(0, 1, 30), 80, 2), lrnr.Config(**settings, steps=1))
     entries = sum(layer.U.size + layer.V.size for layer in result.model.network.factors)
-    return 6 * entries * result.config.batch_times * result.config.batch_points
-
-
-def speed(label: str, problem: str, settings: Json, repeat: int) -> Json:
-    """One timed fit. With `repeat`, the data is that many copies of the problem, end to end."""
-    train = load(problem)[0]
-    if repeat > 1:
-        points = np.concatenate([train.frame(0).points + k for k in range(repeat)])
-        values = [np.tile(train.frame(i).values, (repeat, 1)) for i in range(len(train))]
-        train = lrnr.Snapshots.from_points(train.times, points, values)
-    result = lrnr.fit(train, lrnr.Config(**settings | {"mollifier": 0.0}))
+    # Each product with U or V has one forward and two backward passes.
+    flops = 6 * entries * result.config.batch_times * result.config.batch_points
     rate = result.steps / result.seconds
     return {
-        "case": label,
-        "steps_per_second": rate,
-        "flops_per_second": rate * step_flops(result),
-        "compile_seconds": result.compile_seconds,
-        "peak_megabytes": peak_megabytes(),
+        "Steps per second": rate,
+        "Fraction of the GEMM rate": rate * flops / gemm_rate(256 if quick else 1024),
+        "Withheld L1 error, %": 100 * float(result.errors.l1[0]),
+        "Compilation, s": result.compile_seconds,
+        "Compilation for the next data set, s": other.compile_seconds,
     }
 
 
-def measure_speed(quick: bool) -> list[Json]:
-    """The speed table."""
-    brief = {"seconds": 6.0}
-    cases = [
-        ("1d, default", "euler1d", brief, 1),
-        ("1d, 100 times the cells", "euler1d", brief, 100),
-        ("2d, default", "burgers2d", brief, 1),
-        ("1d, the paper's size", "euler1d", PAPER_SIZE | {"steps": 20}, 1),
-    ]
-    if quick:
-        cases = [("1d, tiny", "euler1d", TINY | {"seconds": 0.5}, 1)]
-    gemm = gemm_rate(256 if quick else 2048)
-    rows = []
-    print(f"GEMM: {gemm / 1e9:.1f} GFLOP/s\n{'':26}steps/s  of GEMM  compile s  peak MB")
-    context = multiprocessing.get_context("spawn")
-    with ProcessPoolExecutor(1, context, max_tasks_per_child=1) as pool:
-        for case in cases:
-            row = pool.submit(speed, *case).result()
-            rows.append(row | {"gemm_share": row["flops_per_second"] / gemm})
-            print(
-                f"{row['case']:26}{row['steps_per_second']:7.2f}{rows[-1]['gemm_share']:9.0%}"
-                f"{row['compile_seconds']:11.1f}{row['peak_megabytes']:9.0f}",
-                flush=True,
-            )
-    return rows
+def memory(frames: int, side: int, dimension: int, lazy: bool, quick: bool) -> Json:
+    """The peak memory of a fit that is long enough to read its second pool."""
+    with tempfile.TemporaryDirectory() as folder:
+        data = blast(np.linspace(0, 1, frames), side, dimension, Path(folder) if lazy else None)
+        lrnr.fit(data, lrnr.Config(**TINY if quick else {}, steps=20 if quick else 600))
+    kind = "lazy frames" if lazy else "frames"
+    return {f"Peak for {frames} {kind} of {side}^{dimension} cells, MB": peak_megabytes()}
 
 
-def accuracy(problem: str, recipe: str, seconds: float, seed: int, quick: bool) -> Json:
-    """One fit's error on the withheld frames; in 2d, on every fourth of them."""
-    train, withheld = load(problem, land=False)
-    settings = (baseline(problem) if recipe == "baseline" else {}) | (TINY if quick else {})
-    config = lrnr.Config(**settings, seconds=seconds, seed=seed)
-    result = lrnr.fit(train, config, validation=withheld[:: 1 if train.dimension == 1 else 4])
-    run = {"problem": problem, "recipe": recipe, "seconds": seconds, "seed": seed}
-    return run | {"steps": result.steps, "l1": result.errors.l1.tolist()}
-
-
-def draw(runs: list[Json], path: Path) -> None:
-    """The mean error over the fields against training time; a dot is one seed."""
-    problems = list(dict.fromkeys(run["problem"] for run in runs))
-    figure, (axes,) = new_figure(1, len(problems))
-    for ax, problem in zip(axes, problems, strict=True):
-        for recipe, colour in (("default", "C0"), ("baseline", "C1")):
-            mine = [r for r in runs if (r["problem"], r["recipe"]) == (problem, recipe)]
-            if not mine:
-                continue
-            x, y = np.transpose([(r["seconds"], 100 * np.mean(r["l1"])) for r in mine])
-            ax.loglog(x, y, "o", ms=4, color=colour, label=recipe)
-            ax.loglog(np.unique(x), [y[x == t].mean() for t in np.unique(x)], color=colour)
-        ax.set(title=problem, xlabel="training time, s", ylabel="withheld L1 error, %")
-        ax.legend(fontsize=8)
-    save_figure(figure, path)
+def in_new_process(source: Path | None, job: Callable[..., Json], *arguments: object) -> Json:
+    """Run a job with the library in the folder `source`, or else with this one."""
+    path = [str(source.resolve()), *sys.path] if source else sys.path
+    with (
+        mock.patch.object(sys, "path", path),
+        mock.patch.dict(os.environ, JAX_ENABLE_COMPILATION_CACHE="false"),
+        ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool,
+    ):
+        return pool.submit(job, *arguments).result()
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    """Print the tables, and write training.json and training.png."""
-    parser = new_parser("training", __doc__)
-    parser.add_argument("--only", choices=["speed", "accuracy"])
-    parser.add_argument("--problems", nargs="+", choices=RUNS, default=["euler1d", "burgers2d"])
-    parser.add_argument("--seeds", type=int, default=3)
-    parser.add_argument("--seconds", type=float, nargs="+", default=[10, 30], help="of the default")
-    parser.add_argument("--baseline-seconds", type=float, nargs="*", default=[30, 90])
+    """Print the table, and write training.json."""
+    parser = new_parser("training", __doc__, jobs=False)
+    parser.add_argument("--only", choices=["speed", "memory"])
+    parser.add_argument("--against", type=Path, metavar="SRC", help="another copy's src folder")
     args = parser.parse_args(argv)
-    results = {} if args.only == "accuracy" else {"speed": measure_speed(args.quick)}
+    sizes = [(33, 128, 3, False), (30, 512, 2, True), (300, 512, 2, True)]
+    jobs = [] if args.only == "memory" else [(speed,)]
     if args.only != "speed":
-        budgets = {"baseline": args.baseline_seconds, "default": args.seconds}
-        if args.quick:
-            budgets = {recipe: [0.5] for recipe in budgets}
-        tasks = [
-            (problem, recipe, seconds, seed, args.quick)
-            for problem in (["euler1d"] if args.quick else args.problems)
-            for recipe in budgets
-            for seconds in budgets[recipe]
-            for seed in range(1 if args.quick else args.seeds)
-        ]
-        results["accuracy"] = []
-        for run in in_processes(accuracy, tasks, args.jobs):
-            results["accuracy"].append(run)
-            print(
-                f"{run['problem']:19}{run['recipe']:9}{run['seconds']:5g} s  seed {run['seed']}"
-                f"{run['steps']:7} steps  L1 % {percent(run['l1'])}",
-                flush=True,
-            )
+        jobs += [(memory, *size) for size in ([(4, 16, 2, True)] if args.quick else sizes)]
+    copies = {"this": None} | ({"other": args.against} if args.against else {})
+    results: Json = {name: {} for name in copies}
+    for job in jobs:
+        for name, source in copies.items():
+            results[name] |= in_new_process(source, *job, args.quick)
+    rows = []
+    for name, value in results["this"].items():
+        other = [results["other"][name], value / results["other"][name]] if args.against else []
+        rows.append([name, *(rounded(number, 3) for number in (value, *other))])
+    print(markdown_table(["", "This", *["Other", "Ratio"] * bool(args.against)], rows))
     write_json(results, args.out / "training.json")
-    if "accuracy" in results:
-        draw(results["accuracy"], args.out / "training.png")
 
 
 if __name__ == "__main__":

@@ -6,7 +6,10 @@ from dataclasses import asdict
 import pytest
 
 import lrnr_jax as lrnr
-from benchmarks import ablation, streaming, training, untuned
+from benchmarks import ablation, training
+from benchmarks.waves import WAVES
+from lrnr_jax.evaluation.baselines import in_time
+from lrnr_jax.model.errors import errors_of
 from lrnr_jax.training.defaults import resolve
 
 
@@ -32,20 +35,15 @@ def test_ablation(tmp_path):
 
 @pytest.mark.slow
 def test_training(tmp_path):
-    results = quick_run(training, tmp_path)
-    assert results["speed"][0]["flops_per_second"] > 0
-    assert [run["recipe"] for run in results["accuracy"]] == ["baseline", "default"]
-    assert (tmp_path / "training.png").exists()
+    results = quick_run(training, tmp_path)["this"]
+    assert 0 < results["Withheld L1 error, %"] < 200
+    assert results["Peak for 4 lazy frames of 16^2 cells, MB"] > 100  # JAX alone takes more.
 
 
-@pytest.mark.slow
-def test_untuned(tmp_path):
-    dam, pipe = quick_run(untuned, tmp_path)
-    assert dam["linear"] == pytest.approx([0.0013, 0.0070], rel=0.1)
-    assert pipe["linear"] == pytest.approx([0.029, 0.039], rel=0.1)
-
-
-@pytest.mark.slow
-def test_streaming(tmp_path):
-    fits = quick_run(streaming, tmp_path)["fits"]
-    assert fits["Streaming"]["error"] < 1.5 * fits["In memory"]["error"]
+@pytest.mark.parametrize(
+    ("name", "expected"), [("dam_break", [0.0013, 0.0070]), ("pipe", [0.029, 0.039])]
+)
+def test_linear_interpolation_has_its_known_error_on_the_exact_waves(name, expected):
+    data = WAVES[name]()
+    errors = errors_of(in_time(data[::2], data[1::2]), data[1::2])
+    assert errors.l1 == pytest.approx(expected, rel=0.1)

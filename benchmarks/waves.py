@@ -1,0 +1,93 @@
+"""Small problems that chose no default, and need no solver to be installed.
+
+The 1d ones are exact solutions averaged over cells, in awkward units.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.optimize import brentq
+
+import lrnr_jax as lrnr
+
+FRAMES = 161
+CELLS = 1000
+SAMPLES_PER_CELL = 16
+
+
+def _averaged(solution: Callable[..., list], duration: float, length: float) -> tuple:
+    """Times, cell centres, and the solution's mean over each cell."""
+    t = np.linspace(0, duration, FRAMES)
+    fine = (np.arange(CELLS * SAMPLES_PER_CELL) + 0.5) * length / (CELLS * SAMPLES_PER_CELL)
+    samples = np.stack(solution(t[:, None], fine), axis=-1)
+    values = samples.reshape(FRAMES, CELLS, SAMPLES_PER_CELL, -1).mean(axis=2)
+    return t, fine.reshape(CELLS, SAMPLES_PER_CELL).mean(axis=1), values
+
+
+def dam_break() -> lrnr.Snapshots:
+    """Stoker's dam break from 12 m onto 2 m, in epoch seconds and map metres."""
+    g, deep, shallow = 9.81, 12.0, 2.0
+    c = np.sqrt(g * deep)
+
+    def behind_bore(h: float) -> float:
+        return (h - shallow) * np.sqrt(g * (h + shallow) / (2 * h * shallow))
+
+    h = brentq(lambda h: 2 * (c - np.sqrt(g * h)) - behind_bore(h), shallow, deep)
+    bore = h * behind_bore(h) / (h - shallow)
+
+    def solution(t: np.ndarray, x: np.ndarray) -> list:
+        ray = (x - 1000) / np.maximum(t, 1e-9)
+        celerity = np.clip((2 * c - ray) / 3, np.sqrt(g * h), c)
+        depth = np.where(ray < bore, celerity**2 / g, shallow)
+        return [depth, np.where(ray < bore, depth * 2 * (c - celerity), 0)]
+
+    t, x, values = _averaged(solution, 80.0, 2000.0)
+    return lrnr.Snapshots.from_grid(1.7e9 + t, [5e6 + x], values, fields=["depth", "discharge"])
+
+
+def pipe() -> lrnr.Snapshots:
+    """A box and a bell of pressure in a closed 3 cm pipe of water: its fields differ by 1e6."""
+    speed, impedance, length = 1480.0, 1.48e6, 0.03
+
+    def start(x: np.ndarray) -> np.ndarray:
+        s = abs((x / length + 1) % 2 - 1)
+        return 2e5 * (abs(s - 0.3) < 0.08) + 3e5 * np.exp(-(((s - 0.7) / 0.04) ** 2))
+
+    def solution(t: np.ndarray, x: np.ndarray) -> list:
+        right, left = start(x - speed * t) / 2, start(x + speed * t) / 2
+        return [right + left, (right - left) / impedance]
+
+    t, x, values = _averaged(solution, 0.6 * length / speed, length)
+    return lrnr.Snapshots.from_grid(t, [x], values, fields=["pressure", "velocity"])
+
+
+def antenna() -> lrnr.Snapshots:
+    """Six periods of a line source beside a glass rod in a metal box, by Yee's scheme."""
+    side, steps_per_period = 64, 32
+    x = (np.arange(side) + 0.5) / side
+    u, v = np.meshgrid(x, x, indexing="ij")
+    permittivity = np.where(np.hypot(u - 0.62, v - 0.55) < 0.17, 2.25, 1)
+    source = np.exp(-((u - 0.25) ** 2 + (v - 0.4) ** 2) / 0.03**2)
+    ez, hx, hy = np.zeros((3, side, side))
+    courant, frames = 0.5, []
+    for step in range(6 * steps_per_period + 1):
+        if step % 2 == 0:
+            frames.append(np.stack([ez, hx, hy], axis=-1))
+        phase = step / steps_per_period
+        hx = hx - courant * np.diff(ez, axis=1, append=0)
+        hy = hy + courant * np.diff(ez, axis=0, append=0)
+        curl = np.diff(hy, axis=0, prepend=0) - np.diff(hx, axis=1, prepend=0)
+        current = np.tanh(phase) * np.sin(2 * np.pi * phase) * source
+        ez = ez + courant * (curl + current) / permittivity
+    t = 2 * courant / side * np.arange(len(frames))
+    return lrnr.Snapshots.from_grid(t, [x, x], np.array(frames), fields=["Ez", "Hx", "Hy"])
+
+
+def swinging_front() -> lrnr.Snapshots:
+    """A front that swings to and fro 25 times, about a point that drifts."""
+    t, x = np.linspace(0, 25, 803), (np.arange(200) + 0.5) / 200
+    place = 0.45 + 0.004 * t + 0.25 * np.sin(2 * np.pi * t)
+    return lrnr.Snapshots.from_grid(t, [x], np.tanh((x - place[:, None]) / 0.03))
+
+
+WAVES = {make.__name__: make for make in (dam_break, pipe, antenna, swinging_front)}
