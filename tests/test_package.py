@@ -67,9 +67,11 @@ def test_every_released_call_and_flag_still_works():
     for name, positional, keywords in map(parse, released):
         positional_now, keywords_now = now[name]
         assert positional_now[: len(positional)] == positional, name
-        # A setting may be left open, to follow from the data. That refuses no call.
-        opened = {re.sub("=.*", "=None", keyword) for keyword in keywords - keywords_now}
-        assert opened <= keywords_now, name
+        # These two now follow from the recipe. With a rate of the user's own they keep their
+        # released values, which tests/training/test_optimisers.py checks.
+        opened = {"importance=0.7", "hyper_rate=2.0"} if name == "Config" else set()
+        assert keywords - opened <= keywords_now, name
+        assert {re.sub("=.*", "=None", keyword) for keyword in opened} <= keywords_now
         added = [*positional_now[len(positional) :], *(keywords_now - keywords)]
         assert all("=" in new or new.startswith("--") for new in added), name
 
