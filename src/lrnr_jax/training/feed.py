@@ -162,9 +162,11 @@ class PoolReader:
 
     def _capacity(self) -> Capacity:
         hosts = self.hosts
-        affordable = self._config.pool_megabytes * 1e6 / (_FLOAT_BYTES * self._columns)
-        room = int(np.clip(affordable, _FEWEST_CELLS, _MOST_CELLS))
         host_cells = max(int(self.counts[host::hosts].sum()) for host in range(hosts))
+        affordable = self._config.pool_megabytes * 1e6 / (_FLOAT_BYTES * self._columns)
+        if host_cells > affordable:
+            affordable /= 2  # The next pool is read while this one is in use.
+        room = int(np.clip(affordable, _FEWEST_CELLS, _MOST_CELLS))
 
         fewest = _FEWEST_FRAMES * _MORE_FRAMES_A_PARAMETER ** len(self._data.parameter_names)
         most_parts = max(len(self._data) // hosts // fewest, 1)
