@@ -5,16 +5,18 @@ import numpy as np
 from threadpoolctl import threadpool_info
 
 import lrnr_jax as lrnr
-from lrnr_jax.runtime.devices import lone_device
+from lrnr_jax.runtime.devices import small_step_device
 from tests.training.waves import BRIEF, fronts
 
 
 def test_only_small_steps_on_one_device_get_a_thread_of_their_own(monkeypatch):
     monkeypatch.delenv("PJRT_NPROC", raising=False)
-    assert lone_device(weights=1000, cells=128, devices=1).client is not jax.devices()[0].client
+    assert (
+        small_step_device(weights=1000, cells=128, devices=1).client is not jax.devices()[0].client
+    )
     assert "PJRT_NPROC" not in os.environ
-    assert lone_device(weights=1000, cells=10**6, devices=1) is None
-    assert lone_device(weights=1000, cells=128, devices=2) is None
+    assert small_step_device(weights=1000, cells=10**6, devices=1) is None
+    assert small_step_device(weights=1000, cells=128, devices=2) is None
 
 
 def test_that_thread_changes_neither_the_fit_nor_the_users_settings(monkeypatch):

@@ -1,1 +1,1 @@
-"""What every room needs, and that knows nothing of models or data."""
+"""Helpers that every package may use. They know nothing of models or data."""

@@ -24,7 +24,7 @@ FORMAT_VERSION = 3  # the newest that this release reads
 DESCRIPTION = "lrnr.json"
 _MESSAGE_CHARACTERS = 200
 # More than Orbax writes to describe one array.
-_BYTES_AN_ENTRY = 2048
+_BYTES_PER_ENTRY = 2048
 _PIECE_BYTES = 2**20
 
 
@@ -60,7 +60,7 @@ def write_archive(
     description["sha256"] = _digest(description, host)
     with drafted(path) as draft:
         draft.mkdir()
-        _check_room(draft, sum(a.nbytes + _BYTES_AN_ENTRY for a in host.values()))
+        _check_room(draft, sum(a.nbytes + _BYTES_PER_ENTRY for a in host.values()))
         try:
             # Orbax refuses empty arrays; the description alone restores those.
             _checkpointer().save(draft / "arrays", {k: a for k, a in host.items() if a.size})

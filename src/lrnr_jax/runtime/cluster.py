@@ -1,4 +1,8 @@
-"""Joining several hosts into one fit, on `jax.distributed`. JAX is imported only to join."""
+"""Joining several hosts into one fit, on `jax.distributed`. JAX is imported only to join.
+
+Slurm's variables are read here, because JAX's own detection gives every process one GPU, which
+need not be visible to it, and gives concurrent steps of a job the same port.
+"""
 
 import atexit
 import os

@@ -15,7 +15,7 @@ from lrnr_jax.runtime.jax_internals import one_thread_device, threads_are_chosen
 
 Tree = TypeVar("Tree")
 
-# Weights times cells in a batch, above which the products are large enough to share out.
+# Weights times cells in a batch, above which the products are large enough for several threads.
 _SMALL_STEP = 2.5e8
 
 
@@ -41,7 +41,7 @@ def own_frames(count: int) -> range:
 
 
 def sum_over_hosts(array: np.ndarray) -> np.ndarray:
-    """The sum of every process's float64 array, which travels as raw bits to keep its digits."""
+    """The sum of every process's float64 array, which is sent as raw bits to keep its digits."""
     if jax.process_count() == 1:
         return array
     bits = multihost_utils.process_allgather(np.ascontiguousarray(array, float).view(np.uint32))
@@ -111,8 +111,12 @@ def to_host(tree: Tree) -> Tree:
     return jax.tree.map(lambda array: np.asarray(array.addressable_data(0)), tree)
 
 
-def lone_device(weights: int, cells: int, devices: int) -> jax.Device | None:
-    """A CPU device with one thread if that suits steps of this size, and otherwise None."""
+def small_step_device(weights: int, cells: int, devices: int) -> jax.Device | None:
+    """A CPU device with one thread if that suits steps of this size, and otherwise None.
+
+    A small step is hundreds of operations of a few microseconds each. Passing them between threads
+    costs more than they do: on two cores the default network took twice as long as on one.
+    """
     if devices > 1 or jax.default_backend() != "cpu" or threads_are_chosen():
         return None
     return one_thread_device() if weights * cells < _SMALL_STEP else None

@@ -24,7 +24,7 @@ class Progress:
         )
 
     def show(self, done: float, step: int, loss: float) -> None:
-        """Report that the share `done` of the fit is over."""
+        """Report that the fraction `done` of the fit is over."""
         self._bar.set_postfix_str(f"step {step}, loss {loss:.2e}", refresh=False)
         self._bar.update(int(_TICKS * min(done, 1)) - self._bar.n)
 

@@ -152,7 +152,7 @@ def stored_settings(config: Config, saved: Saved | None) -> Json:
 
 
 def identity(data: Snapshots, survey: Survey) -> Json:
-    """What a checkpoint knows its data by. The keys are worded for the message of a mismatch."""
+    """What identifies the data in a checkpoint. The keys appear in the message of a mismatch."""
     return {
         "the number of frames": len(data),
         "the number of cells": int(survey.counts.sum()),

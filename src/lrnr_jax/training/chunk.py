@@ -25,7 +25,7 @@ _PENALTY_STREAM = 2**31
 
 
 class Carry(NamedTuple):
-    """The training state, the sampler's scores, and the words of the fit's key."""
+    """The training state, the sampler's scores, and the raw data of the fit's random key."""
 
     state: TrainState
     scores: Float[HostOrDevice, "frames K"]
@@ -60,7 +60,7 @@ class Plan:
     length: int
 
     def __post_init__(self) -> None:
-        # The compiled steps read none of these, so fits that differ only in them share it.
+        # The compiled steps read none of these, so fits that differ only in them share a program.
         shared = replace(
             self.config,
             steps=None,
@@ -127,23 +127,23 @@ def _step(
 
 
 def _draw_on_hosts(plan: Plan, carry: Carry, pool: Pool, key: PRNGKeyArray) -> tuple[Batch, Origin]:
-    """One batch, of which each host draws its share of the frames from its own pool."""
+    """One batch, of which each host draws its part of the frames from its own pool."""
     hosts = len(pool.used)
     frames, points = batch_shape(plan.config)
     shape = (frames // hosts, points)
 
-    def draw_share(host: Array, own: Pool) -> tuple[Batch, Origin]:
+    def draw_part(host: Array, own: Pool) -> tuple[Batch, Origin]:
         own_key = jax.random.fold_in(key, carry.state.step * hosts + host)
         return draw(own_key, own, carry.scores, shape, plan.dimension, plan.config.importance or 0)
 
-    shares = jax.vmap(draw_share)(jnp.arange(hosts, dtype=jnp.int32), pool)
-    return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), shares)
+    parts = jax.vmap(draw_part)(jnp.arange(hosts, dtype=jnp.int32), pool)
+    return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), parts)
 
 
 def _gathered(
     origin: Origin, residuals: Float[Array, "T P"], mesh: Mesh
 ) -> tuple[Origin, Float[Array, "T P"]]:
-    """What `rescore` takes, on every device. It travels as one array, to cost one exchange."""
+    """Copy the arguments of `rescore` to every device, packed so that one exchange is enough."""
     if mesh.size == 1:
         return origin, residuals
     errors = residuals.astype(jnp.float32) * origin.weights

@@ -1,6 +1,6 @@
 """Settings that follow from the data, and the network that a `Config` describes.
 
-docs/speed.md says how these defaults were chosen.
+docs/method.md lists the defaults, and docs/speed.md has the evidence for them.
 """
 
 import math
@@ -36,7 +36,7 @@ _PLANE = _Sizes(128, 32, hyper_width=32, batch_times=32, batch_points=32, space_
 _FAMILY_OF_LINES = _Sizes(128, 32, hyper_width=64, batch_times=64, batch_points=16, space_scale=4.0)
 _FAMILY = _Sizes(128, 32, hyper_width=64, batch_times=64, batch_points=32, space_scale=2.0)
 _DEPTH = 5
-# An accelerator would stand idle on a CPU's batch.
+# A CPU's batch is too small to keep an accelerator busy.
 _ACCELERATOR_BATCHES = 16
 
 
@@ -60,24 +60,24 @@ _LEAST_EVENNESS_FOR_L1 = 0.25
 _MOLLIFIER = 0.01
 
 # The hypernetwork starts with about one bend for this many frames, and at most `_TIME_SCALE`.
-_FRAMES_A_BEND = 10
+_FRAMES_PER_BEND = 10
 _TIME_SCALE = 4.0
 _FAMILY_TIME_SCALE = 2.0
 # How fast it varies with a POD amplitude at the start.
 _AMPLITUDE_SCALE = 1.0
-# Fewer frames than this leave the coefficients free to wander between them. The penalty on their
-# curvature is whole up to `_VERY_FEW_FRAMES`, and then fades as the square of a second difference.
+# With fewer frames than this, the coefficients can oscillate between them. The penalty on their
+# curvature is full up to `_VERY_FEW_FRAMES`, and then fades as the square of a second difference.
 _FEW_FRAMES = 20
 _VERY_FEW_FRAMES = 8
 _SMOOTHNESS = 1e-2
 
 # The time grows with the root of the number of cells, as the length of a front in a plane does.
-_SECONDS_A_ROOT_CELL = 0.42
+_SECONDS_PER_ROOT_CELL = 0.42
 _FEWEST_SECONDS = 20
 _MOST_SECONDS = 540
-# After a step for so many cells, each has been drawn about 150 times. The network then knows the
-# frames better than they determine what lies between them, and only its training error still falls.
-_CELLS_A_STEP = 7
+# After one step per this many cells, each cell has been drawn about 150 times. From then on only
+# the training error falls, and not the error between frames.
+_CELLS_PER_STEP = 7
 _FEWEST_STEPS = 5000
 # Beyond this the seconds end the fit first, and a limit on steps would only make the feed wait.
 _MOST_STEPS = 200_000
@@ -152,9 +152,9 @@ def _recipe(config: Config, data: Snapshots, width: int) -> _Recipe:
 
 
 def _in_time(data: Snapshots) -> Json:
-    """How freely the coefficients may vary in time, given how many frames pin them down."""
+    """How freely the coefficients may vary in time, given the number of frames."""
     frames = len(data) / len(data.runs())
-    time_scale = float(np.clip(frames / _FRAMES_A_BEND, 1, _TIME_SCALE))
+    time_scale = float(np.clip(frames / _FRAMES_PER_BEND, 1, _TIME_SCALE))
     smoothness = _SMOOTHNESS * min(1.0, (_VERY_FEW_FRAMES / frames) ** 4)
     return {
         "time_scale": _FAMILY_TIME_SCALE if data.parameter_names else time_scale,
@@ -166,10 +166,10 @@ def _budget(config: Config, cells: int) -> Json:
     """When to stop, for data with that many cells in all its frames."""
     if config.steps is not None or config.seconds is not None:
         return {"stop_early": False}
-    seconds = round(_SECONDS_A_ROOT_CELL * math.sqrt(cells), -1)
+    seconds = round(_SECONDS_PER_ROOT_CELL * math.sqrt(cells), -1)
     seconds = float(np.clip(seconds, _FEWEST_SECONDS, _MOST_SECONDS))
     budget: Json = {"seconds": seconds, "stop_early": True}
-    steps = max(_FEWEST_STEPS, round(cells // _CELLS_A_STEP, -2))
+    steps = max(_FEWEST_STEPS, round(cells // _CELLS_PER_STEP, -2))
     wants_early_end = config.tol is None and config.stop_early is not False
     if wants_early_end and config.optimizer != "adam" and steps <= _MOST_STEPS:
         budget["steps"] = steps

@@ -31,30 +31,30 @@ _LEAST_PADDED_CELLS = 4**10
 _LEAST_PADDED_FRAMES = 4**4
 # With fewer frames in a part, the coefficients drift at the times that it lacks.
 _FEWEST_FRAMES = 256
-_MORE_FRAMES_A_PARAMETER = 4
+_MORE_FRAMES_PER_PARAMETER = 4
 # The Z-curve resolves 1024 places along an axis, and its key must fit in an int64.
 _CURVE_BITS = 10
 _KEY_BITS = 62
 # JAX on a CPU takes over an array without a copy if it starts on such a boundary.
 _ALIGNMENT_BYTES = 64
 
-# A part stays until one cell has been drawn for this many that were read. Reading is then a
-# small share of the work.
-_READS_A_DRAW = 20
-_FEWEST_STEPS_A_TURN = 100
+# A part is kept until one cell has been drawn per this many cells read, so that reading is a
+# small fraction of the work.
+_READS_PER_DRAW = 20
+_FEWEST_STEPS_PER_TURN = 100
 
-# Each new radius rewrites the data on the device, so it shrinks in stairs.
-_STAIRS = 16
+# Each new radius rewrites the data on the device, so it shrinks in this many steps.
+_RADIUS_STEPS = 16
 
 
 class Capacity(NamedTuple):
-    """The sizes that the pools of all hosts share.
+    """The sizes of a pool, which are the same on all hosts.
 
     Attributes:
         cells: The cells that a pool has room for.
         frames: The frames that it has room for.
-        parts: The pools that it takes to see every frame.
-        host_cells: The cells in all frames of the host that has most.
+        parts: How many pools it takes to see every frame.
+        host_cells: The number of cells in all frames of the host that has the most.
     """
 
     cells: int
@@ -168,7 +168,7 @@ class PoolReader:
             affordable /= 2  # The next pool is read while this one is in use.
         room = int(np.clip(affordable, _FEWEST_CELLS, _MOST_CELLS))
 
-        fewest = _FEWEST_FRAMES * _MORE_FRAMES_A_PARAMETER ** len(self._data.parameter_names)
+        fewest = _FEWEST_FRAMES * _MORE_FRAMES_PER_PARAMETER ** len(self._data.parameter_names)
         most_parts = max(len(self._data) // hosts // fewest, 1)
         parts = min(math.ceil(host_cells / room), most_parts)
         frames = math.ceil(math.ceil(len(self._data) / hosts) / parts)
@@ -180,14 +180,14 @@ class PoolReader:
         """One frame of each group of neighbours. A round of parts takes every frame once."""
         own = np.array(own_frames(len(self._data)))
         rounds, part = divmod(turn, self.capacity.parts)
-        # The last entry keeps this stream apart from the one that thins the cells.
+        # The last entry makes this random stream differ from the one that thins the cells.
         rng = np.random.default_rng([self._config.seed, rounds, 1])
         groups = np.arange(self.capacity.frames * self.capacity.parts)
         chosen = rng.permuted(groups.reshape(self.capacity.frames, -1), axis=1)[:, part]
         return own[chosen[chosen < len(own)]]
 
     def _thinned(self, counts: Int[np.ndarray, " F"]) -> Int[np.ndarray, " F"]:
-        """How many cells each frame keeps: all if they fit, else one and its share of the rest."""
+        """How many cells each frame keeps: all if they fit, else one and a part of the rest."""
         if counts.sum() <= self.capacity.cells:
             return counts
         return 1 + counts * (self.capacity.cells - len(counts)) // counts.sum()
@@ -235,7 +235,7 @@ def curve_order(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, " N"]:
 
 def _stratified(count: int, total: int, rng: np.random.Generator) -> np.ndarray | slice:
     """One random place in each of `count` equal stretches of `total` places."""
-    # This is drawn even where all are kept, so that one frame's size leaves the others' draws.
+    # Draw even if all cells are kept, so that one frame's size does not change the later draws.
     offsets = rng.random(count)
     if count == total:
         return slice(None)
@@ -251,14 +251,14 @@ def _aligned_zeros(rows: int, columns: int) -> Float[np.ndarray, "rows columns"]
 
 
 class _Request(NamedTuple):
-    """What a pool is a function of: the turn, which counts parts, and the mollifier's radius."""
+    """What determines a pool: the turn, which counts the parts, and the mollifier's radius."""
 
     turn: int
     radius: float
 
 
-class _Delivery(NamedTuple):
-    """A pool that is being read or has been, and the switch that abandons it."""
+class _Reading(NamedTuple):
+    """A pool that is being read or is ready, and the event that cancels the reading."""
 
     request: _Request
     pool: Future[Pool]
@@ -276,18 +276,18 @@ class Feed:
         self._source = source
         self._mesh = mesh
         capacity = source.capacity
-        draws_a_step = math.prod(batch_shape(config)) / source.hosts
-        steps = math.ceil(capacity.host_cells / capacity.parts / draws_a_step / _READS_A_DRAW)
-        self._steps_a_turn = max(steps, _FEWEST_STEPS_A_TURN)
+        draws_per_step = math.prod(batch_shape(config)) / source.hosts
+        steps = math.ceil(capacity.host_cells / capacity.parts / draws_per_step / _READS_PER_DRAW)
+        self._steps_per_turn = max(steps, _FEWEST_STEPS_PER_TURN)
         self._streams = capacity.streams
         self._waits = config.steps is not None or not capacity.streams
         self._worker = ThreadPoolExecutor(1)
-        self._current: _Delivery | None = None
-        self._next: _Delivery | None = None
+        self._current: _Reading | None = None
+        self._next: _Reading | None = None
 
     def pool(self, step: int, radius: float) -> Pool:
         """The pool for this step, with a first axis over hosts."""
-        wanted = _Request(step // self._steps_a_turn if self._streams else 0, radius)
+        wanted = _Request(step // self._steps_per_turn if self._streams else 0, radius)
         if self._current is None or (self._waits and self._current.request != wanted):
             # The old pool goes first, so that no more than two are ever in memory.
             self._current = None
@@ -305,21 +305,21 @@ class Feed:
         self._abandon_next()
         self._worker.shutdown()
 
-    def _take(self, request: _Request) -> _Delivery:
-        """The delivery under way if it is that of `request`, and otherwise a new one."""
+    def _take(self, request: _Request) -> _Reading:
+        """The reading under way if it is that of `request`, and otherwise a new one."""
         if self._next and self._next.request != request:
             self._abandon_next()
-        delivery = self._next or self._start(request)
+        reading = self._next or self._start(request)
         self._next = None
-        return delivery
+        return reading
 
-    def _start(self, request: _Request) -> _Delivery:
+    def _start(self, request: _Request) -> _Reading:
         abandoned = threading.Event()
 
         def read() -> Pool:
             return by_host(self._source.read(request.turn, request.radius, abandoned), self._mesh)
 
-        return _Delivery(request, self._worker.submit(read), abandoned)
+        return _Reading(request, self._worker.submit(read), abandoned)
 
     def _abandon_next(self) -> None:
         if self._next:
@@ -332,8 +332,8 @@ def _is_stale(held: _Request, wanted: _Request) -> bool:
 
 
 def radius_at(start: float, progress: float) -> float:
-    """w₀ (1 - 2 progress)₊ of (4.12), rounded up to the next stair."""
-    return start * math.ceil(_STAIRS * max(1 - 2 * progress, 0.0)) / _STAIRS
+    """w₀ (1 - 2 progress)₊ of (4.12), rounded up to the next step."""
+    return start * math.ceil(_RADIUS_STEPS * max(1 - 2 * progress, 0.0)) / _RADIUS_STEPS
 
 
 def mollify(

@@ -11,18 +11,10 @@ import jax
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import Architecture, architecture
-from lrnr_jax.training.sampling import MOST_BINS_A_FRAME, batch_shape
+from lrnr_jax.training.sampling import MOST_BINS_PER_FRAME, batch_shape
 from lrnr_jax.training.soap import BLOCK
 
 _FLOAT_BYTES = 4
-# Each weight has its value and two moments, before and after a chunk, and a gradient.
-_COPIES_OF_A_WEIGHT = 7
-# Each side of a block of SOAP has a Gram matrix and a basis, before and after a chunk.
-_COPIES_OF_A_BASIS = 4
-# Each hidden state is kept for the backward pass, which makes a derivative by it too.
-_COPIES_OF_A_STATE = 2
-# Beside its coordinates and values, a cell that is drawn has its noise, bin, index and weights.
-_NUMBERS_A_DRAW = 8
 
 
 def check_memory(config: Config, data: Snapshots) -> None:
@@ -51,22 +43,19 @@ def _network_numbers(shape: Architecture, soap: bool) -> int:
         matrices += [(n_out, r1), (n_in, r1), (n_out, r2)]
     total = 0
     for short, long in map(sorted, matrices):
-        total += _COPIES_OF_A_WEIGHT * short * long
-        if soap:
-            total += (
-                _COPIES_OF_A_BASIS * math.ceil(long / BLOCK) * (min(long, BLOCK) ** 2 + short**2)
-            )
+        # A weight has a value and two moments, before and after a chunk, and a gradient.
+        total += 7 * short * long
+        # Each side of a block of SOAP has a Gram matrix and a basis, before and after a chunk.
+        total += soap * 4 * math.ceil(long / BLOCK) * (min(long, BLOCK) ** 2 + short**2)
     return total
 
 
 def _batch_numbers(shape: Architecture, config: Config) -> float:
+    """Each hidden state is kept for the backward pass, which also makes its gradient."""
     frames, points = batch_shape(config)
-    states = sum(shape.widths) + sum(r1 for r1, _ in shape.ranks)
-    a_cell = _COPIES_OF_A_STATE * states + _NUMBERS_A_DRAW
-    a_frame = _COPIES_OF_A_STATE * (
-        sum(shape.hyper_widths) + shape.coefficients + MOST_BINS_A_FRAME
-    )
-    return frames * (points * a_cell + a_frame) / (config.devices or 1)
+    per_cell = sum(shape.widths) + sum(r1 for r1, _ in shape.ranks)
+    per_frame = sum(shape.hyper_widths) + shape.coefficients + MOST_BINS_PER_FRAME
+    return 2 * frames * (points * per_cell + per_frame) / (config.devices or 1)
 
 
 def device_bytes() -> float:

@@ -17,9 +17,9 @@ from threadpoolctl import threadpool_limits
 from lrnr_jax.runtime.devices import (
     check_alike_on_hosts,
     largest_on_hosts,
-    lone_device,
     make_mesh,
     replicate,
+    small_step_device,
     to_host,
     watching_hosts,
 )
@@ -38,7 +38,7 @@ COLUMNS = Row._fields
 
 # A network that predicts the mean has a misfit of 1.
 _DIVERGED_MISFIT = 1e3
-# A chunk takes about a tenth of a second: long beside its dispatch, and short beside a Ctrl-C.
+# A chunk takes about 0.1 s. Its dispatch is then negligible, and Ctrl-C still acts at once.
 _CPU_CHUNK_STEPS = 20
 _ACCELERATOR_CHUNK_STEPS = 100
 
@@ -55,8 +55,8 @@ class Outcome(Generic[Net]):
     compile_seconds: float
 
 
-class _News(NamedTuple):
-    """What hosts tell each other after a chunk, so that they all act alike.
+class _Status(NamedTuple):
+    """What the hosts exchange after a chunk, so that they all take the same decision.
 
     Attributes:
         chunk_seconds: The time that the chunk took.
@@ -68,9 +68,9 @@ class _News(NamedTuple):
     unsaved_seconds: float = 0.0
     signal: float = 0
 
-    def shared(self, hosts: int) -> "_News":
+    def shared(self, hosts: int) -> "_Status":
         """The slowest host's clocks, and any host's signal."""
-        return self if hosts == 1 else _News(*largest_on_hosts(*self))
+        return self if hosts == 1 else _Status(*largest_on_hosts(*self))
 
 
 def prepare(
@@ -84,7 +84,7 @@ def prepare(
     """What `run_chunk` takes, on the host."""
     weights = sum(leaf.size for leaf in jax.tree.leaves(network.params))
     devices = config.devices or 1
-    only = lone_device(weights, math.prod(batch_shape(config)), devices)
+    only = small_step_device(weights, math.prod(batch_shape(config)), devices)
     if only is None and source.hosts < jax.process_count():
         only = jax.local_devices()[0]
     usual = _CPU_CHUNK_STEPS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_STEPS
@@ -151,14 +151,14 @@ def train(
         if checkpoints and trainer.rows:
             trainer.save(checkpoints)
         # This exchange also keeps every host here until the checkpoint is written.
-        if number := _News(signal=max(signals, default=0)).shared(source.hosts).signal:
+        if number := _Status(signal=max(signals, default=0)).shared(source.hosts).signal:
             raise Interrupted(int(number), budget.step)
 
     return Outcome(trainer.network, trainer.history, stopped_by, compile_seconds)
 
 
 class _Trainer(Generic[Net]):
-    """A fit under way: its last good state, its history, and what is left of its budget."""
+    """A running fit: its last good state, its history and its budget."""
 
     def __init__(
         self, plan: Plan, carry: Carry, rows: list[Row], budget: Budget, feed: Feed, config: Config
@@ -215,15 +215,15 @@ class _Trainer(Generic[Net]):
                 return "divergence"
 
             now = time.perf_counter()
-            news = _News(now - counted_until, now - saved_at, max(signals, default=0))
-            news = news.shared(self._plan.mesh.shape["host"])
+            status = _Status(now - counted_until, now - saved_at, max(signals, default=0))
+            status = status.shared(self._plan.mesh.shape["host"])
             counted_until = now
-            budget.spend(steps, news.chunk_seconds)
+            budget.spend(steps, status.chunk_seconds)
             self.rows.append(Row(budget.step, budget.seconds, radius, **measures))
             bar.show(budget.spent, budget.step, measures["loss"])
-            if news.signal:
+            if status.signal:
                 return "signal"
-            if checkpoints and news.unsaved_seconds >= checkpoints.every:
+            if checkpoints and status.unsaved_seconds >= checkpoints.every:
                 self.save(checkpoints)
                 saved_at = time.perf_counter()
 
@@ -234,7 +234,7 @@ class _Trainer(Generic[Net]):
         checkpoints.save(carry, self.history, stage._asdict() if stage else None)
 
     def _advance(self, steps: int, radius: float) -> dict[str, float] | None:
-        """Take one chunk, and give its `MEASURES`. If it diverges, drop it and give None."""
+        """Take one chunk and return its `MEASURES`. If it diverges, drop it and return None."""
         pool = self._feed.pool(self.budget.step, radius)
         carry, means = self._run_chunk(self.carry, pool, self._span(steps))
         measures = dict(zip(MEASURES, to_host(means).tolist(), strict=True))

@@ -49,14 +49,16 @@ def misfit(
     q: int = 1,
     weights: Float[HostOrDevice, "*cells"] | None = None,
 ) -> Float[Array, ""]:
-    """‖ŷ - y‖_q^q / ‖y‖_q^q of (4.6), with a weight a cell; the mean of |ŷ|^q if y is zero."""
+    """‖ŷ - y‖_q^q / ‖y‖_q^q of (4.6), with a weight per cell; the mean of |ŷ|^q if y is zero."""
     w = jnp.ones_like(observed) if weights is None else weights[..., None]
     error = jnp.asarray(predicted) - observed
     return _relative(jnp.mean(w * abs(error) ** q), jnp.mean(w * jnp.abs(observed) ** q))
 
 
-def huber_misfit(predicted: Float[Array, "T P C"], batch: Batch, share: float) -> Float[Array, ""]:
-    """The ℓ1 misfit with √(e² + δ²) - δ for |e|, where δ is `share` of the field's mean |e|.
+def huber_misfit(
+    predicted: Float[Array, "T P C"], batch: Batch, fraction: float
+) -> Float[Array, ""]:
+    """The ℓ1 misfit with √(e² + δ²) - δ for |e|, where δ is `fraction` of the field's mean |e|.
 
     The ℓ1 gradient has the same size for tiny errors as for large ones, which adds noise. δ
     shrinks with the error, and counts as a constant in derivatives.
@@ -64,7 +66,7 @@ def huber_misfit(predicted: Float[Array, "T P C"], batch: Batch, share: float) -
     w = batch.weights[..., None]
     error = predicted - batch.values
     mean_error = jnp.mean(w * abs(error), axis=(0, 1), keepdims=True)
-    delta = jax.lax.stop_gradient(share * mean_error) + _LEAST_DELTA
+    delta = jax.lax.stop_gradient(fraction * mean_error) + _LEAST_DELTA
     rounded = jnp.sqrt(error**2 + delta**2) - delta
     return _relative(jnp.mean(w * rounded), jnp.mean(w * abs(batch.values)))
 
@@ -183,7 +185,7 @@ def _loss(
     if config.smoothness:
         total += config.smoothness * curvature(network, jnp.asarray(batch.inputs), time_key)
     if config.parameter_smoothness and batch.inputs.shape[1] > 1:
-        total += config.parameter_smoothness * wander(
+        total += config.parameter_smoothness * parameter_curvature(
             network, jnp.asarray(batch.inputs), parameter_key
         )
     return total, terms
@@ -199,10 +201,12 @@ def curvature(network: Network, inputs: Float[Array, "T k"], key: PRNGKeyArray) 
     return jnp.mean(((before - 2 * at + after) / _TIME_STEP**2) ** 2)
 
 
-def wander(network: Network, inputs: Float[Array, "T k"], key: PRNGKeyArray) -> Float[Array, ""]:
+def parameter_curvature(
+    network: Network, inputs: Float[Array, "T k"], key: PRNGKeyArray
+) -> Float[Array, ""]:
     """The mean square of f's third derivative by μ, along random lines at random times.
 
-    It costs nothing to be quadratic in μ, so a few runs along a parameter give the plainest curve.
+    A quadratic in μ costs nothing, so a few runs along a parameter give the simplest curve.
     """
     centres, directions = jax.random.uniform(key, (2, _LINES, inputs.shape[1]), inputs.dtype, -1, 1)
     directions = directions.at[:, 0].set(0)  # Time stays fixed along a line.

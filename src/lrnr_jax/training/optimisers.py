@@ -1,4 +1,4 @@
-"""The optimiser of a fit: the direction of a step, its rate, and each part's share of that rate."""
+"""The optimiser of a fit: the direction of a step, and its rate for each part of the network."""
 
 from typing import NamedTuple, cast
 
@@ -11,13 +11,13 @@ from lrnr_jax.core.network import Params
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.soap import scale_by_soap
 
-# The rate rises over this many steps, while SOAP finds its first bases, or over this share of
+# The rate rises over this many steps, while SOAP finds its first bases, or over this fraction of
 # a fit that is too short for them.
 _WARM_UP_STEPS = 200
-_WARM_UP_SHARE = 0.1
+_WARM_UP_FRACTION = 0.1
 # Above this misfit the rate is limited by stability, and below it by the noise that it adds.
 _FULL_RATE_MISFIT = 0.012
-# The share of the running misfit that is kept at each step.
+# The fraction of the running misfit that is kept at each step.
 _MISFIT_MEMORY = 0.95
 # The hypernetwork's multiple of a rate that the user has chosen.
 HYPER_RATE = 2.0
@@ -78,7 +78,7 @@ def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformation
 
 
 class Signals(NamedTuple):
-    """What the rate may depend on: the loss, its misfit, and the share of the fit that is done."""
+    """What the rate may depend on: the loss, its misfit, and the progress of the fit."""
 
     value: Array | None
     misfit: Array | None
@@ -124,8 +124,8 @@ def advance(
         misfit = _MISFIT_MEMORY * misfit + (1 - _MISFIT_MEMORY) * signals.misfit.astype(
             misfit.dtype
         )
-        # A step shakes the output in proportion to its rate. That hides a small error, where a
-        # large one gains from the speed.
+        # Each step adds noise in proportion to the rate. That limits a small error, while a
+        # large error falls faster with a high rate.
         rate *= jnp.minimum(misfit / _FULL_RATE_MISFIT, 1) ** config.damping
 
     new = OptimiserState(state.step + 1, misfit, moments, plateau)
@@ -150,7 +150,7 @@ def _progress(step: Array, config: Config, given: Array | float | None) -> Array
 def _direction(config: Config) -> optax.GradientTransformation:
     """From the gradient to the direction of a step: SOAP or Adam, with no rate."""
     if config.optimizer == "soap":
-        # Small batches call for a long memory. The bases then change slowly, and can be renewed
+        # Small batches need a long momentum. The bases then change slowly, and can be renewed
         # half as often.
         return scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4, warm_up=400)
     return adapted(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
@@ -159,11 +159,13 @@ def _direction(config: Config) -> optax.GradientTransformation:
 def _linear_rate(
     peak: Float[Array, ""], count: Int[Array, ""], progress: Float[Array, ""]
 ) -> Float[Array, ""]:
-    """The rate of step number `count`, from 1, when the share `progress` of the fit is done.
+    """The rate of step number `count`, from 1, when the fraction `progress` of the fit is done.
 
     Optax's schedules take the step alone, so they cannot end a fit that is limited in seconds.
     """
-    warm = jnp.maximum(count.astype(peak.dtype) / _WARM_UP_STEPS, progress * (1 / _WARM_UP_SHARE))
+    warm = jnp.maximum(
+        count.astype(peak.dtype) / _WARM_UP_STEPS, progress * (1 / _WARM_UP_FRACTION)
+    )
     return peak * jnp.minimum(warm, 1) * jnp.maximum(1 - progress, 0)
 
 
@@ -211,7 +213,7 @@ def adapted(given: optax.GradientTransformation) -> optax.GradientTransformation
 
 
 def _descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -> optax.Updates:
-    """What a step adds to the weights. Those that are not an LRNR's all have the common rate."""
+    """What a step adds to the weights. Other networks than an LRNR have one common rate."""
     last_layer = len(directions.factors) - 1 if isinstance(directions, Params) else None
 
     def multiple(path: jax.tree_util.KeyPath) -> float:

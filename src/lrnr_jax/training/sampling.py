@@ -1,8 +1,8 @@
 """Batches drawn on the device, stratified in time and space, and denser where the error is.
 
 The cells of a frame lie along a space-filling curve, which is cut into equal bins. Each bin has
-a score: the running mean of its cells' errors, each over the mean error of the batch that met it.
-A bin that has long gone unvisited thus does not stand out merely because all errors have fallen.
+a score: the running mean of its cells' errors, each divided by the mean error of its batch.
+The scores are relative, so that an old score does not look large after all errors have fallen.
 
 A cell of a bin with chance p, among K bins, is weighted by 1 / (Kp), so that the expected loss is
 that of uniform sampling.
@@ -20,17 +20,17 @@ from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch
 
-# The share of its old score that a bin keeps at each visit.
+# The fraction of its old score that a bin keeps at each visit.
 _MEMORY = 0.9
 # In a plane a bin is many cells wide, so a front that is in it now is there in the next frame too.
-# Each of the two neighbouring frames then gives this share of its score, which steadies it.
-_NEIGHBOURS_SHARE = 0.3
+# Each of the two neighbouring frames therefore adds its score with this weight.
+_NEIGHBOUR_WEIGHT = 0.3
 # Keeps the chances finite in a frame that is fitted exactly.
 _LEAST_SCORE = 1e-12
 # Each step sums the scores of its frames' bins, and each device holds those of all frames.
-MOST_BINS_A_FRAME = 512
+MOST_BINS_PER_FRAME = 512
 _MOST_BINS = 2**21
-_FEWEST_CELLS_A_BIN = 4
+_FEWEST_CELLS_PER_BIN = 4
 
 
 class Pool(NamedTuple):
@@ -56,7 +56,7 @@ class Pool(NamedTuple):
 
 
 class Origin(NamedTuple):
-    """The frame and bin of each cell in a batch, and its weight before the sampling's."""
+    """The frame and bin of each cell in a batch, and its weight before importance sampling."""
 
     frames: Int[Array, " T"]
     bins: Int[Array, "T P"]
@@ -70,8 +70,8 @@ def batch_shape(config: Config) -> tuple[int, int]:
 
 def first_scores(counts: Int[np.ndarray, " frames"]) -> Float[np.ndarray, "frames K"]:
     """The scores before training, for frames with these numbers of cells."""
-    bins = min(np.median(counts) / _FEWEST_CELLS_A_BIN, _MOST_BINS / len(counts))
-    shape = len(counts), int(np.clip(bins, 1, MOST_BINS_A_FRAME))
+    bins = min(np.median(counts) / _FEWEST_CELLS_PER_BIN, _MOST_BINS / len(counts))
+    shape = len(counts), int(np.clip(bins, 1, MOST_BINS_PER_FRAME))
     return np.ones(shape, np.float32)
 
 
@@ -83,7 +83,7 @@ def draw(
     dimension: int,
     importance: float,
 ) -> tuple[Batch, Origin]:
-    """A batch of `shape` = (T, P), with the share `importance` of its cells drawn by score."""
+    """A batch of `shape` = (T, P), with the fraction `importance` of its cells drawn by score."""
     times, points = shape
     on_device = jax.tree.map(jnp.asarray, pool)
     bins = scores.shape[1]
@@ -122,7 +122,7 @@ def _with_neighbours(
 ) -> Float[Array, "T K"]:
     before = scores[jnp.maximum(frames - 1, 0)]
     after = scores[jnp.minimum(frames + 1, last)]
-    return (1 - 2 * _NEIGHBOURS_SHARE) * scores[frames] + _NEIGHBOURS_SHARE * (before + after)
+    return (1 - 2 * _NEIGHBOUR_WEIGHT) * scores[frames] + _NEIGHBOUR_WEIGHT * (before + after)
 
 
 def _bins_by_score(
@@ -150,7 +150,7 @@ def rescore(
     """Move the scores of the bins just visited towards the errors met there."""
     place = (origin.frames[:, None], origin.bins)
     new = _MEMORY * scores[place] + (1 - _MEMORY) * residuals.astype(scores.dtype) * origin.weights
-    # Of several visits to one bin the largest counts, so the result has no order to depend on.
+    # Of several visits to one bin the largest counts, so the order does not matter.
     return scores.at[place].set(0).at[place].max(new)
 
 
@@ -160,7 +160,7 @@ def _strata(noise: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
     return (index + noise) / noise.shape[-1]
 
 
-def _index(share: Float[Array, "*shape"], count: HostOrDevice | int) -> Int[Array, "*shape"]:
-    """Which of `count` equal parts of [0, 1] holds `share`."""
-    scaled = share * jnp.asarray(count, share.dtype)
+def _index(fraction: Float[Array, "*shape"], count: HostOrDevice | int) -> Int[Array, "*shape"]:
+    """Which of `count` equal parts of [0, 1] holds `fraction`."""
+    scaled = fraction * jnp.asarray(count, fraction.dtype)
     return jnp.minimum(scaled.astype(jnp.int32), count - 1)

@@ -14,12 +14,12 @@ from lrnr_jax.runtime.platforms import batched_qr, full_precision, transposed_pr
 
 # The cost of a basis grows with the square of its size, so long matrices are cut to this.
 BLOCK = 256
-# The power iteration is shifted by this share of the trace, which keeps the old directions
+# The power iteration is shifted by this fraction of the trace, which keeps the old directions
 # wherever the gradients span nothing.
 _SHIFT = 1e-7
 # Keeps a Gram matrix of zeros from being divided by zero.
 _LEAST_TRACE = 1e-30
-_WARM_UP_HASTE = 5
+_WARM_UP_SPEEDUP = 5
 
 # Matrices of up to this many rows share one stack, since padding them costs next to nothing.
 _SMALL_ROWS = 72
@@ -74,9 +74,9 @@ def scale_by_soap(
     a matrix of one column.
 
     Args:
-        b1: The decay of m, by step.
-        b2: The decay of v, GGᵀ and GᵀG, by step.
-        nesterov: The share of G′ itself that is mixed into m for the update.
+        b1: The decay of m per step.
+        b2: The decay of v, GGᵀ and GᵀG per step.
+        nesterov: The fraction of G′ itself that is mixed into m for the update.
         refresh: Steps between renewals of the bases, by one power iteration and QR.
         observe: Steps between updates of GGᵀ and GᵀG.
         warm_up: For this many steps, while the gradients still change fast, the bases are renewed
@@ -120,9 +120,11 @@ def scale_by_soap(
         arrangement = arrange(leaves, block)
         directions, states = [], []
         with full_precision():
-            # The renewal that the last step earned comes first. After the products that read the
-            # bases, it would have to copy them.
-            period = jnp.where(before.steps < warm_up, math.ceil(refresh / _WARM_UP_HASTE), refresh)
+            # Renew the bases at the start of the next step. Renewing them after the products that
+            # read them would make XLA copy them.
+            period = jnp.where(
+                before.steps < warm_up, math.ceil(refresh / _WARM_UP_SPEEDUP), refresh
+            )
             due = (before.steps > 0) & (before.steps % period == 0)
             renewed = when(due, lambda stacks: tuple(map(_renewed, stacks)), before.stacks)
             for gradient, old in zip(stack(leaves, arrangement), renewed, strict=True):
@@ -150,13 +152,13 @@ def _initial(matrices: Float[Array, "K m n"]) -> StackState:
 
 
 def _observed(
-    gradient: Float[Array, "K m n"], share: float, grams: tuple[Array, Array]
+    gradient: Float[Array, "K m n"], fraction: float, grams: tuple[Array, Array]
 ) -> tuple[Float[Array, "K m m"], Float[Array, "K n n"]]:
-    """The running GGᵀ and GᵀG, with `share` of the new gradient's mixed in."""
+    """The running GGᵀ and GᵀG, with `fraction` of the new gradient's mixed in."""
     left, right = grams
     return (
-        share * (gradient @ gradient.mT) + (1 - share) * left,
-        share * (gradient.mT @ gradient) + (1 - share) * right,
+        fraction * (gradient @ gradient.mT) + (1 - fraction) * left,
+        fraction * (gradient.mT @ gradient) + (1 - fraction) * right,
     )
 
 

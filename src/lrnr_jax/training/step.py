@@ -107,7 +107,7 @@ def train_step(
         state: From `train_state`, or the step before.
         batch: The cells to fit.
         config: As for `train_state`; for the linear schedule it must set `steps`.
-        progress: The share of the fit that is done, in place of `state.step / config.steps`.
+        progress: The fraction of the fit that is done, in place of `state.step / config.steps`.
         epoch: Steps in an epoch. The plateau rule and the misfit switch act once in each.
         objective: A loss with the signature of `loss`, with or without its `key`.
         key: For the objective. By default it follows from `config.seed` and `state.step`.

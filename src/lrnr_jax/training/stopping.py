@@ -1,4 +1,4 @@
-"""When a fit ends: at the end of its budget, at a stated error, or once more time buys nothing.
+"""When a fit ends: at the end of its budget, at a stated error, or when the error stalls.
 
 The error falls by a half or more as the rate anneals, so it can only be judged afterwards. A fit
 with `tol` therefore goes in rounds that each anneal, and one that stalls anneals before it ends.
@@ -13,8 +13,8 @@ import numpy as np
 
 from lrnr_jax.training.config import Config
 
-# Under a time limit no chunk takes more than this share of it, so that the rate follows the clock.
-_LARGEST_SHARE = 0.05
+# No chunk takes more than this fraction of a time limit, so that the rate follows the clock.
+_LARGEST_FRACTION = 0.05
 
 _FIRST_ROUND_STEPS = 500
 # Later rounds start half-way down the schedule: at half the rate, and with no mollifier.
@@ -26,21 +26,21 @@ _AIM = 0.9
 _SHORTEST_ROUND = 0.5
 _LONGEST_ROUND = 4.0
 
-# A fit has stalled if doubling its steps leaves more than this share of its error. A healthy one
+# A fit has stalled if doubling its steps leaves more than this fraction of its error. A healthy one
 # leaves about 0.75.
-_STALLED_SHARE = 0.98
-# Before so many steps, a fit may still be finding its way off a plateau.
+_STALLED_FRACTION = 0.98
+# Before this many steps, a fit may still leave a plateau.
 _PATIENCE_STEPS = 2000
-# And before this much progress, a misfit that the rate's own noise holds up would look stalled.
+# Before this much progress, the noise from a high rate would look like a stall.
 _PATIENCE_PROGRESS = 0.15
-# The misfit is noisy, so it is averaged over this last share of the steps.
+# The misfit is noisy, so it is averaged over this last fraction of the steps.
 _WINDOW = 0.25
 # An ℓ1 misfit under this, of the fields' deviation, is far beyond any simulation's own accuracy.
 _NEGLIGIBLE_MISFIT = 1e-4
-# Annealing after a stall takes this share of the steps before it.
-_COOLING_SHARE = 0.5
-# Looking for a stall reads much of the history, so it is done once in so many chunks.
-_CHUNKS_A_LOOK = 10
+# Annealing after a stall takes this fraction of the steps before it.
+_ANNEALING_FRACTION = 0.5
+# The check for a stall reads much of the history, so it is done once in this many chunks.
+_CHUNKS_PER_CHECK = 10
 
 
 class Stage(NamedTuple):
@@ -70,7 +70,7 @@ class Stage(NamedTuple):
 
 
 class Budget:
-    """Steps and seconds spent. With `steps` alone, nothing that it decides depends on the clock.
+    """Steps and seconds spent. With `steps` alone, no decision depends on the clock.
 
     The rate falls to zero as `progress` rises to 1. That follows the budget, or the `stage` where
     one is set and is further on, so that a fit which stops early still anneals.
@@ -87,7 +87,7 @@ class Budget:
 
     @property
     def spent(self) -> float:
-        """The share of the budget that is gone."""
+        """The fraction of the budget that is gone."""
         return max(self.step / self._most_steps, self.seconds / self._most_seconds)
 
     @property
@@ -104,10 +104,10 @@ class Budget:
         """The progress that one more step is expected to make."""
         if self.stage and self.progress > self.spent:
             return self.stage.pace
-        return self._share_a_step
+        return self._fraction_per_step
 
     @property
-    def _share_a_step(self) -> float:
+    def _fraction_per_step(self) -> float:
         return max(1 / self._most_steps, self.seconds / max(self.step, 1) / self._most_seconds)
 
     def next_steps(self, most: int) -> int:
@@ -118,7 +118,9 @@ class Budget:
             return int(steps)
         if self.step == 0:  # One step alone measures the pace.
             return 1
-        return math.ceil(min(steps, min(1 - self.spent, _LARGEST_SHARE) / self._share_a_step))
+        return math.ceil(
+            min(steps, min(1 - self.spent, _LARGEST_FRACTION) / self._fraction_per_step)
+        )
 
     def spend(self, steps: int, seconds: float) -> None:
         """Count a finished chunk."""
@@ -148,7 +150,7 @@ def first_stage(config: Config) -> Stage | None:
 def decide(
     config: Config, budget: Budget, rows: Sequence[Row], error: Callable[[], float]
 ) -> str | Stage | None:
-    """Between two chunks: why the fit ends here, or a stage to begin, or None to go on.
+    """Return the reason to end the fit now, or a new stage to begin, or None to go on.
 
     Args:
         config: The resolved settings.
@@ -160,7 +162,7 @@ def decide(
     out_of_budget = budget.spent >= 1
     if not out_of_budget and stage is None:
         if config.stop_early and _has_stalled(rows, budget.progress):
-            return Stage(budget.step, math.ceil(_COOLING_SHARE * budget.step), budget.progress)
+            return Stage(budget.step, math.ceil(_ANNEALING_FRACTION * budget.step), budget.progress)
         return None
     if not out_of_budget and stage and budget.step < stage.end:
         return None
@@ -186,12 +188,12 @@ def _next_round(step: int, error: float, tol: float) -> Stage:
 def _gained_nothing(stage: Stage, error: float) -> bool:
     if stage.error is None or stage.end < _PATIENCE_STEPS:
         return False
-    return error > _STALLED_SHARE ** math.log2(stage.end / stage.start) * stage.error
+    return error > _STALLED_FRACTION ** math.log2(stage.end / stage.start) * stage.error
 
 
 def _has_stalled(rows: Sequence[Row], progress: float) -> bool:
     """Whether the misfit is negligible, or much as it was after half the steps."""
-    if not rows or len(rows) % _CHUNKS_A_LOOK or rows[-1].step < _PATIENCE_STEPS:
+    if not rows or len(rows) % _CHUNKS_PER_CHECK or rows[-1].step < _PATIENCE_STEPS:
         return False
     earlier = _window(rows, rows[-1].step / 2)
     latest = _window(rows, rows[-1].step)
@@ -202,7 +204,7 @@ def _has_stalled(rows: Sequence[Row], progress: float) -> bool:
     comparable = (earlier[0].radius, earlier[0].alpha) == (rows[-1].radius, rows[-1].alpha)
     if not comparable or progress < _PATIENCE_PROGRESS:
         return False
-    return bool(misfit > _STALLED_SHARE * np.mean([row.misfit for row in earlier]))
+    return bool(misfit > _STALLED_FRACTION * np.mean([row.misfit for row in earlier]))
 
 
 def _window(rows: Sequence[Row], end: float) -> Sequence[Row]:

@@ -80,7 +80,7 @@ def search(
 
 
 def _recorder(record: Record, on_result: Listener | None) -> "Callback":
-    """A callback that writes each piece of news into `record`, and passes it on."""
+    """A callback that writes each result into `record`, and passes it on."""
     from ray.tune import Callback
 
     users_stdout = sys.stdout
@@ -152,8 +152,8 @@ def _run_trial(choice: dict[str, int], problem: Problem, trials: list[Trial]) ->
             return
 
 
-def _score(problem: Problem, settings: Json, share: float) -> float:
-    """The error of a fit with these settings, and that share of the budget."""
+def _score(problem: Problem, settings: Json, fraction: float) -> float:
+    """The error of a fit with these settings, and that fraction of the budget."""
     # These import JAX, which only the workers need.
     from lrnr_jax.training.defaults import resolve
     from lrnr_jax.training.fit import fit
@@ -163,8 +163,8 @@ def _score(problem: Problem, settings: Json, share: float) -> float:
     whole = resolve(config, data, len(data) * len(data.frame(len(data) // 2).points))
     short = replace(
         config,
-        steps=whole.steps and math.ceil(share * whole.steps),
-        seconds=whole.seconds and share * whole.seconds,
+        steps=whole.steps and math.ceil(fraction * whole.steps),
+        seconds=whole.seconds and fraction * whole.seconds,
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the fit (diverged|did not reach)")

@@ -19,9 +19,10 @@ RECORD = "trials.json"
 BEST = "best.toml"
 
 # A small space has few distinct choices, so drawing gives up after this many tries for each trial.
-_TRIES_A_TRIAL = 100
+_TRIES_PER_TRIAL = 100
 
-_ONCE_FIXED = {"hyper_rate": 2.0, "importance": 0.7}
+# The first release had these defaults, and later ones leave the settings open.
+_FIRST_DEFAULTS = {"hyper_rate": 2.0, "importance": 0.7}
 
 Space = Mapping[str, Sequence[object] | np.ndarray]
 SPACE: Space = {
@@ -61,7 +62,7 @@ def draw_trials(config: Config, space: Space | None, count: int) -> list[Trial]:
     trials = [Trial({})]
     seen = {config}
     refusal = None
-    for _ in range(_TRIES_A_TRIAL * count):
+    for _ in range(_TRIES_PER_TRIAL * count):
         if len(trials) == count:
             break
         choice: Json = {
@@ -102,7 +103,7 @@ def _as_json(config: Config) -> Json:
 
 def _explicit(settings: Json) -> Json:
     """`settings` with the values that the first release gave those that are now left open."""
-    return settings | {k: old for k, old in _ONCE_FIXED.items() if settings.get(k) is None}
+    return settings | {k: old for k, old in _FIRST_DEFAULTS.items() if settings.get(k) is None}
 
 
 def _checksum(parts: Sequence[Snapshots]) -> int:

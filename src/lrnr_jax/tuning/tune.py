@@ -62,7 +62,7 @@ def tune(
         resume: Go on from that folder. `trials` may have grown.
         address: "host:port" of a Ray cluster to join; by default one is started on loopback.
         parallel: The most trials at a time; by default one for each GPU, or else each core.
-        on_result: Called with a trial's number and the trial, whenever it has news.
+        on_result: Called with a trial's number and the trial, whenever it has a new result.
 
     >>> best = tune(data[::2], Config(seconds=30), validation=data[1::2]).config  # doctest: +SKIP
     """
