@@ -1,7 +1,9 @@
 """Records of many periods, whose hypernetwork also takes POD amplitudes."""
 
 import json
+import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -16,6 +18,7 @@ from lrnr_jax.reduction.fast import distillation
 from tests.exporting.compiled import by_c, by_jax, by_onnx
 from tests.waves import X, small
 
+FIXTURES = Path(__file__).parents[1] / "fixtures"
 TIMES = np.random.default_rng(0).uniform(1, 29, 40)
 
 
@@ -77,6 +80,18 @@ def test_the_amplitudes_hold_in_checkpoints_storage_and_further_training(fitted,
         assert jax.tree.all(jax.tree.map(np.array_equal, again.network, model.network))
     further = lrnr.fit(data, replace(result.config, steps=1, learning_rate=1e-9), start=model).model
     np.testing.assert_allclose(further.predict(TIMES, X), model.predict(TIMES, X), atol=1e-4)
+
+
+def test_a_stored_model_and_checkpoint_of_format_3_open_whole(tmp_path):
+    """The fixtures are one fit with two amplitudes, at its end and at step 60."""
+    expected = np.reshape([-0.14336, 5.66076, 6.27685, 2.57787], (2, 2, 1))
+    stored = lrnr.load(FIXTURES / "model_amplitudes")
+    np.testing.assert_allclose(stored.predict([0.4, 2.7], [1.0, 6.0]), expected, atol=1e-4)
+    data = lrnr.Snapshots.from_grid(range(4), [range(8)], np.arange(32).reshape(4, 8) % 9 - 1)
+    folder = shutil.copytree(FIXTURES / "checkpoint3", tmp_path / "c")
+    config = lrnr.Config(hyper_depth=1, optimizer="adam")
+    resumed = lrnr.fit(data, config, checkpoint=folder, resume=True).model
+    np.testing.assert_allclose(resumed.predict([0.4, 2.7], [1.0, 6.0]), expected, atol=0.05)
 
 
 @pytest.mark.slow

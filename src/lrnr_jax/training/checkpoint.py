@@ -20,8 +20,8 @@ from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
 from lrnr_jax.runtime.devices import Tree
 from lrnr_jax.training.config import Config
 
-# Version 2 has the stage of the schedule, and settings that the first release lacks.
-FORMAT_VERSION = 2
+# Version 2 adds the stage of the schedule, and version 3 POD amplitudes. Each also adds settings.
+FORMAT_VERSION = 3
 # These do not change what is trained, so they may differ on resuming.
 FREE_SETTINGS = ("devices", "positive")
 
@@ -144,7 +144,7 @@ def as_checkpointed(config: Config, saved: Saved) -> Config:
 
 def stored_settings(config: Config, saved: Saved | None) -> Json:
     """The settings of a resolved `config`, as a checkpoint keeps them."""
-    settings = asdict(config)
+    settings = asdict(config) | {"amplitudes": config.amplitudes or 0}
     if saved and not (config.periodic or saved.settings["periodic"]):
         # None and an empty list both mean that no axis turned out to repeat.
         settings["periodic"] = saved.settings["periodic"]
