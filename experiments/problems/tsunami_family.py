@@ -43,10 +43,25 @@ def testing(cache: Cache = None, *, runs: int = 12, seed: int = 0) -> Family:
     return _family(cache, shares)
 
 
-def solve(parameters: ArrayLike, cache: Cache = None) -> lrnr.Snapshots:
-    """One run for `[source_x, source_y, height, strike]`, in metres and degrees."""
+def outsiders(cache: Cache = None, *, runs: int = 12) -> Family:
+    """Runs that are not of the family: the fault's length or width differs by 10 to 25%."""
+    rng = np.random.default_rng(2)
+    parameters = qmc.scale(rng.uniform(0.2, 0.8, (runs, len(BOUNDS))), *np.transpose(BOUNDS))
+    solved = []
+    for i, row in enumerate(parameters):
+        name = ("length", "width")[i % 2]
+        factor = 1 + (-1) ** (i // 2) * rng.uniform(0.1, 0.25)
+        solved.append(solve(row, cache, **{name: factor * getattr(tsunami.Source(), name)}))
+    return Family(solved, parameters)
+
+
+def solve(parameters: ArrayLike, cache: Cache = None, **shape: float) -> lrnr.Snapshots:
+    """One run for `[source_x, source_y, height, strike]`, in metres and degrees.
+
+    `shape` may give the fault another `length` or `width` than the family's.
+    """
     x, y, height, strike = parameter_vector(parameters, PARAMETERS)
-    source = tsunami.Source(x=x, y=y, height=height, strike=strike)
+    source = tsunami.Source(x=x, y=y, height=height, strike=strike, **shape)
     stored = lrnr.read(tsunami.output(cache, source=source, frames=FRAMES, cells=CELLS, ratios=()))
     frames = [stored.frame(i) for i in range(len(stored))]
     points, start, volumes = frames[0]
