@@ -1,12 +1,12 @@
 """The snapshots that a FastLRNR is built from, and the other inputs that it is checked on."""
 
-import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
+from scipy.linalg import hadamard
 
 from lrnr_jax.core.factors import Factors, ranks
 from lrnr_jax.core.network import Network
@@ -194,5 +194,8 @@ def _checked_runs(parameters: int) -> Float[np.ndarray, "runs parameters"]:
     """The scaled parameters of the runs to check in; a model of one run has one, with none."""
     if not parameters:
         return np.zeros((1, 0))
-    corners = itertools.islice(itertools.product((-1, 1), repeat=parameters), _RUNS // 3)
+    # A fractional factorial design: all corners for up to four parameters, and beyond that 16
+    # corners among which every two of up to 15 parameters take all four pairs of ends.
+    columns = np.resize([1, 2, 4, 8, 15, 7, 11, 13, 14, 3, 5, 6, 9, 10, 12], parameters)
+    corners = np.unique(hadamard(16)[:, columns], axis=0)
     return np.vstack([*corners, spread(_RUNS, parameters)])[:_RUNS]
