@@ -9,7 +9,16 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.data.metadata import UNIX_SECONDS
-from tests.inversion.families import GAUGES, TIMES, exact, exact_model, rough_model
+from tests.inversion.families import (
+    GAUGES,
+    TIMES,
+    drawn,
+    exact,
+    exact_model,
+    noisy,
+    rough,
+    rough_model,
+)
 from tests.meshes import quick
 from tests.reduction.samples import random_model
 
@@ -57,7 +66,38 @@ def test_an_unobserved_parameter_is_named(fast):
 
 
 def test_a_truth_beyond_the_range_is_flagged(fast):
-    assert lrnr.estimate(fast, TIMES, exact(3.1, 2.0)).at_edge == ("a",)
+    with pytest.warns(UserWarning, match="a may lie beyond the fitted range"):
+        assert lrnr.estimate(fast, TIMES, exact(3.1, 2.0)).at_edge == ("a",)
+
+
+@pytest.mark.parametrize(
+    ("factor", "offset", "words"),
+    [
+        ([1, 100], 0, r"of u may be in other units, since they are about (9\d|10\d)"),
+        ([0.01, 1], 0, r"of p may be in other units, since they are about 0.0(1|09)"),
+        (1, [[30, 0], [20, 0]], r"of p may lack an offset, .* up to (30|29\.)"),
+        ([1.8, 1], [32, 0], "of p may be in other units and lack an offset"),
+    ],
+)
+def test_other_units_and_a_missing_offset_are_named(model, factor, offset, words):
+    readings = noisy(exact(1.4, 2.6)) * factor + offset
+    with pytest.warns(UserWarning, match=words) as said:
+        found = lrnr.estimate(model, TIMES, readings, gauges=GAUGES)
+    assert not found.explained and str(said[0].message).count("the readings of") == 2
+
+
+def test_members_pass_and_an_event_of_another_kind_does_not():
+    def estimate(values, seed):
+        return lrnr.estimate(rough_model(), TIMES, noisy(values, seed), gauges=GAUGES)
+
+    members = [estimate(rough(*row, TIMES, GAUGES), i) for i, row in enumerate(drawn(12, 2))]
+    assert all(found.explained for found in members)
+    assert np.median([found.widening for found in members]) == 1
+    with pytest.warns(UserWarning, match="no member .* another kind"):
+        other = estimate(
+            rough(1.4, 2.6, TIMES, GAUGES) + 0.16 * np.sin(4 * TIMES)[:, None, None] * [1, 0], 0
+        )
+    assert other.widening > 1.5 and "No member" in str(other)
 
 
 def test_a_measured_allowance_replaces_only_the_default():

@@ -1,15 +1,10 @@
 """`place_gauges`. In the exact family only the front says anything of `a`."""
 
-import itertools
-
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 
 import lrnr_jax as lrnr
-from lrnr_jax.inversion.placement import _choose
-from tests.inversion.families import exact_model
+from tests.inversion.families import TIMES, drawn, exact, exact_model, noisy
 from tests.reduction.samples import random_model
 
 
@@ -30,23 +25,18 @@ def test_the_region_and_the_domain_are_kept():
     assert sorted(listed[:, 0]) == [0.2, 0.6]
 
 
-@given(st.integers(0, 1000))
-def test_no_single_move_improves_the_choice(seed):
-    slopes = 5 * np.random.default_rng(seed).standard_normal((9, 2, 3, 1))
-    information = slopes @ slopes.mT
-    x = np.linspace(-1, 1, 9)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_placed_gauges_give_smaller_errors_than_most_random_ones():
+    model, times, truths = exact_model(), TIMES[:12], drawn(6, 3)
 
-    def cost(chosen):
-        total = sum(
-            information[i] / sum(np.exp(-(((x[i] - x[j]) / 0.25) ** 2)) for j in chosen)
-            for i in chosen
-        )
-        covariances = np.linalg.inv(3 * np.eye(3) + total)
-        return np.mean([np.log(np.trace(covariance)) for covariance in covariances])
+    def error(gauges):
+        readings = [noisy(exact(*row, times, gauges), i) for i, row in enumerate(truths)]
+        found = [lrnr.estimate(model, times, seen, gauges=gauges, noise=0.01) for seen in readings]
+        return np.mean([abs(one.parameters - row) for one, row in zip(found, truths, strict=True)])
 
-    chosen = _choose(information, x[:, None], 3)
-    near = [other for other in itertools.combinations(range(9), 3) if len({*other} & {*chosen}) > 1]
-    assert len(set(chosen)) == 3 and cost(chosen) <= min(map(cost, near)) + 1e-12
+    placed = error(lrnr.place_gauges(model, 2, times=times, noise=0.01))
+    random = [error(gauges) for gauges in np.random.default_rng(0).random((7, 2, 1))]
+    assert placed < np.quantile(random, 0.25) and placed < np.median(random) / 2
 
 
 def test_faulty_arguments_are_named():
@@ -56,7 +46,7 @@ def test_faulty_arguments_are_named():
         (2, {"region": [[5], [6]]}, "only 0 places"),
         (2, {"region": [[1], [0]]}, "is not below"),
         (2, {"region": [1, 2, 3]}, "region must be"),
-        (2, {"region": lambda x: x}, "one boolean a point"),
+        (2, {"region": lambda x: x}, "one boolean per point"),
         (2, {"fields": ["v"]}, "fields is"),
         (2, {"noise": -1}, "noise must"),
     ]:

@@ -3,8 +3,9 @@
 import argparse
 import math
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, TypedDict
@@ -292,3 +293,16 @@ def _grid_spans(texts: list[str] | None, model: "Model | FastLRNR") -> list[Span
         else:
             raise ValueError(f"--grid is {text!r}; write a number of points, or FROM:TO:COUNT")
     return spans
+
+
+def band_units(model: "Model | FastLRNR") -> dict[str, str]:
+    """The names of the columns of a band, with their units."""
+    ends = ("lower", "upper")
+    return {f"{name}_{end}": model.metadata.unit(name) for end in ends for name in model.fields}
+
+
+def with_units(model: "Model | FastLRNR", units: Mapping[str, str]) -> "Model | FastLRNR":
+    """`model`, whose metadata also knows the units of some derived columns."""
+    known = dict(model.metadata.units) | {name: unit for name, unit in units.items() if unit}
+    metadata = replace(model.metadata, units=tuple(known.items()))
+    return replace(model, units=replace(model.units, metadata=metadata))

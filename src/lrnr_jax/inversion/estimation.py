@@ -1,37 +1,42 @@
 """`estimate`: a family's physical parameters from gauge readings."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
-from lrnr_jax.common.notices import warn
+from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.common.types import Json
-from lrnr_jax.inversion.intervals import SPAN, Posterior, posterior
-from lrnr_jax.inversion.minima import MOST_STARTS, Minima, default_starts, search
 from lrnr_jax.inversion.observations import Observations
+from lrnr_jax.inversion.plausibility import conversions, plausibility
 from lrnr_jax.inversion.response import Response, check_family
-from lrnr_jax.model.accuracy import OwnError
+from lrnr_jax.inversion.search import (
+    MOST_STARTS,
+    Posterior,
+    default_starts,
+    overshoot,
+    posterior,
+    search,
+)
+from lrnr_jax.model.accuracy import DEVIATIONS, SPAN, USUAL_ALLOWANCE, OwnError, own_error
 from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.fast.evaluator import FastLRNR
 from lrnr_jax.reduction.fast.sites import sites_of
 
-# A parameter is undetermined if its interval covers more than this share of its range.
+# A parameter is undetermined if its interval covers more than this fraction of its range.
 _WIDEST_USEFUL = 1 / 3
+# The step of a central difference, in scaled units.
+_STEP = 1e-3
 
 
 class _Default(float):
     """A default that can be told from the same number passed by the user."""
 
 
-# For a model whose own error was never measured. It suited the blast-wave and shallow-water
-# families, whose errors are a few in a thousand.
-USUAL_ALLOWANCE = _Default(0.0025)
-# And its scatter: a hundredth of each field's deviation.
-_USUAL_SCATTER = 0.01
+_DEFAULT_ALLOWANCE = _Default(USUAL_ALLOWANCE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,11 +48,16 @@ class Estimate:
         parameters: The best fit.
         interval: A lower and an upper end for each, at 95%. It spans any rival fit too.
         covariance: Of the best fit.
-        residual: The root mean square misfit, as a share of each field's deviation.
+        residual: The root mean square misfit, as a fraction of each field's deviation.
         predicted: The fields at the times and gauges under the best fit.
         undetermined: The parameters whose interval covers over a third of their range.
         at_edge: Those whose best fit is an end of the fitted range; the truth may lie beyond.
         fixed: Those that have one value in all runs, and so were not estimated.
+        misfit: For each gauge, the residual over what noise and the model's own error account
+            for. It is 0 for a gauge without readings.
+        misfit_limit: The misfit that the worst gauge of a member of the family rarely exceeds.
+        widening: The factor by which the model's own error was raised to account for the
+            residuals. The intervals and the band of `reconstruct` include it.
     """
 
     names: tuple[str, ...]
@@ -59,6 +69,14 @@ class Estimate:
     undetermined: tuple[str, ...]
     at_edge: tuple[str, ...]
     fixed: tuple[str, ...] = ()
+    misfit: tuple[float, ...] = ()
+    misfit_limit: float = 3.0
+    widening: float = 1.0
+
+    @property
+    def explained(self) -> bool:
+        """Whether a member of the family explains every gauge. If not, no interval holds."""
+        return max(self.misfit, default=0) <= self.misfit_limit
 
     @property
     def deviation(self) -> Float[np.ndarray, " k"]:
@@ -67,114 +85,141 @@ class Estimate:
 
     def as_dict(self) -> Json:
         """All but `predicted`, ready for JSON."""
-        return {k: np.asarray(v).tolist() for k, v in vars(self).items() if k != "predicted"}
+        facts = {k: np.asarray(v).tolist() for k, v in vars(self).items() if k != "predicted"}
+        return facts | {"explained": self.explained}
 
     def __str__(self) -> str:
         lines = [parameter_line(self, i) for i in range(len(self.names))]
-        return "\n".join([*lines, f"residual {self.residual:.2%} of the fields' deviation"])
+        lines.append(f"residual {self.residual:.2%} of the fields' deviation")
+        return "\n".join([*lines, misfit_line(self, self.misfit)])
 
 
 def estimate(
     fast: FastLRNR | Model,
-    times: ArrayLike,
+    times: ArrayLike | None,
     readings: ArrayLike,
     *,
     noise: ArrayLike | None = None,
     gauges: ArrayLike | None = None,
     starts: int | None = None,
-    allowance: float = USUAL_ALLOWANCE,
+    allowance: float = _DEFAULT_ALLOWANCE,
 ) -> Estimate:
     """Find the μ that minimises Σ log(1 + ((û(t, x; μ) - reading) / σ)² / 4) within its range.
 
     Shocks make this misfit non-convex, so many starts are scored at once, and the best eight
-    are refined by Gauss-Newton steps. A warning names any parameter left undetermined.
+    are refined by Gauss-Newton steps. It warns if no member of the family explains the readings,
+    and if they leave a parameter undetermined.
 
     Args:
         fast: A family's FastLRNR, or its full `Model`.
-        times: (T,) numbers or dates, in any order.
+        times: (T,) numbers or dates, in any order; None for a steady family.
         readings: (T, P, C), masked or NaN where nothing was observed.
         noise: σ in the fields' units, as anything that broadcasts to `readings`. By default
             each field's is estimated from the residuals.
         gauges: (P, d), only if `fast` is of a region or is a full `Model`.
         starts: How many to score; by default 128 for one parameter, doubling up to 1024.
-        allowance: A standard deviation added to each parameter's, as a share of its range, for
+        allowance: A standard deviation added to each parameter's, as a fraction of its range, for
             errors of the model that look like a change of parameters and so leave no residual.
             If it is left out, and the model's own was measured on withheld runs, that is used.
     """
-    _check_model(fast, gauges)
-    response = Response(sites_of(fast, gauges), fast.units)
-    observed = Observations.of(response.sites, fast.units, times, readings, noise)
-    fast.units.time.warn_outside(observed.times[observed.rows, None])
-    unknowns = len(response.free)
-    starts = default_starts(unknowns) if starts is None else starts
-    check_whole(starts, "starts", most=MOST_STARTS)
-
-    minima = search(response, observed, starts)
-    belief = posterior(minima, observed, response.free, _allowances(fast, allowance))
-    return summarised(response, observed, minima, belief)
-
-
-def summarised(
-    response: Response, observed: Observations, minima: Minima, belief: Posterior
-) -> Estimate:
-    """The outcome of a search in the user's units, with a warning of what it left open."""
-    unknowns = response.unknowns
-    lower, upper = belief.interval
-
-    def named(chosen: Bool[np.ndarray, " k"]) -> tuple[str, ...]:
-        return tuple(unknowns.names[i] for i in np.flatnonzero(chosen))
-
-    undetermined = named(upper - lower > _WIDEST_USEFUL * SPAN)
-    if undetermined:
-        warn(
-            f"the readings do not determine {', '.join(undetermined)}; add gauges, fields or times"
-        )
-    # The search has compiled this call for these shapes, where `values` would compile anew.
-    predicted, _ = response.linearised(observed.t, minima.points)
-    return Estimate(
-        names=unknowns.names,
-        parameters=unknowns.from_scaled(belief.best),
-        interval=unknowns.from_scaled(belief.interval).T,
-        covariance=belief.covariance * np.outer(unknowns.scale, unknowns.scale),
-        residual=float(np.sqrt(np.mean((minima.residuals * minima.noise) ** 2))),
-        predicted=response.sites.from_scaled(predicted[0]),
-        undetermined=undetermined,
-        at_edge=named(abs(belief.best) == 1),
-        fixed=named(response.free == 0),
-    )
-
-
-def own_error(model: Model | FastLRNR) -> OwnError | None:
-    """What was measured of a family's own error, if anything was."""
-    return model.accuracy.own_error if model.accuracy else None
-
-
-def own_error_or_usual(model: Model) -> OwnError:
-    """The measured error, or else that of a good fit."""
-    return own_error(model) or OwnError(
-        shift=SPAN * USUAL_ALLOWANCE,
-        scatter=(_USUAL_SCATTER,) * len(model.fields),
-        allowance=(USUAL_ALLOWANCE,) * len(model.parameter_names),
-        withheld=False,
-    )
-
-
-def _allowances(fast: Model | FastLRNR, given: float) -> Float[np.ndarray, " k"]:
-    measured = own_error(fast)
-    if given is USUAL_ALLOWANCE and measured and measured.withheld:
-        return np.array(measured.allowance)
-    return np.full(len(fast.parameter_names), check_fraction(given, "allowance", zero=True))
-
-
-def _check_model(fast: FastLRNR | Model, gauges: ArrayLike | None) -> None:
-    if not isinstance(fast, FastLRNR | Model):
-        raise ValueError(f"fast must be a FastLRNR, not {type(fast).__name__}; see lrnr.compress")
     check_family(fast, "fast")
     if (gauges is None) != (isinstance(fast, FastLRNR) and fast.region is None):
         raise ValueError(
             "gauges must be given for a Model or a region's FastLRNR, and left out for a "
             "FastLRNR that has its own"
         )
+    response = Response(sites_of(fast, gauges), fast.units)
+    observed = Observations.of(response.sites, fast.units, times, readings, noise)
+    fast.units.time.warn_outside(observed.times[observed.rows, None])
+    count = len(fast.parameter_names)
+    starts = default_starts(count) if starts is None else starts
+    check_whole(starts, "starts", most=MOST_STARTS)
+
+    own = own_error(fast.accuracy, fast.units)
+    if allowance is not _DEFAULT_ALLOWANCE or not own.withheld:
+        own = replace(own, allowance=(check_fraction(allowance, "allowance", zero=True),) * count)
+    labels = [str(i + 1) for i in range(response.sites.count)]
+    if isinstance(fast, FastLRNR):
+        # The compression's error is relative to what moves, as scaled values are.
+        own = replace(own, scatter=tuple(np.hypot(own.scatter, fast.error).tolist()))
+        labels = list(fast.labels or labels)
+    return invert(response, observed, own, starts, labels)[0]
+
+
+def invert(
+    response: Response, observed: Observations, own: OwnError, starts: int, labels: Sequence[str]
+) -> tuple[Estimate, Posterior]:
+    """The search, the check of its result, and the warnings of `estimate` and `reconstruct`."""
+    minima = search(response, observed, starts)
+    best = minima.points[:1]
+    inputs = response.inputs(observed.t, best)[0, observed.rows]
+    remoteness = float(own.widening(response.units, inputs).max())
+    misfit, limit, widening = plausibility(observed, minima, own.widened(remoteness))
+    own = own.widened(remoteness * widening)
+    allowance = list(own.allowance)
+    if response.start is not None:
+        allowance.append(own.shift / (abs(response.to_inputs[0, -1]) or 1.0) / SPAN)
+    belief = posterior(minima, observed, response.free, np.array(allowance))
+
+    def named(chosen: Bool[np.ndarray, " k"]) -> tuple[str, ...]:
+        return tuple(response.names[i] for i in np.flatnonzero(chosen))
+
+    slopes = (response.from_scaled(best + _STEP) - response.from_scaled(best - _STEP)) / (2 * _STEP)
+    # The search has compiled this call for these shapes, where `values` would compile anew.
+    predicted, _ = response.linearised(observed.t, minima.points)
+    found = Estimate(
+        names=response.names,
+        parameters=response.from_scaled(best)[0],
+        interval=response.from_scaled(belief.interval).T,
+        covariance=belief.covariance * np.outer(slopes, slopes),
+        residual=float(np.sqrt(np.mean((minima.residuals * minima.noise) ** 2))),
+        predicted=response.sites.from_scaled(predicted[0]),
+        undetermined=named(np.ptp(belief.interval, axis=0) > _WIDEST_USEFUL * SPAN),
+        at_edge=named(abs(belief.best) == 1),
+        fixed=named(response.free == 0),
+        misfit=tuple(misfit.tolist()),
+        misfit_limit=limit,
+        widening=remoteness * widening,
+    )
+    response.units.warn_far(inputs)
+    if not found.explained:
+        _warn_unexplained(found, labels, conversions(response, observed, best))
+        return found, belief
+    reach = DEVIATIONS * np.sqrt(belief.covariance.diagonal())
+    if beyond := named((abs(belief.best) == 1) & (overshoot(minima) > reach)):
+        warn(f"{listing(beyond)} may lie beyond the fitted range, and so outside the interval")
+    if found.undetermined:
+        names = ", ".join(found.undetermined)
+        warn(f"the readings do not determine {names}; add gauges, fields or times")
+    return found, belief
+
+
+def _warn_unexplained(found: Estimate, labels: Sequence[str], causes: list[str]) -> None:
+    pairs = zip(labels, found.misfit, strict=True)
+    gauges = [label for label, misfit in pairs if misfit > found.misfit_limit]
+    if not causes:
+        edge = f"{listing(found.at_edge)} may lie beyond the fitted range, " * bool(found.at_edge)
+        causes = [
+            f"{edge}the event may be of another kind, or the gauges' places, their clock or "
+            "`noise` may be wrong"
+        ]
+    warn(
+        f"no member of the family explains the readings of gauge {listing(gauges)}, whose misfit "
+        f"is up to {max(found.misfit):.1f} where a member's is under {found.misfit_limit:.1f}, so "
+        f"the result is not to be trusted; {'; '.join(causes)}"
+    )
+
+
+def misfit_line(found: Estimate, misfit: Sequence[float]) -> str:
+    """The summary's line on whether the readings are explained."""
+    worst = max(misfit, default=0)
+    line = (
+        f"{'A' if worst <= found.misfit_limit else 'No'} member of the family explains the "
+        f"readings: the worst gauge's misfit is {worst:.1f}, and the limit is "
+        f"{found.misfit_limit:.1f}."
+    )
+    widened = f" The model's own error was taken as {found.widening:.1f} times its usual size."
+    return line + widened * (round(found.widening, 1) > 1)
 
 
 def parameter_line(

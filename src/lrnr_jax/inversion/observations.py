@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.notices import warn
 from lrnr_jax.model.times import time_numbers
 from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.fast.sites import Sites
@@ -35,20 +36,36 @@ class Observations:
         cls,
         sites: Sites,
         units: Units,
-        times: ArrayLike,
+        times: ArrayLike | None,
         readings: ArrayLike,
         noise: ArrayLike | None,
     ) -> "Observations":
         """Check and scale the user's arguments."""
         times = time_numbers(units, times, "times")
-        scale = np.array(units.values.scale)
-        readings = _checked_readings(readings, (len(times), sites.count, len(scale)))
-        seen = ~np.isnan(readings) & (scale > 0)
+        varies = np.less(*units.values.bounds)
+        readings = _checked_readings(readings, (len(times), sites.count, len(varies)))
+        with np.errstate(all="ignore"):  # The logarithm of a reading may not exist.
+            target = sites.to_scaled(readings)
+        seen = np.isfinite(target) & varies
+        if lost := int((~np.isnan(readings) & varies & ~seen).sum()):
+            warn(f"{lost:,} readings of a field on a log scale are not positive, and are left out")
         if not seen.any():
             raise ValueError("readings holds no value of any field that varies; pass at least one")
-        levels = None if noise is None else checked_noise(noise, seen) / scale[seen.nonzero()[2]]
+        levels = None if noise is None else scaled_noise(sites, target, noise, seen)
         t = units.time.to_scaled(times[:, None], float)[:, 0]
-        return cls(times, t, sites.to_scaled(readings), seen, levels)
+        return cls(times, t, np.where(seen, target, np.nan), seen, levels)
+
+    def some_rows(self, most: int) -> Int[np.ndarray, " _"]:
+        """At most so many of the rows that hold a reading, evenly spread."""
+        rows = np.unique(self.rows)
+        return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
+
+    @cached_property
+    def series(self) -> list[Int[np.ndarray, " _"]]:
+        """For each field at each gauge, the positions among the N readings in order of time."""
+        key = self.gauges * self.seen.shape[2] + self.fields
+        order = np.lexsort((self.t[self.rows], key))
+        return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
 
     @cached_property
     def rows(self) -> Int[np.ndarray, " N"]:
@@ -83,17 +100,21 @@ def _checked_readings(
     return filled
 
 
-def checked_noise(noise: ArrayLike, seen: Bool[np.ndarray, "..."]) -> Float[np.ndarray, " N"]:
-    """The user's noise for each reading that was `seen`."""
+def scaled_noise(
+    sites: Sites,
+    scaled: Float[np.ndarray, "T P C"],
+    noise: ArrayLike,
+    seen: Bool[np.ndarray, "T P C"],
+) -> Float[np.ndarray, " N"]:
+    """The user's noise in scaled units, for each of the `scaled` values that was `seen`."""
     try:
-        levels = np.broadcast_to(np.ma.filled(np.ma.asarray(noise, float), np.nan), seen.shape)[
-            seen
-        ]
+        levels = np.broadcast_to(np.ma.filled(np.ma.asarray(noise, float), np.nan), seen.shape)
     except (TypeError, ValueError):
-        levels = np.array([np.nan])
-    if not (np.isfinite(levels) & (levels > 0)).all():
+        levels = np.full(seen.shape, np.nan)
+    if not (np.isfinite(levels) & (levels > 0))[seen].all():
         raise ValueError(
             f"noise must be positive standard deviations that broadcast to {seen.shape}: one "
             "number, or one for each field"
         )
-    return levels
+    values = sites.from_scaled(np.where(seen, scaled, 0))
+    return (sites.to_scaled(values + np.where(seen, levels, 0)) - scaled)[seen]

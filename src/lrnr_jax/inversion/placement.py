@@ -8,12 +8,12 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import check_whole, positions
-from lrnr_jax.inversion.estimation import own_error_or_usual
-from lrnr_jax.inversion.intervals import PRIOR_PRECISION
-from lrnr_jax.inversion.observations import checked_noise
+from lrnr_jax.data.validation import real_array
+from lrnr_jax.inversion.observations import scaled_noise
 from lrnr_jax.inversion.response import Response, check_family
+from lrnr_jax.model.accuracy import PRIOR_PRECISION, own_error
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.quasirandom import spread
+from lrnr_jax.model.quasirandom import spread, varying
 from lrnr_jax.model.times import time_numbers
 from lrnr_jax.reduction.fast.sites import sites_of
 
@@ -25,9 +25,9 @@ _MOST_DRAWN = 2**18
 # Each candidate is judged by this many members of the family, at this many times.
 _MEMBERS = 16
 _TIMES = 24
-# A share of each field's deviation.
+# A fraction of each field's deviation.
 _USUAL_NOISE = 0.01
-# The errors of gauges and of the model grow with the wave, by about this share of its deviation
+# The errors of gauges and of the model grow with the wave, by about this fraction of its deviation
 # at the gauge. Without it, gauges crowd round the source, where both are largest.
 _ERROR_PER_SIGNAL = 0.02
 # Gauges within about this scaled distance, an eighth of the domain, share the model's errors.
@@ -76,10 +76,16 @@ def place_gauges(
     if isinstance(fields, str | int):
         fields = [fields]
     columns = positions(model.fields if fields is None else fields, model.fields, "fields")
+    levels = None
+    if noise is not None:
+        levels = np.ones(len(model.fields))
+        if np.size(noise) not in (1, len(columns)):
+            raise ValueError(f"noise must be one number, or one for each of {len(columns)} fields")
+        levels[columns] = real_array(noise, "noise")
     t, repeats = _reading_times(model, times)
     information = np.concatenate(
         [
-            _information(model, places[first : first + _CANDIDATES], t, columns, noise, repeats)
+            _information(model, places[first : first + _CANDIDATES], t, columns, levels, repeats)
             for first in range(0, len(places), _CANDIDATES)
         ]
     )
@@ -100,7 +106,7 @@ def _places(
             mask = np.asarray(region(points))
             if mask.dtype != bool or mask.shape != (len(points),):
                 raise ValueError(
-                    f"region must return one boolean a point, shape {(len(points),)}, but "
+                    f"region must return one boolean per point, shape {(len(points),)}, but "
                     f"returned {mask.dtype} of shape {mask.shape}"
                 )
             points = points[mask]
@@ -136,7 +142,7 @@ def _box(model: Model, region: ArrayLike) -> Affine:
 def _reading_times(model: Model, times: ArrayLike | None) -> tuple[Float[np.ndarray, " T"], float]:
     """A few scaled times, and how many readings each of them stands for."""
     if times is None:
-        return np.linspace(-1, 1, _TIMES), 1.0
+        return np.unique(np.linspace(-1, 1, _TIMES) * varying(model.units)[0]), 1.0
     numbers = np.sort(time_numbers(model.units, times, "times"))[:, None]
     model.units.time.warn_outside(numbers)
     some = np.linspace(0, len(numbers) - 1, min(len(numbers), _TIMES)).round().astype(int)
@@ -148,7 +154,7 @@ def _information(
     places: Float[np.ndarray, "N d"],
     t: Float[np.ndarray, " T"],
     columns: list[int],
-    noise: ArrayLike | None,
+    noise: Float[np.ndarray, " C"] | None,
     repeats: float,
 ) -> Float[np.ndarray, "N members free free"]:
     """Σ JᵀJ / σ² over the readings of each place, for each member."""
@@ -156,27 +162,23 @@ def _information(
     free = response.free > 0
     if not free.any():
         raise ValueError("model has no parameter that differs between its runs")
-    # More readings average out the noise, but not the model's error.
-    variance = _scaled_noise(model, columns, noise) ** 2 / repeats
-    own = own_error_or_usual(model)
+    own = own_error(model.accuracy, model.units)
+    columns = [c for c in columns if np.less(*model.units.values.bounds)[c]]
     information = []
     for member in spread(_MEMBERS, len(free)) * free:
-        values, slopes = (part[0][:, :, columns] for part in response.linearised(t, member[None]))
-        slopes = slopes[..., free]
-        errors = own.variances(slopes, np.array(columns)) + _ERROR_PER_SIGNAL**2 * values.var(0)
-        weighted = slopes / np.sqrt(variance + errors)[..., None]
+        values, slopes = (part[0] for part in response.linearised(t, member[None]))
+        levels = np.full(values.shape, _USUAL_NOISE)
+        if noise is not None:
+            seen = np.broadcast_to(np.isin(np.arange(len(noise)), columns), values.shape)
+            levels[seen] = scaled_noise(response.sites, values, noise, seen)
+        values, levels, slopes = (a[:, :, columns] for a in (values, levels, slopes[..., free]))
+        errors = own.variances(slopes, np.array(columns, int)) + _ERROR_PER_SIGNAL**2 * values.var(
+            0
+        )
+        # More readings average out the noise, but not the model's error.
+        weighted = slopes / np.sqrt(levels**2 / repeats + errors)[..., None]
         information.append(np.einsum("tnci,tncj->nij", weighted, weighted))
     return np.stack(information, axis=1)
-
-
-def _scaled_noise(
-    model: Model, columns: list[int], noise: ArrayLike | None
-) -> Float[np.ndarray, " fields"]:
-    if noise is None:
-        return np.full(len(columns), _USUAL_NOISE)
-    scale = np.array(model.units.values.scale)[columns]
-    levels = checked_noise(noise, np.ones(len(columns), bool))
-    return np.divide(levels, scale, out=np.full(len(columns), np.inf), where=scale > 0)
 
 
 def _choose(

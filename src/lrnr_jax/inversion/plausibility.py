@@ -1,63 +1,168 @@
-"""Whether the best member of a family explains the readings, in scaled units."""
+"""Whether the best member of a family explains the readings, and if not, why not."""
+
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
-from lrnr_jax.inversion.minima import DEVIATION_PER_MEDIAN, Minima
 from lrnr_jax.inversion.observations import Observations
-from lrnr_jax.model.accuracy import OwnError
+from lrnr_jax.inversion.response import Response
+from lrnr_jax.inversion.search import DEVIATION_PER_MEDIAN, SCANNED_TIMES, Minima, scan
+from lrnr_jax.model.accuracy import SPIKE, OwnError
+from lrnr_jax.model.quasirandom import spread
 
-# A gauge is explained while its residuals are at most this many times what is expected. Chance
-# alone stays far below it, but the model's error at one gauge can be twice its usual size.
-MOST_MISFIT = 3.0
-# No one reading counts for more deviations than this, so that a few spikes raise no alarm.
-_SPIKE = 10.0
-# Unless the user says so, noise is not believed to exceed this share of the field's deviation.
+# The misfit is compared with that of so many simulated members, in batches to bound the memory.
+_SIMULATED = (4, 100)
+# The fractions of those members that would be called unexplained, and that get a wider band.
+_FALSE_ALARMS = 0.005
+_WIDENED = 0.2
+_WIDENINGS = np.geomspace(1, 100, 49)
+# Unless the user says so, noise is not believed to exceed this fraction of the field's deviation.
 # Otherwise readings that are nothing but noise would be explained by any member.
 _MOST_NOISE = 0.1
 # Below this, residuals are those of rounding.
 _LEAST_NOISE = 1e-4
 
+# Other units are suspected if converting to them divides the residual by this much, for the best
+# of so many members.
+_CONVERSION_GAIN = 3
+_CONVERTED_MEMBERS = 1024
 
-def misfits(
-    observed: Observations, minima: Minima, own: OwnError, parameters: int
-) -> Float[np.ndarray, " P"]:
-    """Each gauge's root mean square residual, over what noise and the model's error account for.
+
+class Plausibility(NamedTuple):
+    """Each gauge's misfit, its limit, and the factor on the model's error that would explain it."""
+
+    misfit: Float[np.ndarray, " P"]
+    limit: float
+    widening: float
+
+
+def plausibility(observed: Observations, minima: Minima, own: OwnError) -> Plausibility:
+    """Compare the residuals with those that members of the family would leave at these gauges.
+
+    A gauge's misfit is its root mean square residual, in units of what the noise and the model's
+    error account for. The residuals of simulated members are white noise plus the model's error,
+    whose size at each gauge is drawn from the sizes that the withheld runs showed.
+    """
+    residuals = (minima.residuals * minima.noise)[None]
+    slopes = minima.slopes[:, : len(own.allowance)] * minima.noise[:, None]
+    errors = np.sqrt(own.variances(slopes, observed.fields))
+    noise = _noise(observed, residuals)
+    triples = _triples(observed.series)
+    counts = np.maximum(observed.seen.sum(axis=(0, 2)), 1)
+
+    def misfits(residuals: np.ndarray, noise: np.ndarray, errors: np.ndarray) -> np.ndarray:
+        # A running median of three removes single spikes, and keeps a lasting difference.
+        a, b, c = (residuals / np.hypot(noise, errors)).T[triples]
+        squares = np.minimum(np.clip(c, np.minimum(a, b), np.maximum(a, b)) ** 2, SPIKE**2)
+        sums = np.zeros((len(counts), squares.shape[1]))
+        np.add.at(sums, observed.gauges, squares)
+        return np.sqrt(sums.T / counts)
+
+    rng, worst = np.random.default_rng(0), []
+    batches, size = _SIMULATED
+    for _ in range(batches):
+        sizes = own.misfit_at(rng.standard_normal((size, len(counts))))[:, observed.gauges]
+        simulated = noise * rng.standard_normal(sizes.shape) + sizes * errors
+        worst.append(misfits(simulated, _noise(observed, simulated), errors).max(axis=1))
+    usual, limit = np.quantile(worst, [1 - _WIDENED, 1 - _FALSE_ALARMS])
+
+    widened = misfits(residuals, noise, np.outer(_WIDENINGS, errors))
+    enough = min((widened.max(axis=1) > usual).sum(), len(_WIDENINGS) - 1)
+    return Plausibility(widened[0], float(limit), float(_WIDENINGS[enough]))
+
+
+def _triples(series: list[Int[np.ndarray, " _"]]) -> Int[np.ndarray, "3 N"]:
+    """For each reading, itself and its two nearest neighbours in its series, if it has two."""
+    triples = np.tile(np.arange(sum(map(len, series))), (3, 1))
+    for own in series:
+        if len(own) >= 3:
+            triples[:, own] = own[np.clip(np.arange(len(own)), 1, len(own) - 2) + np.c_[-1:2]]
+    return triples
+
+
+def _noise(observed: Observations, residuals: Float[np.ndarray, "M N"]) -> Float[np.ndarray, "M N"]:
+    """Each reading's noise: as given, or from the part of its residual that changes at every step.
 
     The search's own noise level would not do, since it grows with any misfit.
     """
-    residuals = minima.residuals * minima.noise
-    slopes = minima.slopes[:, :parameters] * minima.noise[:, None]
-    noise = _white_noise(observed, residuals) if observed.noise is None else observed.noise
-    variances = np.maximum(noise, _LEAST_NOISE) ** 2 + own.variances(slopes, observed.fields)
-    squares = np.minimum(residuals**2 / variances, _SPIKE**2)
-    gauges = observed.seen.shape[1]
-    counts = np.bincount(observed.gauges, minlength=gauges)
-    return np.sqrt(np.bincount(observed.gauges, squares, gauges) / np.maximum(counts, 1))
+    if observed.noise is not None:
+        return np.broadcast_to(np.maximum(observed.noise, _LEAST_NOISE), residuals.shape)
 
+    def deviation(steps: np.ndarray) -> np.ndarray:
+        if not steps.size:
+            return np.full((len(steps), 1), np.inf)
+        return DEVIATION_PER_MEDIAN * np.median(abs(steps), axis=1, keepdims=True) / np.sqrt(2)
 
-def _white_noise(
-    observed: Observations, residuals: Float[np.ndarray, " N"]
-) -> Float[np.ndarray, " N"]:
-    """Each reading's noise, from the part of its series' residual that changes at every step."""
-    noise = np.zeros(len(residuals))
+    noise = np.zeros_like(residuals)
     readings = observed.target[observed.seen]
     for field in np.unique(observed.fields):
-        of_field = observed.fields == field
-        series = [
-            np.flatnonzero(of_field & (observed.gauges == gauge))
-            for gauge in np.unique(observed.gauges[of_field])
-        ]
-        in_time = [own[np.argsort(observed.t[observed.rows[own]])] for own in series]
-        steps = [np.diff(residuals[own]) for own in in_time]
+        series = [own for own in observed.series if observed.fields[own[0]] == field]
+        steps = [np.diff(residuals[:, own]) for own in series]
         # A short series may look quiet by chance, so it gets at least the level of all gauges.
-        pooled = _deviation(np.concatenate(steps))
+        pooled = deviation(np.hstack(steps))
         for own, own_steps in zip(series, steps, strict=True):
             most = _MOST_NOISE * max(1.0, readings[own].std())
-            noise[own] = min(max(_deviation(own_steps), pooled), most)
+            noise[:, own] = np.clip(np.maximum(deviation(own_steps), pooled), _LEAST_NOISE, most)
     return noise
 
 
-def _deviation(steps: Float[np.ndarray, " n"]) -> float:
-    """The deviation of independent values whose differences are `steps`; infinite if unknown."""
-    return DEVIATION_PER_MEDIAN * np.median(abs(steps)) / np.sqrt(2) if len(steps) else np.inf
+def conversions(
+    response: Response, observed: Observations, best: Float[np.ndarray, "1 u"]
+) -> list[str]:
+    """A remark on each field whose readings some member would fit after an offset or a factor."""
+    sites, rows = response.sites, observed.some_rows(SCANNED_TIMES)
+    readings = np.ma.masked_invalid(sites.from_scaled(observed.target[rows]))
+    members = np.vstack([best, spread(_CONVERTED_MEMBERS - 1, best.shape[1]) * response.free])
+    batches = [
+        _regressions(readings, np.ma.asarray(sites.from_scaled(values)) + 0 * readings)
+        for values in scan(response, observed.t[rows], members)
+    ]
+    remarks = []
+    for name, (residuals, factors, offsets) in zip(
+        response.units.values.names, np.concatenate(batches, axis=-1), strict=True
+    ):
+        # The simplest conversion that gains enough over every simpler one.
+        least, remark = residuals[0].min(), ""
+        for kind in range(1, len(residuals)):
+            i = residuals[kind].argmin()
+            if _CONVERSION_GAIN * residuals[kind, i] < least and factors[kind, i]:
+                least, remark = (
+                    residuals[kind, i],
+                    _REMARKS[kind].format(factors[kind, i], offsets[kind, i]),
+                )
+        if remark:
+            remarks.append(f"the readings of {name} {remark}")
+    return remarks
+
+
+_REMARKS = (
+    "",
+    "may lack an offset, since they differ from a member's by constants of up to {1:.3g}",
+    "may be in other units, since they are about {0:.3g} times a member's",
+    "may be in other units and lack an offset, since they vary {0:.3g} times as much as a member's",
+)
+
+
+def _regressions(
+    readings: Float[np.ndarray, "T P C"], members: Float[np.ndarray, "S T P C"]
+) -> Float[np.ndarray, "C 3 kinds S"]:
+    """The residual, factor and largest offset of readings ≈ factor × member + offset per gauge.
+
+    The four kinds of fit have neither of the two, the offset, the factor, and both.
+    """
+    fits = []
+    for scaled, shifted in ((False, False), (False, True), (True, False), (True, True)):
+        y, x = (a - shifted * a.mean(axis=-3, keepdims=True) for a in (readings, members))
+        factor = np.ones((len(x), 1, 1, x.shape[-1]))
+        if scaled:
+            factor = (x * y).sum((1, 2), keepdims=True) / (x * x).sum((1, 2), keepdims=True)
+        offset = abs((readings - factor * members).mean(axis=1)).max(axis=1)
+        residual = np.ma.sqrt(((y - factor * x) ** 2).mean(axis=(1, 2)))
+        # A fit that leaves much of what varies has explained nothing, whatever it gains.
+        useless = (scaled or shifted) & (
+            _CONVERSION_GAIN * residual >= readings.anom(0).std((0, 1))
+        )
+        parts = (np.ma.masked_where(useless, residual), factor[:, 0, 0], offset)
+        fits.append([np.ma.filled(part, np.inf) for part in parts])
+    return np.transpose(fits, (3, 1, 0, 2))

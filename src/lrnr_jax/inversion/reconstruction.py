@@ -1,46 +1,27 @@
 """`reconstruct`: a whole field, past and future, from the readings of a few gauges."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.validation import names_for
-from lrnr_jax.inversion.band import reaches
-from lrnr_jax.inversion.estimation import (
-    Estimate,
-    own_error,
-    own_error_or_usual,
-    parameter_line,
-    summarised,
-)
-from lrnr_jax.inversion.intervals import SPAN, Posterior, posterior
-from lrnr_jax.inversion.minima import default_starts, search
+from lrnr_jax.inversion.estimation import Estimate, invert, misfit_line, parameter_line
 from lrnr_jax.inversion.observations import Observations
-from lrnr_jax.inversion.plausibility import MOST_MISFIT, misfits
 from lrnr_jax.inversion.response import Response, check_family
-from lrnr_jax.model.accuracy import OwnError
+from lrnr_jax.inversion.search import Posterior, default_starts
+from lrnr_jax.model.accuracy import own_error
+from lrnr_jax.model.band import Band, band
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.times import show_time, time_numbers
 from lrnr_jax.reduction.fast.sites import sites_of
 
 # A start time moves every wave, so its basins are narrow, and the search needs more starts.
-_STARTS_FOR_THE_START = 4
-# The band is worked out for this many points at a time, which bounds its memory.
-_POINTS_AT_ONCE = 4096
-
-
-class Band(NamedTuple):
-    """The ends of a 95% band, in the user's units."""
-
-    lower: Float[np.ndarray, "T ... C"]
-    upper: Float[np.ndarray, "T ... C"]
+_MORE_STARTS = 4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +33,7 @@ class Reconstruction:
         estimate: The parameters with their intervals, and then the start time if one was passed.
         labels: The gauges' names.
         misfit: For each gauge, the residual over what noise and the model's own error account
-            for. It is near 1 for a member of the family, and 0 for a gauge without readings.
+            for. It is 0 for a gauge without readings.
     """
 
     model: Model
@@ -82,31 +63,22 @@ class Reconstruction:
     @property
     def explained(self) -> bool:
         """Whether a member of the family explains every gauge. If not, the band does not hold."""
-        return bool(self.misfit.max() <= MOST_MISFIT)
+        return bool(self.misfit.max() <= self.estimate.misfit_limit)
 
-    def predict(self, times: ArrayLike, points: ArrayLike) -> Float[Array, "T ... C"]:
+    def predict(self, times: ArrayLike | None, points: ArrayLike) -> Float[Array, "T ... C"]:
         """The fields at (T,) times or dates and (N, d) points."""
         return self.model.predict(model_times(self, times), points, parameters=self.parameters)
 
-    def band(self, times: ArrayLike, points: ArrayLike) -> Band:
+    def band(self, times: ArrayLike | None, points: ArrayLike) -> Band:
         """The 95% band about `predict`, for the noise, the search and the model's own error."""
-        model, units = self.model, self.model.units
-        _warn_unless_measured(model)
-        centre = np.asarray(self.predict(times, points), float)
-        t = units.time.to_scaled(model_times(self, times)[:, None], float)[:, 0]
-        t += (self.start - model.time_range[0]) / units.time.unit[0]
-        rows: np.ndarray = np.ma.filled(np.ma.asarray(points, float), 0).reshape(
-            -1, len(model.axes)
-        )
-        own = own_error_or_usual(model)
-        below, above = np.zeros((2, len(t), len(rows), len(model.fields)))
-        for first in range(0, len(rows), _POINTS_AT_ONCE):
-            part = slice(first, first + _POINTS_AT_ONCE)
-            response = replace(self._response, sites=sites_of(model, rows[part]))
-            below[:, part], above[:, part] = reaches(response, t, self._belief, own)
-        scale = np.array(units.values.scale)
-        lower = units.floored(centre - scale * below.reshape(centre.shape))
-        return Band(lower, centre + scale * above.reshape(centre.shape))
+        model, response = self.model, self._response
+        numbers = model_times(self, times)
+        model.units.time.warn_outside(numbers[:, None])
+        elapsed = numbers - model.time_range[0]
+        t = model.units.time.to_scaled((self.start + elapsed)[:, None], float)[:, 0]
+        covariance = response.to_inputs @ self._belief.covariance @ response.to_inputs.T
+        fits = response.inputs(t, self._belief.rivals)
+        return band(model, fits, points, covariance, self.estimate.widening)
 
     def as_dict(self) -> Json:
         """The estimate and the verdict on it, ready for JSON."""
@@ -120,12 +92,7 @@ class Reconstruction:
         lines = [parameter_line(self.estimate, i) for i in range(len(self.parameters))]
         if self._response.start is not None:
             lines.append(parameter_line(self.estimate, -1, partial(show_time, self.model.units)))
-        verdict = "A" if self.explained else "No"
-        lines.append(
-            f"{verdict} member of the family explains the readings: the worst gauge's residual "
-            f"is {self.misfit.max():.1f} times what noise and the model's error account for."
-        )
-        return "\n".join(lines)
+        return "\n".join([*lines, misfit_line(self.estimate, self.misfit.tolist())])
 
     def __repr__(self) -> str:
         values = ", ".join(
@@ -138,7 +105,7 @@ class Reconstruction:
 def reconstruct(
     model: Model,
     gauges: ArrayLike,
-    times: ArrayLike,
+    times: ArrayLike | None,
     readings: ArrayLike,
     *,
     noise: ArrayLike | None = None,
@@ -151,9 +118,9 @@ def reconstruct(
     leave a parameter undetermined.
 
     Args:
-        model: A family's model. Its band is honest if `fit` had withheld runs as `validation`.
+        model: A family's model. Its band is reliable if `fit` had withheld runs as `validation`.
         gauges: (P, d), where the readings were taken.
-        times: (T,) numbers or dates, in any order.
+        times: (T,) numbers or dates, in any order; None for a steady family.
         readings: (T, P, C), masked or NaN for gaps and for fields that were not observed.
         noise: σ in the fields' units, as anything that broadcasts to `readings`. By default
             each field's is estimated from the residuals.
@@ -169,20 +136,13 @@ def reconstruct(
     names = names_for(labels, [str(i + 1) for i in range(sites.count)], "labels")
     observed = Observations.of(sites, model.units, times, readings, noise)
     response = Response(sites, model.units, _start_range(model, observed, start))
-    own = own_error_or_usual(model)
     count = len(model.parameter_names)
-
-    starts = default_starts(count) * (_STARTS_FOR_THE_START if response.free[count:].any() else 1)
-    minima = search(response, observed, starts)
-    allowance = _allowances(response, own)
-    belief = posterior(minima, observed, response.free, allowance)
-    found = summarised(response, observed, minima, belief)
-    misfit = misfits(observed, minima, own, count)
-    result = Reconstruction(model, found, names, misfit, response, belief)
-
+    starts = default_starts(count) * (_MORE_STARTS if response.free[count:].any() else 1)
+    found, belief = invert(
+        response, observed, own_error(model.accuracy, model.units), starts, names
+    )
+    result = Reconstruction(model, found, names, np.array(found.misfit), response, belief)
     model.units.time.warn_outside(model_times(result, observed.times[observed.rows])[:, None])
-    if not result.explained:
-        _warn_unexplained(result)
     return result
 
 
@@ -206,37 +166,7 @@ def _start_range(
     return float(ends[0]), float(ends[-1])
 
 
-def _allowances(response: Response, own: OwnError) -> Float[np.ndarray, " u"]:
-    """The parameters' allowances, and for a start time the model's own shift in time."""
-    if response.start is None:
-        return np.array(own.allowance)
-    time_per_start = abs(response.to_inputs[0, -1]) or 1.0
-    return np.array([*own.allowance, own.shift / time_per_start / SPAN])
-
-
-def _warn_unless_measured(model: Model) -> None:
-    own = own_error(model)
-    if own is None or not own.withheld:
-        source = "measured on its training runs" if own else "only a guess"
-        warn(
-            f"the model's own error is {source}, so the band may be too narrow; fit with "
-            "withheld runs as validation, or call lrnr.calibrate(model, withheld)"
-        )
-
-
-def _warn_unexplained(result: Reconstruction) -> None:
-    gauges = [result.labels[i] for i in np.flatnonzero(result.misfit > MOST_MISFIT)]
-    edge = result.estimate.at_edge
-    cause = f"{listing(edge)} may lie beyond the fitted range, or " if edge else ""
-    warn(
-        f"no member of the family explains the readings of gauge {listing(gauges)}, which the best "
-        f"misses by up to {result.misfit.max():.1f} times the noise and the model's error, so the "
-        f"field and its band are not to be trusted; {cause}the gauges' places, their units, "
-        "`start` or `noise` may be wrong"
-    )
-
-
-def model_times(field: Reconstruction, times: ArrayLike) -> Float[np.ndarray, " T"]:
+def model_times(field: Reconstruction, times: ArrayLike | None) -> Float[np.ndarray, " T"]:
     """Times of the readings' clock on the model's. Until a start time, nothing moves."""
     numbers = time_numbers(field.model.units, times, "times")
     if field._response.start is None:

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from lrnr_jax.common.affine import Affine
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.fast.evaluator import FastLRNR
@@ -37,27 +36,31 @@ class Response:
     units: Units
     start: tuple[float, float] | None = None
 
-    @cached_property
-    def unknowns(self) -> Affine:
-        """The names and ranges of the unknowns."""
-        mu = self.units.parameters
-        if self.start is None:
-            return mu
-        start = Affine.spanning([START], self.start[:1], self.start[1:])
-        return Affine(mu.names + start.names, mu.centre + start.centre, mu.scale + start.scale)
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The names of the unknowns."""
+        return self.units.parameters.names + (START,) * (self.start is not None)
 
     @cached_property
     def free(self) -> Float[np.ndarray, " u"]:
         """1 for each unknown, but 0 for one whose range is a single value."""
-        return (np.array(self.unknowns.scale) > 0).astype(float)
+        ends = self.from_scaled(np.outer([-1.0, 1.0], np.ones(len(self.names))))
+        return np.less(*ends).astype(float)
 
     @cached_property
     def to_inputs(self) -> Float[np.ndarray, "k u"]:
-        """The derivative of the model's inputs (t, μ) by the unknowns."""
-        matrix = np.eye(1 + len(self.units.parameters.names), len(self.free), k=-1)
+        """The derivative of the model's inputs (t, μ) with respect to the unknowns."""
+        matrix = np.eye(1 + len(self.units.parameters.names), len(self.names), k=-1)
         if self.start is not None:
-            matrix[0, -1] = -self.unknowns.scale[-1] / self._half_span
+            matrix[0, -1] = -np.ptp(self._delays) / 2
         return matrix
+
+    def from_scaled(self, unknowns: Float[np.ndarray, "S u"]) -> Float[np.ndarray, "S u"]:
+        """Rows of unknowns in the user's units."""
+        if self.start is None:
+            return self.units.parameters.from_scaled(unknowns)
+        starts = np.mean(self.start) + np.ptp(self.start) / 2 * unknowns[:, -1:]
+        return np.hstack([self.units.parameters.from_scaled(unknowns[:, :-1]), starts])
 
     def inputs(
         self, t: Float[np.ndarray, " T"], unknowns: Float[np.ndarray, "S u"]
@@ -66,10 +69,8 @@ class Response:
         inputs = np.repeat((unknowns @ self.to_inputs.T)[:, None], len(t), axis=1)
         inputs[..., 0] += t
         if self.start is not None:
-            first_frame = self.units.time.bounds[0][0]
-            inputs[..., 0] -= (self.unknowns.centre[-1] - first_frame) / self._half_span
             # Until the start nothing moves, and a trial start must not make the model extrapolate.
-            inputs[..., 0] = np.clip(inputs[..., 0], -1, 1)
+            inputs[..., 0] = np.clip(inputs[..., 0] - self._delays.mean(), -1, 1)
         return inputs
 
     def values(
@@ -81,7 +82,7 @@ class Response:
     def linearised(
         self, t: Float[np.ndarray, " T"], unknowns: Float[np.ndarray, "S u"]
     ) -> tuple[Float[np.ndarray, "S T P C"], Float[np.ndarray, "S T P C u"]]:
-        """`values`, and their derivatives by each row's own unknowns."""
+        """`values`, and their derivatives with respect to each row's own unknowns."""
         inputs = self.inputs(t, unknowns)
         directions = self.to_inputs.astype(self.sites.x.dtype)
         parts = [_linearised(self.sites, rows, directions) for rows in _blocks(self.sites, inputs)]
@@ -91,17 +92,19 @@ class Response:
             slopes[abs(inputs[..., 0]) == 1, ..., -1] = 0
         return values, slopes
 
-    @property
-    def _half_span(self) -> float:
-        return float(self.units.time.unit[0])
+    @cached_property
+    def _delays(self) -> Float[np.ndarray, " 2"]:
+        """The scaled time from the model's first frame to the earliest and the latest start."""
+        return self.units.time.to_scaled(np.reshape(self.start, (2, 1)), float)[:, 0] + 1
 
 
-def check_family(model: Model | FastLRNR, name: str) -> None:
-    """Refuse a model of one run."""
+def check_family(model: object, name: str) -> None:
+    """Refuse anything but a model or FastLRNR of a family."""
+    if not isinstance(model, Model | FastLRNR):
+        raise ValueError(f"{name} must be a Model or a FastLRNR, not {type(model).__name__}")
     if not model.parameter_names:
         raise ValueError(
-            f"{name} is of one run and has no parameters to estimate; fit a family made by "
-            "Snapshots.from_runs"
+            f"{name} is of one run and has no parameters; fit a family made by Snapshots.from_runs"
         )
 
 

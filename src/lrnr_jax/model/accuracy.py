@@ -1,45 +1,80 @@
 """How far a model was from frames that it never saw."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Float, Int
 
 from lrnr_jax.common.types import Json
+from lrnr_jax.model.units import Units
+
+# A 95% interval or band reaches this many standard deviations to either side.
+DEVIATIONS = 2.0
+# Scaled parameters run from -1 to 1. A uniform prior on that range has this inverse variance.
+SPAN = 2.0
+PRIOR_PRECISION = 3.0
+# In a gauge's misfit, no single residual counts for more standard deviations than this.
+SPIKE = 10.0
+
+# What is assumed of a model that was never measured: the errors of a good fit.
+USUAL_ALLOWANCE = 0.0025
+_USUAL_SCATTER = 0.01
 
 
 @dataclass(frozen=True)
 class OwnError:
-    """How a family's model errs from cell to cell, in scaled units.
+    """How a model errs from cell to cell, in scaled units.
 
     Much of its error is a wave that is slightly early or misplaced. So the error is taken to be a
     random shift of the inputs (t, μ) plus a scatter of the values. Twice the deviation that these
     give held 95% of the errors in the cells that the waves reached.
 
     Attributes:
-        shift: The deviation of each input.
-        scatter: That of each field.
-        allowance: The deviation of each parameter that a few exact gauges give, as a share of its
-            range.
-        withheld: Whether it was measured on runs that the model never saw.
+        shift: The standard deviation of each input.
+        scatter: The standard deviation of each field.
+        allowance: The standard deviation of each parameter that a few exact gauges give, as a
+            fraction of its range.
+        withheld: Whether it was measured on frames, or a family's runs, that the model never saw.
+        misfit: The median misfit of an exact gauge, and the misfit two standard deviations above
+            that on a log scale. The misfit is the root mean square of error over deviation.
+        distance: How far the measured runs lay from the training runs; see `Design.distances`.
     """
 
     shift: float
     scatter: tuple[float, ...]
     allowance: tuple[float, ...]
     withheld: bool
+    misfit: tuple[float, ...] = (1.0, 2.0)
+    distance: float = 0.5
 
     def variances(
         self, slopes: Float[np.ndarray, "*values k"], fields: Int[np.ndarray, " _"]
     ) -> Float[np.ndarray, "*values"]:
-        """The error's variance in values of these fields, given their derivatives by the inputs."""
+        """The error's variance in values of these fields, given their slopes along the inputs."""
         return np.array(self.scatter)[fields] ** 2 + self.shift**2 * (slopes**2).sum(axis=-1)
 
-    @classmethod
-    def from_json(cls, facts: Json) -> "OwnError":
-        """The inverse of `dataclasses.asdict`."""
-        scatter = tuple(facts["scatter"])
-        return cls(facts["shift"], scatter, tuple(facts["allowance"]), facts["withheld"])
+    def misfit_at(self, z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+        """The misfits of gauges that lie `z` standard deviations above the median."""
+        median, high = self.misfit
+        return median * (high / median) ** (z / DEVIATIONS)
+
+    def widening(
+        self, units: Units, inputs: Float[np.ndarray, "*rows k"]
+    ) -> Float[np.ndarray, "*rows"]:
+        """The factor on the error at inputs that lie farther from the runs than it was measured.
+
+        It grows with the square of the distance, as the error of linear interpolation does.
+        """
+        if units.design is None:
+            return np.ones(inputs.shape[:-1])
+        return np.maximum(units.design.distances(inputs) / self.distance, 1) ** 2
+
+    def widened(self, factor: float) -> "OwnError":
+        """An error that is `factor` times as large."""
+        scatter, allowance = (
+            tuple(factor * x for x in xs) for xs in (self.scatter, self.allowance)
+        )
+        return replace(self, shift=factor * self.shift, scatter=scatter, allowance=allowance)
 
 
 @dataclass(frozen=True)
@@ -50,15 +85,40 @@ class Accuracy:
         l1: Each field's relative error on the validation frames. A family that had none has it on
             a sample of its training frames, and its `own_error` is then not `withheld`.
         l2: The same in the L2 norm.
-        own_error: For a family, what `reconstruct` and `estimate` allow for.
+        own_error: What bands, `estimate` and `propagate` allow for.
     """
 
     l1: tuple[float, ...]
     l2: tuple[float, ...]
     own_error: OwnError | None = None
 
+    def scaled(self, factors: Float[np.ndarray, " C"]) -> "Accuracy":
+        """The accuracy of a model whose error in each field is so many times as large."""
+
+        def times(errors: tuple[float, ...]) -> tuple[float, ...]:
+            return tuple((factors * errors).tolist())
+
+        own = self.own_error
+        if own:
+            own = replace(own.widened(float(factors.mean())), scatter=times(own.scatter))
+        return Accuracy(times(self.l1), times(self.l2), own)
+
     @classmethod
     def from_json(cls, facts: Json) -> "Accuracy":
         """The inverse of `dataclasses.asdict`."""
         own = facts.get("own_error")
-        return cls(tuple(facts["l1"]), tuple(facts["l2"]), OwnError.from_json(own) if own else None)
+        if own:
+            own = OwnError(**{k: tuple(v) if isinstance(v, list) else v for k, v in own.items()})
+        return cls(tuple(facts["l1"]), tuple(facts["l2"]), own)
+
+
+def own_error(accuracy: Accuracy | None, units: Units) -> OwnError:
+    """The measured error, or else that of a good fit."""
+    if accuracy and accuracy.own_error:
+        return accuracy.own_error
+    return OwnError(
+        shift=SPAN * USUAL_ALLOWANCE,
+        scatter=(_USUAL_SCATTER,) * len(units.values.names),
+        allowance=(USUAL_ALLOWANCE,) * len(units.parameters.names),
+        withheld=False,
+    )

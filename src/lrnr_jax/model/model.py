@@ -28,6 +28,8 @@ from lrnr_jax.model.units import Parameters, Units
 if TYPE_CHECKING:
     import xarray
 
+    from lrnr_jax.model.band import Band
+
 # It bounds the memory of `predict_at`.
 _PAIRS_PER_BLOCK = 1024
 
@@ -167,6 +169,19 @@ class Model(Fitted):
         y = blocks.evaluate_pairs(self.network, inputs, query.x)
         tables, where = tables_of(self, jitted=True), locate(self, query.x)
         return query.arranged(_at_pairs(self.units, tables, inputs, where, y)[None])[0]
+
+    def band(
+        self, times: ArrayLike | None, points: ArrayLike, *, parameters: Parameters = None
+    ) -> "Band":
+        """The lower and upper end of a 95% band about `predict`, each in its shape.
+
+        It comes from the errors on the `validation` data of `fit`, or from `calibrate`. It is wide
+        at fronts and far from a family's runs. It does not work under `jit`.
+        """
+        from lrnr_jax.model.band import band
+
+        inputs = self.units.scaled_inputs(times, parameters, float)
+        return band(self, np.asarray(inputs)[None], points)
 
     def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
         """Whether each point lies where the data had a cell, in any frame: so not on land.

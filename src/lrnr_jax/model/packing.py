@@ -20,6 +20,7 @@ from lrnr_jax.geometry.lattice import Lattice
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.amplitudes import AcrossRuns, Pins, Spline
+from lrnr_jax.model.design import Design
 from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.terms import Correction, MeshTerms, Modes, Series
@@ -57,6 +58,7 @@ def pack(network: Network, units: Units) -> Packed:
         "wraps": units.wraps,
         "nonnegative": units.nonnegative,
         "log_fields": units.log_fields,
+        "design": units.design and asdict(units.design),
         "log_parameters": units.parameters.logs,
         "metadata": asdict(units.metadata) if units.metadata != Metadata() else None,
     }
@@ -91,6 +93,7 @@ def unpack(facts: Json, arrays: dict[str, np.ndarray]) -> tuple[Network, Units]:
         tuple(facts.get("wraps", ())),
         tuple(facts.get("nonnegative", ())),
         tuple(facts.get("log_fields", ())),
+        Design.from_json(facts["design"]) if "design" in facts else None,
     )
     return network, units
 

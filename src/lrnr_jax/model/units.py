@@ -6,12 +6,14 @@ from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, DTypeLike
 
 from lrnr_jax.common.affine import Affine, exponentials, logarithms
 from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, namespace
+from lrnr_jax.common.notices import warn
 from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.model.design import Design
 
 # A family's physical parameters: (k,) or (T, k) numbers in order, or the numbers by name.
 Parameters: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
@@ -19,6 +21,8 @@ Parameters: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 # The fitted box ends at the outermost cell centres, short of the domain's edge. Where the mesh is
 # not known, points may lie this share of its side beyond: half a cell, with eleven to a side.
 EDGE_SLACK = 0.05
+# A limit of 1, with room for rounding.
+_JUST_ABOVE_1 = 1 + 1e-5
 
 
 @dataclass(frozen=True)
@@ -35,6 +39,7 @@ class Units:
         nonnegative: For each field, whether it is kept from falling below 0; empty if none is.
         log_fields: For each field, whether the model is of its logarithm; empty if of none. The
             map `values` and the terms are then of the logarithm too.
+        design: The runs that a family's model was fitted to, if they are known.
     """
 
     time: Affine
@@ -45,6 +50,7 @@ class Units:
     wraps: tuple[float, ...] = ()
     nonnegative: tuple[bool, ...] = ()
     log_fields: tuple[bool, ...] = ()
+    design: Design | None = None
 
     def scaled_inputs(
         self,
@@ -77,7 +83,31 @@ class Units:
             return parts[0]
         xp = namespace(*parts)
         each_time = xp.broadcast_to(parts[1], (column.shape[0], rows.shape[1]))
-        return xp.concatenate([parts[0], each_time], axis=1)
+        inputs = xp.concatenate([parts[0], each_time], axis=1)
+        if xp is np and not quiet and len(inputs):
+            # With one row of parameters, the first and the last time are the farthest.
+            self.warn_far(inputs[[column.argmin(), column.argmax()]] if len(rows) == 1 else inputs)
+        return inputs
+
+    def far(self, inputs: Float[np.ndarray, "T k"]) -> Bool[np.ndarray, " T"]:
+        """Which scaled inputs lie within the fitted range, but over a spacing from every run."""
+        if self.design is None:
+            return np.zeros(len(inputs), bool)
+        return (abs(inputs).max(axis=1) < _JUST_ABOVE_1) & (
+            self.design.distances(inputs) > _JUST_ABOVE_1
+        )
+
+    def warn_far(self, inputs: Float[np.ndarray, "T k"]) -> None:
+        """Warn if any scaled input is `far`."""
+        far = inputs[self.far(inputs)].astype(float)
+        if not len(far):
+            return
+        pairs = zip(self.parameters.names, self.parameters.from_scaled(far[0, 1:]), strict=True)
+        when = f" that covers t={self.time.from_scaled(far[0, :1])[0]:.6g}" * any(self.time.scale)
+        warn(
+            f"{', '.join(f'{name}={value:.6g}' for name, value in pairs)} is far from every "
+            f"run{when}, so the model may be wrong there; add runs nearby, or longer ones"
+        )
 
     def steady_time(self) -> float:
         """The one time of a steady family, or an error for a model that changes in time."""

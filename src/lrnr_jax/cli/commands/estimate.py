@@ -40,4 +40,5 @@ def run(args: argparse.Namespace) -> Reply:
     seen = readings(args, model, gauges)
     points = None if len(own) else seen.points
     found = estimate(model, seen.times, seen.readings, noise=noise(args), gauges=points)
-    return Reply(str(found), found.as_dict(), NOT_GOOD * bool(found.undetermined))
+    good = found.explained and not found.undetermined
+    return Reply(str(found), found.as_dict(), NOT_GOOD * (not good))

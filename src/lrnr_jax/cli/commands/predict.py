@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.output import Points, Rows, add_output, write_output
+from lrnr_jax.cli.output import Points, Rows, add_output, band_units, with_units, write_output
 from lrnr_jax.cli.shell import Reply
 
 NAME = "predict"
@@ -26,6 +26,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("run", type=Path, metavar="RUN", help="a run, a model or a FastLRNR")
     add_output(parser, f"{_DEFAULT_TIMES} over the fitted range")
     saved.add_parameters(parser)
+    parser.add_argument(
+        "--band", action="store_true", help="add FIELD_lower and FIELD_upper, a 95%% band"
+    )
 
 
 def run(args: argparse.Namespace) -> Reply:
@@ -33,7 +36,7 @@ def run(args: argparse.Namespace) -> Reply:
     from lrnr_jax.model.model import Model, predict_frame
     from lrnr_jax.storage import load
 
-    model = load(args.run)
+    model = saved.load_model(args.run) if args.band else load(args.run)
     mu = saved.parameters(args, model.parameter_names)
     if args.times:
         times = saved.times(args.times, model)
@@ -45,7 +48,9 @@ def run(args: argparse.Namespace) -> Reply:
     def values(time: float, points: Points) -> Rows:
         if isinstance(model, Model):
             # Its float64 keeps a small wave on a deep sea.
-            return predict_frame(model, time, points, mu)
+            best = predict_frame(model, time, points, mu)
+            ends = model.band([time], points, parameters=mu) if args.band else ()
+            return np.hstack([best, *(end[0] for end in ends)])
         own_gauges = len(model.gauges) > 0
         return np.asarray(model.predict([time], None if own_gauges else points, parameters=mu))[0]
 
@@ -53,6 +58,9 @@ def run(args: argparse.Namespace) -> Reply:
         assert isinstance(model, Model)
         return np.asarray(model.predict_at(track, points, parameters=mu))
 
+    if args.band:
+        units = band_units(model)
+        return write_output(args, with_units(model, units), times, values, [*model.fields, *units])
     return write_output(
         args, model, times, values, along=along if isinstance(model, Model) else None
     )

@@ -1,21 +1,16 @@
 """Rebuild a family's whole field, past and future, with a 95% band, from gauge readings."""
 
 import argparse
-from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.flags import add_reading
-from lrnr_jax.cli.output import Points, Rows, add_output, write_output
+from lrnr_jax.cli.output import Points, Rows, add_output, band_units, with_units, write_output
 from lrnr_jax.cli.readings import add_readings, noise, readings
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
 from lrnr_jax.formats.gauges import read_gauges
-
-if TYPE_CHECKING:
-    from lrnr_jax.model.model import Model
 
 NAME = "reconstruct"
 EXAMPLES = """\
@@ -24,7 +19,6 @@ EXAMPLES = """\
   lrnr reconstruct family by_name.csv --stations buoys.csv --noise 0.01 --no-band --out field.nc"""
 
 _DEFAULT_TIMES = 41
-_ENDS = ("lower", "upper")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -83,18 +77,7 @@ def run(args: argparse.Namespace) -> Reply:
             return best
         return np.hstack([best, *(end[0] for end in field.band(time, points))])
 
-    ends = () if args.no_band else _ENDS
-    names = [*model.fields, *(f"{name}_{end}" for end in ends for name in model.fields)]
-    written = write_output(args, _with_units_of_the_band(model), times, values, names)
+    ends = {} if args.no_band else band_units(model)
+    written = write_output(args, with_units(model, ends), times, values, [*model.fields, *ends])
     good = field.explained and not field.estimate.undetermined
     return Reply(f"{field}\n{written.text}", field.as_dict() | written.facts, NOT_GOOD * (not good))
-
-
-def _with_units_of_the_band(model: "Model") -> "Model":
-    """`model`, whose metadata gives the ends of each field's band the unit of that field."""
-    known = model.metadata.units
-    ends = [
-        (f"{name}_{end}", unit) for name, unit in known if name in model.fields for end in _ENDS
-    ]
-    metadata = replace(model.metadata, units=(*known, *ends))
-    return replace(model, units=replace(model.units, metadata=metadata))

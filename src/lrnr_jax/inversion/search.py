@@ -1,15 +1,17 @@
-"""The search for the parameters that fit readings: many starts, then Levenberg-Marquardt steps.
+"""The search for the parameters that fit readings, and their posterior about the best fit.
 
 Everything here is in scaled units, where each parameter spans [-1, 1].
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 
 from lrnr_jax.inversion.observations import Observations
 from lrnr_jax.inversion.response import Response
+from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN
 from lrnr_jax.model.quasirandom import spread
 
 # Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
@@ -21,25 +23,29 @@ DEVIATION_PER_MEDIAN = 1.48
 MOST_STARTS = 2**20
 
 # Starts only have to fall in the right basin, so a long record is thinned to score them.
-_SCANNED_TIMES = 64
-# Starts are scored in batches, so that many gauges do not fill the memory.
+SCANNED_TIMES = 64
 _SCANNED_AT_ONCE = 128
 _REFINED_STARTS = 8
 # Refined starts lie this many spacings of the scan apart, so that they try different basins.
 _SPACINGS_APART = 3
 _ITERATIONS = 15
-# The damping starts near Gauss-Newton, eases after a good step, and jumps after a bad one.
+# The damping starts near Gauss-Newton, falls after a good step, and rises after a bad one.
 _FIRST_DAMPING = 1e-3
-_EASING = 3
-_STIFFENING = 8
+_DAMPING_DOWN = 3
+_DAMPING_UP = 8
 _DAMPING_AFTER_FAILURE = 0.1
 
-# The least noise assumed, as a share of a field's deviation. Given noise is kept above rounding.
+# The least noise assumed, as a fraction of a field's deviation. Given noise is kept above rounding.
 _LEAST_GIVEN_NOISE = 1e-6
 _LEAST_ESTIMATED_NOISE = 1e-3
-# With fewer readings a parameter than this, the fit absorbs the noise, and residuals hide it.
+# With fewer readings per parameter than this, the fit absorbs the noise, and residuals hide it.
 _READINGS_PER_PARAMETER = 5
 _HIDDEN_NOISE = 5e-2
+
+# Another minimum is a rival if its log likelihood is within this of the best: odds of 1 to 20.
+_RIVAL = 3.0
+# Each gauge's record is cut into this many stretches. Readings in one share the model's errors.
+_STRETCHES = 8
 
 
 class Minima(NamedTuple):
@@ -55,8 +61,21 @@ class Minima(NamedTuple):
 def search(response: Response, observed: Observations, starts: int) -> Minima:
     """Score `starts` evenly spread parameters, and refine the best that lie apart."""
     candidates = spread(starts, len(response.free)) * response.free
-    costs = _scan(response, observed, candidates)
-    return _refine(response, observed, _best_apart(candidates, costs))
+    rows = observed.some_rows(SCANNED_TIMES)
+    # The ℓ1 misfit needs no noise level.
+    costs = [
+        abs(values - observed.target[rows])[:, observed.seen[rows]].sum(axis=1)
+        for values in scan(response, observed.t[rows], candidates)
+    ]
+    return _refine(response, observed, _best_apart(candidates, np.concatenate(costs)))
+
+
+def scan(
+    response: Response, t: Float[np.ndarray, " T"], candidates: Float[np.ndarray, "S k"]
+) -> Iterator[Float[np.ndarray, "_ T P C"]]:
+    """The fields of the candidates, in batches so that many gauges do not fill the memory."""
+    for first in range(0, len(candidates), _SCANNED_AT_ONCE):
+        yield response.values(t, candidates[first : first + _SCANNED_AT_ONCE])
 
 
 def default_starts(unknowns: int) -> int:
@@ -64,7 +83,7 @@ def default_starts(unknowns: int) -> int:
     return 64 * 2 ** min(unknowns, 4)
 
 
-def weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
+def _weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The weights with which least squares has the gradient of Student's misfit."""
     return (FREEDOM + 1) / (FREEDOM + z**2)
 
@@ -72,20 +91,6 @@ def weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
 def _costs(z: Float[np.ndarray, "S N"]) -> Float[np.ndarray, " S"]:
     """The negative log likelihood, up to a constant."""
     return (FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(axis=-1)
-
-
-def _scan(
-    response: Response, observed: Observations, starts: Float[np.ndarray, "S k"]
-) -> Float[np.ndarray, " S"]:
-    """The ℓ1 misfit of each start, which needs no noise level."""
-    rows = np.unique(observed.rows)
-    count = min(len(rows), _SCANNED_TIMES)
-    rows = rows[np.linspace(0, len(rows) - 1, count).astype(int)]
-    costs = []
-    for first in range(0, len(starts), _SCANNED_AT_ONCE):
-        values = response.values(observed.t[rows], starts[first : first + _SCANNED_AT_ONCE])
-        costs.append(abs(values - observed.target[rows])[:, observed.seen[rows]].sum(axis=1))
-    return np.concatenate(costs)
 
 
 def _best_apart(
@@ -125,8 +130,8 @@ def _refine(response: Response, observed: Observations, points: Float[np.ndarray
         points = np.where(better[:, None], trial, points)
         residuals[better] = trial_residuals[better]
         slopes[better] = trial_slopes[better]
-        stiffer = np.maximum(_STIFFENING * damping, _DAMPING_AFTER_FAILURE)
-        damping = np.where(better, damping / _EASING, stiffer)
+        raised = np.maximum(_DAMPING_UP * damping, _DAMPING_AFTER_FAILURE)
+        damping = np.where(better, damping / _DAMPING_DOWN, raised)
         best = _costs(residuals / noise).argmin()
 
     noise = _noise(observed, residuals[best], len(free))
@@ -145,7 +150,7 @@ def _step(
     damping: Float[np.ndarray, " S"],
 ) -> Float[np.ndarray, "S k"]:
     """Where one damped Gauss-Newton step leads, within [-1, 1]ᵏ."""
-    weighted = slopes * weights(z)[..., None]
+    weighted = slopes * _weights(z)[..., None]
     gradient = np.einsum("snk,sn->sk", weighted, z)
     # A parameter at an end of its range stays there for as long as the descent points outwards.
     moves = (abs(points) < 1) | (gradient * points > 0)
@@ -170,3 +175,73 @@ def _noise(
         least = _LEAST_ESTIMATED_NOISE if shows else _HIDDEN_NOISE
         noise[fields == field] = max(DEVIATION_PER_MEDIAN * np.median(sizes), least)
     return noise
+
+
+class Posterior(NamedTuple):
+    """What the readings say of the parameters.
+
+    Attributes:
+        rivals: The best fit, and then every other minimum that is nearly as likely.
+        covariance: Of the best fit.
+    """
+
+    rivals: Float[np.ndarray, "R k"]
+    covariance: Float[np.ndarray, "k k"]
+
+    @property
+    def best(self) -> Float[np.ndarray, " k"]:
+        """The most likely parameters."""
+        return self.rivals[0]
+
+    @property
+    def interval(self) -> Float[np.ndarray, "2 k"]:
+        """The lower and the upper ends at 95%, which span the rivals too."""
+        reach = DEVIATIONS * self.covariance.diagonal() ** 0.5
+        return np.clip([self.rivals.min(axis=0) - reach, self.rivals.max(axis=0) + reach], -1, 1)
+
+
+def posterior(
+    minima: Minima,
+    observed: Observations,
+    free: Float[np.ndarray, " k"],
+    allowance: Float[np.ndarray, " k"],
+) -> Posterior:
+    """The posterior about `minima`, with a further deviation of `allowance` of each range.
+
+    A parameter that is not `free` is the same in all runs, and so is known exactly.
+    """
+    ranks = np.argsort(np.argsort(observed.t))
+    stretches = ranks[observed.rows] * _STRETCHES // len(ranks)
+    covariance = _covariance(minima, _STRETCHES * observed.gauges + stretches)
+    rivals = minima.points[minima.costs < minima.costs[0] + _RIVAL]
+    covariance += np.diag(SPAN * allowance) ** 2
+    return Posterior(rivals, covariance * np.outer(free, free))
+
+
+def overshoot(minima: Minima) -> Float[np.ndarray, " k"]:
+    """How far each parameter would move from the best fit if its range had no ends."""
+    weighted = minima.slopes.T * _weights(minima.residuals)
+    precision = weighted @ minima.slopes + PRIOR_PRECISION * np.eye(len(weighted))
+    return abs(np.linalg.solve(precision, weighted @ minima.residuals))
+
+
+def _covariance(minima: Minima, groups: Int[np.ndarray, " N"]) -> Float[np.ndarray, "k k"]:
+    """The best point's covariance, under a uniform prior.
+
+    In each direction it is the larger of two estimates. One takes the readings as independent.
+    The other is a sandwich estimate over `groups` of readings, which allows for shared errors.
+    """
+    z, slopes = minima.residuals, minima.slopes
+    unknowns = slopes.shape[1]
+    # The Fisher information of Student's t about its centre.
+    information = (FREEDOM + 1) / (FREEDOM + 3)
+    precision = information * slopes.T @ slopes + PRIOR_PRECISION * np.eye(unknowns)
+    sizes, axes = np.linalg.eigh(precision)
+    root = axes / np.sqrt(sizes)
+
+    # In the coordinates of `root` the first estimate is the identity.
+    scores = np.zeros((groups.max() + 1, unknowns))
+    np.add.at(scores, groups, (_weights(z) * z)[:, None] * slopes @ root)
+    sandwich, turn = np.linalg.eigh(scores.T @ scores)
+    root = root @ turn * np.sqrt(np.maximum(sandwich, 1))
+    return root @ root.T
