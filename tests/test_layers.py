@@ -17,7 +17,7 @@ LAYERS = (
     ("training",),
     ("tuning", "correction", "reduction"),
     ("forecasting", "inversion", "exporting", "storage"),
-    ("evaluation",),
+    ("evaluation", "uncertainty"),
     ("report",),
     ("run",),
     ("cli",),

@@ -59,5 +59,8 @@ from .training.step import train_state as train_state
 from .training.step import train_step as train_step
 from .tuning.tune import TuneResult as TuneResult
 from .tuning.tune import tune as tune
+from .uncertainty.propagation import Study as Study
+from .uncertainty.propagation import propagate as propagate
+from .uncertainty.suggestion import suggest_runs as suggest_runs
 
 __version__: str

@@ -8,7 +8,8 @@ import pytest
 
 import lrnr_jax as lrnr
 from tests.cli.calls import lrnr_command
-from tests.inversion.families import TIMES, exact, noisy, rough_model
+from tests.inversion.families import CELLS, TIMES, exact, noisy, rough_model
+from tests.meshes import quick
 from tests.waves import TIMES as WAVE_TIMES
 from tests.waves import exact as wave
 
@@ -88,3 +89,60 @@ def test_forecast_goes_on_from_a_run(run, tmp_path, capsys):
     assert lrnr_command(*far, tmp_path / "far.nc") == 3
     np.testing.assert_allclose(lrnr.read(tmp_path / "far.nc").frame(0).values[:1, 2:], errors, 1e-6)
     assert "beyond the forecast's horizon" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("default")
+def test_estimate_rejects_what_reconstruct_rejects(family, tmp_path, capsys):
+    values = 100 * noisy(exact(1.4, 2.6, TIMES[:30], list(BUOYS.values())))
+    seen = write_readings(tmp_path / "seen.csv", TIMES[:30], values)
+    assert lrnr_command("estimate", family, seen, "--gauges", family / "buoys.csv") == 3
+    assert "may be in other units" in capsys.readouterr().err
+
+
+def test_predict_writes_a_band(family, tmp_path):
+    out = tmp_path / "band.csv"
+    where = ["--parameters", "a=2", "b=2", "--times", 1, "--at", 0.5, "--out", out]
+    assert lrnr_command("predict", family, "--band", *where) == 0
+    row = np.genfromtxt(out, delimiter=",", names=True)
+    lower, upper = rough_model().band([1], [0.5], parameters=[2, 2])
+    np.testing.assert_allclose([row["p_lower"], row["u_upper"]], [lower[0, 0, 0], upper[0, 0, 1]])
+
+
+def test_propagate_writes_maps_and_draws_them(family, tmp_path, capsys):
+    xarray = pytest.importorskip("xarray")
+    out, figure = tmp_path / "hazard.nc", tmp_path / "hazard.png"
+    call = ["propagate", family, "--times", 1, "--grid", 5, "--members", 256, "--out", out]
+    inputs = ["--inputs", "a=uniform(1, scale=2)", "b=2"]
+    assert lrnr_command(*call, *inputs, "--exceed", 1, "--sobol", "--figure", figure) == 0
+    assert "sampling error" in capsys.readouterr().out and figure.stat().st_size
+    with xarray.open_dataset(out) as maps:
+        np.testing.assert_allclose(maps["p_above_1"][0], [0, 0, 0.5, 1, 1], atol=0.01)
+        assert maps["p_sobol_total_a"][0, 2] == pytest.approx(1, abs=0.05)
+    for faulty in ("a=print(1)", "a=norm(x)", "a=1:2:3", "c=1", "b=1"):
+        assert lrnr_command(*call, "--overwrite", "--inputs", faulty, "b=2") == 2
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default")
+def test_suggested_rows_extend_the_table_and_the_fit_continues(tmp_path, capsys):
+    def simulate(rows):
+        for row in rows:
+            values = wave(WAVE_TIMES, CELLS)[..., 0] * float(row["height"])
+            np.savez(tmp_path / row["path"], t=WAVE_TIMES, x=CELLS, u=values)
+        with table.open("a", newline="") as file:
+            csv.writer(file).writerows(row.values() for row in rows)
+
+    table, first, second = tmp_path / "runs.csv", tmp_path / "first", tmp_path / "second"
+    table.write_text("height,path\n")
+    simulate([{"height": height, "path": f"{height}.npz"} for height in (1, 1.2, 2)])
+    earlier = lrnr.fit(lrnr.read(table), quick(steps=300)).model
+    lrnr.save(earlier, first)
+    assert lrnr_command("suggest", first, 1, "--runs", table) == 0
+    rows = list(csv.DictReader(capsys.readouterr().out.splitlines()))
+    assert 1.4 < float(rows[0]["height"]) < 1.8
+    simulate(rows)
+    flags = ["--start", first, "--steps", 1, "--no-correct", "--withhold", 0, "--out", second]
+    assert lrnr_command("fit", "--runs", table, *flags) == 0
+    later = lrnr.load(second)
+    assert later.ranks == earlier.ranks and len(later.units.design.parameters) == 4
+    assert later.accuracy.l1[0] < 3 * earlier.accuracy.l1[0]

@@ -13,8 +13,10 @@ from lrnr_jax.cli.commands import (
     modes,
     place,
     predict,
+    propagate,
     reconstruct,
     report,
+    suggest,
     tune,
 )
 from lrnr_jax.cli.shell import NOT_GOOD, Parser, add_json, execute
@@ -34,6 +36,8 @@ COMMANDS = (
     estimate,
     reconstruct,
     place,
+    propagate,
+    suggest,
 )
 
 _EPILOG = """\
@@ -44,7 +48,7 @@ examples:
 
 exit codes: 0 done, 1 the system failed (disk, permissions, a missing extra), 2 bad input,
 3 the result is not good (a model is useless, a fit diverged, a tolerance was missed, a
-parameter is not determined), 130 or 143 interrupted
+parameter is not determined, readings are not explained), 130 or 143 interrupted
 """
 
 

@@ -38,7 +38,7 @@ def read_family(
 ) -> Snapshots:
     """The runs that a table lists. Their paths are relative to the table."""
     table = read_table(path, encoding=encoding, decimal=decimal)
-    column = _path_column(table)
+    column = path_column(table)
     parameters = _parameters(table, column) if column else {}
     if not column or not parameters:
         raise DataError(
@@ -92,7 +92,7 @@ def _lists_runs(file: Path, encoding: str | None, decimal: str | None) -> bool:
             table = read_table(file, encoding=encoding, decimal=decimal)
     except ValueError:
         return False
-    column = _path_column(table)
+    column = path_column(table)
     return (
         column is not None
         and not any(role_of(name) == "t" for name in table.names)
@@ -100,14 +100,15 @@ def _lists_runs(file: Path, encoding: str | None, decimal: str | None) -> bool:
     )
 
 
-def _path_column(table: Table) -> str | None:
+def path_column(table: Table) -> str | None:
+    """The name of the column of paths in a table of runs."""
     names = {name.lower(): name for name in table.names}
     return next((names[usual] for usual in _PATH_NAMES if usual in names), None)
 
 
-def _parameters(table: Table, path_column: str) -> dict[str, np.ndarray]:
+def _parameters(table: Table, paths: str) -> dict[str, np.ndarray]:
     """The columns of numbers, and the columns of text that sort the runs into categories."""
-    names = [name for name in table.names if name != path_column]
+    names = [name for name in table.names if name != paths]
     numeric = [name for name in names if table.is_numeric(name) and not table.is_timed(name)]
     numbers = {name: table.numbers(name) for name in numeric}
     runs_differ = len(set(zip(*numbers.values(), strict=True))) == len(table.lines)

@@ -1,0 +1,376 @@
+"""`propagate`: the statistics of a quantity over a family's uncertain parameters."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy.typing import ArrayLike
+from tqdm import tqdm
+
+from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.common.notices import listing, warn
+from lrnr_jax.data.validation import check_rising, real_array
+from lrnr_jax.inversion.response import check_family, values_at
+from lrnr_jax.model.accuracy import own_error
+from lrnr_jax.model.model import Model
+from lrnr_jax.model.quasirandom import varying
+from lrnr_jax.model.times import time_numbers
+from lrnr_jax.reduction.fast.evaluator import FastLRNR
+from lrnr_jax.reduction.fast.sites import Sites, sites_of
+from lrnr_jax.uncertainty.inputs import Given, Inputs
+
+Quantity: TypeAlias = str | Callable[[np.ndarray], ArrayLike]
+Map: TypeAlias = Float[np.ndarray, "..."]
+
+QUANTITIES = ("value", "max", "arrival")
+_DEFAULT_MEMBERS = 1024
+# The most numbers in one working array, which is then 32 MB.
+_BLOCK = 2**22
+# A large map keeps only so many of each point's sorted values, which moves no probability by 0.01.
+_FEWEST_RANKS = 129
+# The members are split into this many batches, whose means give the sampling error.
+_BATCHES = 8
+# So many members are evaluated again with the model's own error added.
+_PERTURBED = 32
+# Without a threshold, a wave has arrived once a field has changed by this much of its deviation.
+_ARRIVED = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class _Evaluator:
+    """Computes the quantity for rows of scaled parameters, at a block of points at a time."""
+
+    model: Model | FastLRNR
+    times: Float[np.ndarray, " T"]
+    points: Float[np.ndarray, "n d"] | None
+    covered: Bool[np.ndarray, "..."]
+    quantity: Quantity
+    threshold: Float[np.ndarray, " C"] | None
+    progress: bool | None
+
+    def maps(self, members: int, reduce: Callable[..., list[np.ndarray]]) -> list[np.ndarray]:
+        """Join the maps that `reduce(sites, tick)` makes from so many `members` in each block."""
+        count = int(self.covered.sum())
+        per_point = members * len(self.model.fields)
+        per_point *= len(self.times) if self.quantity == "value" else 1
+        # The user's function may combine points, so it gets all of them at once.
+        whole = callable(self.quantity) or self.points is None
+        size = count if whole else min(count, max(_BLOCK // per_point, 1))
+        parts = []
+        hidden = None if self.progress is None else not self.progress
+        with tqdm(total=members * count, disable=hidden, leave=False, unit_scale=True) as bar:
+            for first in range(0, count, size):
+                points = None if self.points is None else self.points[first : first + size]
+                parts.append(reduce(sites_of(self.model, points), bar.update))
+        if callable(self.quantity):
+            return parts[0]
+        return [self._arranged(np.concatenate(part, axis=-2)) for part in zip(*parts, strict=True)]
+
+    def __call__(
+        self,
+        sites: Sites,
+        tick: Callable[[int], object],
+        members: Float[np.ndarray, "S k"],
+        *,
+        perturbed: bool = False,
+    ) -> Float[np.ndarray, "S ..."]:
+        results = []
+        for y in self._series(sites, members, perturbed):
+            results.append(self._measure(sites.from_scaled(y), y))
+            tick(len(y) * sites.count)
+        return np.concatenate(results)
+
+    def _series(
+        self, sites: Sites, members: Float[np.ndarray, "S k"], perturbed: bool
+    ) -> Iterator[Float[np.ndarray, "s T P C"]]:
+        units = self.model.units
+        t = units.time.to_scaled(self.times[:, None], float)
+        own, rng = own_error(self.model.accuracy, units), np.random.default_rng(0)
+        size = max(_BLOCK // (len(t) * max(sites.count * len(own.scatter), members.shape[1])), 1)
+        # Drawn for all members at once, so that the result does not depend on the blocks.
+        shifts = (
+            rng.standard_normal((len(members), 1, 1 + members.shape[1]))
+            * own.shift
+            * varying(units)
+        )
+        offsets = rng.standard_normal((len(members), 1, 1, 1)) * own.scatter
+        for first in range(0, len(members), size):
+            rows = slice(first, first + size)
+            inputs = np.insert(np.repeat(members[rows, None], len(t), axis=1), [0], t, axis=2)
+            if perturbed:
+                widening = own.widening(units, inputs)[..., None]
+                y = values_at(sites, inputs + widening * shifts[rows])
+                yield y + widening[..., None] * offsets[rows]
+            else:
+                yield values_at(sites, inputs)
+
+    def _measure(
+        self, u: Float[np.ndarray, "S T P C"], y: Float[np.ndarray, "S T P C"]
+    ) -> Float[np.ndarray, "S ..."]:
+        """The quantity, from the fields in the user's units and in scaled units."""
+        if callable(self.quantity):
+            results = [self.quantity(member) for member in self._arranged(u)]
+            return real_array(results, "the result of quantity")
+        if self.quantity != "arrival":
+            return u if self.quantity == "value" else u.max(axis=1)
+        excess = abs(y - y[:, :1]) - _ARRIVED if self.threshold is None else u - self.threshold
+        return _first_crossing(self.times, excess)
+
+    def _arranged(self, rows: np.ndarray) -> np.ndarray:
+        """(..., n, C) values at the covered points, in the shape of all points. Others are NaN."""
+        values = np.full((*rows.shape[:-2], *self.covered.shape, rows.shape[-1]), np.nan)
+        values[..., self.covered, :] = rows
+        return values
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Study:
+    """What `propagate` returns. Each map has the shape of the quantity for one member.
+
+    A member that never arrives has an infinite arrival time. It counts in `quantile` and
+    `exceedance`. The mean, the deviation and the two errors are those of the other members.
+
+    Attributes:
+        members: The parameters of the members, in the user's units.
+        mean: The mean over the members.
+        std: Their standard deviation.
+        sampling_error: The standard error of `mean` that the finite number of members causes.
+        model_error: The root mean square error of one member that the model's own error causes.
+            More members do not reduce it.
+    """
+
+    members: Float[np.ndarray, "S k"]
+    mean: Map
+    std: Map
+    sampling_error: Map
+    model_error: Map
+    _sorted: Float[np.ndarray, "R ..."]
+    _ranks: Int[np.ndarray, " R"]
+    _evaluator: _Evaluator
+    _inputs: Inputs
+    _seed: int = field(default=0)
+
+    def quantile(self, probability: ArrayLike) -> Float[np.ndarray, "..."]:
+        """The value that this fraction of the members stays below. A list adds a first axis."""
+        fractions = real_array(probability, "probability")
+        if not ((fractions >= 0) & (fractions <= 1)).all():
+            raise ValueError(f"probability must be from 0 to 1, but is {probability!r}")
+        place = np.interp(fractions * self._ranks[-1], self._ranks, np.arange(len(self._ranks)))
+        below, above = (self._sorted[f(place).astype(int)] for f in (np.floor, np.ceil))
+        step = np.subtract(above, below, out=np.zeros_like(below), where=above > below)
+        return np.asarray(below + np.reshape(place % 1, place.shape + (1,) * self.mean.ndim) * step)
+
+    def exceedance(self, level: ArrayLike) -> Map:
+        """The probability of a value above `level`: a number, one per field, or a map."""
+        levels = real_array(level, "level")
+        try:
+            below = (self._sorted <= np.broadcast_to(levels, self.mean.shape)).sum(axis=0)
+        except ValueError:
+            raise ValueError(
+                f"level has shape {levels.shape}, but a map has {self.mean.shape}; pass one "
+                "number, or one per field"
+            ) from None
+        # A level between two kept ranks is taken to lie midway between them.
+        counts = np.array([0, *(self._ranks[:-1] + self._ranks[1:] + 1) / 2, len(self.members)])
+        unknown = np.isnan(self._sorted[-1] + levels)
+        return np.where(unknown, np.nan, 1 - counts[below] / len(self.members))
+
+    @property
+    def sobol_first(self) -> dict[str, Map]:
+        """By parameter, the fraction of the variance that it causes alone.
+
+        The first use of either kind of index evaluates k + 2 times as many members again.
+        """
+        return dict(
+            zip(self._inputs.parameters.names, map(np.asarray, self._sobol[0]), strict=True)
+        )
+
+    @property
+    def sobol_total(self) -> dict[str, Map]:
+        """By parameter, the fraction of the variance that it causes, alone or with others."""
+        return dict(
+            zip(self._inputs.parameters.names, map(np.asarray, self._sobol[1]), strict=True)
+        )
+
+    @cached_property
+    def _sobol(self) -> list[np.ndarray]:
+        """Saltelli's (2010) estimator of the first-order indices, and Jansen's of the total."""
+        evaluator = self._evaluator
+        pair = self._inputs.draw_twice(len(self.members), self._seed)
+        a, b = (_scaled(evaluator.model, members) for members in pair)
+        varied = np.ptp(a, axis=0) > 0
+
+        def reduce(sites: Sites, tick: Callable[[int], object]) -> list[np.ndarray]:
+            def at(members: np.ndarray) -> np.ndarray:
+                values = evaluator(sites, tick, members)
+                never = evaluator.quantity == "arrival"
+                return np.minimum(values, evaluator.times[-1]) if never else values
+
+            at_a, at_b = at(a), at(b)
+            centred = at_b - (at_a + at_b).mean(axis=0) / 2
+            variance = np.concatenate([at_a, at_b]).var(axis=0)
+            indices = np.zeros((2, len(varied), *variance.shape))
+            for i in np.flatnonzero(varied):
+                change = at(np.where(np.arange(len(varied)) == i, b, a)) - at_a
+                indices[:, i] = (centred * change).mean(axis=0), (change**2).mean(axis=0) / 2
+            return list(indices / np.where(variance == 0, 1, variance))
+
+        return evaluator.maps(len(a) * (2 + int(varied.sum())), reduce)
+
+    def __repr__(self) -> str:
+        return f"Study({len(self.members):,} members, maps of shape {self.mean.shape})"
+
+
+def propagate(
+    model: Model | FastLRNR,
+    inputs: Given,
+    times: ArrayLike | None,
+    points: ArrayLike | None = None,
+    quantity: Quantity = "max",
+    *,
+    threshold: ArrayLike | None = None,
+    members: int | None = None,
+    seed: int = 0,
+    progress: bool | None = None,
+) -> Study:
+    """The statistics of a quantity at every point, when a family's parameters are uncertain.
+
+    Args:
+        model: A family's model, or its FastLRNR.
+        inputs: For each parameter by name: a distribution of `scipy.stats`, a pair for a uniform
+            range, a fixed number, or your own samples. Or an (S, k) array of samples.
+        times: (T,) numbers or dates; None for a steady family.
+        points: (N, d), or any shape (..., d); None for a FastLRNR that has its own gauges. The
+            results are NaN outside the model's domain.
+        quantity: "value", which is (T, N, C); "max" over the times or "arrival", which are
+            (N, C); or a function from one member's (T, N, C) fields to an array of any shape.
+        threshold: For "arrival", the value that a field must rise to: a number, or one per field.
+            By default a field has to change by a tenth of its deviation, in either direction.
+        members: How many to draw; by default 1024. A power of two gives the smallest error.
+        seed: Scrambles the Sobol sequence that they are drawn from.
+        progress: Whether to show a progress bar; by default only on a terminal.
+    """
+    check_family(model, "model")
+    known = Inputs.of(inputs, model.units.parameters)
+    if known.sample_count and members not in (None, known.sample_count):
+        raise ValueError(f"inputs has {known.sample_count} samples; leave out `members`")
+    count = known.sample_count or (_DEFAULT_MEMBERS if members is None else members)
+    drawn = known.draw(check_whole(count, "`members`", 2), seed)
+    numbers = time_numbers(model.units, times, "times")
+    levels = _checked_threshold(model, numbers, quantity, threshold)
+    evaluator = _Evaluator(model, numbers, *_covered(model, points), quantity, levels, progress)
+    scaled = _scaled(model, drawn)
+    _warn_outside(model, numbers, scaled)
+
+    per_member = evaluator.covered.sum() * len(model.fields)
+    per_member *= len(numbers) if quantity == "value" else 1
+    ranks = _kept_ranks(count, max(4 * _BLOCK // int(per_member), _FEWEST_RANKS))
+
+    def reduce(sites: Sites, tick: Callable[[int], object]) -> list[np.ndarray]:
+        values = evaluator(sites, tick, scaled)
+        finite = np.ma.masked_invalid(values, copy=False)
+        batches = np.array_split(finite, min(_BATCHES, count))
+        means = np.ma.stack([batch.mean(axis=0) for batch in batches])
+        some = slice(None, None, max(count // _PERTURBED, 1) | 1)
+        other = np.ma.masked_invalid(evaluator(sites, tick, scaled[some], perturbed=True))
+        statistics = (
+            finite.mean(axis=0),
+            finite.std(axis=0),
+            means.std(axis=0) / np.sqrt(len(batches) - 1),
+            np.ma.sqrt(((other - finite[some]) ** 2).mean(axis=0)),
+        )
+        maps = [np.asarray(np.ma.filled(statistic, np.nan)) for statistic in statistics]
+        return [*maps, np.sort(values, axis=0)[ranks]]
+
+    mean, std, sampling, own, ordered = evaluator.maps(count + _PERTURBED, reduce)
+    return Study(drawn, mean, std, sampling, own, ordered, ranks, evaluator, known, seed)
+
+
+def _checked_threshold(
+    model: Model | FastLRNR, times: np.ndarray, quantity: Quantity, threshold: ArrayLike | None
+) -> Float[np.ndarray, " C"] | None:
+    if not callable(quantity) and quantity not in QUANTITIES:
+        raise ValueError(f"quantity is {quantity!r}; choose among {QUANTITIES}, or pass a function")
+    if quantity == "arrival":
+        check_rising(times)
+    if threshold is None:
+        return None
+    if quantity != "arrival":
+        raise ValueError("`threshold` is only for arrival times; leave it out")
+    levels = real_array(threshold, "threshold").ravel()
+    if len(levels) not in (1, len(model.fields)) or np.isnan(levels).any():
+        raise ValueError(f"`threshold` must be one number, or one for each of {list(model.fields)}")
+    return np.broadcast_to(levels, len(model.fields))
+
+
+def _covered(
+    model: Model | FastLRNR, points: ArrayLike | None
+) -> tuple[Float[np.ndarray, "n d"] | None, Bool[np.ndarray, "..."]]:
+    """The points that lie in the model's domain, and which of all points those are."""
+    if points is None:
+        if not len(gauges := getattr(model, "gauges", ())):
+            raise ValueError("points is missing; pass the (N, d) points to study")
+        return None, np.ones(len(gauges), bool)
+    covered = np.asarray(model.covers(points))
+    rows = real_array(points, "points").reshape(covered.size, -1)
+    if not covered.any():
+        raise ValueError("no point lies in the model's domain; check their units and order")
+    if outside := int((~covered.ravel() & ~np.isnan(rows).any(axis=1)).sum()):
+        warn(f"{outside:,} of {covered.size:,} points lie outside the data's domain, and get NaN")
+    return rows[covered.ravel()], covered
+
+
+def _scaled(model: Model | FastLRNR, members: Float[np.ndarray, "S k"]) -> Float[np.ndarray, "S k"]:
+    return model.units.parameters.to_scaled(members, float)
+
+
+def _warn_outside(
+    model: Model | FastLRNR, times: Float[np.ndarray, " T"], scaled: Float[np.ndarray, "S k"]
+) -> None:
+    """Say what fraction of the members the runs do not support."""
+    units = model.units
+    units.time.warn_outside(times[:, None])
+    beyond = abs(scaled) > (np.not_equal(*units.parameters.bounds) + 1e-6)
+    if beyond.any():
+        ranges = [
+            f"{name} ({lower:.6g} to {upper:.6g})"
+            for name, lower, upper, column in zip(
+                model.parameter_names, *units.parameters.bounds, beyond.T, strict=True
+            )
+            if column.any()
+        ]
+        warn(
+            f"{100 * beyond.any(axis=1).mean():.2g}% of the members lie outside the fitted range "
+            f"of {listing(ranges)}, where the model extrapolates; narrow the inputs, or add runs"
+        )
+    ends = units.time.to_scaled(np.array([[times.min()], [times.max()]]), float)
+    inside = scaled[~beyond.any(axis=1)]
+    far = np.any([units.far(np.insert(inside, 0, end, axis=1)) for end in ends], axis=0)
+    if far.any():
+        warn(
+            f"{100 * far.sum() / len(scaled):.2g}% of the members are far from every run that "
+            "covers these times, so the model may be wrong there; see lrnr.suggest_runs"
+        )
+
+
+def _kept_ranks(count: int, most: int) -> Int[np.ndarray, " R"]:
+    """Which of `count` sorted values to keep: all, or `most` that lie densest in the tails."""
+    if count <= most:
+        return np.arange(count)
+    return np.unique(((count - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2).round()).astype(
+        int
+    )
+
+
+def _first_crossing(
+    times: Float[np.ndarray, " T"], excess: Float[np.ndarray, "S T P C"]
+) -> Float[np.ndarray, "S P C"]:
+    """When `excess` first reaches zero, by linear interpolation; infinity if it never does."""
+    after = (excess >= 0).argmax(axis=1)
+    before = np.maximum(after - 1, 0)
+    low, high = (np.take_along_axis(excess, i[:, None], axis=1)[:, 0] for i in (before, after))
+    fraction = np.divide(low, low - high, out=np.zeros_like(low), where=after > 0)
+    return np.where(high >= 0, times[before] + fraction * (times[after] - times[before]), np.inf)
