@@ -48,12 +48,15 @@ class Cells:
         centres: For values on cells, the frame's point for each cell. None if the values are at
             the vertices, which are then the frame's points.
         owners: With `centres`, the number of the cell that each simplex is a part of.
+        staggered: Whether the vertices may be the centres of the solver's own cells, so that the
+            domain reaches half a cell beyond them.
     """
 
     vertices: Float[np.ndarray, "V d"]
     simplices: Int[np.ndarray, "M corners"]
     centres: Float[np.ndarray, "N d"] | None = None
     owners: Int[np.ndarray, " M"] | None = None
+    staggered: bool = False
 
     @classmethod
     def from_polygons(
@@ -79,11 +82,20 @@ class Cells:
         paths = [np.cumsum([0, *steps]) for steps in itertools.permutations(strides)]
         first = numbers[(slice(-1),) * len(shape)].reshape(-1, 1, 1)
         simplices = (first + np.array(paths, np.int32)).reshape(-1, len(shape) + 1)
-        return cls(vertices.reshape(numbers.size, -1), simplices)
+        return cls(vertices.reshape(numbers.size, -1), simplices, staggered=True)
 
 
 # What a file says of a frame's mesh: AMR patches, its own cells, or nothing, which is ().
 Layout: TypeAlias = tuple[Patch, ...] | Cells
+
+
+def cell_sides(frame: Frame, layout: Layout) -> Float[np.ndarray, "N d"] | None:
+    """The sides of each AMR cell, from the patches whose cells have its volume; else None."""
+    if isinstance(layout, Cells) or not layout:
+        return None
+    spacings = np.array(list({patch.level: patch.spacing for patch in layout}.values()))
+    mismatch = abs(np.log(frame.volumes[:, None] / spacings.prod(axis=1)))
+    return spacings[mismatch.argmin(axis=1)]
 
 
 def cell_edges(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n+1"]:

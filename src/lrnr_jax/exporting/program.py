@@ -72,7 +72,7 @@ class Program:
     @property
     def size(self) -> int:
         """About how many numbers it holds."""
-        return sum(map(np.size, jax.tree.leaves((self.folded, self.tables))))
+        return sum(map(np.size, jax.tree.leaves((self.folded, self.tables, self.mesh))))
 
     @property
     def input_map(self) -> Affine:

@@ -1,4 +1,8 @@
-"""Scattered nodes, searched by a k-d tree that also works under `jit`."""
+"""Scattered nodes without simplices: a k-d tree finds neighbours, and a plane goes through them.
+
+This serves surfaces, more than three dimensions, very large meshes and models of format 2. Unlike
+a `Triangulation`, it only estimates the domain, from the distances between nodes.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -6,22 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
-from scipy.spatial import KDTree
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
-from lrnr_jax.geometry.stencil import Stencil
+from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree
 
 # The tree leads near a point. From there, this many steps between neighbours find the nearest.
 STEPS = 3
-# Distances below this share of a stencil's radius count as nothing.
+# Distances below this fraction of a stencil's radius count as nothing.
 TOUCHING = 3e-4
 # Keeps the local plane's slope finite where the neighbours lie on a line.
 RIDGE = 1e-4
-# In a mesh, few nodes have their nearest neighbour under this share of their 2d-th one's distance.
+# In a mesh, few nodes have a neighbour under this fraction of their 2d-th one's distance.
 _MESH_LIKE = 0.35
-# A cell of a mesh reaches this share of the way to its 2d-th neighbour, which is its corner.
+# A cell of a mesh reaches this fraction of the way to its 2d-th neighbour, which is its corner.
 _MESH_REACH = 0.8
-# Random points leave wider gaps, so they reach this share of the way to their 4d-th neighbour.
+# Random points leave wider gaps, so they reach this fraction of the way to their 4d-th neighbour.
 _RANDOM_REACH = 1.5
 # Random points are about as even in any proportions, so a unit box must win by this factor.
 _CLEARLY = 1.5
@@ -45,6 +48,7 @@ class Search(NamedTuple):
     reach: Float[np.ndarray, " nodes"]
 
 
+@pytree("points", "stretch", "search")
 @dataclass(frozen=True, eq=False)
 class Cloud:
     """Distinct nodes in scaled coordinates.
@@ -59,6 +63,12 @@ class Cloud:
 
     def __len__(self) -> int:
         return len(self.points)
+
+    def nearest(self, x: Float[HostOrDevice, "N d"]) -> Nearest:
+        """The node nearest to each point."""
+        nodes, _, covered = self.locate(x)
+        own = namespace(x).asarray(self.points, x.dtype)[nodes[:, 0]]
+        return Nearest(nodes[:, 0], covered, (own == x).all(axis=1))
 
     def locate(self, x: Float[HostOrDevice, "N d"]) -> Stencil:
         """The weights of a plane through each point's neighbours, which is exact at the nodes."""
@@ -93,6 +103,8 @@ class Cloud:
 
     @cached_property
     def search(self) -> Search:
+        from scipy.spatial import KDTree
+
         points = self.points.astype(float) * self.stretch
         count, d = points.shape
         ranks = np.arange(1, min(count, 8 * 2 ** min(d - 1, 2)) + 1)
@@ -114,6 +126,8 @@ def evenest_stretch(
 
     The first suits a long channel of square cells, and the second axes of different units.
     """
+
+    from scipy.spatial import KDTree
 
     def evenness(stretch: Float[np.ndarray, " d"]) -> float:
         tree = KDTree(points * stretch)

@@ -1,42 +1,76 @@
-"""A tensor grid, or one level of an AMR hierarchy, with any of its cells missing."""
+"""A tensor grid, or one level of an AMR hierarchy, with any of its cells missing.
 
-import itertools
+Values between the centres follow a cubic spline along each axis, in its second-derivative form.
+With multilinear weights w over the 2ᵈ centres around a point, of which wₐ is the factor along
+axis a, where the centres are hₐ apart,
+
+    u = Σ w [u + Σₐ (wₐ² − 1) hₐ² uₐₐ / 6].
+
+That leaves out only the mixed fourth derivatives of the tensor spline, and is of fourth order too.
+A centre whose partner along an axis is missing takes a Taylor step along that axis instead.
+"""
+
 import math
 from dataclasses import dataclass
+from functools import cached_property, partial, reduce
+from operator import and_
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
-from lrnr_jax.geometry.stencil import Stencil
+from lrnr_jax.geometry.grids import ROUNDING
+from lrnr_jax.geometry.splines import Runs
+from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree, with_slope_of
 
-# Within this share of a cell from its centre, a point takes the cell's own value. Otherwise
+# Within this fraction of a cell from its centre, a point takes the cell's own value. Otherwise
 # float32's rounding of the point, times the slope of a sea bed, would rival a wave.
 SNAP = 1e-3
-# A few roundings of a scaled coordinate in float32.
-ROUNDING = 5e-7
 
 
-class Place(NamedTuple):
-    """Where N points lie along one axis, between their own cell and the next.
+class Halves(NamedTuple):
+    """The halves of the cells along one axis, each with the neighbour on its side; or of N points.
 
     Attributes:
-        own: The nearest cell.
-        other: Its neighbour on the point's side.
-        share: The neighbour's weight, which is 0 if the two do not touch.
-        inside: Whether the point is within its own cell.
-        centred: Whether it is at that cell's centre.
+        own: The half's cell.
+        other: Its neighbour.
+        centre: That of its own cell.
+        least: The lowest offset from there that is inside the cell.
+        most: The highest.
+        slack: Offsets up to this count as the centre.
+        distance: From that centre to the neighbour's, or 0 if the cells do not touch.
+        width: That of its own cell.
+        other_width: That of the neighbour.
     """
 
-    own: Int[HostOrDevice, " N"]
-    other: Int[HostOrDevice, " N"]
-    share: Float[HostOrDevice, " N"]
-    inside: Bool[HostOrDevice, " N"]
-    centred: Bool[HostOrDevice, " N"]
+    own: Int[HostOrDevice, " n"]
+    other: Int[HostOrDevice, " n"]
+    centre: Float[HostOrDevice, " n"]
+    least: Float[HostOrDevice, " n"]
+    most: Float[HostOrDevice, " n"]
+    slack: Float[HostOrDevice, " n"]
+    distance: Float[HostOrDevice, " n"]
+    width: Float[HostOrDevice, " n"]
+    other_width: Float[HostOrDevice, " n"]
 
 
+class Axis(NamedTuple):
+    """The search table of one axis: where each half ends, and the `Halves` as rows of numbers."""
+
+    ends: Float[HostOrDevice, " _"]
+    halves: Float[HostOrDevice, "9 n"]
+
+    def place(self, x: Float[HostOrDevice, " N"]) -> tuple[Halves, Float[HostOrDevice, " N"]]:
+        """The half that each point is in, and the point's offset from its centre."""
+        xp = namespace(x)
+        index = xp.searchsorted(xp.asarray(self.ends, x.dtype), x)
+        own, other, *lengths = xp.asarray(self.halves, x.dtype).take(index, axis=1, mode="clip")
+        half = Halves(own.astype(np.int32), other.astype(np.int32), *lengths)
+        return half, x - half.centre
+
+
+@pytree("axes", "keys", "edge_numbers", static=("shape", "edge_count"))
 @dataclass(frozen=True, eq=False)
 class Lattice:
     """Cells at some or all of the crossings of d axes, in scaled coordinates.
@@ -44,18 +78,30 @@ class Lattice:
     Attributes:
         lines: For each axis, the lower edge, centre and upper edge of its cells, rising.
         keys: The cells that exist, as rising indices into the flattened grid; None for all.
+        periods: The period of each axis, or 0; empty if none has one. Points must be within it.
     """
 
     lines: tuple[Float[np.ndarray, "3 _"], ...]
     keys: Int[np.ndarray, " nodes"] | None = None
+    periods: tuple[float, ...] = ()
 
-    @property
+    @cached_property
+    def axes(self) -> tuple[Axis, ...]:
+        """The search tables."""
+        return tuple(map(_axis, self.lines, self.periods or [0.0] * len(self.lines)))
+
+    @cached_property
     def shape(self) -> tuple[int, ...]:
         """The number of cells along each axis."""
         return tuple(line.shape[1] for line in self.lines)
 
     def __len__(self) -> int:
         return math.prod(self.shape) if self.keys is None else len(self.keys)
+
+    @property
+    def volume(self) -> float:
+        """That of its first cell, and so of every cell of an AMR level."""
+        return math.prod(float(line[2, 0] - line[0, 0]) for line in self.lines)
 
     def box(self, *, slack: bool = False) -> Float[np.ndarray, "2 d"]:
         """Its lower and upper corner; with `slack`, as far out as a point counts as inside."""
@@ -73,76 +119,219 @@ class Lattice:
 
     def cells(self) -> tuple[Float[np.ndarray, "nodes d"], Float[np.ndarray, " nodes"]]:
         """The centre and volume of each cell that exists."""
-        keys = np.arange(len(self)) if self.keys is None else self.keys
-        indices = np.unravel_index(keys, self.shape)
-        own = [line[:, index] for line, index in zip(self.lines, indices, strict=True)]
-        lower, centres, upper = np.stack(own, axis=-1)
-        return centres, (upper - lower).prod(axis=1, dtype=float)
+        centres, volumes = [], np.ones(len(self))
+        for axis, (lower, middle, upper) in enumerate(self.lines):
+            index = self._indices(axis)
+            centres.append(middle[index])
+            volumes *= (upper - lower)[index]
+        return np.stack(centres, axis=1), volumes
 
-    def locate(
-        self, x: Float[HostOrDevice, "N d"], periods: tuple[float, ...]
-    ) -> tuple[Stencil, Bool[HostOrDevice, " N"]]:
+    def nearest(self, x: Float[HostOrDevice, "N d"]) -> Nearest:
+        """The cell that holds each point."""
+        return self._own(self._places(x))
+
+    def locate(self, x: Float[HostOrDevice, "N d"]) -> tuple[Stencil, Bool[HostOrDevice, " N"]]:
         """Multilinear weights over the cells that exist, and which points are at a centre.
 
         The stencil's first node is the point's own cell, wherever that exists.
         """
         xp = namespace(x)
-        places = [_place(line, x[:, i], periods[i]) for i, line in enumerate(self.lines)]
-        nodes, weights, exists = [], [], []
-        for corner in itertools.product((False, True), repeat=len(places)):
-            key = xp.zeros_like(places[0].own)
-            weight = xp.ones_like(places[0].share)
-            for place, across, count in zip(places, corner, self.shape, strict=True):
-                key = key * count + (place.other if across else place.own)
-                weight = weight * (place.share if across else 1 - place.share)
-            node, found = self._find(key)
-            nodes.append(node)
-            weights.append(xp.where(found, weight, 0))
-            exists.append(found)
-        table = xp.stack(weights, axis=1)
-        total = table.sum(axis=1, keepdims=True)
-        numbers = xp.stack(nodes, axis=1)
-        heaviest = xp.take_along_axis(numbers, table.argmax(axis=1)[:, None], axis=1)
-        numbers = xp.where(xp.stack(exists, axis=1), numbers, heaviest)
-        covered = exists[0] & xp.stack([place.inside for place in places]).all(axis=0)
-        centred = covered & xp.stack([place.centred for place in places]).all(axis=0)
-        return Stencil(numbers, table / xp.where(total > 0, total, 1), covered), centred
+        places = self._places(x)
+        fractions = []
+        for half, offset in places:
+            exact = _ratio(offset, half.distance)
+            # The snap is spread over the interval, to keep the values continuous.
+            margin = xp.minimum(abs(_ratio(half.slack, half.distance)), 0.25)
+            snapped = xp.clip((exact - margin) / (1 - 2 * margin), 0, 1)
+            fractions.append(with_slope_of(exact, snapped))
+        nodes, weights, _ = self._corners(places, fractions)
+        _, covered, centred = self._own(places)
+        return Stencil(_columns([nodes]), _columns([weights]), covered), centred
 
-    def _find(
-        self, key: Int[HostOrDevice, " N"]
-    ) -> tuple[Int[HostOrDevice, " N"], Bool[HostOrDevice, " N"]]:
-        xp = namespace(key)
+    def locate_cubic(
+        self, x: Float[HostOrDevice, "N d"], first: int, extra: int
+    ) -> tuple[Stencil, Bool[HostOrDevice, " N"]]:
+        """`locate` for the spline. The level's values begin at row `first`, the rest at `extra`."""
+        xp = namespace(x)
+        places = self._places(x)
+        d = len(places)
+        offsets = [_snapped(*place) for place in places]
+        fractions = [_ratio(o, half.distance) for o, (half, _) in zip(offsets, places, strict=True)]
+        nodes, linear, exists = self._corners(places, fractions)
+        edges = xp.asarray(self.edge_numbers).take(nodes, mode="clip")
+
+        rows, weights = [first + nodes], [linear]
+        for axis, ((half, _), offset) in enumerate(zip(places, offsets, strict=True)):
+            pair = partial(_pair, axis, d)
+            # From each corner to the point and to its partner, in widths of the corner's cell.
+            to_point = pair(offset / half.width, (offset - half.distance) / half.other_width)
+            to_partner = pair(half.distance / half.width, -half.distance / half.other_width)
+            usable = pair(xp.ones(len(x), bool), half.distance != 0)
+            usable = usable if exists is None else usable & exists
+            paired = usable & xp.flip(usable, axis)
+            bend = to_point * xp.where(paired, (to_point - 2 * to_partner) / 6, to_point / 2)
+            bend, step = linear * bend, linear * xp.where(paired, 0, to_point)
+            # A lone corner's slope takes the column that its partner does not need.
+            slope_rows = extra + d * len(self) + axis * self.edge_count + xp.flip(edges, axis)
+            rows.append(xp.where(usable, extra + axis * len(self) + nodes, slope_rows))
+            weights.append(bend + xp.flip(step, axis))
+            # Every derivative row holds its node's value too.
+            weights[0] = weights[0] - bend - step
+        _, covered, centred = self._own(places)
+        return Stencil(_columns(rows), _columns(weights), covered), centred
+
+    @property
+    def derivative_count(self) -> int:
+        """The number of its `derivative_rows`."""
+        return len(self.shape) * (len(self) + self.edge_count)
+
+    def derivative_rows(
+        self, values: Float[np.ndarray, "nodes K"], *, limited: bool
+    ) -> list[Float[np.ndarray, "_ K"]]:
+        """For each axis u + w² uₐₐ at every node, and then u + w uₐ at those on an edge.
+
+        Here w is the cell's width. So every row is in the values' units, and weights sum to 1.
+        """
+        edge = np.flatnonzero(self.edge_numbers >= 0)
+        bends, slopes = [], []
+        for axis, (lower, _, upper) in enumerate(self.lines):
+            widths = (upper - lower).astype(values.dtype)[self._indices(axis), None]
+            first, second = self._derivatives(axis, values, limited)
+            bends.append(values + widths**2 * second)
+            slopes.append(values[edge] + widths[edge] * first[edge])
+        return bends + slopes
+
+    @cached_property
+    def edge_numbers(self) -> Int[np.ndarray, " nodes"]:
+        """Counts the cells that lack a neighbour along some axis; the others have −1."""
+        edge = np.zeros(len(self), bool)
+        for axis in range(len(self.lines)):
+            edge |= np.minimum(*self._neighbours(axis)) < 0
+        return np.where(edge, np.cumsum(edge, dtype=np.int32) - 1, -1)
+
+    @cached_property
+    def edge_count(self) -> int:
+        """The number of those cells."""
+        return int(self.edge_numbers.max()) + 1
+
+    def _places(self, x: Float[HostOrDevice, "N d"]) -> list[tuple[Halves, HostOrDevice]]:
+        return [axis.place(x[:, i]) for i, axis in enumerate(self.axes)]
+
+    def _own(self, places: list[tuple[Halves, HostOrDevice]]) -> Nearest:
+        node, exists = self._find([half.own for half, _ in places])
+        covered = reduce(and_, ((half.least <= x) & (x <= half.most) for half, x in places))
+        covered = covered if exists is None else covered & exists
+        return Nearest(node, covered, reduce(and_, (abs(x) <= h.slack for h, x in places), covered))
+
+    def _corners(
+        self, places: list[tuple[Halves, HostOrDevice]], fractions: list[HostOrDevice]
+    ) -> tuple[HostOrDevice, HostOrDevice, HostOrDevice | None]:
+        """The nodes around each point, their weights, and whether they exist: (2, ..., 2, N)."""
+        xp, d = namespace(*fractions), len(places)
+        indices = [_pair(axis, d, half.own, half.other) for axis, (half, _) in enumerate(places)]
+        nodes, exists = self._find(indices)
+        weights = math.prod(_pair(axis, d, 1 - t, t) for axis, t in enumerate(fractions))
+        if exists is None:
+            return nodes, weights, None
+        weights = xp.where(exists, weights, 0)
+        corners = tuple(range(d))
+        total = weights.sum(axis=corners, keepdims=True)
+        # A missing node has no weight. A neighbour stands in, so that no far value is read.
+        stand_in = xp.where(exists, nodes, 0).max(axis=corners, keepdims=True)
+        return xp.where(exists, nodes, stand_in), weights / xp.where(total > 0, total, 1), exists
+
+    def _find(self, indices: list[HostOrDevice]) -> tuple[HostOrDevice, HostOrDevice | None]:
+        """The nodes at these indices along the axes, and whether they exist; None if all do."""
+        key = indices[0]
+        for index, count in zip(indices[1:], self.shape[1:], strict=True):
+            key = key * count + index
+        return self._look_up(key)
+
+    def _look_up(self, key: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice | None]:
         if self.keys is None:
-            return key, xp.ones(key.shape, bool)
+            return key, None
+        xp = namespace(key)
         keys = xp.asarray(self.keys)
         node = xp.minimum(xp.searchsorted(keys, key), len(keys) - 1).astype(np.int32)
         return node, keys[node] == key
 
+    def _indices(self, axis: int) -> Int[np.ndarray, " nodes"]:
+        keys = np.arange(len(self), dtype=np.int32) if self.keys is None else self.keys
+        return keys // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
 
-def _place(line: Float[np.ndarray, "3 n"], x: Float[HostOrDevice, " N"], period: float) -> Place:
-    xp = namespace(x)
-    lower, centres, upper = xp.asarray(line, x.dtype)
+    def _neighbours(self, axis: int) -> list[Int[np.ndarray, " nodes"]]:
+        """Each node's neighbour behind, and its neighbour ahead, or −1."""
+        halves, index = Halves(*self.axes[axis].halves), self._indices(axis)
+        keys = np.arange(len(self), dtype=np.int32) if self.keys is None else self.keys
+        shifts = (halves.other - halves.own).astype(np.int32) * math.prod(self.shape[axis + 1 :])
+        found = []
+        for side in (0, 1):
+            node, exists = self._look_up(keys + shifts[side::2][index])
+            touching = (halves.distance[side::2] != 0)[index]
+            found.append(np.where(touching if exists is None else touching & exists, node, -1))
+        return found
+
+    def _derivatives(
+        self, axis: int, values: Float[np.ndarray, "nodes K"], limited: bool
+    ) -> list[Float[np.ndarray, "nodes K"]]:
+        """Along an axis: the first where a row of cells ends, and the second everywhere."""
+        if self.keys is None and len(self.lines) > 1:
+            # All the rows of a full grid are alike, and so are the columns of one problem.
+            line = Lattice(self.lines[axis : axis + 1], None, self.periods[axis : axis + 1])
+            rows = values.reshape(math.prod(self.shape[:axis]), len(line), -1).swapaxes(0, 1)
+            both = line._derivatives(0, rows.reshape(len(line), -1), limited)
+            return [part.reshape(rows.shape).swapaxes(0, 1).reshape(values.shape) for part in both]
+        distances, index = abs(Halves(*self.axes[axis].halves).distance), self._indices(axis)
+        back, forth = np.where(distances > 0, distances, 1).reshape(-1, 2).T
+        behind, ahead = self._neighbours(axis)
+        runs = Runs(behind, ahead, back[index], forth[index])
+        ends = np.flatnonzero(np.minimum(behind, ahead) < 0)
+        first, second = np.zeros_like(values), runs.second_derivatives(values, limited=limited)
+        first[ends] = runs.slopes(values, second, ends, limited=limited)
+        return [first, second]
+
+
+def _axis(line: Float[np.ndarray, "3 n"], period: float) -> Axis:
+    lower, centres, upper = line
     count = len(centres)
-    if period:
-        x = x - period * xp.round(x / period)
-    own = xp.searchsorted((upper[:-1] + lower[1:]) / 2, x).astype(np.int32)
-    offset = x - centres[own]
-    # A point at the last centre looks back, so that it has a slope too.
-    ahead = (offset > 0) | ((offset == 0) & (own < count - 1))
-    unwrapped = xp.where(ahead, own + 1, own - 1)
-    other = unwrapped % count
-    turns = (unwrapped // count).astype(x.dtype)
-    width = upper[own] - lower[own]
-    slack = SNAP * width + ROUNDING
-
-    gap = xp.where(ahead, lower[other] - upper[own], upper[other] - lower[own]) + turns * period
+    own, ahead = np.divmod(np.arange(2 * count), 2)
+    turns, other = np.divmod(own + 2 * ahead - 1, count)
+    widths = upper - lower
+    slack = (SNAP * widths + ROUNDING)[own]
+    shift = turns.astype(line.dtype) * period
+    gap = np.where(ahead, lower[other] - upper[own], upper[other] - lower[own]) + shift
     touching = (abs(gap) <= slack) & ((turns == 0) | (period > 0))
-    distance = xp.where(touching, centres[other] + turns * period - centres[own], 1)
-    exact = xp.where(touching, offset / distance, 0)
-    # The snap is spread over the interval, to keep the values continuous.
-    margin = xp.minimum(slack / abs(distance), 0.25)
-    share = xp.clip((exact - margin) / (1 - 2 * margin), 0, 1)
-    if xp is not np:
-        share = jax.lax.stop_gradient(share) + (exact - jax.lax.stop_gradient(exact))
-    inside = (lower[own] - slack <= x) & (x <= upper[own] + slack)
-    return Place(own, other, share, inside, abs(offset) <= slack)
+    distance = touching * (centres[other] + shift - centres[own])
+    least, most = (lower - centres)[own] - slack, (upper - centres)[own] + slack
+    halves = Halves(
+        own, other, centres[own], least, most, slack, distance, widths[own], widths[other]
+    )
+    # A point at a centre looks ahead, or back if no cell is there, and so always has a slope.
+    middles = centres + np.where(touching[1::2], -1, 1) * np.minimum(slack[::2], widths / 4)
+    ends = np.stack([middles, np.append((upper[:-1] + lower[1:]) / 2, 0)], axis=1)
+    return Axis(ends.ravel()[:-1], np.array(halves, float))
+
+
+def _pair(axis: int, dimension: int, own: HostOrDevice, other: HostOrDevice) -> HostOrDevice:
+    """What belongs to the two sides along an axis, shaped to broadcast to (2, ..., 2, N)."""
+    shape = [2 if i == axis else 1 for i in range(dimension)]
+    return namespace(own, other).stack([own, other]).reshape(*shape, len(own))
+
+
+def _columns(blocks: list[HostOrDevice]) -> HostOrDevice:
+    """Arrays of shape (2, ..., 2, N) as the columns of one (N, S) array."""
+    stacked = namespace(*blocks).stack(blocks)
+    return stacked.reshape(math.prod(stacked.shape[:-1]), stacked.shape[-1]).T
+
+
+def _ratio(length: Float[HostOrDevice, " N"], distance: Float[HostOrDevice, " N"]) -> HostOrDevice:
+    """`length` as a fraction of the distance to the neighbour, or 0 if there is none."""
+    return length / namespace(distance).where(distance != 0, distance, np.inf)
+
+
+def _snapped(half: Halves, offset: Float[HostOrDevice, " N"]) -> Float[HostOrDevice, " N"]:
+    """The offset, kept within the cell. It is 0 up to the slack, and true from twice that."""
+    xp = namespace(offset)
+    offset = xp.clip(offset, half.least, half.most)
+    size = xp.clip(2 * (abs(offset) - half.slack), 0, abs(offset))
+    return with_slope_of(offset, xp.sign(offset) * size)

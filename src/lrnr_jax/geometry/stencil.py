@@ -1,20 +1,40 @@
-"""How values at the nodes of a mesh combine to give those at other points.
+"""What a search of a mesh gives for each point.
 
 The same code serves NumPy arrays on the host, and JAX's under `jit` and `grad`.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple, TypeVar
 
+import jax
+import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
 
+Record = TypeVar("Record")
 
-class Stencil(NamedTuple):
-    """For each of N points, S nodes and their weights.
+
+class Nearest(NamedTuple):
+    """The cell that holds each of N points.
 
     Attributes:
-        nodes: Their numbers.
+        node: The number of its node. Where the point is not covered, it is some valid number.
+        covered: Whether the point lies in a cell of the mesh.
+        centred: Whether it is that node itself, to within rounding.
+    """
+
+    node: Int[HostOrDevice, " N"]
+    covered: Bool[HostOrDevice, " N"]
+    centred: Bool[HostOrDevice, " N"]
+
+
+class Stencil(NamedTuple):
+    """For each of N points, S rows of a `Mesh.table` and their weights.
+
+    Attributes:
+        nodes: The numbers of the rows.
         weights: They sum to 1, or to 0 where no node is near.
         covered: Whether the point lies in a cell of the mesh.
     """
@@ -24,19 +44,48 @@ class Stencil(NamedTuple):
     covered: Bool[HostOrDevice, " N"]
 
     def interpolate(
-        self, table: Float[HostOrDevice, "nodes *rest"], otherwise: HostOrDevice | float = 0.0
+        self, table: Float[HostOrDevice, "rows *rest"], otherwise: HostOrDevice | float = 0.0
     ) -> Float[HostOrDevice, "N *rest"]:
-        """The rows of `table` at the points, in its type; `otherwise` where no node is near."""
+        """The values of `table` at the points, in its type; `otherwise` where no node is near."""
         xp = namespace(table, self.weights)
         table = xp.asarray(table)
         by_row = (-1,) + (1,) * (table.ndim - 1)
         weights = self.weights.astype(table.dtype)
+        read = partial(table.take, axis=0, mode="raise" if xp is np else "clip")
         # Summing differences from one node keeps the weights' rounding off a large common value.
-        first = table[self.nodes[:, 0]]
+        first = read(self.nodes[:, 0])
         change = xp.zeros_like(first)
-        for corner in range(1, weights.shape[1]):
-            difference = table[self.nodes[:, corner]] - first
-            change = change + weights[:, corner].reshape(by_row) * difference
+        for column in range(1, weights.shape[1]):
+            difference = read(self.nodes[:, column]) - first
+            change += weights[:, column].reshape(by_row) * difference
         fallback = xp.broadcast_to(xp.asarray(otherwise, table.dtype), first.shape)
         near = (weights.sum(axis=1) > 0.5).reshape(by_row)
         return xp.where(near, first + change, fallback)
+
+
+def with_slope_of(smooth: HostOrDevice, value: HostOrDevice) -> HostOrDevice:
+    """`value`, with the derivatives of `smooth`."""
+    if namespace(smooth, value) is np:
+        return value
+    return jax.lax.stop_gradient(value) + (smooth - jax.lax.stop_gradient(smooth))
+
+
+def pytree(*leaves: str, static: tuple[str, ...] = ()) -> Callable[[type[Record]], type[Record]]:
+    """Make a class a pytree of these attributes, which may be cached properties.
+
+    A mesh's search tables can then be arguments of a jitted function, and not constants in it.
+    """
+
+    def register(cls: type[Record]) -> type[Record]:
+        def flatten(record: Record) -> tuple[list[object], tuple[object, ...]]:
+            return [getattr(record, n) for n in leaves], tuple(getattr(record, n) for n in static)
+
+        def unflatten(constants: tuple[object, ...], arrays: list[object]) -> Record:
+            record = object.__new__(cls)
+            vars(record).update(zip((*static, *leaves), (*constants, *arrays), strict=True))
+            return record
+
+        jax.tree_util.register_pytree_node(cls, flatten, unflatten)
+        return cls
+
+    return register

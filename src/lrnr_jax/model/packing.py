@@ -15,8 +15,6 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.geometry.cloud import Cloud
-from lrnr_jax.geometry.lattice import Lattice
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.amplitudes import AcrossRuns, Pins, Spline
@@ -132,7 +130,7 @@ def pack_terms(terms: MeshTerms) -> Packed:
     facts: Json = {"fields": terms.field_count}
     arrays = {} if terms.background is None else {"background": terms.background}
     if terms.mesh is not None:
-        facts["mesh"], more = _pack_mesh(terms.mesh)
+        facts["mesh"], more = terms.mesh.pack()
         arrays |= more
     facts["correction"] = _pack_record(terms.correction, "correction", arrays)
     return Packed(facts, arrays)
@@ -140,7 +138,7 @@ def pack_terms(terms: MeshTerms) -> Packed:
 
 def unpack_terms(facts: Json, arrays: dict[str, np.ndarray]) -> MeshTerms:
     """The inverse of `pack_terms`."""
-    mesh = _unpack_mesh(facts["mesh"], arrays) if "mesh" in facts else None
+    mesh = Mesh.unpack(facts["mesh"], arrays) if "mesh" in facts else None
     correction = _unpack_record(facts["correction"], arrays)
     assert correction is None or isinstance(correction, Correction)
     return MeshTerms(mesh, facts["fields"], arrays.get("background"), correction)
@@ -152,7 +150,7 @@ def _terms_of_version_2(facts: Json, arrays: dict[str, np.ndarray]) -> MeshTerms
         spline = Spline(arrays["spline_knots"], arrays["spline_pieces"])
         pins = Pins(arrays["pin_inputs"], arrays["pin_reach"], arrays["pin_values"])
         correction = Correction.of_version_2(arrays["share"], arrays["modes"], spline, pins)
-    mesh = _unpack_mesh(facts, arrays)
+    mesh = Mesh.unpack(facts, arrays)
     return MeshTerms(mesh, facts["fields"], arrays.get("background"), correction)
 
 
@@ -180,28 +178,3 @@ def _unpack_record(facts: object, arrays: dict[str, np.ndarray]) -> object:
         return arrays[facts["array"]]
     parts = {name: _unpack_record(part, arrays) for name, part in facts.items()}
     return _RECORDS[str(parts.pop("kind"))](**parts)
-
-
-def _pack_mesh(mesh: Mesh) -> Packed:
-    facts = {"levels": len(mesh.levels), "periods": mesh.periods, "moving": mesh.moving}
-    arrays = {}
-    for i, level in enumerate(mesh.levels):
-        if level.keys is not None:
-            arrays[f"level{i}_keys"] = level.keys
-        arrays |= {f"level{i}_axis{axis}": line for axis, line in enumerate(level.lines)}
-    if mesh.cloud:
-        arrays |= {"cloud_points": mesh.cloud.points, "cloud_stretch": mesh.cloud.stretch}
-    return Packed(facts, arrays)
-
-
-def _unpack_mesh(facts: Json, arrays: dict[str, np.ndarray]) -> Mesh:
-    periods = tuple(facts["periods"])
-    levels = tuple(
-        Lattice(
-            tuple(arrays[f"level{i}_axis{axis}"] for axis in range(len(periods))),
-            arrays.get(f"level{i}_keys"),
-        )
-        for i in range(facts["levels"])
-    )
-    cloud = None if levels else Cloud(arrays["cloud_points"], arrays["cloud_stretch"])
-    return Mesh(levels, cloud, periods, facts["moving"])

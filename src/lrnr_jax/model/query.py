@@ -10,7 +10,6 @@ from numpy.typing import ArrayLike, DTypeLike
 from lrnr_jax.common.arrays import HostOrDevice, is_traced, namespace
 from lrnr_jax.common.notices import warn
 from lrnr_jax.geometry.mesh import Mesh
-from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model.units import EDGE_SLACK, Units
 
 
@@ -40,22 +39,56 @@ class Query:
             self.x = np.where(masked[:, None], 0, self.x)
 
     @cached_property
-    def stencil(self) -> Stencil:
-        """Their place in the mesh."""
-        assert self._mesh is not None
-        return self._mesh.locate(self.x)
-
-    @property
     def covered(self) -> Bool[HostOrDevice, " N"]:
-        """Whether each lies in the domain."""
-        if self._mesh is not None and not self._mesh.moving and not self._mesh.is_box:
-            return self.stencil.covered
+        """Whether each lies in the domain at some time."""
+        mesh = self._mesh
         xp = namespace(self.x)
-        lower, upper = np.outer([-1, 1], np.full(self.x.shape[1], 1 + 2 * EDGE_SLACK))
-        if self._mesh is not None and not self._mesh.moving:
-            lower, upper = self._mesh.box(slack=True)
-        above = self.x >= xp.asarray(lower[None], self.x.dtype)
-        return (above & (self.x <= xp.asarray(upper[None], self.x.dtype))).all(axis=1)
+        if mesh is None or mesh.moving:
+            box = np.outer([-1, 1], np.full(self.x.shape[1], 1 + 2 * EDGE_SLACK))
+            if mesh and mesh.motion:
+                box = np.sort(np.vstack([box, mesh.motion.box]), axis=0)[[0, -1]]
+        elif mesh.is_box:
+            box = mesh.box(slack=True)
+        else:
+            return (mesh if xp is np else mesh.on_device).covers(self.x)
+        lower, upper = xp.asarray(box[:, None], self.x.dtype)
+        return ((lower <= self.x) & (self.x <= upper)).all(axis=1)
+
+    def vacated(
+        self, times: ArrayLike | None, *, paired: bool = False
+    ) -> Bool[np.ndarray, "T N"] | None:
+        """Which covered points a moving wall has left outside at each time.
+
+        It is None if no wall moves, and for traced times or points. With `paired` each point has
+        its own time, and T is 1.
+        """
+        motion = self._mesh.motion if self._mesh else None
+        if motion is None or times is None or is_traced((times, self.x)):
+            return None
+        times = np.atleast_1d(self._units.metadata.numbers(times))
+        x, covered = np.asarray(self.x), np.asarray(self.covered)
+        left = np.zeros((1 if paired else len(times), len(x)), bool)
+        for time in np.unique(times[(motion.times[0] <= times) & (times <= motion.times[-1])]):
+            rows, asked = ([0], covered & (times == time)) if paired else (times == time, covered)
+            if asked.any():
+                left[np.ix_(rows, asked)] = ~motion.covers(time, x[asked])
+        return left
+
+    def blanked(
+        self, values: Float[Array, "T N C"], times: ArrayLike | None, *, paired: bool = False
+    ) -> Float[Array, "T N C"]:
+        """`values`, with NaN and a warning where the points are `vacated`."""
+        left = self.vacated(times, paired=paired)
+        if left is None or not left.any():
+            return values
+        row, point = np.argwhere(left)[0]
+        time = np.ravel(np.asarray(times))[point if paired else row]
+        warn(
+            f"{left.sum():,} of {left.size:,} values are NaN, because the mesh moves and their "
+            f"points are outside it then, as {self._spelled(point)} is at t = {time}. See "
+            "model.covers(points, times)"
+        )
+        return jnp.where(left[..., None], jnp.nan, values)
 
     def warn_outside(self) -> None:
         """Warn if any concrete point is not covered."""
@@ -65,13 +98,15 @@ class Query:
         if self.masked is not None:
             outside &= ~self.masked
         if outside.any():
-            first = ", ".join(
-                f"{x:.8g}" for x in self._units.points.from_scaled(self.x[outside][0])
-            )
             warn(
                 f"{outside.sum():,} of {len(outside):,} points lie outside the data's domain, such "
-                f"as ({first}); the model is not to be trusted there. See model.covers"
+                f"as {self._spelled(outside.argmax())}; the model is not to be trusted there. See "
+                "model.covers"
             )
+
+    def _spelled(self, row: np.intp) -> str:
+        point = self._units.points.from_scaled(np.asarray(self.x[row]))
+        return f"({', '.join(f'{x:.7g}' for x in point)})"
 
     def arranged(self, values: Float[Array, "T N C"]) -> Float[Array, "T ... C"]:
         """Values at the rows, in the points' own shape and with NaN where those are masked."""

@@ -339,7 +339,9 @@ class MeshTerms:
         if self.mesh is None:
             return tables
         if self.background is not None:
-            table, mean = self.mesh.table(self.background), self.background.mean(axis=0)
+            # A sea bed has cliffs, beside which a plain spline would overshoot.
+            table = self.mesh.table(self.background, limited=True)
+            mean = self.background.mean(axis=0)
             tables = replace(tables, background=table, mean_background=mean)
         return replace(tables, terms=tuple(term.tabulated(self.mesh) for term in tables.terms))
 

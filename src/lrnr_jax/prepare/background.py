@@ -65,10 +65,10 @@ def without_background(
     data: Snapshots, nodes: NodeMap, background: Float[np.ndarray, "nodes C"]
 ) -> Snapshots:
     """What moves in `data`. Lazy data stays lazy."""
-    mean = background.mean(axis=0)
+    table, mean = nodes.mesh.table(background, limited=True), background.mean(axis=0)
 
     def moving(frame: Frame) -> Frame:
-        still = nodes.stencil(frame).interpolate(background, mean)
+        still = nodes.stencil(frame).interpolate(table, mean)
         return frame._replace(values=frame.values - np.asarray(still))
 
     return changed(data, moving, data.fields)
@@ -129,10 +129,10 @@ def _lift_motion_off_fine_levels(
     ends = np.cumsum([len(level) for level in mesh.levels])
     for level, start, middle, stop in zip(mesh.levels, [0, *ends], ends, ends[1:], strict=False):
         coarse, fine = slice(start, middle), slice(middle, stop)
-        within, _ = level.locate(x[middle:], mesh.periods)
+        within, _ = level.locate(x[middle:])
         parents = np.asarray(within.nodes[:, 0])
         share = np.where(within.covered, volumes[middle:] / volumes[coarse][parents], 0)
-        around, _ = level.locate(x[fine], mesh.periods)
+        around, _ = level.locate(x[fine])
 
         total, count = np.zeros_like(background[fine]), np.zeros_like(background[fine])
         shifts = np.zeros_like(total)

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.data.frame import Frame
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.geometry.meshing import CellUnion
 from lrnr_jax.model.units import Units
 from lrnr_jax.runtime.devices import (
@@ -67,7 +67,7 @@ def survey(data: Snapshots) -> Survey:
     summarise = _Summariser(data.fields)
     for i in own_frames(len(data)):
         frames[i] = summarise(data.frame(i), i)
-        cells.add(data.frame(i), data.patches(i))
+        cells.add(data.frame(i), layout_of(data, i))
     table = sum_over_hosts(frames.view(float).reshape(len(data), -1))
     frames = table.view(frames.dtype)[:, 0]
 

@@ -63,6 +63,7 @@ def new_setup(data: Snapshots, config: Config) -> Setup:
             "fields that have this bound"
         )
     mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
+    mesh = whole.cells.with_motion(mesh, data, units.points)
     periods = find_periods(config.periodic, data, mesh, units.points)
     mesh = replace(mesh, periods=tuple((periods / units.points.unit).tolist()))
     wraps = np.where(periods > 0, periods, FULL_CIRCLE * np.array(longitudes(data)))
@@ -107,6 +108,7 @@ def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
         motion = survey(moving)
     else:
         mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
+        mesh = whole.cells.with_motion(mesh, data, units.points)
         mesh = replace(mesh, periods=start.network.periods or mesh.periods)
         terms = _domain_alone(replace(whole, units=units), mesh, len(data.fields))
     config = resolve(
@@ -162,7 +164,7 @@ def shaped_like(config: Config, model: Model) -> Config:
 
 def _domain_alone(whole: Survey, mesh: Mesh, fields: int) -> MeshTerms | None:
     """Build the smallest mesh that `covers` needs."""
-    if mesh.moving:
+    if mesh.moving and mesh.motion is None:
         return None
     # One host's frames may fill the box where another's do not, and all need the same model.
     outline = mesh if jax.process_count() > 1 else whole.cells.outline(mesh, whole.units.points)

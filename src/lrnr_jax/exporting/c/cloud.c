@@ -1,8 +1,3 @@
-typedef struct {
-    size_t nodes[STENCIL];
-    double weights[STENCIL];
-} Stencil;
-
 static double dot(const double *a, const double *b)
 {
     double sum = 0;
@@ -74,17 +69,17 @@ static void planar(double offsets[][AXES], double *weights)
 
 static Stencil locate(const double *point)
 {
-    Stencil stencil;
+    Stencil stencil = {{0}, {0}, 0, 0};
     double x[AXES], offsets[STENCIL][AXES], squares[STENCIL];
-    for (int axis = 0; axis < AXES; axis++) {
-        const double period = mesh_periods[axis];
-        const double turns = period > 0 ? rint(point[axis] / period) : 0;
-        x[axis] = (float)((point[axis] - turns * period) * stretch[axis]);
-    }
+    wrap(point, x);
+    for (int axis = 0; axis < AXES; axis++) x[axis] = (float)(x[axis] * stretch[axis]);
     /* A tree leads near the point, and steps between neighbours then find the nearest node. */
     int branch = 0;
-    while (branch < BRANCHES)
-        branch = 2 * branch + 1 + (dot(directions + (size_t)branch * AXES, x) > cuts[branch]);
+    while (branch < BRANCHES) {
+        double along = 0;
+        for (int axis = 0; axis < AXES; axis++) along += directions[branch * AXES + axis] * x[axis];
+        branch = 2 * branch + 1 + (along > cuts[branch]);
+    }
     size_t nearest = (size_t)leaves[branch - BRANCHES];
     for (int step = 0; step < STEPS; step++) {
         int best = 0;
@@ -97,7 +92,7 @@ static Stencil locate(const double *point)
     nearness(squares, stencil.weights);
     int covered = 0;
     for (int i = 0; i < STENCIL; i++)
-        covered |= squares[i] <= node_reach[stencil.nodes[i]] * node_reach[stencil.nodes[i]];
+        covered |= squares[i] <= reach[stencil.nodes[i]] * reach[stencil.nodes[i]];
     if (squares[0] == 0)
         for (int i = 0; i < STENCIL; i++) stencil.weights[i] = i == 0;
     /* Outside the domain a plane would grow without bound. */

@@ -1,0 +1,341 @@
+"""An unstructured mesh of segments, triangles or tetrahedra, and the exact search for a point.
+
+A balanced tree of planes leads to a short list that holds every simplex that can reach the point.
+The point's barycentric coordinates λ in each decide. Values in the simplex follow the quadratic
+element, with weights λᵢ (2 λᵢ − 1) at the corners and 4 λᵢ λⱼ at the middles of the edges.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property, reduce
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Int, Shaped, UInt64
+
+from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.geometry.grids import ROUNDING
+from lrnr_jax.geometry.lattice import SNAP
+from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree, with_slope_of
+
+# The search is exact up to this fraction of a simplex's height beyond the boundary: half a cell.
+REACH = 0.5
+# Simplices that go down the tree together, which bounds the memory.
+_BLOCK = 2**15
+
+
+class Tree(NamedTuple):
+    """A balanced tree in heap order, whose leaves list simplices.
+
+    Attributes:
+        directions: The normal of each branch's cut.
+        cuts: Its position along that normal.
+        starts: Where each leaf's list begins in `members`, and where the last one ends.
+        members: The lists, one after another. None is empty.
+        charts: Each simplex's first corner, and then the gradients of its other corners' λ.
+    """
+
+    directions: Float[HostOrDevice, "branches d"]
+    cuts: Float[HostOrDevice, " branches"]
+    starts: Int[HostOrDevice, " bounds"]
+    members: Int[HostOrDevice, " entries"]
+    charts: Float[HostOrDevice, "M corners d"]
+
+
+@pytree("points", "positions", "tree", "stencils", static=("margin",))
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """Simplices between nodes, in scaled coordinates.
+
+    Attributes:
+        points: The nodes, which have values.
+        vertices: Further corners, numbered after the nodes. Where the values belong to cells,
+            these are the cells' corners, and each simplex has its cell's centre as first corner.
+        simplices: The numbers of each one's corners. A node in no cell has a simplex to itself.
+        margin: How far the domain reaches beyond the simplices, as a fraction of their height.
+    """
+
+    points: Float[np.ndarray, "nodes d"]
+    vertices: Float[np.ndarray, "V d"]
+    simplices: Int[np.ndarray, "M corners"]
+    margin: float
+
+    def __len__(self) -> int:
+        return len(self.points)
+
+    @cached_property
+    def positions(self) -> Float[np.ndarray, "corners d"]:
+        """The nodes and then the further vertices."""
+        return np.concatenate([self.points, self.vertices]) if len(self.vertices) else self.points
+
+    @property
+    def edges(self) -> Int[np.ndarray, "E 2"]:
+        """The two ends of each edge."""
+        return self._edges[0]
+
+    @cached_property
+    def stencils(self) -> Int[np.ndarray, "M S"]:
+        """Each simplex's rows in a table of `positions` and then `edges`."""
+        return np.hstack([self.simplices, len(self.positions) + self._edges[1]], dtype=np.int32)
+
+    @cached_property
+    def tree(self) -> Tree:
+        """The search tables."""
+        corners = self.positions[self.simplices].astype(float)
+        sides = corners[:, 1:] - corners[:, :1]
+        sides[~sides.any(axis=(1, 2))] = ROUNDING * np.eye(sides.shape[1])
+        charts = np.concatenate([corners[:, :1], np.linalg.inv(sides).mT], axis=1)
+        directions, cuts = _planes(corners)
+        # Every λ of the grown simplex is at least minus its reach.
+        outer = lone_facets(self.simplices).any(axis=1)
+        growth = corners.shape[1] * np.where(outer, REACH, SNAP)[:, None, None]
+        grown = corners + growth * (corners - corners.mean(axis=1, keepdims=True))
+        return Tree(directions, cuts, *_lists(grown, directions, cuts), charts)
+
+    def nearest(self, x: Float[HostOrDevice, "N d"]) -> Nearest:
+        """The node of the cell that holds each point, or else the nearest corner."""
+        if not isinstance(x, np.ndarray):
+            return self._nearest(x)
+        # Most points on the host are the data's own, which need no tree.
+        node = match(x, self.points)
+        found = Nearest(node, node >= 0, node >= 0)
+        if (others := node < 0).any():
+            for whole, part in zip(found, self._nearest(x[others]), strict=True):
+                whole[others] = part  # type: ignore[index]
+        return found
+
+    def covers(self, x: Float[HostOrDevice, "N d"]) -> Bool[HostOrDevice, " N"]:
+        """Whether each point lies in a simplex, or within the margin of one."""
+        return self._find(x)[2]
+
+    def locate(self, x: Float[HostOrDevice, "N d"]) -> Stencil:
+        """The weights of the quadratic element. A point outside takes a nearby boundary value."""
+        xp = namespace(x)
+        simplex, exact, covered = self._find(x)
+        rows = xp.asarray(self.stencils)[simplex]
+        corner, centred = self._at_corner(x, rows[:, : exact.shape[1]])
+        clipped = xp.maximum(exact, 0)
+        snapped = with_slope_of(exact, xp.where(centred[:, None], corner.astype(x.dtype), exact))
+        within = xp.where(covered[:, None], snapped, clipped / clipped.sum(axis=1, keepdims=True))
+        one, other = edge_ends(within.shape[1])
+        weights = [within * (2 * within - 1), 4 * within[:, one] * within[:, other]]
+        return Stencil(rows, xp.concatenate(weights, axis=1), covered)
+
+    def _nearest(self, x: Float[HostOrDevice, "N d"]) -> Nearest:
+        xp = namespace(x)
+        simplex, within, covered = self._find(x)
+        corners = xp.asarray(self.simplices if xp is np else self.stencils)[
+            simplex, : within.shape[1]
+        ]
+        best = xp.where(corners < len(self), within, -np.inf).argmax(axis=1)
+        node = xp.take_along_axis(corners, best[:, None], axis=1)
+        return Nearest(node[:, 0], covered, covered & self._at_corner(x, node)[1])
+
+    def _at_corner(
+        self, x: Float[HostOrDevice, "N d"], corners: Int[HostOrDevice, "N K"]
+    ) -> tuple[Bool[HostOrDevice, "N K"], Bool[HostOrDevice, " N"]]:
+        """Which corner is nearest, and whether the point is that corner to within rounding."""
+        xp = namespace(x)
+        apart = abs(xp.asarray(self.positions)[corners].astype(x.dtype) - x[:, None]).max(axis=2)
+        nearest = apart.argmin(axis=1)[:, None] == xp.arange(corners.shape[1])[None]
+        return nearest, apart.min(axis=1) <= ROUNDING
+
+    def _find(
+        self, x: Float[HostOrDevice, "N d"]
+    ) -> tuple[Int[HostOrDevice, " N"], Float[HostOrDevice, "N corners"], Bool[HostOrDevice, " N"]]:
+        """The best simplex for each point, the point's λ in it, and whether that covers it."""
+        xp = namespace(x)
+        tree = Tree(*map(xp.asarray, self.tree))
+        simplex = _search(tree, x if xp is np else jax.lax.stop_gradient(x))
+        charts = tree.charts[simplex].astype(x.dtype)
+        within = _barycentric(charts, x)
+        # In a thin simplex, the rounding of the point is a large change of λ.
+        steepest = abs(charts[:, 1:]).sum(axis=(1, 2))
+        allowed = self.margin + xp.minimum(ROUNDING * steepest, REACH)
+        return simplex, within, within.min(axis=1) >= -allowed
+
+    @cached_property
+    def _edges(self) -> tuple[Int[np.ndarray, "E 2"], Int[np.ndarray, "M _"]]:
+        one, other = (self.simplices[:, end] for end in edge_ends(self.simplices.shape[1]))
+        count = np.int64(len(self.positions))
+        keys = np.minimum(one, other) * count + np.maximum(one, other)
+        keys, numbers = np.unique(keys, return_inverse=True)
+        return np.stack(np.divmod(keys, count), axis=1), numbers.astype(np.int32)
+
+
+def edge_ends(corners: int) -> tuple[Int[np.ndarray, " edges"], Int[np.ndarray, " edges"]]:
+    """The first and the second corner of each edge of a simplex."""
+    one, other = np.triu_indices(corners, 1)
+    return one, other
+
+
+def facets(simplices: Int[np.ndarray, "M corners"]) -> Int[np.ndarray, "M corners d"]:
+    """The corners of each facet of each simplex, rising."""
+    count = simplices.shape[1]
+    return np.sort(simplices, axis=1)[:, list(itertools.combinations(range(count), count - 1))]
+
+
+def lone_facets(
+    simplices: Int[np.ndarray, "M corners"], owners: Int[np.ndarray, " M"] | None = None
+) -> Bool[np.ndarray, "M corners"]:
+    """Which `facets` belong to one simplex only: in the whole mesh, or among those of a cell."""
+    keys = _hashes(facets(simplices))
+    if owners is not None:
+        keys = _hashes(np.stack(np.broadcast_arrays(keys, owners.astype(np.uint64)[:, None]), -1))
+    _, which, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts[which] == 1
+
+
+def volumes_of(corners: Float[np.ndarray, "M corners d"]) -> Float[np.ndarray, " M"]:
+    """The signed volumes of simplices."""
+    sides = corners[:, 1:].astype(float) - corners[:, :1]
+    return np.linalg.det(sides) / np.arange(1, corners.shape[1]).prod()
+
+
+def is_solid(corners: Float[np.ndarray, "M corners d"]) -> Bool[np.ndarray, " M"]:
+    """Whether float32 tells each simplex from a flat one."""
+    solid = volumes_of(corners) != 0
+    inverse = np.linalg.inv(corners[solid, 1:].astype(float) - corners[solid, :1])
+    solid[solid] = abs(inverse).max(axis=(1, 2)) < 4 / ROUNDING
+    return solid
+
+
+def match(
+    points: Float[np.ndarray, "N d"], nodes: Float[np.ndarray, "nodes d"]
+) -> Int[np.ndarray, " N"]:
+    """The node that each point is, or −1."""
+    wanted, known = rounded(points), rounded(nodes)
+    keys = _hashes(known)
+    order = np.argsort(keys)
+    node = order.take(np.searchsorted(keys[order], _hashes(wanted)), mode="clip").astype(np.int32)
+    return np.where((known[node] == wanted).all(axis=1), node, -1)
+
+
+def rounded(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, "N d"]:
+    """Scaled points in steps of float32's precision, which is otherwise needlessly fine near 0."""
+    return np.rint(x.clip(-1e9, 1e9) * 2**24).astype(np.int64)
+
+
+def _hashes(rows: Shaped[np.ndarray, "*rows K"]) -> UInt64[np.ndarray, "*rows"]:
+    keys = np.zeros(rows.shape[:-1], np.uint64)
+    for column in np.moveaxis(rows, -1, 0):
+        keys = (keys + column.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        keys ^= keys >> np.uint64(29)
+    return keys
+
+
+def _barycentric(
+    charts: Float[HostOrDevice, "N corners d"], x: Float[HostOrDevice, "N d"]
+) -> Float[HostOrDevice, "N corners"]:
+    xp = namespace(x)
+    offset = x - charts[:, 0]
+    others = sum(charts[:, 1:, axis] * offset[:, axis, None] for axis in range(x.shape[1]))
+    return xp.concatenate([1 - sum(others.T)[:, None], others], axis=1)
+
+
+def _score(
+    tree: Tree, simplex: Int[HostOrDevice, " N"], x: Float[HostOrDevice, "N d"]
+) -> Float[HostOrDevice, " N"]:
+    """The least λ. A simplex with the point as a corner beats one where it hangs on an edge."""
+    xp = namespace(x)
+    within = _barycentric(tree.charts[simplex].astype(x.dtype), x)
+    least, most = reduce(xp.minimum, within.T), reduce(xp.maximum, within.T)
+    return xp.where((least > -SNAP) & (most > 1 - SNAP), least + 1, least)
+
+
+def _search(tree: Tree, x: Float[HostOrDevice, "N d"]) -> Int[HostOrDevice, " N"]:
+    """The simplex with the best score in each point's leaf. A score over `SNAP` ends the search."""
+    xp = namespace(x)
+    branch = xp.zeros(len(x), np.int32)
+    for _ in range(len(tree.cuts).bit_length()):
+        along = sum((tree.directions[branch].astype(x.dtype) * x).T)
+        branch = 2 * branch + 1 + (along > tree.cuts[branch].astype(x.dtype)).astype(np.int32)
+    entry, end = tree.starts[branch - len(tree.cuts)], tree.starts[branch - len(tree.cuts) + 1]
+    best, score = tree.members[entry], xp.full(len(x), -np.inf, x.dtype)
+
+    if xp is np:
+        open_ = np.arange(len(x))
+        while len(open_):
+            simplex = tree.members[entry[open_]]
+            new = _score(tree, simplex, x[open_])
+            better = new > score[open_]
+            best[open_[better]], score[open_[better]] = simplex[better], new[better]  # type: ignore[index]
+            entry[open_] += 1  # type: ignore[index]
+            open_ = open_[(entry[open_] < end[open_]) & (score[open_] <= SNAP)]
+        return best
+
+    State = tuple[jax.Array, jax.Array, jax.Array]
+
+    def is_open(state: State) -> jax.Array:
+        return (state[0] < end) & (state[2] <= SNAP)
+
+    def step(state: State) -> State:
+        entry, best, score = state
+        simplex = tree.members[jnp.minimum(entry, end - 1)]
+        new = _score(tree, simplex, x)
+        better = is_open(state) & (new > score)
+        return entry + 1, jnp.where(better, simplex, best), jnp.where(better, new, score)
+
+    return jax.lax.while_loop(lambda state: is_open(state).any(), step, (entry, best, score))[1]
+
+
+def _planes(
+    corners: Float[np.ndarray, "M corners d"],
+) -> tuple[Float[np.ndarray, "branches d"], Float[np.ndarray, " branches"]]:
+    """Cuts that halve the simplices, each across the direction in which most lie side by side.
+
+    So the thin cells of a boundary layer are parted along their length, however the wall runs.
+    """
+    count, _, d = corners.shape
+    # Smaller leaves would only list the same simplices more often.
+    per_leaf = 2 ** max(2 * d - 3, 1)
+    depth = max(count // per_leaf, 1).bit_length() - 1
+    sample = corners[np.linspace(0, count - 1, per_leaf << depth).astype(int)]
+    centres = sample.mean(axis=1)
+    shapes = (sample - centres[:, None]).mT @ (sample - centres[:, None])
+    shapes += ROUNDING**2 * np.eye(d)
+    # Each simplex has an equal say in the typical shape, whatever its size.
+    shapes /= np.trace(shapes, axis1=1, axis2=2)[:, None, None]
+    directions, cuts = [np.empty((0, d))], [np.empty(0)]
+    for level in range(depth):
+        centres, shapes = centres.reshape(2**level, -1, d), shapes.reshape(2**level, -1, d, d)
+        spread = centres - centres.mean(axis=1, keepdims=True)
+        whiten = np.linalg.inv(np.linalg.cholesky(shapes.mean(axis=1)))
+        widest = np.linalg.eigh(whiten @ (spread.mT @ spread) @ whiten.mT)[1][..., -1:]
+        normal = whiten.mT @ widest
+        normal /= np.linalg.norm(normal, axis=1, keepdims=True)
+        along = (centres @ normal)[..., 0]
+        half = along.shape[1] // 2
+        order = np.argpartition(along, half, axis=1)
+        along = np.take_along_axis(along, order, axis=1)
+        directions.append(normal[..., 0])
+        cuts.append((along[:, :half].max(axis=1) + along[:, half]) / 2)
+        branches = np.arange(2**level)[:, None]
+        centres, shapes = centres[branches, order], shapes[branches, order]
+    return np.concatenate(directions).astype(np.float32), np.concatenate(cuts).astype(np.float32)
+
+
+def _lists(
+    corners: Float[np.ndarray, "M corners d"],
+    directions: Float[np.ndarray, "branches d"],
+    cuts: Float[np.ndarray, " branches"],
+) -> tuple[Int[np.ndarray, " bounds"], Int[np.ndarray, " entries"]]:
+    """Send each simplex down every side of a cut that it reaches; give `starts` and `members`."""
+    by_corner = np.ascontiguousarray(corners.transpose(1, 2, 0), np.float32)
+    leaves, members = [], []
+    for start in range(0, len(corners), _BLOCK):
+        simplex = np.arange(start, min(start + _BLOCK, len(corners)), dtype=np.int32)
+        branch = np.zeros_like(simplex)
+        for _ in range(len(cuts).bit_length()):
+            normal = directions.T.take(branch, axis=1)
+            along = (by_corner.take(simplex, axis=2) * normal).sum(axis=1) - cuts[branch]
+            below, above = along.min(axis=0) <= 2 * ROUNDING, along.max(axis=0) >= -2 * ROUNDING
+            simplex = np.concatenate([simplex[below], simplex[above]])
+            branch = np.concatenate([2 * branch[below] + 1, 2 * branch[above] + 2])
+        leaves.append(branch - len(cuts))
+        members.append(simplex)
+    leaf = np.concatenate(leaves)
+    starts = np.append(0, np.bincount(leaf, minlength=len(cuts) + 1).cumsum())
+    return starts.astype(np.int32), np.concatenate(members)[np.argsort(leaf, kind="stable")]
