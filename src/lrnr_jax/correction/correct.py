@@ -16,7 +16,7 @@ from lrnr_jax.correction.tolerance import check_tolerance, pinned
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.geometry.meshing import CellUnion
+from lrnr_jax.geometry.meshing import mesh_of_frames
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.terms import Correction, MeshTerms
@@ -118,10 +118,7 @@ class _Corrector:
             assert model.terms.mesh is not None
             self._terms, mesh = model.terms, model.terms.mesh
         else:
-            cells = CellUnion()
-            for i in range(len(data)):
-                cells.add(data.frame(i), data.patches(i))
-            mesh = cells.mesh(model.units.points)
+            mesh = mesh_of_frames(data, model.units.points)
             mesh = replace(mesh, periods=model.network.periods or mesh.periods)
             self._terms = MeshTerms(mesh, len(data.fields))
         self._residuals = Residuals(model, data, NodeMap(mesh, model.units))

@@ -11,7 +11,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 
 from lrnr_jax.data.frame import Frame
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.model.blocks import evaluate_ragged
 from lrnr_jax.model.model import Model, sum_at
 from lrnr_jax.prepare.nodes import NodeMap
@@ -114,7 +114,7 @@ class Residuals:
         data, missed, present = self._tables
         if not self._done[i]:
             frame = self._data.frame(i)
-            both = self.nodes.filled(self._data_and_missed(frame, i), self._data.patches(i))
+            both = self.nodes.filled(self._data_and_missed(frame, i), layout_of(self._data, i))
             data[i], missed[i] = np.hsplit(both, 2)
             present[i, self.nodes.own_nodes(frame)] = True
             self._done[i] = True

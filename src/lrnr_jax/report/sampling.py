@@ -6,11 +6,10 @@ from itertools import combinations
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import evenly
 from lrnr_jax.data.frame import Patch, grid_points
-from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.geometry.meshing import CellUnion
+from lrnr_jax.data.snapshots import Snapshots, layout_of
+from lrnr_jax.geometry.remap import FrameMesh
 from lrnr_jax.model.model import Model, predict_frame
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report import labels
@@ -142,20 +141,11 @@ class Sampler:
 def nearest_cells(
     data: Snapshots, index: int, pixels: Float[np.ndarray, "P d"]
 ) -> tuple[Int[np.ndarray, " P"], Bool[np.ndarray, " P"]]:
-    """A cell of the frame for each pixel, and whether it covers the pixel or is merely nearest.
+    """A cell of the frame for each pixel, and whether it covers the pixel.
 
     The rule is that of `Model.covers`, but for this frame alone, so that dry cells show too.
     """
-    frame = data.frame(index)
-    space = Affine.spanning(data.axes, frame.points.min(axis=0), frame.points.max(axis=0))
-    cells = CellUnion()
-    cells.add(frame, data.patches(index))
-    mesh = cells.mesh(space)
-    own = mesh.locate(space.to_scaled(frame.points), frame.volumes / space.unit.prod())
-    cell_of_node = np.zeros(len(mesh), int)
-    cell_of_node[own.nodes[:, 0]] = np.arange(len(frame.points))
-    under = mesh.locate(space.to_scaled(pixels))
-    return cell_of_node[under.nodes[:, 0]], np.asarray(under.covered)
+    return FrameMesh(data.frame(index), layout_of(data, index)).cells_at(pixels)
 
 
 def single_frames(data: Snapshots, most: int) -> list[Snapshots]:
