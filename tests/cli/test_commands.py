@@ -1,4 +1,5 @@
 import json
+import re
 import shlex
 import shutil
 import signal
@@ -16,6 +17,7 @@ import lrnr_jax as lrnr
 from lrnr_jax.cli import main
 from lrnr_jax.cli.dispatch import COMMANDS
 from lrnr_jax.evaluation.scoreboard import whole_model
+from lrnr_jax.run import reporting
 from lrnr_jax.run.origin import origin_of
 from tests.cli.calls import FLAGS, NAMES, fit_arguments, lrnr_command
 from tests.waves import TIMES, X, exact, wave
@@ -26,9 +28,14 @@ pytestmark = pytest.mark.filterwarnings("default::UserWarning", "default::Runtim
 def test_fit_leaves_a_model_metrics_figures_and_settings(run):
     metrics = json.loads((run / "metrics.json").read_text())
     model = lrnr.load(run / "model")
-    measured = lrnr.errors(model, wave()[1::2]).l1
+    # The scores are of the model before it was given the withheld frames, which it now follows.
+    scored = lrnr.correct(model, wave()[::2], validation=wave()[1::2])
+    measured = lrnr.errors(scored, wave()[1::2]).l1
     np.testing.assert_allclose(metrics["errors"][whole_model(metrics["errors"])]["l1"], measured)
-    np.testing.assert_allclose(lrnr.load(run).accuracy.l1, measured)
+    np.testing.assert_allclose(model.accuracy.l1, measured * metrics["correction"]["optimism"])
+    assert metrics["correction"]["has_withheld"]
+    delivered = lrnr.errors(model, wave()[1::2]).l1
+    assert (delivered <= 1.001 * measured).all() and (delivered < measured / 2).any()
     assert metrics["bytes"]["correction"] == model.nbytes - model.uncorrected.nbytes > 0
     alone = lrnr.errors(model.uncorrected, wave()[1::2]).l1
     np.testing.assert_allclose(metrics["errors"]["LRNR"]["l1"], alone)
@@ -223,6 +230,20 @@ def test_a_folder_of_steady_runs_is_fitted_and_predicted_with_no_time(tmp_path, 
     assert "time t" not in capsys.readouterr().out
 
 
+def test_the_model_and_the_verdict_come_before_the_drawing(source, tmp_path, capsys, monkeypatch):
+    def fail(*_):
+        raise OSError("no room for figures")
+
+    monkeypatch.setattr(reporting, "draw_report", fail)
+    monkeypatch.setattr(sys.stderr, "isatty", lambda: True)
+    assert main([*fit_arguments(source, tmp_path), "--no-correct"]) == 1
+    out, err = capsys.readouterr()
+    assert json.loads((tmp_path / "metrics.json").read_text())["verdict"]["sentence"] in out
+    assert lrnr.load(tmp_path).accuracy is not None
+    stages = ["reading", "preparing and training", "scoring", "saving", "drawing the report"]
+    assert re.findall(r"lrnr: +\d+ s, (.*)", err) == stages
+
+
 def test_every_command_gives_the_one_verdict(run, capsys):
     verdict = json.loads((run / "metrics.json").read_text())["verdict"]
     for command in ("report", "info"):
@@ -230,7 +251,8 @@ def test_every_command_gives_the_one_verdict(run, capsys):
         assert f"{verdict['sentence']}\n{verdict['advice']}" in capsys.readouterr().out
     assert verdict["sentence"] in (run / "report.html").read_text(encoding="utf-8")
     data = wave()
-    assert lrnr.assess(lrnr.load(run), data[::2], data[1::2]).verdict == verdict["sentence"]
+    scored = lrnr.correct(lrnr.load(run), data[::2], validation=data[1::2])
+    assert lrnr.assess(scored, data[::2], data[1::2]).verdict == verdict["sentence"]
 
 
 @pytest.mark.slow
@@ -288,8 +310,9 @@ def test_the_last_frames_are_withheld_and_score_a_forecast(source, tmp_path, cap
     assert "frames ahead" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
-def test_a_stored_run_of_format_2_gives_its_verdict_and_its_frames(tmp_path, capsys):
-    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run_v2", tmp_path / "run")
+@pytest.mark.parametrize("name", ["run_v2", "run_v3"])
+def test_a_stored_run_gives_its_verdict_and_its_frames(name, tmp_path, capsys):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures" / name, tmp_path / "run")
     (folder / "report.html").touch()
     metrics = json.loads((folder / "metrics.json").read_text())
     assert lrnr_command("report", folder) == 3 * metrics["verdict"]["useless"]

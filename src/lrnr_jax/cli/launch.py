@@ -76,6 +76,8 @@ def launch(
         checkpoint_seconds=args.checkpoint_seconds,
         correct=not args.no_correct,
         correct_tol=args.correct_tol,
+        # An experiment, which has no origin, keeps its withheld frames as a pure test set.
+        use_withheld=origin is not None,
         extras=extras or {},
         command=_repeatable(args.words),
         on_stage=show_stage,
@@ -87,7 +89,7 @@ def launch(
     if "errors" not in metrics:  # The first host of a cluster speaks for all.
         return Reply("", {}, exit_code(metrics))
     lines = [
-        *_study_lines(metrics),
+        *_study_lines({key: part for key, part in metrics.items() if key != "correction"}),
         f"Model, metrics and figures are in {args.out}; open {args.out / PAGE}",
     ]
     return Reply("\n".join(lines), metrics, exit_code(metrics))

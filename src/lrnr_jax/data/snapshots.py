@@ -271,6 +271,15 @@ class Snapshots:
         )
 
 
+def merged(first: Snapshots, second: Snapshots) -> Snapshots:
+    """Two parts of the same data together again, in order of run and time."""
+    times = np.concatenate([first.times, second.times])
+    parameters = np.concatenate([first.parameters, second.parameters])
+    frames = first._frames + second._frames
+    both = replace(first, times=times, parameters=parameters, _frames=frames)
+    return both[np.concatenate([run[np.argsort(times[run])] for run in both.runs()])]
+
+
 def layout_of(data: Snapshots, index: int) -> Layout:
     """What the file said of the mesh of one frame: its AMR patches or its own cells."""
     return data._latest.get(data._frames[index])[1]

@@ -6,7 +6,9 @@ from collections.abc import Iterable, Sequence
 from lrnr_jax.common.types import Json
 
 # Of metrics.json. Version 2 added the verdict, the bytes, and all measures but the three norms.
-FORMAT_VERSION = 2
+# Version 3 added the errors by frame, and "correction": whether the saved model has since been
+# given the withheld frames.
+FORMAT_VERSION = 3
 
 # The names of the methods, which are also keys of metrics.json.
 NETWORK = "LRNR"

@@ -117,10 +117,16 @@ def read_runs(table: Path, **options: Any) -> tuple[Snapshots, Source]:
     def read_run(path: Path) -> Snapshots:
         try:
             run, source = _read_run(path, **options)
-        except DataError:
-            if not _is_steady(path, options):
+        except DataError as error:
+            if options.get("time") is not None:
                 raise
-            run, source = _read_run(path, **options | {"time": False})
+            try:
+                run, source = _read_run(path, **options | {"time": False})
+            except DataError as steady:
+                also = f". Read as a steady run: {steady}" * (str(steady) != str(error))
+                raise DataError(f"{error}{also}") from None
+            if len(run) > 1:
+                raise
         sources.append(source)
         return run
 

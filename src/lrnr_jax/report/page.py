@@ -169,7 +169,8 @@ def _remarks(metrics: Json, clip: Clip) -> str:
         ),
         "Grey is outside the data.": np.isnan(clip.model).any(),
     }
-    return " ".join(remark for remark, applies in remarks.items() if applies)
+    chosen = [remark for remark, applies in remarks.items() if applies]
+    return " ".join([*chosen, *metrics.get("correction", {}).get("lines", ())])
 
 
 def _facts(metrics: Json) -> dict[str, str]:

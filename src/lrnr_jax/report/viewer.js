@@ -58,6 +58,7 @@ function ticks(ends, count, logarithmic = false) {
   const step = logarithmic ? Math.ceil(round) : round;
   const first = Math.ceil(ends[0] / step - 1e-6);
   const length = Math.floor(ends[1] / step + 1e-6) - first + 1;
+  if (length < 2 && count < 10) return ticks(ends, count + 1, logarithmic);
   return Array.from({ length }, (_, i) => (first + i) * step).map((value) => [
     fractionOf(ends, value),
     logarithmic ? formatted(10 ** value, 10 ** value) : formatted(value, span),

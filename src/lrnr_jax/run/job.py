@@ -14,9 +14,9 @@ from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import command_line, warn
 from lrnr_jax.common.types import Json
-from lrnr_jax.correction.correct import correct
-from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.assessment import assess, reworded
+from lrnr_jax.correction.correct import correct, with_all_frames
+from lrnr_jax.data.snapshots import Snapshots, merged
+from lrnr_jax.evaluation.assessment import Assessment, assess, reworded
 from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.scoreboard import whole_model
 from lrnr_jax.evaluation.summary import summarise
@@ -49,6 +49,8 @@ class Job:
         checkpoint_seconds: The time between checkpoints.
         correct: Add a correction, if the training frames show that it gains.
         correct_tol: The `tol` of `correct`.
+        use_withheld: Let the withheld frames choose the correction's method, and add them to it
+            once they are scored. Otherwise they are a test set only.
         extras: More measurements and figures, by their key in metrics.json.
         command: The words that would start it again, without its folder and budget. The advice
             is made from these.
@@ -64,6 +66,7 @@ class Job:
     checkpoint_seconds: float = 60.0
     correct: bool = True
     correct_tol: float | None = None
+    use_withheld: bool = False
     extras: Mapping[str, "Extra"] = field(default_factory=dict)
     command: tuple[str, ...] = ()
     on_stage: Callable[[str], None] = lambda name: None
@@ -88,7 +91,12 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         with importing("orbax.checkpoint", "matplotlib.figure"):
             result = _fit(job, parts, config)
         _record(job, result.config)
-        result, metrics = _finish_model(job, parts, result)
+        scored, assessment = _score(job, parts, result)
+        model, correction = _add_withheld(job, parts, scored)
+        job.on_stage("saving")
+        save(model, job.folder / "model", overwrite=True)
+        metrics = summarise(replace(result, model=model), parts.train, assessment, job.title)
+        metrics |= {"correction": correction} if correction else {}
         clear_report(job.folder)
         write_metrics(metrics, job.folder)
         job.on_verdict(metrics)
@@ -98,29 +106,53 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         job.on_stage("drawing the report")
         extras = dict(job.extras)
         if parts.last:
-            extras["forecast"] = partial(_forecast, parts.train, parts.last, result.steps)
-        draw_report(result, parts, metrics, job.folder, extras)
+            extras["forecast"] = lambda *_: _forecast(model, parts, result.steps)
+        # Only the model that was scored shows a true error on the withheld frames.
+        draw_report(replace(result, model=scored), parts, metrics, job.folder, extras)
         return metrics
 
 
-def _finish_model(job: Job, parts: Parts, result: FitResult) -> tuple[FitResult, Json]:
-    """Correct, score and save the model. Return the result with that model, and its metrics."""
+def _score(job: Job, parts: Parts, result: FitResult) -> tuple[Model, Assessment]:
+    """Correct the model through the training frames, and judge it on the withheld ones."""
     model = result.model
     diverged = result.status == "diverged"
     if job.correct and not diverged:
         job.on_stage("correcting")
-        model = correct(model, parts.train, tol=job.correct_tol)
+        validation = parts.withheld if job.use_withheld else None
+        model = correct(model, parts.train, validation=validation, tol=job.correct_tol)
     job.on_stage("scoring")
     assessment = assess(model, parts.train, parts.withheld)
+    if (scores := assessment.withheld) and not (job.use_withheld and job.correct and not diverged):
+        errors = scores.errors[whole_model(scores.errors)]
+        model = calibrated(model, parts.withheld, errors, training=parts.train)
     commands = _commands(job, result, parts.train) if job.command else None
-    assessment = reworded(assessment, commands, DIVERGED if diverged else None)
-    scores = assessment.withheld
-    errors = scores.errors[whole_model(scores.errors)] if scores else None
-    model = calibrated(model, parts.withheld, errors, training=parts.train)
-    job.on_stage("saving")
-    save(model, job.folder / "model", overwrite=True)
-    result = replace(result, model=model)
-    return result, summarise(result, parts.train, assessment, job.title)
+    return model, reworded(assessment, commands, DIVERGED if diverged else None)
+
+
+def _add_withheld(job: Job, parts: Parts, scored: Model) -> tuple[Model, Json]:
+    """The model to deliver, and the part "correction" of metrics.json."""
+    correction = scored.terms and scored.terms.correction
+    if not (job.use_withheld and parts.withheld and correction):
+        return scored, {}
+    lines = []
+    if optimism := max(correction.optimism, default=0):
+        lines.append(
+            "The withheld data also chose the correction's method. Cross-validation puts the error "
+            f"on other data at up to {optimism:.2f} times that shown."
+        )
+    job.on_stage("adding the withheld frames")
+    try:
+        model = with_all_frames(scored, merged(parts.train, parts.withheld), tol=job.correct_tol)
+        lines.append("After the scoring, the withheld data was added to the saved model.")
+    except ValueError as error:  # The model that was scored is still worth having.
+        warn(f"the withheld frames could not be added to the correction: {error}")
+        model = scored
+    return model, {
+        "optimism": list(correction.optimism),
+        "has_withheld": model is not scored,
+        "tol": job.correct_tol,
+        "lines": lines,
+    }
 
 
 def _fit(job: Job, parts: Parts, config: Config) -> FitResult:
@@ -133,8 +165,12 @@ def _fit(job: Job, parts: Parts, config: Config) -> FitResult:
     )
 
 
-def _forecast(train: Snapshots, last: Snapshots, steps: int, model: Model, _: Path) -> Json:
+def _forecast(model: Model, parts: Parts, steps: int) -> Json:
     """Score a forecast, whose own second fit is to take no more steps than the run did."""
+    train, withheld, last = parts
+    assert last is not None
+    if withheld and not train.parameter_names:
+        train = merged(train, withheld)
     refit = replace(REFIT, steps=min(steps, REFIT.steps or steps))
     try:
         ahead = forecast(model, train, refit=refit)

@@ -13,6 +13,7 @@ import numpy as np
 from lrnr_jax.common.arguments import as_real, check_whole
 from lrnr_jax.common.notices import gathered, warn
 from lrnr_jax.common.types import Json, PathLike
+from lrnr_jax.correction.correct import with_all_frames
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.assessment import assess, reworded
@@ -116,6 +117,9 @@ def rebuild_page(folder: Path, metrics: Json, model: Model) -> None:
     complete = listed and all((folder / name).exists() for name in listed)
     with _drawing(folder, replacing=False) as (drafts, drawn):
         if parts:
+            if (correction := metrics.get("correction", {})).get("has_withheld"):
+                # Without the withheld frames, it is again the model that was scored.
+                model = with_all_frames(model, parts.train, tol=correction["tol"])
             clips = figures.draw_fit(model, parts.train, parts.withheld, metrics, drafts)
         else:
             sampler = Sampler(model)
