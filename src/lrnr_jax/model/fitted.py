@@ -15,6 +15,9 @@ from lrnr_jax.model import blocks
 from lrnr_jax.model.terms import Location, MeshTerms, Tables
 from lrnr_jax.model.units import Parameters, Units
 
+# So few points are found on the host sooner than a search is compiled for them.
+_FEW_POINTS = 4096
+
 
 class Fitted:
     """A network with the units of its data, and the terms that are added to it."""
@@ -74,18 +77,23 @@ def tables_of(model: Fitted, *, jitted: bool = False) -> Tables:
 
 
 def locate(
-    model: Fitted, x: Float[HostOrDevice, "N d"], volumes: Float[np.ndarray, " N"] | None = None
+    model: Fitted,
+    x: Float[HostOrDevice, "N d"],
+    volumes: Float[np.ndarray, " N"] | None = None,
+    *,
+    jitted: bool = False,
 ) -> Location:
-    """Scaled points in the mesh of a model's terms.
+    """Scaled points in the mesh of a model's terms, for use on the host or in `jitted` code.
 
     The `volumes` of cells, in the user's units, tell apart AMR levels that share a centre.
     """
     if model.terms is None or model.terms.mesh is None or model.terms.on_host.is_empty:
         return Location(x)
     mesh = model.terms.mesh
-    if volumes is None:
-        return Location(x, None, mesh)
-    return Location(x, mesh.locate(x, model.units.scaled_volumes(volumes)), mesh)
+    stencil = None
+    if volumes is not None or (jitted and isinstance(x, np.ndarray) and len(x) <= _FEW_POINTS):
+        stencil = mesh.locate(x, model.units.scaled_volumes(volumes))
+    return Location(x, stencil, mesh.on_device if jitted else mesh)
 
 
 @partial(jax.jit, static_argnums=0)

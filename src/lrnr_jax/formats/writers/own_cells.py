@@ -14,7 +14,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import gathered, listing
-from lrnr_jax.data.frame import Cells, Frame, Patch, cell_edges
+from lrnr_jax.data.frame import Cells, Frame, Layout, cell_sides
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
@@ -29,13 +29,12 @@ from lrnr_jax.formats.writers.vtk_output import (
     load_pyvista,
     vertices,
 )
+from lrnr_jax.geometry.grids import find_grid
 from lrnr_jax.geometry.motion import between_frames
 
 if TYPE_CHECKING:
     import pyvista
 
-# Scattered points have N² crossings of their coordinates, so this tells them from a masked grid.
-_SPARSEST_GRID = 4
 # A moving mesh is interpolated through four frames.
 _FRAMES_HELD = 4
 
@@ -137,7 +136,7 @@ def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
         index = int(order[i])
         frame, layout = data.frame(index), layout_of(data, index)
         if not latest or latest[0].points is not frame.points:
-            corners = _leaf_corners(frame, data.patches(index)) or _grid_corners(frame)
+            corners = _corners(frame, layout)
             mesh = _boxes(*corners, axes) if corners else vertices(frame.points, axes)
             # Only a file's own cells tell that the points of two frames are the same nodes.
             topology = (
@@ -149,24 +148,12 @@ def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
     return OwnMesh(times, cells)
 
 
-def _leaf_corners(frame: Frame, patches: Sequence[Patch]) -> tuple[np.ndarray, np.ndarray] | None:
-    """The lower and upper corner of each leaf cell, whose volume tells its level."""
-    if not patches:
-        return None
-    spacings = np.array(list({patch.level: patch.spacing for patch in patches}.values()))
-    misfit = abs(np.log(frame.volumes[:, None] / spacings.prod(axis=1)))
-    half = spacings[misfit.argmin(axis=1)] / 2
-    return frame.points - half, frame.points + half
-
-
-def _grid_corners(frame: Frame) -> tuple[np.ndarray, np.ndarray] | None:
-    """The same for points that fill most of a tensor grid, as a sea does around its land."""
-    lines = [np.unique(column, return_inverse=True) for column in frame.points.T]
-    if np.prod([float(len(centres)) for centres, _ in lines]) > _SPARSEST_GRID * len(frame.points):
-        return None
-    edges = [(cell_edges(centres), index) for centres, index in lines]
-    lower, upper = (np.column_stack([e[index + side] for e, index in edges]) for side in (0, 1))
-    return lower, upper
+def _corners(frame: Frame, layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
+    """The lower and upper corner of each cell of AMR or of a grid; None for any other mesh."""
+    if (sides := cell_sides(frame, layout)) is not None:
+        return frame.points - sides / 2, frame.points + sides / 2
+    grid = find_grid(frame.points)
+    return grid.corners() if grid else None
 
 
 def _boxes(

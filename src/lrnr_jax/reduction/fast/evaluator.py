@@ -133,7 +133,7 @@ class FastLRNR(Fitted):
         x = self._scaled(points)
         y = _unfolded(self.network, s, self._by_site(x))
         y = y.reshape(s.shape[0], len(x), len(self.fields))
-        return whole_fields(self.units, tables, rest, locate(self, x), y)
+        return whole_fields(self.units, tables, rest, locate(self, x, jitted=True), y)
 
     def predict(
         self,
@@ -155,9 +155,8 @@ class FastLRNR(Fitted):
             return (self._at_gauges if cached else self._at(points)).fields(inputs)
         x = self._scaled(points)
         tables = tables_of(self, jitted=True)
-        return Sites(self._folded, self._features(x), tables, locate(self, x), self.units).fields(
-            inputs
-        )
+        where = locate(self, x, jitted=True)
+        return Sites(self._folded, self._features(x), tables, where, self.units).fields(inputs)
 
     def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
         """Whether each point lies where the data had a cell, as for a `Model`; for a region."""
