@@ -136,7 +136,8 @@ class Model(Fitted):
         query = self._query(points)
         query.warn_outside()
         y = blocks.evaluate(self.network, s, query.x)
-        return query.arranged(whole_fields(self.units, tables, rest, locate(self, query.x), y))
+        where = locate(self, query.x, jitted=True)
+        return query.arranged(whole_fields(self.units, tables, rest, where, y))
 
     def predict(
         self, times: ArrayLike | None, points: ArrayLike, *, parameters: Parameters = None
@@ -150,9 +151,13 @@ class Model(Fitted):
             parameters: A family's: (k,) or (T, k) in order, or a dict by name.
 
         Returns:
-            (T, N, C), or (T, ..., C), in the data's units.
+            (T, N, C), or (T, ..., C), in the data's units. NaN behind the wall of a moving mesh.
         """
-        return self.evaluate(self.coefficients(times, parameters=parameters), points)
+        values = self.evaluate(self.coefficients(times, parameters=parameters), points)
+        if self.terms is None or self.terms.mesh is None or self.terms.mesh.motion is None:
+            return values
+        rows = values.reshape(len(values), -1, len(self.fields))
+        return self._query(points).blanked(rows, times).reshape(values.shape)
 
     def predict_at(
         self, times: ArrayLike, points: ArrayLike, *, parameters: Parameters = None
@@ -167,8 +172,9 @@ class Model(Fitted):
                 f"of shape {(*query.shape, len(self.axes))}; for all pairs use predict"
             )
         y = blocks.evaluate_pairs(self.network, inputs, query.x)
-        tables, where = tables_of(self, jitted=True), locate(self, query.x)
-        return query.arranged(_at_pairs(self.units, tables, inputs, where, y)[None])[0]
+        tables, where = tables_of(self, jitted=True), locate(self, query.x, jitted=True)
+        values = _at_pairs(self.units, tables, inputs, where, y)[None]
+        return query.arranged(query.blanked(values, times, paired=True))[0]
 
     def band(
         self, times: ArrayLike | None, points: ArrayLike, *, parameters: Parameters = None
@@ -183,14 +189,25 @@ class Model(Fitted):
         inputs = self.units.scaled_inputs(times, parameters, float)
         return band(self, np.asarray(inputs)[None], points)
 
-    def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
-        """Whether each point lies where the data had a cell, in any frame: so not on land.
+    def covers(
+        self, points: ArrayLike, times: ArrayLike | None = None
+    ) -> Bool[HostOrDevice, "..."]:
+        """Whether each point lies where the data had a cell: so not on land.
 
         A model without a mesh, such as one of moving points, covers the box around its data.
+
+        Args:
+            points: (N, d), or any shape (..., d).
+            times: By default, a cell in any frame counts. With (T,) concrete times the result is
+                (T, ...), and a mesh whose wall moves is taken as it is at each of them.
         """
         query = self._query(points)
         covered = query.covered if query.masked is None else query.covered & ~query.masked
-        return covered.reshape(query.shape)
+        if times is None:
+            return covered.reshape(query.shape)
+        left = query.vacated(times)
+        left = np.zeros((np.size(times), 1), bool) if left is None else left
+        return (covered[None] & ~left).reshape(len(left), *query.shape)
 
     def to_xarray(
         self, times: ArrayLike, coordinates: Sequence[ArrayLike], *, parameters: Parameters = None
@@ -204,7 +221,7 @@ class Model(Fitted):
         times = np.atleast_1d(self.metadata.numbers(times))
         inputs = np.asarray(self.units.scaled_inputs(times, parameters, float))
         values = np.stack([_on_host(self, row, points) for row in inputs])
-        values[:, ~np.asarray(self.covers(points))] = np.nan
+        values[~np.asarray(self.covers(points, times))] = np.nan
         return labelled(self.units, times, grid, values)
 
     def _query(self, points: ArrayLike) -> Query:
@@ -256,9 +273,10 @@ def correction_at_pairs(
 
     def pair(row: tuple[Array, Location]) -> HostOrDevice:
         own, point = jax.tree.map(lambda array: array[None], row)
+        point = replace(point, mesh=where.mesh)
         return tables.at(units, tables.coefficients(own), point).correction.reshape(-1)
 
-    return jax.lax.map(pair, (inputs, where), batch_size=_PAIRS_PER_BLOCK)
+    return jax.lax.map(pair, (inputs, replace(where, mesh=None)), batch_size=_PAIRS_PER_BLOCK)
 
 
 def check_model(model: object) -> None:

@@ -38,7 +38,7 @@ class Location:
 
     x: Float[HostOrDevice, "N d"]
     stencil: Stencil | None = None
-    mesh: Mesh | None = struct.field(pytree_node=False, default=None)
+    mesh: Mesh | None = None
 
     def located(self) -> "Location":
         """The same points with their stencil, if they have a mesh."""
