@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lrnr_jax.cli.flags import add_settings, settings
+from lrnr_jax.cli.saved import load_model
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, keep_compilations, show, show_stage
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.scoreboard import printable, scoreboard, size_facts, verdict_lines
@@ -26,6 +27,9 @@ def add_job(parser: argparse.ArgumentParser, out: Path | None = None) -> None:
         required=out is None,
         metavar="RUN",
         help="the folder to write" + (f" (default {out})" if out else ""),
+    )
+    parser.add_argument(
+        "--start", type=Path, metavar="RUN", help="train this run's model further, on this data"
     )
     again = parser.add_mutually_exclusive_group()
     again.add_argument("--overwrite", action="store_true", help="replace the run that is there")
@@ -71,6 +75,7 @@ def launch(
         folder=args.out,
         title=title,
         origin=origin,
+        start=args.start and load_model(args.start),
         overwrite=args.overwrite,
         resume=args.resume,
         checkpoint_seconds=args.checkpoint_seconds,

@@ -15,6 +15,7 @@ from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import command_line, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.correction.correct import correct, with_all_frames
+from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots, merged
 from lrnr_jax.evaluation.assessment import Assessment, assess, reworded
 from lrnr_jax.evaluation.leads import score_forecast
@@ -24,7 +25,7 @@ from lrnr_jax.evaluation.verdict import DIVERGED, Commands
 from lrnr_jax.forecasting.backtest import REFIT
 from lrnr_jax.forecasting.forecast import forecast
 from lrnr_jax.model.model import Model
-from lrnr_jax.prepare.calibration import calibrated
+from lrnr_jax.prepare.calibration import calibrated, was_fitted
 from lrnr_jax.run.folder import SETTINGS, claimed, clear_report, has_checkpoint, write_metrics
 from lrnr_jax.run.origin import Origin, Parts
 from lrnr_jax.storage import save
@@ -44,6 +45,7 @@ class Job:
         folder: Where it writes.
         title: The heading of its page.
         origin: How its frames were read, if they can be read again.
+        start: A model to train further, in place of a new one.
         overwrite: Replace the run that is in the folder.
         resume: Go on from that run's checkpoint.
         checkpoint_seconds: The time between checkpoints.
@@ -61,6 +63,7 @@ class Job:
     folder: Path
     title: str
     origin: Origin | None = None
+    start: Model | None = None
     overwrite: bool = False
     resume: bool = False
     checkpoint_seconds: float = 60.0
@@ -82,6 +85,13 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
     check_fit(parts.train, config)
     if jax.process_index():
         return {"status": _fit(job, parts, config).status}
+    if job.start and parts.withheld and parts.withheld.parameter_names:
+        seen = was_fitted(job.start, matched(job.start, parts.withheld))
+        if seen.any():
+            warn(
+                "`start` was trained on runs that are now withheld, so the scores flatter the "
+                "model; for true scores, fit without `start`"
+            )
     with claimed(job.folder, overwrite=job.overwrite, resume=job.resume):
         # With a checkpoint, the records stay as they are until `fit` has found that all matches.
         if not has_checkpoint(job.folder):
@@ -134,12 +144,12 @@ def _add_withheld(job: Job, parts: Parts, scored: Model) -> tuple[Model, Json]:
     correction = scored.terms and scored.terms.correction
     if not (job.use_withheld and parts.withheld and correction):
         return scored, {}
-    lines = []
-    if optimism := max(correction.optimism, default=0):
-        lines.append(
-            "The withheld data also chose the correction's method. Cross-validation puts the error "
-            f"on other data at up to {optimism:.2f} times that shown."
-        )
+    optimism = max(correction.optimism, default=1)
+    effect = f"up to {optimism - 1:.0%}" if optimism >= 1.005 else "less than 1%"
+    lines = [
+        "The withheld data also chose the correction's method; by cross-validation, the error on "
+        f"other data is {effect} larger."
+    ]
     job.on_stage("adding the withheld frames")
     try:
         model = with_all_frames(scored, merged(parts.train, parts.withheld), tol=job.correct_tol)
@@ -159,6 +169,7 @@ def _fit(job: Job, parts: Parts, config: Config) -> FitResult:
     return fit(
         parts.train,
         config,
+        start=job.start,
         checkpoint=job.folder / "checkpoint",
         resume=job.resume,
         checkpoint_seconds=job.checkpoint_seconds,
