@@ -1,4 +1,4 @@
-"""Groups of flags that several commands take: how to read data, and the settings of a fit."""
+"""Flags that several commands take: which data to read and how, and the settings of a fit."""
 
 import argparse
 import inspect
@@ -11,6 +11,7 @@ from pathlib import Path
 from lrnr_jax.cli.shell import flag_of
 from lrnr_jax.common.types import Json
 from lrnr_jax.formats.read import read
+from lrnr_jax.run.origin import Origin
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.config_file import read_settings
 
@@ -40,6 +41,61 @@ _READING: dict[str, Json] = {
     "encoding": {},
     "decimal": {"metavar": "MARK"},
 }
+
+
+def add_dataset(parser: argparse.ArgumentParser) -> None:
+    """Add the arguments that `origin` reads."""
+    source = parser.add_mutually_exclusive_group(required=True)
+    # argparse takes a positional as absent only if its value is its very default.
+    source.add_argument(
+        "data",
+        nargs="*",
+        default=[],
+        metavar="DATA",
+        help="a folder, a file, a pattern, the files of one run, or a table of runs",
+    )
+    source.add_argument("--example", metavar="NAME", help="data that ships with lrnr: euler1d")
+    source.add_argument(
+        "--runs", metavar="CSV", help="a family: a column 'path', and one for each parameter"
+    )
+    parser.add_argument(
+        "--time-range",
+        type=number_or_date,
+        nargs=2,
+        metavar=("FROM", "TO"),
+        help="use only these times or dates",
+    )
+    parser.add_argument(
+        "--withhold",
+        type=int,
+        default=5,
+        metavar="N",
+        help="score on every N-th frame (of a family, run) and train on the rest; 0 trains on all "
+        "(default 5)",
+    )
+    add_land(parser)
+    add_reading(parser)
+
+
+def add_land(parser: argparse.ArgumentParser) -> None:
+    """Add `--keep-land`."""
+    parser.add_argument(
+        "--keep-land", action="store_true", help="keep shallow-water cells that are never wet"
+    )
+
+
+def origin(args: argparse.Namespace) -> Origin:
+    """How the arguments say to read and split the data."""
+    return Origin(
+        paths=tuple(args.data),
+        example=args.example,
+        runs=args.runs,
+        options=reading(args),
+        keep_land=args.keep_land,
+        time_range=args.time_range and tuple(args.time_range),
+        withhold=args.withhold,
+        withhold_last=getattr(args, "withhold_last", 0),
+    )
 
 
 def add_reading(parser: argparse.ArgumentParser, only: tuple[str, ...] | None = None) -> None:

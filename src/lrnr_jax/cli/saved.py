@@ -1,4 +1,4 @@
-"""Arguments of the commands that work on a saved model."""
+"""Arguments of the commands that work on a saved model: gauges, readings, parameters and times."""
 
 import argparse
 from pathlib import Path
@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.cli.ranges import numbers, parse_times
-from lrnr_jax.formats.gauges import Gauges, read_gauges
+from lrnr_jax.formats.gauges import Gauges, Readings, read_gauges, read_readings
 
 if TYPE_CHECKING:
     from lrnr_jax.model.fitted import Fitted
@@ -51,6 +51,35 @@ def gauges(args: argparse.Namespace, axes: tuple[str, ...]) -> Gauges | None:
             f"model has {list(axes)}; join a gauge's coordinates by commas, and gauges by spaces"
         )
     return found
+
+
+def add_readings(parser: argparse.ArgumentParser) -> None:
+    """Add READINGS and `--noise`."""
+    parser.add_argument(
+        "readings", type=Path, metavar="READINGS", help="a table, or Clawpack gauge files"
+    )
+    parser.add_argument(
+        "--noise", metavar="A,B", help="each field's noise, in its units (default: estimated)"
+    )
+
+
+def readings(args: argparse.Namespace, model: "Fitted", gauges: Gauges | None) -> Readings:
+    """The readings in the model's fields and unit of time; at `gauges`, if those are known."""
+    return read_readings(
+        args.readings,
+        gauges=gauges,
+        fields=model.fields,
+        axes=model.axes,
+        time=args.time_name,
+        encoding=args.encoding,
+        decimal=args.decimal,
+        metadata=model.metadata,
+    )
+
+
+def noise(args: argparse.Namespace) -> Float[np.ndarray, " _"] | None:
+    """The levels that `--noise` gives."""
+    return numbers(args.noise, "--noise") if args.noise else None
 
 
 def add_parameters(parser: argparse.ArgumentParser) -> None:

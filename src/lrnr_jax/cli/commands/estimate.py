@@ -7,7 +7,7 @@ import numpy as np
 
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.flags import add_reading
-from lrnr_jax.cli.readings import add_readings, noise, readings
+from lrnr_jax.cli.saved import add_readings, noise, readings
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
 from lrnr_jax.formats.gauges import Gauges
 

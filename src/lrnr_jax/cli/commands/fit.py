@@ -3,8 +3,7 @@
 import argparse
 from dataclasses import replace
 
-from lrnr_jax.cli.dataset import add_dataset, origin
-from lrnr_jax.cli.flags import settings
+from lrnr_jax.cli.flags import add_dataset, origin, settings
 from lrnr_jax.cli.launch import add_job, launch
 from lrnr_jax.cli.shell import Reply, show_stage
 from lrnr_jax.common.extras import importing

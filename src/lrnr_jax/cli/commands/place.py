@@ -8,7 +8,7 @@ from pathlib import Path
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.flags import add_reading
 from lrnr_jax.cli.ranges import numbers
-from lrnr_jax.cli.readings import noise
+from lrnr_jax.cli.saved import noise
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.formats.gauges import read_gauges

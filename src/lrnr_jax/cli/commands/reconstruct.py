@@ -8,7 +8,7 @@ import numpy as np
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.flags import add_reading
 from lrnr_jax.cli.output import Points, Rows, add_output, band_units, with_units, write_output
-from lrnr_jax.cli.readings import add_readings, noise, readings
+from lrnr_jax.cli.saved import add_readings, noise, readings
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
 from lrnr_jax.formats.gauges import read_gauges
 

@@ -4,8 +4,7 @@ import argparse
 from dataclasses import replace
 from pathlib import Path
 
-from lrnr_jax.cli.dataset import add_land
-from lrnr_jax.cli.flags import add_reading, reading, reading_flag
+from lrnr_jax.cli.flags import add_land, add_reading, reading, reading_flag
 from lrnr_jax.cli.launch import exit_code, run_summary
 from lrnr_jax.cli.saved import load_model
 from lrnr_jax.cli.shell import NOT_GOOD, Reply

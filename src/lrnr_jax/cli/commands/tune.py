@@ -5,8 +5,7 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
-from lrnr_jax.cli.dataset import add_dataset, origin
-from lrnr_jax.cli.flags import add_settings, parse_value, settings
+from lrnr_jax.cli.flags import add_dataset, add_settings, origin, parse_value, settings
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.tuning.trials import BEST, RECORD, Trial
 from lrnr_jax.tuning.tune import tune
