@@ -26,6 +26,8 @@ from lrnr_jax.prepare.nodes import NodeMap
 # A term that is larger than the rest of the model must lower some field's error by this fraction.
 # So must any method whose error was only estimated.
 _LEAST_GAIN = 0.2
+# An accuracy is measured on about this many cells at most, which gives it two digits.
+_MOST_MEASURED_CELLS = 2**20
 _TINY = 1e-30
 
 
@@ -74,7 +76,7 @@ def correct(
     optimism = () if validation is None else tuple(_optimism(errors).tolist())
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
     if validation is not None:
-        corrected = calibrated(corrected, validation, training=data)
+        corrected = calibrated(corrected, _thinned(validation), training=data)
         factors = np.array(optimism if corrected.is_corrected else np.ones(len(methods)))
     elif data.parameter_names and corrected.is_corrected:
         # The process passes through the training runs, so only leaving them out shows its error.
@@ -191,6 +193,7 @@ class _Corrector:
             tuple(map(tuple, methods)),
             tuple(expected.tolist()),
             optimism,
+            len(self._data),
         )
         model = self._with(correction)
         if tol is not None:
@@ -214,6 +217,14 @@ class _Corrector:
         """None if the flow's table, which is as large as the frames, would be too large."""
         fits = 4 * np.prod(self._residuals.shape, dtype=float) <= self._most_bytes
         return Transport(self._residuals) if fits else None
+
+
+def _thinned(data: Snapshots) -> Snapshots:
+    """`data`, or if it is large, a random sample of each frame's cells."""
+    kept = _MOST_MEASURED_CELLS / (len(data) * len(data.frame(0).points))
+    if kept >= 1:
+        return data
+    return data.where(lambda points, _: np.random.default_rng(0).random(len(points)) < kept)
 
 
 def _scaled(accuracy: Accuracy, factors: Float[np.ndarray, " C"]) -> Accuracy:

@@ -281,6 +281,7 @@ class Correction:
         expected: The mean error that it was expected to make, in scaled units.
         optimism: If validation frames chose the methods, how many times larger the error is on
             frames that did not choose; otherwise empty.
+        frames: How many frames it was built from; 0 if that is not known.
     """
 
     weight: Float[np.ndarray, " C"]
@@ -288,6 +289,7 @@ class Correction:
     methods: tuple[tuple[float, ...], ...] = ()
     expected: tuple[float, ...] = ()
     optimism: tuple[float, ...] = ()
+    frames: int = 0
 
     @classmethod
     def of_version_2(
