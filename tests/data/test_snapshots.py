@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from lrnr_jax import Snapshots
+from lrnr_jax import Metadata, Snapshots
 
 T, X, Y = np.arange(3.0), np.array([0.0, 1, 3, 4]), np.array([5.0, 3])
 U = np.ones((3, 4))
@@ -76,3 +76,24 @@ def test_bad_grids_are_refused(arguments, message):
 def test_mismatched_points_are_refused():
     with pytest.raises(ValueError, match=r"frame 0.*\(5, 1\)"):
         Snapshots.from_points(T, np.zeros((5, 1)), U)
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "same"),
+    [
+        ("minutes", "milliseconds", False),
+        ("ms", "min", False),
+        ("months since 2000-01-01", "minutes since 2000-01-01", False),
+        ("us", "s", False),
+        ("h", "Hours since 2001-01-01", True),
+        ("secs", "second", True),
+        ("ms", "millisecond", True),
+    ],
+)
+def test_runs_join_only_if_they_count_time_in_one_unit(one, other, same):
+    runs = [Snapshots.from_grid(T, [X], U, metadata=Metadata((), unit)) for unit in (one, other)]
+    if same:
+        assert len(Snapshots.from_runs(runs, [1, 2])) == 2 * len(T)
+    else:
+        with pytest.raises(ValueError, match="counts time in"):
+            Snapshots.from_runs(runs, [1, 2])

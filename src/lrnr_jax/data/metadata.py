@@ -16,6 +16,17 @@ UNIX_SECONDS = "seconds since 1970-01-01"
 
 _UNIX_EPOCH = np.datetime64("1970-01-01", "us")
 _REAL_CALENDARS = ("", "standard", "gregorian", "proleptic_gregorian")
+_SPELLINGS = {
+    "nanoseconds": "ns nsec",
+    "microseconds": "us µs μs usec",
+    "milliseconds": "ms msec millisec",
+    "seconds": "s sec",
+    "minutes": "min",
+    "hours": "h hr",
+    "days": "d",
+    "years": "a y yr",
+}
+_TIME_STEPS = {word: unit for unit, words in _SPELLINGS.items() for word in words.split()}
 # Month and day may be any two digits, since a 360-day year has a 30 February.
 _ISO_DATE = re.compile(
     r"(\d{4})-(\d\d)-(\d\d)(?:[T ](\d\d)(?::(\d\d)(?::(\d\d)(\.\d+)?)?)?)?(?:Z| ?UTC)?"
@@ -48,6 +59,13 @@ class Metadata:
     def dated(self) -> bool:
         """Whether the times stand for dates."""
         return " since " in self.time_units
+
+    @property
+    def time_step(self) -> str:
+        """What one unit of time is, in one spelling: "hours" for "h" and for "Hours since 2000"."""
+        word = self.time_units.partition(" since ")[0].strip().lower()
+        known = _TIME_STEPS.get(word) or _TIME_STEPS.get(word.removesuffix("s"))
+        return known or word + "s" * (len(word) > 3 and not word.endswith("s"))
 
     def unit(self, name: str) -> str:
         """The unit of a field, axis or parameter; empty if it is not known."""

@@ -345,8 +345,8 @@ def changed(data: Snapshots, change: Callable[[Frame], Frame], fields: Sequence[
 
 def _check_same_clock(own: Metadata, first: Metadata, run: int) -> None:
     # Runs may start at different dates, and are then compared by the time since each one's start.
-    steps = [metadata.time_units.partition(" since ")[0] for metadata in (own, first)]
-    if all(steps) and steps[0][0].lower() != steps[1][0].lower():
+    steps = own.time_step, first.time_step
+    if all(steps) and steps[0] != steps[1]:
         raise ValueError(
             f"runs[{run}] counts time in {steps[0]}, but runs[0] in {steps[1]}; convert one of them"
         )

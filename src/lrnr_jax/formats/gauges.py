@@ -24,14 +24,6 @@ from lrnr_jax.formats.tables.table import LABEL_COLUMNS, Table, is_label, read_t
 _SUMMARIES = ("total", "sum", "mean", "average")
 # Files and float32 keep about seven digits of a coordinate.
 _SAME_PLACE = 1e-6
-_TIME_UNITS = {
-    "milliseconds": "ms millisecond",
-    "seconds": "s sec second",
-    "minutes": "min minute",
-    "hours": "h hr hour",
-    "days": "d day",
-}
-_TIME_UNIT_OF = {word: unit for unit, words in _TIME_UNITS.items() for word in words.split()}
 # Spreadsheets store a date as a count of days. These are the counts for 1950, 1970 and 2100.
 _SERIAL_FIRST, _SERIAL_1970, _SERIAL_LAST = 18264, 25569, 73051
 
@@ -415,7 +407,7 @@ def _model_times(table: Table, name: str, metadata: Metadata | None) -> Float[np
     own = Metadata(time_units=unit, calendar=metadata.calendar)
     if own.dated and metadata.dated and own.time_units != metadata.time_units:
         return metadata.numbers(own.dates(times))
-    units = [_time_unit(known.time_units) for known in (own, metadata)]
+    units = own.time_step, metadata.time_step
     if all(units) and units[0] != units[1]:
         notice(
             f"{table.where}: {name} is in {units[0]}, but the model's times are in {units[1]}; "
@@ -436,8 +428,3 @@ def _serial_dates(table: Table, name: str, metadata: Metadata) -> Float[np.ndarr
         f"doubt, write dates as text, or head the column '{name} ({metadata.time_units})'"
     )
     return metadata.numbers(dates) if serial else numbers
-
-
-def _time_unit(text: str) -> str | None:
-    word = text.partition(" since ")[0].strip().lower()
-    return word if word in _TIME_UNITS else _TIME_UNIT_OF.get(word)
