@@ -61,6 +61,7 @@ nav:
   - Fitting:
       - method.md
       - correction.md
+      - geometry.md
       - verdict.md
       - own-loop.md
       - scaling.md
