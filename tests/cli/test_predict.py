@@ -6,6 +6,7 @@ from dataclasses import replace
 import netCDF4
 import numpy as np
 import pytest
+import pyvista
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli import output
@@ -95,7 +96,6 @@ def test_a_table_with_times_is_a_track(coast, tmp_path, capsys):
 
 
 def test_a_series_for_paraview_lies_on_the_runs_own_mesh(coast, tmp_path):
-    pyvista = pytest.importorskip("pyvista")
     x, y = [0.1, 0.3, 0.5], [0.2, 0.4]
     np.savez(tmp_path / "own.npz", t=[0.0], x=x, y=y, h=np.ones((1, 3, 2)))
     Origin(paths=(str(tmp_path / "own.npz"),)).save(coast)
@@ -107,6 +107,66 @@ def test_a_series_for_paraview_lies_on_the_runs_own_mesh(coast, tmp_path):
     expected = lrnr.load(coast).predict(HOUR, mesh.cell_centers().points[:, :2])[0, :, 0]
     assert mesh.n_cells == 6
     np.testing.assert_allclose(mesh["h"], expected, rtol=1e-5)
+
+
+def ring(t):
+    return pyvista.Disc(inner=1, outer=2, r_res=12, c_res=48)
+
+
+def quadtree(t):
+    """The unit square, with its lower left quarter refined."""
+    coarse, fine = (
+        pyvista.ImageData(dimensions=(9, 9, 1), spacing=(h, h, 1)) for h in (1 / 8, 1 / 16)
+    )
+    kept = np.flatnonzero(coarse.cell_centers().points.max(axis=1) > 0.5)
+    return coarse.extract_cells(kept).merge(fine)
+
+
+def wall(t):
+    return 0.7 + 0.3 * np.cos(np.pi * t)
+
+
+def piston(t):
+    grid = pyvista.ImageData(dimensions=(21, 6, 1), spacing=(wall(t) / 20, 0.2, 1))
+    return grid.cast_to_structured_grid()
+
+
+# Each mesh, the grid to ask for, and each point's distance inside the boundary at t = 0.55.
+DOMAINS = {
+    "ring": (ring, "-2:2:41", lambda x, y: 0.5 - abs(np.hypot(x, y) - 1.5)),
+    "quadtree": (
+        quadtree,
+        "-0.2:1.2:41",
+        lambda x, y: 0.5 - np.maximum(abs(x - 0.5), abs(y - 0.5)),
+    ),
+    "piston": (piston, "0.01:0.99:41", lambda x, y: wall(0.55) - x),
+}
+
+
+@pytest.mark.filterwarnings("ignore::lrnr_jax.DataWarning")
+@pytest.mark.parametrize("domain", DOMAINS)
+def test_a_grid_is_nan_just_outside_the_datas_cells(tmp_path, domain):
+    mesh_at, span, depth = DOMAINS[domain]
+    (data := tmp_path / "data").mkdir()
+    for t in np.linspace(0, 1, 11):
+        mesh = mesh_at(t).cast_to_unstructured_grid()
+        mesh.clear_data()
+        places = mesh.cell_centers() if domain == "quadtree" else mesh
+        mesh["u"] = np.sin(places.points[:, 0] - t)
+        mesh.save(data / f"u_t{t:.1f}.vtu")
+    lrnr.save(lrnr.fit(lrnr.read(data), quick(steps=20)).model, tmp_path / "model")
+    common = ["predict", tmp_path / "model", "--times", 0.55, "--out"]
+    assert lrnr_command(*common, tmp_path / "grid.npz", "--grid", span) == 0
+    with np.load(tmp_path / "grid.npz") as written:
+        inside = depth(*np.meshgrid(written["axis0"], written["axis1"], indexing="ij"))
+        known = np.isfinite(written["values"][0, ..., 0])
+    # The ring's sides are chords, and a domain reaches a little beyond its cells.
+    assert known[inside > 0.005].all()
+    assert not known[inside < -0.02].any()
+    assert lrnr_command(*common, tmp_path / "own.pvd", "--mesh", data) == 0
+    own = pyvista.read(tmp_path / "own.pvd")[0]
+    assert np.isfinite(own["u"]).all()
+    np.testing.assert_allclose(own.points, mesh_at(0.55).points, atol=1e-4)
 
 
 @pytest.mark.parametrize(

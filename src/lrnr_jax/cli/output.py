@@ -5,10 +5,10 @@ import math
 import sys
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, TypedDict
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
@@ -20,14 +20,13 @@ from lrnr_jax.cli.ranges import Span, parse_span
 from lrnr_jax.cli.shell import Reply
 from lrnr_jax.common.notices import warn
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
 from lrnr_jax.formats.gauges import Gauges, Track, read_places
 from lrnr_jax.formats.meshes.kinds import is_mesh
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.writers.own_cells import mesh_of_data, mesh_of_files
+from lrnr_jax.formats.writers.own_cells import OwnMesh, mesh_of_data, mesh_of_files
 from lrnr_jax.formats.writers.target import bytes_per_point, format_of, in_words
 from lrnr_jax.run.origin import muted, origin_of
 
@@ -47,15 +46,6 @@ _DEFAULT_POINTS_BEYOND = 50
 _LARGE_BYTES = 2**24
 # NetCDF is written in float32 if that keeps this fraction of what varies in each field.
 _RESOLUTION = 1e-5
-
-
-class _Legend(TypedDict):
-    """What all the writers take."""
-
-    fields: Sequence[str]
-    axes: Sequence[str]
-    metadata: Metadata
-    overwrite: bool
 
 
 def add_output(parser: argparse.ArgumentParser, default_times: str = "") -> None:
@@ -114,95 +104,116 @@ def write_output(
         fields: The names of its columns, if they are not the model's fields.
         along: A quicker way to the values on a track than one call of `values` for each time.
     """
-    legend = _Legend(
-        fields=fields or model.fields,
-        axes=model.axes,
-        metadata=model.metadata,
-        overwrite=args.overwrite,
-    )
     places = _places(args, model)
-    if isinstance(places, Track):
-        return _along_track(args, model, places, values, along, legend)
-    count = len(legend["fields"])
-    # The bar appears on a terminal only, and only if the write takes a while.
-    with tqdm(
-        desc="writing", total=len(times), unit="time", delay=1, disable=None, leave=False
-    ) as bar:
-        frames = _Frames(args, model, values, count, bar)
-        if places is not None:
-            points = places.points
-            at = partial(frames, points=points)
-            write.write_gauges(
-                args.out, times, points, at, labels=places.names, format=args.format, **legend
-            )
-        elif args.mesh is not None:
-            return _on_mesh(args, times, frames, legend)
+    frames = _Frames(args, model, fields or model.fields, values, len(times))
+    options: dict[str, Any] = {"fields": frames.fields, "axes": model.axes}
+    options |= {"metadata": model.metadata, "overwrite": args.overwrite}
+    if args.mesh is not None:
+        mesh, title = _own_mesh(args, model.axes)
+        with frames.bar:
+            write.write_mesh(args.out, times, mesh, frames.at, **options)
+        text = f"Wrote {counted(len(times), 'time')} on the mesh of {title} to {args.out}"
+        return Reply(text, {"path": str(args.out), "times": len(times)})
+    options["format"] = args.format
+    with frames.bar:
+        if isinstance(places, Track):
+            times, points, rows = places.times, places.points, frames.along(places, along)
+            write.write_track(args.out, times, points, rows, labels=places.names, **options)
+        elif places is not None:
+            at = partial(frames.at, points=(points := places.points))
+            write.write_gauges(args.out, times, points, at, labels=places.names, **options)
         else:
-            spans = _grid_spans(args.grid, model)
-            # The counts are checked before any array of that size exists.
-            write.check_output(
-                args.out,
-                times=len(times),
-                points=math.prod(span.size for span in spans),
-                fields=count,
-                dimension=len(spans),
-                format=args.format,
-                overwrite=args.overwrite,
-            )
-            grid = [np.linspace(*span) for span in spans]
-            points = grid_points(grid)
-            at = partial(frames, points=points)
-            write.write_grid(args.out, times, grid, at, format=args.format, **legend)
-    text = f"Wrote {counted(len(times), 'time')} by {counted(len(points), 'point')} to {args.out}"
+            grid = _grid(args, model, len(times), len(frames.fields))
+            at = partial(frames.at, points=(points := grid_points(grid)))
+            write.write_grid(args.out, times, grid, at, **options)
+    what = "a track of" if isinstance(places, Track) else f"{counted(len(times), 'time')} by"
+    text = f"Wrote {what} {counted(len(points), 'point')} to {args.out}"
     return Reply(text, {"path": str(args.out), "times": len(times), "points": len(points)})
 
 
+@dataclass
 class _Frames:
-    """Gives a writer each time's values, with NaN outside the domain, and reports the progress."""
+    """Gives a writer the values, with NaN outside the domain, and reports the progress."""
 
-    def __init__(
-        self,
-        args: argparse.Namespace,
-        model: "Model | FastLRNR",
-        values: AtOneTime,
-        count: int,
-        bar: tqdm,
-    ) -> None:
-        self._args, self._model, self._values, self._count, self._bar = (
-            args,
-            model,
-            values,
-            count,
-            bar,
-        )
+    args: argparse.Namespace
+    model: "Model | FastLRNR"
+    fields: Sequence[str]
+    values: AtOneTime
+    count: int
+
+    def __post_init__(self) -> None:
+        # The bar appears on a terminal only, and only if the write takes a while.
+        self.bar = tqdm(desc="writing", total=self.count, delay=1, disable=None, leave=False)
         self._dtype: type | None = None
         self._points: Points | None = None
 
-    def __call__(self, time: float, points: Points) -> Rows:
+    def at(self, time: float, points: Points) -> Rows:
+        """The values of one time."""
         if points is not self._points:
-            self._covered = _covered(self._model, points, notify=self._points is None)
-            self._points, self._inside = points, points[self._covered]
-        rows = np.full((len(points), self._count), np.nan)
+            self._cover(points)
+        rows = np.full((len(points), len(self.fields)), np.nan)
         if len(self._inside):
-            rows[self._covered] = self._values(time, self._inside)
-        if self._dtype is None:
-            self._start(rows, points.shape[1])
-        self._bar.update()
+            rows[self._covered] = self._within_walls(time, self._inside)
+        self._dtype = self._dtype or self._start(rows)
+        self.bar.update()
         return rows.astype(self._dtype, copy=False)
 
-    def _start(self, rows: Rows, dimension: int) -> None:
+    def along(self, track: Track, along: AlongTrack | None) -> Rows:
+        """The values on a track."""
+        if self.args.times:
+            raise ValueError(
+                f"{self.args.gauges} is a track, with its own times; leave out --times"
+            )
+        self._cover(track.points)
+        rows = np.full((len(track.times), len(self.fields)), np.nan)
+        if along and len(self._inside):
+            rows[self._covered] = along(track.times[self._covered], self._inside)
+            return rows
+        for time in np.unique(track.times[self._covered]):
+            now = self._covered & (track.times == time)
+            rows[now] = self._within_walls(time, track.points[now])
+        return rows
+
+    def _cover(self, points: Points) -> None:
+        # A FastLRNR's own gauges were checked when it was made.
+        checked = len(getattr(self.model, "gauges", ())) > 0
+        covered = np.ones(len(points), bool) if checked else np.asarray(self.model.covers(points))
+        if self._points is None and not covered.all():
+            warn(
+                f"{(~covered).sum():,} of {counted(len(points), 'point')} lie outside the fitted "
+                "range or domain, such as on land, and are written as NaN"
+            )
+        self._points, self._covered, self._inside = points, covered, points[covered]
+
+    def _within_walls(self, time: float, points: Points) -> Rows:
+        """The values, with NaN where a moving wall has passed."""
+        from lrnr_jax.model.model import Model
+
+        model, rows = self.model, self.values(time, points)
+        if not isinstance(model, Model) or not (model.terms and model.terms.mesh.motion):
+            return rows
+        covered = np.asarray(model.covers(points, [time]))[0]
+        if not covered.all():
+            warn("the mesh moves, and points are written as NaN at times when they lie outside it")
+        return np.where(covered[:, None], rows, np.nan)
+
+    def _start(self, rows: Rows) -> type:
         """Choose the precision from the first time's values, and state the size if it is large."""
-        format = format_of(self._args.out, self._args.format)
-        size = self._bar.total * len(rows) * bytes_per_point(format, self._count, dimension)
-        scale = np.array(self._model.units.values.scale)
-        fields = rows[:, : len(scale)]
+        args, model = self.args, self.model
+        scales = dict(zip(model.fields, model.units.values.scale, strict=True))
+        varying = np.minimum([scales.get(name, np.inf) for name in self.fields], abs(rows))
         with np.errstate(over="ignore"):
-            rounding = abs(fields - fields.astype(np.float32))
-        coarse = (rounding > _RESOLUTION * np.minimum(scale, abs(fields))).any()
-        single = format in ("netcdf", "cf") and self._model.network.gains.dtype == np.float32
-        self._dtype = np.float32 if single and not coarse else float
-        if (size := size / (2 if self._dtype is np.float32 else 1)) > _LARGE_BYTES:
-            self._bar.write(f"Writing up to {in_words(size)} to {self._args.out}", sys.stderr)
+            too_coarse = (abs(rows - rows.astype(np.float32)) > _RESOLUTION * varying).any()
+        format = format_of(args.out, args.format)
+        single = (
+            format in ("netcdf", "cf")
+            and model.network.gains.dtype == np.float32
+            and not too_coarse
+        )
+        size = self.count * len(rows) * bytes_per_point(format, len(self.fields), len(model.axes))
+        if (size := size // 2 if single else size) > _LARGE_BYTES:
+            self.bar.write(f"Writing up to {in_words(size)} to {args.out}", sys.stderr)
+        return np.float32 if single else float
 
 
 def _places(args: argparse.Namespace, model: "Model | FastLRNR") -> Gauges | Track | None:
@@ -218,68 +229,28 @@ def _places(args: argparse.Namespace, model: "Model | FastLRNR") -> Gauges | Tra
     return saved.gauges(args, model.axes)
 
 
-def _covered(model: "Model | FastLRNR", points: Points, notify: bool) -> np.ndarray:
-    """Where there are values to write. A FastLRNR's own gauges were checked when it was made."""
-    if len(getattr(model, "gauges", ())) or not hasattr(model, "covers"):
-        return np.ones(len(points), bool)
-    covered = np.asarray(model.covers(points))
-    if notify and not covered.all():
-        warn(
-            f"{(~covered).sum():,} of {counted(len(points), 'point')} lie outside the fitted range "
-            "or domain, such as on land, and are written as NaN"
-        )
-    return covered
-
-
-def _along_track(
-    args: argparse.Namespace,
-    model: "Model | FastLRNR",
-    track: Track,
-    values: AtOneTime,
-    along: AlongTrack | None,
-    legend: _Legend,
-) -> Reply:
-    if args.times:
-        raise ValueError(f"{args.gauges} is a track, with a time for each place; leave out --times")
-    covered = _covered(model, track.points, notify=True)
-    rows = np.full((len(track.times), len(legend["fields"])), np.nan)
-    if along and covered.any():
-        rows[covered] = along(track.times[covered], track.points[covered])
-    else:
-        for time in np.unique(track.times[covered]):
-            now = covered & (track.times == time)
-            rows[now] = values(time, track.points[now])
-    path = write.write_track(
-        args.out, track.times, track.points, rows, labels=track.names, format=args.format, **legend
-    )
-    text = f"Wrote a track of {counted(len(rows), 'point')} to {path}"
-    return Reply(text, {"path": str(path), "times": len(rows), "points": len(rows)})
-
-
-def _on_mesh(
-    args: argparse.Namespace, times: Float[np.ndarray, " T"], frames: AtOneTime, legend: _Legend
-) -> Reply:
+def _own_mesh(args: argparse.Namespace, axes: Sequence[str]) -> tuple[OwnMesh, str]:
+    """The cells of the data that `--mesh` gives, or of the run's own, and that data's name."""
     try:
         origin = origin_of(args.run, tuple(args.mesh))
     except ValueError as error:
         raise ValueError(str(error).replace("`data`", "--mesh DATA")) from None
+    files = []
     with muted():
-        files = []
         with suppress(DataError):  # A family's folder is no one run.
             files = files_of(origin.paths)
         if files and all(map(is_mesh, files)):
-            mesh = mesh_of_files(files, legend["axes"], origin.options.get("time"))
-        else:
-            data = origin.read()
-            mesh = mesh_of_data(data[data.runs()[0]], legend["axes"])
-    path = write.write_mesh(args.out, times, mesh, frames, **legend)
-    text = f"Wrote {counted(len(times), 'time')} on the mesh of {origin.title} to {path}"
-    return Reply(text, {"path": str(path), "times": len(times)})
+            return mesh_of_files(files, axes, origin.options.get("time")), origin.title
+        data = origin.read()
+        return mesh_of_data(data[data.runs()[0]], axes), origin.title
 
 
-def _grid_spans(texts: list[str] | None, model: "Model | FastLRNR") -> list[Span]:
+def _grid(
+    args: argparse.Namespace, model: "Model | FastLRNR", times: int, fields: int
+) -> list[np.ndarray]:
+    """The coordinates that `--grid` asks for, once the output is known not to be too large."""
     d = len(model.axes)
-    texts = texts or [str(_DEFAULT_POINTS.get(d, _DEFAULT_POINTS_BEYOND))]
+    texts = args.grid or [str(_DEFAULT_POINTS.get(d, _DEFAULT_POINTS_BEYOND))]
     if len(texts) not in (1, d):
         raise ValueError(f"--grid has {len(texts)} entries, but the model has {list(model.axes)}")
     region = getattr(model, "region", None)
@@ -292,7 +263,11 @@ def _grid_spans(texts: list[str] | None, model: "Model | FastLRNR") -> list[Span
             spans.append(Span(float(low), float(high), int(text) if high > low else 1))
         else:
             raise ValueError(f"--grid is {text!r}; write a number of points, or FROM:TO:COUNT")
-    return spans
+    counts = {"times": times, "points": math.prod(span.size for span in spans), "fields": fields}
+    write.check_output(
+        args.out, dimension=d, format=args.format, overwrite=args.overwrite, **counts
+    )
+    return [np.linspace(*span) for span in spans]
 
 
 def band_units(model: "Model | FastLRNR") -> dict[str, str]:

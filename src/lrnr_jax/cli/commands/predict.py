@@ -8,7 +8,7 @@ from jaxtyping import Float
 
 from lrnr_jax.cli import saved
 from lrnr_jax.cli.output import Points, Rows, add_output, band_units, with_units, write_output
-from lrnr_jax.cli.shell import Reply
+from lrnr_jax.cli.shell import Reply, keep_compilations
 
 NAME = "predict"
 EXAMPLES = """\
@@ -36,6 +36,7 @@ def run(args: argparse.Namespace) -> Reply:
     from lrnr_jax.model.model import Model, predict_frame
     from lrnr_jax.storage import load
 
+    keep_compilations()
     model = saved.load_model(args.run) if args.band else load(args.run)
     mu = saved.parameters(args, model.parameter_names)
     if args.times:
