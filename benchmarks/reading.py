@@ -1,9 +1,10 @@
 """How time and memory grow at ten times the size, and Clawpack frames against PyClaw.
 
-There are three tables: Clawpack frames, one file in other formats, and one file for each step.
+The tables: Clawpack frames, one file in other formats, one file per step, and a hundred PIV files.
 `read` gives leaf cells with their centres and volumes, checked to be finite. PyClaw is timed for
 its arrays alone, and again with the cell centres, which it computes on request. Times are the
-least CPU time of a few tries, taken in turn, with the files in the page cache.
+least CPU time of a few tries, taken in turn, with the files in the page cache. They leave out
+the worker process, which lists the contents of HDF5 and NetCDF 4 files.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ import multiprocessing
 import tempfile
 import time
 import tracemalloc
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
@@ -24,6 +26,7 @@ import numpy as np
 
 from benchmarks.harness import markdown_table, new_parser, peak_megabytes, write_json
 from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import Patch
 from lrnr_jax.formats.read import read
 
@@ -32,6 +35,7 @@ COMPONENTS = 3
 GHOSTS = 2
 # The steps of a series are small, so that what is measured is the cost of having many.
 STEP_CELLS = 1000
+PIV_FILES = 100
 
 
 class Sizes(NamedTuple):
@@ -40,11 +44,12 @@ class Sizes(NamedTuple):
     clawpack_cells: int
     cells: int
     steps: int
+    vectors: int
     tries: int
 
 
-FULL = Sizes(clawpack_cells=13_000, cells=25_000, steps=500, tries=3)
-QUICK = Sizes(clawpack_cells=300, cells=100, steps=3, tries=1)
+FULL = Sizes(clawpack_cells=13_000, cells=25_000, steps=100, vectors=800, tries=3)
+QUICK = Sizes(clawpack_cells=1200, cells=1000, steps=3, vectors=16, tries=1)
 
 
 class Cost(NamedTuple):
@@ -220,6 +225,24 @@ def series_rows(sizes: Sizes) -> Iterator[list[str]]:
         yield [kind, f"{steps:,}", *_compared(costs)]
 
 
+def piv_rows(sizes: Sizes) -> Iterator[list[str]]:
+    """Text files as OpenPIV writes them, beside `numpy.loadtxt` on each."""
+    random = np.random.default_rng(0)
+    for vectors in (sizes.vectors, 10 * sizes.vectors):
+        x, y = np.divmod(np.arange(vectors), math.isqrt(vectors))
+        rows = np.column_stack([x, y, random.random((vectors, 2)), x == 1, y == 1])
+        (folder := Path(f"piv-{vectors}")).mkdir()
+        files = [folder / f"field_{i:04d}.txt" for i in range(PIV_FILES)]
+        np.savetxt(files[0], rows, "%.4e", "\t", header="x\ty\tu\tv\tflags\tmask")
+        for file in files[1:]:
+            file.write_bytes(files[0].read_bytes())
+        with warnings.catch_warnings(action="ignore", category=DataWarning):
+            jobs = [partial(read, folder), lambda files=files: list(map(np.loadtxt, files))]
+            ours, theirs = cpu_seconds(jobs, sizes.tries)
+            kept = len(read(folder).frame(PIV_FILES - 1).points)
+        yield [f"{vectors:,}", f"{kept:,}", f"{1e3 * ours:,.0f}", f"{ours / theirs:.2f}"]
+
+
 def _resident_costs(folders: Sequence[Path]) -> list[Cost]:
     """The costs of ever larger reads, above a first one that pays for the imports.
 
@@ -250,6 +273,7 @@ TABLES = {
     ),
     "files": (["Format", "Cells", *_COSTS], file_rows),
     "series": (["Stored as", "Steps", *_COSTS], series_rows),
+    "piv": (["Vectors", "Valid", "`read`, ms", "`read` / `loadtxt`"], piv_rows),
 }
 
 

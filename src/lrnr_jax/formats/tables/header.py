@@ -4,6 +4,7 @@ import csv
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from itertools import islice
 from typing import NamedTuple
 
@@ -126,6 +127,7 @@ def find_header(lines: Sequence[str], where: object, *, optional: bool = False) 
     )
 
 
+@lru_cache(maxsize=1024)
 def column_name(cell: str) -> str:
     """The name in a header's cell, without its unit. A leading ' keeps the rest as it is."""
     if cell.startswith("'"):

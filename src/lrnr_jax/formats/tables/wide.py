@@ -42,6 +42,8 @@ _TIMED_CELL = re.compile(
 _END_OF_CELL = re.compile(
     rf"(?<![a-z]){_TIME}(?:{_UNIT}\b| {_UNIT}(?=  |$))?{_SWEEP}[)\]]?", re.IGNORECASE
 )
+# Such a header has a letter that is in no number, and later a digit.
+_MAY_HOLD_TIMES = re.compile(r"[\W\deE]*+[^\W\d]\D*+\d")
 _COMSOL_FACT = re.compile(r'%\s*(Dimension|Length unit)[:,]\s*"?([^\s"]+)')
 
 
@@ -63,7 +65,10 @@ class WideHeader(NamedTuple):
 
 def find_wide_header(lines: Sequence[str]) -> WideHeader | None:
     """A header whose cells give times, as "x,u @ t=0.1" and "x,0,0.1" do, if there is one."""
-    for header in _rows_above_values(lines):
+    head = head_of(lines)
+    if not any(map(_MAY_HOLD_TIMES.match, head)):
+        return None
+    for header in _rows_above_values(head):
         timed = [_timed(cell) if "=" in cell else None for cell in header.cells]
         if not any(timed):
             timed = _pivoted(header.cells)
@@ -120,9 +125,8 @@ def long_table(
     return Table(where, columns, list(table.lines) * len(times), table.decimal, units), stated
 
 
-def _rows_above_values(lines: Sequence[str]) -> Iterator[Header]:
+def _rows_above_values(head: Sequence[str]) -> Iterator[Header]:
     """For each delimiter, the rows just above the first that starts with a value, if as wide."""
-    head = head_of(lines)
     for delimiter in delimiters_in(head):
         above: list[Row] = []
         for row in split_rows(head, delimiter):
