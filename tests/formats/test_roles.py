@@ -76,6 +76,13 @@ def test_a_capital_t_is_the_time_where_the_data_agree(table):
     assert_wave(read(table(T=T[:, None], X=X, U=LINE)))
 
 
+def test_a_variable_that_fields_names_is_not_guessed_to_be_an_axis(table):
+    path = table(t=T[:, None], x=X, y=X**2, u=LINE)
+    assert read(path).axes == ("x", "y")
+    data = read(path, fields="u,y")
+    assert (data.axes, data.fields) == (("x",), ("u", "y"))
+
+
 def test_a_mass_fraction_is_no_axis(table):
     data = read(table(t=T[:, None], x=X, rho=LINE, Y=LINE**2))
     assert (data.axes, data.fields) == (("x",), ("rho", "Y"))

@@ -151,6 +151,8 @@ class Roles:
         claims = {n: stated[n].why for n in names if n in stated and stated[n].role == role}
         if len(claims) != 1:
             named = [n for n in names if n not in stated and role_of(n) == role]
+            # A variable that the user named for one role is not guessed to have another.
+            named = [name for name in named if name not in self.options.named]
             claims = self._standing(claims, objection) or self._standing(
                 dict.fromkeys(named, f"the data allow it, and its name stands for {role}"),
                 objection,
