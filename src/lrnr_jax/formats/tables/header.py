@@ -15,12 +15,13 @@ from lrnr_jax.formats.tables.spelling import is_value
 SPACES = " "
 COMMENT_MARKS = ("#", "%")
 # In order of preference: commas and spaces also turn up inside cells.
-_DELIMITERS = ("\t", ";", ",", "|", SPACES)
+DELIMITERS = ("\t", ";", ",", "|", SPACES)
 # Among bare numbers a comma may be a decimal mark, so there it comes last.
 _BARE_DELIMITERS = ("\t", ";", SPACES, ",")
 # No title or preamble is longer than this.
 _HEAD_LINES = 200
-_NUMERIC_CHARACTERS = b"0123456789 \t.,;|+-eE"
+_NUMERIC_CHARACTERS = "0123456789 \t.,;|+-eE"
+_ZEROS = str.maketrans("123456789", "0" * 9)
 
 _UNIT_AFTER_NAME = re.compile(r"(?<=\S)\s*(\([^()]*\)|\[[^][]*\])$")
 _BRACKETED = re.compile(r"\([^()]*\)|\[[^][]*\]")
@@ -92,17 +93,10 @@ def head_of(lines: Sequence[str]) -> tuple[str, ...]:
     lines = lines[:_HEAD_LINES]
     text = "\n".join(lines).encode(errors="replace")
     # Deleting the characters of numbers is much faster than searching for the others.
-    words = text.translate(None, _NUMERIC_CHARACTERS).rstrip(b"\n")
+    words = text.translate(None, _NUMERIC_CHARACTERS.encode()).rstrip(b"\n")
     end = words.count(b"\n") + 1
     rows = (i for i in range(end, len(lines)) if any(map(str.isdigit, lines[i])))
     return tuple(lines[: max(islice(rows, 2), default=end) + 1])
-
-
-def delimiters_in(lines: Sequence[str]) -> list[str]:
-    """The delimiters worth trying. Those that do not occur all give one column, so one is kept."""
-    text = "".join(lines)
-    absent = [delimiter for delimiter in _DELIMITERS[:-1] if delimiter not in text]
-    return [delimiter for delimiter in _DELIMITERS if delimiter not in absent[1:]]
 
 
 def find_header(lines: Sequence[str], where: object, *, optional: bool = False) -> Header:
@@ -111,11 +105,10 @@ def find_header(lines: Sequence[str], where: object, *, optional: bool = False) 
     If the header is `optional`, the columns of a table of bare numbers are "0", "1", ...
     """
     head = head_of(lines)
-    candidates = [
-        header for delimiter in delimiters_in(head) for header in _candidates(head, delimiter)
-    ]
-    if candidates:
-        return max(candidates, key=lambda header: _count_filled(header.cells))
+    # Digits do not matter here, and without them the files of a series have the same head.
+    shape = (row if row.strip(_NUMERIC_CHARACTERS) else row.translate(_ZEROS) for row in head)
+    if header := _widest_header(tuple(shape)):
+        return header
     if optional and (header := _numbered_columns(head)):
         return header
     first = next((line for line in head if line.strip()), None)
@@ -167,6 +160,12 @@ def label_cell(label: str) -> str:
 def label_of(cell: str) -> str:
     """The name in a cell of labels."""
     return cell.removeprefix("'")
+
+
+@lru_cache(maxsize=64)
+def _widest_header(head: tuple[str, ...]) -> Header | None:
+    headers = (header for delimiter in DELIMITERS for header in _candidates(head, delimiter))
+    return max(headers, key=lambda header: _count_filled(header.cells), default=None)
 
 
 def _candidates(lines: Sequence[str], delimiter: str) -> Iterator[Header]:

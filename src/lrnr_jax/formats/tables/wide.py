@@ -12,12 +12,12 @@ from lrnr_jax.formats.names import role_of
 from lrnr_jax.formats.roles import Stated
 from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.tables.header import (
+    DELIMITERS,
     SPACES,
     Header,
     Row,
     column_name,
     column_units,
-    delimiters_in,
     filled_width,
     head_of,
     split_rows,
@@ -127,7 +127,7 @@ def long_table(
 
 def _rows_above_values(head: Sequence[str]) -> Iterator[Header]:
     """For each delimiter, the rows just above the first that starts with a value, if as wide."""
-    for delimiter in delimiters_in(head):
+    for delimiter in DELIMITERS:
         above: list[Row] = []
         for row in split_rows(head, delimiter):
             if len(row.cells) > 1 and is_value(row.cells[0]):
