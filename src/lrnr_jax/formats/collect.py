@@ -44,7 +44,7 @@ def collect(
     try:
         kept, held = _scan(selection, damaged, lazy, every=skip_damaged)
     finally:
-        source.close()
+        selection.close()
     if selection.gaps and source.nan == "gap":
         extent = "over all frames" if held or skip_damaged else "in the frames read so far"
         notice(
@@ -203,7 +203,7 @@ class _Files:
         """Free the source's buffers."""
         with self._lock:
             if self._selection:
-                self._selection.source.close()
+                self._selection.close()
 
     def _use(self, selection: Selection) -> Selection:
         self._selection = selection

@@ -1,14 +1,13 @@
 """The fields and cells of a frame that the user asked for."""
 
 import re
-from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.frame import Cells, Frame
 from lrnr_jax.data.lazy import Loaded
 from lrnr_jax.data.validation import FrameCheck
 from lrnr_jax.formats.names import short_name, suggestion
@@ -38,15 +37,6 @@ class ChoiceError(DataError):
     """The options are at fault, so skipping the frame would not help."""
 
 
-class _Kept(NamedTuple):
-    """What a mask left of some points. Frames with the same mask then share their arrays."""
-
-    all_points: Float[np.ndarray, "N d"]
-    dropped: Bool[np.ndarray, " N"]
-    points: Float[np.ndarray, "n d"]
-    volumes: Float[np.ndarray, " n"]
-
-
 class Selection:
     """Keeps the chosen fields and cells of each frame. The first frame sets what they must have.
 
@@ -65,7 +55,7 @@ class Selection:
         self._options = options
         self._stored: list[str] = []
         self._columns: list[int] = []
-        self._last: _Kept | None = None
+        self._last: Loaded | None = None
         self._suspected = False
         self._angles: dict[int, np.ndarray] = {}
 
@@ -75,7 +65,20 @@ class Selection:
         label = self.source.label(i)
         if not self._stored:
             self._start(frame, label)
-        return self._check(self._keep(frame, label), label, finite=True), layout
+        points, values, volumes = self._keep(frame, label)
+        # Frames on one mesh share its arrays, which saves memory and lets later stages see it.
+        last, last_layout = self._last or (None, ())
+        if last and _same(last.points, points) and _same(last.volumes, volumes):
+            points, volumes = last.points, last.volumes
+            if isinstance(layout, Cells) and isinstance(last_layout, Cells):
+                layout = last_layout if _same(last_layout.simplices, layout.simplices) else layout
+        self._last = self._check(Frame(points, values, volumes), label, finite=True), layout
+        return self._last
+
+    def close(self) -> None:
+        """Free the source's buffers, and the last frame."""
+        self._last = None
+        self.source.close()
 
     def forget(self) -> None:
         """Let the next frame set the fields, since the one that did was damaged."""
@@ -155,14 +158,18 @@ class Selection:
                 gaps = np.isnan(values).any(axis=1) & ~drop
                 self.gaps += int(gaps.sum())
                 drop |= gaps
-            self._check_finite(points[~drop], values[~drop], label)
+            faults = ~(np.isfinite(values) | drop[:, None])
+            if faults.any():
+                cell, column = np.argwhere(faults)[0]
+                fault = "NaN" if np.isnan(values[cell, column]) else "infinite"
+                raise DataError(
+                    f"{label}: field {self.fields[column]!r} is {fault} at "
+                    f"{points[cell].tolist()}, as when a run diverges"
+                )
         if drop.all():
             raise DataError(f"{label} has no cells left: all are masked, NaN or dry")
         if drop.any():
-            last = self._last
-            if not (last and last.all_points is points and np.array_equal(last.dropped, drop)):
-                last = self._last = _Kept(points, drop, points[~drop], volumes[~drop])
-            points, values, volumes = last.points, values[~drop], last.volumes
+            points, values, volumes = (a.compress(~drop, axis=0) for a in (points, values, volumes))
         # Formats in which NaN is damage have no way to mark a missing value.
         if self.source.nan != "damage" and not self._suspected:
             self._suspect_sentinel(values, label)
@@ -182,18 +189,6 @@ class Selection:
                     "direction within it. Fit its sine and cosine instead, and take their arctan2"
                 )
 
-    def _check_finite(
-        self, points: Float[np.ndarray, "N d"], values: Float[np.ndarray, "N C"], label: str
-    ) -> None:
-        faults = np.argwhere(~np.isfinite(values))
-        if len(faults):
-            cell, column = faults[0]
-            fault = "NaN" if np.isnan(values[cell, column]) else "infinite"
-            raise DataError(
-                f"{label}: field {self.fields[column]!r} is {fault} at {points[cell].tolist()}, "
-                "as when a run diverges"
-            )
-
     def _suspect_sentinel(self, values: Float[np.ndarray, "N C"], label: str) -> None:
         if max(values.max(), -values.min()) < _SMALLEST_SENTINEL:
             return
@@ -209,6 +204,10 @@ class Selection:
                     f"stands for no value, set `missing`={extreme:.7g} to leave such cells out"
                 )
                 return
+
+
+def _same(one: np.ndarray, other: np.ndarray) -> bool:
+    return one is other or np.array_equal(one, other)
 
 
 def _components(name: str | int, stored: list[str]) -> list[str | int]:

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.notices import gathered, listing, notice
-from lrnr_jax.data.frame import Cells, Frame
+from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.lazy import Loaded
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.source import MAX_FRAMES, Damaged, DataError, Reason, Source
@@ -128,7 +128,6 @@ class _Series:
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = parts
         self._current: tuple[int, Source] | None = None
-        self._last: Loaded | None = None
         self._told: set[str] = set()
         self._parsed: dict[int, Source] = {}
         self._room = _KEPT_BYTES
@@ -207,27 +206,10 @@ class _Series:
                 f"{where} has the axes {listing(source.axes or ())}, but the first step has "
                 f"{listing(self.first.axes or ())}; is it from another run?"
             )
-        values = self._as_first(values, list(source.fields or ()), where)
-
-        # Steps on one mesh share its arrays, which saves memory and lets later stages see it.
-        if self._last is not None:
-            last, last_layout = self._last
-            if all(
-                a is b or np.array_equal(a, b)
-                for a, b in zip(last[::2], (points, volumes), strict=True)
-            ):
-                points, volumes = last.points, last.volumes
-                layout = last_layout if isinstance(layout, Cells) else layout
-        self._last = Frame(points, values, volumes), layout
-        return self._last
-
-    def _as_first(
-        self, values: Float[np.ndarray, "N stored"], fields: list[str], where: str
-    ) -> Float[np.ndarray, "N C"]:
-        """The values of the first step's fields, in its order."""
+        fields = list(source.fields or ())
         wanted = list(self.first.fields or ())
         if fields == wanted:
-            return values
+            return Frame(points, values, volumes), layout
         if not set(wanted) <= set(fields):
             raise DataError(
                 f"{where} has the fields {listing(fields)}, but the first step has "
@@ -236,7 +218,7 @@ class _Series:
         extra = listing([name for name in fields if name not in wanted])
         if len(fields) > len(wanted):
             self._tell([f"{where}: left out {extra}, which the first step lacks"])
-        return values[:, [fields.index(name) for name in wanted]]
+        return Frame(points, values[:, list(map(fields.index, wanted))], volumes), layout
 
 
 def pattern_of(name: str) -> str:
