@@ -162,10 +162,6 @@ def test_damage_ends_in_data_or_a_clear_error(tmp_path, name):
             assert not cut_binary, f"trial {trial}"
 
 
-def be_impatient(path):
-    worker.SECONDS_ALLOWED = 1
-
-
 def test_a_heap_on_which_hdf5_would_hang_is_refused(tmp_path):
     arrays.dataset().to_netcdf(path := tmp_path / "data.nc")
     content = bytearray(path.read_bytes())
@@ -173,7 +169,7 @@ def test_a_heap_on_which_hdf5_would_hang_is_refused(tmp_path):
     content[first_object : first_object + 16] = bytes(16)
     path.write_bytes(content)
     # The worker that loops is replaced, and this setting goes with it.
-    worker.call("tests.formats.test_damage:be_impatient", path, kind="a setting")
+    worker.call("tests.formats.test_worker:be_impatient", path, kind="a setting")
     with pytest.raises(ValueError, match="crashed or hung"):
         read(path)
 

@@ -31,6 +31,10 @@ def loop(path):
         pass
 
 
+def be_impatient(path):
+    worker.SECONDS_ALLOWED = 1
+
+
 def unpickle(path):
     return pickle.loads(path.read_bytes())
 

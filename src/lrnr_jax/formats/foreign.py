@@ -17,6 +17,9 @@ class _Format(NamedTuple):
     name: str
     conversion: str
 
+    def refuse(self, path: Path) -> NoReturn:
+        raise DataError(f"{path} is {self.name}, and that is not read here; {self.conversion}")
+
 
 _TECPLOT = _Format("Tecplot data", _PARAVIEW)
 _ADIOS = _Format("ADIOS2 output", _PARAVIEW)
@@ -63,16 +66,13 @@ _BY_SUFFIX = {
     ".pth": _Format("a PyTorch file, which holds a pickle", _SAVEZ),
     ".bp": _ADIOS,
 }
-# By the names at the top of an HDF5 file.
+# By the names at the top of an HDF5 file or a folder.
 _BY_MEMBERS = {
     ("bounding box", "refine level"): _Format("FLASH output", _YT),
     ("Chombo_global", "level_0"): _Format("Chombo output", _YT),
     ("Levels", "LogicalLocations"): _Format("Athena++ output", _YT),
     ("ENS_MAA", "INFOS_GENERALES"): _Format("a MED file", _PARAVIEW),
     ("Header", "PartType0"): _Format("GADGET output", _YT),
-}
-# By the names in a folder.
-_BY_ENTRIES = {
     ("Header", "Level_0"): _Format("an AMReX plotfile", _YT),
     ("md.idx", "md.0"): _ADIOS,
 }
@@ -88,18 +88,11 @@ def foreign_format(path: Path, head: bytes) -> _Format | None:
     return next(by_start, _BY_SUFFIX.get(path.suffix.lower()))
 
 
-def refuse_foreign_file(path: Path, head_bytes: int) -> NoReturn:
-    """Refuse a file for which `foreign_format` has an answer."""
-    with path.open("rb") as file:
-        kind = foreign_format(path, file.read(head_bytes))
-    raise _refusal(path, kind or _Format("changing", "wait until it is written"))
-
-
-def refuse_foreign_hdf5(path: Path, members: Collection[str]) -> None:
-    """Refuse an HDF5 file in the layout of a code whose output is not read."""
+def refuse_foreign_members(path: Path, members: Collection[str]) -> None:
+    """Refuse a folder or an HDF5 file that holds the output of a code that is not read."""
     for needed, kind in _BY_MEMBERS.items():
         if all(name in members for name in needed):
-            raise _refusal(path, kind)
+            kind.refuse(path)
     # FEniCS keeps the times, and which dataset is what, in an XDMF file beside this one.
     if any(name.startswith("Mesh/") and name.endswith("/geometry") for name in members):
         beside = [path.with_suffix(suffix) for suffix in (".xdmf", ".xmf")]
@@ -108,19 +101,8 @@ def refuse_foreign_hdf5(path: Path, members: Collection[str]) -> None:
             f"{path} holds the numbers of an XDMF file, which has the times and says what each "
             f"dataset is; name {index or f'that file, probably {beside[0].name},'} instead"
         )
-
-
-def refuse_foreign_folder(path: Path, entries: Collection[str]) -> None:
-    """Refuse a folder that is the output of a code that is not read."""
-    for needed, kind in _BY_ENTRIES.items():
-        if all(name in entries for name in needed):
-            raise _refusal(path, kind)
-    if any(".ptc" in name for name in entries):
+    if any(".ptc" in name for name in members):
         raise DataError(
             f"{path} holds PetClaw frames, whose grid is stored only as a pickle, which could run "
             "code when loaded; run again with output_format 'ascii' or 'hdf5'"
         )
-
-
-def _refusal(path: Path, kind: _Format) -> DataError:
-    return DataError(f"{path} is {kind.name}, and that is not read here; {kind.conversion}")

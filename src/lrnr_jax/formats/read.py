@@ -40,7 +40,7 @@ def read(
     """Read snapshots, recognising the format by content.
 
     It reads Clawpack output, .npz and .npy, MATLAB, HDF5, NetCDF, Zarr, meshes and tables, in one
-    file or in one file a step. Whatever it leaves out, it reports as a `DataWarning`. Where a file
+    file or in one file per step. Whatever it leaves out, it reports as a `DataWarning`. Where a file
     can be read in two ways, the error gives the options for each.
 
     Args:
@@ -73,24 +73,7 @@ def read(
     ...     read(path)
     Snapshots(2 frames, t from 0 to 1, axes ('x',), fields ('u',))
     """
-    return read_with_source(
-        path,
-        fields=fields,
-        names=names,
-        skip_damaged=skip_damaged,
-        dry_tolerance=dry_tolerance,
-        lazy=lazy,
-        prefix=prefix,
-        frames=frames,
-        time=time,
-        axes=axes,
-        order=order,
-        sample=sample,
-        encoding=encoding,
-        decimal=decimal,
-        group=group,
-        missing=missing,
-    )[0]
+    return read_with_source(**locals())[0]
 
 
 def read_with_source(path: Input, **options: Any) -> tuple[Snapshots, Source]:
@@ -121,7 +104,7 @@ def read_runs(table: Path, **options: Any) -> tuple[Snapshots, Source]:
             if options.get("time") is not None:
                 raise
             try:
-                run, source = _read_run(path, **options | {"time": False})
+                run, source = _read_run(path, **dict(options, time=False))
             except DataError as steady:
                 also = f". Read as a steady run: {steady}" * (str(steady) != str(error))
                 raise DataError(f"{error}{also}") from None
@@ -161,7 +144,7 @@ def _is_steady(path: Input, options: dict[str, Any]) -> bool:
     """Whether `path` can be read as one frame with no time."""
     try:
         with gathered():
-            steady = options | {"time": False, "lazy": True}
+            steady = dict(options, time=False, lazy=True)
             return not options.get("time") and len(_read_run(path, **steady)[0]) == 1
     except DataError:
         return False

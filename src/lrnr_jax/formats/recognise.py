@@ -3,6 +3,7 @@
 import glob
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,9 +12,9 @@ from typing import TYPE_CHECKING, TypeAlias, Union
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.arrays.netcdf import from_xarray
-from lrnr_jax.formats.foreign import refuse_foreign_folder
+from lrnr_jax.formats.foreign import refuse_foreign_members
 from lrnr_jax.formats.meshes.kinds import mesh_files, mesh_index
-from lrnr_jax.formats.registry import FOREIGN, TABLE, added_readers, find_reader
+from lrnr_jax.formats.registry import TABLE, added_readers, find_reader
 from lrnr_jax.formats.resolver.run import resolve
 from lrnr_jax.formats.series import Part, by_pattern, distinct_names, joined, pattern_of
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source, parsing
@@ -122,20 +123,18 @@ def _data_files(folder: Path) -> list[Path]:
     if indexes := mesh_index(folder):
         return indexes
     entries = sorted(entry.name for entry in folder.iterdir() if not entry.name.startswith("."))
-    refuse_foreign_folder(folder, set(entries))
+    refuse_foreign_members(folder, set(entries))
     entries = [name for name in entries if not name.lower().startswith(_NOTES)]
     series = by_pattern(entries).values()
     numbered = [name for group in series for name in group]
     known = [name for name in entries if name.lower().endswith((*_DATA_SUFFIXES, *added_readers()))]
     text = [name for name in entries if name.lower().endswith(_TEXT_SUFFIXES)]
     # Some codes give their steps no suffix, as WRF does, and leave numbered logs beside them.
-    unsuffixed = [
-        name
-        for group in series
-        if "." not in group[0] and (folder / group[0]).is_file()
-        if find_reader([folder / group[0]]) not in (TABLE, FOREIGN)
-        for name in group
-    ]
+    unsuffixed = []
+    for group in (group for group in series if "." not in group[0]):
+        with suppress(DataError):
+            if (folder / group[0]).is_file() and find_reader([folder / group[0]]) is not TABLE:
+                unsuffixed += group
     files = list(dict.fromkeys([*known, *(file.name for file in mesh_files(folder)), *unsuffixed]))
     if not files and "_output" not in entries:
         lone = len(entries) == 1 and (folder / entries[0]).is_file()

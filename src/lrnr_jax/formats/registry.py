@@ -11,7 +11,7 @@ from lrnr_jax.formats.arrays.netcdf import from_xarray, is_zarr, open_netcdf, op
 from lrnr_jax.formats.arrays.npz import open_npy, open_npz
 from lrnr_jax.formats.clawpack.frames import is_clawpack, open_clawpack
 from lrnr_jax.formats.dataset import Dataset, Variable
-from lrnr_jax.formats.foreign import foreign_format, refuse_foreign_file
+from lrnr_jax.formats.foreign import foreign_format
 from lrnr_jax.formats.meshes.kinds import is_mesh
 from lrnr_jax.formats.meshes.reader import open_mesh
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source, parsing
@@ -75,12 +75,16 @@ def added_readers() -> dict[str, Callable[[Path], Any]]:
 
 
 def find_reader(paths: list[Path]) -> Reader | None:
-    """The first reader that takes these files or this folder."""
+    """The first reader that takes these files or this folder. A foreign format is refused."""
     head = b""
     if len(paths) == 1 and paths[0].is_file():
         with paths[0].open("rb") as file:
             head = file.read(_HEAD_BYTES)
-    return next((reader for reader in READERS if reader.recognises(paths, head)), None)
+    reader = next((reader for reader in READERS if reader.recognises(paths, head)), None)
+    # Many formats are text or zip archives too.
+    if reader in (_NPZ, TABLE) and (foreign := foreign_format(paths[0], head)):
+        foreign.refuse(paths[0])
+    return reader
 
 
 def _added_suffix(paths: list[Path]) -> str | None:
@@ -135,12 +139,7 @@ TABLE = Reader(
     _single(open_table),
     ("time", "axes", "encoding", "decimal"),
 )
-FOREIGN = Reader(
-    "in a format that is not read",
-    lambda paths, head: head and foreign_format(paths[0], head),
-    lambda paths, *_: refuse_foreign_file(paths[0], _HEAD_BYTES),
-    (*_ARRAY_OPTIONS, *TABLE.options, "prefix", "frames"),
-)
+_NPZ = Reader("a NumPy file", lambda _, head: head[:4] in (b"PK\3\4", b"PK\5\6"), _single(open_npz))
 READERS = (
     Reader("an array file", lambda paths, _: _added_suffix(paths), _single(_open_added)),
     # Some mesh formats are NetCDF or HDF5 inside, so they are asked before any signature.
@@ -158,7 +157,6 @@ READERS = (
     Reader(
         "NetCDF", lambda _, head: head[:4] in (b"CDF\1", b"CDF\2", b"CDF\5"), _single(open_netcdf)
     ),
-    FOREIGN,
-    Reader("a NumPy file", lambda _, head: head[:4] in (b"PK\3\4", b"PK\5\6"), _single(open_npz)),
+    _NPZ,
     TABLE,
 )

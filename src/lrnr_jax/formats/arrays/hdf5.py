@@ -17,7 +17,7 @@ from lrnr_jax.formats.arrays.decoding import decoded, joined_parts
 from lrnr_jax.formats.arrays.matlab import NO_PLAIN_ARRAY
 from lrnr_jax.formats.arrays.netcdf import open_netcdf
 from lrnr_jax.formats.dataset import Dataset, Key, Variable, choose_sample
-from lrnr_jax.formats.foreign import refuse_foreign_hdf5
+from lrnr_jax.formats.foreign import refuse_foreign_members
 from lrnr_jax.formats.names import doubt_of, role_of, short_name
 from lrnr_jax.formats.resolver.conventions import time_attribute
 from lrnr_jax.formats.roles import Stated
@@ -40,7 +40,7 @@ def open_hdf5(path: Path, options: Options, *, matlab: bool = False) -> Dataset:
     """An HDF5 file, by whichever layout it follows."""
     need("h5py", f"Reading {path}")
     items, is_one_of_runs = worker.call(_list_items, path, options.sample, kind=_KIND)
-    refuse_foreign_hdf5(path, items)
+    refuse_foreign_members(path, items)
     if any(
         _NETCDF_MARKS & item["attrs"].keys() or _NETCDF_DIMENSION in str(item["attrs"].get("NAME"))
         for item in items.values()
@@ -79,7 +79,8 @@ def _list_items(path: Path, sample: int | None) -> tuple[dict[str, Json], bool]:
     def visit(name: str | bytes, item: "h5py.HLObject") -> None:
         if not isinstance(name, str) or not (hasattr(item, "keys") or hasattr(item, "shape")):
             return
-        items[name] = entry = {"attrs": _attributes(item)}
+        entry: Json = {"attrs": _attributes(item)}
+        items[name] = entry
         if isinstance(item, h5py.Dataset):
             is_pair = item.dtype.names == ("real", "imag")
             entry["dtype"] = "complex128" if is_pair else item.dtype.str

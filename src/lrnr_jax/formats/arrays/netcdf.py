@@ -8,7 +8,7 @@ from contextlib import ExitStack
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -116,9 +116,9 @@ def open_zarr(path: Path, options: Options) -> Dataset:
 
 def from_xarray(data: "xarray.Dataset | xarray.DataArray", where: object) -> Dataset:
     """A Dataset or DataArray, decoded or not."""
-    if not hasattr(data, "data_vars"):
+    if isinstance(data, need("xarray", f"Reading {where}").DataArray):
         data = data.to_dataset(name="q0" if data.name is None else data.name)
-    own = _dataset("xarray", where, {"/": data})
+    own = _dataset("xarray", where, {"/": cast("xarray.Dataset", data)})
     # xarray keeps as coordinates what a file would list in an attribute.
     listed = " ".join(str(name) for name in data.coords if name not in data.dims)
     variables = {

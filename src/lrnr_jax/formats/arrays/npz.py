@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from dataclasses import replace
 from functools import partial
+from io import FileIO
 from pathlib import Path
 from typing import IO, Any
 
@@ -49,9 +50,7 @@ def open_npy(paths: list[Path], options: Options, damaged: Damaged) -> Dataset:
     for path in map(Path.absolute, paths):
         name = path.relative_to(root).with_suffix("").as_posix()
         try:
-            arrays[name] = _stored(
-                partial(path.open, "rb"), path.stat().st_size, str(path), (path, 0)
-            )
+            arrays[name] = _stored(partial(FileIO, path), path.stat().st_size, str(path), (path, 0))
         except DataError as error:
             # Only a numbered file can be a step, and so be left out.
             if not NUMBER.search(name) or len(paths) == 1:

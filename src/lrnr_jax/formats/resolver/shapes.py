@@ -148,8 +148,9 @@ def _candidates(
     def repeats(name: str, key: str) -> bool:
         """Whether an array is named for the role of `key` and has its values, as X has for x."""
         alike = role_of(name) and role_of(name) == role_of(key) and is_line(others[name], name)
-        pair = (_values(data.variables[n].whole(roles.where)) for n in (name, key))
-        return bool(alike) and np.array_equal(*pair)
+        return bool(alike) and np.array_equal(
+            _values(others[name].whole(name)), _values(data.variables[key].whole(key))
+        )
 
     candidates = {}
     for name, array in others.items():
@@ -173,7 +174,7 @@ def _read_axes(roles: Roles, data: Dataset, names: list[str]) -> list[Axis]:
     if rows.ndim != 2 or not 1 < min(rows.shape) <= len(SPACE) or line_of(rows):
         return axes
     columns = rows.T if rows.shape[1] <= len(SPACE) else rows
-    return [axes[0]._replace(title=t, values=c) for t, c in zip(SPACE, columns, strict=False)]
+    return [axes[0]._replace(title=SPACE[i], values=columns[i]) for i in range(len(columns))]
 
 
 def _placed(axes: list[Axis], view: _View, where: object) -> list[Axis]:
