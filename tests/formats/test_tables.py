@@ -223,6 +223,7 @@ def test_comsol_with_two_fields_in_r_and_z(table):
     [
         ("x,u @ t=0,v @ t=0,u @ t=1\n0,1,2,3\n", "no column of v at t = 1"),
         ('x,"u @ t=0, a=1","u @ t=0, a=2"\n0,1,2\n', "sweep over a=1, a=2"),
+        ("x,t=0,t=1\nabout 0,1,2\n1,2,3\n", "line 2, column 'x'"),
         ("x,t=1s,t=1min\n0,1,2\n", "one unit"),
         ("x,t=0,t=1\n0,1,2\n1,2,oops\n", r"line 3, column 't=1 \(column 3\)'"),
     ],
@@ -246,6 +247,13 @@ def test_units_reach_the_metadata(table, header):
     rows = [(t, x, u, u) for _, t, x, u in LONG]
     metadata = read(table(csv_of(header, rows, "," if "," in header else " "))).metadata
     assert (dict(metadata.units), metadata.time_units) == ({"x": "m", "p": "kPa"}, "s")
+
+
+def test_a_spreadsheets_serial_dates(table):
+    data, notices = noticed(table("date,x,u\n45352,0,1\n45353.2708333333,0,2\n"))
+    assert data.metadata.dates(data.times)[1] == np.datetime64("2024-03-02T06:30")
+    assert "serial dates" in notices
+    assert read(table("date (days),x,u\n45352,0,1\n")).times == 45352
 
 
 def test_dates_stay_dates(table):

@@ -18,14 +18,13 @@ from lrnr_jax.formats.names import axis_name, find_name, is_counter, is_doubtful
 from lrnr_jax.formats.roles import Roles
 from lrnr_jax.formats.source import DataError, Options, check_size
 from lrnr_jax.formats.tables.header import label_of
+from lrnr_jax.formats.tables.spelling import from_serial
 from lrnr_jax.formats.tables.table import LABEL_COLUMNS, Table, is_label, read_table
 
 # A spreadsheet's last row may be one of these, and would pass for a gauge.
 _SUMMARIES = ("total", "sum", "mean", "average")
 # Files and float32 keep about seven digits of a coordinate.
 _SAME_PLACE = 1e-6
-# Spreadsheets store a date as a count of days. These are the counts for 1950, 1970 and 2100.
-_SERIAL_FIRST, _SERIAL_1970, _SERIAL_LAST = 18264, 25569, 73051
 
 
 class Gauges(NamedTuple):
@@ -402,8 +401,16 @@ def _model_times(table: Table, name: str, metadata: Metadata | None) -> Float[np
                 "dates; they are read as seconds since 1970"
             )
         return times
-    if metadata.dated and not unit and _SERIAL_FIRST <= times.min() <= times.max() <= _SERIAL_LAST:
-        return _serial_dates(table, name, metadata)
+    if metadata.dated and not unit and (seconds := from_serial(times)) is not None:
+        dates = Metadata(time_units=UNIX_SECONDS).dates(seconds)
+        # As seconds since 1970 they would all lie on the first day of that year.
+        serial = "date" in name.lower() or metadata.time_units == UNIX_SECONDS
+        notice(
+            f"{table.where}: {name} is read as {'serial dates' if serial else metadata.time_units}"
+            f". In a spreadsheet, {times[0]:.12g} is {dates[0].astype('datetime64[s]')}. To leave "
+            f"no doubt, write dates as text, or head the column '{name} ({metadata.time_units})'"
+        )
+        return metadata.numbers(dates) if serial else times
     own = Metadata(time_units=unit, calendar=metadata.calendar)
     if own.dated and metadata.dated and own.time_units != metadata.time_units:
         return metadata.numbers(own.dates(times))
@@ -414,17 +421,3 @@ def _model_times(table: Table, name: str, metadata: Metadata | None) -> Float[np
             "they are not converted"
         )
     return times
-
-
-def _serial_dates(table: Table, name: str, metadata: Metadata) -> Float[np.ndarray, " rows"]:
-    """Numbers that may be a spreadsheet's dates, for a model whose times are dates."""
-    numbers = table.times(name)
-    dates = Metadata(time_units=UNIX_SECONDS).dates(np.round((numbers - _SERIAL_1970) * 86400, 3))
-    # As seconds since 1970 they would all lie on the first day of that year.
-    serial = "date" in name.lower() or metadata.time_units == UNIX_SECONDS
-    notice(
-        f"{table.where}: {name} is read as {'serial dates' if serial else metadata.time_units}. In "
-        f"a spreadsheet, {numbers[0]:.12g} is {dates[0].astype('datetime64[s]')}. To leave no "
-        f"doubt, write dates as text, or head the column '{name} ({metadata.time_units})'"
-    )
-    return metadata.numbers(dates) if serial else numbers

@@ -40,8 +40,8 @@ def read(
     """Read snapshots, recognising the format by content.
 
     It reads Clawpack output, .npz and .npy, MATLAB, HDF5, NetCDF, Zarr, meshes and tables, in one
-    file or in one file per step. Whatever it leaves out, it reports as a `DataWarning`. Where a file
-    can be read in two ways, the error gives the options for each.
+    file or in one file per step. Whatever it leaves out, it reports as a `DataWarning`. Where a
+    file can be read in two ways, the error gives the options for each.
 
     Args:
         path: A file, a folder, a pattern such as "out/u_*.csv", a list of files, or an xarray

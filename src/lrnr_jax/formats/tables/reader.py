@@ -7,10 +7,14 @@ from pathlib import Path
 
 import numpy as np
 
+from lrnr_jax.common.notices import notice
+from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.formats.dataset import ROW, Dataset, Variable
+from lrnr_jax.formats.names import role_of
 from lrnr_jax.formats.roles import Stated
 from lrnr_jax.formats.source import NAME_KEY, DataError, Options
 from lrnr_jax.formats.tables.header import find_header, splitting
+from lrnr_jax.formats.tables.spelling import from_serial
 from lrnr_jax.formats.tables.table import Table, is_label, parse_table, read_lines
 from lrnr_jax.formats.tables.wide import find_wide_header, long_table
 
@@ -56,6 +60,13 @@ def _column(table: Table, name: str, role: Stated | None) -> Variable:
     timed = table.is_timed(name)
     whole = cache(partial(table.times, name) if timed else partial(table.numbers, name, gaps=True))
     unit = table.time_units(name) if timed else table.units.get(name)
+    is_date = "date" in name.lower() and role_of(name) == "t"
+    if is_date and not unit and (seconds := from_serial(whole())) is not None:
+        notice(
+            f"{table.where}: {name} is read as a spreadsheet's serial dates. To keep the numbers, "
+            f"give the column a unit, as in '{name} (days)'"
+        )
+        return Variable.of(seconds, [ROW], {"units": UNIX_SECONDS})
     if name.lower() == "volume":
         role = Stated("volume", "its name says so")
     return Variable(

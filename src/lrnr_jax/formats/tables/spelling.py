@@ -5,6 +5,9 @@ import re
 from collections.abc import Iterable
 from datetime import UTC, datetime
 
+import numpy as np
+from jaxtyping import Float
+
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?"])
 
 # Mends the typographic minus and Fortran's exponent, and removes what groups digits.
@@ -29,6 +32,8 @@ _MONTH_BY_NAME = re.compile(
 _AM_OR_PM = re.compile(r" +(?P<hour>\d\d?)(?P<rest>:[\d:.]+) ?(?P<half>[aApP])[mM]")
 _DURATION = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))?")
 _LIKE_A_DATE = re.compile(r"\d{1,4}[/.-]\d\d?[/.-]\d{1,4}(\b|T)|\d+:\d\d")
+# Spreadsheets store a date as a count of days. These are the counts for 1950, 1970 and 2100.
+_SERIAL_FIRST, _SERIAL_1970, _SERIAL_LAST = 18264, 25569, 73051
 
 
 def is_value(cell: str) -> bool:
@@ -111,6 +116,12 @@ def to_seconds(cell: str, day_first: bool | None = None) -> float:
         return 3600 * int(hours) + 60 * int(minutes) + float(seconds.replace(",", "."))
     date = datetime.fromisoformat(to_iso(cell, day_first))
     return date.replace(tzinfo=date.tzinfo or UTC).timestamp()
+
+
+def from_serial(numbers: Float[np.ndarray, " rows"]) -> Float[np.ndarray, " rows"] | None:
+    """Seconds since 1970, to the millisecond, if all the numbers could be a spreadsheet's dates."""
+    plausible = _SERIAL_FIRST <= numbers.min() <= numbers.max() <= _SERIAL_LAST
+    return np.round((numbers - _SERIAL_1970) * 86400, 3) if plausible else None
 
 
 def to_iso(cell: str, day_first: bool | None = None) -> str:

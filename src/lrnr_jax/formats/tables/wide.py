@@ -141,7 +141,9 @@ def _rows_above_values(head: Sequence[str]) -> Iterator[Header]:
             if delimiter == SPACES and "=" in head[line - 1]:
                 cells = _spaced_cells(head[line - 1], width)
             if len(cells) == width or (delimiter != SPACES and 1 < width < len(cells)):
-                yield Header(delimiter, cells, above[-1].line)
+                # A row with numbers is data, even if its first cell is faulty, and no row of units.
+                is_data = any(map(is_value, above[-1].cells))
+                yield Header(delimiter, cells, line if is_data else above[-1].line)
                 # Only a row of units may stand between the header and the values.
                 if any(role_of(column_name(cell)) for cell in cells):
                     break
