@@ -11,20 +11,18 @@ import contextlib
 import importlib.util
 import itertools
 import math
-import multiprocessing
 import tempfile
 import time
 import tracemalloc
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from benchmarks.harness import markdown_table, new_parser, peak_megabytes, write_json
+from benchmarks.harness import markdown_table, new_parser, write_json
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import Patch
@@ -48,8 +46,8 @@ class Sizes(NamedTuple):
     tries: int
 
 
-FULL = Sizes(clawpack_cells=13_000, cells=25_000, steps=100, vectors=800, tries=3)
-QUICK = Sizes(clawpack_cells=1200, cells=1000, steps=3, vectors=16, tries=1)
+FULL = Sizes(clawpack_cells=13_000, cells=25_000, steps=50, vectors=800, tries=3)
+QUICK = Sizes(clawpack_cells=1200, cells=1000, steps=2, vectors=16, tries=1)
 
 
 class Cost(NamedTuple):
@@ -213,15 +211,12 @@ def file_rows(sizes: Sizes) -> Iterator[list[str]]:
 
 
 def series_rows(sizes: Sizes) -> Iterator[list[str]]:
-    """Many steps, all read into memory. Each read takes seconds, so it is tried once."""
-    # A forked child starts its count of peak memory afresh, and a spawned one does not.
-    context = multiprocessing.get_context("forkserver")
+    """Many steps, all read into memory."""
     for kind in ("CSV files", ".npy files", "HDF5 datasets", "NetCDF files"):
-        folders = [Path(f"{kind}-{n}").absolute() for n in (2, sizes.steps, 10 * sizes.steps)]
-        for folder, steps in zip(folders, (2, sizes.steps, 10 * sizes.steps), strict=True):
-            write_series(folder, kind, steps)
-        with ProcessPoolExecutor(1, context) as pool:
-            costs = pool.submit(_resident_costs, folders).result()
+        costs = []
+        for steps in (sizes.steps, 10 * sizes.steps):
+            write_series(folder := Path(f"{kind}-{steps}"), kind, steps)
+            costs.append(_cost(partial(read, folder), min(sizes.tries, 2)))
         yield [kind, f"{steps:,}", *_compared(costs)]
 
 
@@ -241,19 +236,6 @@ def piv_rows(sizes: Sizes) -> Iterator[list[str]]:
             ours, theirs = cpu_seconds(jobs, sizes.tries)
             kept = len(read(folder).frame(PIV_FILES - 1).points)
         yield [f"{vectors:,}", f"{kept:,}", f"{1e3 * ours:,.0f}", f"{ours / theirs:.2f}"]
-
-
-def _resident_costs(folders: Sequence[Path]) -> list[Cost]:
-    """The costs of ever larger reads, above a first one that pays for the imports.
-
-    The memory is the process's own: tracing would treble the time, and miss the C libraries.
-    """
-    read(folders[0])
-    start = peak_megabytes()
-    return [
-        Cost(1e3 * cpu_seconds([partial(read, folder)], 1)[0], peak_megabytes() - start)
-        for folder in folders[1:]
-    ]
 
 
 def _cost(job: Callable[[], object], tries: int) -> Cost:

@@ -21,6 +21,7 @@ def test_a_quick_run_shows_memory_that_grows_linearly(tmp_path):
         cells = int(row["Cells"].replace(",", ""))
         assert 4 * 8 * cells <= 1e6 * float(row["Peak, MB"]) <= 1000 * cells, row
         assert 2 < float(row["Growth in time, memory"].split(", ")[1]) < 12, row
-    assert [row["Steps"] for row in tables["series"]] == ["30"] * 4
+    for row in tables["series"]:
+        assert 8 * 1000 * int(row["Steps"]) <= 1e6 * float(row["Peak, MB"]) < 2e6, row
     # One row and one column of the 4 by 4 vectors are flagged.
     assert tables["piv"][0]["Valid"] == "9"
