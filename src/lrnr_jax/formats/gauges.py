@@ -79,7 +79,7 @@ def read_gauges(
     encoding: str | None = None,
     decimal: str | None = None,
 ) -> Gauges:
-    """Read gauge locations from a table with a row a gauge, or from Clawpack's gauge files.
+    """Read gauge locations from a table with a row per gauge, or from Clawpack's gauge files.
 
     A table with times is a track: `read_places` reads it whole, and here it gets a notice.
 
@@ -201,7 +201,7 @@ def _track_columns(table: Table, axes: Sequence[str] | None) -> list[str]:
     """The columns of a table of places that are named like times."""
     names = [name for name in table.names if role_of(name) == "t" and table.is_numeric(name)]
     names = [name for name in names if name not in (axes or ())]
-    # With one row a place, the data cannot tell a temperature T from a time. Beside X it is one.
+    # With one row per place, the data cannot tell a temperature T from a time. Beside X, it is.
     if "T" in names and "X" not in table.names:
         names.remove("T")
         if not names:
@@ -237,7 +237,7 @@ def _time_column(
 def _check_dimension(gauges: Gauges, axes: Sequence[str] | None, path: object) -> None:
     if axes is not None and gauges.points.shape[1] != len(axes):
         raise DataError(
-            f"{path} gives {gauges.points.shape[1]} coordinates a gauge; give {listing(axes)}"
+            f"{path} gives {gauges.points.shape[1]} coordinates per gauge; give {listing(axes)}"
         )
 
 
@@ -317,7 +317,7 @@ def _at_known_gauges(seen: _Observations, known: Gauges, path: object) -> _Obser
     points = seen.gauges.points
     if points.shape[1] != known.points.shape[1]:
         raise DataError(
-            f"{path} gives {points.shape[1]} coordinates a gauge, but the gauges have "
+            f"{path} gives {points.shape[1]} coordinates per gauge, but the gauges have "
             f"{known.points.shape[1]}; give them all"
         )
     scale = abs(known.points).max(axis=0)

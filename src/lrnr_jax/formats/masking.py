@@ -121,7 +121,7 @@ class Selection:
         if named := sorted(filter(_DEPTH_NAME.fullmatch, stored), key=lambda name: name != "h"):
             return Reason(named[0], "depth", "its name stands for the depth of water")
         if {"eta", "B"} <= set(stored):
-            return Reason("eta - B", "depth", "it is the surface less the bed")
+            return Reason("eta - B", "depth", "it is the surface minus the bed")
         first = frame.values[:, 0]
         negative = np.fmin.reduce(first) < -_UNDERSHOOT * abs(np.fmax.reduce(first))
         if negative or _NO_DEPTH_NAME.fullmatch(stored[0]):

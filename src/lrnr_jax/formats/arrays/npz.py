@@ -71,7 +71,7 @@ def open_npz(path: Path, options: Options) -> Dataset:
         if len(members) > _MOST_MEMBERS:
             raise DataError(
                 f"{path} has over {_MOST_MEMBERS:,} arrays; unpack it into a folder, or stack the "
-                "frames in one array a field"
+                "frames in one array per field"
             )
     arrays = {
         m.filename.removesuffix(".npy"): _stored(

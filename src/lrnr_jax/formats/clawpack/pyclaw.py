@@ -1,4 +1,4 @@
-"""One frame in PyClaw's HDF5 layout: a group a patch."""
+"""One frame in PyClaw's HDF5 layout: one group per patch."""
 
 from dataclasses import astuple
 from pathlib import Path

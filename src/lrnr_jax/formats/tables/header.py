@@ -60,7 +60,7 @@ def splitting(where: object) -> Iterator[None]:
 
 
 def filled_width(cells: Sequence[str]) -> int:
-    """The number of cells, less the empty ones that spreadsheets leave at the end."""
+    """The number of cells, without the empty ones that spreadsheets leave at the end."""
     return max((i + 1 for i, cell in enumerate(cells) if cell), default=0)
 
 

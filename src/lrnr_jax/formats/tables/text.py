@@ -22,7 +22,7 @@ _DOS_END_OF_FILE = "\x1a"
 _UTF16_SAMPLE = 400
 _TEXT_SAMPLE = 4096
 # The shortest number takes a digit and a separator.
-_BYTES_A_NUMBER = 2
+_BYTES_PER_NUMBER = 2
 
 
 def read_text(path: PathLike, *, encoding: str | None = None) -> str:
@@ -35,7 +35,7 @@ def read_text(path: PathLike, *, encoding: str | None = None) -> str:
     size = path.stat().st_size
     if size > MAX_TEXT_BYTES:
         raise DataError(f"{path} is over the limit of {MAX_TEXT_BYTES:,} bytes for text; use npz")
-    check_size(size // _BYTES_A_NUMBER, path)
+    check_size(size // _BYTES_PER_NUMBER, path)
     return decode_text(path.read_bytes(), path, encoding=encoding)
 
 
