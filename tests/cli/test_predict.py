@@ -12,6 +12,7 @@ import lrnr_jax as lrnr
 from lrnr_jax.cli import output
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.run.origin import Origin
+from lrnr_jax.training.setup import new_setup
 from tests.cli.calls import lrnr_command
 from tests.meshes import quick, sea
 
@@ -27,7 +28,7 @@ def coast(tmp_path_factory):
     metadata = Metadata((("h", "m"),), UNIX_SECONDS)
     data = replace(data, times=4 * HOUR * data.times, metadata=metadata)
     folder = tmp_path_factory.mktemp("coast")
-    lrnr.save(lrnr.fit(data, quick(steps=20)).model, folder / "model")
+    lrnr.save(new_setup(data, quick()).model, folder / "model")
     return folder
 
 
@@ -154,7 +155,7 @@ def test_a_grid_is_nan_just_outside_the_datas_cells(tmp_path, domain):
         places = mesh.cell_centers() if domain == "quadtree" else mesh
         mesh["u"] = np.sin(places.points[:, 0] - t)
         mesh.save(data / f"u_t{t:.1f}.vtu")
-    lrnr.save(lrnr.fit(lrnr.read(data), quick(steps=20)).model, tmp_path / "model")
+    lrnr.save(new_setup(lrnr.read(data), quick()).model, tmp_path / "model")
     common = ["predict", tmp_path / "model", "--times", 0.55, "--out"]
     assert lrnr_command(*common, tmp_path / "grid.npz", "--grid", span) == 0
     with np.load(tmp_path / "grid.npz") as written:
