@@ -5,7 +5,6 @@ from functools import cached_property
 
 import numpy as np
 from jaxtyping import Float
-from scipy.spatial.distance import cdist
 
 from lrnr_jax.common.types import Json
 
@@ -48,6 +47,8 @@ class Design:
         The distance to a run is the largest over the parameters and the time. Time counts only
         outside the run's span, in frames. So it is at most 1/2 within a regular grid of runs.
         """
+        from scipy.spatial.distance import cdist  # Only a family pays for this import.
+
         runs, spans, spacings = self._arrays
         rows = inputs.reshape(-1, inputs.shape[-1])
         parts = []
