@@ -9,12 +9,11 @@ from lrnr_jax.data.frame import Patch
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.gauges import read_readings
-from lrnr_jax.formats.meshes import nek
 from lrnr_jax.formats.read import read
-from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.write import write_grid
 from tests.formats import test_arrays as arrays
 from tests.formats.clawfiles import PLANE, write_frame
+from tests.formats.meshfiles import write_nek5000
 from tests.formats.test_clawpack import LINE, write_fgout
 from tests.formats.test_netcdf import ugrid, wrf, write_dedalus
 from tests.formats.test_tables import GERMAN, TEXT
@@ -36,9 +35,7 @@ TEXTS = {
     "comsol.txt": "% Dimension: 1\n% X  u (m) @ t=0  u (m) @ t=1\n0 1 2\n1 3 4\n2 5 6\n",
     "wide.csv": "x,t=0.0s,t=0.1s\n0,1,2\n1,3,4\n2,5,6\n",
     "paraview.csv": 'Time,p,"Points:0","Points:1"\n0,1,0,0\n0,2,1,0\n1,3,0,0\n1,4,1,0\n',
-    "a.nek5000": "filetemplate: a%01d.f%05d\nfirsttimestep: 1\nnumtimesteps: 2\n",
 }
-NEK_HEADER = b"#std 4 2 2 1 1 1 0.5 0 0 1 XU".ljust(132) + np.float32(6.54321).tobytes()
 
 
 def write_text(path):
@@ -109,19 +106,17 @@ WRITERS = {
     "u_1.npy": write_npy,
     "fgout_grids.data": lambda path: write_fgout(path.parent, "1 4", lambda p: [1, 2]),
     "celledges.data": write_edges,
-    "a0.f00001": lambda path: path.write_bytes(NEK_HEADER + bytes(4 + 4 * 4 * 4)),
+    **dict.fromkeys(["run.nek5000", "run0.f00001"], lambda path: write_nek5000(path.parent)),
     **dict.fromkeys(TEXTS, write_text),
 }
 # These are read along with the rest of their folder.
 IN_FOLDER = ("out/fort.json", "step1.5.csv", "u_1.npy", "fgout_grids.data", "celledges.data")
-# VTK reads the rest of this format.
-NEK = {"a.nek5000": nek.step_files, "a0.f00001": nek.read_header}
 
 
 def reader_of(name):
     if name in IN_FOLDER:
         return lambda path: read(path.parent)
-    return NEK.get(name, read_readings if "gauge" in name else read)
+    return read_readings if "gauge" in name else read
 
 
 def damage(content, trial):
@@ -154,9 +149,7 @@ def test_damage_ends_in_data_or_a_clear_error(tmp_path, name):
         try:
             reader(tmp_path / name)
         except ValueError as error:
-            # The caller of the Nek5000 parsers adds the file's name.
-            named = isinstance(error, DataError) if name in NEK else str(tmp_path) in str(error)
-            assert named, f"trial {trial}"
+            assert str(tmp_path) in str(error), f"trial {trial}"
         else:
             cut_binary = trial % 3 == 0 and name.endswith((".npz", ".h5", ".nc", "b0000"))
             assert not cut_binary, f"trial {trial}"
