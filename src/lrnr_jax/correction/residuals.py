@@ -92,15 +92,16 @@ class Residuals:
             cells[:] = -1
             cells[self.nodes.own_nodes(frame)] = np.arange(len(frame.points))
             own = cells[self.sampled]
+            volumes = np.where(own >= 0, frame.volumes[own], 0)
             # On a large mesh, the choice may well be to correct nothing, so whole frames can wait.
             if (own >= 0).all() and not self.nodes.mesh.moving and 4 * len(own) < len(self.x):
                 both = self._data_and_missed(Frame(*(array[own] for array in frame)), i).values
-                rows.append((*np.hsplit(both, 2), own >= 0))
+                rows.append((*np.hsplit(both, 2), volumes))
             else:
-                rows.append((*(part[self.sampled] for part in self.frame(i)), own >= 0))
-        data, missed, present = map(np.array, zip(*rows, strict=True))
+                rows.append((*(part[self.sampled] for part in self.frame(i)), volumes))
+        data, missed, weights = map(np.array, zip(*rows, strict=True))
         # A trace of weight everywhere, in case a frame has no sampled node.
-        weights = (present + 1e-9) * self.volumes[self.sampled]
+        weights = weights / (weights.max() or 1) + 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
         return Sample(self.inputs, data.astype(float), missed.astype(float), weights)
 
