@@ -1,5 +1,6 @@
-"""Finding what does not move in a field, where that dwarfs what does: a sea bed under a wave."""
+"""Find the static part of a field, where that is much larger than the motion: a sea bed, say."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
@@ -13,14 +14,16 @@ from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
 # A field gets a background if that varies over space this many times as much as the rest varies
 # in time, so 96% of the variance. Fronts between still states stay below it, and are better off
 # without: the network would have to undo their imprint.
-_DWARFS = 5.0
-# Two fields move as one, like a depth and a surface, if their difference has under this share of
-# the motion.
-_TWINS = 0.5
+_STATIC_OVER_MOTION = 5.0
+# Two fields move as one, like a depth and a surface, if their difference has under this
+# fraction of the motion.
+_SAME_MOTION = 0.5
 # The frames that the decision rests on, and the most numbers that they may hold together.
 _FRAMES = 41
 _NUMBERS = 2**24
-# With fewer sightings than this among those frames, a node takes its mean over all frames.
+# The decision looks at no more nodes than this, and the sorting takes this many at a time.
+_NODES = 2**18
+# With fewer values than this among those frames, a node takes its mean over all frames.
 _ENOUGH = 4
 
 
@@ -35,29 +38,32 @@ def find_background(
         always: Give every field a background.
     """
     samples = _samples(data, nodes)
-    usual = _usual(samples)
-    sightings = sum_over_hosts(np.isfinite(samples[..., 0]).sum(axis=0).astype(float))
-    repeated = sightings > 1
-    if not repeated.any():
+    counts = sum_over_hosts(np.isfinite(samples[..., 0]).sum(axis=0).astype(float))
+    repeated = np.flatnonzero(counts > 1)
+    if not len(repeated):
         return None
-    samples, usual_there = samples[:, repeated], usual[repeated]
-    motion = _root_mean_square(samples - usual_there)
-    static = usual_there.std(axis=0)
-    needed = np.logical_or(static > _DWARFS * motion, always)
+    judged = samples[:, repeated[:: math.ceil(len(repeated) / _NODES)]]
+    typical = _interquartile_mean(judged)
+    moving = judged - typical
+    motion = _root_mean_square(moving)
+    static = typical.std(axis=0)
+    needed = np.logical_or(static > _STATIC_OVER_MOTION * motion, always)
     if not needed.any():
         return None
 
-    background = np.where((sightings >= _ENOUGH)[:, None], usual, _means(data, nodes, usual))
+    blocks = np.array_split(samples, math.ceil(len(counts) / _NODES), axis=1)
+    centre = np.concatenate([_interquartile_mean(block) for block in blocks])
+    background = np.where((counts >= _ENOUGH)[:, None], centre, _means(data, nodes, centre))
     still = background.copy()
     if len(nodes.mesh.levels) > 1:
-        largest = np.sqrt(sum_over_hosts(np.nanmax(abs(samples - usual_there), axis=(0, 1)) ** 2))
-        _lift_motion_off_fine_levels(background, data, nodes, largest)
+        largest = np.sqrt(sum_over_hosts(np.nanmax(abs(moving), axis=(0, 1)) ** 2))
+        _remove_motion_from_fine_levels(background, data, nodes, largest)
     background[:, ~needed] = 0
     for field in np.argsort(static):
-        twin = _twin(field, samples - usual_there, static, motion) if needed[field] else None
-        if twin is not None:
-            # Averaging is linear enough that the twins' shared motion cancels here.
-            background[:, field] = still[:, field] - still[:, twin] + background[:, twin]
+        other = _moves_with(field, moving, static, motion) if needed[field] else None
+        if other is not None:
+            # Averaging is linear enough that the two fields' shared motion cancels here.
+            background[:, field] = still[:, field] - still[:, other] + background[:, other]
     return background
 
 
@@ -67,11 +73,11 @@ def without_background(
     """What moves in `data`. Lazy data stays lazy."""
     table, mean = nodes.mesh.table(background, limited=True), background.mean(axis=0)
 
-    def moving(frame: Frame) -> Frame:
+    def subtract(frame: Frame) -> Frame:
         still = nodes.stencil(frame).interpolate(table, mean)
         return frame._replace(values=frame.values - np.asarray(still))
 
-    return changed(data, moving, data.fields)
+    return changed(data, subtract, data.fields)
 
 
 def _samples(data: Snapshots, nodes: NodeMap) -> Float[np.ndarray, "frames nodes C"]:
@@ -79,10 +85,15 @@ def _samples(data: Snapshots, nodes: NodeMap) -> Float[np.ndarray, "frames nodes
     own = own_frames(len(data))
     count = np.clip(_NUMBERS // (len(nodes.mesh) * len(data.fields)), _ENOUGH, _FRAMES)
     chosen = np.unique(np.linspace(0, len(own) - 1, count).round().astype(int))
-    return np.stack([nodes.seen(data.frame(own[i])) for i in chosen])
+    samples = np.empty((len(chosen), len(nodes.mesh), len(data.fields)))
+    for row, i in enumerate(chosen):
+        samples[row] = nodes.seen(data.frame(own[i]))
+    return samples
 
 
-def _usual(samples: Float[np.ndarray, "frames nodes C"]) -> Float[np.ndarray, "nodes C"]:
+def _interquartile_mean(
+    samples: Float[np.ndarray, "frames nodes C"],
+) -> Float[np.ndarray, "nodes C"]:
     """The mean of the middle half of each node's values; NaN for a node without any.
 
     Like the median it ignores a passing wave, but it leaves a smoother imprint of a lasting one.
@@ -111,7 +122,7 @@ def _means(
     return np.where(np.isnan(means), np.nanmean(means, axis=0), means)
 
 
-def _lift_motion_off_fine_levels(
+def _remove_motion_from_fine_levels(
     background: Float[np.ndarray, "nodes C"],
     data: Snapshots,
     nodes: NodeMap,
@@ -131,13 +142,13 @@ def _lift_motion_off_fine_levels(
         coarse, fine = slice(start, middle), slice(middle, stop)
         within, _ = level.locate(x[middle:])
         parents = np.asarray(within.nodes[:, 0])
-        share = np.where(within.covered, volumes[middle:] / volumes[coarse][parents], 0)
+        fraction = np.where(within.covered, volumes[middle:] / volumes[coarse][parents], 0)
         around, _ = level.locate(x[fine])
 
         total, count = np.zeros_like(background[fine]), np.zeros_like(background[fine])
         shifts = np.zeros_like(total)
         for values in _each_frame(data, nodes):
-            averages = _averages(values[middle:], parents, share, middle - start)
+            averages = _averages(values[middle:], parents, fraction, middle - start)
             motion = (
                 np.where(np.isnan(values[coarse]), averages, values[coarse]) - background[coarse]
             )
@@ -155,17 +166,17 @@ def _lift_motion_off_fine_levels(
 def _averages(
     values: Float[np.ndarray, "N C"],
     parents: Int[np.ndarray, " N"],
-    share: Float[np.ndarray, " N"],
+    fraction: Float[np.ndarray, " N"],
     count: int,
 ) -> Float[np.ndarray, "count C"]:
     """The average of each parent's finer cells; NaN unless those fill it."""
-    weights = np.where(np.isfinite(values[:, 0]), share, 0)
+    weights = np.where(np.isfinite(values[:, 0]), fraction, 0)
     filled = np.bincount(parents, weights, count)
     sums = [np.bincount(parents, weights * np.nan_to_num(field), count) for field in values.T]
     return np.stack(sums, axis=1) / np.where(abs(filled - 1) < 1e-3, filled, np.nan)[:, None]
 
 
-def _twin(
+def _moves_with(
     field: int,
     moving: Float[np.ndarray, "frames nodes C"],
     static: Float[np.ndarray, " C"],
@@ -173,8 +184,8 @@ def _twin(
 ) -> int | None:
     """A field with less of a background that moves as `field` does, if there is one."""
     apart = _root_mean_square(moving - moving[..., field, None])
-    twins = np.flatnonzero((apart < _TWINS * motion[field]) & (static < static[field]))
-    return int(twins[apart[twins].argmin()]) if len(twins) else None
+    others = np.flatnonzero((apart < _SAME_MOTION * motion[field]) & (static < static[field]))
+    return int(others[apart[others].argmin()]) if len(others) else None
 
 
 def _each_frame(data: Snapshots, nodes: NodeMap) -> Iterator[Float[np.ndarray, "nodes C"]]:

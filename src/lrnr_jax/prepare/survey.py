@@ -20,7 +20,7 @@ from lrnr_jax.runtime.devices import (
     watching_hosts,
 )
 
-# A field must leave float32 room for its squares' roots and its small differences.
+# Fields outside this range of sizes would overflow or underflow in float32.
 _SMALLEST_FIELD = 1e-32
 _LARGEST_FIELD = 1e37
 # A smooth fit undershoots a jump by about this fraction of its height (Gibbs's phenomenon).
@@ -158,10 +158,10 @@ class _Summariser:
 
 def _scale_of_fields(frames: np.ndarray, fields: tuple[str, ...]) -> tuple[Affine, float]:
     """The map to mean 0 and deviation 1 over all cells, and the evenness."""
-    share: Float[np.ndarray, " T"] = frames["cells"] / frames["cells"].sum()
-    mean = share @ frames["mean"]
+    weights: Float[np.ndarray, " T"] = frames["cells"] / frames["cells"].sum()
+    mean = weights @ frames["mean"]
     shift = frames["mean"] - mean
-    deviation = np.sqrt(share @ (frames["variance"] + shift**2))
+    deviation = np.sqrt(weights @ (frames["variance"] + shift**2))
     least = frames["least"].min(axis=0)
     constant = least == frames["most"].max(axis=0)
     for name, size in zip(fields, np.where(constant, abs(least), deviation), strict=True):
@@ -169,7 +169,7 @@ def _scale_of_fields(frames: np.ndarray, fields: tuple[str, ...]) -> tuple[Affin
             raise ValueError(
                 f"field {name!r} is of size {size:.1e}, too small for float32; rescale it"
             )
-    absolute_deviation = share @ (frames["absolute_deviation"] + abs(shift))
+    absolute_deviation = weights @ (frames["absolute_deviation"] + abs(shift))
     evenness = (absolute_deviation[~constant] / deviation[~constant]).min(initial=1)
     values = Affine.of(fields, np.where(constant, least, mean), np.where(constant, 0, deviation))
     return values, float(evenness)
