@@ -28,7 +28,7 @@ from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.core.network import Network
-from lrnr_jax.evaluation.baselines import common_mesh, in_time, pod
+from lrnr_jax.evaluation.baselines import common_mesh, in_time, pod, rival
 from lrnr_jax.model.errors import Predictor, errors_of
 
 POD_MODES = 40
@@ -103,6 +103,7 @@ def untrained_rows(problem: str, ours: list[float], extras: set[str]) -> list[Ro
     methods = {
         "linear in time": in_time(train, scored),
         "cubic in time": in_time(train, scored, 3),
+        "spline of degree 5": rival(train, scored, "spline of degree 5"),
     }
     if train.dimension == 1 or "cv2" in extras:
         methods["warping"] = warping(train, scored)

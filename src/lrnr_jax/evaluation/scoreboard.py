@@ -43,7 +43,7 @@ def sample_note(metrics: Json) -> str:
         return ""
     return (
         f"Scored on a sample of {sample['cells']:,} of {sample['of']:,} cells; the model's L1 "
-        f"errors are uncertain by {100 * sample['uncertainty']:.1f}%."
+        f"errors are uncertain by {100 * sample['uncertainty']:.1f}% of their size."
     )
 
 
