@@ -16,8 +16,10 @@ from lrnr_jax.correction import residuals
 from lrnr_jax.correction.correct import with_all_frames
 from lrnr_jax.correction.in_time import Method, differences, spline_through
 from lrnr_jax.evaluation.baselines import in_time
+from lrnr_jax.model import flow
 from lrnr_jax.model.errors import errors_of
 from lrnr_jax.model.flow import Flow
+from lrnr_jax.model.model import predict_frame
 from lrnr_jax.training.setup import new_setup
 from tests import waves
 from tests.exporting.compiled import by_c, by_jax, by_onnx
@@ -164,6 +166,34 @@ def test_a_ripple_that_the_network_missed_travels_with_the_flow(d):
     assert [type(term) for term in corrected.terms.correction.terms] == [Flow]
     splines = [errors_of(in_time(train, withheld, degree), withheld).l1 for degree in (1, 3)]
     assert l1(corrected, withheld) < 0.25 * min(*splines, l1(model, withheld))
+
+
+def test_the_flow_is_the_same_in_blocks_on_the_host_and_under_jit(monkeypatch):
+    model, data = travelling(2)
+    model = lrnr.correct(model, data[::2])
+    times, points = np.array([0.11, 0.43]), np.random.default_rng(0).random((37, 2))
+    whole = np.stack([predict_frame(model, t, points) for t in times])
+    monkeypatch.setattr(flow, "_PAIRS_PER_BLOCK", 16)
+    np.testing.assert_allclose(predict_frame(model, times[0], points), whole[0], atol=1e-12)
+    np.testing.assert_allclose(jax.jit(model.predict)(times, points), whole, atol=1e-5)
+
+
+def test_fields_with_different_methods_get_the_errors_that_were_scored():
+    model, ramp = travelling(1)
+    layer = model.network.factors[0]
+    both = replace(layer, U=jnp.ones((2, 1)), B=jnp.ones((2, 1)))
+    model = lrnr.Model.from_network(
+        model.network.rebuilt(factors=(both,)), time_range=(0, 1), domain=(0, 1)
+    )
+    x = ramp.frame(0).points[:, 0]
+    shifted = x - 0.7 * ramp.times[:, None]
+    values = np.stack(
+        [shifted + 0.02 * np.sin(30 * shifted), np.sin(9 * x + ramp.times[:, None])], -1
+    )
+    data = lrnr.Snapshots.from_grid(ramp.times, [x], values)
+    corrected = lrnr.correct(model, data[::2], validation=data[1::2])
+    found = lrnr.errors(corrected, data[1::2]).mean
+    np.testing.assert_allclose(found, corrected.terms.correction.expected, rtol=0.1, atol=1e-7)
 
 
 @pytest.fixture(scope="module", params=["flow", "process"])

@@ -9,7 +9,7 @@ from jaxtyping import Float
 
 from lrnr_jax.correction.decomposition import leading_vectors, rounded, rounding_step
 from lrnr_jax.correction.in_time import Method, prepared, spline_through
-from lrnr_jax.correction.residuals import Residuals
+from lrnr_jax.correction.residuals import Residuals, on_all_cores
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.terms import Modes, Term
@@ -36,7 +36,7 @@ def plans_for_run(
     expected: Float[np.ndarray, " C"],
     most_bytes: float,
 ) -> list[Plan]:
-    """One plan for the fields that follow the flow, and one for each degree of fixed spline."""
+    """One plan for each group of fields that can share a term."""
     times, sample = residuals.inputs[:, 0], residuals.sample
     unit = residuals.model.units.values.unit
     frames, nodes, _ = residuals.shape
@@ -55,21 +55,25 @@ def plans_for_run(
             result[block] = rounded(exact, step).swapaxes(0, 1) * unit[fields]
         return result
 
-    def flow(fields: list[int]) -> Flow:
+    def flow(fields: list[int], weight: float) -> Flow:
         assert transport is not None
-        weight = float(np.median([methods[c].weight for c in fields]))
-        guide = np.stack([transport.guide(i, weight, fields) for i in range(frames - 1)])
-        return Flow(times, table(fields, None), guide, transport.box, tuple(fields))
+        values = table(fields, None)
+        guide = on_all_cores(lambda i: transport.guide(i, weight), range(frames - 1))
+        return Flow(times, values, np.stack(guide), transport.box, tuple(fields))
 
     def modes(fields: list[int], basis: np.ndarray, degree: int) -> Modes:
         return Modes(spline_through(times, basis, degree), table(fields, basis), tuple(fields))
 
+    def kind(method: Method) -> tuple[bool, int, float]:
+        # Where the flow is followed depends on the weight, whereas a fixed spline does not.
+        return method.moving, method.degree, method.weight * method.moving
+
     plans = []
-    for moving, degree in sorted({(m.moving, m.degree) for m in methods if m.degree}):
-        fields = [c for c, m in enumerate(methods) if (m.moving, m.degree) == (moving, degree)]
+    for moving, degree, weight in sorted({kind(method) for method in methods if method.degree}):
+        fields = [c for c, method in enumerate(methods) if kind(method) == (moving, degree, weight)]
         mode_bytes = 4 * nodes * len(fields)
         if moving:
-            plans.append(Plan(fields, frames * mode_bytes, partial(flow, fields)))
+            plans.append(Plan(fields, frames * mode_bytes, partial(flow, fields, weight)))
             continue
         sampled = values(fields, sample.data, sample.missed)[:, None]
         basis = leading_vectors(sampled, sample.weights.mean(axis=0), expected[fields])

@@ -1,25 +1,31 @@
 """The data and the network's residual at the nodes of a mesh, in the network's scaled units."""
 
 import math
+import os
 import tempfile
-from collections.abc import Iterator
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 
-from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.frame import Frame, Layout
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.model.blocks import evaluate_ragged
 from lrnr_jax.model.model import Model, sum_at
 from lrnr_jax.prepare.nodes import NodeMap
 
+Result = TypeVar("Result")
+
 # A table larger than this goes to a temporary file.
 _MOST_BYTES = 2**26
 # The numbers in a block of nodes, over all frames and fields.
 _BLOCK_NUMBERS = 2**20
+_MOST_THREADS = 4
 # Choices are made on this many nodes, or on fewer if that is over this many numbers.
 _SAMPLE_NODES = 4096
 _SAMPLE_NUMBERS = 2**22
@@ -81,25 +87,16 @@ class Residuals:
             sampled = np.arange(count) if count == len(self.x) else sampled
         self.sampled = sampled
         self._done = np.zeros(len(data), bool)
+        self._reading = threading.Lock()
+        # Zeros take no memory until they are written.
+        tables = (scratch(self.shape, np.float32) for _ in range(2))
+        self._tables = (*tables, scratch(self.shape[:2], bool))
 
     @cached_property
     def sample(self) -> Sample:
         """Every frame at the `sampled` nodes."""
-        rows = []
-        cells = np.empty(len(self.x), int)
-        for i in range(len(self._data)):
-            frame = self._data.frame(i)
-            cells[:] = -1
-            cells[self.nodes.own_nodes(frame)] = np.arange(len(frame.points))
-            own = cells[self.sampled]
-            volumes = np.where(own >= 0, frame.volumes[own], 0)
-            # On a large mesh, the choice may well be to correct nothing, so whole frames can wait.
-            if (own >= 0).all() and not self.nodes.mesh.moving and 4 * len(own) < len(self.x):
-                both = self._data_and_missed(Frame(*(array[own] for array in frame)), i).values
-                rows.append((*np.hsplit(both, 2), volumes))
-            else:
-                rows.append((*(part[self.sampled] for part in self.frame(i)), volumes))
-        data, missed, weights = map(np.array, zip(*rows, strict=True))
+        each = on_all_cores(self._sampled_frame, range(len(self._data)))
+        data, missed, weights = map(np.array, zip(*each, strict=True))
         # A trace of weight everywhere, in case a frame has no sampled node.
         weights = weights / (weights.max() or 1) + 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
@@ -114,8 +111,8 @@ class Residuals:
         """The data and the residual of one frame at every node."""
         data, missed, present = self._tables
         if not self._done[i]:
-            frame = self._data.frame(i)
-            both = self.nodes.filled(self._data_and_missed(frame, i), layout_of(self._data, i))
+            frame, layout = self._read(i)
+            both = self.nodes.filled(self._data_and_missed(frame, i), layout)
             data[i], missed[i] = np.hsplit(both, 2)
             present[i, self.nodes.own_nodes(frame)] = True
             self._done[i] = True
@@ -125,8 +122,7 @@ class Residuals:
         self, nodes: slice
     ) -> tuple[Float[np.ndarray, "T N C"], Float[np.ndarray, "T N C"], Bool[np.ndarray, "T N"]]:
         """The data and the residual of every frame at some nodes, and which frames have them."""
-        for i in np.flatnonzero(~self._done):
-            self.frame(i)
+        on_all_cores(self.frame, np.flatnonzero(~self._done).tolist())
         data, missed, present = self._tables
         return data[:, nodes].astype(float), missed[:, nodes].astype(float), present[:, nodes]
 
@@ -145,15 +141,34 @@ class Residuals:
         varies = np.sign(self.model.units.values.scale)
         return evaluate_ragged(network, inputs.astype(dtype), x.astype(dtype)) * varies
 
-    @cached_property
-    def _tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        data, missed = (scratch(self.shape, np.float32) for _ in range(2))
-        return data, missed, scratch(self.shape[:2], bool)
+    def _sampled_frame(self, i: int) -> tuple[np.ndarray, ...]:
+        """The data, the residual and the volume at the `sampled` nodes; 0 if frame i lacks one."""
+        frame, _ = self._read(i)
+        cells = np.full(len(self.x), -1)
+        cells[self.nodes.own_nodes(frame)] = np.arange(len(frame.points))
+        own = cells[self.sampled]
+        volumes = np.where(own >= 0, frame.volumes[own], 0)
+        # On a large mesh, the choice may well be to correct nothing, so whole frames can wait.
+        if (own >= 0).all() and not self.nodes.mesh.moving and 4 * len(own) < len(self.x):
+            both = self._data_and_missed(Frame(*(array[own] for array in frame)), i).values
+            return *np.hsplit(both, 2), volumes
+        return *(part[self.sampled] for part in self.frame(i)), volumes
+
+    def _read(self, i: int) -> tuple[Frame, Layout]:
+        # Readers of files need not be safe in threads.
+        with self._reading:
+            return self._data.frame(i), layout_of(self._data, i)
 
     def _data_and_missed(self, frame: Frame, i: int) -> Frame:
         x = np.asarray(self.model.units.scaled_points(frame.points))
         data = sum_at(self.model, None, x, frame.volumes).to_scaled(frame.values)
         return frame._replace(values=np.hstack([data, data - self.network(self.inputs[i], x)]))
+
+
+def on_all_cores(function: Callable[[int], Result], numbers: Sequence[int]) -> list[Result]:
+    """`function` of each number. Each thread holds a frame, so there are only a few."""
+    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
+        return list(pool.map(function, numbers))
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

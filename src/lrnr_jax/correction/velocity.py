@@ -20,9 +20,9 @@ from lrnr_jax.model.flow import WINDOW, lagrange_weights, read_grid
 # The grid of the velocity has a point for every this many cells along each axis, and at most
 # this many points in all.
 _CELLS_PER_POINT = 2
-_MOST_POINTS = 2**14
+_MOST_POINTS = 2**13
 # The deviation of the Gaussian window, in points of that grid.
-_WINDOW_WIDTH = 2.0
+_WINDOW_WIDTH = 1.3
 # λ, as a fraction of the matrix's trace. It gives no velocity along a straight front.
 _DAMPING = 0.01
 # The step of the difference quotients, as a fraction of the grid's spacing and of the time step.
@@ -59,17 +59,17 @@ class Transport:
         self._inside = np.asarray(stencil.covered)
         self._points = points[self._inside]
         self._stencil = stencil._make(part[self._inside] for part in stencil)
-        self._table = lru_cache(2 * WINDOW)(self._new_table)
+        self._table = lru_cache(3 * WINDOW)(self._new_table)
         self._interval = lru_cache(_CACHED_INTERVALS)(self._new_interval)
 
-    def guide(self, interval: int, weight: float, fields: list[int]) -> Float[np.ndarray, "..."]:
-        """One interval of `Flow.guide`, for these fields and this weight of the network.
+    def guide(self, interval: int, weight: float) -> Float[np.ndarray, "..."]:
+        """One interval of `Flow.guide`, for this weight of the network.
 
         The moving and the fixed interpolant are weighted by the inverse square of their squared
         third differences in time. Wherever one is much smoother, it takes over.
         """
         velocity, moments = self._interval(interval)
-        squares = (moments[..., fields].sum(axis=-1) @ (1 - weight) ** np.arange(3)) ** 2
+        squares = (moments @ (1 - weight) ** np.arange(3)) ** 2
         alpha = squares[..., 1:] / (squares.sum(axis=-1, keepdims=True) + _TINY**2)
         # Three digits are plenty, and halve the size.
         most = np.finfo(np.float16).max
@@ -84,8 +84,7 @@ class Transport:
         window = known[_window(times[known], np.searchsorted(times[known][1:-1], time, "right"))]
         # At a frame's own time, the intervals on both sides count alike.
         sides = {int(np.searchsorted(times[1:-1], time, side)) for side in ("left", "right")}
-        fields = list(range(residuals.shape[2]))
-        guides = np.mean([[self.guide(i, w, fields) for w in weights] for i in sides], 0, float)
+        guides = np.mean([[self.guide(i, w) for w in weights] for i in sides], 0, float)
         x = residuals.x[residuals.sampled]
         guides = read_grid(guides, self.box, np.arange(len(weights)), x)
         factors = lagrange_weights(times[window][None], np.array([time]))[0]
@@ -105,7 +104,7 @@ class Transport:
         kept = np.tensordot(factors, [self._stencil.interpolate(self._table(k)) for k in window], 1)
         missed, network = np.split(np.stack([carried, kept], axis=1), 2, axis=-1)
         # These are the coefficients of (missed + (1 - w) network)² in powers of 1 - w.
-        moments = np.stack([missed**2, 2 * missed * network, network**2], axis=2)
+        moments = np.stack([missed**2, 2 * missed * network, network**2], axis=2).sum(axis=-1)
         return velocity, self._smoothed(moments).astype(np.float32)
 
     def _velocity(self, interval: int) -> Float[np.ndarray, "..."]:

@@ -13,9 +13,10 @@ from dataclasses import replace
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax import struct
-from jaxtyping import Float, Int
+from jaxtyping import Array, Float, Int
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
 from lrnr_jax.geometry.mesh import Mesh
@@ -24,8 +25,8 @@ from lrnr_jax.model.terms import Location, Series
 
 # The frames that serve each time, which makes the interpolation cubic.
 WINDOW = 4
-# Jitted code evaluates about this many pairs of a time and a point at once.
-_PAIRS_PER_BLOCK = 2**14
+# At most this many pairs of a time and a point are evaluated at once, which bounds the memory.
+_PAIRS_PER_BLOCK = 2**13
 # At gauges, the term becomes a spline of this degree. Its pieces are halved until it is within
 # this fraction of the term's largest value, but at most this many times.
 _GAUGE_DEGREE = 5
@@ -60,14 +61,28 @@ class Flow:
     def evaluate(
         self, coefficients: Float[HostOrDevice, "T 1"], where: Location
     ) -> Float[HostOrDevice, "T N c"]:
-        times = coefficients[:, 0]
-        if namespace(times, where.x, self.frames) is np:
-            return self._at(times, where)
-        block = max(_PAIRS_PER_BLOCK // max(len(where.x), 1), 1)
+        times, count = coefficients[:, 0], len(where.x)
+        on_host = namespace(times, where.x, self.frames) is np
+        if count > _PAIRS_PER_BLOCK:
+            if on_host:
+                blocks = (slice(i, i + _PAIRS_PER_BLOCK) for i in range(0, count, _PAIRS_PER_BLOCK))
+                return np.hstack([self.evaluate(coefficients, _some(where, b)) for b in blocks])
+
+            def of_block(block: Array) -> HostOrDevice:
+                return self.evaluate(coefficients, _some(where, block))
+
+            # The last block repeats the last point, so that all have one shape.
+            rows = jnp.arange(count + -count % _PAIRS_PER_BLOCK).clip(max=count - 1)
+            values = jax.lax.map(of_block, rows.reshape(-1, _PAIRS_PER_BLOCK)).swapaxes(0, 1)
+            return values.reshape(-1, len(rows), len(self.fields))[:, :count]
+        size = _PAIRS_PER_BLOCK // max(count, 1)
         # Under `jax.export` the number of times may be a symbol.
-        if not isinstance(times.shape[0], int) or len(times) <= block:
+        if not isinstance(times.shape[0], int) or len(times) <= size:
             return self._at(times, where)
-        return jax.lax.map(lambda time: self._at(time[None], where)[0], times, batch_size=block)
+        if on_host:
+            starts = range(0, len(times), size)
+            return np.concatenate([self._at(times[i : i + size], where) for i in starts])
+        return jax.lax.map(lambda time: self._at(time[None], where)[0], times, batch_size=size)
 
     def tabulated(self, mesh: Mesh) -> Self:
         return replace(self, frames=mesh.table(np.asarray(self.frames)))
@@ -79,7 +94,7 @@ class Flow:
         knots = np.asarray(self.times, float)
         for halvings in range(_MOST_HALVINGS + 1):
             times = knots[:-1, None] + np.diff(knots)[:, None] * passed
-            values = np.stack([self._at(column, where) for column in times.T], axis=1)
+            values = np.stack([self.evaluate(column[:, None], where) for column in times.T], axis=1)
             values = values.reshape(*times.shape, -1)
             pieces = np.linalg.solve(powers[::2], values[:, ::2])
             misses = abs(powers @ pieces - values).max(axis=1)
@@ -117,6 +132,12 @@ class Flow:
         kept = (where.stencil.weights.T.astype(t.dtype)[:, None, None, :, None] * own).sum(axis=0)
         blend = alpha * carried + (1 - alpha) * kept
         return (weights[:, :, None, None] * blend).sum(axis=1)
+
+
+def _some(where: Location, rows: slice | Array) -> Location:
+    """Some of the points."""
+    x, stencil = jax.tree.map(lambda array: array[rows], (where.x, where.stencil))
+    return Location(x, stencil, where.mesh)
 
 
 def lagrange_weights(
