@@ -74,7 +74,9 @@ _SMOOTHNESS = 1e-2
 # The time grows with the root of the number of cells, as the length of a front in a plane does.
 _SECONDS_PER_ROOT_CELL = 0.42
 _FEWEST_SECONDS = 20
-_MOST_SECONDS = 540
+# The corrected error of one run falls only as about the fifth root of the time.
+_MOST_SECONDS = 60
+_MOST_FAMILY_SECONDS = 540
 # After one step per this many cells, each cell has been drawn about 150 times. From then on only
 # the training error falls, and not the error between frames.
 _CELLS_PER_STEP = 7
@@ -120,7 +122,7 @@ def resolve(config: Config, data: Snapshots, cells: int, evenness: float = 1.0) 
         "mollifier": _MOLLIFIER if line else 0.0,
         **_recipe(config, data, width)._asdict(),
         **_in_time(data),
-        **_budget(config, cells),
+        **_budget(config, cells, family=bool(data.parameter_names)),
     }
     return replace(config, **{k: v for k, v in chosen.items() if getattr(config, k) is None})
 
@@ -162,12 +164,14 @@ def _in_time(data: Snapshots) -> Json:
     }
 
 
-def _budget(config: Config, cells: int) -> Json:
+def _budget(config: Config, cells: int, *, family: bool) -> Json:
     """When to stop, for data with that many cells in all its frames."""
     if config.steps is not None or config.seconds is not None:
         return {"stop_early": False}
     seconds = round(_SECONDS_PER_ROOT_CELL * math.sqrt(cells), -1)
-    seconds = float(np.clip(seconds, _FEWEST_SECONDS, _MOST_SECONDS))
+    seconds = float(
+        np.clip(seconds, _FEWEST_SECONDS, _MOST_FAMILY_SECONDS if family else _MOST_SECONDS)
+    )
     budget: Json = {"seconds": seconds, "stop_early": True}
     steps = max(_FEWEST_STEPS, round(cells // _CELLS_PER_STEP, -2))
     wants_early_end = config.tol is None and config.stop_early is not False
