@@ -144,7 +144,10 @@ class Lattice:
             margin = xp.minimum(abs(_ratio(half.slack, half.distance)), 0.25)
             snapped = xp.clip((exact - margin) / (1 - 2 * margin), 0, 1)
             fractions.append(with_slope_of(exact, snapped))
-        nodes, weights, _ = self._corners(places, fractions)
+        nodes, weights, exists = self._corners(places, fractions)
+        if exists is None:
+            # This rounding reaches the background of AMR data, and so the network of a seed.
+            weights = weights / weights.sum(axis=tuple(range(len(places))), keepdims=True)
         _, covered, centred = self._own(places)
         return Stencil(_columns([nodes]), _columns([weights]), covered), centred
 

@@ -5,7 +5,7 @@ import math
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,11 @@ from lrnr_jax.geometry.lattice import Lattice
 from lrnr_jax.geometry.moving import Motion
 from lrnr_jax.geometry.simplices import Triangulation
 from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree
+
+if TYPE_CHECKING:
+    from lrnr_jax.geometry.quadratics import Quadratics
+
+_MOTION_ARRAYS = ("times", "amplitudes", "shapes", "simplices")
 
 Found = TypeVar("Found", Nearest, Stencil)
 
@@ -108,16 +113,15 @@ class Mesh:
             values: At the nodes. The table has their type, and is linear in them.
             limited: Give up that linearity, so that the values do not overshoot beside a step.
         """
-        if self.rows == len(self) or not values.size:
-            return values if values.size else np.empty((self.rows, *values.shape[1:]), values.dtype)
+        if self.rows == len(self):
+            return values
+        if not values.size:
+            return np.empty((self.rows, *values.shape[1:]), values.dtype)
         columns = values.reshape(len(values), -1)
         table = np.empty((self.rows, columns.shape[1]), values.dtype)
         table[: len(self)] = columns
         if isinstance(self.cloud, Triangulation):
-            # It needs SciPy, whose import a model on a grid should not wait for.
-            from lrnr_jax.geometry.quadratics import quadratic_rows
-
-            parts = quadratic_rows(self.cloud, columns, limited=limited)
+            parts = self._quadratics.rows(columns, limited=limited)
         else:
             each = np.split(columns, self.first_nodes[1:])
             parts = [
@@ -227,6 +231,14 @@ class Mesh:
             motion = Motion(times, amplitudes, shapes, simplices, facts["motion_margin"])
         return cls(levels, cloud, periods, facts["moving"], facts.get("cubic", False), motion)
 
+    @cached_property
+    def _quadratics(self) -> "Quadratics":
+        # It needs SciPy, whose import a model on a grid should not wait for.
+        from lrnr_jax.geometry.quadratics import Quadratics
+
+        assert isinstance(self.cloud, Triangulation)
+        return Quadratics(self.cloud)
+
     def _wrapped(self, x: Float[HostOrDevice, "N d"]) -> Float[HostOrDevice, "N d"]:
         if not any(self.periods):
             return x
@@ -252,9 +264,6 @@ class Mesh:
                 xp.where(better[:, None] if a.ndim > 1 else better, a, b) for a, b in pairs
             )
         return best
-
-
-_MOTION_ARRAYS = ("times", "amplitudes", "shapes", "simplices")
 
 
 def _starts(first: int, lengths: Iterable[int]) -> list[int]:

@@ -17,7 +17,13 @@ from lrnr_jax.geometry.lattice import SNAP, Lattice
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.geometry.moving import find_motion
 from lrnr_jax.geometry.simplices import match, volumes_of
-from lrnr_jax.geometry.triangulate import MOST_SIMPLICES, distinct_rows, from_cells, from_points
+from lrnr_jax.geometry.triangulate import (
+    MOST_SIMPLICES,
+    distinct_rows,
+    fits,
+    from_cells,
+    from_points,
+)
 
 # Points move if the mean one is in fewer frames than this. Once the frames have had this many
 # times the largest one's points, that is taken as settled, which bounds the memory.
@@ -143,7 +149,7 @@ def mesh_of(
     x = space.to_scaled(points, dtype)
     d = x.shape[1]
     aperiodic = (0.0,) * d
-    if cells is None or d == 1 or len(cells.simplices) > most_simplices:
+    if cells is None or d == 1 or not fits(cells, d, most_simplices):
         cells = None
     else:
         centres = None if cells.centres is None else space.to_scaled(cells.centres, dtype)

@@ -21,7 +21,7 @@ from lrnr_jax.geometry.simplices import (
     lone_facets,
     volumes_of,
 )
-from lrnr_jax.geometry.triangulate import MOST_SIMPLICES, from_points
+from lrnr_jax.geometry.triangulate import fits, from_points
 
 # The boundary's vertices are kept to within this, in scaled coordinates.
 _TOLERANCE = 1e-5
@@ -86,10 +86,10 @@ def find_motion(data: Snapshots, space: Affine) -> Motion | None:
 def _of_cells(data: Snapshots, space: Affine, first: Cells) -> Motion | None:
     """The file's own cells; or the box around them, if the mesh is made anew as it moves."""
     boxes = []
-    same = len(first.simplices) <= MOST_SIMPLICES and first.simplices.shape[1] == data.dimension + 1
+    same = fits(first, data.dimension)
     for i in range(len(data)):
         cells = layout_of(data, i)
-        if not isinstance(cells, Cells):
+        if not isinstance(cells, Cells) or cells.vertices.shape[1] != data.dimension:
             return None
         same = same and cells.vertices.shape == first.vertices.shape
         same = same and np.array_equal(cells.simplices, first.simplices)

@@ -21,83 +21,125 @@ from lrnr_jax.geometry.simplices import Triangulation
 _WELL_POSED = 0.02
 # A quadratic misses over this fraction of the variation only near a step or a kink.
 _ROUGH = 0.2
-# The numbers in the arrays of one batch of fits.
-_BATCH = 2**21
+# The neighbours of the nodes that are fitted together, which bounds the memory.
+_BATCH = 2**15
 
 
-class _Fits(NamedTuple):
-    gradients: Float[np.ndarray, "nodes d K"]
-    hessians: Float[np.ndarray, "nodes d d K"]
-    rough: Bool[np.ndarray, "nodes K"]
+class _Batch(NamedTuple):
+    """The fits at B nodes with n neighbours each.
+
+    Attributes:
+        nodes: Their numbers.
+        around: Those of their neighbours.
+        weights: Of the neighbours.
+        solution: Takes the differences to the neighbours to the coefficients of `_monomials`.
+    """
+
+    nodes: Int[np.ndarray, " B"]
+    around: Int[np.ndarray, "B n"]
+    weights: Float[np.ndarray, "B n 1"]
+    solution: Float[np.ndarray, "B terms n"]
 
 
-def quadratic_rows(
-    mesh: Triangulation, values: Float[np.ndarray, "nodes K"], *, limited: bool
-) -> list[Float[np.ndarray, "_ K"]]:
-    """The rows after the nodes' own. If `limited`, the elements beside a step are linear."""
-    gradients, hessians, rough = _fits(mesh, values)
-    if limited:
-        gradients *= ~rough[:, None]
-        hessians *= ~rough[:, None, None]
-    x = mesh.positions.astype(float)
-    if len(mesh.vertices):
-        cell, corner = _corners_of_cells(mesh).nonzero()
-        mean = _averaging(corner, len(mesh.vertices), values.dtype)
-        offset = (x[len(mesh) + corner] - x[cell]).astype(values.dtype)
-        turned = np.einsum("nabk,nb->nak", hessians[cell], offset)
-        change = np.einsum("nak,na->nk", gradients[cell] + turned / 2, offset)
-        moved = mean @ (gradients[cell] + turned).reshape(len(cell), -1)
-        values = np.concatenate([values, mean @ (values[cell] + change)])
-        gradients = np.concatenate([gradients, moved.reshape(-1, *gradients.shape[1:])])
-        rough = np.concatenate([rough, mean @ rough[cell] > 0])
-    one, other = mesh.edges.T
-    edges = (x[other] - x[one]).astype(values.dtype)
-    bend = np.einsum("nak,na->nk", gradients[other] - gradients[one], edges) / 8
-    if limited:
-        bend *= ~(rough[one] | rough[other])
-    return [values[len(mesh) :], (values[one] + values[other]) / 2 - bend]
+class Quadratics:
+    """The least-squares fits of a mesh, solved once for any values."""
 
+    def __init__(self, mesh: Triangulation) -> None:
+        self._mesh = mesh
+        self._x = mesh.positions.astype(float)
+        of_nodes = _simplices_of_nodes(mesh)
+        self._touches = _corners_of_cells(mesh) if len(mesh.vertices) else of_nodes
+        corners = self._x[mesh.simplices]
+        corners -= corners.mean(axis=1, keepdims=True)
+        _, count, d = corners.shape
+        # The mean second moments of each node's simplices.
+        moments = of_nodes @ (corners.mT @ corners / count).reshape(-1, d * d)
+        shapes = (moments / np.diff(of_nodes.indptr)[:, None]).reshape(-1, d, d)
+        self._terms = d * (d + 3) // 2
+        self._batches = [
+            self._solved(nodes, around, shapes[nodes])
+            for nodes, around in _neighbourhoods(self._touches, self._terms)
+        ]
 
-def _fits(mesh: Triangulation, values: Float[np.ndarray, "nodes K"]) -> _Fits:
-    (count, d), columns = mesh.points.shape, values.shape[1]
-    x = mesh.points.astype(float)
-    one, other = np.triu_indices(d)
-    fits = _Fits(
-        np.zeros((count, d, columns), values.dtype),
-        np.zeros((count, d, d, columns), values.dtype),
-        np.zeros((count, columns), bool),
-    )
-    shapes = _shapes(mesh)
-    for nodes, around in _neighbourhoods(mesh, d + len(one), columns):
+    def rows(
+        self, values: Float[np.ndarray, "nodes K"], *, limited: bool
+    ) -> list[Float[np.ndarray, "_ K"]]:
+        """The rows after the nodes' own. If `limited`, the elements beside a step are linear."""
+        x, (count, d) = self._x, self._mesh.points.shape
+        coefficients, rough = self._fit(values, limited)
+        gradients = coefficients[:, :d]
+        if len(x) > count:
+            cell, corner = self._touches.nonzero()
+            weights = (1 / np.bincount(corner)[corner]).astype(values.dtype)
+            mean = sparse.csr_array((weights, (corner, np.arange(len(cell)))))
+            offsets = (x[count + corner] - x[cell]).astype(values.dtype)
+            own = coefficients[cell]
+            there = values[cell] + (_monomials(offsets)[:, None] @ own)[:, 0]
+            slopes = mean @ (_gradients_of_monomials(offsets) @ own).reshape(len(cell), -1)
+            values = np.concatenate([values, mean @ there])
+            gradients = np.concatenate([gradients, slopes.reshape(-1, *gradients.shape[1:])])
+            rough = np.concatenate([rough, mean @ rough[cell] > 0])
+        one, other = self._mesh.edges.T
+        edges = (x[other] - x[one]).astype(values.dtype)
+        bend = np.einsum("nak,na->nk", gradients[other] - gradients[one], edges) / 8
+        bend[rough[one] | rough[other]] = 0
+        return [values[count:], (values[one] + values[other]) / 2 - bend]
+
+    def _fit(
+        self, values: Float[np.ndarray, "nodes K"], limited: bool
+    ) -> tuple[Float[np.ndarray, "nodes terms K"], Bool[np.ndarray, "nodes K"]]:
+        """Each node's coefficients; and if `limited`, the rough nodes, whose coefficients are 0."""
+        coefficients = np.zeros((len(values), self._terms, values.shape[1]), values.dtype)
+        rough = np.zeros(values.shape, bool)
+        for nodes, around, weights, solution in self._batches:
+            changes = values[around] - values[nodes, None]
+            coefficients[nodes] = fitted = solution @ changes
+            if limited:
+                missed = changes - _monomials(self._x[around] - self._x[nodes, None]) @ fitted
+                rough[nodes] = (weights * (missed**2 - (_ROUGH * changes) ** 2)).sum(axis=1) > 0
+        return coefficients * ~rough[:, None], rough
+
+    def _solved(
+        self, nodes: Int[np.ndarray, " B"], around: Int[np.ndarray, "B n"], shapes: np.ndarray
+    ) -> _Batch:
+        offsets = self._x[around] - self._x[nodes, None]
+        _, count, d = offsets.shape
         # In these coordinates the neighbours lie evenly around the node, however thin its cells.
-        offsets = x[around] - x[nodes, None]
-        whiten = np.linalg.inv(
-            np.linalg.cholesky(offsets.mT @ offsets / around.shape[1] + shapes[nodes])
-        )
+        whiten = np.linalg.inv(np.linalg.cholesky(offsets.mT @ offsets / count + shapes))
         squares = ((offsets @ whiten.mT) ** 2).sum(axis=2, keepdims=True)
         weights = 1 / (squares + 0.25) ** 2
         weights /= weights.sum(axis=1, keepdims=True)
         whiten /= np.sqrt((weights * squares).sum(axis=1, keepdims=True) / d)
-        z, root = offsets @ whiten.mT, np.sqrt(weights)
+        root = np.sqrt(weights)
+        linear, quadratic = np.split(root * _monomials(offsets @ whiten.mT), [d], axis=2)
 
         # The plane comes first, so that it is exact even where the curvature is not determined.
-        linear, quadratic = root * z, root * z[..., one] * z[..., other]
         to_slopes = _pseudoinverse(linear)
         mimicked = to_slopes @ quadratic
-        curved = quadratic - linear @ mimicked
-        changes = root * (values[around] - values[nodes, None])
-        plane = to_slopes @ changes
-        left = changes - linear @ plane
-        bends = _pseudoinverse(curved) @ left
-        missed = ((left - curved @ bends) ** 2).sum(axis=1)
+        to_bends = _pseudoinverse(quadratic - linear @ mimicked)
+        to_bends -= to_bends @ linear @ to_slopes
+        to_slopes -= mimicked @ to_bends
 
-        fits.rough[nodes] = missed > _ROUGH**2 * (changes**2).sum(axis=1)
-        fits.gradients[nodes] = whiten.mT @ (plane - mimicked @ bends)
-        if len(mesh.vertices):
-            halves = whiten[:, one, :, None] * whiten[:, other, None, :]
-            both = (halves + halves.mT).reshape(len(nodes), len(one), d * d)
-            fits.hessians[nodes] = (both.mT @ bends).reshape(len(nodes), d, d, columns)
-    return fits
+        # Back to the monomials of the mesh's own coordinates.
+        one, other = np.triu_indices(d)
+        products = whiten[:, one, :, None] * whiten[:, other, None, :]
+        products = (products + products.mT)[:, :, one, other] / (1 + (one == other))
+        solution = np.concatenate([whiten.mT @ to_slopes, products.mT @ to_bends], axis=1) * root.mT
+        dtype = self._mesh.points.dtype
+        return _Batch(nodes, around, weights.astype(dtype), solution.astype(dtype))
+
+
+def _monomials(x: Float[np.ndarray, "*points d"]) -> Float[np.ndarray, "*points terms"]:
+    """x, y, ... and then xx, xy, ..., yy, ..."""
+    one, other = np.triu_indices(x.shape[-1])
+    return np.concatenate([x, x[..., one] * x[..., other]], axis=-1)
+
+
+def _gradients_of_monomials(x: Float[np.ndarray, "N d"]) -> Float[np.ndarray, "N d terms"]:
+    steps = np.eye(x.shape[1], dtype=x.dtype)
+    one, other = np.triu_indices(x.shape[1])
+    quadratic = steps[:, one] * x[:, None, other] + steps[:, other] * x[:, None, one]
+    return np.concatenate([np.broadcast_to(steps, (len(x), *steps.shape)), quadratic], axis=2)
 
 
 def _pseudoinverse(basis: Float[np.ndarray, "B n m"]) -> Float[np.ndarray, "B m n"]:
@@ -107,31 +149,18 @@ def _pseudoinverse(basis: Float[np.ndarray, "B n m"]) -> Float[np.ndarray, "B m 
 
 
 def _neighbourhoods(
-    mesh: Triangulation, unknowns: int, columns: int
+    touches: sparse.csr_array, unknowns: int
 ) -> Iterator[tuple[Int[np.ndarray, " B"], Int[np.ndarray, "B n"]]]:
     """Batches of nodes with the n nodes around each. Too small a ring gets the next one too."""
-    touches = _corners_of_cells(mesh) if len(mesh.vertices) else _simplices_of_nodes(mesh)
     ring = sparse.csr_array(touches @ touches.T)
     small = sparse.diags_array(np.diff(ring.indptr) <= 2 * unknowns, dtype=bool)
     rings = sparse.csr_array(ring + small @ ring @ ring)
     counts = np.diff(rings.indptr)
-    for count in np.unique(counts[counts > 1]):
+    for count in np.unique(counts[counts > 1]).tolist():
         nodes = np.flatnonzero(counts == count)
-        for batch in np.array_split(
-            nodes, 1 + len(nodes) * int(count) * (unknowns + columns) // _BATCH
-        ):
+        for batch in np.array_split(nodes, min(1 + len(nodes) * count // _BATCH, len(nodes))):
             around = rings.indices[rings.indptr[batch, None] + np.arange(count)]
             yield batch, around[around != batch[:, None]].reshape(len(batch), count - 1)
-
-
-def _shapes(mesh: Triangulation) -> Float[np.ndarray, "nodes d d"]:
-    """The mean second moments of the simplices at each node."""
-    corners = mesh.positions[mesh.simplices].astype(float)
-    corners -= corners.mean(axis=1, keepdims=True)
-    moments = corners.mT @ corners / corners.shape[1]
-    touches = _simplices_of_nodes(mesh)
-    sums = touches @ moments.reshape(len(moments), -1) / np.diff(touches.indptr)[:, None]
-    return sums.reshape(-1, *moments.shape[1:])
 
 
 def _simplices_of_nodes(mesh: Triangulation) -> sparse.csr_array:
@@ -147,9 +176,3 @@ def _corners_of_cells(mesh: Triangulation) -> sparse.csr_array:
 
 def _incidence(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> sparse.csr_array:
     return sparse.csr_array((np.ones(len(rows), bool), (rows, columns)), shape=shape)
-
-
-def _averaging(groups: Int[np.ndarray, " N"], count: int, dtype: np.dtype) -> sparse.csr_array:
-    """The matrix that gives the mean of the entries of each group."""
-    weights = (1 / np.bincount(groups)[groups]).astype(dtype)
-    return sparse.csr_array((weights, (groups, np.arange(len(groups)))), (count, len(groups)))

@@ -87,7 +87,10 @@ class Remap:
         wanted = np.flatnonzero(left)
         for start in range(0, len(wanted), _BLOCK):
             cells = wanted[start : start + _BLOCK]
-            result[cells] = mesh.locate(x[cells]).interpolate(self._table, np.nan)
+            stencil = mesh.locate(x[cells])
+            # Outside a triangulation, the nearest node is a better guess than a nearby simplex.
+            kept = np.asarray(stencil.covered) | (mesh.cloud is None)
+            result[cells[kept]] = stencil.interpolate(self._table, np.nan)[kept]
         if (far := np.isnan(result[:, 0])).any():
             result[far] = self._frame.values[
                 _nearest_rows(self._source.scaled(self._frame.points), x[far])

@@ -30,10 +30,15 @@ _ALL_BOUNDARY = 0.95
 _SAMPLE = 2000
 
 
+def fits(cells: Cells, dimension: int, most_simplices: int = MOST_SIMPLICES) -> bool:
+    """Whether a file's cells fill a space of this dimension, and are not too many."""
+    count, corners = cells.simplices.shape
+    return cells.vertices.shape[1] == dimension == corners - 1 and 0 < count <= most_simplices
+
+
 def from_cells(nodes: Float[np.ndarray, "nodes d"], cells: Cells) -> Triangulation | None:
     """The cells that have values, or None if they do not fit the nodes. All are scaled alike."""
-    d = nodes.shape[1]
-    if cells.simplices.shape[1] != d + 1 or _wraps_around(cells):
+    if _wraps_around(cells):
         return None
     if cells.centres is None or cells.owners is None:
         node = match(cells.vertices, nodes)
