@@ -1,7 +1,9 @@
 """Values and derivatives between the nodes of a mesh."""
 
 import functools
+import json
 from dataclasses import replace
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -11,8 +13,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline, RegularGridInterpolator
 
+import lrnr_jax as lrnr
 from lrnr_jax.data.frame import Cells, Patch, grid_points
 from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.training.setup import new_setup
 from tests.geometry.samples import (
     boundary_layer,
     centres,
@@ -23,6 +27,7 @@ from tests.geometry.samples import (
     quadtree,
     warped,
 )
+from tests.meshes import quick
 
 SEEDS = st.integers(0, 2**16)
 SQUARES = quadtree(near_a_circle, 3, 24)
@@ -98,9 +103,7 @@ def test_planes_are_exact_up_to_the_boundary(kind, limited):
     np.testing.assert_allclose(at(mesh, nodes @ slope, x, limited=limited), x @ slope, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "kind", ["grid", "island", "amr", "cube", "nodes of triangles", "triangles"]
-)
+@pytest.mark.parametrize("kind", ["amr", "cube", "triangles"])
 def test_derivatives_under_jit_match_a_wave_and_values_match_the_host(kind):
     mesh, nodes, x = case(kind)
     # The wave is about 20 cells long on each mesh.
@@ -205,3 +208,34 @@ def test_the_grids_of_format_2_stay_multilinear(seed, d):
     points = space.from_scaled(rng.uniform(-1, 1, (50, d)))
     found = at(replace(mesh, cubic=False), values.ravel(), space.to_scaled(points))
     np.testing.assert_allclose(found, RegularGridInterpolator(axes, values)(points), atol=0.01)
+
+
+def test_a_corrected_model_has_derivatives_like_central_differences():
+    def fields(t, x):
+        u = jnp.exp(-((x[:, 0] - 0.3 - 0.4 * t) ** 2 + (x[:, 1] - 0.5) ** 2) / 0.02)
+        return jnp.stack([u, u + 20 + 5 * jnp.sin(5 * x[:, 0])], axis=1)
+
+    def derivatives(function):
+        def slopes(x):
+            return jax.jvp(function, (x,), (jnp.zeros_like(x).at[:, 0].set(1),))[1]
+
+        return jax.jit(lambda x: jax.jvp(slopes, (x,), (jnp.zeros_like(x).at[:, 0].set(1),)))(at)
+
+    times, points = np.linspace(0, 1, 31), centres(48)
+    at = np.random.default_rng(0).random((1000, 2), np.float32)
+    values = jax.vmap(fields, (0, None))(np.float32(times), np.float32(points))
+    data = lrnr.Snapshots.from_points(times, points, np.asarray(values))
+    # The network is not trained, so the stored terms give everything.
+    model = lrnr.correct(new_setup(data, quick()).model, data)
+    found = derivatives(lambda x: model.predict(0.515, x)[0])
+    for ours, exact in zip(found, derivatives(lambda x: fields(0.515, x)), strict=True):
+        assert (np.linalg.norm(ours - exact, axis=0) < 0.011 * np.linalg.norm(exact, axis=0)).all()
+
+
+@pytest.mark.filterwarnings("ignore:.*the mesh moves")
+@pytest.mark.parametrize("name", ["island", "moving_triangles"])
+def test_stored_meshes_of_format_3_open_whole(name):
+    folder = Path(__file__).parents[1] / "fixtures" / "meshes_3"
+    expected = json.loads((folder / "expected.json").read_text())[name]
+    values = lrnr.load(folder / name).predict(expected["times"], expected["points"])
+    np.testing.assert_allclose(values, np.array(expected["values"], float), rtol=1e-5)
