@@ -13,7 +13,7 @@ from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.data.validation import finite_vector, real_array, real_view
 
-# One array for all frames, or a list with an array a frame.
+# One array for all frames, or a list with one array per frame.
 PerFrame: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
 
@@ -128,7 +128,7 @@ def _by_frame(arrays: PerFrame, count: int, name: str) -> list[np.ndarray]:
 
 
 def _is_by_frame(points: PerFrame, values: list[np.ndarray]) -> bool:
-    """Whether `points` holds an array a frame, as opposed to one (N, d) array for all."""
+    """Whether `points` holds one array per frame, as opposed to one (N, d) array for all."""
     if not isinstance(points, list | tuple):
         return getattr(points, "ndim", 0) == 3
     if not points or np.ndim(points[0]) != 1:
@@ -137,7 +137,7 @@ def _is_by_frame(points: PerFrame, values: list[np.ndarray]) -> bool:
     by_frame = list(map(len, points)) == list(map(len, values))
     if by_frame and all(len(v) == len(points) > 1 for v in values):
         raise ValueError(
-            "points could be one list of points or a list a frame; pass one (N, d) array, or "
+            "points could be one list of points or a list per frame; pass one (N, d) array, or "
             "a list of (N, 1) arrays"
         )
     return by_frame or len(set(map(len, points))) > 1

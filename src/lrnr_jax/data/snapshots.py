@@ -131,10 +131,10 @@ class Snapshots:
         Args:
             times: (T,) numbers or dates, increasing. None for a steady solution, whose `values`
                 have no axis T.
-            points: (N, d) or (N,) for all frames, or a list with an array a frame.
-            values: (T, N, C) or (T, N), or a list with an array a frame. Masked cells are left
+            points: (N, d) or (N,) for all frames, or a list with one array per frame.
+            values: (T, N, C) or (T, N), or a list with one array per frame. Masked cells are left
                 out.
-            volumes: (N,), or a list with an array a frame. They weight the errors. By default
+            volumes: (N,), or a list with one array per frame. They weight the errors. By default
                 the points of a frame share a volume of 1 equally.
             fields: Names of the C fields; by default q0, q1, ...
             axes: Names of the coordinates; by default x, y, z.
@@ -236,7 +236,7 @@ class Snapshots:
             mask = np.asarray(keep(frame.points, frame.values))
             if mask.dtype != bool or mask.shape != frame.volumes.shape:
                 raise ValueError(
-                    f"keep must return one boolean a cell, shape {frame.volumes.shape}, but "
+                    f"keep must return one boolean per cell, shape {frame.volumes.shape}, but "
                     f"returned {mask.dtype} of shape {mask.shape}"
                 )
             return Frame(*(array[mask] for array in frame))

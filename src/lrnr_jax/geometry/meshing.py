@@ -15,7 +15,7 @@ from lrnr_jax.geometry.cloud import Cloud, evenest_stretch
 from lrnr_jax.geometry.grids import ALIGNED, MOST_KEYS, distinct, find_grid
 from lrnr_jax.geometry.lattice import SNAP, Lattice
 from lrnr_jax.geometry.mesh import Mesh
-from lrnr_jax.geometry.moving import find_motion
+from lrnr_jax.geometry.motion import find_motion
 from lrnr_jax.geometry.simplices import match, volumes_of
 from lrnr_jax.geometry.triangulate import (
     MOST_SIMPLICES,

@@ -14,7 +14,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import gathered, listing
-from lrnr_jax.data.frame import Cells, Frame, Layout, cell_sides
+from lrnr_jax.data.frame import Cells, Frame, Layout, between_frames, cell_sides
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
@@ -30,7 +30,6 @@ from lrnr_jax.formats.writers.vtk_output import (
     vertices,
 )
 from lrnr_jax.geometry.grids import find_grid
-from lrnr_jax.geometry.motion import between_frames
 
 if TYPE_CHECKING:
     import pyvista
