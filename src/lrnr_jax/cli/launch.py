@@ -51,7 +51,7 @@ def add_job(parser: argparse.ArgumentParser, out: Path | None = None) -> None:
         "--correct-tol",
         type=float,
         metavar="X",
-        help="correct every training cell to within this share of its field's range",
+        help="correct every training cell to within this fraction of its field's range",
     )
     add_settings(parser)
 

@@ -17,15 +17,14 @@ from lrnr_jax.report.comparison import shade_outside
 from lrnr_jax.report.labels import as_shown, at_parameters, axis_label, field_label, moment
 from lrnr_jax.report.reductions import Parameters
 
-# A tangent's step changes the field by this share of its mean deviation.
+# A tangent's step changes the field by this fraction of its mean deviation.
 _VISIBLE = 0.2
-# Extrapolation steps η of (5.8), as shares of the time range.
+# Extrapolation steps η of (5.8), as fractions of the time range.
 _REACHES = (-0.2, -0.1, 0.1, 0.2)
-_TIME_SHARES = (0.15, 0.4, 0.65, 0.9)
 _LINE_POINTS = 1000
 _PLANE_SIDE = 160
 _CONTOURS = 5
-# A zoom leaves out this share of the field's total variation at each end.
+# A zoom leaves out this fraction of the field's total variation at each end.
 _TAILS = 0.03
 
 Values = Float[np.ndarray, "*grid"]
@@ -142,7 +141,7 @@ def draw_effects(view: View, folder: Path, time: float | None = None, count: int
 def tangents_in_time_figure(view: View) -> Figure:
     """The first two modes at four times (Figs. 9, 10, 12 and 14)."""
     first, last = view.model.time_range
-    times = [first + (last - first) * share for share in _TIME_SHARES]
+    times = [first + (last - first) * fraction for fraction in (0.15, 0.4, 0.65, 0.9)]
     shared: Sharing = "col" if view.line else True
     panel = (2.7, 2.2 if view.line else 2.7)
     rows = min(2, len(view.modes))
