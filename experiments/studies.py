@@ -24,7 +24,8 @@ _SCORED_CELLS = 2**16
 def full_study(train: Snapshots, withheld: Snapshots, model: Model, folder: Path) -> Json:
     """`study_reductions` with the paper's EIM, truncation, and each hypermode's effect."""
     model = model.uncorrected
-    found = reductions.study_reductions(train, model, folder, gauges=3, methods=("output", "eim"))
+    compressed = reductions.compress_at_gauges(model, train, 3, ("output", "eim"))
+    found = reductions.study_reductions(model, compressed, folder)
     modes = hypermodes(model)
     parameters = middle_parameters(model.units)
     draw_effects(View(modes, leading_field(model), parameters), folder)

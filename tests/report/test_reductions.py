@@ -9,7 +9,9 @@ from tests.reduction.samples import data_of, distance, random_model
 
 def study(model, monkeypatch, tmp_path):
     monkeypatch.setattr(reductions, "save_figure", lambda figure, path: None)
-    return reductions.study_reductions(data_of(model), model, tmp_path)
+    return reductions.study_reductions(
+        model, reductions.compress_at_gauges(model, data_of(model)), tmp_path
+    )
 
 
 def test_a_tolerance_is_met_only_by_a_narrower_network_that_keeps_it(monkeypatch, tmp_path):

@@ -39,21 +39,37 @@ class PolynomialErrors:
     overall: Float[np.ndarray, " degrees"]
 
 
-def study_reductions(
-    train: Snapshots,
-    model: Model,
-    folder: Path,
-    *,
-    gauges: int = 1,
-    methods: tuple[str, ...] = ("output",),
-) -> Json:
-    """Draw the network's hypermodes and a FastLRNR, and return "reduction" of metrics.json."""
+@dataclass(frozen=True, eq=False)
+class Compression:
+    """A FastLRNR at some gauges, and the series there of the network and then of the FastLRNR."""
+
+    gauges: Float[np.ndarray, "P d"]
+    study: RankStudy
+    series: Float[np.ndarray, "2 T P C"]
+
+
+def compress_at_gauges(
+    model: Model, train: Snapshots, count: int = 1, methods: tuple[str, ...] = ("output",)
+) -> Compression:
+    """Compress the network at `count` cells of the data. It is most of a report's work."""
+    model = model.uncorrected
+    gauges = _sample_gauges(model, train, count)
+    study = rank_study(model, gauges, FAST_TOLERANCE, methods)
+    times, parameters = _curve_times(model), middle_parameters(model.units)
+    series = (
+        model.predict(times, gauges, parameters=parameters),
+        study.fast.predict(times, parameters=parameters),
+    )
+    return Compression(gauges, study, np.array(series, float))
+
+
+def study_reductions(model: Model, compressed: Compression, folder: Path) -> Json:
+    """Draw the network's hypermodes and its FastLRNR, and return "reduction" of metrics.json."""
     model = model.uncorrected
     modes = hypermodes(model)
     draw_spectra(modes, middle_parameters(model.units), folder)
-    places = _sample_gauges(model, train, gauges)
-    compression = rank_study(model, places, FAST_TOLERANCE, methods)
-    save_figure(fast_figure(model, places, compression), folder / "fastlrnr.png")
+    save_figure(fast_figure(model, compressed), folder / "fastlrnr.png")
+    places, compression = compressed.gauges, compressed.study
     fast = compression.fast
     outcome = fast.shortfall or (
         f"widths {'/'.join(map(str, fast.widths))} of {max(compression.full_widths, default=0)}, "
@@ -153,16 +169,12 @@ def polynomials_figure(errors: PolynomialErrors) -> Figure:
     return figure
 
 
-def fast_figure(model: Model, gauges: Float[np.ndarray, "P d"], compression: RankStudy) -> Figure:
+def fast_figure(model: Model, compressed: Compression) -> Figure:
     """The network and its FastLRNR over time, and the FastLRNR's error by rank (Fig. 17)."""
-    field = leading_field(model)
-    parameters = middle_parameters(model.units)
+    gauges, compression = compressed.gauges, compressed.study
+    field, parameters = leading_field(model), middle_parameters(model.units)
     times = _curve_times(model)
-    both = (
-        model.predict(times, gauges, parameters=parameters),
-        compression.fast.predict(times, parameters=parameters),
-    )
-    exact, near = as_shown(model, np.array(both, float), gauges)[..., field]
+    exact, near = as_shown(model, compressed.series, gauges)[..., field]
 
     figure, ((left, right),) = new_figure(1, 2, panel=(4.1, 3.0))
     for gauge, series, colour in zip(gauges, exact.T, COLOURS, strict=False):

@@ -101,6 +101,16 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         with importing("orbax.checkpoint", "matplotlib.figure"):
             result = _fit(job, parts, config)
         _record(job, result.config)
+        return _finish(job, parts, result)
+
+
+def _finish(job: Job, parts: Parts, result: FitResult) -> Json:
+    """Correct, score and save the model, give the verdict, and only then draw the report."""
+    # Late, so that Matplotlib is imported during the fit.
+    from lrnr_jax.run.reporting import draw_report, usual_studies
+
+    wanted = result.status != "diverged" and "reduction" not in job.extras
+    with usual_studies(result.model, parts.train, wanted) as studies:
         scored, assessment = _score(job, parts, result)
         model, correction = _add_withheld(job, parts, scored)
         job.on_stage("saving")
@@ -111,15 +121,13 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         write_metrics(metrics, job.folder)
         job.on_verdict(metrics)
 
-        from lrnr_jax.run.reporting import draw_report
-
         job.on_stage("drawing the report")
-        extras = dict(job.extras)
+        extras = {**studies, **job.extras}
         if parts.last:
             extras["forecast"] = lambda *_: _forecast(model, parts, result.steps)
         # Only the model that was scored shows a true error on the withheld frames.
         draw_report(replace(result, model=scored), parts, metrics, job.folder, extras)
-        return metrics
+    return metrics
 
 
 def _score(job: Job, parts: Parts, result: FitResult) -> tuple[Model, Assessment]:

@@ -3,9 +3,9 @@
 import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -83,8 +83,27 @@ def write_report(
     metrics = summarise(result, train, assessment, title or folder.absolute().name)
     clear_report(folder)
     write_metrics(metrics, folder)
-    draw_report(result, Parts(train, withheld), metrics, folder)
+    with usual_studies(result.model, train, result.status != "diverged") as studies:
+        draw_report(result, Parts(train, withheld), metrics, folder, studies)
     return folder / PAGE
+
+
+@contextmanager
+def usual_studies(
+    model: Model, train: Snapshots, wanted: bool = True
+) -> Iterator[dict[str, Extra]]:
+    """The study of the reductions, which begins at once on another thread, since it compiles.
+
+    It follows a network through time, so a steady family has none.
+    """
+    with ThreadPoolExecutor(1) as thread:
+        if not wanted or is_steady(model):
+            yield {}
+            return
+        work = thread.submit(reductions.compress_at_gauges, model, train)
+        yield {
+            "reduction": lambda _, folder: reductions.study_reductions(model, work.result(), folder)
+        }
 
 
 def draw_report(
@@ -92,7 +111,7 @@ def draw_report(
     parts: Parts,
     metrics: Json,
     folder: Path,
-    extras: Mapping[str, Extra] | None = None,
+    studies: Mapping[str, Extra],
 ) -> None:
     """Write a scored fit's figures and page. What the studies find is added to `metrics`."""
     model = result.model
@@ -100,7 +119,6 @@ def draw_report(
         clips = figures.draw_fit(model, parts.train, parts.withheld, metrics, drafts)
         save_figure(figures.history_figure(result.history), drafts / "history.png")
         if result.status != "diverged":
-            studies = {**_usual_studies(model, parts), **(extras or {})}
             metrics |= {name: study(model, drafts) for name, study in studies.items()}
     metrics["figures"] = drawn
     write_metrics(metrics, folder)
@@ -133,8 +151,9 @@ def rebuild_page(folder: Path, metrics: Json, model: Model) -> None:
                 history = dict(zip(COLUMNS, rows.T, strict=False))
                 save_figure(figures.history_figure(history), drafts / "history.png")
             if parts:
-                for study in _usual_studies(model, parts).values():
-                    study(model, drafts)
+                with usual_studies(model, parts.train) as studies:
+                    for study in studies.values():
+                        study(model, drafts)
             elif not is_steady(model):
                 draw_modes(model, drafts)
     if drawn or not complete:
@@ -176,12 +195,6 @@ def draw_modes(
     save_figure(reductions.polynomials_figure(errors), polynomials)
     spectra = reductions.draw_spectra(modes, parameters, folder)
     return [*spectra, polynomials, *draw_effects(view, folder, time, count)]
-
-
-def _usual_studies(model: Model, parts: Parts) -> dict[str, Extra]:
-    """The reductions follow a network through time, so a steady family has none."""
-    study = partial(reductions.study_reductions, parts.train)
-    return {} if is_steady(model) else {"reduction": study}
 
 
 def _remembered_parts(folder: Path, model: Model) -> Parts | None:
