@@ -219,17 +219,23 @@ def write_ensight(folder):
 
 
 def write_nek5000(folder):
-    """Each quad is an element with nodes of its own. Only the first file has the mesh."""
+    """Each quad is an element with nodes of its own. Only the first file has the mesh.
+
+    Each step stores the elements in another order.
+    """
     nodes = NODES[QUADS[:, [0, 1, 3, 2]]]
     count, points = len(nodes), nodes.reshape(-1, 2)
     for i, t in enumerate(TIMES):
         tags = "UT" if i else "XUT"
         header = f"#std 4  2  2  1 {count:10d} {count:10d} {t:20.13E} {i:9d}      0      1 {tags}"
         velocity = flow(points, t)[:, :2].reshape(nodes.shape)
-        arrays = [nodes.swapaxes(1, 2), velocity.swapaxes(1, 2), wave(points, t)][bool(i) :]
+        arrays = [nodes.swapaxes(1, 2), velocity.swapaxes(1, 2), wave(points, t).reshape(count, 4)][
+            bool(i) :
+        ]
         content = header.ljust(132).encode() + np.float32(6.54321).tobytes()
-        content += np.arange(1, count + 1, dtype=np.int32).tobytes()
-        content += b"".join(array.astype(np.float32).tobytes() for array in arrays)
+        order = np.roll(np.arange(count, dtype=np.int32), i + 1)
+        content += (order + 1).tobytes()
+        content += b"".join(array[order].astype(np.float32).tobytes() for array in arrays)
         (folder / f"run0.f{i + 1:05d}").write_bytes(content)
     index = folder / "run.nek5000"
     index.write_text("filetemplate: run%01d.f%05d\nfirsttimestep: 1\nnumtimesteps: 3\n")

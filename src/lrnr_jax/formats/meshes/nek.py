@@ -35,7 +35,7 @@ def open_nek5000(path: Path) -> Steps:
     files = step_files(path)
 
     @cache
-    def earlier_nodes() -> np.ndarray:
+    def earlier_mesh() -> tuple[np.ndarray, np.ndarray]:
         """Often only the first step of a run stores the nodes."""
         name = NEK_STEP.fullmatch(files[0].name)
         before = [
@@ -43,17 +43,21 @@ def open_nek5000(path: Path) -> Steps:
         ]
         for file in filter(Path.is_file, [files[0], *before]):
             if "nodes" in read_header(file).components:
-                return _arrays(file)["nodes"]
+                numbers, arrays = _arrays(file)
+                return numbers, arrays["nodes"]
         raise DataError(
             "has no mesh, and neither has an earlier step; copy the run's first file too"
         )
 
     def read(step: int) -> list[pyvista.DataSet]:
-        arrays = _arrays(files[step])
-        nodes = arrays.pop("nodes") if "nodes" in arrays else earlier_nodes()
+        numbers, arrays = _arrays(files[step])
+        wanted, nodes = (numbers, arrays.pop("nodes")) if "nodes" in arrays else earlier_mesh()
         _, nz, ny, nx = shape = read_header(files[step]).shape
-        if len(nodes) != np.prod(shape):
+        if nodes[..., 0].size != np.prod(shape) or set(numbers) != set(wanted):
             raise DataError("has other elements than the step that holds the mesh")
+        # A restart on other processes stores the elements in another order.
+        order = np.argsort(numbers)[np.argsort(np.argsort(wanted))]
+        nodes = np.concatenate(nodes)
         first = np.arange(len(nodes)).reshape(shape)[:, : max(nz - 1, 1), :-1, :-1].reshape(-1, 1)
         face = np.array([0, 1, nx + 1, nx])
         cells = {pyvista.CellType.QUAD: first + face}
@@ -62,7 +66,7 @@ def open_nek5000(path: Path) -> Steps:
         # In float32, neighbouring elements agree on their shared nodes however those were made.
         points = np.pad(nodes, [(0, 0), (0, 3 - nodes.shape[1])]).astype(np.float32)
         mesh = pyvista.UnstructuredGrid(cells, points)
-        mesh.point_data.update(arrays)
+        mesh.point_data.update({name: np.concatenate(own[order]) for name, own in arrays.items()})
         return [mesh]
 
     return Steps([read_header(file).time for file in files], read)
@@ -101,8 +105,8 @@ def read_header(file: Path) -> Header:
     return Header(float(match["time"]), shape, dtype, components)
 
 
-def _arrays(file: Path) -> dict[str, np.ndarray]:
-    """Each array, with a row per node and the elements in the order of their numbers."""
+def _arrays(file: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The number of each element, and each array over (element, node, component)."""
     _, (elements, nz, ny, nx), dtype, components = read_header(file)
     size = elements * nz * ny * nx
     needed = _HEADER_BYTES + 4 * elements + sum(components.values()) * size * dtype.itemsize
@@ -111,8 +115,8 @@ def _arrays(file: Path) -> dict[str, np.ndarray]:
     arrays = {}
     with file.open("rb") as stream:
         stream.seek(_HEADER_BYTES)
-        order = np.argsort(np.fromfile(stream, f"{dtype.byteorder}i4", elements), kind="stable")
+        numbers = np.fromfile(stream, f"{dtype.byteorder}i4", elements)
         for name, count in components.items():
             stored = np.fromfile(stream, dtype, count * size).reshape(elements, count, -1)
-            arrays[name] = stored[order].swapaxes(1, 2).reshape(size, count).astype(float)
-    return arrays
+            arrays[name] = stored.swapaxes(1, 2).astype(float)
+    return numbers, arrays
