@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import make_interp_spline
 
-from lrnr_jax import Snapshots, fit
+from lrnr_jax import Snapshots, correct, fit
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.evaluation.assessment import assess
 from lrnr_jax.evaluation.scoreboard import CORRECTED, NETWORK, STILL, scoreboard
@@ -140,6 +140,15 @@ def test_a_model_is_not_called_good_on_frames_that_it_saw():
         assess(model, data, data[1::2])
     with pytest.raises(ValueError, match="withheld has the fields"):
         assess(model, data, data.select("p"))
+
+
+def test_a_correction_that_holds_the_withheld_frames_is_not_scored_on_them():
+    truth = random_model()
+    data = data_of(truth)
+    model = correct(shifted(truth, [50, 50], [1, 1]), data)
+    with pytest.warns(UserWarning, match="only the network is judged"):
+        found = assess(model, data[::2], data[1::2])
+    assert CORRECTED not in found.withheld.errors and found.useless
 
 
 def test_fifty_fields_fit_a_terminal():

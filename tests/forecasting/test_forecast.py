@@ -15,6 +15,7 @@ from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.forecasting import backtest
 from lrnr_jax.forecasting.backtest import MEMORIES, BacktestErrors, choose
+from lrnr_jax.forecasting.continuation import FIELD_DYNAMICS
 from lrnr_jax.forecasting.dmd import Dynamics
 from tests.inversion.families import exact, exact_model, family
 from tests.meshes import bed, quick, sea, wave
@@ -153,6 +154,10 @@ def test_a_flow_that_turns_back_does_not_favour_the_last_frame():
         "parabola": by_lead(0.01, 0.01, 0.02, 0.03),
     }
     assert choose(BacktestErrors(np.arange(1.0, 5), errors)).method == "parabola"
+    # If every method fails, their order is chance.
+    errors = {name: 1.5 + 0 * found for name, found in errors.items()}
+    errors |= {"parabola": by_lead(0.6, 0.7, 0.8, 0.9), FIELD_DYNAMICS: by_lead(1.0, 1, 1, 1)}
+    assert choose(BacktestErrors(np.arange(1.0, 5), errors)).method == FIELD_DYNAMICS
 
 
 def test_the_error_rises_to_the_tolerance_at_the_horizon(ahead):

@@ -123,6 +123,14 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
     """
     check_model(model)
     train = matched(model, train, "train")
+    correction = model.terms.correction if model.terms else None
+    if withheld is not None and correction and correction.frames > len(train):
+        warn(
+            f"the correction holds {correction.frames} frames and train has {len(train)}, so it "
+            "may hold the withheld ones, as those of `lrnr fit` do; only the network is judged. "
+            "`lrnr report RUN` shows the scores from before they were added"
+        )
+        model, correction = model.uncorrected, None
     shown = train[_training_frames(train)]
     trained = replace(score(model, train, shown, cells=_TRAINING_CELLS), frames=len(train))
     if withheld is None:
@@ -136,7 +144,6 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
     counts = [len(part.runs() if by_run else part) if part else 0 for part in (train, withheld)]
     rivals = tuple(rival_names(known, tested)) if tested else ()
     scores = tested and score(model, known, tested, rivals, CELLS if withheld else _TRAINING_CELLS)
-    correction = model.terms.correction if model.terms else None
     evidence = Evidence(
         model.fields,
         trained,

@@ -12,6 +12,7 @@ from lrnr_jax.correction.correct import correct
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.forecasting.continuation import (
+    FIELD_DYNAMICS,
     LAST_FRAME,
     SAME_TIME,
     USUAL_FRAMES,
@@ -36,6 +37,8 @@ _FRAMES = 8
 _CELLS = 2048
 # Among so many methods one may beat the last frame by luck, so it must do so by this ratio.
 _CLEAR_GAIN = 0.8
+# A forecast with this error may be nearer to zero than to the truth.
+_FAILED = 0.5
 # Errors below this are the rounding of float32, and say nothing about a method.
 _NEGLIGIBLE = 1e-6
 
@@ -121,6 +124,9 @@ def choose(scores: BacktestErrors) -> Choice:
         for method, errors in floored.items()
     }
     best = min(costs, key=lambda method: costs[method].min(axis=0).mean())
+    if scores.means()[best] >= _FAILED:
+        # Failures rank by chance. Only this method tests itself again, on all the frames.
+        best = FIELD_DYNAMICS
     if best == LAST_FRAME or costs[best].min(axis=0).mean() > _CLEAR_GAIN:
         return Choice(LAST_FRAME, (len(MEMORIES) - 1,) * persistence.shape[1])
     return Choice(best, tuple(costs[best].argmin(axis=0).tolist()))

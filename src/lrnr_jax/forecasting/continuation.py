@@ -222,6 +222,7 @@ def _field_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
 
 
 LAST_FRAME = "last frame"
+FIELD_DYNAMICS = "linear dynamics of the fields"
 METHODS: dict[str, Method] = {
     LAST_FRAME: _last_frame,
     "hypernetwork": _hypernetwork,
@@ -232,5 +233,5 @@ METHODS: dict[str, Method] = {
     "parabola over 16 frames": partial(_polynomial, 2, 16.0),
     "cubic over 12 frames": partial(_polynomial, 3, 12.0),
     "linear dynamics of the coordinates": _coordinate_dynamics,
-    "linear dynamics of the fields": _field_dynamics,
+    FIELD_DYNAMICS: _field_dynamics,
 }
