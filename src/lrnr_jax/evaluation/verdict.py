@@ -149,15 +149,18 @@ def advise(evidence: Evidence, verdict: Verdict, commands: Commands) -> str:
     if verdict.grade == "nearly steady" and evidence.causes:
         command = commands.settled(float(evidence.causes.settles[c]), evidence.causes.end)
         return f"To resolve what still varies, fit it apart from the steady flow: {command}"
+    if noun == "run" and found.tested and found.unpredictable[c] and verdict.grade != "diverged":
+        then = "add runs; more training will not help."
+        if verdict.grade == "underfitted":
+            then = f"train for longer: {commands.train_longer}"
+        return (
+            "Check that every setting in which the runs differ is a parameter, text columns "
+            f"included. If so, {then}"
+        )
     if verdict.grade == "short of frames":
         more = "Save frames more often" if noun == "frame" else "Add runs"
         if not found.unpredictable[c]:
             return f"{more} if you can; if not, train on all that you have: {commands.train_on_all}"
-        if noun == "run":
-            return (
-                "Check that every setting in which the runs differ is a parameter, text columns "
-                "included. If so, add runs; more training will not help."
-            )
         if found.unpredictable.all():
             return f"{more}; more training will not help."
         return (
