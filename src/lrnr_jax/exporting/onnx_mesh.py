@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.exporting.onnx_nodes import Tensor, joined, wrapped
 from lrnr_jax.geometry import cloud
 from lrnr_jax.geometry.grids import ROUNDING
@@ -68,7 +69,7 @@ def _on_level(level: Lattice, x: Tensor, first: int, extra: int | None) -> _OnLe
     places = []
     for i, (axis, across) in enumerate(zip(level.axes, sides, strict=True)):
         along = x.take([i], 1)
-        index = along.count_passed(axis.ends, inclusive=False)
+        index = along.count_passed(np.asarray(axis.ends), inclusive=False)
         own, other, centre, least, most, slack, distance, *widths = (
             x.like(row).take(index) for row in axis.halves
         )
@@ -161,7 +162,7 @@ def _extreme(keys: Tensor, axis: int, operator: str, values: Tensor | None = Non
     return (values or keys).apply("GatherElements", index, axis=axis)
 
 
-def _leaf(directions: np.ndarray, cuts: np.ndarray, x: Tensor) -> Tensor:
+def _leaf(directions: HostOrDevice, cuts: HostOrDevice, x: Tensor) -> Tensor:
     """The (N,) leaves of a balanced tree."""
     branch = (x.sum(1) > x.sum(1)).astype(np.int64)
     if len(cuts):

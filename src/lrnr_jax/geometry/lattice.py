@@ -13,7 +13,7 @@ A centre whose partner along an axis is missing takes a Taylor step along that a
 import math
 from dataclasses import dataclass
 from functools import cached_property, partial, reduce
-from operator import and_
+from operator import and_, mul
 from typing import NamedTuple
 
 import numpy as np
@@ -222,9 +222,11 @@ class Lattice:
 
     def _own(self, places: list[tuple[Halves, HostOrDevice]]) -> Nearest:
         node, exists = self._find([half.own for half, _ in places])
-        covered = reduce(and_, ((half.least <= x) & (x <= half.most) for half, x in places))
+        inside = [(half.least <= x) & (x <= half.most) for half, x in places]
+        covered = reduce(and_, inside)
         covered = covered if exists is None else covered & exists
-        return Nearest(node, covered, reduce(and_, (abs(x) <= h.slack for h, x in places), covered))
+        centred = [(-half.slack <= x) & (x <= half.slack) for half, x in places]
+        return Nearest(node, covered, reduce(and_, centred, covered))
 
     def _corners(
         self, places: list[tuple[Halves, HostOrDevice]], fractions: list[HostOrDevice]
@@ -233,7 +235,7 @@ class Lattice:
         xp, d = namespace(*fractions), len(places)
         indices = [_pair(axis, d, half.own, half.other) for axis, (half, _) in enumerate(places)]
         nodes, exists = self._find(indices)
-        weights = math.prod(_pair(axis, d, 1 - t, t) for axis, t in enumerate(fractions))
+        weights = reduce(mul, [_pair(axis, d, 1 - t, t) for axis, t in enumerate(fractions)])
         if exists is None:
             return nodes, weights, None
         weights = xp.where(exists, weights, 0)
@@ -284,7 +286,8 @@ class Lattice:
             rows = values.reshape(math.prod(self.shape[:axis]), len(line), -1).swapaxes(0, 1)
             both = line._derivatives(0, rows.reshape(len(line), -1), limited)
             return [part.reshape(rows.shape).swapaxes(0, 1).reshape(values.shape) for part in both]
-        distances, index = abs(Halves(*self.axes[axis].halves).distance), self._indices(axis)
+        distances = np.abs(Halves(*self.axes[axis].halves).distance)
+        index = self._indices(axis)
         back, forth = np.where(distances > 0, distances, 1).reshape(-1, 2).T
         behind, ahead = self._neighbours(axis)
         runs = Runs(behind, ahead, back[index], forth[index])

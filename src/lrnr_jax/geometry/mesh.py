@@ -191,7 +191,7 @@ class Mesh:
     def pack(self) -> tuple[Json, dict[str, np.ndarray]]:
         """Plain facts and named arrays. These names are the stored format."""
         facts: Json = {"levels": len(self.levels), "periods": self.periods, "moving": self.moving}
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         if self.cubic:
             facts["cubic"] = True
         for i, level in enumerate(self.levels):
@@ -260,9 +260,8 @@ class Mesh:
             better = centred | (finer.covered & ~settled)
             settled = settled | centred
             pairs = zip(finer, best, strict=True)
-            best = best._make(
-                xp.where(better[:, None] if a.ndim > 1 else better, a, b) for a, b in pairs
-            )
+            chosen = [xp.where(better[:, None] if a.ndim > 1 else better, a, b) for a, b in pairs]
+            best = type(best)(*chosen)
         return best
 
 

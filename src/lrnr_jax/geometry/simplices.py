@@ -231,8 +231,8 @@ def _barycentric(
 ) -> Float[HostOrDevice, "N corners"]:
     xp = namespace(x)
     offset = x - charts[:, 0]
-    others = sum(charts[:, 1:, axis] * offset[:, axis, None] for axis in range(x.shape[1]))
-    return xp.concatenate([1 - sum(others.T)[:, None], others], axis=1)
+    others = reduce(xp.add, [charts[:, 1:, i] * offset[:, i, None] for i in range(x.shape[1])])
+    return xp.concatenate([1 - reduce(xp.add, others.T)[:, None], others], axis=1)
 
 
 def _score(

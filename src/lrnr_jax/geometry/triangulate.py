@@ -109,7 +109,7 @@ def _alpha_shape(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, "M corners"] | 
     least = np.full(len(x), np.inf)
     np.minimum.at(least, simplices, radii[:, None])
     ratios = radii / least[simplices].max(axis=1)
-    factor = _HOLE * max(float(np.median(ratios)), 1)
+    factor = _HOLE * max(float(np.quantile(ratios, 0.75)), 1)
     kept = ratios <= factor
     # Among random points the least radius is often far too small, so the largest kept has a say.
     largest = np.zeros(len(x))

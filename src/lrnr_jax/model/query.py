@@ -69,7 +69,8 @@ class Query:
         x, covered = np.asarray(self.x), np.asarray(self.covered)
         left = np.zeros((1 if paired else len(times), len(x)), bool)
         for time in np.unique(times[(motion.times[0] <= times) & (times <= motion.times[-1])]):
-            rows, asked = ([0], covered & (times == time)) if paired else (times == time, covered)
+            now = times == time
+            rows, asked = (np.zeros(1, int), covered & now) if paired else (now, covered)
             if asked.any():
                 left[np.ix_(rows, asked)] = ~motion.covers(time, x[asked])
         return left
