@@ -52,11 +52,14 @@ def test_land_is_nan_and_dates_are_times(coast, tmp_path, capsys):
     assert np.isnan(values[:, 3]).all()
 
 
-def test_netcdf_is_float32_unless_a_background_needs_more(
-    coast, run, tmp_path, capsys, monkeypatch
-):
+def test_netcdf_is_float32_unless_a_background_needs_more(coast, tmp_path, capsys, monkeypatch):
     monkeypatch.setattr(output, "_LARGE_BYTES", 100)
-    for folder, dtype, size in ((coast, "f8", "432 bytes"), (run, "f4", "144 bytes")):
+    model = lrnr.load(coast)
+    lrnr.save(lrnr.Model.from_network(model.network), tmp_path / "shallow")
+    for folder, dtype, size in (
+        (coast, "f8", "432 bytes"),
+        (tmp_path / "shallow", "f4", "216 bytes"),
+    ):
         out = tmp_path / f"{dtype}.nc"
         flags = ["--grid", 3, "--times", "0.1:0.2:6", "--format", "cf", "--out", out]
         assert lrnr_command("predict", folder, *flags) == 0
