@@ -17,10 +17,9 @@ from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.meshing import mesh_of_frames
-from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.terms import Correction, MeshTerms
-from lrnr_jax.prepare.calibration import calibrated
+from lrnr_jax.prepare.calibration import calibrated, with_design
 from lrnr_jax.prepare.nodes import NodeMap
 
 # A term that is larger than the rest of the model must lower some field's error by this fraction.
@@ -85,7 +84,7 @@ def correct(
         corrected = replace(corrected, accuracy=model.uncorrected.accuracy)
     else:
         return corrected
-    return replace(corrected, accuracy=corrected.accuracy and _scaled(corrected.accuracy, factors))
+    return replace(corrected, accuracy=corrected.accuracy and corrected.accuracy.scaled(factors))
 
 
 def with_all_frames(
@@ -108,7 +107,7 @@ def with_all_frames(
     plans = corrector.plans(methods, expected)
     optimism = earlier.optimism if earlier else ()
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
-    return replace(corrected, accuracy=model.accuracy)
+    return replace(with_design(corrected, data), accuracy=model.accuracy)
 
 
 class _Corrector:
@@ -225,11 +224,6 @@ def _thinned(data: Snapshots) -> Snapshots:
     if kept >= 1:
         return data
     return data.where(lambda points, _: np.random.default_rng(0).random(len(points)) < kept)
-
-
-def _scaled(accuracy: Accuracy, factors: Float[np.ndarray, " C"]) -> Accuracy:
-    l1, l2 = (tuple((factors * norm).tolist()) for norm in (accuracy.l1, accuracy.l2))
-    return replace(accuracy, l1=l1, l2=l2)
 
 
 def _whole_network(errors: Errors) -> Errors:

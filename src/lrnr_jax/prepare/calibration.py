@@ -74,10 +74,8 @@ def calibrated(
         errors: Its errors on them, if they are known.
         training: What it was fitted to. A family's model records these runs as its design.
     """
-    if training is not None and model.parameter_names:
-        inputs = _inputs(model, training)
-        design = Design.of([inputs[run] for run in training.runs()], model.units.design)
-        model = replace(model, units=replace(model.units, design=design))
+    if training is not None:
+        model = with_design(model, training)
     if withheld is None:
         if training is None or not model.parameter_names:
             return model
@@ -97,6 +95,15 @@ def calibrated(
         own = replace(own, distance=max(float(distance), own.distance))
     accuracy = Accuracy(tuple(errors.l1.tolist()), tuple(errors.l2.tolist()), own)
     return replace(model, accuracy=accuracy)
+
+
+def with_design(model: Model, data: Snapshots) -> Model:
+    """A family's model, with the runs of `data` recorded among those that it was fitted to."""
+    if not model.parameter_names:
+        return model
+    inputs = _inputs(model, data)
+    design = Design.of([inputs[run] for run in data.runs()], model.units.design)
+    return replace(model, units=replace(model.units, design=design))
 
 
 def was_fitted(model: Model, data: Snapshots) -> Bool[np.ndarray, " frames"]:

@@ -1,7 +1,7 @@
 """`propagate`: the statistics of a quantity over a family's uncertain parameters."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeAlias
 
@@ -151,7 +151,7 @@ class Study:
     _ranks: Int[np.ndarray, " R"]
     _evaluator: _Evaluator
     _inputs: Inputs
-    _seed: int = field(default=0)
+    _seed: int
 
     def quantile(self, probability: ArrayLike) -> Float[np.ndarray, "..."]:
         """The value that this fraction of the members stays below. A list adds a first axis."""
