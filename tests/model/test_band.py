@@ -1,5 +1,7 @@
 """`Model.band`, and the model's memory of its runs."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -66,6 +68,9 @@ def test_a_query_far_from_every_run_gets_a_warning_and_a_wider_band(tmp_path):
 def test_a_time_after_the_nearby_runs_end_gets_a_warning():
     rows = [[a, 2] for a in np.linspace(1, 3, 9)]
     model = remembering(rows, [39, 32, 27, 23, 20, 17, 15, 14, 13])
+    stored = lrnr.load(Path(__file__).parents[1] / "fixtures" / "family_design")
+    np.testing.assert_allclose(stored.units.design.spans, model.units.design.spans)
+    assert stored.accuracy.own_error.misfit == pytest.approx(model.accuracy.own_error.misfit, 0.5)
     model.predict([0.66], CELLS, parameters=[2.9, 2])
     model.predict([1.6], CELLS, parameters=[1.1, 2])
     with pytest.warns(UserWarning, match="far from every run that covers t=1.5"):

@@ -1,3 +1,4 @@
+import itertools
 from dataclasses import replace
 
 import jax
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 import lrnr_jax as lrnr
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.reduction.fast.curves import rank_study
+from lrnr_jax.reduction.fast.probes import _checked_runs
 from tests.reduction.samples import GAUGES, distance, in_numpy, random_model
 
 TIMES = np.random.default_rng(0).uniform(0, 2, 200)
@@ -121,3 +123,11 @@ def test_error_falls_with_rank():
 def test_faulty_arguments_are_named(options, word):
     with pytest.raises(ValueError, match=word):
         lrnr.compress(random_model(), **options)
+
+
+@pytest.mark.parametrize("count", [2, 5, 12])
+def test_the_checked_corners_pair_all_ends_of_any_two_parameters(count):
+    runs = _checked_runs(count)
+    corners = runs[(abs(runs) == 1).all(axis=1)]
+    for pair in itertools.combinations(range(count), 2):
+        assert len(np.unique(corners[:, pair], axis=0)) == 4

@@ -11,6 +11,7 @@ from lrnr_jax.core.network import Network
 from lrnr_jax.model.accuracy import Accuracy, OwnError
 from lrnr_jax.uncertainty import propagation
 from tests.inversion.families import GAUGES, TIMES, exact, exact_model
+from tests.meshes import quick
 from tests.reduction.samples import random_model
 
 INPUTS = {"a": stats.beta(2, 3, loc=1, scale=2), "b": (1.5, 2.5)}
@@ -147,3 +148,39 @@ def test_faulty_arguments_are_named():
             lrnr.propagate(exact_model(), inputs, EARLY, GAUGES, **options)
     with pytest.raises(ValueError, match="of one run"):
         lrnr.propagate(random_model(), {}, EARLY, GAUGES)
+
+
+@pytest.mark.slow
+def test_a_steady_family_on_log_scales():
+    x = np.linspace(0, 1, 32)
+
+    def truth(rate, points=x):
+        return rate * np.exp(-8 * points * (1 + 0.1 * np.log10(rate)))
+
+    def family(rates):
+        runs = [lrnr.Snapshots.from_grid(None, [x], truth(rate), fields=["c"]) for rate in rates]
+        return lrnr.Snapshots.from_runs(runs, rates, names=["rate"])
+
+    train, withheld = family(np.geomspace(0.01, 100, 9)), family([0.02, 0.2, 0.6, 5, 50])
+    model = lrnr.fit(train, quick(log=("c", "rate"), steps=600), validation=withheld).model
+
+    lower, upper = (end[0, :, 0] for end in model.band(None, x, parameters=[2]))
+    assert ((lower < truth(2)) & (truth(2) < upper)).mean() > 0.8
+    assert lower.min() > 0 and (upper / lower).max() < 1.5
+    study = lrnr.propagate(model, {"rate": stats.loguniform(0.01, 100)}, None, x, "value")
+    np.testing.assert_allclose(study.quantile(0.75)[0, :, 0], truth(10), rtol=0.1)
+    more = lrnr.suggest_runs(model, train, 8)
+    assert (more < 1).sum() >= 2 and (more > 1).sum() >= 2
+
+    gauges = x[[2, 12, 29]]
+    readings = truth(0.05, gauges)[None]
+    noise = 0.02 * readings[..., None]
+    found = lrnr.estimate(model, None, readings, gauges=gauges, noise=noise)
+    assert found.interval[0, 0] < 0.05 < found.interval[0, 1] < 0.06
+    assert found.deviation[0] == pytest.approx(np.ptp(found.interval) / 4, rel=0.01)
+    readings[0, 1] = 0
+    with pytest.warns(UserWarning, match="1 readings of a field on a log scale are not positive"):
+        field = lrnr.reconstruct(model, gauges, None, readings, noise=noise)
+    np.testing.assert_allclose(field.predict(None, x)[0, :, 0], truth(0.05), rtol=0.15)
+    lower, upper = (end[0, :, 0] for end in field.band(None, x))
+    assert ((lower < truth(0.05)) & (truth(0.05) < upper)).mean() > 0.8
