@@ -190,7 +190,8 @@ class _Frames:
         from lrnr_jax.model.model import Model
 
         model, rows = self.model, self.values(time, points)
-        if not isinstance(model, Model) or not (model.terms and model.terms.mesh.motion):
+        mesh = model.terms.mesh if model.terms else None
+        if not isinstance(model, Model) or not (mesh and mesh.motion):
             return rows
         covered = np.asarray(model.covers(points, [time]))[0]
         if not covered.all():
