@@ -143,7 +143,8 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
     by_run = has_new_runs(known, tested) if tested else bool(train.parameter_names)
     counts = [len(part.runs() if by_run else part) if part else 0 for part in (train, withheld)]
     rivals = tuple(rival_names(known, tested)) if tested else ()
-    scores = tested and score(model, known, tested, rivals, CELLS if withheld else _TRAINING_CELLS)
+    cells = CELLS if withheld else _TRAINING_CELLS
+    scores = score(model, known, tested, rivals, cells) if tested else None
     evidence = Evidence(
         model.fields,
         trained,

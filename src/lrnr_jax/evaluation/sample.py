@@ -101,8 +101,8 @@ class Sample:
         for i, place in enumerate(zip(self.data.times, self.data.parameters, strict=True)):
             for k, method in enumerate(methods):
                 weights = method(*place)
-                for j in np.flatnonzero(weights):
-                    uses.setdefault(int(j), []).append((k, i, weights[j]))
+                for j in np.flatnonzero(weights).tolist():
+                    uses.setdefault(j, []).append((k, i, weights[j]))
         shapes = [self._meshes[m].frame.values.shape for m in self._mesh_of]
         sums = [list(map(np.zeros, shapes)) for _ in methods]
         for j, terms in sorted(uses.items()):

@@ -175,7 +175,7 @@ class Past:
             return {}
         leads = (self.data.times - self.end) / self.step
         whole = np.flatnonzero((abs(leads - np.rint(leads)) < SAME_TIME) & (leads > -_HISTORY - 1))
-        if not all(same_points(self.data.frame(i), self.last) for i in whole):
+        if not all(same_points(self.data.frame(i), self.last) for i in whole.tolist()):
             return {}
         return dict(zip(np.rint(leads[whole]).tolist(), whole.tolist(), strict=True))
 

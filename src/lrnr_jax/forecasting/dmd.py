@@ -63,7 +63,7 @@ class Dynamics:
     def of(cls, series: Series, tested: int) -> "Dynamics":
         """Fit them with the form, delays and rank that best forecast the last `tested` rows."""
         # Coordinates in an orthonormal basis have the same inner products, and are few.
-        series = np.linalg.qr(series.T, mode="r").T
+        series = np.asarray(np.linalg.qr(series.T, mode="r")).T
         costs: dict[tuple[Form, int, int], float] = {}
         cuts = sorted({max(len(series) - count, 2) for count in (tested, -(-tested // 2), 1)})
         delays = [d for d in _DELAYS if d < cuts[0]]
