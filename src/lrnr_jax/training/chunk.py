@@ -116,7 +116,7 @@ def _step(
         key=jax.random.fold_in(penalty_key, carry.state.step),
     )
     terms = report.terms
-    scores = carry.scores
+    scores = jnp.asarray(carry.scores)
     if plan.config.importance:
         errors = relative(terms.residuals, batch)
         scores = rescore(scores, *_gathered(origin, errors, plan.mesh))
@@ -131,10 +131,11 @@ def _draw_on_hosts(plan: Plan, carry: Carry, pool: Pool, key: PRNGKeyArray) -> t
     hosts = len(pool.used)
     frames, points = batch_shape(plan.config)
     shape = (frames // hosts, points)
+    scores = jnp.asarray(carry.scores)
 
     def draw_part(host: Array, own: Pool) -> tuple[Batch, Origin]:
         own_key = jax.random.fold_in(key, carry.state.step * hosts + host)
-        return draw(own_key, own, carry.scores, shape, plan.dimension, plan.config.importance or 0)
+        return draw(own_key, own, scores, shape, plan.dimension, plan.config.importance or 0)
 
     parts = jax.vmap(draw_part)(jnp.arange(hosts, dtype=jnp.int32), pool)
     return jax.tree.map(lambda array: jax.lax.collapse(array, 0, 2), parts)

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from itertools import compress
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -45,7 +45,7 @@ class Setup(NamedTuple):
 @watching_hosts()
 def new_setup(data: Snapshots, config: Config) -> Setup:
     """The setup of a fit from a random start."""
-    logs = log_names(config.log, data)
+    logs = log_names(cast(tuple[str, ...] | None, config.log), data)
     log_fields = marks(data.fields, logs)
     data = with_logarithms(data, log_fields)
     whole = survey(data)
@@ -103,7 +103,7 @@ def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
     if start.network.amplitude_count and units.time.outside(data.times[:, None]):
         notice("`start` knows its POD amplitudes only for its own times; for later ones fit anew")
     moving, motion = data, whole
-    if terms is not None and terms.background is not None:
+    if terms is not None and terms.mesh is not None and terms.background is not None:
         moving = without_background(data, NodeMap(terms.mesh, units), terms.background)
         motion = survey(moving)
     else:
