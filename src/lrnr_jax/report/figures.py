@@ -38,7 +38,8 @@ def draw_fit(
     sampler = Sampler(model, first.frame(0).points)
     fields = labels.shown_fields(model, most=12)
     limit = sampler.frame_limit(len(fields), CLIP_VALUES // min(len(runs), 2))
-    clips, stills = [], []
+    clips = []
+    stills: list[int] = []  # The withheld frames of the first clip.
     for title, run in runs.items():
         frames = single_frames(run, limit)
         own = set(frames)

@@ -144,12 +144,12 @@ def _panels(clip: Clip, frames: int) -> tuple[Figure, np.ndarray]:
 
 def _prepare(ax: Axes, edges: tuple[tuple[float, float], ...], scale: Scale) -> None:
     colours = colormaps[scale.colours].resampled(_LEVELS)
-    limits = {"vmin": scale.lower, "vmax": scale.upper, "extent": (*edges[0], *edges[1])}
-    ax.imshow([[0]], colours, aspect="auto", interpolation="nearest", origin="lower", **limits)
+    image = ax.imshow([[0]], colours, aspect="auto", interpolation="nearest", origin="lower")
+    image.set(clim=(scale.lower, scale.upper), extent=(*edges[0], *edges[1]))
     ax.set_facecolor(GREY)
     ax.locator_params(nbins=4)
     for axis in (ax.xaxis, ax.yaxis):
-        axis.get_offset_text().set_size(8)
+        axis.get_offset_text().set_fontsize(8)
 
 
 def _show(clip: Clip, frame: int, rows: np.ndarray) -> None:

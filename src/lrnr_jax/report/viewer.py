@@ -34,7 +34,7 @@ def _packed_clip(model: Model, clip: Clip, metrics: Json) -> Json:
     for k, column in enumerate(shown_fields(model, len(clip.fields))):
         scale, error_scale = clip.scales(k)
         values = (clip.model if clip.data is None else clip.data)[..., k]
-        field = {
+        field: Json = {
             "label": clip.fields[k],
             "scale": scale._asdict(),
             "error_scale": error_scale._asdict(),
