@@ -20,7 +20,6 @@ import tempfile
 import time
 from collections.abc import Sequence
 from contextlib import suppress
-from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -62,18 +61,16 @@ class Cost(NamedTuple):
 
 def run(tree: Path, arguments: Sequence[object], cores: int = 2) -> Cost:
     """Run Python with the code of `tree`."""
-    hold = None
-    if hasattr(os, "sched_setaffinity"):  # macOS cannot hold a process to its cores.
-        hold = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
     with tempfile.TemporaryDirectory() as cache, tempfile.TemporaryFile("w+") as output:
         settings = ("JAX_", "OMP_", "OPENBLAS_", "MKL_")
         environment = {k: v for k, v in os.environ.items() if not k.startswith(settings)}
         environment |= {"PYTHONPATH": str(tree / "src"), "LRNR_CACHE": cache}
         command = [sys.executable, *map(str, arguments)]
         start, peak = time.perf_counter(), 0
-        with psutil.Popen(
-            command, cwd=tree, env=environment, stdout=output, preexec_fn=hold
-        ) as process:
+        with psutil.Popen(command, cwd=tree, env=environment, stdout=output) as process:
+            # Python is still starting, so its later threads and children keep to these cores.
+            if hasattr(process, "cpu_affinity"):  # macOS cannot hold a process to its cores.
+                process.cpu_affinity(process.cpu_affinity()[:cores])
             while process.poll() is None:
                 with suppress(psutil.Error):  # One of them has just ended.
                     family = [process, *process.children(recursive=True)]
