@@ -1,4 +1,4 @@
-"""Tsunamis from 64 sources: the wave at the coast, from three offshore gauges, before it comes."""
+"""Tsunamis from 64 sources: a hazard map, and an early warning from three offshore gauges."""
 
 from dataclasses import replace
 
@@ -9,10 +9,11 @@ from lrnr_jax.run.reporting import Extra
 
 
 def extras(train: lrnr.Snapshots, withheld: lrnr.Snapshots) -> dict[str, Extra]:
-    """The early warning, for a tsunami that is neither a training run nor a withheld one."""
+    """The hazard map, and the early warning of a tsunami that the model never saw."""
+    from experiments.coast_hazard import map_the_hazard
     from experiments.coast_warning import warn_the_coast
 
-    return {"warning": warn_the_coast}
+    return {"hazard": map_the_hazard, "warning": warn_the_coast}
 
 
 EXPERIMENT = replace(family_experiment(tsunami_family, __doc__, {"seconds": 240}), extras=extras)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from experiments.coast_hazard import map_the_hazard
 from experiments.coast_warning import TOWNS, warn_the_coast
 from experiments.problems import tsunami, tsunami_family
 from experiments.tsunami_family import EXPERIMENT
@@ -29,7 +30,10 @@ def test_the_coast_is_warned_before_the_wave_comes(tmp_path, monkeypatch):
     np.testing.assert_allclose(start[:, 0], hump, atol=0.1 * height)
 
     data = lrnr.Snapshots.from_runs(runs, parameters, names=tsunami_family.PARAMETERS)
-    found = warn_the_coast(lrnr.fit(data, quick(steps=300)).model, tmp_path)
+    model = lrnr.fit(data, quick(steps=300)).model
+    assert list(map_the_hazard(model, tmp_path, members=8)["exceedance"]) == list(TOWNS)
+    assert (tmp_path / "hazard.png").stat().st_size
+    found = warn_the_coast(model, tmp_path)
     lower, upper = tsunami_family.OFFSHORE
     assert (np.array(found["gauges"]) > np.array(lower) - 7e3).all()
     assert (np.array(found["gauges"]) < np.array(upper) + 7e3).all()
