@@ -35,9 +35,9 @@ from benchmarks.trials import (
 from experiments.problems import tsunami_family
 from experiments.problems.pyclaw import PyClaw
 
-# An estimate counts as good if every parameter is within this share of its true value.
+# An estimate counts as good if every parameter is within this fraction of its true value.
 GOOD = 0.02
-# The step of the solver's finite differences and the tolerances of its search, as shares of a
+# The step of the solver's finite differences and the tolerances of its search, as parts of a
 # range. Smaller steps would only see the solver's own roughness.
 SOLVER_STEP = 1e-3
 # The solver's search starts this far inside the bounds, since it cannot start on one.
@@ -77,7 +77,7 @@ def by_network(
     """`estimate` on every case, after one call that compiles it."""
     results, seconds = [], []
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "the readings do not determine")
+        warnings.filterwarnings("ignore", "the readings do not determine|no member of")
         lrnr.estimate(network, trials.times, readings[0], gauges=gauges)
         for case in readings:
             start = time.perf_counter()

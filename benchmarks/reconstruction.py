@@ -85,6 +85,19 @@ def by_lrnr(
     }, facts
 
 
+def outsiders(model: lrnr.Model, trials: Trials, cells: Int[np.ndarray, " P"], frames: int) -> Json:
+    """How many events from outside the family are rejected, and what the others' bands hold."""
+    sample = np.random.default_rng(0).permutation(len(trials.points))[:BAND_CELLS]
+    held = []
+    for seen, truth in zip(trials.readings(cells, frames), trials.values, strict=True):
+        field = lrnr.reconstruct(model, trials.points[cells], trials.times[:frames], seen)
+        if field.explained:
+            lower, upper = field.band(trials.times, trials.points[sample])
+            inside = (lower <= truth[:, sample]) & (truth[:, sample] <= upper)
+            held.append(round(float(inside[reached(truth)[:, sample]].mean()), 2))
+    return {"rejected": len(trials.values) - len(held), "coverage of the others": held}
+
+
 def by_rival(
     name: str, problem: ModuleType, trials: Trials, cells: Int[np.ndarray, " P"], frames: int
 ) -> Json:
@@ -103,7 +116,7 @@ def by_rival(
 def parameter_error(
     model: lrnr.Model, trials: Trials, cells: Int[np.ndarray, " P"], frames: int
 ) -> float:
-    """The median run's root mean square error in the parameters, as a share of their ranges."""
+    """The median run's root mean square error in the parameters, as a fraction of their ranges."""
     found = [
         lrnr.estimate(model, trials.times[:frames], seen, gauges=trials.points[cells]).parameters
         for seen in trials.readings(cells, frames)
@@ -139,6 +152,10 @@ def measure(model: lrnr.Model, cases: int, layouts: int, rivals: Sequence[str]) 
     # Placed gauges suit this model, so the rivals meet neutral ones.
     cells = trials.cells(GAUGES[problem])
     errors, facts = by_lrnr(model, trials, cells, frames)
+    if hasattr(problem, "outsiders"):
+        facts["outsiders"] = outsiders(
+            model, Trials.of(*problem.outsiders(runs=cases)), cells, frames
+        )
     errors |= {name: by_rival(name, problem, trials, cells, frames) for name in rivals}
     return facts | {
         "family": problem.__name__.rpartition(".")[2],
@@ -165,6 +182,7 @@ def describe(results: Json) -> str:
         f"The band holds {results['coverage']:.1%} of the cells that the waves reach "
         f"({min(by_run):.1%} to {max(by_run):.1%} by run). {results['explained']} of "
         f"{results['cases']} runs are explained.\n"
+        f"Events from outside the family: {results.get('outsiders', 'not measured')}.\n"
         f"Placed gauges miss the parameters by {rounded(100 * placed)}% of their ranges, and the "
         f"median of {len(random)} random layouts by {rounded(100 * np.median(random))}%; "
         f"{sum(error < placed for error in random)} of those do better.\n"

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import estimation, forecast, reconstruction, trials
+from benchmarks import estimation, forecast, reconstruction, trials, uncertainty
 from benchmarks.contenders import sensors
 from benchmarks.contenders.dmd import dmd_forecasts
 
@@ -70,3 +70,14 @@ def test_reconstruction(model, tmp_path, monkeypatch):
     results = json.loads((tmp_path / "reconstruction_blast_family.json").read_text())
     assert results["worst_ratio"] < 2 and results["coverage"] > 0.85
     assert results["errors"]["python-sensors, by frame"]["whole"] is None
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default")
+def test_uncertainty(model, tmp_path, monkeypatch):
+    monkeypatch.setattr(uncertainty, "quick_model", lambda: model)
+    uncertainty.main(["--quick", "--parts", "hazard", "bands", "--out", str(tmp_path)])
+    _, _, process = json.loads((tmp_path / "uncertainty_hazard.json").read_text())
+    assert process["95% quantile, %, median cell"] < 1
+    (band,) = json.loads((tmp_path / "uncertainty_bands.json").read_text())
+    assert band["held, %"] > 85
