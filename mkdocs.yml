@@ -75,6 +75,7 @@ nav:
       - forecast.md
       - estimation.md
       - reconstruction.md
+      - uncertainty.md
   - Measurements:
       - results.md
       - benchmarks.md
