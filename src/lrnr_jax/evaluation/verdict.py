@@ -299,7 +299,7 @@ class _Findings:
         if self.tested and grade in ("underfitted", "short of frames"):
             alone = f"{percent(self.network[c])}%, and " * bool(self.network[c] != self.error[c])
             text += f". The network alone misses {alone}{percent(self.seen[c])}% on {training}"
-        if 2 * self.noise[c] > self.error[c]:
+        if 2 * self.noise[c] > min(self.error[c], self.network[c], self.seen[c]):
             size = brief(self.noise[c] * self.scores.variation[c] * math.sqrt(math.pi / 2))
             text += (
                 f". Noise in the data, with a standard deviation of about {size}, sets a limit of "
