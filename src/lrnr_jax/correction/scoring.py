@@ -133,7 +133,8 @@ def _fixed_errors(run: Sample, trials: list[Trial]) -> tuple[Errors, Gains]:
         cubic = min(3, degrees[-1])
         rows = {Method(degree=degree): row for degree, row in splines.items()}
         if len(times) > 2:
-            rows |= {Method(1.0, d, filtered=True): row for d, row in splines.items()}
+            # A higher degree would magnify what the filter leaves, by more across a wider gap.
+            rows[Method(1.0, 1, filtered=True)] = splines[1]
             rows |= {Method(1, cubic, s): splines[cubic] @ smoother(times, s) for s in _SMOOTHINGS}
             lasting = wiener_filter(times, data, missed)
         network = data - missed
@@ -141,8 +142,7 @@ def _fixed_errors(run: Sample, trials: list[Trial]) -> tuple[Errors, Gains]:
         for method, row in rows.items():
             of_missed = frame.missed - np.tensordot(row, lasting if method.filtered else missed, 1)
             of_network = frame.data - frame.missed - np.tensordot(row, network, 1)
-            # The filter removes the noise, so none is magnified.
-            gain = 1.0 if method.filtered else np.hypot(1, np.linalg.norm(row))
+            gain = np.hypot(1, np.linalg.norm(row))
             for weight in (1.0,) if method.filtered else WEIGHTS:
                 weighted = method._replace(weight=weight)
                 size = frame.sizes(of_missed + (1 - weight) * of_network)[0]
