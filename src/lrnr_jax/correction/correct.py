@@ -26,7 +26,7 @@ from lrnr_jax.prepare.nodes import NodeMap
 # So must any method whose error was only estimated.
 _LEAST_GAIN = 0.2
 # An accuracy is measured on about this many cells at most, which gives it two digits.
-_MOST_MEASURED_CELLS = 2**20
+_MOST_MEASURED_CELLS = 2**18
 _TINY = 1e-30
 
 
@@ -213,8 +213,9 @@ class _Corrector:
 
     @cached_property
     def _transport(self) -> Transport | None:
-        """None if the flow's table, which is as large as the frames, would be too large."""
-        fits = 4 * np.prod(self._residuals.shape, dtype=float) <= self._most_bytes
+        """None if the flow's table of every frame would be too large to evaluate."""
+        frames, _, fields = self._residuals.shape
+        fits = 4 * frames * self._residuals.nodes.mesh.rows * fields <= self._most_bytes
         return Transport(self._residuals) if fits else None
 
 
