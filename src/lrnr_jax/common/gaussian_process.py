@@ -142,7 +142,8 @@ def fit_process(
 
     # The error has local minima, so each descent starts from the best point of a coarse scan.
     bounds = np.log([*[_LENGTH_RANGE] * len(ranges), (least_nugget, 1.0)])
-    scan = product(np.linspace(*bounds[0], 9)[1:-1], np.linspace(*bounds[-1], 4)[:-1])
+    (shortest, longest), (least, most) = bounds[0], bounds[-1]
+    scan = product(np.linspace(shortest, longest, 9)[1:-1], np.linspace(least, most, 4)[:-1])
     starts = [np.append(np.full(len(ranges), length), nugget) for length, nugget in scan]
     found = []
     for kind in kernels:

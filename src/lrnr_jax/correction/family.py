@@ -72,7 +72,8 @@ class Family:
         for weight in self._weights:
             values = self._by_run(weight, sample.data, sample.missed)
             runs = np.tensordot(self._process(weight).weights(rows), values, 1)
-            found = [np.tensordot(w, runs[run], 1) for w, run in zip(in_time, run_of, strict=True)]
+            pairs = zip(in_time, run_of, strict=True)
+            found = np.array([np.tensordot(row, runs[run], 1) for row, run in pairs])
             misses[Method(weight, 1)] = weight * validation.missed - found
             misses[Method(weight, 1)] += (1 - weight) * validation.data
         means = (run_of == np.arange(len(rows))[:, None]) / np.bincount(run_of)[:, None]

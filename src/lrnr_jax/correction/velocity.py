@@ -15,6 +15,7 @@ from lrnr_jax.correction.in_time import differences, midpoints
 from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model.flow import WINDOW, lagrange_weights, read_grid
 
 # The grid of the velocity has a point for every this many cells along each axis, and at most
@@ -53,12 +54,12 @@ class Transport:
             mesh, np.ptp(self.box, axis=0) * residuals.model.units.points.unit
         )
         self._spacing = np.ptp(self.box, axis=0) / (np.array(self._shape) - 1)
-        axes = [np.linspace(*ends, n) for ends, n in zip(self.box.T, self._shape, strict=True)]
+        axes = [np.linspace(a, b, n) for a, b, n in zip(*self.box, self._shape, strict=True)]
         points = grid_points(axes).astype(np.float32)
         stencil = mesh.locate(points)
         self._inside = np.asarray(stencil.covered)
         self._points = points[self._inside]
-        self._stencil = stencil._make(part[self._inside] for part in stencil)
+        self._stencil = Stencil(*(part[self._inside] for part in stencil))
         self._table = lru_cache(3 * WINDOW)(self._new_table)
         self._interval = lru_cache(_CACHED_INTERVALS)(self._new_interval)
 
@@ -85,8 +86,8 @@ class Transport:
         # At a frame's own time, the intervals on both sides count alike.
         sides = {int(np.searchsorted(times[1:-1], time, side)) for side in ("left", "right")}
         guides = np.mean([[self.guide(i, w) for w in weights] for i in sides], 0, float)
-        x = residuals.x[residuals.sampled]
-        guides = read_grid(guides, self.box, np.arange(len(weights)), x)
+        x = np.asarray(residuals.x[residuals.sampled])
+        guides = np.asarray(read_grid(guides, self.box, np.arange(len(weights)), x))
         factors = lagrange_weights(times[window][None], np.array([time]))[0]
         carried = self._carried(window, factors, time, x, guides[0, :, :-1])
         kept = np.tensordot(factors, [self._table(k)[residuals.sampled] for k in window], 1)

@@ -104,7 +104,7 @@ def read_runs(table: Path, **options: Any) -> tuple[Snapshots, Source]:
             if options.get("time") is not None:
                 raise
             try:
-                run, source = _read_run(path, **dict(options, time=False))
+                run, source = _read_run(path, **(options | {"time": False}))
             except DataError as steady:
                 also = f". Read as a steady run: {steady}" * (str(steady) != str(error))
                 raise DataError(f"{error}{also}") from None
@@ -144,7 +144,7 @@ def _is_steady(path: Input, options: dict[str, Any]) -> bool:
     """Whether `path` can be read as one frame with no time."""
     try:
         with gathered():
-            steady = dict(options, time=False, lazy=True)
+            steady = options | {"time": False, "lazy": True}
             return not options.get("time") and len(_read_run(path, **steady)[0]) == 1
     except DataError:
         return False

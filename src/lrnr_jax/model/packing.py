@@ -28,7 +28,7 @@ _MAPS = ("time", "parameters", "points", "values")
 _VERSION_1_FACTS = {"activations", "hyper_activations", "units"}
 _VERSION_2_FACTS = {"periods", "wraps", "nonnegative", "metadata", "terms", "accuracy"}
 # A correction's records are stored under the names of their classes and attributes.
-_RECORDS = {
+_RECORDS: dict[str, type] = {
     kind.__name__: kind for kind in (Correction, Modes, Series, Flow, Spline, Pins, AcrossRuns)
 }
 

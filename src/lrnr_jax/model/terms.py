@@ -300,11 +300,9 @@ class Correction:
         pins: Pins,
     ) -> "Correction":
         """From format version 2, whose one table has the spline's modes and then the pins'."""
-        tables = np.split(modes, [spline.pieces.shape[2]], axis=1)
-        terms = (
-            Modes(amplitudes, table, tuple(range(len(share))))
-            for amplitudes, table in zip((spline, pins), tables, strict=True)
-        )
+        in_time, pinned = np.split(modes, [spline.pieces.shape[2]], axis=1)
+        every_field = tuple(range(len(share)))
+        terms = Modes(spline, in_time, every_field), Modes(pins, pinned, every_field)
         return cls(share, tuple(term for term in terms if term.count))
 
     def __setstate__(self, state: dict) -> None:
