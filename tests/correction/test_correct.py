@@ -242,6 +242,18 @@ def test_a_smooth_family_is_interpolated_over_a_scattered_design(in_step):
     assert l1(corrected, smooth_family(rng.uniform(0.1, 0.9, (3, 2)))) < 1e-3
 
 
+@pytest.mark.parametrize("tol", [None, 0.01])
+def test_adding_a_short_run_leaves_the_accuracy_true(tol):
+    design = np.column_stack([np.linspace(0, 1, 7), np.zeros(7)])
+    family = smooth_family(design, lambda i: TIMES[:8] if i == 3 else TIMES)
+    short = family.parameters[:, 0] == 0.5
+    train = family[~short]
+    corrected = lrnr.correct(untrained(train), train, validation=family[short])
+    assert corrected.terms.correction.weight < 1
+    whole = with_all_frames(corrected, family, tol=tol)
+    assert l1(whole, smooth_family(design[3:4])) < 20 * whole.accuracy.l1[0]
+
+
 def test_smooth_data_gets_the_best_spline_and_then_the_withheld_frames():
     times = np.linspace(0, 1, 41)
     values = standing(times[:, None])

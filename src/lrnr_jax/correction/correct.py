@@ -94,6 +94,9 @@ def with_all_frames(
 
     It serves to add the withheld frames once they have been scored. The model keeps its
     `accuracy`, which was measured across wider gaps than now remain.
+
+    A family's new run may lack some of the times that those methods need. The model then stays as
+    it is, or with `tol` its methods are chosen again.
     """
     earlier = model.terms.correction if model.terms else None
     if tol is None and not (earlier and earlier.methods):
@@ -104,6 +107,12 @@ def with_all_frames(
     if earlier and earlier.methods:
         methods = [Method._make(row) for row in earlier.methods]
         expected = np.array(earlier.expected)
+    reduced = {method.weight for method in methods} - {1.0}
+    if reduced and data.parameter_names and not reduced <= set(corrector.family.weights):
+        if tol is None:
+            return model
+        network = calibrated(model.uncorrected, None, training=data)
+        return correct(network, data, tol=tol, max_megabytes=max_megabytes)
     plans = corrector.plans(methods, expected)
     optimism = earlier.optimism if earlier else ()
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
@@ -132,8 +141,8 @@ class _Corrector:
             unseen = Residuals(self._model, validation, residuals.nodes, residuals.sampled).sample
         at_frames = errors = {Method(): np.ones((1, residuals.shape[2]))}
         if runs >= LEAST_RUNS:
-            at_frames = self._family.errors(unseen)
-            errors = self._family.between_frames(at_frames)
+            at_frames = self.family.errors(unseen)
+            errors = self.family.between_frames(at_frames)
         elif not self._data.parameter_names and len(self._data) > 1:
             if unseen is not None:
                 errors = measured(residuals.sample, unseen, self._transport)
@@ -172,7 +181,7 @@ class _Corrector:
         if not any(method.degree for method in methods):
             return []
         if self._data.parameter_names:
-            return self._family.plans(methods, expected)
+            return self.family.plans(methods, expected)
         # With more frames, the flow's table may have outgrown the limit.
         methods = [m._replace(moving=m.moving and self._transport is not None) for m in methods]
         return plans_for_run(self._residuals, self._transport, methods, expected, self._most_bytes)
@@ -208,7 +217,8 @@ class _Corrector:
         return replace(self._model, terms=terms, accuracy=None)
 
     @cached_property
-    def _family(self) -> Family:
+    def family(self) -> Family:
+        """The residuals of a family, run by run."""
         return Family(self._residuals)
 
     @cached_property

@@ -29,6 +29,9 @@ class Family:
 
     Runs with other times are interpolated to those. Beyond its own times a run adds nothing to
     the network, so the network then keeps its whole weight.
+
+    Attributes:
+        weights: The weights that the network may have.
     """
 
     def __init__(self, residuals: Residuals) -> None:
@@ -37,7 +40,7 @@ class Family:
         self._design = inputs[[run[0] for run in runs], 1:]
         own_times = [inputs[run, 0] for run in runs]
         self._times, self._resampling = own_times[0], None
-        self._weights: tuple[float, ...] = WEIGHTS
+        self.weights: tuple[float, ...] = WEIGHTS
         if not all(np.array_equal(times, self._times) for times in own_times):
             step = np.median(np.concatenate([np.diff(times) for times in own_times] + [[np.inf]]))
             first, last = inputs[:, 0].min(), inputs[:, 0].max()
@@ -49,7 +52,7 @@ class Family:
                 spline_weights(times, stable_degree(times, 3), self._times) * inside[:, None]
                 for times, inside in zip(own_times, within, strict=True)
             ]
-            self._weights = WEIGHTS if np.all(within) else (1.0,)
+            self.weights = WEIGHTS if np.all(within) else (1.0,)
         self._volumes = residuals.sample.weights.mean(axis=0)
         self._process = cache(self._new_process)
 
@@ -58,18 +61,18 @@ class Family:
         sample = self._residuals.sample
         if validation is None:
             errors = {Method(): sample.sizes(sample.missed).mean(axis=0, keepdims=True)}
-            for weight in self._weights:
+            for weight in self.weights:
                 misses = self._process(weight).leave_one_out - np.eye(len(self._design))
                 found = np.tensordot(misses, self._by_run(weight, sample.data, sample.missed), 1)
                 errors[Method(weight, 1)] = self._volumes[None] @ abs(found).mean(axis=(0, 1))
-            straying = self._straying(errors[Method(0, 1)]) if 0 in self._weights else 0
+            straying = self._straying(errors[Method(0, 1)]) if 0 in self.weights else 0
             return {m: np.hypot(error, m.weight * straying) for m, error in errors.items()}
         rows, run_of = np.unique(validation.inputs[:, 1:], axis=0, return_inverse=True)
         in_time = spline_weights(
             self._times, stable_degree(self._times, 3), validation.inputs[:, 0]
         )
         misses = {Method(): validation.missed}
-        for weight in self._weights:
+        for weight in self.weights:
             values = self._by_run(weight, sample.data, sample.missed)
             runs = np.tensordot(self._process(weight).weights(rows), values, 1)
             pairs = zip(in_time, run_of, strict=True)
@@ -85,7 +88,7 @@ class Family:
         runs = [residuals.runs[i] for i in evenly(len(residuals.runs), _TIMED_RUNS)]
         each = [estimated(residuals.sample.frames(r), residuals, None, _TIMED_FRAMES) for r in runs]
         plain = [m for m in each[0] if m.degree and m == Method(m.weight, m.degree)]
-        shared = [m for m in plain if m.weight in self._weights and all(m in own for own in each)]
+        shared = [m for m in plain if m.weight in self.weights and all(m in own for own in each)]
         if not shared:
             return at_frames
         errors = {Method(): at_frames[Method()]}
