@@ -254,6 +254,18 @@ def test_adding_a_short_run_leaves_the_accuracy_true(tol):
     assert l1(whole, smooth_family(design[3:4])) < 20 * whole.accuracy.l1[0]
 
 
+def test_a_constant_field_does_not_narrow_a_familys_allowance():
+    design = np.linspace(1, 2, 5)[:, None]
+    values = [np.stack(np.broadcast_arrays(mu * standing(TIMES[:, None]), 2), -1) for mu in design]
+    runs = [lrnr.Snapshots.from_grid(TIMES, [X], run) for run in values]
+    family = lrnr.Snapshots.from_runs(runs, design)
+    model = lrnr.calibrate(untrained(family), family)
+    before, after = model.accuracy, lrnr.correct(model, family).accuracy
+    gain = after.l1[0] / before.l1[0]
+    assert gain < 0.01
+    assert after.own_error.allowance[0] == pytest.approx(gain * before.own_error.allowance[0])
+
+
 def test_smooth_data_gets_the_best_spline_and_then_the_withheld_frames():
     times = np.linspace(0, 1, 41)
     values = standing(times[:, None])

@@ -80,7 +80,10 @@ def correct(
     elif data.parameter_names and corrected.is_corrected:
         # The process passes through the training runs, so only leaving them out shows its error.
         kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
-        factors = kept / (at_frames[Method()][0] + _TINY)
+        alone = at_frames[Method()][0]
+        factors = kept / (alone + _TINY)
+        # A constant field has no error, and must not lower the mean factor.
+        factors[alone == 0] = factors.sum() / max(np.count_nonzero(alone), 1)
         corrected = replace(corrected, accuracy=model.uncorrected.accuracy)
     else:
         return corrected
