@@ -266,6 +266,13 @@ def test_a_constant_field_does_not_narrow_a_familys_allowance():
     assert after.own_error.allowance[0] == pytest.approx(gain * before.own_error.allowance[0])
 
 
+@pytest.mark.parametrize("x64", [False, True])
+def test_threads_work_in_the_callers_precision(x64):
+    with jax.enable_x64(x64):
+        types = residuals.on_all_cores(lambda _: jnp.result_type(float), [0, 1])
+    assert types == [np.float64 if x64 else np.float32] * 2
+
+
 def test_smooth_data_gets_the_best_spline_and_then_the_withheld_frames():
     times = np.linspace(0, 1, 41)
     values = standing(times[:, None])

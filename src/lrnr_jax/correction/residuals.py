@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
 from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
@@ -167,8 +168,15 @@ class Residuals:
 
 def on_all_cores(function: Callable[[int], Result], numbers: Sequence[int]) -> list[Result]:
     """`function` of each number. Each thread holds a frame, so there are only a few."""
+    # A caller's `with jax.enable_x64()` holds only in the caller's own thread.
+    x64 = jax.enable_x64.value
+
+    def in_thread(number: int) -> Result:
+        with jax.enable_x64(x64):
+            return function(number)
+
     with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(function, numbers))
+        return list(pool.map(in_thread, numbers))
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
