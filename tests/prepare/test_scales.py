@@ -92,6 +92,8 @@ def test_only_a_steady_family_predicts_with_no_time(model):
         model, units=replace(model.units, time=replace(model.units.time, scale=(0.0,)))
     )
     rows = steady.predict(None, X, parameters={"nu": NU[:3]})
+    labelled = steady.to_xarray(None, [X], parameters={"nu": NU[0]})
+    np.testing.assert_allclose(labelled[steady.fields[0]], rows[:1, :, 0], atol=1e-5)
     np.testing.assert_allclose(
         rows, model.predict([0.5] * 3, X, parameters=NU[:3, None]), rtol=1e-6
     )

@@ -23,6 +23,7 @@ from lrnr_jax.model.labelled import checked_grid, labelled
 from lrnr_jax.model.query import Query
 from lrnr_jax.model.scaling import Ranges, stated_units
 from lrnr_jax.model.terms import Location, MeshTerms, Sum, Tables
+from lrnr_jax.model.times import time_numbers
 from lrnr_jax.model.units import Parameters, Units
 
 if TYPE_CHECKING:
@@ -210,7 +211,11 @@ class Model(Fitted):
         return (covered[None] & ~left).reshape(len(left), *query.shape)
 
     def to_xarray(
-        self, times: ArrayLike, coordinates: Sequence[ArrayLike], *, parameters: Parameters = None
+        self,
+        times: ArrayLike | None,
+        coordinates: Sequence[ArrayLike],
+        *,
+        parameters: Parameters = None,
     ) -> "xarray.Dataset":
         """The fields on the grid `[x, y, ...]`, with names, units and dates.
 
@@ -218,7 +223,7 @@ class Model(Fitted):
         """
         grid = checked_grid(self.axes, coordinates)
         points = grid_points(grid)
-        times = np.atleast_1d(self.metadata.numbers(times))
+        times = time_numbers(self.units, times, "times")
         inputs = np.asarray(self.units.scaled_inputs(times, parameters, float))
         values = np.stack([_on_host(self, row, points) for row in inputs])
         values[~np.asarray(self.covers(points, times))] = np.nan
