@@ -48,7 +48,7 @@ def l1(model, data):
     return lrnr.errors(model, data).l1
 
 
-def worst_share_of_range(model, data):
+def worst_fraction_of_range(model, data):
     frames = [data.frame(i) for i in range(len(data))]
     ranges = np.ptp(np.concatenate([frame.values for frame in frames]), axis=0)
     family = [{"parameters": mu} if len(mu) else {} for mu in data.parameters]
@@ -96,7 +96,7 @@ def test_together_they_beat_both_the_network_and_interpolation():
 def test_tol_holds_on_every_training_cell(kind):
     data = sea(kind, surface=True).select(["eta"])
     model = lrnr.correct(untrained(data), data, tol=1e-4)
-    assert worst_share_of_range(model, data) <= 1e-4
+    assert worst_fraction_of_range(model, data) <= 1e-4
 
 
 @settings(max_examples=8)
@@ -105,7 +105,7 @@ def test_tol_holds_for_noise_at_uneven_times(seed, frames, tol):
     rng = np.random.default_rng(seed)
     times = np.cumsum(rng.uniform(0.01, 1, frames))
     data = lrnr.Snapshots.from_grid(times, [X], rng.normal(size=(frames, len(X))))
-    assert worst_share_of_range(lrnr.correct(untrained(data), data, tol=tol), data) <= tol
+    assert worst_fraction_of_range(lrnr.correct(untrained(data), data, tol=tol), data) <= tol
 
 
 def test_a_family_keeps_tol_on_its_runs_and_gains_what_they_share():
@@ -119,7 +119,7 @@ def test_a_family_keeps_tol_on_its_runs_and_gains_what_they_share():
     between = lrnr.Snapshots.from_runs([run(1.5)], [1.5])
     model = untrained(family)
     corrected = lrnr.correct(model, family, tol=1e-3)
-    assert worst_share_of_range(corrected, family) <= 1e-3
+    assert worst_fraction_of_range(corrected, family) <= 1e-3
     assert l1(corrected, between) < 0.1 * l1(model, between)
 
 

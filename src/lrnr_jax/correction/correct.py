@@ -241,6 +241,7 @@ def _thinned(data: Snapshots) -> Snapshots:
 
 
 def _whole_network(errors: Errors) -> Errors:
+    """The errors of the methods in which the network has weight 1."""
     return {method: error for method, error in errors.items() if method.weight == 1}
 
 

@@ -160,7 +160,7 @@ class Family:
         return fit_process(self._design, values @ values.T, least_nugget=_LEAST_NUGGET)
 
     def _straying(self, process_error: Float[np.ndarray, "1 C"]) -> Float[np.ndarray, "1 C"]:
-        """How much further the network is from its own process, between runs, than the data is."""
+        """The network's distance from its own process between runs, beyond the data's distance."""
         residuals, design = self._residuals, self._design
         distances = np.linalg.norm(design[:, None] - design, axis=2)
         between = (design + design[np.argsort(distances, axis=1)[:, 1]]) / 2

@@ -98,7 +98,7 @@ class Residuals:
         """Every frame at the `sampled` nodes."""
         each = on_all_cores(self._sampled_frame, range(len(self._data)))
         data, missed, weights = map(np.array, zip(*each, strict=True))
-        # A trace of weight everywhere, in case a frame has no sampled node.
+        # Every node gets a tiny weight, in case a frame has no sampled node.
         weights = weights / (weights.max() or 1) + 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
         return Sample(self.inputs, data.astype(float), missed.astype(float), weights)
@@ -180,7 +180,7 @@ def on_all_cores(function: Callable[[int], Result], numbers: Sequence[int]) -> l
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-    """Zeros, in memory or in a temporary file that goes with them."""
+    """An array of zeros. A large one is held in a temporary file, which is deleted with it."""
     if math.prod(shape) * np.dtype(dtype).itemsize <= _MOST_BYTES:
         return np.zeros(shape, dtype)
     with tempfile.TemporaryFile() as file:

@@ -136,11 +136,11 @@ def _fixed_errors(run: Sample, trials: list[Trial]) -> tuple[Errors, Gains]:
             # A higher degree would magnify what the filter leaves, by more across a wider gap.
             rows[Method(1.0, 1, filtered=True)] = splines[1]
             rows |= {Method(1, cubic, s): splines[cubic] @ smoother(times, s) for s in _SMOOTHINGS}
-            lasting = wiener_filter(times, data, missed)
+            filtered = wiener_filter(times, data, missed)
         network = data - missed
         errors.setdefault(Method(), []).append(frame.sizes(frame.missed)[0])
         for method, row in rows.items():
-            of_missed = frame.missed - np.tensordot(row, lasting if method.filtered else missed, 1)
+            of_missed = frame.missed - np.tensordot(row, filtered if method.filtered else missed, 1)
             of_network = frame.data - frame.missed - np.tensordot(row, network, 1)
             gain = np.hypot(1, np.linalg.norm(row))
             for weight in (1.0,) if method.filtered else WEIGHTS:

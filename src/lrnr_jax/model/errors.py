@@ -174,7 +174,7 @@ def whole_over_moving(model: Model) -> Float[np.ndarray, " C"]:
 
 
 class _Sums(NamedTuple):
-    """Integrals and peaks by field, of one frame or with a row a frame."""
+    """Integrals and peaks by field, of one frame or with one row per frame."""
 
     error: np.ndarray
     error_squared: np.ndarray

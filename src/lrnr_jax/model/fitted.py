@@ -15,7 +15,7 @@ from lrnr_jax.model import blocks
 from lrnr_jax.model.terms import Location, MeshTerms, Tables
 from lrnr_jax.model.units import Parameters, Units
 
-# So few points are found on the host sooner than a search is compiled for them.
+# Up to this many points, a search on the host takes less time than compiling one.
 _FEW_POINTS = 4096
 
 

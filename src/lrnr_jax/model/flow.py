@@ -66,10 +66,10 @@ class Flow:
         if count > _PAIRS_PER_BLOCK:
             if on_host:
                 blocks = (slice(i, i + _PAIRS_PER_BLOCK) for i in range(0, count, _PAIRS_PER_BLOCK))
-                return np.hstack([self.evaluate(coefficients, _some(where, b)) for b in blocks])
+                return np.hstack([self.evaluate(coefficients, _subset(where, b)) for b in blocks])
 
             def of_block(block: Array) -> HostOrDevice:
-                return self.evaluate(coefficients, _some(where, block))
+                return self.evaluate(coefficients, _subset(where, block))
 
             # The last block repeats the last point, so that all have one shape.
             rows = jnp.arange(count + -count % _PAIRS_PER_BLOCK).clip(max=count - 1)
@@ -134,8 +134,8 @@ class Flow:
         return (weights[:, :, None, None] * blend).sum(axis=1)
 
 
-def _some(where: Location, rows: slice | Array) -> Location:
-    """Some of the points."""
+def _subset(where: Location, rows: slice | Array) -> Location:
+    """The location of the points with these row numbers."""
     x, stencil = jax.tree.map(lambda array: array[rows], (where.x, where.stencil))
     return Location(x, stencil, where.mesh)
 

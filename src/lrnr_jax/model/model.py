@@ -31,7 +31,7 @@ if TYPE_CHECKING:
 
     from lrnr_jax.model.band import Band
 
-# It bounds the memory of `predict_at`.
+# `predict_at` corrects this many pairs at once, which bounds its memory.
 _PAIRS_PER_BLOCK = 1024
 
 

@@ -77,7 +77,7 @@ class Term(Protocol):
         """Its values, in the user's units."""
 
     def tabulated(self, mesh: Mesh) -> Self:
-        """Itself with its values at the nodes turned into tables that a stencil can read."""
+        """The same term, with its values at the nodes as tables that a stencil can read."""
 
     def at_gauges(self, where: Location) -> "Term":
         """A term that takes the same coefficients, needs no mesh, and holds at these points."""
@@ -203,7 +203,7 @@ class Tables:
         weight: The network's weight w.
         terms: The correction's terms, tabulated.
         background: Its table; None if there is none.
-        mean_background: What stands in for it where no node is near.
+        mean_background: The background's value where no node is near.
     """
 
     weight: Float[HostOrDevice, " C"]

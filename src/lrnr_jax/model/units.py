@@ -19,7 +19,7 @@ from lrnr_jax.model.design import Design
 Parameters: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
 # The fitted box ends at the outermost cell centres, short of the domain's edge. Where the mesh is
-# not known, points may lie this share of its side beyond: half a cell, with eleven to a side.
+# not known, points may lie beyond it by this fraction of its side: half a cell of eleven.
 EDGE_SLACK = 0.05
 # A limit of 1, with room for rounding.
 _JUST_ABOVE_1 = 1 + 1e-5

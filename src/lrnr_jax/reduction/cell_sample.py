@@ -22,7 +22,7 @@ _ROW_CELLS = 64
 
 
 class Cells:
-    """Every cell of `data` if there are at most `budget`, or else an even share of each frame.
+    """Every cell of `data` if there are at most `budget`, or else equally many from each frame.
 
     Cells come in rows of one frame each, padded with cells of no weight, so that meshes of any
     size share one compilation.

@@ -64,9 +64,9 @@ def by_eim(
     energies, vectors = np.linalg.eigh(_with_noise(gram))
     energies = abs(energies[::-1])
     vectors = vectors[:, ::-1]
-    # Each vector's share of the squared error in the output, were it left out.
-    shares = energies * ((vectors.T @ v @ effect) ** 2).sum(axis=1)
-    residuals = np.append(np.cumsum(shares[::-1])[::-1][1:], 0)
+    # The squared error in the output that leaving out each vector would add.
+    losses = energies * ((vectors.T @ v @ effect) ** 2).sum(axis=1)
+    residuals = np.append(np.cumsum(losses[::-1])[::-1][1:], 0)
     basis = vectors[:, : min(most, int((residuals > enough).sum()) + 1)]
     neurons = eim_points(basis)
     return Interpolation(neurons, basis[neurons].T, basis.T @ v, residuals[: len(neurons)])

@@ -17,7 +17,7 @@ from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.quasirandom import sample_count, spread, varying
 from lrnr_jax.model.units import Parameters
 
-# §5 drops the singular values, and the coefficients, below this share of the largest.
+# §5 drops the singular values, and the coefficients, below this fraction of the largest.
 PAPER_THRESHOLD = 5e-5
 # Polynomials are fitted at this many Chebyshev nodes, and need at least two for each degree.
 _NODES = 512
@@ -102,7 +102,7 @@ class Hypermodes:
         *,
         parameters: Parameters = None,
     ) -> Float[Array, "T ... C"]:
-        """The fields at Φc(t) + ηφᵢ (5.7), where η is `step`: one number, or one a time."""
+        """The fields at Φc(t) + ηφᵢ (5.7), where η is `step`: one number, or one per time."""
         direction = self._mode(mode)
         both = self.model.coefficients(times, parameters=parameters)
         s, amplitudes = jnp.split(both, [len(self.basis)], axis=1)

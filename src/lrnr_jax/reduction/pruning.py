@@ -19,7 +19,7 @@ from lrnr_jax.reduction.cell_sample import Cells, frame_inputs
 from lrnr_jax.reduction.interpolation import Interpolation, by_output, rising_ranks
 from lrnr_jax.reduction.sensitivity import CHUNK, Sensitivity, trace
 
-# These are enough to measure a change to a few percent, and to fit a few hundred terms a layer.
+# These are enough to measure a change to a few percent, and to fit a few hundred terms per layer.
 _CHECKED_CELLS = 2**17
 _SNAPSHOTS = 2**15
 # The relative variance of the rounding in a term. It keeps the refitted columns from amplifying it.
@@ -109,7 +109,7 @@ def term_order(terms: Sensitivity) -> TermOrder:
 def _sensitivities(
     model: Model, data: Snapshots, scale: Float[np.ndarray, " C"]
 ) -> list[Sensitivity]:
-    """For each layer, that of the output times `scale` to its terms, weighted by volume."""
+    """The volume-weighted sensitivity of the output times `scale` to each layer's terms."""
     dtype = model.network.gains.dtype
     frames = frame_inputs(model, data)
     lower, upper = frames.min(axis=0), frames.max(axis=0)

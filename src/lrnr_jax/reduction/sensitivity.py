@@ -1,4 +1,4 @@
-"""How a network's output answers to its inner quantities, summed over snapshots."""
+"""The sensitivity of a network's output to its inner quantities, summed over snapshots."""
 
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from lrnr_jax.core.network import Network
 
 # Snapshots are traced this many at a time, which bounds the memory and shares one compilation.
 CHUNK = 1024
-# The least weight of a snapshot, as a share of the mean, so that quiet stretches are fitted too.
+# The least weight of a snapshot, as a fraction of the mean, so that quiet times are fitted too.
 _LEAST_WEIGHT = 0.01
 
 

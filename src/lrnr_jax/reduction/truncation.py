@@ -16,11 +16,11 @@ from lrnr_jax.reduction.pruning import Pruning, with_terms
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.fit import fit
 
-# The share of the tolerance to aim for, which leaves room for cells and times not checked.
+# The fraction of the tolerance to aim for, which leaves room for cells and times not checked.
 _AIM = 0.8
 # Before recovery the model is cut to these multiples of the tolerance, the deeper cut first.
 _DEEPER_CUTS = (4, 2)
-# The learning rate of recovery, as a share of the tolerance: one step must not undo the fit.
+# The learning rate of recovery, as a fraction of the tolerance: one step must not undo the fit.
 _RECOVERY_RATE = 1 / 20
 
 

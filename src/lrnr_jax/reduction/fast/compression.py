@@ -21,8 +21,8 @@ from lrnr_jax.reduction.fast.selection import SELECTORS, Selection
 METHODS = (*SELECTORS, "trained", "auto")
 
 _USUAL_TOL = 1e-4
-# Errors add in squares, so a tolerance of this share of the model's own adds 5% to it.
-_SHARE_OF_OWN_ERROR = 1 / 3
+# Errors add in squares, so a tolerance of this fraction of the model's own adds 5% to it.
+_FRACTION_OF_OWN_ERROR = 1 / 3
 # Below this, float32's rounding at a shock is in the way.
 _TIGHTEST_AUTO_TOL = 1e-5
 # "auto" does not train if selection saves this factor of the multiplications already. Otherwise
@@ -45,7 +45,7 @@ def compress(
 
     Selection replaces each hidden layer by a few of its neurons, as in (6.8): Û = PᵀU, B̂ = PᵀB,
     V̂ᵀ = VᵀΞ(PᵀΞ)⁻¹. It takes seconds, and pays on wide models. Training fits a new, narrow LRNR
-    to the model's output. It takes up to a minute a gauge, and pays on models of any size.
+    to the model's output. It takes up to a minute per gauge, and pays at any model size.
 
     Either finds the smallest size that keeps every field within `tol` of the model, over all its
     times and parameters. If none does, a `RuntimeWarning` says so, and the result's `met` is False.
@@ -100,7 +100,7 @@ def auto_tolerance(model: Model) -> float:
     errors = np.array(model.accuracy.l2) * whole_over_moving(model)
     # A constant field has no error, and no FastLRNR gives it any.
     least = errors[errors > 0].min(initial=1.0)
-    return float(f"{max(_SHARE_OF_OWN_ERROR * least, _TIGHTEST_AUTO_TOL):.1e}")
+    return float(f"{max(_FRACTION_OF_OWN_ERROR * least, _TIGHTEST_AUTO_TOL):.1e}")
 
 
 def saving(model: Model, fast: FastLRNR) -> float:

@@ -13,7 +13,7 @@ from lrnr_jax.reduction.fast.places import checked_places
 from lrnr_jax.reduction.fast.probes import Probes
 from lrnr_jax.reduction.fast.selection import Selection
 
-_POINTS_ON_A_CURVE = 10
+_POINTS_PER_CURVE = 10
 
 
 class RankStudy(NamedTuple):
@@ -40,7 +40,7 @@ def rank_study(
     probes = Probes(model, places.boxes)
     selections = {method: Selection(probes, tol, method, None) for method in methods}
     highest = max(max(selection.highest_ranks, default=1) for selection in selections.values())
-    ranks = np.unique(np.linspace(1, highest, _POINTS_ON_A_CURVE).round().astype(int)).tolist()
+    ranks = np.unique(np.linspace(1, highest, _POINTS_PER_CURVE).round().astype(int)).tolist()
     errors = {
         method: [
             float(selection.error(np.minimum(rank, selection.highest_ranks).tolist()).max())

@@ -124,7 +124,7 @@ class FastLRNR(Fitted):
     def evaluate(
         self, coefficients: ArrayLike, points: ArrayLike | None = None
     ) -> Float[Array, "T P C"]:
-        """The fields for (T, n) coefficients. The tolerance holds for those that it takes on.
+        """The fields for (T, n) coefficients. The tolerance holds for its own coefficients.
 
         `predict` gives the same faster, since it never forms the coefficients.
         """
@@ -189,7 +189,7 @@ class FastLRNR(Fitted):
             return jax.tree.map(jnp.asarray, self._at(None))
 
     def _at(self, points: ArrayLike | None) -> Sites:
-        """Itself at its gauges, or at concrete `points` in its region."""
+        """The network and terms at the gauges, or at concrete `points` in the region."""
         x = self._scaled(points)
         tables = tables_of(self).at_gauges(locate(self, x)).merged()
         return Sites(self._folded, self._features(x), tables, Location(x), self.units)

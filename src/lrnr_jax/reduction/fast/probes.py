@@ -22,7 +22,7 @@ from lrnr_jax.reduction.sensitivity import CHUNK, LayerTrace, Sensitivity, trace
 # A family is checked run by run, so that no part of its range hides in the mean. Up to a third
 # of the runs are corners of the range.
 _RUNS = 48
-_TIMES_IN_EACH_RUN = 512
+_TIMES_PER_RUN = 512
 # A shock passes a gauge in about a thousandth of the time, and must be resolved.
 _TIMES_IN_ONE_RUN = 8192
 
@@ -112,13 +112,13 @@ class Probes:
     ) -> Float[np.ndarray, " C"]:
         """The relative L2 distance from the model, in the worst run, of outputs at the checks.
 
-        No run's size counts as less than the share `quiet` of the size over all runs.
+        No run's size counts as less than the fraction `quiet` of the size over all runs.
         """
         gaps = self._by_run(self._moving(outputs) - self._truth)
         return np.nan_to_num((gaps * self._relative(quiet)).max(axis=0), nan=np.inf)
 
     def sensitivities(self, box: Float[np.ndarray, "2 d"], *, weighted: bool) -> list[Sensitivity]:
-        """For each hidden layer, that of the relative output to Vᵀz, with z as the features."""
+        """The relative output's sensitivity to Vᵀz in each hidden layer; z is the features."""
         network = self.model.network
         layers = [Sensitivity(*layer.V.shape) for layer in network.factors[1:]]
         for traces in self._traces(network, box):
@@ -131,7 +131,7 @@ class Probes:
     def term_sensitivities(
         self, factors: Factors, box: Float[np.ndarray, "2 d"]
     ) -> list[Sensitivity]:
-        """For each layer of `factors`, that of the relative output to its terms."""
+        """The relative output's sensitivity to the terms of each layer of `factors`."""
         layers = [Sensitivity(sum(pair), sum(pair)) for pair in ranks(factors)]
         for traces in self._traces(self.model.network.rebuilt(factors=factors), box):
             for layer, traced in zip(layers, traces, strict=True):
@@ -155,7 +155,7 @@ class Probes:
     def _along_runs(self, skip: int) -> Float[np.ndarray, "N dimension"]:
         """Points of the cube, in equal stretches that each have one run's parameters."""
         count, parameters = self._runs.shape
-        length = _TIMES_IN_EACH_RUN if parameters else max(skip, _TIMES_IN_ONE_RUN)
+        length = _TIMES_PER_RUN if parameters else max(skip, _TIMES_IN_ONE_RUN)
         free = spread(count * length, self.dimension - parameters, skip=skip)
         return np.hstack([free[:, :1], np.repeat(self._runs, length, axis=0), free[:, 1:]])
 

@@ -24,13 +24,13 @@ from lrnr_jax.reduction.modes import hypermodes, project
 
 SELECTORS = {"output": by_output, "eim": by_eim}
 
-# Shares of the tolerance: for interpolation, then with fewer terms, and then with the reduced
+# Fractions of the tolerance: for interpolation, then with fewer terms, and then with the reduced
 # hypernetwork too. The error peaks at shocks, so a user's few times can show more than the mean.
 _AIM = 0.45
 _AIM_WITH_TERMS = 0.485
 _AIM_WITH_MODES = 0.5
-# A layer's basis grows until its estimated error is this share of the tolerance. The estimate is
-# linear and the layers' errors add up, so it must go well past what is wanted.
+# A layer's basis grows until its estimated error is this fraction of the tolerance. The estimate
+# is linear and the layers' errors add up, so it must go well past what is wanted.
 _BASIS_AIM = 1 / 200
 # A layer that needs more neurons than this gains too little to be worth the search.
 _MOST_NEURONS = 512
