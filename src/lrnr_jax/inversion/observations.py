@@ -107,6 +107,7 @@ def scaled_noise(
     seen: Bool[np.ndarray, "T P C"],
 ) -> Float[np.ndarray, " N"]:
     """The user's noise in scaled units, for each of the `scaled` values that was `seen`."""
+    levels: np.ndarray
     try:
         levels = np.broadcast_to(np.ma.filled(np.ma.asarray(noise, float), np.nan), seen.shape)
     except (TypeError, ValueError):

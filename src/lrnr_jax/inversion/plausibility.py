@@ -161,7 +161,7 @@ def _regressions(
         residual = np.ma.sqrt(((y - factor * x) ** 2).mean(axis=(1, 2)))
         # A fit that leaves much of what varies has explained nothing, whatever it gains.
         useless = (scaled or shifted) & (
-            _CONVERSION_GAIN * residual >= readings.anom(0).std((0, 1))
+            _CONVERSION_GAIN * residual >= np.ma.anom(readings, 0).std((0, 1))
         )
         parts = (np.ma.masked_where(useless, residual), factor[:, 0, 0], offset)
         fits.append([np.ma.filled(part, np.inf) for part in parts])

@@ -95,6 +95,7 @@ class Response:
     @cached_property
     def _delays(self) -> Float[np.ndarray, " 2"]:
         """The scaled time from the model's first frame to the earliest and the latest start."""
+        assert self.start is not None
         return self.units.time.to_scaled(np.reshape(self.start, (2, 1)), float)[:, 0] + 1
 
 

@@ -108,7 +108,8 @@ class Accuracy:
         """The inverse of `dataclasses.asdict`."""
         own = facts.get("own_error")
         if own:
-            own = OwnError(**{k: tuple(v) if isinstance(v, list) else v for k, v in own.items()})
+            parts: Json = {k: tuple(v) if isinstance(v, list) else v for k, v in own.items()}
+            own = OwnError(**parts)
         return cls(tuple(facts["l1"]), tuple(facts["l2"]), own)
 
 

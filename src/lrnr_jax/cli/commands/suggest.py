@@ -57,8 +57,8 @@ def run(args: argparse.Namespace) -> Reply:
     with muted():
         rows = suggest_runs(model, replace(origin, runs=str(path)).read(), args.count).tolist()
 
-    reading = {name: origin.options.get(name) for name in ("encoding", "decimal")}
-    table = read_table(Path(path), **reading)
+    encoding, decimal = map(origin.options.get, ("encoding", "decimal"))
+    table = read_table(Path(path), encoding=encoding, decimal=decimal)
     column = str(path_column(table))
     taken = list(table.strings(column))
     names = (f"suggested{i}{Path(taken[0]).suffix}" for i in itertools.count(1))
