@@ -32,7 +32,7 @@ from benchmarks.harness import markdown_table, new_parser, percent, rounded, wri
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.errors import still_level
 from lrnr_jax.reduction.fast.compression import METHODS, saving
-from lrnr_jax.reduction.fast.sites import sites_of
+from lrnr_jax.reduction.fast.evaluator import sites_of
 from lrnr_jax.report.canvas import literal, new_figure, save_figure
 
 # Errors are measured at this many random inputs.

@@ -8,7 +8,7 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.reduction.fast import series
-from lrnr_jax.reduction.fast.sites import sites_of
+from lrnr_jax.reduction.fast.evaluator import sites_of
 from tests.reduction.samples import GAUGES, distance, in_numpy, random_model
 
 TIMES = np.linspace(0, 2, 7)

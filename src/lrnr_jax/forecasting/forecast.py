@@ -20,8 +20,7 @@ from lrnr_jax.forecasting.backtest import MEMORIES, backtest, backtest_split, ch
 from lrnr_jax.forecasting.continuation import METHODS, SAME_TIME, Past
 from lrnr_jax.model.errors import model_errors, whole_over_moving
 from lrnr_jax.model.model import Model, check_model, predict_frame
-from lrnr_jax.model.times import show_time, time_numbers
-from lrnr_jax.model.units import Parameters
+from lrnr_jax.model.units import Parameters, show_time, time_numbers
 from lrnr_jax.training.config import Config
 
 # Past the backtest the stated error grows with the lead at least to this power,

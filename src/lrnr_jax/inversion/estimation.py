@@ -23,8 +23,7 @@ from lrnr_jax.inversion.search import (
 )
 from lrnr_jax.model.accuracy import DEVIATIONS, SPAN, USUAL_ALLOWANCE, OwnError, own_error
 from lrnr_jax.model.model import Model
-from lrnr_jax.reduction.fast.evaluator import FastLRNR
-from lrnr_jax.reduction.fast.sites import sites_of
+from lrnr_jax.reduction.fast.evaluator import FastLRNR, sites_of
 
 # A parameter is undetermined if its interval covers more than this fraction of its range.
 _WIDEST_USEFUL = 1 / 3

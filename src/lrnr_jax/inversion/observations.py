@@ -8,9 +8,8 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import warn
-from lrnr_jax.model.times import time_numbers
-from lrnr_jax.model.units import Units
-from lrnr_jax.reduction.fast.sites import Sites
+from lrnr_jax.model.units import Units, time_numbers
+from lrnr_jax.reduction.fast.series import Sites
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,8 @@ from lrnr_jax.inversion.response import Response, check_family
 from lrnr_jax.model.accuracy import PRIOR_PRECISION, own_error
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.quasirandom import spread, varying
-from lrnr_jax.model.times import time_numbers
-from lrnr_jax.reduction.fast.sites import sites_of
+from lrnr_jax.model.units import time_numbers
+from lrnr_jax.reduction.fast.evaluator import sites_of
 
 Allowed = Callable[[Float[np.ndarray, "N d"]], Bool[np.ndarray, " N"]]
 

@@ -17,8 +17,8 @@ from lrnr_jax.inversion.search import Posterior, default_starts
 from lrnr_jax.model.accuracy import own_error
 from lrnr_jax.model.band import Band, band
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.times import show_time, time_numbers
-from lrnr_jax.reduction.fast.sites import sites_of
+from lrnr_jax.model.units import show_time, time_numbers
+from lrnr_jax.reduction.fast.evaluator import sites_of
 
 # A start time moves every wave, so its basins are narrow, and the search needs more starts.
 _MORE_STARTS = 4

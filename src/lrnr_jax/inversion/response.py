@@ -12,7 +12,7 @@ from jaxtyping import Array, Float
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.fast.evaluator import FastLRNR
-from lrnr_jax.reduction.fast.sites import Sites
+from lrnr_jax.reduction.fast.series import Sites
 
 START = "start time"
 

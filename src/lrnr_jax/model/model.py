@@ -23,8 +23,7 @@ from lrnr_jax.model.labelled import checked_grid, labelled
 from lrnr_jax.model.query import Query
 from lrnr_jax.model.scaling import Ranges, stated_units
 from lrnr_jax.model.terms import Location, MeshTerms, Sum, Tables
-from lrnr_jax.model.times import time_numbers
-from lrnr_jax.model.units import Parameters, Units
+from lrnr_jax.model.units import Parameters, Units, time_numbers
 
 if TYPE_CHECKING:
     import xarray

@@ -13,6 +13,7 @@ from lrnr_jax.common.affine import Affine, exponentials, logarithms
 from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, namespace
 from lrnr_jax.common.notices import warn
 from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.data.validation import finite_vector
 from lrnr_jax.model.design import Design
 
 # A family's physical parameters: (k,) or (T, k) numbers in order, or the numbers by name.
@@ -186,6 +187,23 @@ class Units:
         if table.shape not in ((len(names),), (len(table) if count is None else count, len(names))):
             raise ValueError(f"parameters has shape {table.shape}, but the model takes {wanted}")
         return table if table.ndim == 2 else table[None]
+
+
+def time_numbers(units: Units, times: ArrayLike | None, name: str) -> Float[np.ndarray, " T"]:
+    """Numbers or dates, as a vector of finite numbers in the model's unit of time."""
+    if times is None:
+        return np.array([units.steady_time()])
+    if np.ma.is_masked(times):
+        raise ValueError(f"{name} has masked entries; leave those times out")
+    return finite_vector(units.metadata.numbers(times), name)
+
+
+def show_time(units: Units, time: float) -> str:
+    """A time for a message."""
+    if not units.metadata.dated:
+        return f"{time:.10g}"
+    date = units.metadata.dates(time)
+    return str(date.astype("datetime64[s]") if date.dtype.kind == "M" else date)
 
 
 def _numbers(value: ArrayLike, name: str) -> HostOrDevice:

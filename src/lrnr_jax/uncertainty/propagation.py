@@ -17,9 +17,9 @@ from lrnr_jax.inversion.response import check_family, values_at
 from lrnr_jax.model.accuracy import own_error
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.quasirandom import varying
-from lrnr_jax.model.times import time_numbers
-from lrnr_jax.reduction.fast.evaluator import FastLRNR
-from lrnr_jax.reduction.fast.sites import Sites, sites_of
+from lrnr_jax.model.units import time_numbers
+from lrnr_jax.reduction.fast.evaluator import FastLRNR, sites_of
+from lrnr_jax.reduction.fast.series import Sites
 from lrnr_jax.uncertainty.inputs import Given, Inputs
 
 Quantity: TypeAlias = str | Callable[[np.ndarray], ArrayLike]

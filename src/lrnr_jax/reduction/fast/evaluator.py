@@ -255,6 +255,12 @@ def uncompressed(model: Model) -> FastLRNR:
     return FastLRNR(network, model.units, scope, model.terms, model.accuracy)
 
 
+def sites_of(model: Model | FastLRNR, points: ArrayLike | None = None) -> Sites:
+    """`model` at its own gauges, or at (P, d) `points` if it has none."""
+    fast = uncompressed(model) if isinstance(model, Model) else model
+    return fast._at(points)
+
+
 @jax.jit
 def _unfolded(
     network: Network, s: Float[Array, "T n"], x: Float[HostOrDevice, "G Q d"]
