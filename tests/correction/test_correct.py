@@ -286,6 +286,12 @@ def test_smooth_data_gets_the_best_spline_and_then_the_withheld_frames():
     assert l1(with_all_frames(corrected, data), data[~kept]) < 0.3 * best
 
 
+def test_frames_from_part_of_the_fitted_times_never_replace_the_network():
+    train, _ = line(standing, 16)
+    corrected = lrnr.correct(untrained(train), train[:9])
+    assert corrected.terms.correction.weight.tolist() == [1]
+
+
 def test_a_violent_start_makes_no_field_worse():
     times = np.linspace(0, 1, 11)[:, None]
     blast = 1 + 50 * np.exp(-60 * times - (20 * (X - 0.5)) ** 2) + 0.1 * np.sin(6 * X - times)
@@ -352,6 +358,7 @@ def test_lazy_data_is_never_held_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(residuals, "_MOST_BYTES", 0)
     monkeypatch.setattr(residuals, "_BLOCK_NUMBERS", 2**14)
     monkeypatch.setattr(residuals, "_SAMPLE_NODES", 64)
+    monkeypatch.setattr(residuals, "_MOST_THREADS", 1)
     times, x = np.linspace(0, 1, 200), np.linspace(0, 1, 8192)
     values = np.memmap(tmp_path / "values", float, "w+", shape=(len(times), len(x)))
     values[:] = np.sin(6 * (x - times[:, None]))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_fraction, check_positive
+from lrnr_jax.common.notices import warn
 from lrnr_jax.correction.family import LEAST_RUNS, Family
 from lrnr_jax.correction.in_time import Method
 from lrnr_jax.correction.one_run import Plan, plans_for_run
@@ -27,6 +28,7 @@ from lrnr_jax.prepare.nodes import NodeMap
 _LEAST_GAIN = 0.2
 # An accuracy is measured on about this many cells at most, which gives it two digits.
 _MOST_MEASURED_CELLS = 2**18
+_ROUNDING = 1e-6
 _TINY = 1e-30
 
 
@@ -157,8 +159,10 @@ class _Corrector:
                     for method, error in found.items()
                     if method.degree
                 }
-        if residuals.nodes.mesh.moving:
-            # The frames were interpolated onto one mesh, with an error that no trial shows.
+        times = residuals.inputs[:, 0]
+        spans_model = np.ptp(times) >= 2 * np.sign(self._model.units.time.scale[0]) - _ROUNDING
+        # No trial shows the error of moving the frames onto one mesh, or that beyond the frames.
+        if residuals.nodes.mesh.moving or not spans_model:
             errors = _whole_network(errors)
         return at_frames, errors
 
@@ -171,6 +175,8 @@ class _Corrector:
         too_large = sum(plan.nbytes for plan in plans) > self._most_bytes
         if too_large and any(method.weight < 1 for method in methods):
             return self.choose(_whole_network(errors))
+        if too_large:
+            warn("the correction would be larger than `max_megabytes`, and is left out; raise that")
         alone = errors[Method()].mean(axis=0)
         for plan in list(plans):
             gains = (expected < (1 - _LEAST_GAIN) * alone)[plan.fields].any()

@@ -25,11 +25,6 @@ def block_size(network: Network) -> int:
     return max(numbers // width, _SMALLEST_BLOCK)
 
 
-def checked_coefficients(network: Network, given: ArrayLike) -> Float[Array, "T n"]:
-    """A user's coefficients as rows in the network's type, or an error that names the shape."""
-    return split_coefficients(network, given, 0)[0]
-
-
 def split_coefficients(
     network: Network, given: ArrayLike, extra: int
 ) -> tuple[Float[Array, "T n"], Float[Array, "T K"] | None]:
