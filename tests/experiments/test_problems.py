@@ -50,6 +50,8 @@ def totals(data):
 @needs_pyclaw
 def test_a_fresh_solve_gives_the_shipped_example_and_leaves_no_trace(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    # An earlier test in this process may have run the docs' example, which imports PyClaw itself.
+    monkeypatch.delitem(sys.modules, "clawpack.pyclaw", raising=False)
     handlers = list(logging.root.handlers)
     fresh, shipped = blast.solve(), example("euler1d")
     assert fresh.fields == shipped.fields
