@@ -69,7 +69,8 @@ def test_ctrl_c_while_a_library_loads_gives_one_line(source, tmp_path, library, 
 
 @pytest.mark.slow
 def test_a_failed_write_gives_one_line_with_the_path(source, tmp_path):
-    done = capped("-f 3", *fit_arguments(source, tmp_path), "--steps=1")
+    # Without --positive, a notice about the pulse's bound would come first.
+    done = capped("-f 3", *fit_arguments(source, tmp_path), "--steps=1", "--positive=false")
     (line,) = done.stderr.splitlines()
     assert done.returncode == 1 and str(tmp_path / "checkpoint") in line
 

@@ -5,6 +5,7 @@ import shutil
 import sys
 from pathlib import Path
 
+from lrnr_jax.common.atomic import OutputExistsError
 from lrnr_jax.common.notices import listing
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
@@ -85,22 +86,24 @@ def bytes_per_point(format: str, fields: int, dimension: int) -> int:
 def check_target(path: Path, format: str, overwrite: bool) -> None:
     """Refuse to replace anything without `overwrite`, and a folder of other files even with it."""
     if format != "clawpack" and path.exists() and not path.is_file():
-        raise ValueError(f"{path} exists and is not a file; choose another name")
+        raise OutputExistsError(f"{path} exists and is not a file; choose another name")
     folder = {"clawpack": path, "vtk": steps_folder(path.resolve())}.get(format)
     names = set()
     if folder is not None and folder.exists():
         if not folder.is_dir():
-            raise ValueError(f"{folder} exists and is not a folder; choose another name")
+            raise OutputExistsError(f"{folder} exists and is not a folder; choose another name")
         if folder.resolve() == Path.cwd():
             raise ValueError(f"{folder} is the working folder; name a new folder for the frames")
         names = {entry.name for entry in folder.iterdir()}
         # A simulation's own output has frames too, but not our file of names.
         pattern, others = (STEP_NAME, set()) if format == "vtk" else (FRAME_NAME, {NAMES_FILE})
         if names and {name for name in names if not pattern.fullmatch(name)} != others:
-            raise ValueError(f"{folder} holds files that were not written here; name a new folder")
+            raise OutputExistsError(
+                f"{folder} holds files that were not written here; name a new folder"
+            )
     if not overwrite and (path.is_file() or names):
         existing = path if path.exists() else folder
-        raise ValueError(f"{existing} exists; choose another name, or set `overwrite`")
+        raise OutputExistsError(f"{existing} exists; choose another name, or set `overwrite`")
 
 
 def format_of(path: Path, format: str | None) -> str:
