@@ -4,7 +4,7 @@ import lazy_loader
 
 from lrnr_jax import aliases
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # The public names are those of __init__.pyi. Each loads on first use, so that `lrnr --help` and
 # the readers start without JAX.
