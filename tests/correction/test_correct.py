@@ -358,7 +358,6 @@ def test_lazy_data_is_never_held_whole(tmp_path, monkeypatch):
     monkeypatch.setattr(residuals, "_MOST_BYTES", 0)
     monkeypatch.setattr(residuals, "_BLOCK_NUMBERS", 2**14)
     monkeypatch.setattr(residuals, "_SAMPLE_NODES", 64)
-    monkeypatch.setattr(residuals, "_MOST_THREADS", 1)
     times, x = np.linspace(0, 1, 200), np.linspace(0, 1, 8192)
     values = np.memmap(tmp_path / "values", float, "w+", shape=(len(times), len(x)))
     values[:] = np.sin(6 * (x - times[:, None]))
@@ -370,7 +369,7 @@ def test_lazy_data_is_never_held_whole(tmp_path, monkeypatch):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < values.nbytes / 3
-    assert l1(corrected, data[::50]) < 0.01
+    assert l1(corrected, data[::50]) < 1e-6
 
 
 def test_the_stored_spline_is_scipys():

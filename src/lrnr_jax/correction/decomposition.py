@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import qr
 
 # Modes are dropped until what they leave out is this fraction of the error to expect anyway.
 _LEFT_OUT = 0.15
@@ -17,12 +18,14 @@ RESOLUTION = 1e-7
 
 def left_vectors(blocks: Iterable[Float[np.ndarray, "T ..."]]) -> Float[np.ndarray, "T T"]:
     """The left singular vectors of the table that has these blocks of columns."""
-    gram = np.asarray(sum(rows @ rows.T for rows in (b.reshape(len(b), -1) for b in blocks)))
+    gram = np.asarray(sum(rows @ rows.T for rows in (b.reshape(len(b), -1) for b in blocks)), float)
+    gram /= np.trace(gram) or 1
+    gram[np.diag_indices(len(gram))] += 1e-13
     # A root of the Gram matrix has the table's own singular values, which float32 can resolve.
-    root = np.linalg.cholesky(gram / (np.trace(gram) or 1) + 1e-13 * np.eye(len(gram)))
-    vectors = np.asarray(jnp.linalg.svd(root.astype(np.float32))[0], float)
-    # All of them together must give the table back to float64's precision.
-    return np.linalg.qr(vectors)[0]
+    vectors = np.asarray(jnp.linalg.svd(np.linalg.cholesky(gram).astype(np.float32))[0])
+    # One step of subspace iteration brings them to float64's precision. Without it, data of low
+    # rank would need every mode to be matched to seven digits.
+    return qr(gram @ vectors, overwrite_a=True, mode="economic")[0]
 
 
 def fewest_modes(
