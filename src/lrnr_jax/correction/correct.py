@@ -73,8 +73,10 @@ def correct(
         tol = check_fraction(tol, "tol")
     corrector = _Corrector(model.uncorrected, data, 1e6 * max_megabytes)
     at_frames, errors = corrector.errors(validation)
+    optimism: tuple[float, ...] = ()
+    if validation is not None:
+        errors, optimism = _cross_validated(errors)
     methods, expected, plans = corrector.choose(errors)
-    optimism = () if validation is None else tuple(_optimism(errors).tolist())
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
     if validation is not None:
         corrected = calibrated(corrected, _thinned(validation), training=data)
@@ -251,12 +253,20 @@ def _whole_network(errors: Errors) -> Errors:
     return {method: error for method, error in errors.items() if method.weight == 1}
 
 
-def _optimism(errors: Errors) -> Float[np.ndarray, " C"]:
-    """How many times larger the errors are if each trial gets the method that the others chose."""
+def _cross_validated(errors: Errors) -> tuple[Errors, tuple[float, ...]]:
+    """Give each trial the method that the other trials choose.
+
+    Returns:
+        The errors, which leave only the network in a field where choosing does worse than that.
+        And for each field, how many times larger the error is than the least of the methods'.
+    """
     table = np.array(list(errors.values()))
     totals = table.sum(axis=1, keepdims=True)
     if table.shape[1] < 2:
-        return np.ones(table.shape[2])
+        return errors, (1.0,) * table.shape[2]
     chosen = (totals - table).argmin(axis=0)
     crossed = np.take_along_axis(table, chosen[None], axis=0)[0].sum(axis=0)
-    return np.maximum(crossed / (totals.min(axis=(0, 1)) + _TINY), 1)
+    helps = crossed <= errors[Method()].sum(axis=0)
+    optimism = np.where(helps, np.maximum(crossed / (totals.min(axis=(0, 1)) + _TINY), 1), 1)
+    kept = {m: np.where(helps | (not m.degree), error, np.inf) for m, error in errors.items()}
+    return kept, tuple(optimism.tolist())
