@@ -45,7 +45,9 @@ def test_a_stale_result_is_reused_only_when_asked_for_and_says_so(result_of, mon
 
 def test_the_watched_code_includes_the_whole_of_training():
     assert all(path.exists() for path in freshness.FIT_CODE)
-    assert {"training", "core", "model", "prepare", "data"} <= {path.name for path in freshness.FIT_CODE}
+    assert {"training", "core", "model", "prepare", "data"} <= {
+        path.name for path in freshness.FIT_CODE
+    }
 
 
 def test_other_data_has_another_digest():

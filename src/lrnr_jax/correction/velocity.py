@@ -82,13 +82,14 @@ class Transport:
         """What a `Flow` through the `known` frames gives at the sampled nodes, for each weight."""
         times, residuals = self._times, self._residuals
         time = float(np.clip(time, times[known[0]], times[known[-1]]))
-        window = known[_window(times[known], np.searchsorted(times[known][1:-1], time, "right"))]
+        interval = int(np.searchsorted(times[known][1:-1], time, "right"))
+        window = np.asarray(known[_window(times[known], interval)])
         # At a frame's own time, the intervals on both sides count alike.
         sides = {int(np.searchsorted(times[1:-1], time, side)) for side in ("left", "right")}
         guides = np.mean([[self.guide(i, w) for w in weights] for i in sides], 0, float)
         x = np.asarray(residuals.x[residuals.sampled])
         guides = np.asarray(read_grid(guides, self.box, np.arange(len(weights)), x))
-        factors = lagrange_weights(times[window][None], np.array([time]))[0]
+        factors = np.asarray(lagrange_weights(times[window][None], np.array([time])))[0]
         carried = self._carried(window, factors, time, x, guides[0, :, :-1])
         kept = np.tensordot(factors, [self._table(k)[residuals.sampled] for k in window], 1)
         missed, network = np.split(kept + guides[..., -1:] * (carried - kept), 2, axis=-1)

@@ -10,6 +10,7 @@ import numpy as np
 
 from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.common.notices import gathered
+from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import finite_vector
 from lrnr_jax.formats.collect import collect
@@ -104,7 +105,8 @@ def read_runs(table: Path, **options: Any) -> tuple[Snapshots, Source]:
             if options.get("time") is not None:
                 raise
             try:
-                run, source = _read_run(path, **(options | {"time": False}))
+                timeless: Json = options | {"time": False}
+                run, source = _read_run(path, **timeless)
             except DataError as steady:
                 also = f". Read as a steady run: {steady}" * (str(steady) != str(error))
                 raise DataError(f"{error}{also}") from None
@@ -144,7 +146,7 @@ def _is_steady(path: Input, options: dict[str, Any]) -> bool:
     """Whether `path` can be read as one frame with no time."""
     try:
         with gathered():
-            steady = options | {"time": False, "lazy": True}
+            steady: Json = options | {"time": False, "lazy": True}
             return not options.get("time") and len(_read_run(path, **steady)[0]) == 1
     except DataError:
         return False
