@@ -106,3 +106,11 @@ def test_faulty_input(tmp_path):
     description.write_text(description.read_text().replace("tanh", "relu"))
     with pytest.raises(ValueError, match="damaged"):
         lrnr.load(description.parent)
+
+
+@pytest.mark.parametrize("name", ["flow", "process_on_log_scales"])
+def test_a_correction_of_version_3_predicts_what_it_did(name):
+    case = json.loads((FIXTURES / "corrections_3" / "expected.json").read_text())[name]
+    model = lrnr.load(FIXTURES / "corrections_3" / name)
+    found = model.predict(case["times"], case["points"], parameters=case["parameters"])
+    np.testing.assert_allclose(found, case["values"], rtol=1e-3)
