@@ -93,3 +93,20 @@ def test_data_sets_of_other_sizes_share_one_compiled_program(caplog):
         return caplog.text.count("Compiling jit(run_chunk)")
 
     assert [compilations(21, 2100), compilations(70, 3000)] == [1, 0]
+
+
+@pytest.mark.slow
+def test_a_streamed_fit_is_about_as_accurate_as_one_in_memory():
+    """Four fronts cross the unit square, and a pool of 1 MB holds a small part of them."""
+    times, x = np.linspace(0, 1, 41), np.linspace(0, 1, 64)
+    angles = np.linspace(0.3, 2.8, 4)
+    u, v = x[:, None, None] - 0.5, x[None, :, None] - 0.5
+    phase = 30 * (u * np.cos(angles) + v * np.sin(angles) + 0.1 * np.sin(6 * u) * np.cos(5 * v))
+    values = np.stack([np.tanh(phase - 24 * (t - 0.5)) for t in times])
+    data, withheld = lrnr.Snapshots.from_grid(times, [x, x], values), np.arange(41) % 5 == 2
+
+    def error(pool_megabytes):
+        config = lrnr.Config(steps=400, width=16, rank=8, depth=2, pool_megabytes=pool_megabytes)
+        return lrnr.errors(lrnr.fit(data[~withheld], config).model, data[withheld]).l1.mean()
+
+    assert error(1) < 1.5 * error(1e5)
