@@ -13,7 +13,7 @@ from pathlib import Path
 
 import lrnr_jax as lrnr
 from experiments.problems.cache import cached, digest
-from lrnr_jax.common.cache import cache_root
+from lrnr_jax.common.machine import cache_root
 
 LIBRARY = Path(lrnr.__file__).parent
 # What a fit runs. A change to a report or a reduction leaves a trained model as it is.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from lrnr_jax.common.atomic import drafted
-from lrnr_jax.common.cache import cache_root
+from lrnr_jax.common.machine import cache_root
 
 Cache = str | os.PathLike[str] | None
 

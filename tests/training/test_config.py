@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrnr_jax import Config
-from lrnr_jax.training.config_file import as_toml, read_settings
+from lrnr_jax.training.config import as_toml, read_settings
 
 
 @pytest.mark.parametrize(

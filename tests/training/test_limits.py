@@ -6,7 +6,7 @@ import sys
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.training import footprint
+from lrnr_jax.training import defaults
 from lrnr_jax.training.fit import check_fit
 from tests.training.waves import finish, fronts, python
 
@@ -73,7 +73,7 @@ def test_a_failed_write_is_one_line_with_the_path_and_loses_nothing(capped):
 
 
 def test_the_papers_largest_fit_is_let_through_on_a_laptop(monkeypatch):
-    monkeypatch.setattr(footprint, "device_bytes", lambda: 4e9)
+    monkeypatch.setattr(defaults, "device_bytes", lambda: 4e9)
     paper = {"width": 2000, "rank": 190, "depth": 4, "batch_times": 1}
     check_fit(fronts(), lrnr.Config(**paper, batch_points=20_000))
     with pytest.raises(ValueError, match=r"4\.0 GB are there; lower `batch_points`"):

@@ -4,8 +4,7 @@ import inspect
 
 import pytest
 
-from lrnr_jax.tuning import ray_internals
-from lrnr_jax.tuning.ray_session import ray_session
+from lrnr_jax.tuning.ray_session import address_option, on_loopback, ray_session, without_api_server
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ray = pytest.importorskip("ray")
@@ -15,7 +14,7 @@ def test_the_api_server_starts_through_the_method_that_is_replaced():
     node = ray._private.node.Node
     original = node.start_api_server
     assert "self.start_api_server(" in inspect.getsource(node.start_head_processes)
-    with ray_internals.without_api_server():
+    with without_api_server():
         assert node.start_api_server is not original
     assert node.start_api_server is original
 
@@ -24,13 +23,13 @@ def test_the_switch_for_loopback_is_still_read():
     constants = ray._private.ray_constants
     assert "ENABLE_RAY_CLUSTER" in inspect.getsource(ray._private.services.get_node_ip_address)
     before = constants.ENABLE_RAY_CLUSTER
-    with ray_internals.on_loopback():
+    with on_loopback():
         assert constants.ENABLE_RAY_CLUSTER is False
     assert constants.ENABLE_RAY_CLUSTER is before
 
 
 def test_init_still_takes_an_address():
-    (option,) = ray_internals.address_option("127.0.0.1")
+    (option,) = address_option("127.0.0.1")
     assert f'"{option}"' in inspect.getsource(ray.init)
 
 

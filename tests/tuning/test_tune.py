@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.training.config_file import as_toml, read_settings
+from lrnr_jax.training.config import as_toml, read_settings
 from lrnr_jax.tuning import ray_session
 from lrnr_jax.tuning.trials import SPACE, Record, Trial, draw_trials
 from tests.training.waves import SHORT, VALUES, T, X, finish, fronts, python

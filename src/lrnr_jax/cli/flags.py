@@ -12,8 +12,7 @@ from lrnr_jax.cli.shell import flag_of
 from lrnr_jax.common.types import Json
 from lrnr_jax.formats.read import read
 from lrnr_jax.run.origin import Origin
-from lrnr_jax.training.config import Config
-from lrnr_jax.training.config_file import read_settings
+from lrnr_jax.training.config import Config, read_settings
 
 
 def _names(text: str) -> list[str]:

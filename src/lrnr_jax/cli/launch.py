@@ -12,7 +12,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.scoreboard import printable, scoreboard, size_facts, verdict_lines
 from lrnr_jax.run.folder import PAGE, SETTINGS
 from lrnr_jax.run.origin import Origin, Parts
-from lrnr_jax.training.config_file import read_settings
+from lrnr_jax.training.config import read_settings
 
 if TYPE_CHECKING:
     from lrnr_jax.run.reporting import Extra

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple, NoReturn
 
-from lrnr_jax.common.cache import cache_root
+from lrnr_jax.common.machine import cache_root
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.scoreboard import printable
 

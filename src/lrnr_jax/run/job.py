@@ -29,8 +29,7 @@ from lrnr_jax.prepare.calibration import calibrated, was_fitted
 from lrnr_jax.run.folder import SETTINGS, claimed, clear_report, has_checkpoint, write_metrics
 from lrnr_jax.run.origin import Origin, Parts
 from lrnr_jax.storage import save
-from lrnr_jax.training.config import Config
-from lrnr_jax.training.config_file import as_toml
+from lrnr_jax.training.config import Config, as_toml
 from lrnr_jax.training.fit import FitResult, check_fit, fit
 
 if TYPE_CHECKING:

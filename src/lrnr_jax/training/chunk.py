@@ -11,8 +11,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int, PRNGKeyArray, UInt32
 
 from lrnr_jax.common.arrays import HostOrDevice
-from lrnr_jax.runtime.devices import everywhere, shard_batch
-from lrnr_jax.runtime.platforms import repeat
+from lrnr_jax.runtime.devices import everywhere, repeat, shard_batch
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import KEY_KIND, Batch
 from lrnr_jax.training.sampling import Origin, Pool, batch_shape, draw, relative, rescore

@@ -1,11 +1,16 @@
 """`Config`: the settings of a fit, each with its rule as field metadata. It imports no JAX."""
 
+import difflib
+import json
 import math
+import tomllib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import TypedDict
 
 from lrnr_jax.common.arguments import as_real, is_whole
+from lrnr_jax.common.types import Json, PathLike
+from lrnr_jax.formats.tables.text import read_text
 
 # Sizes are limited far above real use, to catch a slip before it takes all memory. The paper's
 # largest network has width 2000 and rank 190, in batches of 20,000 cells.
@@ -259,3 +264,40 @@ def largest(value: object) -> float:
 def _check_entries(name: str, value: object, wanted: int, depth: int) -> None:
     if isinstance(value, tuple) and len(value) != wanted:
         raise ValueError(f"{name} has {len(value)} entries, but depth {depth} calls for {wanted}")
+
+
+FORMAT_VERSION = 3  # the newest that this release reads
+
+
+def as_toml(config: Config) -> str:
+    """One line for each setting that is not left open."""
+    settings = {"format_version": least_version(config), **asdict(config)}
+    return "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items() if v is not None)
+
+
+def read_settings(path: PathLike) -> Json:
+    """The settings in a TOML file, checked, as keyword arguments of `Config`."""
+    text = read_text(path)
+    try:
+        settings = tomllib.loads(text)
+    except tomllib.TOMLDecodeError as error:
+        raise ValueError(
+            f'{path} is not TOML: {error}. Write lines such as seconds = 2.5 or misfit = "l1"'
+        ) from None
+    version = settings.pop("format_version", FORMAT_VERSION)
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise ValueError(
+            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
+            "upgrade lrnr-jax"
+        )
+    known = [field.name for field in fields(Config)]
+    for name in settings:
+        if name not in known:
+            near = difflib.get_close_matches(name.lower(), known, 1)
+            fix = f"did you mean {near[0]!r}?" if near else "`lrnr fit --help` lists them"
+            raise ValueError(f"{path}: {name!r} is not a setting; {fix}")
+    try:
+        Config(**settings)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    return settings

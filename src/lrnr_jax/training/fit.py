@@ -34,9 +34,8 @@ from lrnr_jax.training.checkpoint import (
     stored_settings,
 )
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.defaults import resolve
+from lrnr_jax.training.defaults import check_memory, resolve
 from lrnr_jax.training.feed import PoolReader
-from lrnr_jax.training.footprint import check_memory
 from lrnr_jax.training.loop import COLUMNS, train
 from lrnr_jax.training.sampling import batch_shape
 from lrnr_jax.training.setup import new_setup, setup_from

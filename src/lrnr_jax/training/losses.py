@@ -9,7 +9,7 @@ from jaxtyping import Array, Float, PRNGKeyArray
 from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.core.factors import Factors, coefficient_slices
 from lrnr_jax.core.network import Network
-from lrnr_jax.runtime.platforms import full_precision
+from lrnr_jax.runtime.devices import full_precision
 from lrnr_jax.training.config import Config
 
 # Keys are of this kind whatever JAX's default is, so that a seed always gives the same fit.

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
-from lrnr_jax.runtime.platforms import batched_qr, full_precision, transposed_product, when
+from lrnr_jax.runtime.devices import batched_qr, full_precision, transposed_product, when
 
 # The cost of a basis grows with the square of its size, so long matrices are cut to this.
 BLOCK = 256

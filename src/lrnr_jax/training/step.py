@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
-from lrnr_jax.runtime.platforms import full_precision
+from lrnr_jax.runtime.devices import full_precision
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
 from lrnr_jax.training.optimisers import (

@@ -12,8 +12,7 @@ import numpy as np
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.training.config import Config, least_version, settings_after
-from lrnr_jax.training.config_file import FORMAT_VERSION
+from lrnr_jax.training.config import FORMAT_VERSION, Config, least_version, settings_after
 
 RECORD = "trials.json"
 BEST = "best.toml"

@@ -16,7 +16,7 @@ from lrnr_jax.cli.output import add_output, write_output
 from lrnr_jax.cli.shell import NOT_GOOD, Reply
 from lrnr_jax.common.arguments import check_positive, check_whole
 from lrnr_jax.formats.tables.header import text_cell
-from lrnr_jax.formats.writers.target import format_of
+from lrnr_jax.formats.write import format_of
 from lrnr_jax.run.origin import muted, origin_of
 from lrnr_jax.training.config import Config
 

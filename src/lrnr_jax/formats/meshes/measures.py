@@ -10,10 +10,10 @@ from jaxtyping import Bool, Float, Int
 from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
+from vtkmodules.util.numpy_support import vtk_to_numpy
 
 from lrnr_jax.common.notices import notice
 from lrnr_jax.data.frame import grid_points
-from lrnr_jax.formats.meshes.assembly import cell_dimensions, connectivity
 from lrnr_jax.formats.source import DataError
 
 # Two elements compute a shared node separately, and so differ in its last few bits.
@@ -67,6 +67,20 @@ class Places(NamedTuple):
         kept = point[owners] >= 0
         vertices = np.asarray(mesh.points, float)
         return {"vertices": vertices, "simplices": simplices[kept], "owners": point[owners[kept]]}
+
+
+def cell_dimensions(mesh: pyvista.DataSet) -> Int[np.ndarray, " n"]:
+    """The dimension of each cell; for a grid, whose cells are alike, of one."""
+    if not isinstance(mesh, pyvista.UnstructuredGrid):
+        return np.array([sum(n > 1 for n in mesh.dimensions)])
+    _, first, kind = np.unique(mesh.celltypes, return_index=True, return_inverse=True)
+    return np.array([mesh.GetCell(i).GetCellDimension() for i in first.tolist()], int)[kind]
+
+
+def connectivity(mesh: pyvista.DataSet) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes of all the cells of an unstructured mesh, and where each cell's begin."""
+    cells = mesh.GetCells()
+    return vtk_to_numpy(cells.GetConnectivityArray()), vtk_to_numpy(cells.GetOffsetsArray())
 
 
 def flatness(mesh: pyvista.DataSet) -> dict[str, list[int]]:

@@ -1,30 +1,127 @@
-"""VTK's reader for each kind of file, set to give the solver's own cells, values and names."""
+"""A reader for each kind of mesh file, set to give the solver's own cells, values and names."""
 
 import glob
+import gzip
 import json
+import os
 import re
 import shutil
 import tempfile
 from collections import Counter
-from contextlib import chdir
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import chdir, contextmanager, suppress
 from functools import cache
-from itertools import groupby, islice, product
+from itertools import chain, groupby, islice, product
 from pathlib import Path
+from typing import NamedTuple
 from xml.etree import ElementTree
 
 import numpy as np
 import pyvista
 from scipy.io import netcdf_file
+from vtkmodules.vtkCommonExecutionModel import vtkAlgorithm, vtkStreamingDemandDrivenPipeline
 from vtkmodules.vtkIOExodus import vtkExodusIIReader
+from vtkmodules.vtkIOParallel import vtkPOpenFOAMReader
 from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
 from vtkmodules.vtkIOXML import vtkXMLPPolyDataReader, vtkXMLPStructuredGridReader
 
 from lrnr_jax.common.extras import need
+from lrnr_jax.common.notices import listing, notice
+from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.meshes.nek import open_nek5000
-from lrnr_jax.formats.meshes.openfoam import open_openfoam
-from lrnr_jax.formats.meshes.pipeline import Steps, steps_of, watching
-from lrnr_jax.formats.source import DataError
+from lrnr_jax.formats.meshes.kinds import NEK_STEP
+from lrnr_jax.formats.source import MAX_FRAMES, DataError
+
+_COMPLAINT = re.compile(
+    r"ERR\||\berror\b|could ?n.t|cannot|can't|unable|unexpected|premature|mismatch", re.IGNORECASE
+)
+# Colour, VTK's time stamp and source line, and the address of the object that complains.
+_CLUTTER = re.compile(r"^.*?(ERR|WARN)\| |\x1b\[[\d;]*m|\bvtk\w+ \((0x)?[\da-fA-F]+\): ")
+
+
+class Steps(NamedTuple):
+    """An open file.
+
+    Attributes:
+        times: The times that it lists. If there are none, it has the one step 0.
+        read: Gives the blocks of a step.
+        variables: Gives the names that the file lists for a step, where VTK passes over some.
+    """
+
+    times: list[float]
+    read: Callable[[int], list[pyvista.DataSet]]
+    variables: Callable[[int], list[str]] = lambda step: []
+
+
+def steps_of(reader: vtkAlgorithm) -> Steps:
+    """The steps of any VTK reader. Each block also gets the field data of the whole."""
+    reader.UpdateInformation()
+    listed = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
+    times = list(listed or ())
+    output = reader.GetOutputDataObject(0)
+    if output and (kind := re.search(r"\w*(AMR|HyperTree|Table)\w*", output.GetClassName())):
+        raise DataError(
+            f"holds a {kind[0]}, and that kind of data is not read here; convert it to an "
+            "unstructured grid in ParaView, and save that as a .pvd series"
+        )
+
+    def read(step: int) -> list[pyvista.DataSet]:
+        if times:
+            reader.UpdateTimeStep(times[step])
+        else:
+            reader.Update()
+        data = reader.GetOutputDataObject(0)
+        if data is None:
+            raise ValueError("VTK's reader gave nothing")
+        leaves = [data]
+        if data.IsA("vtkDataObjectTree"):
+            leaves, cursor = [], data.NewIterator()
+            cursor.InitTraversal()
+            while not cursor.IsDoneWithTraversal():
+                leaves.append(cursor.GetCurrentDataObject())
+                leaves[-1].GetFieldData().PassData(data.GetFieldData())
+                cursor.GoToNextItem()
+        return [pyvista.wrap(leaf) for leaf in leaves]
+
+    return Steps(times, read)
+
+
+@contextmanager
+def watching(path: Path) -> Iterator[None]:
+    """Limit the time that VTK may spend on a file, and turn the errors that it prints into one.
+
+    VTK's readers seldom fail outright. They print a complaint, and go on with what they have.
+    """
+    worker.limit_time(_bytes_in(path if path.is_dir() else path.parent))
+    with tempfile.TemporaryFile() as log:
+        earlier = os.dup(2)
+        os.dup2(log.fileno(), 1)
+        os.dup2(log.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(earlier, 1)
+            os.dup2(earlier, 2)
+            os.close(earlier)
+            log.seek(0)
+            lines = log.read(2**16).decode(errors="replace").splitlines()
+            if complaint := next(filter(_COMPLAINT.search, lines), None):
+                worker.cache.clear()  # The reader may be left in any state.
+                raise ValueError(_CLUTTER.sub("", complaint))
+    if warnings := [_CLUTTER.sub("", line).strip() for line in lines if "WARN|" in line]:
+        notice(f"makes VTK warn: {warnings[0]}")
+
+
+def _bytes_in(folder: Path) -> int:
+    """The size of a folder, or of its first 10,000 entries. A file may name any of them."""
+    if (key := f"bytes in {folder}") not in worker.cache:
+        entries = (Path(root, name) for root, *lists in os.walk(folder) for name in chain(*lists))
+        worker.cache[key] = 0
+        for entry in islice(entries, 10_000):
+            with suppress(OSError):  # A running solver may remove a file.
+                worker.cache[key] += entry.stat().st_size
+    return worker.cache[key]
+
 
 # PyVista has no wrapper for these.
 _BARE_READERS = {".pvts": vtkXMLPStructuredGridReader, ".pvtp": vtkXMLPPolyDataReader}
@@ -208,3 +305,216 @@ def _ensight(path: Path) -> Steps:
 
     # VTK keeps these times in float32, and their shortest spelling is the file's own.
     return Steps([float(str(np.float32(time))) for time in steps.times], read)
+
+
+# 132 characters, and then the float32 6.54321, which shows the byte order.
+_HEADER_BYTES = 136
+_HEADER = re.compile(
+    rb"#std (?P<width>[48]) +(?P<nx>\d+) +(?P<ny>\d+) +(?P<nz>\d+) +(?P<elements>\d+)"
+    rb" +(?P<total>\d+) +(?P<time>\S+) +\d+ +\d+ +\d+ *(?P<tags>X?U?P?T?)(S ?(?P<scalars>\d\d?))?"
+)
+_NAMES = {"X": "nodes", "U": "Velocity", "P": "Pressure", "T": "Temperature"}
+
+
+class Header(NamedTuple):
+    """The time of a step, its elements and their nodes in z, y and x, and each array's width."""
+
+    time: float
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    components: dict[str, int]
+
+
+def open_nek5000(path: Path) -> Steps:
+    """The steps that a .nek5000 index lists; or `path`, if it is a step itself."""
+    files = step_files(path)
+
+    @cache
+    def earlier_mesh() -> tuple[np.ndarray, np.ndarray]:
+        """Often only the first step of a run stores the nodes."""
+        name = NEK_STEP.fullmatch(files[0].name)
+        before = [
+            files[0].with_suffix(f".f{i:05d}") for i in range(int(name["step"]) if name else 0)
+        ]
+        for file in filter(Path.is_file, [files[0], *before]):
+            if "nodes" in read_header(file).components:
+                numbers, arrays = _arrays(file)
+                return numbers, arrays["nodes"]
+        raise DataError(
+            "has no mesh, and neither has an earlier step; copy the run's first file too"
+        )
+
+    def read(step: int) -> list[pyvista.DataSet]:
+        numbers, arrays = _arrays(files[step])
+        wanted, nodes = (numbers, arrays.pop("nodes")) if "nodes" in arrays else earlier_mesh()
+        _, nz, ny, nx = shape = read_header(files[step]).shape
+        if nodes[..., 0].size != np.prod(shape) or set(numbers) != set(wanted):
+            raise DataError("has other elements than the step that holds the mesh")
+        # A restart on other processes stores the elements in another order.
+        order = np.argsort(numbers)[np.argsort(np.argsort(wanted))]
+        nodes = np.concatenate(nodes)
+        first = np.arange(len(nodes)).reshape(shape)[:, : max(nz - 1, 1), :-1, :-1].reshape(-1, 1)
+        face = np.array([0, 1, nx + 1, nx])
+        cells = {pyvista.CellType.QUAD: first + face}
+        if nz > 1:
+            cells = {pyvista.CellType.HEXAHEDRON: first + np.r_[face, face + nx * ny]}
+        # In float32, neighbouring elements agree on their shared nodes however those were made.
+        points = np.pad(nodes, [(0, 0), (0, 3 - nodes.shape[1])]).astype(np.float32)
+        mesh = pyvista.UnstructuredGrid(cells, points)
+        mesh.point_data.update({name: np.concatenate(own[order]) for name, own in arrays.items()})
+        return [mesh]
+
+    return Steps([read_header(file).time for file in files], read)
+
+
+def step_files(path: Path) -> list[Path]:
+    """The file of each step."""
+    if NEK_STEP.fullmatch(path.name):
+        return [path]
+    keys = ("filetemplate", "firsttimestep", "numtimesteps")
+    text = path.read_text(errors="replace")
+    entries = {key.lower(): value for key, value in re.findall(r"(\w+):\s*(\S+)", text)}
+    template, first, count = (entries.get(key, "") for key in keys)
+    counted = first.isdecimal() and count.isdecimal() and 0 < int(count) <= MAX_FRAMES
+    if not (counted and re.fullmatch(r"[^%]*%\d?\d?d[^%]*%\d?\d?d[^%]*", template)):
+        raise DataError(f"needs {', '.join(keys)}; write it again with visnek")
+    return [path.parent / (template % (0, int(first) + step)) for step in range(int(count))]
+
+
+def read_header(file: Path) -> Header:
+    """The header of one step."""
+    if not file.is_file():
+        raise DataError(f"needs {file}, which is missing; copy it, or lower numtimesteps")
+    with file.open("rb") as stream:
+        head = stream.read(_HEADER_BYTES)
+    order = {np.array(6.54321, f"{own}f4").tobytes(): own for own in "<>"}.get(head[132:])
+    if order is None or (match := _HEADER.match(head)) is None:
+        raise DataError(f"needs {file}, which has no Nek5000 header; copy or write it again")
+    if match["elements"] != match["total"]:
+        raise DataError("is split over several files per step; write it again with one")
+    shape = tuple(int(match[key]) for key in ("elements", "nz", "ny", "nx"))
+    dimension = 3 if shape[1] > 1 else 2
+    components = {_NAMES[tag]: dimension if tag in "XU" else 1 for tag in match["tags"].decode()}
+    components |= {f"S{i + 1:02d}": 1 for i in range(int(match["scalars"] or 0))}
+    dtype = np.dtype(f"{order}f{int(match['width'])}")
+    return Header(float(match["time"]), shape, dtype, components)
+
+
+def _arrays(file: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """The number of each element, and each array over (element, node, component)."""
+    _, (elements, nz, ny, nx), dtype, components = read_header(file)
+    size = elements * nz * ny * nx
+    needed = _HEADER_BYTES + 4 * elements + sum(components.values()) * size * dtype.itemsize
+    if file.stat().st_size < needed:
+        raise DataError(f"needs {file}, which is incomplete, as a killed run leaves it")
+    arrays = {}
+    with file.open("rb") as stream:
+        stream.seek(_HEADER_BYTES)
+        numbers = np.fromfile(stream, f"{dtype.byteorder}i4", elements)
+        for name, count in components.items():
+            stored = np.fromfile(stream, dtype, count * size).reshape(elements, count, -1)
+            arrays[name] = stored.swapaxes(1, 2).astype(float)
+    return numbers, arrays
+
+
+# The tools that make or move a mesh write these beside it.
+_OF_THE_MESH = {"cellLevel", "pointLevel", "meshPhi"}
+
+
+def open_openfoam(path: Path) -> Steps:
+    """A case, reconstructed or decomposed or partly both, with all its regions."""
+    case = path if path.is_dir() else path.parents[path.name == "controlDict"]
+    # The root with more times goes first, and the other supplies those that it lacks.
+    roots = {root: _time_folders(root) for root in (case, case / "processor0")}
+    folders: dict[float, Path] = {}
+    for own in sorted(roots.values(), key=len, reverse=True):
+        folders = {time: folder for time, folder in own.items() if _fields_in(folder)} | folders
+    if bare := sorted({time for own in roots.values() for time in own} - set(folders)):
+        notice(f"has no fields at t = {listing(bare)}; those times are left out")
+    times = sorted(folders)
+    collated = {time for root in case.glob("processors*") for time in _time_folders(root)}
+    if lost := sorted(collated - set(times)):
+        problem = f"has t = {listing(lost)} only in collated form, which VTK cannot read"
+        if len(times) < 2:
+            raise DataError(f"{problem}; run reconstructPar first")
+        notice(f"{problem}; run reconstructPar to keep those times")
+    if not times:
+        raise DataError("has no time folder with fields; has the solver run?")
+    # After splitMeshRegions, the unsplit mesh and its initial fields lie beside the regions.
+    split = all(file.parent != folders[times[-1]] for file in _fields_in(folders[times[-1]]))
+    if split and (case / "constant/polyMesh").is_dir():
+        notice("has results only for its regions, so the unsplit mesh is left out")
+
+    @cache
+    def steps_in(root: Path) -> Steps:
+        reader = vtkPOpenFOAMReader()
+        reader.SetFileName(str(case / "case.foam"))  # This file need not exist.
+        reader.SetCaseType(reader.RECONSTRUCTED_CASE if root == case else reader.DECOMPOSED_CASE)
+        reader.CreateCellToPointOff()
+        reader.SkipZeroTimeOff()
+        reader.AddDimensionsToArrayNamesOn()
+        reader.UpdateInformation()
+        for name in map(reader.GetPatchArrayName, range(reader.GetNumberOfPatchArrays())):
+            reader.SetPatchArrayStatus(name, name.endswith("/" * split + "internalMesh"))
+        return steps_of(reader)
+
+    def read(step: int) -> list[pyvista.DataSet]:
+        folder = folders[times[step]]
+        steps = steps_in(folder.parent)
+        if times[step] not in steps.times:
+            raise ValueError(f"VTK does not find the folder {folder.name}")
+        blocks = steps.read(steps.times.index(times[step]))
+        pieces = [folder] if folder.parent == case else [*case.glob(f"processor*/{folder.name}")]
+        return [_with_tensors_in_order(block, pieces) for block in blocks]
+
+    # People write the first folder by hand, with directives that only OpenFOAM understands.
+    if len(times) > 1:
+        try:
+            with watching(case):
+                read(0)
+        except ValueError as error:
+            notice(
+                f"has initial fields that VTK cannot read ({error}); t = {times[0]:g} is left out"
+            )
+            del times[0]
+            steps_in.cache_clear()
+
+    def variables(step: int) -> list[str]:
+        folder = folders[times[step]]
+        clouds = [f"lagrangian/{cloud.name}" for cloud in folder.glob("lagrangian/*")]
+        return [file.name.removesuffix(".gz") for file in _fields_in(folder)] + clouds
+
+    return Steps(times, read, variables)
+
+
+def _time_folders(root: Path) -> dict[float, Path]:
+    number = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
+    return {float(own.name): own for own in root.glob("*/") if number.fullmatch(own.name)}
+
+
+def _fields_in(folder: Path) -> list[Path]:
+    """The files of a time folder, and those of its regions."""
+    regions = [mesh.parent.name for mesh in folder.parent.glob("constant/*/polyMesh")]
+    files = [file for name in ("", *regions) for file in sorted((folder / name).glob("[!.]*"))]
+    return [f for f in files if f.is_file() and f.name.removesuffix(".gz") not in _OF_THE_MESH]
+
+
+def _with_tensors_in_order(block: pyvista.DataSet, folders: Sequence[Path]) -> pyvista.DataSet:
+    """VTK puts a list of symmetric tensors in its own order, but not a `uniform` one."""
+    block = block.copy(deep=False)
+    block.clear_field_data()  # VTK's own notes.
+    for name, values in [*block.cell_data.items()]:
+        if values.shape[1:] != (6,):
+            continue
+        names = [name.partition(" [")[0] + suffix for suffix in ("", ".gz")]
+        ordered = np.array(values)
+        for file in [
+            file for folder in folders for file in _fields_in(folder) if file.name in names
+        ]:
+            with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as stream:
+                match = re.search(rb"internalField\s+uniform\s*\(([^)]*)\)", stream.read(2**14))
+            if match:
+                tensor = np.array(match[1].split(), float)
+                ordered[np.isclose(values, tensor, atol=0).all(axis=1)] = tensor[[0, 3, 5, 1, 4, 2]]
+        block.cell_data[name] = ordered
+    return block
