@@ -31,8 +31,8 @@ from benchmarks.gauge_models import FAMILIES, Fitted, fitted, gauges_of
 from benchmarks.harness import markdown_table, new_parser, percent, rounded, write_json
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.errors import still_level
-from lrnr_jax.reduction.fast.compression import METHODS, saving
-from lrnr_jax.reduction.fast.evaluator import sites_of
+from lrnr_jax.reduction.compression import METHODS, saving
+from lrnr_jax.reduction.fast import sites_of
 from lrnr_jax.report.canvas import literal, new_figure, save_figure
 
 # Errors are measured at this many random inputs.

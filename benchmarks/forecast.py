@@ -22,9 +22,8 @@ from benchmarks.harness import in_processes, markdown_table, new_parser, rounded
 from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land
-from lrnr_jax.forecasting.backtest import REFIT
 from lrnr_jax.forecasting.continuation import usual_frames
-from lrnr_jax.forecasting.forecast import forecast_frame
+from lrnr_jax.forecasting.forecast import REFIT, forecast_frame
 from lrnr_jax.geometry.remap import Remap
 from lrnr_jax.model.errors import errors_of
 from lrnr_jax.training.setup import shaped_like

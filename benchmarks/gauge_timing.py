@@ -15,7 +15,7 @@ from jaxtyping import Float
 
 import lrnr_jax as lrnr
 from lrnr_jax.model.units import Units
-from lrnr_jax.reduction.fast.series import Sites
+from lrnr_jax.reduction.folding import Sites
 
 BATCH = 1024
 # Each task's number of times, and whether it is a gradient.

@@ -11,6 +11,7 @@ from types import ModuleType
 
 # Each old module, with the modules that now hold its classes.
 MOVED = {
+    "constructions.plane_waves": ("constructions",),
     "metrics": ("model.errors",),
     "network": (),
     "network.accuracy": ("model.accuracy",),
@@ -25,20 +26,26 @@ MOVED = {
     "network.terms": ("model.terms",),
     "network.units": ("model.units", "common.affine"),
     "inference": (),
-    "inference.backtest": ("forecasting.backtest",),
     "inference.continuation": ("forecasting.continuation",),
     "inference.estimation": ("inversion.estimation",),
     "inference.forecasting": ("forecasting.forecast",),
     "inference.outlook": ("forecasting.continuation",),
-    "inference.reconstruction": ("inversion.reconstruction", "model.band"),
+    "inference.reconstruction": ("inversion.estimation", "model.band"),
     "inference.intervals": ("inversion.search",),
     "inference.response": ("inversion.response",),
     "reduction.estimation": ("inversion.estimation",),
+    "reduction.fast.evaluator": ("reduction.fast",),
+    "reduction.fast.folding": ("reduction.folding",),
+    "reduction.fast.series": ("reduction.folding",),
     "training.trials": ("tuning.trials",),
     "training.tune": ("tuning.tune",),
 }
 # Classes of caches that released pickles hold. Their contents are ignored.
-_CACHES = {("model.terms", "Tables"), ("forecasting.continuation", "Outlook")}
+_CACHES = {
+    ("model.terms", "Tables"),
+    ("forecasting.continuation", "Outlook"),
+    ("reduction.folding", "LocalCorrection"),
+}
 
 
 def register() -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.packing import format_version, pack_model, unpack_model
-from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope, gauge_terms
+from lrnr_jax.reduction.fast import FastLRNR, Scope, gauge_terms
 from lrnr_jax.runtime.archive import DESCRIPTION, read_archive, write_archive
 
 _VERSION_1_SCOPE = {"gauges", "region", "tol", "error"}

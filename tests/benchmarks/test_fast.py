@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from benchmarks import fastlrnr, gauge_timing, reduction
-from lrnr_jax.reduction.fast.evaluator import sites_of
+from lrnr_jax.reduction.fast import sites_of
 from tests.reduction.samples import GAUGES, random_model
 
 

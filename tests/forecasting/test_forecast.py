@@ -13,10 +13,8 @@ import lrnr_jax as lrnr
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import UNIX_SECONDS
-from lrnr_jax.forecasting import backtest
-from lrnr_jax.forecasting.backtest import MEMORIES, BacktestErrors, choose
-from lrnr_jax.forecasting.continuation import FIELD_DYNAMICS
-from lrnr_jax.forecasting.dmd import Dynamics
+from lrnr_jax.forecasting.continuation import FIELD_DYNAMICS, Dynamics
+from lrnr_jax.forecasting.forecast import MEMORIES, BacktestErrors, choose
 from tests.inversion.families import exact, exact_model, family
 from tests.meshes import bed, quick, sea, wave
 
@@ -225,7 +223,7 @@ def test_a_corrected_wave_over_a_deep_bed(monkeypatch):
         seen.append((earlier.times[-1], options))
         return lrnr.fit(earlier, config, **options)
 
-    monkeypatch.setattr(backtest, "fit", watched)
+    monkeypatch.setattr("lrnr_jax.forecasting.forecast.fit", watched)
     found = lrnr.forecast(model, train, refit=lrnr.Config(steps=1200))
     assert seen == [(train.times[-7], {})], "the backtest's model starts afresh, and is blind"
 

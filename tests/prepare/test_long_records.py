@@ -14,7 +14,7 @@ import lrnr_jax as lrnr
 from lrnr_jax.core.hypernetwork import with_amplitudes
 from lrnr_jax.prepare.long_records import find_amplitudes
 from lrnr_jax.prepare.survey import survey
-from lrnr_jax.reduction.fast import distillation
+from lrnr_jax.reduction import distillation
 from tests.exporting.compiled import by_c, by_jax, by_onnx
 from tests.waves import X, small
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.prepare.scales import log_names
+from lrnr_jax.prepare.survey import log_names
 from lrnr_jax.training.setup import new_setup
 from tests.exporting.compiled import by_c, by_jax, by_onnx
 from tests.waves import TIMES, X, small

@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 import lrnr_jax as lrnr
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
-from lrnr_jax.reduction.fast.curves import rank_study
-from lrnr_jax.reduction.fast.probes import _checked_runs
+from lrnr_jax.reduction.compression import rank_study
+from lrnr_jax.reduction.probes import _checked_runs
 from tests.reduction.samples import GAUGES, distance, in_numpy, random_model
 
 TIMES = np.random.default_rng(0).uniform(0, 2, 200)

@@ -12,7 +12,7 @@ import lrnr_jax as lrnr
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.model.errors import background
 from lrnr_jax.model.model import predict_frame
-from lrnr_jax.reduction.fast.evaluator import sites_of
+from lrnr_jax.reduction.fast import sites_of
 from tests.reduction.samples import (
     data_of,
     distance,

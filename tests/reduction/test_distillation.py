@@ -10,9 +10,9 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.errors import background
-from lrnr_jax.reduction.fast import compression, distillation
-from lrnr_jax.reduction.fast.compression import auto_tolerance, saving
-from lrnr_jax.reduction.fast.probes import Narrowed
+from lrnr_jax.reduction import compression, distillation
+from lrnr_jax.reduction.compression import auto_tolerance, saving
+from lrnr_jax.reduction.probes import Narrowed
 from tests.reduction.samples import GAUGES, distance, periodic_model, random_model, sea_model
 
 TIMES = np.random.default_rng(0).uniform(0, 2, 200)

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.reduction.fast import series
-from lrnr_jax.reduction.fast.evaluator import sites_of
+from lrnr_jax.reduction import folding
+from lrnr_jax.reduction.fast import sites_of
 from tests.reduction.samples import GAUGES, distance, in_numpy, random_model
 
 TIMES = np.linspace(0, 2, 7)
@@ -45,7 +45,7 @@ def test_many_gauges_each_get_their_own_factors(count):
 
 
 def test_blocks_of_times_join_up(monkeypatch):
-    monkeypatch.setattr(series, "_CPU_NUMBERS", 2**10)
+    monkeypatch.setattr(folding, "_CPU_NUMBERS", 2**10)
     model, times = random_model(), np.linspace(0, 2, 53)
     sites = sites_of(model, GAUGES)
     y = np.asarray(sites(model.units.scaled_inputs(times)), float)

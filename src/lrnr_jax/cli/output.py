@@ -32,7 +32,7 @@ from lrnr_jax.run.origin import muted, origin_of
 
 if TYPE_CHECKING:
     from lrnr_jax.model.model import Model
-    from lrnr_jax.reduction.fast.evaluator import FastLRNR
+    from lrnr_jax.reduction.fast import FastLRNR
 
 Points = Float[np.ndarray, "N d"]
 Rows = Float[np.ndarray, "N C"]

@@ -16,7 +16,7 @@ from lrnr_jax.exporting.onnx_graph import onnx_bytes
 from lrnr_jax.exporting.program import Program, program_of
 from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.model.model import Model
-from lrnr_jax.reduction.fast.evaluator import FastLRNR
+from lrnr_jax.reduction.fast import FastLRNR
 
 # The most numbers in a file. A C compiler needs about 200 bytes of memory for each, and an ONNX
 # file cannot pass 2 GB.

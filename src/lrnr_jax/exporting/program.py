@@ -16,8 +16,8 @@ from lrnr_jax.model.fitted import tables_of
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.terms import Tables
 from lrnr_jax.model.units import Units
-from lrnr_jax.reduction.fast.evaluator import FastLRNR, sites_of, uncompressed
-from lrnr_jax.reduction.fast.folding import Folded, fold
+from lrnr_jax.reduction.fast import FastLRNR, sites_of, uncompressed
+from lrnr_jax.reduction.folding import Folded, fold
 
 _COMMENT_WIDTH = 92
 # A scaled time this far beyond the last is the last, since the model rounds times to float32.

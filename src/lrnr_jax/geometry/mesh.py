@@ -16,8 +16,7 @@ from lrnr_jax.common.arrays import HostOrDevice, namespace
 from lrnr_jax.common.types import Json
 from lrnr_jax.geometry.cloud import Cloud
 from lrnr_jax.geometry.lattice import Lattice
-from lrnr_jax.geometry.motion import Motion
-from lrnr_jax.geometry.simplices import Triangulation
+from lrnr_jax.geometry.simplices import Motion, Triangulation
 from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree
 
 if TYPE_CHECKING:

@@ -16,12 +16,17 @@ import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt64
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.data.frame import between_frames
 from lrnr_jax.geometry.grids import ROUNDING
 from lrnr_jax.geometry.lattice import SNAP
 from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree, with_slope_of
 
 # The search is exact up to this fraction of a simplex's height beyond the boundary: half a cell.
 REACH = 0.5
+# A moving boundary's vertices are kept to within this, in scaled coordinates.
+MOTION_TOLERANCE = 1e-5
+# Between frames the boundary is interpolated, so the domain reaches this fraction of a cell beyond.
+MOTION_MARGIN = 0.1
 # Simplices that go down the tree together, which bounds the memory.
 _BLOCK = 2**15
 
@@ -339,3 +344,49 @@ def _lists(
     leaf = np.concatenate(leaves)
     starts = np.append(0, np.bincount(leaf, minlength=len(cuts) + 1).cumsum())
     return starts.astype(np.int32), np.concatenate(members)[np.argsort(leaf, kind="stable")]
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """Simplices whose scaled vertices in frame i are Σₖ amplitudes[i, k] shapes[k].
+
+    Attributes:
+        times: Those of the frames, in the user's units.
+        amplitudes: Of each shape in each frame.
+        shapes: As few as give the boundary in every frame. A piston has two.
+        simplices: The numbers of each one's vertices.
+        margin: How far the domain reaches beyond the simplices, as a fraction of their height.
+    """
+
+    times: Float[np.ndarray, " T"]
+    amplitudes: Float[np.ndarray, "T K"]
+    shapes: Float[np.ndarray, "K V d"]
+    simplices: Int[np.ndarray, "M corners"]
+    margin: float
+
+    def covers(self, time: float, x: Float[np.ndarray, "N d"]) -> Bool[np.ndarray, " N"]:
+        """Whether each point is in the domain at `time`, which must be within the frames' range."""
+        from scipy.spatial import KDTree
+
+        amplitudes = between_frames(self.times, self.amplitudes.__getitem__, time)
+        vertices = np.tensordot(amplitudes, self.shapes, 1)
+        corners = vertices[self.simplices]
+        # A few gauges need the search tables of only the few simplices near them.
+        centres = corners.mean(axis=1)
+        radii = np.linalg.norm(corners - centres[:, None], axis=2).max(axis=1)
+        reach = radii * (1 + corners.shape[1] * (self.margin + MOTION_MARGIN))
+        near = np.flatnonzero(KDTree(x, balanced_tree=False).query(centres)[0] <= reach)
+        near = near[is_solid(corners[near])]
+        if not len(near):
+            return np.zeros(len(x), bool)
+        mesh = Triangulation(vertices, vertices[:0], self.simplices[near], self.margin)
+        return np.asarray(mesh.covers(x.astype(float)))
+
+    @cached_property
+    def box(self) -> Float[np.ndarray, "2 d"]:
+        """The lower and upper corner of the vertices of all frames."""
+        frames = (np.tensordot(row, self.shapes, 1) for row in self.amplitudes)
+        ends = np.concatenate([[x.min(axis=0), x.max(axis=0)] for x in frames])
+        return np.array(
+            [ends.min(axis=0) - 2 * MOTION_TOLERANCE, ends.max(axis=0) + 2 * MOTION_TOLERANCE]
+        )

@@ -5,8 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from lrnr_jax.inversion.observations import Observations
-from lrnr_jax.inversion.response import Response
+from lrnr_jax.inversion.response import Observations, Response
 from lrnr_jax.inversion.search import DEVIATION_PER_MEDIAN, SCANNED_TIMES, Minima, scan
 from lrnr_jax.model.accuracy import SPIKE, OwnError
 from lrnr_jax.model.quasirandom import spread

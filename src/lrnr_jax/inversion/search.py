@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from lrnr_jax.inversion.observations import Observations
-from lrnr_jax.inversion.response import Response
+from lrnr_jax.inversion.response import Observations, Response
 from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN
 from lrnr_jax.model.quasirandom import spread
 

@@ -17,7 +17,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.quasirandom import middle_parameters, spread
-from lrnr_jax.reduction.fast.curves import RankStudy, rank_study
+from lrnr_jax.reduction.compression import RankStudy, rank_study
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes
 from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
 from lrnr_jax.report.labels import as_shown, at_parameters, field_label, leading_field, time_label

@@ -22,8 +22,7 @@ from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.scoreboard import whole_model
 from lrnr_jax.evaluation.summary import summarise
 from lrnr_jax.evaluation.verdict import DIVERGED, Commands
-from lrnr_jax.forecasting.backtest import REFIT
-from lrnr_jax.forecasting.forecast import forecast
+from lrnr_jax.forecasting.forecast import REFIT, forecast
 from lrnr_jax.model.model import Model
 from lrnr_jax.prepare.calibration import calibrated, was_fitted
 from lrnr_jax.run.folder import SETTINGS, claimed, clear_report, has_checkpoint, write_metrics

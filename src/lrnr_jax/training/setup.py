@@ -19,8 +19,14 @@ from lrnr_jax.prepare.background import find_background, without_background
 from lrnr_jax.prepare.long_records import find_amplitudes
 from lrnr_jax.prepare.nodes import NodeMap
 from lrnr_jax.prepare.periods import FULL_CIRCLE, find_periods, longitudes
-from lrnr_jax.prepare.scales import log_names, marks, suggest_log_fields, with_logarithms
-from lrnr_jax.prepare.survey import Survey, survey
+from lrnr_jax.prepare.survey import (
+    Survey,
+    log_names,
+    marks,
+    suggest_log_fields,
+    survey,
+    with_logarithms,
+)
 from lrnr_jax.runtime.devices import sum_over_hosts, watching_hosts
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import new_network, resolve

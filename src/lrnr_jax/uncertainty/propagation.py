@@ -18,8 +18,8 @@ from lrnr_jax.model.accuracy import own_error
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.quasirandom import varying
 from lrnr_jax.model.units import time_numbers
-from lrnr_jax.reduction.fast.evaluator import FastLRNR, sites_of
-from lrnr_jax.reduction.fast.series import Sites
+from lrnr_jax.reduction.fast import FastLRNR, sites_of
+from lrnr_jax.reduction.folding import Sites
 from lrnr_jax.uncertainty.inputs import Given, Inputs
 
 Quantity: TypeAlias = str | Callable[[np.ndarray], ArrayLike]

@@ -11,7 +11,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.inversion.response import check_family, values_at
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.quasirandom import spread, varying
-from lrnr_jax.reduction.fast.evaluator import sites_of
+from lrnr_jax.reduction.fast import sites_of
 
 # The parameters to choose among, and the cells and times at which members are compared.
 _CANDIDATES = 1024

@@ -11,7 +11,7 @@ from lrnr_jax.cli.shell import NOT_GOOD, Reply
 
 if TYPE_CHECKING:
     from lrnr_jax.model.model import Model
-    from lrnr_jax.reduction.fast.evaluator import FastLRNR
+    from lrnr_jax.reduction.fast import FastLRNR
 
 NAME = "compress"
 EXAMPLES = """\
@@ -50,7 +50,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.reduction.fast.compression import compress, saving
+    from lrnr_jax.reduction.compression import compress, saving
     from lrnr_jax.storage import save
 
     _check_out(args)
@@ -102,7 +102,7 @@ def _check_out(args: argparse.Namespace) -> None:
 
 
 def _advice(model: "Model", fast: "FastLRNR") -> str:
-    from lrnr_jax.reduction.fast.compression import auto_tolerance
+    from lrnr_jax.reduction.compression import auto_tolerance
 
     if model.accuracy is None or auto_tolerance(model) < _NEEDLESSLY_TIGHT * fast.scope.tol:
         return ""

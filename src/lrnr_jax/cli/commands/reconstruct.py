@@ -47,7 +47,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> Reply:
     """Carry out the command."""
-    from lrnr_jax.inversion.reconstruction import model_times, reconstruct
+    from lrnr_jax.inversion.estimation import model_times, reconstruct
     from lrnr_jax.model.model import predict_frame
 
     model = saved.load_model(args.run)

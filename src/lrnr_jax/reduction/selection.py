@@ -1,7 +1,7 @@
 """The paper's FastLRNR (§6.1): keep a few neurons of each layer, and interpolate the rest."""
 
 import bisect
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import jax
@@ -11,16 +11,17 @@ from jaxtyping import Array, Float
 
 from lrnr_jax.core.factors import Factors
 from lrnr_jax.core.network import Network
-from lrnr_jax.reduction.fast.probes import Narrowed, Probes
-from lrnr_jax.reduction.fast.thinning import thinned
 from lrnr_jax.reduction.interpolation import (
     Interpolation,
     by_eim,
     by_output,
+    refitted,
     rising_ranks,
     summed_residuals,
+    term_order,
 )
 from lrnr_jax.reduction.modes import hypermodes, project
+from lrnr_jax.reduction.probes import Narrowed, Probes
 
 SELECTORS = {"output": by_output, "eim": by_eim}
 
@@ -34,6 +35,9 @@ _AIM_WITH_MODES = 0.5
 _BASIS_AIM = 1 / 200
 # A layer that needs more neurons than this gains too little to be worth the search.
 _MOST_NEURONS = 512
+
+# Layers of a lower rank were found to need nearly all of their terms.
+_LEAST_RANK = 48
 
 
 def compressed_factors(
@@ -156,3 +160,29 @@ def _padded(factors: Factors, widths: Sequence[int]) -> Factors:
         layers[i] = replace(layers[i], U=u, B=b)  # type: ignore[arg-type]
         layers[i + 1] = replace(layers[i + 1], V=v)  # type: ignore[arg-type]
     return tuple(layers)
+
+
+def thinned(
+    probes: Probes, factors: list[Factors], keeps_tolerance: Callable[[list[Factors]], bool]
+) -> list[Factors]:
+    """The factors of each box, with the fewest terms found that keep the tolerance."""
+    if max((layer.U.shape[1] for layer in factors[0][1:]), default=0) < _LEAST_RANK:
+        return factors
+    # The first layer is left alone, since at a gauge it folds into one matrix.
+    orders = [
+        [term_order(terms) for terms in probes.term_sensitivities(own, box)[1:]]
+        for own, box in zip(factors, probes.boxes, strict=True)
+    ]
+
+    def with_counts(counts: Sequence[int]) -> list[Factors]:
+        return [
+            (first, *map(refitted, rest, own_orders, counts))
+            for (first, *rest), own_orders in zip(factors, orders, strict=True)
+        ]
+
+    by_layer = zip(*orders, strict=True)
+    candidates = rising_ranks(
+        [summed_residuals([order.interpolation for order in layer]) for layer in by_layer]
+    )
+    fewest = bisect.bisect_left(candidates, True, key=lambda c: keeps_tolerance(with_counts(c)))
+    return with_counts(candidates[fewest]) if fewest < len(candidates) else factors

@@ -1,7 +1,7 @@
 """`compress`: from a model to a FastLRNR that keeps a tolerance (§6)."""
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
@@ -12,11 +12,10 @@ from lrnr_jax.common.notices import warn
 from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.model.errors import whole_over_moving
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.reduction.fast.distillation import Distillation, sizes_within
-from lrnr_jax.reduction.fast.evaluator import FastLRNR, Scope
-from lrnr_jax.reduction.fast.places import Places, checked_places, terms_within
-from lrnr_jax.reduction.fast.probes import Narrowed, Probes
-from lrnr_jax.reduction.fast.selection import SELECTORS, Selection
+from lrnr_jax.reduction.distillation import Distillation, sizes_within
+from lrnr_jax.reduction.fast import FastLRNR, Places, Scope, checked_places, terms_within
+from lrnr_jax.reduction.probes import Narrowed, Probes
+from lrnr_jax.reduction.selection import SELECTORS, Selection
 
 METHODS = (*SELECTORS, "trained", "auto")
 
@@ -29,6 +28,8 @@ _TIGHTEST_AUTO_TOL = 1e-5
 # it tries only students that would save the second factor over selection.
 _PAYS = 10
 _WORTH_TRAINING = 2
+
+_POINTS_PER_CURVE = 10
 
 
 def compress(
@@ -148,3 +149,39 @@ def _assembled(
     scope = Scope(places.gauges, places.region, tol, error, closest, places.labels, trained)
     terms = terms_within(model, places)
     return FastLRNR(narrowed.network, model.units, scope, terms, model.accuracy)
+
+
+class RankStudy(NamedTuple):
+    """What `rank_study` returns.
+
+    Attributes:
+        fast: The FastLRNR of the first method; `fast.met` says whether it kept the tolerance.
+        ranks: Interpolation ranks r̂, each given to every hidden layer.
+        errors: For each method, the worst field's relative L2 error at each of those ranks.
+        full_widths: The model's hidden widths.
+    """
+
+    fast: FastLRNR
+    ranks: list[int]
+    errors: dict[str, list[float]]
+    full_widths: list[int]
+
+
+def rank_study(
+    model: Model, gauges: ArrayLike, tol: float, methods: Sequence[str] = ("output", "eim")
+) -> RankStudy:
+    """Compress by the first of `methods`, and measure all. A missed tolerance does not warn."""
+    places = checked_places(model, gauges, None)
+    probes = Probes(model, places.boxes)
+    selections = {method: Selection(probes, tol, method, None) for method in methods}
+    highest = max(max(selection.highest_ranks, default=1) for selection in selections.values())
+    ranks = np.unique(np.linspace(1, highest, _POINTS_PER_CURVE).round().astype(int)).tolist()
+    errors = {
+        method: [
+            float(selection.error(np.minimum(rank, selection.highest_ranks).tolist()).max())
+            for rank in ranks
+        ]
+        for method, selection in selections.items()
+    }
+    first = selections[methods[0]]
+    return RankStudy(selected(first, places, None), ranks, errors, list(first.full_widths))

@@ -17,7 +17,7 @@ from lrnr_jax.model.model import Model, correction_at_pairs, sum_at
 from lrnr_jax.model.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.model.terms import Sum
 from lrnr_jax.reduction.cell_sample import exact_forward
-from lrnr_jax.reduction.sensitivity import CHUNK, LayerTrace, Sensitivity, trace
+from lrnr_jax.reduction.interpolation import CHUNK, LayerTrace, Sensitivity, trace
 
 # A family is checked run by run, so that no part of its range hides in the mean. Up to a third
 # of the runs are corners of the range.

@@ -1,1 +1,0 @@
-"""LRNRs that solve the wave and advection equations exactly, with no training (§3)."""
