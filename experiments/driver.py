@@ -10,10 +10,10 @@ from typing import TYPE_CHECKING
 
 from experiments.presets import PRESETS
 from lrnr_jax import Snapshots
-from lrnr_jax.cli.flags import settings
-from lrnr_jax.cli.interrupts import interruptible
-from lrnr_jax.cli.launch import add_job, launch
-from lrnr_jax.cli.shell import Parser, Reply, add_json, execute
+from lrnr_jax.cli import interruptible
+from lrnr_jax.cli.flags import add_shared, settings
+from lrnr_jax.cli.runs import add_job, launch
+from lrnr_jax.cli.shell import Parser, Reply, execute
 from lrnr_jax.common.types import Json
 from lrnr_jax.run.folder import check_free
 from lrnr_jax.run.origin import Parts
@@ -55,7 +55,7 @@ class Experiment:
             "--brief", action="store_true", help="leave out truncation and the hypermode studies"
         )
         add_job(parser, Path("runs", self.name))
-        add_json(parser)
+        add_shared(parser, "--json")
         argv = sys.argv[1:] if argv is None else argv
         args = parser.parse_args(argv)
         args.words = [*parser.prog.split(), *argv]

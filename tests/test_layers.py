@@ -59,6 +59,8 @@ def test_a_package_imports_only_from_the_layers_below(package):
         for name in imported(path):
             if name.split(".")[0] != "lrnr_jax" or name == "lrnr_jax.__version__":
                 continue
+            if (package, name) == ("cli", "lrnr_jax"):  # The command calls the public names.
+                continue
             inner = name.removeprefix("lrnr_jax.")
             other = inner.split(".")[0]
             assert not any(f"{inner}.".startswith(f"{entry}.") for entry in ENTRY_POINTS), (

@@ -42,7 +42,7 @@ def surface():
     for command in COMMANDS:
         command.add_arguments(parser := argparse.ArgumentParser(add_help=False))
         flags = sorted(flag for action in parser._actions for flag in action.option_strings)
-        yield f"lrnr {command.NAME} {' '.join(flags)}"
+        yield f"lrnr {command.name} {' '.join(flags)}"
 
 
 def parse(line):

@@ -169,15 +169,15 @@ def test_the_main_help_lists_every_command_with_its_text(capsys):
         main(["--help"])
     shown = "".join(capsys.readouterr().out.split())
     for command in COMMANDS:
-        assert command.NAME + "".join(command.__doc__.split()) in shown
+        assert command.name + "".join(command.about.split()) in shown
 
 
 def test_help_needs_no_jax():
     code = (
         "import sys, contextlib; from lrnr_jax.cli import main\n"
         "from lrnr_jax.cli.dispatch import COMMANDS\n"
-        "for module in COMMANDS:\n"
-        "    with contextlib.suppress(SystemExit): main([module.NAME, '--help'])\n"
+        "for command in COMMANDS:\n"
+        "    with contextlib.suppress(SystemExit): main([command.name, '--help'])\n"
         "assert 'jax' not in sys.modules"
     )
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from lrnr_jax.cli.interrupts import interruptible
+from lrnr_jax.cli import interruptible
 from tests.cli.calls import fit_arguments
 
 pytestmark = [

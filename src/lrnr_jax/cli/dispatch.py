@@ -1,43 +1,20 @@
 """The command's parser, and its dispatch."""
 
+import textwrap
 from collections.abc import Sequence
 
 from lrnr_jax import __version__
-from lrnr_jax.cli.commands import (
-    compress,
-    estimate,
-    export,
-    fit,
-    forecast,
-    info,
-    modes,
-    place,
-    predict,
-    propagate,
-    reconstruct,
-    report,
-    suggest,
-    tune,
-)
-from lrnr_jax.cli.shell import NOT_GOOD, Parser, add_json, execute
+from lrnr_jax.cli.families import estimate, place, propagate, reconstruct, suggest
+from lrnr_jax.cli.flags import add_shared
+from lrnr_jax.cli.models import compress, export, forecast, modes, predict
+from lrnr_jax.cli.runs import fit, info, report, tune
+from lrnr_jax.cli.shell import NOT_GOOD, Parser, execute
 from lrnr_jax.runtime.cluster import leave_cluster
 
-# Each has NAME, EXAMPLES, add_arguments(parser) and run(args) -> Reply; its docstring is its help.
 COMMANDS = (
-    info,
-    fit,
-    tune,
-    predict,
-    report,
-    compress,
-    export,
-    modes,
-    forecast,
-    estimate,
-    reconstruct,
-    place,
-    propagate,
-    suggest,
+    *(info, fit, tune, predict, report),
+    *(compress, export, modes, forecast),
+    *(estimate, reconstruct, place, propagate, suggest),
 )
 
 _EPILOG = """\
@@ -60,18 +37,18 @@ def dispatch(argv: Sequence[str]) -> int:
         epilog=_EPILOG,
     )
     parser.add_argument("--version", action="version", version=f"lrnr {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for module in COMMANDS:
-        command = commands.add_parser(
-            module.NAME,
+    subparsers = parser.add_subparsers(required=True, metavar="COMMAND")
+    for command in COMMANDS:
+        subparser = subparsers.add_parser(
+            command.name,
             # argparse takes a help text, but not a description, as a % format string.
-            help=str(module.__doc__).replace("%", "%%"),
-            description=module.__doc__,
-            epilog=f"examples:\n{module.EXAMPLES}",
+            help=command.about.replace("%", "%%"),
+            description=command.about,
+            epilog=f"examples:\n{textwrap.indent(command.examples, '  ')}",
         )
-        module.add_arguments(command)
-        add_json(command)
-        command.set_defaults(command=module.run)
+        command.add_arguments(subparser)
+        add_shared(subparser, "--json")
+        subparser.set_defaults(command=command.run)
     args = parser.parse_args(argv)
     args.words = ["lrnr", *argv]
     code = execute(args.command, args)

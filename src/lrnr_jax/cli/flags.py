@@ -1,4 +1,4 @@
-"""Flags that several commands take: which data to read and how, and the settings of a fit."""
+"""Flags that several commands take, such as which data to read and the settings of a fit."""
 
 import argparse
 import inspect
@@ -15,24 +15,36 @@ from lrnr_jax.run.origin import Origin
 from lrnr_jax.training.config import Config, read_settings
 
 
-def _names(text: str) -> list[str]:
+def names_in(text: str) -> list[str]:
+    """The names in a list with commas."""
     return [name.strip() for name in text.split(",")]
 
 
 def _fields(text: str) -> list[str | int]:
-    return [int(name) if name.isdecimal() else name for name in _names(text)]
+    return [int(name) if name.isdecimal() else name for name in names_in(text)]
 
 
+def _documented(owner: Callable[..., object]) -> dict[str, str]:
+    """The text that a docstring gives for each argument, in ASCII for any terminal."""
+    entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", inspect.getdoc(owner) or "", re.M)
+    spelled = str.maketrans(
+        {"λ": "lambda", "γ": "gamma", "τ": "tau", "ℓ": "l", "§": "section "}
+        | {"₀": "0", "₁": "1", "₂": "2", "%": "%%"}
+    )
+    return {name: " ".join(text.split()).translate(spelled) for name, text in entries}
+
+
+# The options of `lrnr.read`. Its docstring has their help texts.
 _READING: dict[str, Json] = {
     "fields": {"type": _fields, "metavar": "A,B"},
-    "names": {"type": _names, "metavar": "A,B"},
+    "names": {"type": names_in, "metavar": "A,B"},
     "skip_damaged": {"action": "store_true"},
     "dry_tolerance": {"type": float, "metavar": "DEPTH"},
     "lazy": {"action": "store_true"},
     "prefix": {},
     "frames": {"type": int, "nargs": 2, "metavar": ("FIRST", "LAST")},
     "time": {"metavar": "NAME", "dest": "time_name"},
-    "axes": {"type": _names, "metavar": "X,Y"},
+    "axes": {"type": names_in, "metavar": "X,Y"},
     "order": {},
     "sample": {"type": int, "metavar": "N"},
     "group": {"metavar": "NAME"},
@@ -40,6 +52,32 @@ _READING: dict[str, Json] = {
     "encoding": {},
     "decimal": {"metavar": "MARK"},
 }
+_SHARED: dict[str, Json] = {
+    "--json": {"action": "store_true", "help": "print the result as JSON"},
+    "--overwrite": {"action": "store_true", "help": "replace the output if it exists"},
+    "--keep-land": {"action": "store_true", "help": "keep shallow-water cells that are never wet"},
+    "--gauges": {"type": Path, "metavar": "CSV", "help": "a table, or Clawpack gauge files"},
+    "--at": {"nargs": "+", "metavar": "X,Y", "help": "gauges, given here"},
+    "--region": {"nargs": 2, "metavar": ("LOWER", "UPPER"), "help": "the corners of a box"},
+    "--parameters": {"nargs": "+", "metavar": "NAME=X", "help": "a family's physical parameters"},
+    "readings": {"type": Path, "metavar": "READINGS", "help": "a table, or Clawpack gauge files"},
+    "--noise": {"metavar": "A,B", "help": "each field's noise, in its units (default: estimated)"},
+}
+_SHARED |= {
+    flag_of(how.get("dest", option)): {"help": _documented(read).get(option), **how}
+    for option, how in _READING.items()
+}
+
+
+def add_shared(group: argparse._ActionsContainer, *flags: str) -> None:
+    """Add flags that mean the same in several commands."""
+    for flag in flags:
+        group.add_argument(flag, **_SHARED[flag])
+
+
+def add_run(parser: argparse.ArgumentParser, about: str) -> None:
+    """Add the folder that a command works on."""
+    parser.add_argument("run", type=Path, metavar="RUN", help=about)
 
 
 def add_dataset(parser: argparse.ArgumentParser) -> None:
@@ -72,15 +110,8 @@ def add_dataset(parser: argparse.ArgumentParser) -> None:
         help="score on every N-th frame (of a family, run) and train on the rest; 0 trains on all "
         "(default 5)",
     )
-    add_land(parser)
+    add_shared(parser, "--keep-land")
     add_reading(parser)
-
-
-def add_land(parser: argparse.ArgumentParser) -> None:
-    """Add `--keep-land`."""
-    parser.add_argument(
-        "--keep-land", action="store_true", help="keep shallow-water cells that are never wet"
-    )
 
 
 def origin(args: argparse.Namespace) -> Origin:
@@ -97,12 +128,9 @@ def origin(args: argparse.Namespace) -> Origin:
     )
 
 
-def add_reading(parser: argparse.ArgumentParser, only: tuple[str, ...] | None = None) -> None:
-    """Add a flag for each option of `lrnr.read`, or for `only` some."""
-    group, helps = parser.add_argument_group("reading"), _documented(read)
-    for name in only or _READING:
-        how = {"dest": name, **_READING[name]}
-        group.add_argument(reading_flag(name), help=helps.get(name), **how)
+def add_reading(parser: argparse.ArgumentParser) -> None:
+    """Add a flag for each option of `lrnr.read`."""
+    add_shared(parser.add_argument_group("reading"), *map(reading_flag, _READING))
 
 
 def reading_flag(option: str) -> str:
@@ -154,15 +182,5 @@ def parse_value(text: str) -> object:
         return json.loads(text)
     except ValueError:
         if "," in text:
-            return list(map(parse_value, _names(text)))
+            return list(map(parse_value, names_in(text)))
     return number_or_date(text)
-
-
-def _documented(owner: Callable[..., object]) -> dict[str, str]:
-    """The text that a docstring gives for each argument, in ASCII for any terminal."""
-    entries = re.findall(r"^    (\w+): (.*(?:\n        .*)*)", inspect.getdoc(owner) or "", re.M)
-    spelled = str.maketrans(
-        {"λ": "lambda", "γ": "gamma", "τ": "tau", "ℓ": "l", "§": "section "}
-        | {"₀": "0", "₁": "1", "₂": "2", "%": "%%"}
-    )
-    return {name: " ".join(text.split()).translate(spelled) for name, text in entries}

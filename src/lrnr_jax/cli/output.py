@@ -1,24 +1,29 @@
 """Where the commands that write fields put them: on a grid, a mesh, at gauges or along a track."""
 
-import argparse
+import csv
+import io
 import math
 import sys
-from collections.abc import Callable, Mapping, Sequence
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+import lrnr_jax as lrnr
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.flags import add_reading
-from lrnr_jax.cli.ranges import Span, parse_span
+from lrnr_jax.cli.flags import add_shared
+from lrnr_jax.cli.saved import Saved
 from lrnr_jax.cli.shell import Reply
+from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.notices import warn
+from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
@@ -26,29 +31,25 @@ from lrnr_jax.formats.gauges import Gauges, Track, read_places
 from lrnr_jax.formats.meshes.kinds import is_mesh
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.write import bytes_per_point, format_of, in_words
+from lrnr_jax.formats.tables.header import text_cell
 from lrnr_jax.formats.writers.vtk_output import OwnMesh, mesh_of_data, mesh_of_files
 from lrnr_jax.run.origin import muted, origin_of
-
-if TYPE_CHECKING:
-    from lrnr_jax.model.model import Model
-    from lrnr_jax.reduction.fast import FastLRNR
 
 Points = Float[np.ndarray, "N d"]
 Rows = Float[np.ndarray, "N C"]
 # The fields at one time, and at N pairs of a time and a point.
 AtOneTime = Callable[[float, Points], Rows]
-AlongTrack = Callable[[Float[np.ndarray, " N"], Points], Rows]
+AlongTrack = Callable[[Float[np.ndarray, " N"], Points], ArrayLike]
 
-_DEFAULT_POINTS = {1: 1000, 2: 200}  # along each axis, by dimension
-_DEFAULT_POINTS_BEYOND = 50
+# Points per axis in 1d, in 2d and beyond.
+_GRID_POINTS = (1000, 200, 50)
 # Output larger than this is announced before it is written.
 _LARGE_BYTES = 2**24
 # NetCDF is written in float32 if that keeps this fraction of what varies in each field.
 _RESOLUTION = 1e-5
 
 
-def add_output(parser: argparse.ArgumentParser, default_times: str = "") -> None:
+def add_output(parser: ArgumentParser, default_times: str) -> None:
     """Add the arguments that `write_output` reads, and `--times`."""
     parser.add_argument(
         "--out",
@@ -56,13 +57,8 @@ def add_output(parser: argparse.ArgumentParser, default_times: str = "") -> None
         required=True,
         help="a .nc, .npz, .csv or .pvd (ParaView) file, or a folder for Clawpack frames",
     )
-    parser.add_argument(
-        "--times",
-        nargs="+",
-        metavar="T",
-        help="times or dates, or FROM:TO:COUNT"
-        + f" (default {default_times})" * bool(default_times),
-    )
+    about = f"times or dates, or FROM:TO:COUNT (default {default_times})"
+    parser.add_argument("--times", nargs="+", metavar="T", help=about)
     where = parser.add_mutually_exclusive_group()
     where.add_argument(
         "--grid",
@@ -76,23 +72,44 @@ def add_output(parser: argparse.ArgumentParser, default_times: str = "") -> None
         metavar="DATA",
         help="write a .pvd on the cells of this data; by default of the run's own",
     )
-    saved.add_gauges(where)
+    add_shared(where, "--gauges", "--at")
     parser.add_argument(
         "--format",
         choices=write.FORMATS,
         help="if the name of --out does not say; cf is NetCDF as ParaView expects it",
     )
-    parser.add_argument("--overwrite", action="store_true", help="replace the output if it exists")
-    add_reading(parser, only=("encoding", "decimal"))
+    add_shared(parser, "--overwrite", "--encoding", "--decimal")
+
+
+def check_new(path: Path | None, args: Namespace) -> None:
+    """Refuse to replace `path` without --overwrite."""
+    if path and path.exists() and not args.overwrite:
+        raise FileExistsError(f"{path} exists; add --overwrite to replace it")
+
+
+def write_table(path: Path | None, names: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
+    """Return a small CSV table as text, and write it to `path` if there is one."""
+    text = io.StringIO()
+    csv.writer(text, lineterminator="\n").writerows([map(text_cell, names), *rows])
+    if path:
+        replace_text(path, text.getvalue())
+    return text.getvalue().rstrip()
+
+
+def columns_of(model: Saved, *, band: bool = False) -> dict[str, str]:
+    """The model's fields, and perhaps the two ends of their band, with the unit of each."""
+    ends = ("", "_lower", "_upper") if band else ("",)
+    return {name + end: model.metadata.unit(name) for end in ends for name in model.fields}
 
 
 def write_output(
-    args: argparse.Namespace,
-    model: "Model | FastLRNR",
+    args: Namespace,
+    model: Saved,
     times: Float[np.ndarray, " T"],
     values: AtOneTime,
-    fields: Sequence[str] | None = None,
+    columns: Mapping[str, str] | None = None,
     along: AlongTrack | None = None,
+    grid: tuple[int, int, int] = _GRID_POINTS,
 ) -> Reply:
     """Write `values` where the arguments say, with NaN outside the model's domain.
 
@@ -101,21 +118,24 @@ def write_output(
         model: It gives the axes, the domain and the units; a FastLRNR perhaps its own gauges.
         times: When to write. A track has its own.
         values: It is asked only for points within the domain.
-        fields: The names of its columns, if they are not the model's fields.
+        columns: The names and units of its columns, if they are not the model's fields.
         along: A quicker way to the values on a track than one call of `values` for each time.
+        grid: The default number of points per axis in 1d, in 2d and beyond.
     """
+    columns = columns or columns_of(model)
+    units = dict(model.metadata.units) | {name: unit for name, unit in columns.items() if unit}
+    metadata = replace(model.metadata, units=tuple(units.items()))
+    options: Json = {"fields": list(columns), "axes": model.axes, "metadata": metadata}
+    options["overwrite"] = args.overwrite
     places = _places(args, model)
-    frames = _Frames(args, model, fields or model.fields, values, len(times))
-    options: dict[str, Any] = {"fields": frames.fields, "axes": model.axes}
-    options |= {"metadata": model.metadata, "overwrite": args.overwrite}
-    if args.mesh is not None:
-        mesh, title = _own_mesh(args, model.axes)
-        with frames.bar:
-            write.write_mesh(args.out, times, mesh, frames.at, **options)
-        text = f"Wrote {counted(len(times), 'time')} on the mesh of {title} to {args.out}"
-        return Reply(text, {"path": str(args.out), "times": len(times)})
-    options["format"] = args.format
+    frames = _Frames(args, model, list(columns), values, len(times))
     with frames.bar:
+        if args.mesh is not None:
+            mesh, title = _own_mesh(args, model.axes)
+            write.write_mesh(args.out, times, mesh, frames.at, **options)
+            text = f"Wrote {counted(len(times), 'time')} on the mesh of {title} to {args.out}"
+            return Reply(text, {"path": str(args.out), "times": len(times)})
+        options["format"] = args.format
         if isinstance(places, Track):
             times, points, rows = places.times, places.points, frames.along(places, along)
             write.write_track(args.out, times, points, rows, labels=places.names, **options)
@@ -123,9 +143,9 @@ def write_output(
             at = partial(frames.at, points=(points := places.points))
             write.write_gauges(args.out, times, points, at, labels=places.names, **options)
         else:
-            grid = _grid(args, model, len(times), len(frames.fields))
-            at = partial(frames.at, points=(points := grid_points(grid)))
-            write.write_grid(args.out, times, grid, at, **options)
+            lines = _grid(args, model, grid, len(times), len(columns))
+            at = partial(frames.at, points=(points := grid_points(lines)))
+            write.write_grid(args.out, times, lines, at, **options)
     what = "a track of" if isinstance(places, Track) else f"{counted(len(times), 'time')} by"
     text = f"Wrote {what} {counted(len(points), 'point')} to {args.out}"
     return Reply(text, {"path": str(args.out), "times": len(times), "points": len(points)})
@@ -135,8 +155,8 @@ def write_output(
 class _Frames:
     """Gives a writer the values, with NaN outside the domain, and reports the progress."""
 
-    args: argparse.Namespace
-    model: "Model | FastLRNR"
+    args: Namespace
+    model: Saved
     fields: Sequence[str]
     values: AtOneTime
     count: int
@@ -161,9 +181,7 @@ class _Frames:
     def along(self, track: Track, along: AlongTrack | None) -> Rows:
         """The values on a track."""
         if self.args.times:
-            raise ValueError(
-                f"{self.args.gauges} is a track, with its own times; leave out --times"
-            )
+            raise ValueError(f"{self.args.gauges} is a track, which has times; leave out --times")
         self._cover(track.points)
         rows = np.full((len(track.times), len(self.fields)), np.nan)
         if along and len(self._inside):
@@ -176,7 +194,7 @@ class _Frames:
 
     def _cover(self, points: Points) -> None:
         # A FastLRNR's own gauges were checked when it was made.
-        checked = len(getattr(self.model, "gauges", ())) > 0
+        checked = saved.own_gauges(self.args, self.model)
         covered = np.ones(len(points), bool) if checked else np.asarray(self.model.covers(points))
         if self._points is None and not covered.all():
             warn(
@@ -187,11 +205,9 @@ class _Frames:
 
     def _within_walls(self, time: float, points: Points) -> Rows:
         """The values, with NaN where a moving wall has passed."""
-        from lrnr_jax.model.model import Model
-
         model, rows = self.model, self.values(time, points)
         mesh = model.terms.mesh if model.terms else None
-        if not isinstance(model, Model) or not (mesh and mesh.motion):
+        if not isinstance(model, lrnr.Model) or not (mesh and mesh.motion):
             return rows
         covered = np.asarray(model.covers(points, [time]))[0]
         if not covered.all():
@@ -205,32 +221,30 @@ class _Frames:
         varying = np.minimum([scales.get(name, np.inf) for name in self.fields], abs(rows))
         with np.errstate(over="ignore"):
             too_coarse = (abs(rows - rows.astype(np.float32)) > _RESOLUTION * varying).any()
-        format = format_of(args.out, args.format)
-        single = (
-            format in ("netcdf", "cf")
-            and model.network.gains.dtype == np.float32
-            and not too_coarse
+        format = write.format_of(args.out, args.format)
+        is_netcdf = format in ("netcdf", "cf")
+        single = is_netcdf and model.network.gains.dtype == np.float32 and not too_coarse
+        size = (
+            self.count
+            * len(rows)
+            * write.bytes_per_point(format, len(self.fields), len(model.axes))
         )
-        size = self.count * len(rows) * bytes_per_point(format, len(self.fields), len(model.axes))
         if (size := size // 2 if single else size) > _LARGE_BYTES:
-            self.bar.write(f"Writing up to {in_words(size)} to {args.out}", sys.stderr)
+            self.bar.write(f"Writing up to {write.in_words(size)} to {args.out}", sys.stderr)
         return np.float32 if single else float
 
 
-def _places(args: argparse.Namespace, model: "Model | FastLRNR") -> Gauges | Track | None:
+def _places(args: Namespace, model: Saved) -> Gauges | Track | None:
     """The gauges or track that were given, or a FastLRNR's own gauges; None for a grid."""
-    own = np.asarray(getattr(model, "gauges", ()), float)
-    if len(own):
-        if args.gauges or args.at or args.grid or args.mesh is not None:
-            raise ValueError(f"{args.run} is a FastLRNR, which has its own gauges; give none")
-        return Gauges(own, getattr(model, "labels", None) or saved.numbered(len(own)))
+    if own := saved.own_gauges(args, model):
+        return own
     if args.gauges:
-        reading = {"encoding": args.encoding, "decimal": args.decimal}
+        reading = saved.text_options(args)
         return read_places(args.gauges, axes=model.axes, metadata=model.metadata, **reading)
-    return saved.gauges(args, model.axes)
+    return saved.gauges(args, model)
 
 
-def _own_mesh(args: argparse.Namespace, axes: Sequence[str]) -> tuple[OwnMesh, str]:
+def _own_mesh(args: Namespace, axes: Sequence[str]) -> tuple[OwnMesh, str]:
     """The cells of the data that `--mesh` gives, or of the run's own, and that data's name."""
     try:
         origin = origin_of(args.run, tuple(args.mesh))
@@ -247,11 +261,11 @@ def _own_mesh(args: argparse.Namespace, axes: Sequence[str]) -> tuple[OwnMesh, s
 
 
 def _grid(
-    args: argparse.Namespace, model: "Model | FastLRNR", times: int, fields: int
+    args: Namespace, model: Saved, defaults: tuple[int, int, int], times: int, fields: int
 ) -> list[np.ndarray]:
     """The coordinates that `--grid` asks for, once the output is known not to be too large."""
     d = len(model.axes)
-    texts = args.grid or [str(_DEFAULT_POINTS.get(d, _DEFAULT_POINTS_BEYOND))]
+    texts = args.grid or [str(defaults[min(d, 3) - 1])]
     if len(texts) not in (1, d):
         raise ValueError(f"--grid has {len(texts)} entries, but the model has {list(model.axes)}")
     region = getattr(model, "region", None)
@@ -259,26 +273,11 @@ def _grid(
     spans = []
     for text, low, high in zip(texts * (d // len(texts)), lower, upper, strict=True):
         if ":" in text:
-            spans.append(parse_span(text, "--grid"))
+            spans.append(saved.span(text, "--grid"))
         elif text.isdecimal() and int(text):
-            spans.append(Span(float(low), float(high), int(text) if high > low else 1))
+            spans.append((float(low), float(high), int(text) if high > low else 1))
         else:
             raise ValueError(f"--grid is {text!r}; write a number of points, or FROM:TO:COUNT")
-    counts = {"times": times, "points": math.prod(span.size for span in spans), "fields": fields}
-    write.check_output(
-        args.out, dimension=d, format=args.format, overwrite=args.overwrite, **counts
-    )
+    points = math.prod(count for _, _, count in spans)
+    write.check_output(args.out, times, points, fields, d, args.format, args.overwrite)
     return [np.linspace(*span) for span in spans]
-
-
-def band_units(model: "Model | FastLRNR") -> dict[str, str]:
-    """The names of the columns of a band, with their units."""
-    ends = ("lower", "upper")
-    return {f"{name}_{end}": model.metadata.unit(name) for end in ends for name in model.fields}
-
-
-def with_units(model: "Model | FastLRNR", units: Mapping[str, str]) -> "Model | FastLRNR":
-    """`model`, whose metadata also knows the units of some derived columns."""
-    known = dict(model.metadata.units) | {name: unit for name, unit in units.items() if unit}
-    metadata = replace(model.metadata, units=tuple(known.items()))
-    return replace(model, units=replace(model.units, metadata=metadata))

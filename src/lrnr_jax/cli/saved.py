@@ -1,96 +1,94 @@
-"""Arguments of the commands that work on a saved model: gauges, readings, parameters and times."""
+"""A saved model, and the numbers, times, gauges and parameters that flags give for it."""
 
-import argparse
+import math
+import re
+from argparse import Namespace
+from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.cli.ranges import numbers, parse_times
-from lrnr_jax.formats.gauges import Gauges, Readings, read_gauges, read_readings
+import lrnr_jax as lrnr
+from lrnr_jax.cli.shell import keep_compilations
+from lrnr_jax.common.types import Json
+from lrnr_jax.formats.source import MAX_FRAMES
 
-if TYPE_CHECKING:
-    from lrnr_jax.model.fitted import Fitted
-    from lrnr_jax.model.model import Model
+Saved: TypeAlias = "lrnr.Model | lrnr.FastLRNR"
+
+_DATE = r"\d{4}-\d\d-\d\d(?:[T ]\d\d(?::\d\d(?::\d\d(?:\.\d+)?)?)?)?Z?"
+# A date has colons of its own, so the parts of a span are found by their form.
+_DATED_SPAN = re.compile(rf"({_DATE}):({_DATE}):(\d+)")
 
 
-def load_model(path: Path) -> "Model":
+def load(path: Path) -> Saved:
+    """A saved model or FastLRNR, whose compiled programs will be kept for later commands."""
+    keep_compilations()
+    return lrnr.load(path)
+
+
+def load_model(path: Path) -> "lrnr.Model":
     """A saved full model."""
-    from lrnr_jax.model.model import Model
-    from lrnr_jax.storage import load
-
     model = load(path)
-    if not isinstance(model, Model):
+    if not isinstance(model, lrnr.Model):
         raise ValueError(f"{path} holds a FastLRNR; give the run or model that it was made from")
     return model
 
 
-def add_gauges(group: argparse._ActionsContainer) -> None:
-    """Add `--gauges` and `--at`."""
-    group.add_argument(
-        "--gauges", type=Path, metavar="CSV", help="a table, or Clawpack gauge files"
-    )
-    group.add_argument("--at", nargs="+", metavar="X,Y", help="gauges, given here")
+def span(text: str, flag: str) -> tuple[float, float, int]:
+    """FROM:TO:COUNT as the arguments of `numpy.linspace`, so that the size can be checked first."""
+    parts = _finite(text, ":", flag)
+    if len(parts) != 3 or parts[2] < 1 or not parts[2].is_integer():
+        raise _unreadable(text, flag)
+    return parts[0], parts[1], int(parts[2])
 
 
-def gauges(args: argparse.Namespace, axes: tuple[str, ...]) -> Gauges | None:
-    """The gauges that `--gauges` or `--at` gives, if either does."""
-    if args.gauges:
-        found = read_gauges(args.gauges, axes=axes, encoding=args.encoding, decimal=args.decimal)
-    elif args.at:
-        rows = [numbers(point, "--at") for point in args.at]
-        if len(set(map(len, rows))) > 1:
-            raise ValueError("--at has points of different dimensions; write each as X,Y")
-        found = Gauges(np.array(rows), numbered(len(rows)))
-    else:
-        return None
-    if found.points.shape[1] != len(axes):
-        raise ValueError(
-            f"{args.gauges or '--at'} gives {found.points.shape[1]} coordinates a gauge, but the "
-            f"model has {list(axes)}; join a gauge's coordinates by commas, and gauges by spaces"
-        )
-    return found
+def numbers(text: str, flag: str) -> Float[np.ndarray, " n"]:
+    """Numbers joined by commas, or FROM:TO:COUNT.
+
+    >>> numbers("0,5", "--at").tolist(), numbers("0:5:3", "--at").tolist()
+    ([0.0, 5.0], [0.0, 2.5, 5.0])
+    """
+    if ":" not in text:
+        return np.array(_finite(text, ",", flag))
+    first, last, count = span(text, flag)
+    _check_count(count, flag)
+    return np.linspace(first, last, count)
 
 
-def add_readings(parser: argparse.ArgumentParser) -> None:
-    """Add READINGS and `--noise`."""
-    parser.add_argument(
-        "readings", type=Path, metavar="READINGS", help="a table, or Clawpack gauge files"
-    )
-    parser.add_argument(
-        "--noise", metavar="A,B", help="each field's noise, in its units (default: estimated)"
-    )
+def times(texts: Sequence[str], model: Saved, flag: str = "--times") -> Float[np.ndarray, " T"]:
+    """Entries that are each as in `numbers`, with dates for numbers if the data had dates."""
+    parts = []
+    count = 0
+    for text in texts:
+        if not re.match(_DATE, text):
+            parts.append(numbers(text, flag))
+        elif match := _DATED_SPAN.fullmatch(text):
+            first, last = _of_dates(match.groups()[:2], model.metadata, flag).tolist()
+            parts.append(numbers(f"{first!r}:{last!r}:{match[3]}", flag))
+        else:
+            parts.append(_of_dates(text.split(","), model.metadata, flag))
+        count += len(parts[-1])
+        _check_count(count, flag)
+    return np.concatenate(parts)
 
 
-def readings(args: argparse.Namespace, model: "Fitted", gauges: Gauges | None) -> Readings:
-    """The readings in the model's fields and unit of time; at `gauges`, if those are known."""
-    return read_readings(
-        args.readings,
-        gauges=gauges,
-        fields=model.fields,
-        axes=model.axes,
-        time=args.time_name,
-        encoding=args.encoding,
-        decimal=args.decimal,
-        metadata=model.metadata,
-    )
+def times_or_even(args: Namespace, model: Saved, count: int) -> Float[np.ndarray, " T"]:
+    """`--times`, or else that many over the fitted range."""
+    if args.times:
+        return times(args.times, model)
+    return np.unique(np.linspace(*model.time_range, count))
 
 
-def noise(args: argparse.Namespace) -> Float[np.ndarray, " _"] | None:
-    """The levels that `--noise` gives."""
-    return numbers(args.noise, "--noise") if args.noise else None
+def region(args: Namespace) -> list[np.ndarray] | None:
+    """The corners that `--region` gives."""
+    return args.region and [numbers(corner, "--region") for corner in args.region]
 
 
-def add_parameters(parser: argparse.ArgumentParser) -> None:
-    """Add `--parameters`."""
-    parser.add_argument(
-        "--parameters", nargs="+", metavar="NAME=X", help="the physical parameters, for a family"
-    )
-
-
-def parameters(args: argparse.Namespace, names: tuple[str, ...]) -> np.ndarray | None:
-    """The values of `--parameters`, in the order of `names`."""
+def parameters(args: Namespace, model: Saved) -> np.ndarray | None:
+    """The values of `--parameters`, in the order of the model's names."""
+    names = model.parameter_names
     pairs = [text.rpartition("=") for text in args.parameters or ()]
     if sorted(name for name, _, _ in pairs) != sorted(names):
         wanted = " ".join(f"{name}=X" for name in names)
@@ -106,11 +104,69 @@ def parameters(args: argparse.Namespace, names: tuple[str, ...]) -> np.ndarray |
     return np.concatenate(values) if names else None
 
 
-def times(texts: list[str], model: "Fitted", flag: str = "--times") -> Float[np.ndarray, " T"]:
-    """The times that a flag gives as numbers, dates or FROM:TO:COUNT."""
-    return parse_times(texts, model.metadata, flag)
+def text_options(args: Namespace) -> Json:
+    """How to read a table."""
+    return {"encoding": args.encoding, "decimal": args.decimal}
+
+
+def gauges_in(path: Path | None, args: Namespace, model: Saved) -> lrnr.Gauges | None:
+    """The gauges in a file, if one is given."""
+    return lrnr.read_gauges(path, axes=model.axes, **text_options(args)) if path else None
+
+
+def gauges(args: Namespace, model: Saved) -> lrnr.Gauges | None:
+    """The gauges that `--gauges` or `--at` gives, if either does."""
+    found = gauges_in(args.gauges, args, model)
+    if args.at:
+        rows = [numbers(point, "--at") for point in args.at]
+        if len(set(map(len, rows))) > 1:
+            raise ValueError("--at has points of different dimensions; write each as X,Y")
+        found = lrnr.Gauges(np.array(rows), numbered(len(rows)))
+    if found and found.points.shape[1] != len(model.axes):
+        raise ValueError(
+            f"{args.gauges or '--at'} gives {found.points.shape[1]} coordinates per gauge, but the "
+            f"model has {list(model.axes)}; join coordinates by commas, and gauges by spaces"
+        )
+    return found
+
+
+def own_gauges(args: Namespace, model: Saved) -> lrnr.Gauges | None:
+    """The gauges that a FastLRNR was made for, if any. No flag may then say where to evaluate."""
+    if isinstance(model, lrnr.Model) or not len(model.gauges):
+        return None
+    if any(getattr(args, flag, None) is not None for flag in ("gauges", "at", "grid", "mesh")):
+        raise ValueError(f"{args.run} is a FastLRNR, which has its own gauges; give none")
+    return lrnr.Gauges(np.asarray(model.gauges, float), model.labels or numbered(len(model.gauges)))
 
 
 def numbered(count: int) -> tuple[str, ...]:
     """The labels of gauges that have no names."""
     return tuple(str(i + 1) for i in range(count))
+
+
+def _of_dates(dates: Sequence[str], metadata: lrnr.Metadata, flag: str) -> Float[np.ndarray, " n"]:
+    if not metadata.dated:
+        raise ValueError(f"{flag} has the date {dates[0]}, but the data's times were plain numbers")
+    try:
+        return metadata.numbers(dates)
+    except ValueError as error:
+        raise ValueError(f"{flag}: {error}") from None
+
+
+def _finite(text: str, separator: str, flag: str) -> list[float]:
+    try:
+        values = [float(part) for part in text.split(separator)]
+    except ValueError:
+        raise _unreadable(text, flag) from None
+    if not all(map(math.isfinite, values)):
+        raise _unreadable(text, flag)
+    return values
+
+
+def _check_count(count: int, flag: str) -> None:
+    if count > MAX_FRAMES:
+        raise ValueError(f"{flag} asks for {count:,} values, and the limit is {MAX_FRAMES:,}")
+
+
+def _unreadable(text: str, flag: str) -> ValueError:
+    return ValueError(f"{flag} is {text!r}; write numbers such as 0.5 or 0,0.5,1, or FROM:TO:COUNT")

@@ -1,6 +1,7 @@
-"""What all commands share: one-line errors and warnings, exit codes, and `--json`."""
+"""What all commands share: their parser, one-line errors and warnings, and exit codes."""
 
 import argparse
+import inspect
 import json
 import os
 import re
@@ -31,6 +32,29 @@ class Reply(NamedTuple):
     code: int = 0
 
 
+Run = Callable[[argparse.Namespace], Reply]
+
+
+class Command(NamedTuple):
+    """A subcommand: its texts for `--help`, and the functions that declare and run it."""
+
+    name: str
+    about: str
+    examples: str
+    add_arguments: Callable[[argparse.ArgumentParser], None]
+    run: Run
+
+
+def command(add_arguments: Callable[[argparse.ArgumentParser], None]) -> Callable[[Run], Command]:
+    """Make a function the subcommand of its name. Its docstring is a summary, and then examples."""
+
+    def declare(run: Run) -> Command:
+        about, _, examples = (inspect.getdoc(run) or "").partition("\n\n")
+        return Command(run.__name__, about, examples, add_arguments, run)
+
+    return declare
+
+
 class Parser(argparse.ArgumentParser):
     """A parser with one-line errors, which takes -1e5 or -1:1:50 for a value."""
 
@@ -44,17 +68,12 @@ class Parser(argparse.ArgumentParser):
         self.exit(BAD_INPUT, f"{self.prog}: error: {message}; see {self.prog} --help\n")
 
 
-def add_json(parser: argparse.ArgumentParser) -> None:
-    """Add `--json`."""
-    parser.add_argument("--json", action="store_true", help="print the result as JSON")
-
-
 def flag_of(name: str) -> str:
     """The flag that stands for an argument of the library."""
     return f"--{name.replace('_', '-')}"
 
 
-def execute(command: Callable[[argparse.Namespace], Reply], args: argparse.Namespace) -> int:
+def execute(run: Run, args: argparse.Namespace) -> int:
     """Run a command, print its reply or its error, and return the exit code."""
     said: set[str] = set()
 
@@ -76,7 +95,7 @@ def execute(command: Callable[[argparse.Namespace], Reply], args: argparse.Names
         # A cache that cannot be used only costs time, and JAX would say so for each program.
         warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
         try:
-            reply = command(args)
+            reply = run(args)
         except (ValueError, FileNotFoundError, FileExistsError) as error:
             return fail(error, BAD_INPUT)
         except (OSError, ImportError, MemoryError) as error:

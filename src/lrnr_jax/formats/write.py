@@ -270,7 +270,6 @@ _FEWER = "ask for fewer `times` or a coarser `grid`"
 
 def check_output(
     path: PathLike,
-    *,
     times: int,
     points: int,
     fields: int,

@@ -44,12 +44,7 @@ def write_archive(
     if jax.process_index():
         return
     path = Path(path).absolute()
-    recover(path)
-    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
-        if not (path / DESCRIPTION).is_file():
-            raise FileExistsError(f"{path} exists and was not saved by lrnr; choose another path")
-        if not overwrite:
-            raise FileExistsError(f"{path} exists; choose another path, or pass overwrite=True")
+    check_archive(path, overwrite)
     host = {name: np.asarray(array) for name, array in arrays.items()}
     description: Json = {
         "format_version": version,
@@ -67,6 +62,16 @@ def write_archive(
         except ValueError as error:
             raise OSError(f"{path} could not be written: {_one_line(error)}") from error
         (draft / DESCRIPTION).write_text(json.dumps(description, indent=1), encoding="utf-8")
+
+
+def check_archive(path: Path, overwrite: bool) -> None:
+    """Refuse to replace an archive without `overwrite`, and anything else even with it."""
+    recover(path)
+    if path.exists() and not (path.is_dir() and not any(path.iterdir())):
+        if not (path / DESCRIPTION).is_file():
+            raise FileExistsError(f"{path} exists and was not saved by lrnr; choose another path")
+        if not overwrite:
+            raise FileExistsError(f"{path} exists; choose another path, or set `overwrite`")
 
 
 def read_archive(path: PathLike) -> tuple[str, Json, dict[str, np.ndarray]]:

@@ -1,1 +1,0 @@
-"""One module for each subcommand. Each imports JAX only when it runs."""
