@@ -20,9 +20,22 @@ from lrnr_jax.training.config import Config, as_toml
 from lrnr_jax.tuning.ray_session import ray_session
 from lrnr_jax.tuning.trials import BEST, Record, Space, Trial, draw_trials
 
+if TYPE_CHECKING:
+    from ray.tune import Callback
+    from ray.tune.experiment import Trial as RayTrial
+
 # Far above any real search. Ray starts a process for each trial that runs at a time.
 _MOST_TRIALS = 10_000
 _MOST_PARALLEL = 1024
+# At each rung one trial in this many goes on, to a fit that is this many times as long.
+_REDUCTION = 3
+# The length of the fit at each rung, in ninths of the budget.
+_RUNGS = (1, 3, 9)
+# What ASHA is told of a trial that has no score; its percentiles need a finite number.
+_WORST = 1e30
+_ERROR_CHARACTERS = 500
+
+Listener = Callable[[int, Trial], None]
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,21 +116,6 @@ def _best(trials: list[Trial]) -> Trial:
         cause = f"one failed with {errors[0]}" if errors else "lower learning_rate, as they diverge"
         raise ValueError(f"none of the {len(trials)} trials finished; {cause}")
     return min(finished, key=lambda trial: trial.scores[-1])
-
-
-if TYPE_CHECKING:
-    from ray.tune import Callback
-    from ray.tune.experiment import Trial as RayTrial
-
-# At each rung one trial in this many goes on, to a fit that is this many times as long.
-_REDUCTION = 3
-# The length of the fit at each rung, in ninths of the budget.
-_RUNGS = (1, 3, 9)
-# What ASHA is told of a trial that has no score; its percentiles need a finite number.
-_WORST = 1e30
-_ERROR_CHARACTERS = 500
-
-Listener = Callable[[int, Trial], None]
 
 
 class Problem(NamedTuple):
