@@ -21,7 +21,7 @@ from .formats.gauges import read_gauges as read_gauges
 from .formats.gauges import read_places as read_places
 from .formats.gauges import read_readings as read_readings
 from .formats.read import read as read
-from .formats.registry import register_reader as register_reader
+from .formats.recognise import register_reader as register_reader
 from .formats.write import write_gauges as write_gauges
 from .formats.write import write_grid as write_grid
 from .formats.write import write_mesh as write_mesh

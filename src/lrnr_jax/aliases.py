@@ -12,6 +12,7 @@ from types import ModuleType
 # Each old module, with the modules that now hold its classes.
 MOVED = {
     "constructions.plane_waves": ("constructions",),
+    "data.lazy": ("data.frame",),
     "metrics": ("model.errors",),
     "network": (),
     "network.accuracy": ("model.accuracy",),

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.formats.registry import added_readers
+from lrnr_jax.formats.recognise import added_readers
 from tests.formats.wavefiles import LINE, T, X, assert_wave, xr
 
 

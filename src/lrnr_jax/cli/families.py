@@ -26,9 +26,8 @@ from lrnr_jax.cli.output import (
 )
 from lrnr_jax.cli.saved import Saved, numbers
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, command
-from lrnr_jax.formats.families import find_run_table, path_column
-from lrnr_jax.formats.tables.header import label_cell, text_cell
-from lrnr_jax.formats.tables.table import Table, read_table
+from lrnr_jax.formats.read import find_run_table, path_column
+from lrnr_jax.formats.tables.table import Table, label_cell, read_table, text_cell
 from lrnr_jax.run.origin import Origin, muted, origin_of
 
 _TIMES = 41

@@ -31,7 +31,7 @@ from lrnr_jax.formats.gauges import Gauges, Track, read_places
 from lrnr_jax.formats.meshes.kinds import is_mesh
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import DataError
-from lrnr_jax.formats.tables.header import text_cell
+from lrnr_jax.formats.tables.table import text_cell
 from lrnr_jax.formats.writers.vtk_output import OwnMesh, mesh_of_data, mesh_of_files
 from lrnr_jax.run.origin import muted, origin_of
 

@@ -15,8 +15,7 @@ from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.correction.scoring import Errors, estimated, measured
 from lrnr_jax.correction.tolerance import check_tolerance, pinned
 from lrnr_jax.correction.velocity import Transport
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.geometry.meshing import mesh_of_frames
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.terms import Correction, MeshTerms

@@ -1,4 +1,4 @@
-"""One frame: its cells, and the mesh that they came from."""
+"""One frame: its cells, the mesh that they came from, and reading it only when it is used."""
 
 import itertools
 from collections.abc import Callable
@@ -88,6 +88,7 @@ class Cells:
 
 # What a file says of a frame's mesh: AMR patches, its own cells, or nothing, which is ().
 Layout: TypeAlias = tuple[Patch, ...] | Cells
+Loaded: TypeAlias = tuple[Frame, Layout]
 
 
 def cell_sides(frame: Frame, layout: Layout) -> Float[np.ndarray, "N d"] | None:
@@ -161,3 +162,41 @@ class CellKeys:
         for column in (*(points - self._origin).T, *([] if volumes is None else [volumes])):
             keys = keys * self._MIXER + column.astype(np.float32).view(np.uint32)
         return keys
+
+
+@dataclass(frozen=True, eq=False)
+class Deferred:
+    """A frame not yet read.
+
+    Attributes:
+        load: Reads and checks it.
+        release: Frees the buffers that `load` keeps; equal for all frames of one file.
+    """
+
+    load: Callable[[], Loaded]
+    release: Callable[[], None] | None = None
+
+    def then(self, change: Callable[[Loaded], Loaded]) -> "Deferred":
+        """The frame with `change` applied each time that it is read."""
+        return Deferred(lambda: change(self.load()), self.release)
+
+
+class Latest:
+    """Holds the frame last read, so that a family of any size keeps one run's buffers."""
+
+    def __init__(self) -> None:
+        self._held: tuple[Deferred, Loaded] | None = None
+
+    def get(self, frame: Loaded | Deferred) -> Loaded:
+        """The cells and layout of `frame`. Any thread may call it."""
+        if not isinstance(frame, Deferred):
+            return frame
+        held = self._held
+        if held is None or held[0] is not frame:
+            if held and held[0].release and held[0].release != frame.release:
+                held[0].release()
+            held = self._held = frame, frame.load()
+        return held[1]
+
+    def __reduce__(self) -> tuple[type["Latest"], tuple[()]]:
+        return Latest, ()

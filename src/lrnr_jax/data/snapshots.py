@@ -3,31 +3,39 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, reduce
+from typing import Protocol
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import positions
-from lrnr_jax.data.frame import Cells, Frame, Layout, Patch, cell_edges, grid_points
-from lrnr_jax.data.intake import (
-    PerFrame,
-    as_columns,
-    coded_categories,
-    grid_centres,
-    point_frames,
-    times_of,
-    unmasked_frame,
+from lrnr_jax.data.frame import (
+    Cells,
+    Deferred,
+    Frame,
+    Latest,
+    Layout,
+    Loaded,
+    Patch,
+    cell_edges,
+    grid_points,
 )
-from lrnr_jax.data.lazy import Deferred, Latest, Loaded
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.validation import (
     FrameCheck,
+    PerFrame,
+    as_columns,
     check_parameters,
     check_rising,
+    coded_categories,
+    grid_centres,
     names_for,
+    point_frames,
     real_array,
     real_view,
+    times_of,
+    unmasked_frame,
 )
 
 
@@ -359,3 +367,46 @@ def _label(times: Float[np.ndarray, " T"], i: int) -> str:
 def _frozen(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
+
+
+class Named(Protocol):
+    """`Snapshots`, a `Model` or a `FastLRNR`."""
+
+    @property
+    def axes(self) -> tuple[str, ...]: ...
+
+    @property
+    def fields(self) -> tuple[str, ...]: ...
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]: ...
+
+
+def check_snapshots(data: object, name: str = "data") -> None:
+    """Refuse anything but `Snapshots`."""
+    if not isinstance(data, Snapshots):
+        raise ValueError(f"{name} must be Snapshots, not {type(data).__name__}; see lrnr.read")
+
+
+def matched(reference: Named, data: Snapshots, name: str = "data") -> Snapshots:
+    """`data` with the fields of `reference`, or an error if the two cannot be compared.
+
+    Further fields are left out. Names may differ, since many formats store none, but the same
+    names in another order are taken for a mistake.
+    """
+    check_snapshots(data, name)
+    if set(reference.fields) < set(data.fields):
+        data = data.select(reference.fields)
+    owner = "the training data" if isinstance(reference, Snapshots) else "the model"
+    for kind, ours, theirs in (
+        ("axes", reference.axes, data.axes),
+        ("fields", reference.fields, data.fields),
+        ("parameters", reference.parameter_names, data.parameter_names),
+    ):
+        reordered = ours != theirs and set(ours) == set(theirs)
+        if len(ours) != len(theirs) or reordered:
+            raise ValueError(
+                f"{name} has the {kind} {list(theirs)}, but {owner} has {list(ours)}; pass the "
+                "same ones in the same order"
+            )
+    return data

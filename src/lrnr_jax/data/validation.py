@@ -1,11 +1,19 @@
-"""Checks on the arrays that users hand to `Snapshots`."""
+"""Checking the arrays that users pass to `Snapshots`, and turning them into times and frames."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import TypeAlias
 
 import numpy as np
 from jaxtyping import Float
+from numpy.typing import ArrayLike
 
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
+
+# One array for all frames, or a list with one array per frame.
+PerFrame: TypeAlias = ArrayLike | Sequence[ArrayLike]
 
 
 def real_array(value: object, name: str) -> np.ndarray:
@@ -123,3 +131,129 @@ class FrameCheck:
         for array in frame:
             array.flags.writeable = False
         return frame
+
+
+def times_of(
+    times: ArrayLike, metadata: Metadata | None
+) -> tuple[Float[np.ndarray, " T"], Metadata]:
+    """The times as numbers, and the metadata that says which dates those stand for."""
+    metadata = metadata or Metadata()
+    first = next(iter(np.asarray(times, object).flat), None)
+    if getattr(times, "dtype", np.dtype(float)).kind == "M" or _is_date(first):
+        if not metadata.dated:
+            calendar = metadata.calendar or getattr(first, "calendar", "")
+            metadata = replace(metadata, time_units=UNIX_SECONDS, calendar=calendar)
+        times = metadata.numbers(times)
+    return finite_vector(times, "times"), metadata
+
+
+def grid_centres(coordinates: Sequence[ArrayLike]) -> list[Float[np.ndarray, " _"]]:
+    """The cell centres along each axis of a tensor grid, checked."""
+    if len(coordinates) == 0 or np.ndim(coordinates[0]) == 0:
+        raise ValueError("coordinates must be a list with one vector an axis: [x] or [x, y]")
+    centres = [finite_vector(c, f"coordinates[{i}]") for i, c in enumerate(coordinates)]
+    for i, steps in enumerate(map(np.diff, centres)):
+        if not ((steps > 0).all() or (steps < 0).all()):
+            raise ValueError(
+                f"coordinates[{i}] must rise or fall strictly; sort it with the values, or "
+                "use Snapshots.from_points"
+            )
+    return centres
+
+
+def point_frames(
+    count: int, points: PerFrame, values: PerFrame, volumes: PerFrame | None
+) -> list[Frame]:
+    """The `count` frames that the arguments of `Snapshots.from_points` describe."""
+    each_values = [as_columns(array) for array in _by_frame(values, count, "values")]
+    if _is_by_frame(points, each_values):
+        each_points = [
+            as_columns(real_array(p, "points")) for p in _by_frame(points, count, "points")
+        ]
+    else:
+        each_points = [as_columns(real_array(points, "points"))] * count
+    if volumes is None:
+        equal = {n: np.ones(n) / n for n in map(len, each_points)}
+        each_volumes = [equal[len(own)] for own in each_points]
+    elif (entries := _entries(volumes)) and np.ndim(entries[0]):
+        each_volumes = [real_array(v, "volumes") for v in _by_frame(volumes, count, "volumes")]
+    else:
+        each_volumes = [real_array(volumes, "volumes")] * count
+    return list(map(unmasked_frame, each_points, each_values, each_volumes))
+
+
+def unmasked_frame(points: np.ndarray, values: np.ndarray, volumes: np.ndarray) -> Frame:
+    """A float64 frame without the cells in which any field is masked.
+
+    Arrays that do not fit together are passed on, for `FrameCheck` to refuse.
+    """
+    frame = Frame(points, real_array(values, "values"), volumes)
+    fits = values.ndim == 2 and points.shape[:1] == values.shape[:1] == volumes.shape
+    if not (np.ma.is_masked(values) and fits):
+        return frame
+    kept = ~np.ma.getmaskarray(values).any(axis=1)
+    return Frame(points[kept], frame.values[kept], volumes[kept])
+
+
+def coded_categories(parameters: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+    """Replace each parameter of text by indicators: one for each category but the first."""
+    coded: dict[str, ArrayLike] = {}
+    for name, values in parameters.items():
+        cells = _entries(values)
+        if not cells or not all(isinstance(cell, str) for cell in cells):
+            coded[name] = values
+            continue
+        first, *others = dict.fromkeys(map(str, cells))
+        indicators = {f"{name}_{other}": np.array(cells) == other for other in others}
+        if not others:
+            raise ValueError(f"the parameter {name!r} is {first!r} in every run; leave it out")
+        if taken := indicators.keys() & {*parameters, *coded}:
+            raise ValueError(f"the categories of {name!r} need the name {min(taken)!r}; rename it")
+        coded |= indicators
+        notice(
+            f"{name!r} holds categories, and is coded as {listing(list(indicators))}: 1 for that "
+            f"category, and 0 for any other, such as {first!r}. If it is no parameter, remove it"
+        )
+    return coded
+
+
+def as_columns(array: np.ndarray) -> np.ndarray:
+    """A vector as a table of one column; any other array as it is."""
+    return array.reshape(-1, 1) if array.ndim < 2 else array
+
+
+def _is_date(value: object) -> bool:
+    return isinstance(value, np.datetime64) or hasattr(value, "year")
+
+
+def _entries(value: PerFrame) -> list[ArrayLike]:
+    """What lies along the first axis; nothing for a number."""
+    try:
+        return list(value)  # type: ignore[arg-type]
+    except TypeError:
+        return []
+
+
+def _by_frame(arrays: PerFrame, count: int, name: str) -> list[np.ndarray]:
+    entries = _entries(arrays)
+    if len(entries) != count:
+        raise ValueError(
+            f"{name} has {len(entries)} frames but there are {count} times; put time first"
+        )
+    return [real_view(array, f"{name}[{i}]") for i, array in enumerate(entries)]
+
+
+def _is_by_frame(points: PerFrame, values: list[np.ndarray]) -> bool:
+    """Whether `points` holds one array per frame, as opposed to one (N, d) array for all."""
+    if not isinstance(points, list | tuple):
+        return getattr(points, "ndim", 0) == 3
+    if not points or np.ndim(points[0]) != 1:
+        return bool(points) and np.ndim(points[0]) == 2
+    # A list of vectors: N points of d coordinates, or T frames of 1d points.
+    by_frame = list(map(len, points)) == list(map(len, values))
+    if by_frame and all(len(v) == len(points) > 1 for v in values):
+        raise ValueError(
+            "points could be one list of points or a list per frame; pass one (N, d) array, or "
+            "a list of (N, 1) arrays"
+        )
+    return by_frame or len(set(map(len, points))) > 1

@@ -8,8 +8,7 @@ from jaxtyping import Int
 from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.evaluation.baselines import rival_names
 from lrnr_jax.evaluation.causes import find_causes
 from lrnr_jax.evaluation.holdout import has_new_runs, split

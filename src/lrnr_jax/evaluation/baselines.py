@@ -11,9 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_whole, evenly
-from lrnr_jax.data.compatibility import check_snapshots, matched
 from lrnr_jax.data.frame import Frame, Patch, grid_points
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, check_snapshots, matched
 from lrnr_jax.evaluation.holdout import has_new_runs
 from lrnr_jax.evaluation.sample import Background, Sample
 from lrnr_jax.evaluation.weights import (

@@ -6,8 +6,7 @@ import numpy as np
 
 from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.types import Json
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.evaluation.assessment import Assessment, field_units
 from lrnr_jax.evaluation.sample import Sample
 from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, counted

@@ -17,9 +17,8 @@ from lrnr_jax.common.arrays import is_traced
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.correction.correct import correct
-from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.frame import Frame
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.forecasting.continuation import (
     FIELD_DYNAMICS,
     LAST_FRAME,

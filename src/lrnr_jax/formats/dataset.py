@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.names import role_of
-from lrnr_jax.formats.roles import Stated
+from lrnr_jax.formats.roles import Stated, role_of
 from lrnr_jax.formats.source import NAME_KEY, DataError, check_size
 
 Key: TypeAlias = tuple[int | slice, ...] | EllipsisType

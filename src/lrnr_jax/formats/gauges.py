@@ -14,12 +14,10 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.clawpack.recordings import gauge_files, read_gauge
-from lrnr_jax.formats.names import axis_name, find_name, is_counter, is_doubtful, role_of
-from lrnr_jax.formats.roles import Roles
+from lrnr_jax.formats.roles import Roles, axis_name, find_name, is_counter, is_doubtful, role_of
 from lrnr_jax.formats.source import DataError, Options, check_size
-from lrnr_jax.formats.tables.header import label_of
-from lrnr_jax.formats.tables.spelling import from_serial
-from lrnr_jax.formats.tables.table import LABEL_COLUMNS, Table, is_label, read_table
+from lrnr_jax.formats.tables.table import LABEL_COLUMNS, Table, is_label, label_of, read_table
+from lrnr_jax.formats.tables.text import from_serial
 
 # A spreadsheet's last row may be one of these, and would pass for a gauge.
 _SUMMARIES = ("total", "sum", "mean", "average")

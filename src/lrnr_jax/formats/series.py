@@ -13,8 +13,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.notices import gathered, listing, notice
-from lrnr_jax.data.frame import Frame
-from lrnr_jax.data.lazy import Loaded
+from lrnr_jax.data.frame import Frame, Loaded
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.source import MAX_FRAMES, Damaged, DataError, Reason, Source
 

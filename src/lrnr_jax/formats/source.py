@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.notices import DataWarning
-from lrnr_jax.data.lazy import Loaded
+from lrnr_jax.data.frame import Loaded
 
 FORMAT_VERSION = 3
 # Our own attributes: the format version, a variable's exact name, and the order of the axes.

@@ -14,9 +14,8 @@ from jaxtyping import Bool, Float
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.notices import warn
-from lrnr_jax.data.compatibility import matched
 from lrnr_jax.data.frame import Frame
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model.model import Model, predict_frame, sum_at
 from lrnr_jax.model.units import Units
 

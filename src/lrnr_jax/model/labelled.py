@@ -8,7 +8,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.extras import need
-from lrnr_jax.data.intake import grid_centres
+from lrnr_jax.data.validation import grid_centres
 from lrnr_jax.model.units import Units
 
 if TYPE_CHECKING:

@@ -8,8 +8,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN, SPIKE, Accuracy, OwnError
 from lrnr_jax.model.band import scaled_fields
 from lrnr_jax.model.design import Design

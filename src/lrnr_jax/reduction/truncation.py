@@ -12,8 +12,7 @@ from jaxtyping import Bool, Float
 from lrnr_jax.common.arguments import check_fraction, check_whole
 from lrnr_jax.core.factors import Layer, coefficient_slices
 from lrnr_jax.core.network import Network
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model import blocks
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.model.quasirandom import covering, sample_count, varying

@@ -12,8 +12,7 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.notices import listing
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model.errors import Predictor
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.report.canvas import GREY, literal, new_figure

@@ -15,8 +15,7 @@ from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import command_line, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.correction.correct import correct, with_all_frames
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots, merged
+from lrnr_jax.data.snapshots import Snapshots, matched, merged
 from lrnr_jax.evaluation.assessment import Assessment, assess, reworded
 from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.scoreboard import whole_model

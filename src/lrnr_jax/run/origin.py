@@ -15,8 +15,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.holdout import split, split_last
 from lrnr_jax.formats.describe import notes
 from lrnr_jax.formats.examples import example
-from lrnr_jax.formats.families import find_run_table
-from lrnr_jax.formats.read import read, read_runs
+from lrnr_jax.formats.read import find_run_table, read, read_runs
 
 RECORD = "data.json"
 FORMAT_VERSION = 1

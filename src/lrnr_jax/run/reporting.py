@@ -14,8 +14,7 @@ from lrnr_jax.common.arguments import as_real, check_whole
 from lrnr_jax.common.notices import gathered, warn
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.correction.correct import with_all_frames
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.evaluation.assessment import assess, reworded
 from lrnr_jax.evaluation.summary import summarise
 from lrnr_jax.evaluation.verdict import DIVERGED

@@ -13,8 +13,7 @@ from lrnr_jax.common.arguments import as_real
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.core.network import Network
-from lrnr_jax.data.compatibility import check_snapshots, matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, check_snapshots, matched
 from lrnr_jax.model.errors import Errors, model_errors, whole_over_moving
 from lrnr_jax.model.model import Model
 from lrnr_jax.prepare.calibration import calibrated

@@ -14,8 +14,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.common.types import Json, PathLike
-from lrnr_jax.data.compatibility import check_snapshots, matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, check_snapshots, matched
 from lrnr_jax.training.config import Config, as_toml
 from lrnr_jax.tuning.ray_session import ray_session
 from lrnr_jax.tuning.trials import BEST, Record, Space, Trial, draw_trials

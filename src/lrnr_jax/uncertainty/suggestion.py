@@ -6,8 +6,7 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
 from lrnr_jax.common.arguments import check_whole
-from lrnr_jax.data.compatibility import matched
-from lrnr_jax.data.snapshots import Snapshots
+from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.inversion.response import check_family, values_at
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.quasirandom import spread, varying

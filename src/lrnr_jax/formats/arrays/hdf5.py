@@ -1,6 +1,6 @@
-"""HDF5 files: plain datasets, dimension scales, MATLAB v7.3, PDEBench and The Well."""
+"""HDF5 files (plain, with dimension scales, PDEBench and The Well), and MATLAB files."""
 
-from collections.abc import Container
+from collections.abc import Container, Iterator
 from contextlib import suppress
 from dataclasses import replace
 from itertools import product
@@ -13,15 +13,12 @@ from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import notice
 from lrnr_jax.common.types import Json
 from lrnr_jax.formats import worker
-from lrnr_jax.formats.arrays.decoding import decoded, joined_parts
-from lrnr_jax.formats.arrays.matlab import NO_PLAIN_ARRAY
-from lrnr_jax.formats.arrays.netcdf import open_netcdf
+from lrnr_jax.formats.arrays.netcdf import decoded, joined_parts, open_netcdf
 from lrnr_jax.formats.dataset import Dataset, Key, Variable, choose_sample
 from lrnr_jax.formats.foreign import refuse_foreign_members
-from lrnr_jax.formats.names import doubt_of, role_of, short_name
 from lrnr_jax.formats.resolver.conventions import time_attribute
-from lrnr_jax.formats.roles import Stated
-from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, DataError, Options, parsing
+from lrnr_jax.formats.roles import Stated, doubt_of, role_of, short_name
+from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, DataError, Options, check_size, parsing
 
 if TYPE_CHECKING:
     import h5py
@@ -34,6 +31,11 @@ _NETCDF_DIMENSION = "This is a netCDF dimension but not a netCDF variable"
 _MATLAB_NUMBERS = ("double", "single", "logical", "int", "uint")
 # The Well's groups of scalars, vectors and tensors.
 _WELL_GROUPS = ("t0_fields", "t1_fields", "t2_fields")
+
+NO_PLAIN_ARRAY = (
+    "MATLAB stores it as no plain array; save cells and tables as arrays, and durations as "
+    "seconds(t)"
+)
 
 
 def open_hdf5(path: Path, options: Options, *, matlab: bool = False) -> Dataset:
@@ -311,3 +313,36 @@ def _well_dimensions(
         if variable.shape == (*(sizes.get(dim, 1) for dim in (*leading, *space)), *tail):
             return (*leading, *space, *["component"] * len(tail))
     raise ValueError(f"{name} has shape {variable.shape}, but the coordinates {sizes}")
+
+
+def open_matlab(path: Path, options: Options) -> Dataset:
+    """The numeric arrays of a .mat file, and those in its structs."""
+    check_size(path.stat().st_size // 8, path)
+    found = worker.call(_load, path, kind="a MATLAB file")
+    arrays = [array for array in found.values() if array is not None]
+    if not arrays:
+        raise DataError(f"{path} has no numeric arrays; save cells and tables as plain arrays")
+    variables = {
+        name: Variable.unreadable(NO_PLAIN_ARRAY) if array is None else Variable.of(array)
+        for name, array in found.items()
+    }
+    return Dataset("MATLAB v5", variables, nbytes=sum(array.nbytes for array in arrays))
+
+
+def _load(path: Path) -> dict[str, np.ndarray | None]:
+    """Each numeric array, and None for each cell, object or sparse matrix. SciPy can crash here."""
+    from scipy.io import loadmat
+
+    stored = loadmat(path, appendmat=False)
+    names = [name for name in stored if not name.startswith("__")]
+    return dict(item for name in names for item in _flattened(name, stored[name]))
+
+
+def _flattened(name: str, value: object) -> Iterator[tuple[str, np.ndarray | None]]:
+    if type(value) is not np.ndarray:
+        yield name, None
+    elif value.dtype.names and value.size == 1:
+        for member in value.dtype.names:
+            yield from _flattened(f"{name}/{member}", value[member].flat[0])
+    elif value.dtype.kind != "U":
+        yield name, value if value.dtype.kind in "fiubc" else None

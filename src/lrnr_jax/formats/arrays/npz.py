@@ -17,8 +17,7 @@ from numpy.lib import format as npy
 
 from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.dataset import ROW, Dataset, Key, Variable
-from lrnr_jax.formats.names import role_of
-from lrnr_jax.formats.roles import Stated
+from lrnr_jax.formats.roles import Stated, role_of
 from lrnr_jax.formats.series import NUMBER
 from lrnr_jax.formats.source import (
     AXES_KEY,

@@ -1,15 +1,17 @@
-"""One frame in Clawpack's own layout: `fort.tNNNN`, `fort.qNNNN` and perhaps `fort.bNNNN`."""
+"""One Clawpack frame: `fort.tNNNN`, `fort.qNNNN` and perhaps `fort.bNNNN`, or PyClaw's HDF5."""
 
 import math
 import re
+from dataclasses import astuple
 from pathlib import Path
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.extras import need
 from lrnr_jax.data.frame import Patch
-from lrnr_jax.formats.clawpack.numbers import parse_number, parse_numbers
+from lrnr_jax.formats import worker
 from lrnr_jax.formats.source import MAX_TEXT_BYTES, DataError, check_size
 
 _ITEM_BYTES = {"ascii": 0, "binary": 8, "binary64": 8, "binary32": 4}
@@ -20,6 +22,18 @@ _HEADER_LINE = re.compile(rb"\s*(\S+)[ \t]+(?!(?i:nan|inf|infinity)\s)([A-Za-z_]
 _HEAD_BYTES = 4096
 # A count with more digits would overflow 64 bits.
 _MOST_DIGITS = 18
+
+# Text is split this many bytes at a time, since its words take several times its own memory.
+_CHUNK = 2**18
+_SPACE = re.compile(rb"\s")
+# An exponent of three digits loses its letter, and a narrow format leaves no space before a sign.
+_BARE_EXPONENT = re.compile(rb"(\.\d+)([+-]\d{3})(?![\d.])")
+_FUSED = re.compile(rb"([Ee][+-]\d\d)(?=[+-]|\d\.|\.)|([Ee][+-]\d{3})(?=[+-]|\d\.)")
+
+if TYPE_CHECKING:
+    import h5py
+
+_KIND = "a PyClaw HDF5 frame"
 
 
 class Header(NamedTuple):
@@ -202,3 +216,99 @@ def _block(numbers: np.ndarray, shape: tuple[int, ...], components: int) -> np.n
     """View numbers that run by component, then x, y and z, as (mx, my, mz, C)."""
     d = len(shape)
     return numbers.reshape(*shape[::-1], components).transpose(*range(d - 1, -1, -1), d)
+
+
+def parse_numbers(text: bytes, name: object) -> Float[np.ndarray, " n"]:
+    """Every number in `text`, whatever the line breaks."""
+    parts = []
+    start = 0
+    while len(text) - start > _CHUNK and (space := _SPACE.search(text, start + _CHUNK)):
+        parts.append(_parse(text[start : space.start()], name))
+        start = space.start()
+    last = _parse(text[start:], name)
+    return np.concatenate([*parts, last]) if parts else last
+
+
+def parse_number(word: bytes, name: object) -> float:
+    """One number."""
+    try:
+        return float(word)
+    except ValueError:
+        try:
+            return float(_repair(word))
+        except ValueError:
+            raise _not_a_number(word, name) from None
+
+
+def _parse(text: bytes, name: object) -> Float[np.ndarray, " n"]:
+    words = text.split()
+    try:
+        return np.fromiter(map(float, words), np.float64, len(words))
+    except ValueError:
+        return np.array([parse_number(word, name) for word in _repair(text).split()])
+
+
+def _repair(text: bytes) -> bytes:
+    text = _BARE_EXPONENT.sub(rb"\1E\2", text.replace(b"D", b"E").replace(b"d", b"E"))
+    return _FUSED.sub(rb"\g<0> ", text)
+
+
+def _not_a_number(word: bytes, name: object) -> DataError:
+    if b"*" in word:
+        return DataError(
+            f"{name}: asterisks stand where a number was too wide for its Fortran format; widen "
+            "the format and run again"
+        )
+    return DataError(f"{name}: {word[:30].decode('latin-1')!r} is not a number; it is damaged")
+
+
+def read_hdf5_time(path: Path) -> float:
+    """The time of a frame."""
+    time = worker.call(_time, path, kind=_KIND)
+    if not np.isfinite(time):
+        raise DataError(f"{path} is damaged: its time is {time}")
+    return time
+
+
+def read_hdf5_mesh(path: Path) -> Mesh:
+    """The patches of a frame and their values."""
+    found = worker.call(_hdf5_patches, path, kind=_KIND)
+    patches = tuple(Patch(level, *map(tuple, box)) for (level, *box), _ in found)
+    return Mesh(patches, [np.moveaxis(q, 0, -1) for _, q in found])
+
+
+def _time(path: Path) -> float:
+    with need("h5py", f"Reading {path}").File(path, "r") as file:
+        return float(_groups(file)[0].attrs["t"])
+
+
+def _hdf5_patches(path: Path) -> list[tuple[tuple[object, ...], np.ndarray]]:
+    with need("h5py", f"Reading {path}").File(path, "r") as file:
+        groups = _groups(file)
+        check_size(sum(group["q"].size for group in groups), path)
+        found = []
+        for group in groups:
+            patch, q = _patch(group), group["q"]
+            if q.shape != (len(groups[0]["q"]), *patch.shape) or q.dtype.kind not in "fiu":
+                raise ValueError(f"{q.name} is {q.dtype} {q.shape} on {patch.shape} cells")
+            found.append((astuple(patch), q[()]))
+        return found
+
+
+def _groups(file: "h5py.File") -> list["h5py.Group"]:
+    groups = [file[name] for name in file if name.startswith("patch")]
+    if not groups:
+        raise ValueError("it has no patch groups")
+    return groups
+
+
+def _patch(group: "h5py.Group") -> Patch:
+    attrs = group.attrs
+    names = [n.decode() if isinstance(n, bytes) else n for n in attrs["dimensions"]]
+    lower = tuple(float(attrs[f"{name}.lower"]) for name in names)
+    shape = tuple(int(attrs[f"{name}.num_cells"]) for name in names)
+    spacing = tuple(
+        (float(attrs[f"{name}.upper"]) - low) / n
+        for name, low, n in zip(names, lower, shape, strict=True)
+    )
+    return Patch(int(attrs.get("level", 1)), lower, spacing, shape)

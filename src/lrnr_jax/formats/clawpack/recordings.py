@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.formats.clawpack.geoclaw import GEOCLAW_FIELDS
-from lrnr_jax.formats.clawpack.numbers import parse_numbers
+from lrnr_jax.formats.clawpack.fort import parse_numbers
+from lrnr_jax.formats.clawpack.frames import GEOCLAW_FIELDS
 from lrnr_jax.formats.source import DataError, check_size
 from lrnr_jax.formats.tables.text import read_text
 

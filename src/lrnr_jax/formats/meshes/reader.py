@@ -17,12 +17,10 @@ import numpy as np
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import gathered, listing, notice
 from lrnr_jax.common.types import Json
-from lrnr_jax.data.frame import Cells, Frame, Layout
-from lrnr_jax.data.lazy import Loaded
+from lrnr_jax.data.frame import Cells, Frame, Layout, Loaded
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.names import is_doubtful, role_of
-from lrnr_jax.formats.roles import Reading, Roles, undecided
+from lrnr_jax.formats.roles import Reading, Roles, is_doubtful, role_of, undecided
 from lrnr_jax.formats.series import distinct_names, in_numeric_order, pattern_of, times_from_names
 from lrnr_jax.formats.source import (
     VERSION_KEY,

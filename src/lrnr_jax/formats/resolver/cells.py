@@ -11,8 +11,7 @@ from jaxtyping import Float, Int
 from lrnr_jax.common.notices import notice
 from lrnr_jax.data.frame import Cells, Layout, cell_edges
 from lrnr_jax.formats.dataset import Dataset, Variable
-from lrnr_jax.formats.names import axis_name, geographic_unit
-from lrnr_jax.formats.roles import Roles
+from lrnr_jax.formats.roles import Roles, axis_name, geographic_unit
 from lrnr_jax.formats.source import VERSION_KEY
 
 # Lists of corners that say so only by name: ANUGA, FVCOM, ADCIRC, SCHISM and the plain ones.

@@ -9,8 +9,7 @@ import numpy as np
 
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats.dataset import Dataset, Variable
-from lrnr_jax.formats.names import geographic_unit, is_doubtful, role_of
-from lrnr_jax.formats.roles import Stated
+from lrnr_jax.formats.roles import Stated, geographic_unit, is_doubtful, role_of
 
 _STANDARD_NAMES = {
     "time": "t",

@@ -10,12 +10,20 @@ import numpy as np
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.dataset import Dataset, Variable, real_coordinate
-from lrnr_jax.formats.names import axis_name, is_doubtful, role_of, short_name, suggestion
 from lrnr_jax.formats.resolver.cells import Axis, Faces, find_faces, is_measure, make_axis
 from lrnr_jax.formats.resolver.conventions import describing, find_masks, is_staggered
 from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
 from lrnr_jax.formats.resolver.keys import SPACE, Clock, at_frame, find_axes, moves
-from lrnr_jax.formats.roles import Reading, Roles, undecided
+from lrnr_jax.formats.roles import (
+    Reading,
+    Roles,
+    axis_name,
+    is_doubtful,
+    role_of,
+    short_name,
+    suggestion,
+    undecided,
+)
 from lrnr_jax.formats.source import DataError, check_size
 
 _SAMPLE_DIMS = ("sample", "member", "ensemble", "realization", "number", "run", "trajectory")

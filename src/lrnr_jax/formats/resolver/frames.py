@@ -9,8 +9,7 @@ import numpy as np
 from jaxtyping import Shaped
 
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.data.frame import Cells, Frame
-from lrnr_jax.data.lazy import Loaded
+from lrnr_jax.data.frame import Cells, Frame, Loaded
 from lrnr_jax.formats.dataset import Dataset, Variable, choose_sample, real_coordinate
 from lrnr_jax.formats.resolver.cells import Axis, Faces, find_layout, find_volumes, spread
 from lrnr_jax.formats.resolver.keys import Clock

@@ -17,10 +17,17 @@ from jaxtyping import Float, Int
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.formats.dataset import ROW, Dataset, Variable
-from lrnr_jax.formats.names import is_counter, is_doubtful, role_of
 from lrnr_jax.formats.resolver.cells import Faces, is_surface, line_of, spread
 from lrnr_jax.formats.resolver.conventions import time_attribute
-from lrnr_jax.formats.roles import Reading, Roles, Stated, undecided
+from lrnr_jax.formats.roles import (
+    Reading,
+    Roles,
+    Stated,
+    is_counter,
+    is_doubtful,
+    role_of,
+    undecided,
+)
 from lrnr_jax.formats.source import AXES_KEY, MAX_FRAMES, DataError
 
 SPACE = ("x", "y", "z")

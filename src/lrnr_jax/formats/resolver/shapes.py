@@ -11,13 +11,20 @@ import numpy as np
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.formats.dataset import ROW, Dataset, Variable
-from lrnr_jax.formats.names import axis_name, is_doubtful, role_of, short_name
 from lrnr_jax.formats.resolver.cells import Axis, line_of, make_axis
 from lrnr_jax.formats.resolver.conventions import find_masks
 from lrnr_jax.formats.resolver.fields import NoFieldError, no_field
 from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
 from lrnr_jax.formats.resolver.keys import SPACE, Clock, find_axes, is_line
-from lrnr_jax.formats.roles import Reading, Roles, undecided
+from lrnr_jax.formats.roles import (
+    Reading,
+    Roles,
+    axis_name,
+    is_doubtful,
+    role_of,
+    short_name,
+    undecided,
+)
 from lrnr_jax.formats.source import NAME_KEY, DataError, check_size
 
 # In `order`, an axis of a list of points or of a curvilinear grid.

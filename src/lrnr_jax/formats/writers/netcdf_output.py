@@ -15,7 +15,7 @@ import numpy as np
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import warn
-from lrnr_jax.formats.names import geographic_unit, role_of
+from lrnr_jax.formats.roles import geographic_unit, role_of
 from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, VERSION_KEY
 from lrnr_jax.formats.writers.payload import CF_VERSION, Series, stamp
 

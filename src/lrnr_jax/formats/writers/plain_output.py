@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy.lib import format as npy
 
 from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.tables.header import label_cell, text_cell
+from lrnr_jax.formats.tables.table import label_cell, text_cell
 from lrnr_jax.formats.writers.payload import Legend, Series, stamp
 
 # Clawpack's frames hold no names or units, so those lie beside them.
