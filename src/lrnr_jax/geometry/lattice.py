@@ -12,7 +12,7 @@ A centre whose partner along an axis is missing takes a Taylor step along that a
 
 import math
 from dataclasses import dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, lru_cache, partial, reduce
 from operator import and_, mul
 from typing import NamedTuple
 
@@ -27,6 +27,8 @@ from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree, with_slope_of
 # Within this fraction of a cell from its centre, a point takes the cell's own value. Otherwise
 # float32's rounding of the point, times the slope of a sea bed, would rival a wave.
 SNAP = 1e-3
+# Along fewer cells than this, a product with a matrix is faster than solving for each row.
+_MOST_DENSE_CELLS = 1024
 
 
 class Halves(NamedTuple):
@@ -282,9 +284,16 @@ class Lattice:
         """Along an axis: the first where a row of cells ends, and the second everywhere."""
         if self.keys is None and len(self.lines) > 1:
             # All the rows of a full grid are alike, and so are the columns of one problem.
-            line = Lattice(self.lines[axis : axis + 1], None, self.periods[axis : axis + 1])
+            line = _line(self, axis)
             rows = values.reshape(math.prod(self.shape[:axis]), len(line), -1).swapaxes(0, 1)
-            both = line._derivatives(0, rows.reshape(len(line), -1), limited)
+            columns = rows.reshape(len(line), -1)
+            if limited or len(line) > _MOST_DENSE_CELLS:
+                both = line._derivatives(0, columns, limited)
+            else:
+                first, second = _derivative_matrices(line, values.dtype)
+                both = [np.zeros_like(columns), second @ columns]
+                ends = first.any(axis=1)
+                both[0][ends] = first[ends] @ columns
             return [part.reshape(rows.shape).swapaxes(0, 1).reshape(values.shape) for part in both]
         distances = np.abs(Halves(*self.axes[axis].halves).distance)
         index = self._indices(axis)
@@ -295,6 +304,17 @@ class Lattice:
         first, second = np.zeros_like(values), runs.second_derivatives(values, limited=limited)
         first[ends] = runs.slopes(values, second, ends, limited=limited)
         return [first, second]
+
+
+@lru_cache(8)
+def _line(grid: Lattice, axis: int) -> Lattice:
+    """One row of a full grid."""
+    return Lattice(grid.lines[axis : axis + 1], None, grid.periods[axis : axis + 1])
+
+
+@lru_cache(8)
+def _derivative_matrices(line: Lattice, dtype: np.dtype) -> list[Float[np.ndarray, "n n"]]:
+    return line._derivatives(0, np.eye(len(line), dtype=dtype), limited=False)
 
 
 def _axis(line: Float[np.ndarray, "3 n"], period: float) -> Axis:

@@ -19,8 +19,6 @@ from jaxtyping import Float, Int
 _RELAXATIONS = (3 / (2 + np.cos(np.pi * np.arange(6) / 5))).tolist()
 # A parabola through steps more uneven than this would magnify noise, so the spline has a kink.
 _MOST_UNEVEN = 8
-# On fewer nodes than this, one matrix product is faster than relaxing many columns.
-_MOST_DENSE_NODES = 1024
 
 
 class Runs(NamedTuple):
@@ -35,9 +33,6 @@ class Runs(NamedTuple):
         self, values: Float[np.ndarray, "nodes K"], *, limited: bool
     ) -> Float[np.ndarray, "nodes K"]:
         """M at every node. If `limited`, it is reduced wherever the spline would overshoot."""
-        if not limited and len(values) < min(values.shape[1], _MOST_DENSE_NODES):
-            identity = np.eye(len(values), dtype=values.dtype)
-            return self.second_derivatives(identity, limited=False) @ values
         behind, ahead = self.behind, self.ahead
         back, forth = (step.astype(values.dtype)[:, None] for step in (self.back, self.forth))
         uneven = np.maximum(back / forth, forth / back)[:, 0] > _MOST_UNEVEN
