@@ -1,14 +1,23 @@
-"""Code that serves both NumPy arrays on the host and JAX arrays under `jit` and `grad`."""
+"""Work on arrays: one code for NumPy and JAX, samples of cells, and threads."""
 
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, Int
+
+from lrnr_jax.common.machine import cores
 
 SameKind = TypeVar("SameKind", np.ndarray, jax.Array)
 HostOrDevice: TypeAlias = np.ndarray | jax.Array
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+_MOST_THREADS = 4
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -19,3 +28,33 @@ def namespace(*arrays: object) -> ModuleType:
 def is_traced(value: object) -> bool:
     """Whether `value` is, or holds, a value that JAX is tracing."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def stratified(
+    volumes: Float[np.ndarray, " N"], count: int, rng: np.random.Generator | None = None
+) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
+    """One cell from each of `count` consecutive strata, and the volume that each stands for.
+
+    A cell's chance is the mean of an equal chance and one by volume. So neither the small cells
+    at a refined front nor a few very large cells are missed.
+    """
+    if len(volumes) <= count:
+        return np.arange(len(volumes)), volumes
+    rng = rng or np.random.default_rng(0)
+    chances = (1 / len(volumes) + volumes / volumes.sum()) / 2
+    draws = (np.arange(count) + rng.random(count)) / count
+    chosen = np.searchsorted(np.cumsum(chances)[:-1], draws)
+    return chosen, volumes[chosen] / (count * chances[chosen])
+
+
+def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
+    """`function` of each item, on threads. Each may hold a frame, so there are only a few."""
+    # A caller's `with jax.enable_x64()` holds only in the caller's own thread.
+    x64 = jax.enable_x64.value
+
+    def in_thread(item: Item) -> Result:
+        with jax.enable_x64(x64):
+            return function(item)
+
+    with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
+        return list(pool.map(in_thread, items))

@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_fraction, check_positive
+from lrnr_jax.common.arrays import stratified
 from lrnr_jax.common.notices import warn
 from lrnr_jax.correction.family import LEAST_RUNS, Family
 from lrnr_jax.correction.in_time import Method
@@ -17,8 +18,9 @@ from lrnr_jax.correction.tolerance import check_tolerance, pinned
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.geometry.meshing import mesh_of_frames
+from lrnr_jax.model.errors import Errors as Norms
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.terms import Correction, MeshTerms
+from lrnr_jax.model.terms import Correction, MeshTerms, Term
 from lrnr_jax.prepare.calibration import calibrated, with_design
 from lrnr_jax.prepare.nodes import NodeMap
 
@@ -63,6 +65,20 @@ def correct(
     >>> bool(errors(correct(model, data[::2]), data[1::2]).l1[0] < 0.01)
     True
     """
+    corrected = best_correction(model, data, validation, tol, max_megabytes)
+    if validation is None:
+        return corrected
+    return with_accuracy(corrected, data, _thinned(matched(model, validation, "validation")))
+
+
+def best_correction(
+    model: Model,
+    data: Snapshots,
+    validation: Snapshots | None,
+    tol: float | None,
+    max_megabytes: float = 500.0,
+) -> Model:
+    """`correct`, but without measuring the result on `validation`."""
     check_model(model)
     data = matched(model, data)
     if validation is not None:
@@ -77,20 +93,27 @@ def correct(
         errors, optimism = _cross_validated(errors)
     methods, expected, plans = corrector.choose(errors)
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
-    if validation is not None:
-        corrected = calibrated(corrected, _thinned(validation), training=data)
-        factors = np.array(optimism if corrected.is_corrected else np.ones(len(methods)))
-    elif data.parameter_names and corrected.is_corrected:
-        # The process passes through the training runs, so only leaving them out shows its error.
-        kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
-        alone = at_frames[Method()][0]
-        factors = kept / (alone + _TINY)
-        # A constant field has no error, and must not lower the mean factor.
-        factors[alone == 0] = factors.sum() / max(np.count_nonzero(alone), 1)
-        corrected = replace(corrected, accuracy=model.uncorrected.accuracy)
-    else:
+    accuracy = model.uncorrected.accuracy
+    if validation is not None or not (data.parameter_names and corrected.is_corrected and accuracy):
         return corrected
-    return replace(corrected, accuracy=corrected.accuracy and corrected.accuracy.scaled(factors))
+    # The process passes through the training runs, so only leaving them out shows its error.
+    kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
+    alone = at_frames[Method()][0]
+    factors = kept / (alone + _TINY)
+    # A constant field has no error, and must not lower the mean factor.
+    factors[alone == 0] = factors.sum() / max(np.count_nonzero(alone), 1)
+    return replace(corrected, accuracy=accuracy.scaled(factors))
+
+
+def with_accuracy(
+    model: Model, train: Snapshots, withheld: Snapshots, errors: Norms | None = None
+) -> Model:
+    """`calibrated`, with an allowance if the withheld frames chose the correction."""
+    model = calibrated(model, withheld, errors, training=train)
+    correction = model.terms and model.terms.correction
+    if not (correction and correction.optimism and model.accuracy):
+        return model
+    return replace(model, accuracy=model.accuracy.scaled(np.array(correction.optimism)))
 
 
 def with_all_frames(
@@ -119,7 +142,7 @@ def with_all_frames(
             return model
         network = calibrated(model.uncorrected, None, training=data)
         return correct(network, data, tol=tol, max_megabytes=max_megabytes)
-    plans = corrector.plans(methods, expected)
+    plans = corrector.plans(methods, expected, earlier.terms if earlier else ())
     optimism = earlier.optimism if earlier else ()
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
     return replace(with_design(corrected, data), accuracy=model.accuracy)
@@ -186,7 +209,12 @@ class _Corrector:
                 methods = [Method() if c in plan.fields else m for c, m in enumerate(methods)]
         return methods, expected, plans
 
-    def plans(self, methods: list[Method], expected: Float[np.ndarray, " C"]) -> list[Plan]:
+    def plans(
+        self,
+        methods: list[Method],
+        expected: Float[np.ndarray, " C"],
+        earlier: tuple[Term, ...] = (),
+    ) -> list[Plan]:
         """The terms that these methods need."""
         if not any(method.degree for method in methods):
             return []
@@ -194,7 +222,9 @@ class _Corrector:
             return self.family.plans(methods, expected)
         # With more frames, the flow's table may have outgrown the limit.
         methods = [m._replace(moving=m.moving and self._transport is not None) for m in methods]
-        return plans_for_run(self._residuals, self._transport, methods, expected, self._most_bytes)
+        return plans_for_run(
+            self._residuals, self._transport, methods, expected, self._most_bytes, earlier
+        )
 
     def corrected(
         self,
@@ -240,11 +270,15 @@ class _Corrector:
 
 
 def _thinned(data: Snapshots) -> Snapshots:
-    """`data`, or if it is large, a random sample of each frame's cells."""
-    kept = _MOST_MEASURED_CELLS / (len(data) * len(data.frame(0).points))
-    if kept >= 1:
+    """`data`, or if it is large, a sample of each frame's cells."""
+    count = _MOST_MEASURED_CELLS // len(data) + 1
+    if len(data.frame(0).points) <= count:
         return data
-    return data.where(lambda points, _: np.random.default_rng(0).random(len(points)) < kept)
+
+    def drawn(points: np.ndarray, _: np.ndarray) -> np.ndarray:
+        return np.isin(np.arange(len(points)), stratified(np.ones(len(points)), count)[0])
+
+    return data.where(drawn)
 
 
 def _whole_network(errors: Errors) -> Errors:

@@ -7,9 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arrays import on_all_cores
 from lrnr_jax.correction.decomposition import leading_vectors, rounded, rounding_step
-from lrnr_jax.correction.in_time import Method, prepared, spline_through
-from lrnr_jax.correction.residuals import Residuals, on_all_cores
+from lrnr_jax.correction.in_time import Method, midpoints, prepared, spline_through
+from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.terms import Modes, Term
@@ -35,8 +36,12 @@ def plans_for_run(
     methods: list[Method],
     expected: Float[np.ndarray, " C"],
     most_bytes: float,
+    earlier: tuple[Term, ...] = (),
 ) -> list[Plan]:
-    """One plan for each group of fields that can share a term."""
+    """One plan for each group of fields that can share a term.
+
+    A flow among the `earlier` terms of the same network lends its velocity, which is costly.
+    """
     times, sample = residuals.inputs[:, 0], residuals.sample
     unit = residuals.model.units.values.unit
     frames, nodes, _ = residuals.shape
@@ -45,35 +50,40 @@ def plans_for_run(
         each = [prepared(methods[c], times, data[..., [c]], missed[..., [c]]) for c in fields]
         return np.concatenate(each, axis=-1)
 
-    def table(fields: list[int], basis: np.ndarray | None) -> Float[np.ndarray, "nodes K c"]:
+    def table(fields: list[int], basis: np.ndarray | None) -> Float[np.ndarray, "K nodes c"]:
         count = frames if basis is None else basis.shape[1]
-        result = np.empty((nodes, count, len(fields)), np.float32)
-        for block in residuals.blocks():
+        result = np.empty((count, nodes, len(fields)), np.float32)
+        step = rounding_step(expected[fields])
+
+        def fill(block: slice) -> None:
             exact = values(fields, *residuals.block(block)[:2])
             exact = exact if basis is None else np.tensordot(basis.T, exact, 1)
-            step = rounding_step(expected[fields])
-            result[block] = rounded(exact, step).swapaxes(0, 1) * unit[fields]
+            result[:, block] = rounded(exact, step) * unit[fields]
+
+        on_all_cores(fill, residuals.blocks())
         return result
 
-    def flow(fields: list[int], weight: float) -> Flow:
+    def flow(fields: list[int]) -> Flow:
         assert transport is not None
-        values = table(fields, None)
-        guide = on_all_cores(lambda i: transport.guide(i, weight), range(frames - 1))
-        return Flow(times, values, np.stack(guide), transport.box, tuple(fields))
+        for term in earlier:
+            if isinstance(term, Flow) and term.fields == tuple(fields):
+                guide = term.guide[np.searchsorted(term.times[1:-1], midpoints(times))]
+                return Flow(times, table(fields, None), guide, term.box, term.fields)
+        weights = [methods[c].weight for c in fields]
+        guides = on_all_cores(lambda i: transport.guide(i, weights), range(frames - 1))
+        return Flow(times, table(fields, None), np.stack(guides), transport.box, tuple(fields))
 
     def modes(fields: list[int], basis: np.ndarray, degree: int) -> Modes:
-        return Modes(spline_through(times, basis, degree), table(fields, basis), tuple(fields))
-
-    def kind(method: Method) -> tuple[bool, int, float]:
-        # Where the flow is followed depends on the weight, whereas a fixed spline does not.
-        return method.moving, method.degree, method.weight * method.moving
+        at_nodes = np.ascontiguousarray(table(fields, basis).swapaxes(0, 1))
+        return Modes(spline_through(times, basis, degree), at_nodes, tuple(fields))
 
     plans = []
-    for moving, degree, weight in sorted({kind(method) for method in methods if method.degree}):
-        fields = [c for c, method in enumerate(methods) if kind(method) == (moving, degree, weight)]
+    kinds = [(method.moving, method.degree) for method in methods]
+    for moving, degree in sorted({kind for kind in kinds if kind[1]}):
+        fields = [c for c, kind in enumerate(kinds) if kind == (moving, degree)]
         mode_bytes = 4 * nodes * len(fields)
         if moving:
-            plans.append(Plan(fields, frames * mode_bytes, partial(flow, fields, weight)))
+            plans.append(Plan(fields, frames * mode_bytes, partial(flow, fields)))
             continue
         sampled = values(fields, sample.data, sample.missed)[:, None]
         basis = leading_vectors(sampled, sample.weights.mean(axis=0), expected[fields])

@@ -1,32 +1,26 @@
 """The data and the network's residual at the nodes of a mesh, in the network's scaled units."""
 
 import math
-import os
 import tempfile
 import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 
+from lrnr_jax.common.arrays import on_all_cores, stratified
 from lrnr_jax.data.frame import Frame, Layout
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.model.blocks import evaluate_ragged
 from lrnr_jax.model.model import Model, sum_at
 from lrnr_jax.prepare.nodes import NodeMap
 
-Result = TypeVar("Result")
-
 # A table larger than this goes to a temporary file.
 _MOST_BYTES = 2**26
 # The numbers in a block of nodes, over all frames and fields.
 _BLOCK_NUMBERS = 2**20
-_MOST_THREADS = 4
 # Choices are made on this many nodes, or on fewer if that is over this many numbers.
 _SAMPLE_NODES = 4096
 _SAMPLE_NUMBERS = 2**22
@@ -81,11 +75,7 @@ class Residuals:
         self.shape = (len(data), len(self.x), len(data.fields))
         if sampled is None:
             most = max(_SAMPLE_NUMBERS // (len(data) * len(data.fields)), 1)
-            count = min(_SAMPLE_NODES, most, len(self.x))
-            # One node from each of `count` equal stretches.
-            places = np.arange(count) + np.random.default_rng(0).random(count)
-            sampled = np.unique((places * len(self.x) / count).astype(int))
-            sampled = np.arange(count) if count == len(self.x) else sampled
+            sampled = np.unique(stratified(np.ones(len(self.x)), min(_SAMPLE_NODES, most))[0])
         self.sampled = sampled
         self._done = np.zeros(len(data), bool)
         self._reading = threading.Lock()
@@ -122,16 +112,16 @@ class Residuals:
     def block(
         self, nodes: slice
     ) -> tuple[Float[np.ndarray, "T N C"], Float[np.ndarray, "T N C"], Bool[np.ndarray, "T N"]]:
-        """The data and the residual of every frame at some nodes, and which frames have them."""
-        on_all_cores(self.frame, np.flatnonzero(~self._done).tolist())
+        """In one of the `blocks`: each frame's data and residual, and which nodes it has."""
         data, missed, present = self._tables
         return data[:, nodes].astype(float), missed[:, nodes].astype(float), present[:, nodes]
 
-    def blocks(self) -> Iterator[slice]:
-        """The nodes, a block at a time."""
+    def blocks(self) -> list[slice]:
+        """Work out every frame, and divide the nodes into blocks that memory can hold."""
+        on_all_cores(self.frame, np.flatnonzero(~self._done).tolist())
         frames, count, fields = self.shape
         size = math.ceil(_BLOCK_NUMBERS / (frames * fields))
-        return (slice(start, start + size) for start in range(0, count, size))
+        return [slice(start, start + size) for start in range(0, count, size)]
 
     def network(
         self, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]
@@ -164,19 +154,6 @@ class Residuals:
         x = np.asarray(self.model.units.scaled_points(frame.points))
         data = sum_at(self.model, None, x, frame.volumes).to_scaled(frame.values)
         return frame._replace(values=np.hstack([data, data - self.network(self.inputs[i], x)]))
-
-
-def on_all_cores(function: Callable[[int], Result], numbers: Sequence[int]) -> list[Result]:
-    """`function` of each number. Each thread holds a frame, so there are only a few."""
-    # A caller's `with jax.enable_x64()` holds only in the caller's own thread.
-    x64 = jax.enable_x64.value
-
-    def in_thread(number: int) -> Result:
-        with jax.enable_x64(x64):
-            return function(number)
-
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS)) as pool:
-        return list(pool.map(in_thread, numbers))
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:

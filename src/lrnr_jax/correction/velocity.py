@@ -5,6 +5,7 @@ the scaled fields and a Gaussian window.
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -63,15 +64,15 @@ class Transport:
         self._table = lru_cache(3 * WINDOW)(self._new_table)
         self._interval = lru_cache(_CACHED_INTERVALS)(self._new_interval)
 
-    def guide(self, interval: int, weight: float) -> Float[np.ndarray, "..."]:
-        """One interval of `Flow.guide`, for this weight of the network.
+    def guide(self, interval: int, weights: Sequence[float]) -> Float[np.ndarray, "..."]:
+        """One interval of `Flow.guide`, with an α for each of these weights of the network.
 
         The moving and the fixed interpolant are weighted by the inverse square of their squared
         third differences in time. Wherever one is much smoother, it takes over.
         """
         velocity, moments = self._interval(interval)
-        squares = (moments @ (1 - weight) ** np.arange(3)) ** 2
-        alpha = squares[..., 1:] / (squares.sum(axis=-1, keepdims=True) + _TINY**2)
+        squares = (moments @ np.vander(1 - np.array(weights), 3, increasing=True).T) ** 2
+        alpha = squares[..., 1, :] / (squares.sum(axis=-2) + _TINY**2)
         # Three digits are plenty, and halve the size.
         most = np.finfo(np.float16).max
         return np.concatenate([velocity.clip(-most, most), alpha], axis=-1).astype(np.float16)
@@ -86,13 +87,14 @@ class Transport:
         window = np.asarray(known[_window(times[known], interval)])
         # At a frame's own time, the intervals on both sides count alike.
         sides = {int(np.searchsorted(times[1:-1], time, side)) for side in ("left", "right")}
-        guides = np.mean([[self.guide(i, w) for w in weights] for i in sides], 0, float)
+        guide = np.mean([self.guide(i, weights) for i in sides], 0, float, keepdims=True)
         x = np.asarray(residuals.x[residuals.sampled])
-        guides = np.asarray(read_grid(guides, self.box, np.arange(len(weights)), x))
+        guide = np.asarray(read_grid(guide, self.box, np.zeros(1, int), x))[0]
+        velocity, alpha = np.hsplit(guide, [x.shape[1]])
         factors = np.asarray(lagrange_weights(times[window][None], np.array([time])))[0]
-        carried = self._carried(window, factors, time, x, guides[0, :, :-1])
-        kept = np.tensordot(factors, [self._table(k)[residuals.sampled] for k in window], 1)
-        missed, network = np.split(kept + guides[..., -1:] * (carried - kept), 2, axis=-1)
+        carried = self._carried(window, factors, time, x, velocity)
+        kept = np.tensordot(factors, [self._table(k)[0][residuals.sampled] for k in window], 1)
+        missed, network = np.split(kept + alpha.T[..., None] * (carried - kept), 2, axis=-1)
         return missed + (1 - np.array(weights))[:, None, None] * network
 
     def _new_interval(self, interval: int) -> tuple[np.ndarray, np.ndarray]:
@@ -103,7 +105,7 @@ class Transport:
         time = midpoints(self._times)[interval]
         at_points = velocity.reshape(len(self._inside), -1)[self._inside]
         carried = self._carried(window, factors, time, self._points, at_points)
-        kept = np.tensordot(factors, [self._stencil.interpolate(self._table(k)) for k in window], 1)
+        kept = np.tensordot(factors, [self._table(k)[1] for k in window], 1)
         missed, network = np.split(np.stack([carried, kept], axis=1), 2, axis=-1)
         # These are the coefficients of (missed + (1 - w) network)² in powers of 1 - w.
         moments = np.stack([missed**2, 2 * missed * network, network**2], axis=2).sum(axis=-1)
@@ -113,10 +115,10 @@ class Transport:
         residuals, d = self._residuals, len(self._shape)
         inputs = residuals.inputs[interval : interval + 2]
         middle, step = inputs.mean(axis=0), inputs[1] - inputs[0]
-        centre = residuals.network(middle, self._points)
         # Lengths are counted in spacings of the grid, and times in intervals.
-        shifts = np.diag(_STEP * self._spacing)
-        moved = [residuals.network(middle, self._points + shift) for shift in shifts]
+        shifts = np.pad(np.diag(_STEP * self._spacing), ((1, 0), (0, 0)))
+        points = (self._points + shifts[:, None]).reshape(-1, d)
+        centre, *moved = np.split(residuals.network(middle, points), 1 + d)
         moved.append(residuals.network(middle + _STEP * step, self._points))
         slopes = (np.stack(moved, axis=1) - centre[:, None]) / _STEP
         sums = self._smoothed(slopes[:, :d] @ slopes.mT)
@@ -137,12 +139,14 @@ class Transport:
         total = 0.0
         for k, factor in zip(window, factors, strict=True):
             stencil = self._mesh.locate((x - (time - self._times[k]) * velocity).astype(x.dtype))
-            total = total + factor * stencil.interpolate(self._table(k))
+            total = total + factor * stencil.interpolate(self._table(k)[0])
         return np.asarray(total)
 
-    def _new_table(self, frame: int) -> Float[np.ndarray, "rows channels"]:
+    def _new_table(self, frame: int) -> tuple[np.ndarray, np.ndarray]:
+        """A frame's `Mesh.table`, and its values at the points of the velocity's grid."""
         data, missed = self._residuals.frame(frame)
-        return self._mesh.table(np.hstack([missed, data - missed]))
+        table = self._mesh.table(np.hstack([missed, data - missed]))
+        return table, np.asarray(self._stencil.interpolate(table))
 
     def _smoothed(self, values: Float[np.ndarray, "N *rest"]) -> Float[np.ndarray, "..."]:
         """Values at the points inside the domain, summed over the window at every point."""

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from lrnr_jax.common.arrays import stratified
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.weights import FrameWeights
@@ -125,7 +126,7 @@ class Sample:
         in_time = [np.median(values, axis=0) for values in by_mesh]
         values = np.concatenate([v.reshape(-1, v.shape[-1]) for v in by_mesh])
         volumes = np.concatenate([np.tile(cells.weights, len(read)) for cells in self._meshes])
-        chosen, weights = stratified(volumes, _LEVEL_CELLS, np.random.default_rng(0))
+        chosen, weights = stratified(volumes, _LEVEL_CELLS)
         values = values[chosen]
         level = [np.quantile(v, 0.5, weights=weights, method="inverted_cdf") for v in values.T]
         return [in_time[m] for m in self._mesh_of], np.array(level)
@@ -148,19 +149,3 @@ class Sample:
             ends = np.cumsum([len(part.points) for part in parts])
             values |= zip(others, np.split(moved, ends[:-1]), strict=True)
         return values
-
-
-def stratified(
-    volumes: Float[np.ndarray, " N"], count: int, rng: np.random.Generator
-) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """One cell from each of `count` consecutive strata, and the volume that each stands for.
-
-    A cell's chance is the mean of an equal chance and one by volume. So neither the small cells
-    at a refined front nor a few very large cells are missed.
-    """
-    if len(volumes) <= count:
-        return np.arange(len(volumes)), volumes
-    chances = (1 / len(volumes) + volumes / volumes.sum()) / 2
-    draws = (np.arange(count) + rng.random(count)) / count
-    chosen = np.searchsorted(np.cumsum(chances)[:-1], draws)
-    return chosen, volumes[chosen] / (count * chances[chosen])

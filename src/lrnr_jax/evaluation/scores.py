@@ -1,6 +1,5 @@
 """The errors of a model and its rivals on one set of frames, relative to what varies."""
 
-import os
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import evenly
+from lrnr_jax.common.arrays import on_all_cores
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
@@ -18,7 +18,7 @@ from lrnr_jax.evaluation.sample import Sample, Values
 from lrnr_jax.evaluation.scoreboard import CONSTANT, CORRECTED, NETWORK, STILL
 from lrnr_jax.geometry.remap import same_points
 from lrnr_jax.model.errors import Errors, background, errors_of
-from lrnr_jax.model.model import Model, predict_frame
+from lrnr_jax.model.model import Model, predict_frame_twice
 
 # The cells that are scored, over all frames. More than four fields get fewer, to bound memory.
 CELLS = 2**19
@@ -101,22 +101,22 @@ def score(
         cells //= 4
     cells = cells * 4 // max(len(data.fields), 4)
     sample = Sample.of(data, max(cells // len(data), _FEWEST_CELLS_PER_FRAME))
-    models = {NETWORK: model.uncorrected} | ({CORRECTED: model} if model.is_corrected else {})
+    models = [NETWORK, CORRECTED][: 1 + model.is_corrected]
 
     def predict(i: int) -> list[Values]:
         points, _, volumes = sample.cells(i)
-        time, mu = data.times[i], data.parameters[i]
-        return [predict_frame(one, time, points, mu, volumes) for one in models.values()]
+        return predict_frame_twice(model, data.times[i], points, data.parameters[i], volumes)
 
     def bed(frame: Frame) -> Values:
         return background(model, frame.points, frame.volumes)
 
     # The model is evaluated on other threads while this one reads the frames for the rivals.
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        ours = pool.map(predict, range(len(data)))
+    with ThreadPoolExecutor(1) as thread:
+        ours = thread.submit(on_all_cores, predict, range(len(data)))
         theirs = sample.interpolate(train, [rival_weights(train, n, bed) for n in rivals], bed)
         still, level = sample.medians(train, evenly(len(train), _MEDIAN_FRAMES), bed)
-        values = dict(zip([*models, *rivals], [*zip(*ours, strict=True), *theirs], strict=True))
+    predicted = [*zip(*ours.result(), strict=True), *theirs]
+    values = dict(zip([*models, *rivals], predicted, strict=True))
 
     errors = {name: errors_of(found.__getitem__, sample.data) for name, found in values.items()}
     scored, total = sample.sizes
@@ -129,5 +129,5 @@ def score(
         variation = np.where(guess.l1 > _ROUNDING, guess.mean, variation)
     if scored == total:
         return Scores(len(data), errors, variation)
-    uncertainty = sample.uncertainty(values[list(models)[-1]]).max()
+    uncertainty = sample.uncertainty(values[models[-1]]).max()
     return Scores(len(data), errors, variation, Sampling(scored, total, float(uncertainty)))

@@ -111,13 +111,14 @@ def _series(term: Series, name: str) -> _Part:
 
 @_part.register(Flow)
 def _flow(term: Flow, name: str) -> _Part:
-    count = len(term.times)
+    count, rows, width = term.frames.shape
     data = _record(
         "Flow",
         name,
         count,
+        rows,
         min(WINDOW, count),
-        len(term.fields),
+        width,
         fields=(term.fields, "int"),
         shape=(term.guide.shape[1:-1], "int"),
         times=(term.times, "double"),

@@ -67,7 +67,7 @@ def _flow(term: Flow, query: _Query) -> Tensor:
     """The axes are (3, S, T, N, ...): three nearby times, and the S frames of the window."""
     program, x, own = query.program, query.x, query.located
     assert program.mesh is not None and x is not None and own is not None
-    rows, count, width = term.frames.shape
+    count, rows, width = term.frames.shape
     times, given = np.asarray(term.times, float), query.inputs.take(0, 1)
     size = min(WINDOW, count)
     t = given.clip(times[0], times[-1])
@@ -85,13 +85,13 @@ def _flow(term: Flow, query: _Query) -> Tensor:
 
     guide = _read_grid(term, interval, x)
     d = len(program.periods)
-    velocity, alpha = guide.take(np.arange(d), 2), guide.take([d], 2)
+    velocity, alpha = guide.take(np.arange(d), 2), guide.take(d + np.arange(width), 2)
     sources = x - elapsed.unsqueeze(3, 4) * velocity
     table = x.graph.constant(np.reshape(term.frames, (rows * count, width)), np.float32)
     frame = window.unsqueeze(2, 3)
 
     def read(nodes: Tensor, weights: Tensor) -> Tensor:
-        return (table.take(nodes * count + frame).astype(float) * weights.unsqueeze(-1)).sum(-2)
+        return (table.take(frame * rows + nodes).astype(float) * weights.unsqueeze(-1)).sum(-2)
 
     moved = locate(program.mesh, sources.reshape(-1, d))
     carried = read(*(part.unflattened(sources, 4) for part in (moved.nodes, moved.weights)))
@@ -105,9 +105,9 @@ def _flow(term: Flow, query: _Query) -> Tensor:
 
 
 def _read_grid(term: Flow, interval: Tensor, x: Tensor) -> Tensor:
-    """The (T, N, d + 1) guide, as `flow.read_grid` gives it."""
+    """The (T, N, d + c) guide, as `flow.read_grid` gives it."""
     shape = np.array(term.guide.shape[1:-1])
-    table = x.graph.constant(np.reshape(term.guide, (-1, len(shape) + 1)), np.float32)
+    table = x.graph.constant(np.reshape(term.guide, (-1, term.guide.shape[-1])), np.float32)
     lower, upper = np.asarray(term.box, float)
     place = ((x - lower) / (upper - lower)).clip(0, 1) * (shape - 1)
     cell = place.apply("Floor").apply("Min", shape - 2)

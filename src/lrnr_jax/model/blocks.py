@@ -14,7 +14,7 @@ from lrnr_jax.core.network import Network
 _CPU_NUMBERS = 2**18
 _ACCELERATOR_NUMBERS = 2**25
 _SMALLEST_BLOCK = 256
-# Frames of any size are cut into pieces of at most this many points, which compile once.
+# Frames of any size are cut into equal pieces of at most this many points, which compile once.
 _PIECE = 4096
 
 
@@ -100,7 +100,7 @@ def evaluate_ragged(
     network: Network, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]
 ) -> Float[np.ndarray, "N C"]:
     """One scaled input at scaled points, on the host, with no compilation for each new N."""
-    size = min(_PIECE, 2 ** max(len(x) - 1, 1).bit_length())
+    size = min(_PIECE, block_size(network) // 2)
     s = coefficients(network, inputs[None])
     padded = np.pad(x, ((0, -len(x) % size), (0, 0)))
     parts = [evaluate(network, s, padded[i : i + size]) for i in range(0, len(padded), size)]

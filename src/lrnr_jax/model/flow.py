@@ -5,7 +5,7 @@ of the nearest frames Rₖ where the structure was at that frame's time:
 
     Σₖ Lₖ(t) [ α Rₖ(x − (t − tₖ) v) + (1 − α) Rₖ(x) ]
 
-The Lₖ are Lagrange's weights. The velocity v and the weight α vary slowly in space.
+The Lₖ are Lagrange's weights. The velocity v and each field's weight α vary slowly in space.
 """
 
 import itertools
@@ -18,15 +18,18 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.common.arrays import HostOrDevice, namespace, on_all_cores
 from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model.amplitudes import Spline
-from lrnr_jax.model.terms import Location, Series
+from lrnr_jax.model.terms import Location, OfTime, Series
 
 # The frames that serve each time, which makes the interpolation cubic.
 WINDOW = 4
 # At most this many pairs of a time and a point are evaluated at once, which bounds the memory.
 _PAIRS_PER_BLOCK = 2**13
+# Frames are tabulated in groups of about this many numbers, which a cache holds.
+_GROUP_NUMBERS = 2**18
 # At gauges, the term becomes a spline of this degree. Its pieces are halved until it is within
 # this fraction of the term's largest value, but at most this many times.
 _GAUGE_DEGREE = 5
@@ -35,28 +38,21 @@ _MOST_HALVINGS = 6
 
 
 @struct.dataclass
-class Flow:
+class Flow(OfTime):
     """Frames that are interpolated along a velocity. Its coefficient is the time.
 
     Attributes:
         times: The rising times tₖ of F frames. The term is constant beyond them.
-        frames: The Rₖ at the nodes.
+        frames: The Rₖ at the nodes. A time reads only a few frames, so each is kept together.
         guide: For each interval between frames, v and α on an even grid.
         box: The first and last point of that grid.
     """
 
     times: Float[HostOrDevice, " F"]
-    frames: Float[HostOrDevice, "nodes F c"]
-    guide: Float[HostOrDevice, "F-1 *grid d+1"]
+    frames: Float[HostOrDevice, "F nodes c"]
+    guide: Float[HostOrDevice, "F-1 *grid d+c"]
     box: Float[HostOrDevice, "2 d"]
     fields: tuple[int, ...] = struct.field(pytree_node=False)
-
-    @property
-    def count(self) -> int:
-        return 1
-
-    def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T 1"]:
-        return inputs[:, :1]
 
     def evaluate(
         self, coefficients: Float[HostOrDevice, "T 1"], where: Location
@@ -64,13 +60,13 @@ class Flow:
         times, count = coefficients[:, 0], len(where.x)
         on_host = namespace(times, where.x, self.frames) is np
         if count > _PAIRS_PER_BLOCK:
-            if on_host:
-                blocks = (slice(i, i + _PAIRS_PER_BLOCK) for i in range(0, count, _PAIRS_PER_BLOCK))
-                return np.hstack([self.evaluate(coefficients, _subset(where, b)) for b in blocks])
 
-            def of_block(block: Array) -> HostOrDevice:
+            def of_block(block: slice | Array) -> HostOrDevice:
                 return self.evaluate(coefficients, _subset(where, block))
 
+            if on_host:
+                blocks = (slice(i, i + _PAIRS_PER_BLOCK) for i in range(0, count, _PAIRS_PER_BLOCK))
+                return np.hstack(on_all_cores(of_block, blocks))
             # The last block repeats the last point, so that all have one shape.
             rows = jnp.arange(count + -count % _PAIRS_PER_BLOCK).clip(max=count - 1)
             values = jax.lax.map(of_block, rows.reshape(-1, _PAIRS_PER_BLOCK)).swapaxes(0, 1)
@@ -85,7 +81,16 @@ class Flow:
         return jax.lax.map(lambda time: self._at(time[None], where)[0], times, batch_size=size)
 
     def tabulated(self, mesh: Mesh) -> Self:
-        return replace(self, frames=mesh.table(np.asarray(self.frames)))
+        frames = np.asarray(self.frames)
+        tables = np.empty((len(frames), mesh.rows, frames.shape[2]), frames.dtype)
+        size = _GROUP_NUMBERS // frames[0].size + 1
+
+        def fill(first: int) -> None:
+            group = slice(first, first + size)
+            tables[group] = mesh.table(frames[group].swapaxes(0, 1)).swapaxes(0, 1)
+
+        on_all_cores(fill, range(0, len(frames), size))
+        return replace(self, frames=tables)
 
     def at_gauges(self, where: Location) -> Series:
         # The values are fitted at the even samples of each piece, and checked at the odd ones.
@@ -108,7 +113,7 @@ class Flow:
         assert where.mesh is not None and where.stencil is not None
         xp = namespace(t, where.x, self.frames)
         times = xp.asarray(self.times, t.dtype)
-        rows, count, width = self.frames.shape
+        count, rows, width = self.frames.shape
         size = min(WINDOW, count)
         # Unlike `clip`, this keeps the whole derivative at the first and last frame.
         t = xp.where(t < times[0], times[0], xp.where(t > times[-1], times[-1], t))
@@ -117,19 +122,19 @@ class Flow:
         weights = lagrange_weights(times[window], t)
 
         guide = read_grid(self.guide, self.box, interval, where.x).astype(t.dtype)
-        velocity, alpha = guide[..., :-1], guide[:, None, :, -1:]
+        velocity, alpha = guide[:, None, :, :-width], guide[:, None, :, -width:]
         # The axes are times, frames of the window, points and then coordinates or fields.
         elapsed = (t[:, None] - times[window])[:, :, None, None]
-        sources = where.x.astype(t.dtype)[None, None] - elapsed * velocity[:, None]
-        stencil = where.mesh.locate(sources.reshape(-1, sources.shape[-1]))
-        frame = xp.repeat(window.ravel(), len(where.x))[:, None].astype(stencil.nodes.dtype)
-        table = self.frames.reshape(rows * count, width)
-        carried = stencil._replace(nodes=stencil.nodes * count + frame).interpolate(table)
-        carried = carried.reshape(*sources.shape[:3], width).astype(t.dtype)
+        sources = where.x.astype(t.dtype)[None, None] - elapsed * velocity
+        first_rows = xp.repeat(window.ravel() * rows, len(where.x))[:, None]
 
-        nodes = where.stencil.nodes.T[:, None, None]
-        own = self.frames[nodes, window[None, :, :, None]].astype(t.dtype)
-        kept = (where.stencil.weights.T.astype(t.dtype)[:, None, None, :, None] * own).sum(axis=0)
+        def read(stencil: Stencil) -> HostOrDevice:
+            stencil = stencil._replace(nodes=stencil.nodes + first_rows.astype(stencil.nodes.dtype))
+            values = stencil.interpolate(self.frames.reshape(count * rows, width))
+            return values.reshape(*sources.shape[:3], width).astype(t.dtype)
+
+        carried = read(where.mesh.locate(sources.reshape(-1, sources.shape[-1])))
+        kept = read(Stencil(*(xp.tile(part.T, window.size).T for part in where.stencil)))
         blend = alpha * carried + (1 - alpha) * kept
         return (weights[:, :, None, None] * blend).sum(axis=1)
 
@@ -164,11 +169,13 @@ def read_grid(
     place = xp.clip((x - lower) / (upper - lower), 0, 1) * last
     cell = xp.minimum(xp.floor(place), last - 1)
     passed, first = place - cell, cell.astype(np.int32)
+    table = grids.reshape(-1, grids.shape[-1])
     total = xp.zeros((), x.dtype)
     for corner in itertools.product((0, 1), repeat=x.shape[1]):
-        weight = xp.ones(len(x), x.dtype)
+        rows, weight = which[:, None].astype(np.int32), xp.ones(len(x), x.dtype)
         for axis, across in enumerate(corner):
+            rows = rows * grids.shape[1 + axis] + first[None, :, axis] + across
             weight = weight * (passed[:, axis] if across else 1 - passed[:, axis])
-        indices = (first[None, :, axis] + across for axis, across in enumerate(corner))
-        total = total + weight[None, :, None] * grids[which[:, None], *indices].astype(x.dtype)
+        values = table.take(rows, axis=0, mode="clip").astype(x.dtype)
+        total = total + weight[None, :, None] * values
     return total

@@ -224,7 +224,7 @@ class Model(Fitted):
         points = grid_points(grid)
         times = time_numbers(self.units, times, "times")
         inputs = np.asarray(self.units.scaled_inputs(times, parameters, float))
-        values = np.stack([_on_host(self, row, points) for row in inputs])
+        values = np.stack([_on_host(self, row, points)[-1] for row in inputs])
         values[~np.asarray(self.covers(points, times))] = np.nan
         return labelled(self.units, times, grid, values)
 
@@ -253,6 +253,17 @@ def predict_frame(
 
     The cells' `volumes` tell apart AMR levels that share a centre.
     """
+    return predict_frame_twice(model, time, points, parameters, volumes)[-1]
+
+
+def predict_frame_twice(
+    model: Model,
+    time: float,
+    points: Float[np.ndarray, "N d"],
+    parameters: Parameters = None,
+    volumes: Float[np.ndarray, " N"] | None = None,
+) -> list[Float[np.ndarray, "N C"]]:
+    """`predict_frame` of the network alone, and then of the whole model if it is corrected."""
     inputs = np.asarray(model.units.scaled_inputs(time, parameters, float, quiet=True))[0]
     return _on_host(model, inputs, points, volumes)
 
@@ -298,11 +309,16 @@ def _on_host(
     inputs: Float[np.ndarray, " k"],
     points: Float[np.ndarray, "N d"],
     volumes: Float[np.ndarray, " N"] | None = None,
-) -> Float[np.ndarray, "N C"]:
+) -> list[Float[np.ndarray, "N C"]]:
     dtype = model.network.gains.dtype
     x = np.asarray(model.units.scaled_points(points, dtype))
     y = blocks.evaluate_ragged(model.network, inputs.astype(dtype), x).astype(float)
-    return np.asarray(sum_at(model, inputs[None], x, volumes).fields(y[None]))[0]
+    whole = sum_at(model, inputs[None], x, volumes)
+    alone = whole._replace(
+        weight=np.ones(len(model.fields)), correction=np.zeros(len(model.fields))
+    )
+    sums = [alone, whole] if model.is_corrected else [whole]
+    return [np.asarray(terms.fields(y[None]))[0] for terms in sums]
 
 
 @partial(jax.jit, static_argnums=0)

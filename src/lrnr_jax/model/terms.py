@@ -119,19 +119,21 @@ class Modes:
         return replace(self, modes=where.read(self.modes))
 
 
-@struct.dataclass
-class Series:
-    """A term at P gauges: a spline in time for each gauge and field. Its coefficient is time."""
+class OfTime:
+    """A term whose only coefficient is the time."""
 
-    spline: Spline
-    fields: tuple[int, ...] = struct.field(pytree_node=False)
-
-    @property
-    def count(self) -> int:
-        return 1
+    count = 1
 
     def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T 1"]:
         return inputs[:, :1]
+
+
+@struct.dataclass
+class Series(OfTime):
+    """A term at P gauges: a spline in time for each gauge and field."""
+
+    spline: Spline
+    fields: tuple[int, ...] = struct.field(pytree_node=False)
 
     def evaluate(
         self, coefficients: Float[HostOrDevice, "T 1"], where: Location

@@ -14,7 +14,7 @@ from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import command_line, warn
 from lrnr_jax.common.types import Json
-from lrnr_jax.correction.correct import correct, with_all_frames
+from lrnr_jax.correction.correct import best_correction, with_accuracy, with_all_frames
 from lrnr_jax.data.snapshots import Snapshots, matched, merged
 from lrnr_jax.evaluation.assessment import Assessment, assess, reworded
 from lrnr_jax.evaluation.leads import score_forecast
@@ -23,7 +23,7 @@ from lrnr_jax.evaluation.summary import summarise
 from lrnr_jax.evaluation.verdict import DIVERGED, Commands
 from lrnr_jax.forecasting.forecast import REFIT, forecast
 from lrnr_jax.model.model import Model
-from lrnr_jax.prepare.calibration import calibrated, was_fitted
+from lrnr_jax.prepare.calibration import was_fitted
 from lrnr_jax.run.folder import SETTINGS, claimed, clear_report, has_checkpoint, write_metrics
 from lrnr_jax.run.origin import Origin, Parts
 from lrnr_jax.storage import save
@@ -134,12 +134,12 @@ def _score(job: Job, parts: Parts, result: FitResult) -> tuple[Model, Assessment
     if job.correct and not diverged:
         job.on_stage("correcting")
         validation = parts.withheld if job.use_withheld else None
-        model = correct(model, parts.train, validation=validation, tol=job.correct_tol)
+        model = best_correction(model, parts.train, validation, job.correct_tol)
     job.on_stage("scoring")
     assessment = assess(model, parts.train, parts.withheld)
-    if (scores := assessment.withheld) and not (job.use_withheld and job.correct and not diverged):
+    if parts.withheld and (scores := assessment.withheld):
         errors = scores.errors[whole_model(scores.errors)]
-        model = calibrated(model, parts.withheld, errors, training=parts.train)
+        model = with_accuracy(model, parts.train, parts.withheld, errors)
     commands = _commands(job, result, parts.train) if job.command else None
     return model, reworded(assessment, commands, DIVERGED if diverged else None)
 

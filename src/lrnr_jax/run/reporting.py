@@ -1,6 +1,5 @@
 """From a fitted model to its report: score it, draw it, and write the page."""
 
-import os
 import tempfile
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import ThreadPoolExecutor
@@ -11,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from lrnr_jax.common.arguments import as_real, check_whole
+from lrnr_jax.common.machine import cores
 from lrnr_jax.common.notices import gathered, warn
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.correction.correct import with_all_frames
@@ -215,9 +215,8 @@ def _drawing(folder: Path, replacing: bool = True) -> Iterator[tuple[Path, list[
     """A scratch folder whose files then move into `folder`, and a list that gets their names."""
     names: list[str] = []
     with tempfile.TemporaryDirectory(prefix=".figures-", dir=folder) as scratch:
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
         # A report has too few figures to keep more helpers busy.
-        with drawing_in_parallel(helpers=min((cores or 1) - 1, 4)):
+        with drawing_in_parallel(helpers=min(cores() - 1, 4)):
             yield Path(scratch), names
         for draft in sorted(Path(scratch).iterdir()):
             if replacing or not (folder / draft.name).exists():

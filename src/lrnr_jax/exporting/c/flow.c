@@ -1,15 +1,16 @@
 /* Frames that are interpolated along a velocity; see model/flow.py. */
 typedef struct {
-    int count, window, width;
+    int count, rows, window, width;
     const int *fields, *shape;
     const double *times, *box;
     const float *frames, *guide;
 } Flow;
 
-/* The velocity, and then the moving interpolant's weight, from one interval's even grid. */
+/* The velocity, and then each field's weight of the moving interpolant, from one interval's even grid. */
 static void guide_at(const Flow *term, int interval, const double *x, double *guide)
 {
-    memset(guide, 0, (AXES + 1) * sizeof *guide);
+    const int size = AXES + term->width;
+    memset(guide, 0, size * sizeof *guide);
     for (int corner = 0; corner < 1 << AXES; corner++) {
         size_t index = interval;
         double weight = 1;
@@ -21,7 +22,7 @@ static void guide_at(const Flow *term, int interval, const double *x, double *gu
             weight *= across ? place - cell : 1 - (place - cell);
             index = index * term->shape[axis] + cell + across;
         }
-        for (int i = 0; i <= AXES; i++) guide[i] += weight * term->guide[index * (AXES + 1) + i];
+        for (int i = 0; i < size; i++) guide[i] += weight * term->guide[index * size + i];
     }
 }
 
@@ -37,13 +38,15 @@ static void add_window(
         for (int axis = 0; axis < AXES; axis++)
             source[axis] = where->x[axis] - (time - term->times[k]) * guide[axis];
         const Stencil stencils[] = {locate(source), where->stencil};
-        const double blend[] = {guide[AXES], 1 - guide[AXES]};
         for (int kind = 0; kind < 2; kind++)
             for (int i = 0; i < STENCIL; i++) {
-                const size_t entry = (stencils[kind].nodes[i] * term->count + k) * term->width;
-                const double own = weight * blend[kind] * stencils[kind].weights[i];
-                for (int column = 0; column < term->width; column++)
-                    sums[term->fields[column]][row] += own * term->frames[entry + column];
+                const size_t entry = (size_t)k * term->rows + stencils[kind].nodes[i];
+                const float *values = term->frames + entry * term->width;
+                const double own = weight * stencils[kind].weights[i];
+                for (int column = 0; column < term->width; column++) {
+                    const double blend = kind ? 1 - guide[AXES + column] : guide[AXES + column];
+                    sums[term->fields[column]][row] += own * blend * values[column];
+                }
             }
     }
 }
@@ -52,7 +55,7 @@ static void add_flow(const Flow *term, double time, int rows, const Location *wh
 {
     const double *times = term->times, start = times[0], end = times[term->count - 1];
     const int beyond = time < start - END_SLACK || time > end + END_SLACK;
-    double guide[AXES + 1];
+    double guide[AXES + FIELDS];
     int interval = 0;
     time = fmin(fmax(time, start), end);
     for (int stop = term->count - 1; stop - interval > 1;) {
