@@ -12,7 +12,7 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Cells, Frame, Loaded
 from lrnr_jax.formats.dataset import Dataset, Variable, choose_sample, real_coordinate
 from lrnr_jax.formats.resolver.cells import Axis, Faces, find_layout, find_volumes, spread
-from lrnr_jax.formats.resolver.keys import Clock
+from lrnr_jax.formats.resolver.times import Clock
 from lrnr_jax.formats.roles import Roles
 from lrnr_jax.formats.source import MAX_FRAMES, DataError, Source, check_size
 

@@ -13,9 +13,9 @@ from lrnr_jax.data.frame import Frame, Loaded
 from lrnr_jax.formats.dataset import ROW, Dataset, Variable
 from lrnr_jax.formats.resolver.cells import Axis, cell_widths, make_axis
 from lrnr_jax.formats.resolver.conventions import describing, find_masks
-from lrnr_jax.formats.resolver.fields import no_field
 from lrnr_jax.formats.resolver.frames import described
-from lrnr_jax.formats.resolver.keys import Clock, distinct_rows, find_axes
+from lrnr_jax.formats.resolver.named import no_field
+from lrnr_jax.formats.resolver.times import Clock, distinct_rows, find_axes
 from lrnr_jax.formats.roles import Reading, Roles, is_counter, undecided
 from lrnr_jax.formats.source import MAX_FRAMES, DataError, Source
 

@@ -11,12 +11,12 @@ import numpy as np
 
 from lrnr_jax.common.notices import gathered, listing, notice
 from lrnr_jax.formats.dataset import Dataset, Variable
+from lrnr_jax.formats.resolver.bare import as_table, matched_grid
 from lrnr_jax.formats.resolver.conventions import describing, interpreted, time_attribute
-from lrnr_jax.formats.resolver.fields import NoFieldError, named_grid
 from lrnr_jax.formats.resolver.frames import TIME, grid_source
-from lrnr_jax.formats.resolver.keys import Clock, find_clock
+from lrnr_jax.formats.resolver.named import NoFieldError, named_grid
 from lrnr_jax.formats.resolver.rows import rows_source
-from lrnr_jax.formats.resolver.shapes import as_table, matched_grid
+from lrnr_jax.formats.resolver.times import Clock, find_clock
 from lrnr_jax.formats.roles import Reading, Roles, is_doubtful, role_of, short_name, undecided
 from lrnr_jax.formats.series import (
     NUMBER,

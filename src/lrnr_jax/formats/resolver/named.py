@@ -13,7 +13,7 @@ from lrnr_jax.formats.dataset import Dataset, Variable, real_coordinate
 from lrnr_jax.formats.resolver.cells import Axis, Faces, find_faces, is_measure, make_axis
 from lrnr_jax.formats.resolver.conventions import describing, find_masks, is_staggered
 from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
-from lrnr_jax.formats.resolver.keys import SPACE, Clock, at_frame, find_axes, moves
+from lrnr_jax.formats.resolver.times import SPACE, Clock, at_frame, find_axes, moves
 from lrnr_jax.formats.roles import (
     Reading,
     Roles,

@@ -13,9 +13,9 @@ from lrnr_jax.data.metadata import UNIX_SECONDS
 from lrnr_jax.formats.dataset import ROW, Dataset, Variable
 from lrnr_jax.formats.resolver.cells import Axis, line_of, make_axis
 from lrnr_jax.formats.resolver.conventions import find_masks
-from lrnr_jax.formats.resolver.fields import NoFieldError, no_field
 from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
-from lrnr_jax.formats.resolver.keys import SPACE, Clock, find_axes, is_line
+from lrnr_jax.formats.resolver.named import NoFieldError, no_field
+from lrnr_jax.formats.resolver.times import SPACE, Clock, find_axes, is_line
 from lrnr_jax.formats.roles import (
     Reading,
     Roles,
