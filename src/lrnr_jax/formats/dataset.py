@@ -1,23 +1,26 @@
-"""What a reader yields: named arrays, their dimensions, and what the file states about them."""
+"""What a reader returns: named arrays, their dimensions, and what the file states about them."""
 
+import json
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from types import EllipsisType
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import listing
-from lrnr_jax.formats.roles import Stated, role_of
-from lrnr_jax.formats.source import NAME_KEY, DataError, check_size
+from lrnr_jax.data.metadata import UNIX_SECONDS
+from lrnr_jax.formats.roles import Roles, Stated, role_of, short_name, suggestion
+from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, DataError, Options, check_size
 
 Key: TypeAlias = tuple[int | slice, ...] | EllipsisType
 
 # The one dimension of a table's columns.
 ROW = "(row)"
+SPACE = ("x", "y", "z")
 # Beyond this a coordinate is a fill value, and products of spacings could overflow.
 _LARGEST_COORDINATE = 1e100
 
@@ -85,6 +88,11 @@ class Variable:
         """An attribute as text; empty if there is none."""
         return str(self.attrs.get(attribute, "")).strip()
 
+    @property
+    def unit(self) -> str:
+        """Its unit, once dates and durations are converted to seconds; empty if unknown."""
+        return {"M": UNIX_SECONDS, "m": "s"}.get(self.dtype.kind, self.text("units"))
+
     def title(self, default: str) -> str:
         """Its name in the result, where that is not its name in the file."""
         return str(self.attrs.get(NAME_KEY, default))
@@ -133,46 +141,109 @@ class Dataset:
         variables = self.variables.values()
         return {dim: n for v in variables for dim, n in zip(v.dims, v.shape, strict=False)}
 
-    @property
-    def is_bare(self) -> bool:
-        """Whether the arrays have only names and shapes, and no named dimensions."""
-        return not self.sizes
 
-    @property
-    def is_table(self) -> bool:
-        """Whether the arrays are columns, with a row for each time and point."""
-        return ROW in self.sizes
+class Clock(NamedTuple):
+    """The times as stored, and the variable and dimension that hold them. NaN means no time."""
 
-    def contents(self) -> str:
+    times: np.ndarray = np.array([np.nan])
+    name: str | None = None
+    dim: str | None = None
+    units: str | None = None
+    calendar: str | None = None
+
+
+class NoFieldError(DataError):
+    """No array spans the times and the cells. The arrays may be single steps instead."""
+
+
+class Contents(Roles):
+    """A dataset that is being resolved, with the decisions that have been made about it.
+
+    Attributes:
+        is_bare: Whether the arrays have only names and shapes, and no named dimensions.
+        is_table: Whether the arrays are columns, with a row for each time and point.
+        clock: The times, once they are found.
+    """
+
+    def __init__(self, data: Dataset, where: object, options: Options) -> None:
+        super().__init__(where, options)
+        self.data = data
+        self.variables = data.variables
+        self.sizes = data.sizes
+        self.is_bare = not data.sizes
+        self.is_table = ROW in data.sizes
+        self.clock = Clock()
+
+    def summary(self) -> str:
         """Each variable with its dimensions or its shape, for a message."""
         if self.is_table:
             return listing(list(self.variables))
-        return listing(
-            [
-                f"{name}({', '.join(v.dims)})" if self.sizes else f"{name} {v.shape}"
-                for name, v in self.variables.items()
-            ]
-        )
+        if self.is_bare:
+            return listing([f"{name} {v.shape}" for name, v in self.variables.items()])
+        return listing([f"{name}({', '.join(v.dims)})" for name, v in self.variables.items()])
 
     def is_own(self, name: str) -> bool:
         """Whether a variable is the coordinate of the dimension that has its name."""
         return name in self.variables and self.variables[name].dims == (name,)
 
     def role(self, name: str) -> str | None:
-        """What a variable or dimension is stated to be, or else is named like."""
+        """The role that the file states for a variable or dimension, or that its name suggests."""
         stated = self.variables[name].role if name in self.variables else None
         return stated.role if stated else role_of(name)
 
-    def coordinate(self, name: str, where: object) -> np.ndarray:
+    def stated(self, names: Iterable[str]) -> dict[str, Stated]:
+        """The roles that the file states for some of its variables."""
+        return {name: role for name in names if (role := self.variables[name].role)}
+
+    def values(self, name: str) -> np.ndarray:
+        """A whole variable."""
+        return self.variables[name].whole(f"{self.where}: {name}")
+
+    def at_frame(self, name: str, frame: int = 0) -> np.ndarray:
+        """A variable at one time, or all of it if it has no dimension of time."""
+        variable = self.variables[name]
+        key = tuple(frame if dim == self.clock.dim else slice(None) for dim in variable.dims)
+        return np.asarray(variable.take(key))
+
+    def coordinate(self, name: str) -> np.ndarray:
         """A whole variable as finite times or coordinates."""
-        values = self.variables[name].whole(f"{where}: {name}")
-        if self.lines is not None and values.dtype.kind == "f" and np.isnan(values).any():
-            line = self.lines[int(np.isnan(values).argmax())]
+        values = self.values(name)
+        if self.data.lines is not None and values.dtype.kind == "f" and np.isnan(values).any():
+            line = self.data.lines[int(np.isnan(values).argmax())]
             raise DataError(
-                f"{where}, line {line}, column {name!r} has no number; fill it in, or remove "
+                f"{self.where}, line {line}, column {name!r} has no number; fill it in, or remove "
                 "the row"
             )
-        return real_coordinate(values, f"{where}: {name}")
+        return real_coordinate(values, f"{self.where}: {name}")
+
+    def clock_in(self, name: str) -> Clock:
+        """The times in a variable."""
+        variable = self.variables[name]
+        step, _, origin = variable.unit.partition(" since ")
+        # An origin that is no date is dropped, as in WRF's "minutes since simulation start".
+        units = variable.unit if origin.strip()[:1].isdigit() else step
+        times = np.atleast_1d(self.coordinate(name))
+        dim = variable.dims[0] if variable.dims else None
+        return Clock(times, name, dim, units or None, variable.text("calendar") or None)
+
+    def given_axes(self, names: Sequence[str]) -> list[str]:
+        """Those of `names` that the user gives as the axes, or that the file lists as such."""
+        if self.options.axes is not None:
+            return self.axes(names)
+        listed = self.data.attrs.get(AXES_KEY, [])
+        listed = listed if isinstance(listed, list) else json.loads(str(listed))
+        axes = [name for name in listed if name in names]
+        self.record_all(axes, "axis", "the file lists it as one")
+        return axes
+
+    def no_field(self) -> NoFieldError:
+        """The error for a file in which nothing that is asked for can be a field."""
+        known = [n for name, v in self.variables.items() for n in (v.title(name), *v.components)]
+        hint = suggestion(self.options.fields or (), list(map(short_name, known)))
+        return NoFieldError(
+            f"{self.where} has no field over time and space to read; it holds {self.summary()}. "
+            f"Check `fields` and `axes`{hint}"
+        )
 
 
 def real_coordinate(array: np.ndarray, what: str) -> np.ndarray:

@@ -90,6 +90,11 @@ class Roles:
         """Keep a decision: `name` is taken for `role`, because `why`."""
         self._reasons[name] = Reason(name, role, why)
 
+    def record_all(self, names: Iterable[str], role: str, why: str) -> None:
+        """Keep the same decision for several variables."""
+        for name in names:
+            self.record(name, role, why)
+
     def leave_out(self, names: Sequence[str], why: str) -> None:
         """Record that variables are not read, and tell the user."""
         for name in names:
@@ -106,8 +111,7 @@ class Roles:
             plain = "it has a number for each frame and cell"
             self.record(name, "field", earlier.why if earlier else plain)
         if masks := list(masks):
-            for name in masks:
-                self.record(name, "mask", "it marks dry or invalid cells")
+            self.record_all(masks, "mask", "it marks dry or invalid cells")
             notice(
                 f"{self.where}: leaving out the cells that are dry or invalid by {listing(masks)}. "
                 "To keep them, name that in `fields`"
@@ -144,8 +148,7 @@ class Roles:
             axes = [find_name(name, names, self.where, "axes") for name in self.options.axes]
             if len(set(axes)) < len(axes):
                 raise DataError(f"`axes` names a coordinate twice: {listing(self.options.axes)}")
-            for name in axes:
-                self.record(name, "axis", "`axes` names it")
+            self.record_all(axes, "axis", "`axes` names it")
             return axes
         rivals: list[list[str]] = []
         for role in "xyz":

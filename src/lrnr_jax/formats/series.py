@@ -15,7 +15,7 @@ from jaxtyping import Float
 from lrnr_jax.common.notices import gathered, listing, notice
 from lrnr_jax.data.frame import Frame, Loaded
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
-from lrnr_jax.formats.source import MAX_FRAMES, Damaged, DataError, Reason, Source
+from lrnr_jax.formats.source import Damaged, DataError, Reason, Source, check_frames
 
 # Such as 12, -0.5, 2.5e-03, and 0p25 for 0.25.
 NUMBER = re.compile(r"(-?\d+(?:[.p]\d+)?(?:[eE][-+]?\d{1,3}(?!\d))?)")
@@ -64,8 +64,7 @@ def joined(
     The times are the parts' own, or else `times`, or else those in the parts' names. Only in the
     first case is every part opened now.
     """
-    if len(parts) > MAX_FRAMES:
-        raise DataError(f"{where} has {len(parts):,} steps, over the limit of {MAX_FRAMES:,}")
+    check_frames(len(parts), where)
     order = in_numeric_order([part.name for part in parts])
     series = _Series([parts[i] for i in order])
     first = series.first

@@ -148,6 +148,12 @@ def check_size(numbers: int, what: object) -> None:
         )
 
 
+def check_frames(count: int, where: object) -> None:
+    """Refuse a run with no frames, or with more than the limit."""
+    if not 0 < count <= MAX_FRAMES:
+        raise DataError(f"{where} has {count:,} frames, and the limit is 1 to {MAX_FRAMES:,}")
+
+
 def check_version(version: SupportsInt, name: object) -> None:
     """Refuse a file that a later release wrote."""
     if int(version) > FORMAT_VERSION:

@@ -1,1 +1,1 @@
-"""From a `Dataset` of any format to an index of frames. `run.resolve` is the way in."""
+"""From a `Dataset` of any format to an index of frames. Start at `run.resolve`."""

@@ -1,24 +1,21 @@
-"""Dimensions for bare arrays, found by matching their lengths to the times and coordinates."""
+"""Arrays with no named dimensions, whose lengths are matched to the times and coordinates."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from itertools import combinations, islice, product
 from typing import NamedTuple
 
 import numpy as np
 
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.data.metadata import UNIX_SECONDS
-from lrnr_jax.formats.dataset import ROW, Dataset, Variable
-from lrnr_jax.formats.resolver.cells import Axis, line_of, make_axis
+from lrnr_jax.formats.dataset import ROW, SPACE, Contents, NoFieldError, Variable
+from lrnr_jax.formats.resolver.cells import Axis, against_spare_axis, is_line, line_of, make_axis
 from lrnr_jax.formats.resolver.conventions import find_masks
 from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
-from lrnr_jax.formats.resolver.named import NoFieldError, no_field
-from lrnr_jax.formats.resolver.times import SPACE, Clock, find_axes, is_line
 from lrnr_jax.formats.roles import (
     Reading,
-    Roles,
     axis_name,
     is_doubtful,
     role_of,
@@ -52,50 +49,48 @@ class _View(NamedTuple):
     edges: tuple[str, ...] = ()
 
 
-def as_table(roles: Roles, data: Dataset) -> Dataset:
-    """`data` as a table, if its times, coordinates and largest array are vectors of one length."""
-    options = roles.options
-    rows = max((array.size for array in data.variables.values()), default=0)
-    longest = {name: array for name, array in data.variables.items() if array.size == rows}
+def as_table(file: Contents) -> Contents:
+    """A table of the arrays, if the times, coordinates and fields are vectors of one length."""
+    options = file.options
+    rows = max((array.size for array in file.variables.values()), default=0)
+    longest = {name: array for name, array in file.variables.items() if array.size == rows}
     if rows < 2 or not all(a.is_vector and a.dtype.kind != "c" for a in longest.values()):
-        return data
-    shorter = data.variables.keys() - longest
+        return file
+    shorter = file.variables.keys() - longest
     timed = [name for name in longest if role_of(name) == "t" or short_name(name) == options.time]
     placed = options.axes or any(role_of(name) in SPACE for name in longest)
     other_times = any(role_of(name) == "t" and not is_doubtful(name) for name in shorter)
     if other_times or not (timed and placed and longest.keys() - timed):
-        return data
+        return file
     columns = {}
     for name, array in longest.items():
-        if unit := {"M": UNIX_SECONDS, "m": "s"}.get(array.dtype.kind):
-            values = data.coordinate(name, roles.where).ravel()
-            columns[name] = Variable.of(values, [ROW], {"units": unit})
+        if array.dtype.kind in "Mm":
+            columns[name] = Variable.of(file.coordinate(name).ravel(), [ROW], {"units": array.unit})
         elif array.is_numeric:
-            values = array.whole(roles.where).ravel().astype(float)
-            columns[name] = Variable.of(values, [ROW], array.attrs)
-    return replace(data, variables=columns)
+            columns[name] = Variable.of(file.values(name).ravel().astype(float), [ROW], array.attrs)
+    return Contents(replace(file.data, variables=columns), file.where, options)
 
 
-def matched_grid(roles: Roles, data: Dataset, clock: Clock) -> tuple[Clock, Grid]:
+def matched_grid(file: Contents) -> Grid:
     """The arrays whose shapes fit the times and coordinates, with names for their dimensions."""
-    where, options = roles.where, roles.options
-    names = find_axes(roles, data, clock) or _point_list(roles, data)
-    masks = find_masks(data, None, options.named)
-    candidates = _candidates(roles, data, [clock.name, *names] if clock.name else names, masks)
+    where, options, clock = file.where, file.options, file.clock
+    names = _find_axes(file)
+    masks = find_masks(file)
+    candidates = _candidates(file, [clock.name, *names] if clock.name else names, masks)
     largest = max(candidates.values(), key=lambda array: array.size)
     order = list(options.order) if options.order else None
-    if order and len(order) == 1 and order[0] not in (*data.variables, *map(axis_name, names)):
+    if order and len(order) == 1 and order[0] not in (*file.variables, *map(axis_name, names)):
         order = list(order[0])  # as in "txy"
     if order is None and options.step and not names and largest.is_vector:
         order = ["x"]
     if order is None and not (names and (clock.name or options.step)):
-        raise _keys_missing(roles, data, clock.name, names, largest.shape)
+        raise _keys_missing(file, names, largest.shape)
 
-    counted = _counted(roles, order, largest.shape, clock.name, names) if order else {}
+    counted = _counted(file, order, largest.shape, names) if order else {}
     times = counted.pop(TIME, clock.times)
     if (line := line_of(times)) is None:
         raise DataError(f"{where}: the times have shape {times.shape}; store one time per frame")
-    axes = _read_axes(roles, data, names) or [Axis(w, w, (), v) for w, v in counted.items()]
+    axes = _read_axes(file, names) or [Axis(w, w, (), v) for w, v in counted.items()]
     titles = [axis.title for axis in axes]
     words = {"t": TIME, "time": TIME, "c": COMPONENT, "s": SAMPLE}
     words |= {word: str(i) for group in (names, titles) for i, word in enumerate(group)}
@@ -120,22 +115,59 @@ def matched_grid(roles: Roles, data: Dataset, clock: Clock) -> tuple[Clock, Grid
         in_order = f" in the order {','.join(order)}" if order else ""
         raise NoFieldError(
             f"{where}: no array has an axis for time and for each of {listing(titles)}{in_order}; "
-            f"it holds {data.contents()}. Check `time`, `axes` and `order`"
+            f"it holds {file.summary()}. Check `time`, `axes` and `order`"
         )
     if len(set(map(short_name, fields))) == len(fields):
         short = {n: v.having(**{NAME_KEY: short_name(n)}) for n, v in fields.items()}
         fields = {n: v if n in options.named else short[n] for n, v in fields.items()}
+    file.clock = clock._replace(times=line.values)
     meanings = {meaning: meaning for meaning in (TIME, SAMPLE, COMPONENT)}
-    grid = Grid(fields, fitting(masks, view), _placed(axes, view, where), meanings)
-    return clock._replace(times=line.values), grid
+    return Grid(fields, fitting(masks, view), _placed(axes, view, where), meanings)
 
 
-def _point_list(roles: Roles, data: Dataset) -> list[str]:
-    """The array that holds all coordinates together, if one is named so."""
-    found = [name for name in data.variables if short_name(name).lower() in _POINT_NAMES][:1]
-    for name in found:
-        roles.record(name, "axis", "its name stands for a list of points")
+def _find_axes(file: Contents) -> list[str]:
+    """The arrays that hold the coordinates, x first, or the one that holds them all."""
+    names = [name for name in file.variables if name != file.clock.name]
+    objection = partial(_against_axis, file)
+    if axes := file.given_axes(names) or file.axes(names, objection=objection):
+        return axes
+    found = [name for name in file.variables if short_name(name).lower() in _POINT_NAMES][:1]
+    file.record_all(found, "axis", "its name stands for a list of points")
     return found
+
+
+def _against_axis(file: Contents, name: str, earlier: list[str]) -> str | None:
+    """Why an array is no axis, or None if it may be."""
+    arrays = file.variables
+    array = arrays[name]
+    field_shapes = [v.shape for n, v in arrays.items() if not role_of(n) or is_doubtful(n)]
+    long = {n: [length for length in arrays[n].shape if length > 1] for n in (*earlier, name)}
+    if earlier and long[earlier[0]] == long[name]:
+        # With the shape of x, it is a side of a square grid, or a column of a list of points.
+        if array.is_vector and any(s.count(array.size) > len(earlier) for s in field_shapes):
+            return None
+        alike = all(arrays[n].is_real and long[n] == long[name] for n in long)
+        return against_spare_axis(
+            file, name, earlier if alike else earlier[:1], map(file.values, long)
+        )
+    if array.is_vector:
+        # Of x for the edges and xc for the centres, the fields' shapes choose the second.
+        lengths = {n for shape in field_shapes for n in shape}
+        rivals = [
+            other.size
+            for n, other in arrays.items()
+            if role_of(n) == role_of(name) and other.is_vector
+            if not is_doubtful(n) or (is_doubtful(name) and not file.options.step)
+        ]
+        unfit = array.size not in lengths and lengths.intersection(rivals)
+        return "no field has an axis of its length" if unfit else None
+    if earlier and is_doubtful(name):
+        return f"it has the shape of a field, and not that of {earlier[0]}"
+    others = [v.shape for n, v in arrays.items() if n != name and role_of(n) == "y"]
+    points = len(array.shape) == 2 and min(array.shape) <= len(SPACE)
+    if (not earlier and (array.shape in others or points)) or is_line(array, file.where):
+        return None
+    return "it changes along more than one direction, and an axis runs along one"
 
 
 def _values(array: np.ndarray) -> np.ndarray:
@@ -145,38 +177,37 @@ def _values(array: np.ndarray) -> np.ndarray:
 
 
 def _candidates(
-    roles: Roles, data: Dataset, keys: Sequence[str], masks: Mapping[str, Variable]
+    file: Contents, keys: Sequence[str], masks: Mapping[str, Variable]
 ) -> dict[str, Variable]:
     """The arrays that may be fields: numeric, wanted, and no mere copy of one of the `keys`."""
-    options = roles.options
-    others = {name: a for name, a in data.variables.items() if name not in (*keys, *masks)}
+    options = file.options
+    others = {name: a for name, a in file.variables.items() if name not in (*keys, *masks)}
     least = 2 if any(array.size > 1 for array in others.values()) else 1
 
     def repeats(name: str, key: str) -> bool:
         """Whether an array is named for the role of `key` and has its values, as X has for x."""
-        alike = role_of(name) and role_of(name) == role_of(key) and is_line(others[name], name)
-        return bool(alike) and np.array_equal(
-            _values(others[name].whole(name)), _values(data.variables[key].whole(key))
-        )
+        if not (role_of(name) and role_of(name) == role_of(key) and is_line(others[name], name)):
+            return False
+        return np.array_equal(_values(file.values(name)), _values(file.values(key)))
 
     candidates = {}
     for name, array in others.items():
         if not (array.is_numeric and array.shape and array.size >= least):
             continue
         if options.fields is None and any(repeats(name, key) for key in keys):
-            roles.record(name, "left out", "it repeats a time or coordinate")
+            file.record(name, "left out", "it repeats a time or coordinate")
         elif options.wants(short_name(name)) or options.wants(name):
             candidates[name] = array
     if not candidates:
-        raise no_field(roles, data)
+        raise file.no_field()
     return candidates
 
 
-def _read_axes(roles: Roles, data: Dataset, names: list[str]) -> list[Axis]:
+def _read_axes(file: Contents, names: list[str]) -> list[Axis]:
     """The coordinates as stored. One array of points gives an axis for each of its columns."""
-    axes = [make_axis(roles, data, n, (), data.coordinate(n, roles.where)) for n in names]
+    axes = [make_axis(file, n, (), file.coordinate(n)) for n in names]
     if len({axis.title for axis in axes}) < len(axes):
-        raise DataError(f"{roles.where}: {listing(names)} stand for the same axis; check `axes`")
+        raise DataError(f"{file.where}: {listing(names)} stand for the same axis; check `axes`")
     rows = axes[0].values if len(axes) == 1 else np.empty(0)
     if rows.ndim != 2 or not 1 < min(rows.shape) <= len(SPACE) or line_of(rows):
         return axes
@@ -296,12 +327,13 @@ def _ordered(
 
 
 def _counted(
-    roles: Roles, order: list[str], shape: tuple[int, ...], time: str | None, axes: list[str]
+    file: Contents, order: list[str], shape: tuple[int, ...], axes: list[str]
 ) -> dict[str, np.ndarray]:
     """0, 1, 2, ... for the times or coordinates that `order` names and the file lacks."""
+    time = file.clock.name
     words = [TIME if word in (time, "time") else word for word in order]
     space = sorted(set(words) - {TIME, COMPONENT, SAMPLE})
-    timeless = roles.options.step and TIME not in words
+    timeless = file.options.step and TIME not in words
     missing = ([] if time or timeless else [TIME]) + ([] if axes else space)
     if not missing:
         return {}
@@ -310,28 +342,27 @@ def _counted(
     if len(words) != len(shape) or not space or not (TIME in words or timeless):
         raise NoFieldError(
             f"`order` is {','.join(order)}, but must name t, a coordinate and every other axis of "
-            f"the shape {shape} in {roles.where}"
+            f"the shape {shape} in {file.where}"
         )
     lengths = dict(zip(words, shape, strict=True))
-    check_size(math.prod(shape) // lengths.get(SAMPLE, 1), roles.where)
-    notice(f"{roles.where} has no values for {listing(missing)}; counting 0, 1, 2, ...")
+    check_size(math.prod(shape) // lengths.get(SAMPLE, 1), file.where)
+    notice(f"{file.where} has no values for {listing(missing)}; counting 0, 1, 2, ...")
     for word in missing:
-        roles.record(word, "time" if word == TIME else "axis", "it counts along the stored arrays")
+        file.record(word, "time" if word == TIME else "axis", "it counts along the stored arrays")
     return {word: np.arange(float(lengths[word])) for word in missing}
 
 
-def _keys_missing(
-    roles: Roles, data: Dataset, time: str | None, axes: list[str], shape: tuple[int, ...]
-) -> NoFieldError:
-    """The refusal of a file in which nothing stands for the times, or for the coordinates."""
-    lacks_time = time is None and not roles.options.step
+def _keys_missing(file: Contents, axes: list[str], shape: tuple[int, ...]) -> NoFieldError:
+    """The error for a file in which nothing stands for the times, or for the coordinates."""
+    time = file.clock.name
+    lacks_time = time is None and not file.options.step
     problem = (
-        f"{roles.where} holds {data.contents()}, with nothing that can be "
+        f"{file.where} holds {file.summary()}, with nothing that can be "
         f"{'t or time' if lacks_time else 'x'}"
     )
     vectors = [
         name
-        for name, array in data.variables.items()
+        for name, array in file.variables.items()
         if name != time and name not in axes and array.shape != shape
         if array.is_vector and array.size > 1 and array.size in shape
     ]
@@ -342,7 +373,7 @@ def _keys_missing(
             for name in vectors
             if (others := ",".join(other for other in vectors if other != name)) or axes
         ]
-    readings = readings or list(_usual_orders(roles, data, time, axes, shape))
+    readings = readings or list(_usual_orders(file, axes, shape))
     if not readings:
         return NoFieldError(
             f"{problem}. Add it; or if this is one step of a run, name the folder of all the steps"
@@ -351,14 +382,12 @@ def _keys_missing(
     return NoFieldError(str(undecided(problem, distinct)))
 
 
-def _usual_orders(
-    roles: Roles, data: Dataset, time: str | None, axes: list[str], shape: tuple[int, ...]
-) -> Iterator[Reading]:
+def _usual_orders(file: Contents, axes: list[str], shape: tuple[int, ...]) -> Iterator[Reading]:
     """The commonest orders that fit `shape`, under which what is missing counts from 0."""
-    lengths = {axis_name(name): data.variables[name].size for name in axes}
-    lengths |= {TIME: data.variables[time].size} if time else {}
+    lengths = {axis_name(name): file.variables[name].size for name in axes}
+    lengths |= {TIME: file.clock.times.size} if file.clock.name else {}
     shape = tuple(n for n in shape if n > 1)
-    timed = [] if roles.options.step else [TIME]
+    timed = [] if file.options.step else [TIME]
     for tail in ([], [COMPONENT]):
         space = list(map(axis_name, axes)) or SPACE[: max(0, len(shape) - len(timed + tail))]
         for head in ([*timed, *space], [*timed, *space[::-1]], [*space, *timed]):

@@ -2,16 +2,16 @@
 
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
-from lrnr_jax.common.notices import notice
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Cells, Layout, cell_edges
-from lrnr_jax.formats.dataset import Dataset, Variable
-from lrnr_jax.formats.roles import Roles, axis_name, geographic_unit
+from lrnr_jax.formats.dataset import Contents, Variable
+from lrnr_jax.formats.roles import axis_name, geographic_unit, is_doubtful
 from lrnr_jax.formats.source import VERSION_KEY
 
 # Lists of corners that say so only by name: ANUGA, FVCOM, ADCIRC, SCHISM and the plain ones.
@@ -98,20 +98,18 @@ class _Measure(NamedTuple):
     why: str = ""
 
 
-def make_axis(
-    roles: Roles, data: Dataset, name: str, dims: tuple[str, ...], values: np.ndarray
-) -> Axis:
+def make_axis(file: Contents, name: str, dims: tuple[str, ...], values: np.ndarray) -> Axis:
     """The axis with these values of a variable. Longitudes are joined across their seam."""
-    variable = data.variables[name]
+    variable = file.variables[name]
     unit = variable.text("units")
     standard = variable.text("standard_name")
     unit = geographic_unit(name, unit) or geographic_unit(standard, unit) or unit
-    if unit == "degrees_east" and VERSION_KEY not in data.attrs:
+    if unit == "degrees_east" and VERSION_KEY not in file.data.attrs:
         # The rows of a table come in any order, so a jump from one to the next shows nothing.
-        joined = across_seam(values, ordered=not data.is_table)
+        joined = across_seam(values, ordered=not file.is_table)
         if joined is not values:
             notice(
-                f"{roles.where}: {name} crosses the seam of its range, so it is taken to run "
+                f"{file.where}: {name} crosses the seam of its range, so it is taken to run "
                 f"from {joined.min():g} to {joined.max():g}"
             )
         values = joined
@@ -151,11 +149,36 @@ def line_of(array: np.ndarray) -> Line | None:
     return Line(np.moveaxis(array, varying[0], -1)[(0,) * (array.ndim - 1)], varying[0])
 
 
+def is_line(variable: Variable, where: object) -> bool:
+    """Whether an array is a vector, or repeats one as the arrays from `meshgrid` do."""
+    if variable.is_vector:
+        return True
+    if not variable.is_real or not variable.size:
+        return False
+    # Two slices rule out nearly every field, without reading all of a large one.
+    rest = (slice(None),) * (len(variable.shape) - 1)
+    first, last = (np.asarray(variable.take((i, *rest))) for i in (0, variable.shape[0] - 1))
+    level = (first == first.flat[0]).all() and (last == last.flat[0]).all()
+    if not (level or np.array_equal(first, last)):
+        return False
+    whole = variable.whole(where)
+    return bool(np.isfinite(whole).all()) and line_of(whole) is not None
+
+
 def spread(values: np.ndarray, dims: Sequence[str], shape: Mapping[str, int]) -> np.ndarray:
     """An array over `dims`, repeated along the other dimensions of `shape` and in its order."""
     order = [dims.index(dim) for dim in shape if dim in dims]
     lengths = [length if dim in dims else 1 for dim, length in shape.items()]
     return np.broadcast_to(values.transpose(order).reshape(lengths), tuple(shape.values()))
+
+
+def distinct_rows(*columns: np.ndarray) -> int:
+    """The number of distinct rows in some columns."""
+    labels = np.unique(columns[0], return_inverse=True)[1]
+    for column in columns[1:]:
+        values, own = np.unique(column, return_inverse=True)
+        labels = np.unique(labels * len(values) + own, return_inverse=True)[1]
+    return int(labels.max(initial=-1)) + 1
 
 
 def cell_widths(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
@@ -171,13 +194,13 @@ def is_measure(name: str, variable: Variable) -> bool:
     return _lists_faces(name, variable) or variable.text("standard_name") == "cell_area"
 
 
-def find_faces(roles: Roles, data: Dataset, dims: Sequence[str]) -> Faces | None:
+def find_faces(file: Contents, dims: Sequence[str]) -> Faces | None:
     """The mesh whose faces or nodes run along one of `dims`, if the file has one."""
-    for name, variable in data.variables.items():
+    for name, variable in file.variables.items():
         if not _lists_faces(name, variable):
             continue
-        meshes = [v for v in data.variables.values() if v.text("face_node_connectivity") == name]
-        corners = variable.whole(f"{roles.where}: {name}").astype(float)
+        meshes = [v for v in file.variables.values() if v.text("face_node_connectivity") == name]
+        corners = file.values(name).astype(float)
         face_dim = variable.dims[0]
         # FVCOM stores the corners first, and UGRID allows it if the mesh says so.
         stated_last = any(mesh.text("face_dimension") == variable.dims[1] for mesh in meshes)
@@ -188,7 +211,7 @@ def find_faces(roles: Roles, data: Dataset, dims: Sequence[str]) -> Faces | None
         if corners.shape[1] < 3 or not real[:, :3].all():
             continue
         listed = [n for mesh in meshes for n in mesh.text("node_coordinates").split()]
-        for x, y in _node_coordinates(roles, data, listed, face_dim):
+        for x, y in _node_coordinates(file, listed, face_dim):
             # UGRID and ANUGA count from 0, and the others from 1, unless the numbers forbid it.
             from_zero = (meshes or name == "volumes") and corners[real].max() < len(x.values)
             guess = 0 if from_zero else min(corners[:, :3].min(), 1)
@@ -200,27 +223,25 @@ def find_faces(roles: Roles, data: Dataset, dims: Sequence[str]) -> Faces | None
 
 
 def find_volumes(
-    roles: Roles,
-    data: Dataset,
+    file: Contents,
     fields: Mapping[str, Variable],
     axes: Sequence[Axis],
     shape: Mapping[str, int],
     faces: Faces | None,
 ) -> np.ndarray:
     """The volumes in `shape`: as the file states them, from the spacing of a grid, or equal."""
-    areas = (m for m in _areas(roles, data, fields, axes, faces) if set(m.dims) <= shape.keys())
+    areas = (m for m in _areas(file, fields, axes, faces) if set(m.dims) <= shape.keys())
     area = next(areas, None)
     measures = [area] if area else []
     for dim in [dim for dim in shape if area is None or dim not in area.dims]:
         along = [axis for axis in axes if dim in axis.dims]
-        if data.scattered or len(along) != 1 or along[0].dims != (dim,):
+        if file.data.scattered or len(along) != 1 or along[0].dims != (dim,):
             return np.full(tuple(shape.values()), 1 / math.prod(shape.values()))
-        measures.append(_widths(roles, data, along[0]))
+        measures.append(_widths(file, along[0]))
     if faces is not None and area is not None:
-        roles.record(faces.name, "volume", "it lists the corners of the mesh's faces")
+        file.record(faces.name, "volume", "it lists the corners of the mesh's faces")
     for measure in measures:
-        for name in measure.names:
-            roles.record(name, "volume", measure.why)
+        file.record_all(measure.names, "volume", measure.why)
     return np.asarray(math.prod(spread(m.values, m.dims, shape) for m in measures))
 
 
@@ -252,7 +273,25 @@ def find_layout(
     return ()
 
 
-def is_surface(
+def against_spare_axis(
+    file: Contents, name: str, earlier: list[str], columns: Iterable[np.ndarray]
+) -> str | None:
+    """Why a variable is no axis, when the `earlier` axes already tell the cells apart.
+
+    `columns` yields those axes and the variable, at the cells of one frame.
+    """
+    if is_doubtful(name) and not is_doubtful(earlier[0]):
+        return f"{listing(earlier)} alone tells the cells apart"
+    if len(earlier) < 2 or not _is_surface(*(column.ravel().astype(float) for column in columns)):
+        return None
+    notice(
+        f"{file.where}: {name} is a height over {listing(earlier)}, so the cells are taken to be "
+        f"in 2d. Set `axes`={','.join([*earlier, name])!r} for a surface in 3d"
+    )
+    return f"it is a height over {listing(earlier)}, with one value at each place"
+
+
+def _is_surface(
     x: Float[np.ndarray, " N"], y: Float[np.ndarray, " N"], z: Float[np.ndarray, " N"]
 ) -> bool:
     """Whether z is a function of the place (x, y), and neither constant nor along a curve."""
@@ -285,15 +324,15 @@ def _lists_faces(name: str, variable: Variable) -> bool:
 
 
 def _node_coordinates(
-    roles: Roles, data: Dataset, listed: list[str], face_dim: str
+    file: Contents, listed: list[str], face_dim: str
 ) -> Iterator[tuple[Axis, Axis]]:
     """Each x and y over one dimension that is not the faces'."""
     found: dict[str, list[Axis]] = {"x": [], "y": []}
-    for place, name in enumerate(n for n in listed or data.variables if n in data.variables):
-        variable = data.variables[name]
-        role = data.role(name) or ("xy"[place : place + 1] if listed else None)
+    for place, name in enumerate(n for n in listed or file.variables if n in file.variables):
+        variable = file.variables[name]
+        role = file.role(name) or ("xy"[place : place + 1] if listed else None)
         if role in found and variable.is_real and len(variable.dims) == 1:
-            values = variable.whole(f"{roles.where}: {name}").astype(float)
+            values = file.values(name).astype(float)
             unit = geographic_unit(name, variable.text("units")) or variable.text("units")
             if variable.dims != (face_dim,) and np.isfinite(values).all() and np.ptp(values):
                 values = across_seam(values) if unit == "degrees_east" else values
@@ -302,28 +341,24 @@ def _node_coordinates(
 
 
 def _areas(
-    roles: Roles,
-    data: Dataset,
-    fields: Mapping[str, Variable],
-    axes: Sequence[Axis],
-    faces: Faces | None,
+    file: Contents, fields: Mapping[str, Variable], axes: Sequence[Axis], faces: Faces | None
 ) -> Iterator[_Measure]:
     """Each measure over more than one direction, from the most direct statement to the least."""
-    variables = data.variables
+    variables = file.variables
     spanned = {dim for axis in axes for dim in axis.dims}
 
     def on_cells(name: str) -> bool:
         return name in variables and set() < set(variables[name].dims) <= spanned
 
     def whole(name: str) -> np.ndarray:
-        return variables[name].whole(f"{roles.where}: {name}").astype(float)
+        return file.values(name).astype(float)
 
     listed = {pair for v in fields.values() for pair in _MEASURE.findall(v.text("cell_measures"))}
     for _, name in sorted(listed, reverse=True):  # a volume before an area
         if on_cells(name):
             yield _Measure(variables[name].dims, whole(name), (name,), "cell_measures names it")
         else:
-            notice(f"{roles.where}: cell_measures names {name}, which is absent or not fixed")
+            notice(f"{file.where}: cell_measures names {name}, which is absent or not fixed")
     for name, variable in variables.items():
         if variable.text("standard_name") == "cell_area" and on_cells(name):
             yield _Measure(variable.dims, whole(name), (name,), "its standard_name is cell_area")
@@ -346,17 +381,17 @@ def _areas(
         yield _Measure(variables["pm"].dims, areas, ("pm", "pn"), "it is ROMS's inverse spacing")
 
 
-def _widths(roles: Roles, data: Dataset, axis: Axis) -> _Measure:
+def _widths(file: Contents, axis: Axis) -> _Measure:
     """The widths along an axis of a grid: from its edges or bounds, or else from its spacing."""
-    name = data.variables[axis.name].text("bounds") if axis.name in data.variables else ""
-    bounds = data.variables.get(name)
+    name = file.variables[axis.name].text("bounds") if axis.name in file.variables else ""
+    bounds = file.variables.get(name)
     if bounds is not None and bounds.is_real and bounds.shape == (len(axis.values), 2):
-        widths = abs(np.diff(bounds.whole(f"{roles.where}: {name}"))[:, 0])
+        widths = abs(np.diff(file.values(name))[:, 0])
         if axis.unit == "degrees_east" and len(widths) > 1:
             widths = np.minimum(widths, abs(360 - widths))
         if (widths > 0).all():
             return _Measure(axis.dims, widths, (name,), f"it holds the bounds of {axis.name}")
-        notice(f"{roles.where}: {name} gives a cell no width, so the spacing is used instead")
+        notice(f"{file.where}: {name} gives a cell no width, so the spacing is used instead")
     return _Measure(axis.dims, cell_widths(axis.values) if axis.widths is None else axis.widths)
 
 

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.formats.dataset import Dataset, Variable
+from lrnr_jax.formats.dataset import Contents, Dataset, Variable
 from lrnr_jax.formats.roles import Stated, geographic_unit, is_doubtful, role_of
 
 _STANDARD_NAMES = {
@@ -46,17 +46,17 @@ def interpreted(data: Dataset, where: object) -> Dataset:
     return replace(data, variables=variables, attrs={**data.attrs, "coordinates": listed})
 
 
-def describing(data: Dataset) -> set[str]:
+def describing(file: Contents) -> set[str]:
     """The variables that describe cells or other variables."""
-    names = {name for name in data.variables if data.is_own(name)}
-    names.update(str(data.attrs.get("coordinates", "")).split())
-    for name, variable in data.variables.items():
+    names = {name for name in file.variables if file.is_own(name)}
+    names.update(str(file.data.attrs.get("coordinates", "")).split())
+    for name, variable in file.variables.items():
         for attribute in variable.attrs:
             if attribute in REFERENCES or str(attribute).endswith(_MESH_REFERENCES):
                 names.update(variable.text(attribute).split())
         if "cf_role" in variable.attrs:
             names.add(name)
-    return names & data.variables.keys()
+    return names & file.variables.keys()
 
 
 def is_staggered(variable: Variable) -> bool:
@@ -68,15 +68,15 @@ def is_staggered(variable: Variable) -> bool:
     )
 
 
-def find_masks(data: Dataset, time_dim: str | None, asked: set[str]) -> dict[str, Variable]:
+def find_masks(file: Contents, time_dim: str | None = None) -> dict[str, Variable]:
     """For each variable that marks dry or invalid cells, one that is True at the cells to keep.
 
-    A variable that the user `asked` for is a field instead.
+    A variable that the user names is a field instead.
     """
-    piv = any(layout <= data.variables.keys() for layout in _PIV_LAYOUTS)
+    piv = any(layout <= file.variables.keys() for layout in _PIV_LAYOUTS)
     masks = {}
-    for name, variable in data.variables.items():
-        if name in asked or not variable.is_numeric:
+    for name, variable in file.variables.items():
+        if name in file.options.named or not variable.is_numeric:
             continue
         meanings = variable.text("flag_meanings").lower().split()
         values = np.atleast_1d(np.asarray(variable.attrs.get("flag_values", ()))).tolist()

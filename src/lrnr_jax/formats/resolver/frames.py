@@ -10,11 +10,9 @@ from jaxtyping import Shaped
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Cells, Frame, Loaded
-from lrnr_jax.formats.dataset import Dataset, Variable, choose_sample, real_coordinate
+from lrnr_jax.formats.dataset import Contents, Variable, choose_sample, real_coordinate
 from lrnr_jax.formats.resolver.cells import Axis, Faces, find_layout, find_volumes, spread
-from lrnr_jax.formats.resolver.times import Clock
-from lrnr_jax.formats.roles import Roles
-from lrnr_jax.formats.source import MAX_FRAMES, DataError, Source, check_size
+from lrnr_jax.formats.source import DataError, Source, check_frames, check_size
 
 # What a dimension runs over, if it is not one of space. These are also the letters of `order`.
 TIME = "t"
@@ -45,37 +43,47 @@ class Grid(NamedTuple):
     meanings: Mapping[str, str]
     faces: Faces | None = None
 
+    @property
+    def shape(self) -> dict[str, int]:
+        """The length of each dimension of space."""
+        return {dim: n for a in self.axes for dim, n in zip(a.dims, a.values.shape, strict=True)}
 
-def grid_source(roles: Roles, data: Dataset, clock: Clock, grid: Grid) -> Source:
+    def length(self, variable: Variable, meaning: str) -> int:
+        """The number of a variable's samples or components; 1 if it has no such dimension."""
+        sizes = zip(variable.dims, variable.shape, strict=True)
+        return math.prod(n for dim, n in sizes if self.meanings.get(dim) == meaning)
+
+
+def grid_source(file: Contents, grid: Grid) -> Source:
     """Index the fields by frame."""
-    where, times, axes = roles.where, clock.times, grid.axes
-    if len(times) > MAX_FRAMES:
-        raise DataError(f"{where} has {len(times):,} frames, over the limit of {MAX_FRAMES:,}")
-    shape = {dim: n for axis in axes for dim, n in zip(axis.dims, axis.values.shape, strict=True)}
-    width = sum(_length(v, COMPONENT, grid) for v in grid.fields.values())
+    where, times, axes = file.where, file.clock.times, grid.axes
+    file.accept(grid.fields, grid.masks)
+    check_frames(len(times), where)
+    shape = grid.shape
+    width = sum(grid.length(v, COMPONENT) for v in grid.fields.values())
     check_size(math.prod(shape.values()) * max(width, len(axes) + 1), f"A frame of {where}")
     points = np.stack([spread(a.values, a.dims, shape) for a in axes], -1).reshape(-1, len(axes))
     is_tensor = len(axes) == len(shape) and all(len(axis.dims) == 1 for axis in axes)
-    is_tensor &= not data.scattered
+    is_tensor &= not file.data.scattered
     if is_tensor and (twice := [a.title for a in axes if len(np.unique(a.values)) < a.values.size]):
         raise DataError(f"{where}: a value repeats in {listing(twice)}; drop the repeated cells")
     layout = () if is_tensor else find_layout(points, shape, grid.faces)
-    volumes = find_volumes(roles, data, grid.fields, axes, shape, grid.faces).ravel()
+    volumes = find_volumes(file, grid.fields, axes, shape, grid.faces).ravel()
     filled = np.isfinite(volumes) & (volumes > 0)
     if not filled.all():
         notice(f"{where}: left out {np.count_nonzero(~filled):,} cells of no volume")
     keep = slice(None) if filled.all() else filled
     points, volumes = points[keep], volumes[keep]
 
-    samples = max(_length(v, SAMPLE, grid) for v in grid.fields.values())
-    sample = choose_sample(samples, roles.options.sample, where)
+    samples = max(grid.length(v, SAMPLE) for v in grid.fields.values())
+    sample = choose_sample(samples, file.options.sample, where)
     moving = {axis.name: axis.moving for axis in axes if axis.moving}
     fields, masks, movers = (
-        [_Blocks(v.title(name), v, grid, shape, sample, where) for name, v in group.items()]
+        [_Blocks(file, grid, v.title(name), v, sample) for name, v in group.items()]
         for group in (grid.fields, grid.masks, moving)
     )
     for reader in fields:
-        reader.settle_complex(len(times), roles)
+        reader.split_complex(file)
 
     def label(i: int) -> str:
         return str(where) if np.isnan(times[i]) else f"{where}, frame {i} (t = {times[i]:.12g})"
@@ -100,57 +108,45 @@ def grid_source(roles: Roles, data: Dataset, clock: Clock, grid: Grid) -> Source
             reader.release()
 
     named = [(name, reader.variable) for reader in fields for name in reader.names]
-    source = Source(data.kind, times, load, label, close=release)
-    return described(source, roles, clock, axes, named)
+    source = Source(file.data.kind, times, load, label, close=release)
+    return described(file, source, axes, named)
 
 
 def described(
-    source: Source, roles: Roles, clock: Clock, axes: list[Axis], fields: list[tuple[str, Variable]]
+    file: Contents, source: Source, axes: list[Axis], fields: list[tuple[str, Variable]]
 ) -> Source:
     """`source` with the names and units of its times, axes and fields."""
     names, titles = [name for name, _ in fields], [axis.title for axis in axes]
     for group in (names, titles):
         if len(set(group)) < len(group):
-            raise DataError(f"{roles.where}: the names {listing(group)} repeat; rename one")
+            raise DataError(f"{file.where}: the names {listing(group)} repeat; rename one")
     return replace(
         source,
         fields=names,
         axes=titles,
         units={name: v.text("units") for name, v in fields} | {a.title: a.unit for a in axes},
-        time_units=clock.units,
-        calendar=clock.calendar,
+        time_units=file.clock.units,
+        calendar=file.clock.calendar,
         depth=next((name for name, v in fields if v.text("standard_name") in _DEPTHS), None),
     )
-
-
-def _length(variable: Variable, meaning: str, grid: Grid) -> int:
-    """The number of entries along the dimensions with a meaning; 1 if there are none."""
-    sizes = zip(variable.dims, variable.shape, strict=True)
-    return math.prod(n for dim, n in sizes if grid.meanings.get(dim) == meaning)
 
 
 class _Blocks:
     """Reads one variable a block of frames at a time, since time may be its fastest axis."""
 
     def __init__(
-        self,
-        title: str,
-        variable: Variable,
-        grid: Grid,
-        shape: Mapping[str, int],
-        sample: int,
-        where: object,
+        self, file: Contents, grid: Grid, title: str, variable: Variable, sample: int
     ) -> None:
         # A number stands for that dimension of space, and None for one of length 1.
-        space = {dim: i for i, dim in enumerate(shape)}
+        space = {dim: i for i, dim in enumerate(grid.shape)}
         self._dims = [space.get(dim, grid.meanings.get(dim)) for dim in variable.dims]
-        count = _length(variable, COMPONENT, grid)
-        if not count or (SAMPLE in self._dims and sample >= _length(variable, SAMPLE, grid)):
-            raise DataError(f"{where}: {title} is short of data, {variable.shape}")
+        count = grid.length(variable, COMPONENT)
+        if not count or (SAMPLE in self._dims and sample >= grid.length(variable, SAMPLE)):
+            raise DataError(f"{file.where}: {title} is short of data, {variable.shape}")
         suffixes = [f"_{i}" for i in range(count)] if count > 1 else [""]
         self.names = list(variable.components or [title + suffix for suffix in suffixes])
         self.variable = variable
-        self._shape = tuple(shape.values())
+        self._shape = tuple(grid.shape.values())
         self._sample = sample
         self._block_frames = max(1, _BLOCK_NUMBERS // (math.prod(self._shape) * count))
         self._complex = False
@@ -161,20 +157,20 @@ class _Blocks:
         self._start = -1
         self._block = np.empty(0)
 
-    def settle_complex(self, frames: int, roles: Roles) -> None:
+    def split_complex(self, file: Contents) -> None:
         """Make two fields of a complex one, unless its imaginary part is only rounding error."""
         if self.variable.dtype.kind != "c":
             return
         parts = [f"{name}_{part}" for name in self.names for part in ("real", "imag")]
         # A step of a series cannot know whether a later step has an imaginary part.
-        if not (roles.options.step or set(parts) & roles.options.named):
-            blocks = map(self._read, range(0, frames, self._block_frames))
+        if not (file.options.step or set(parts) & file.options.named):
+            blocks = map(self._read, range(0, len(file.clock.times), self._block_frames))
             peaks = [[np.fmax.reduce(abs(p), axis=None) for p in (b.real, b.imag)] for b in blocks]
             real, imaginary = np.fmax.reduce(peaks)
             if not imaginary > _ROUNDING * real:
                 if imaginary:
                     notice(
-                        f"{roles.where}: dropped the imaginary part of {listing(self.names)}, "
+                        f"{file.where}: dropped the imaginary part of {listing(self.names)}, "
                         f"which is rounding error (at most {imaginary:.1e}). Set "
                         f"`fields`={','.join(parts)!r} to keep it"
                     )

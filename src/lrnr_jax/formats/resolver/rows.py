@@ -1,8 +1,8 @@
 """Frames from a table, which has a row for each time and point."""
 
 import math
-from collections.abc import Mapping, Sequence
-from functools import lru_cache, reduce
+from collections.abc import Sequence
+from functools import lru_cache, partial, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,20 +10,26 @@ from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame, Loaded
-from lrnr_jax.formats.dataset import ROW, Dataset, Variable
-from lrnr_jax.formats.resolver.cells import Axis, cell_widths, make_axis
+from lrnr_jax.formats.dataset import ROW, Clock, Contents
+from lrnr_jax.formats.resolver.cells import (
+    Axis,
+    against_spare_axis,
+    cell_widths,
+    distinct_rows,
+    make_axis,
+)
 from lrnr_jax.formats.resolver.conventions import describing, find_masks
 from lrnr_jax.formats.resolver.frames import described
-from lrnr_jax.formats.resolver.named import no_field
-from lrnr_jax.formats.resolver.times import Clock, distinct_rows, find_axes
-from lrnr_jax.formats.roles import Reading, Roles, is_counter, undecided
-from lrnr_jax.formats.source import MAX_FRAMES, DataError, Source
+from lrnr_jax.formats.roles import Reading, is_counter, is_doubtful, undecided
+from lrnr_jax.formats.source import DataError, Source, check_frames
 
 # Between elements a field typically jumps by a small fraction of its range. Along an axis that was
 # missed, that axis at least runs through most of its own.
 _TYPICAL_JUMP = 0.25
 # A slice's points are float32, so they stray from its plane by this fraction of its size.
 _FLAT = 1e-6
+# Solvers with elements store a few places twice. A column adds places only beyond this factor.
+_MORE_PLACES = 1.5
 
 
 class _Rows(NamedTuple):
@@ -38,90 +44,101 @@ class _Rows(NamedTuple):
         return _Rows(self.keys.take(index, axis=0), self.values.take(index, axis=0), volumes)
 
 
-def rows_source(roles: Roles, data: Dataset, clock: Clock) -> Source:
+def rows_source(file: Contents) -> Source:
     """Find the axes and the fields among the columns, and group the rows into frames."""
-    where = roles.where
-    columns = {n: v for n, v in data.variables.items() if v.dims == (clock.dim,) and v.is_real}
-    columns.pop(clock.name or "", None)
-    times = clock.times if clock.name else np.zeros(data.sizes[ROW])
-    names = find_axes(roles, data, clock)
+    clock = file.clock
+    columns = [n for n, v in file.variables.items() if v.dims == (clock.dim,) and v.is_real]
+    columns = [name for name in columns if name != clock.name]
+    times = clock.times if clock.name else np.zeros(file.sizes[ROW])
+    objection = partial(_against_axis, file, times)
+    names = file.given_axes(columns) or file.axes(columns, file.stated(columns), objection)
     if not names:
-        raise _no_axis(roles, data, columns, timed=clock.name is not None)
-    axes = [make_axis(roles, data, name, (), data.coordinate(name, where)) for name in names]
-    masks = {n: v for n, v in find_masks(data, None, roles.options.named).items() if n in columns}
-    others = {*names, *masks, *describing(data) - roles.options.named}
-    fields, volume = _fields(
-        roles, data, {n: v for n, v in columns.items() if n not in others}, times
-    )
+        raise _no_axis(file, columns)
+    axes = [make_axis(file, name, (), file.coordinate(name)) for name in names]
+    masks = {name: mask for name, mask in find_masks(file).items() if name in columns}
+    others = {*names, *masks, *describing(file) - file.options.named}
+    fields, volume = _fields(file, [name for name in columns if name not in others], times)
 
-    values = np.column_stack([v.whole(where) for v in fields.values()]).astype(float, copy=False)
+    values = np.column_stack(list(map(file.values, fields))).astype(float, copy=False)
     for mask in masks.values():
-        values[~mask.whole(where)] = np.nan
-    roles.accept(fields, masks)
-    if data.padded and roles.options.axes is None:
-        axes = _without_flat(roles, axes, [times, *values.T])
+        values[~mask.whole(file.where)] = np.nan
+    file.accept(fields, masks)
+    if file.data.padded and file.options.axes is None:
+        axes = _without_flat(file, axes, [times, *values.T])
     keys = [times, *(axis.values for axis in axes)]
-    rows = _Rows(
-        np.column_stack(keys), values, _stated_volumes(data, volume, where) if volume else None
-    )
-    rows = _one_row_per_place(rows.at(np.lexsort(keys[::-1])), where, axes, list(fields))
-    source = _grouped(data.kind, where, rows, None if clock.name else clock.times)
-    return described(source, roles, clock, axes, [(v.title(n), v) for n, v in fields.items()])
+    rows = _Rows(np.column_stack(keys), values, _stated_volumes(file, volume) if volume else None)
+    rows = _one_row_per_place(rows.at(np.lexsort(keys[::-1])), file.where, axes, fields)
+    titled = [(file.variables[name].title(name), file.variables[name]) for name in fields]
+    return described(file, _grouped(file.data.kind, file.where, rows, clock), axes, titled)
 
 
-def _no_axis(
-    roles: Roles, data: Dataset, columns: Mapping[str, Variable], *, timed: bool
-) -> DataError:
-    problem = f"{roles.where} has {data.contents()}, and none is named like x"
+def _against_axis(
+    file: Contents, times: Float[np.ndarray, " rows"], name: str, earlier: list[str]
+) -> str | None:
+    """Why a column is no axis, or None if it may be."""
+    if not earlier or (file.clock.name is None and len(earlier) == 1 and not is_doubtful(name)):
+        return None
+    *places, column = map(file.values, (*earlier, name))
+    cells = distinct_rows(times, *places)
+    if distinct_rows(times, *places, column) >= _MORE_PLACES * cells:
+        return None
+    if min(cells, distinct_rows(*places, column)) >= _MORE_PLACES * distinct_rows(*places):
+        return f"it changes with time at a fixed {listing(earlier)}, and an axis does not"
+    first = times == times[0]
+    return against_spare_axis(file, name, earlier, (c[first] for c in (*places, column)))
+
+
+def _no_axis(file: Contents, columns: list[str]) -> DataError:
+    problem = f"{file.where} has {file.summary()}, and none is named like x"
     if len(columns) < 2:
         return DataError(f"{problem}; add one")
     # An axis is the same at every time, so its values recur.
-    fixed = [n for n, v in columns.items() if timed and 2 * distinct_rows(v.whole(n)) <= v.size]
+    fixed = [n for n in columns if 2 * distinct_rows(file.values(n)) <= len(file.clock.times)]
     if 1 < len(fixed) < len(columns):
         return undecided(problem, [Reading("those coordinates", {"axes": ",".join(fixed)})])
     return undecided(problem, [Reading(f"cells along {n}", {"axes": n}) for n in fixed or columns])
 
 
 def _fields(
-    roles: Roles, data: Dataset, columns: dict[str, Variable], times: Float[np.ndarray, " rows"]
-) -> tuple[dict[str, Variable], str | None]:
+    file: Contents, columns: list[str], times: Float[np.ndarray, " rows"]
+) -> tuple[list[str], str | None]:
     """The wanted columns that hold fields, and the column of volumes."""
-    options = roles.options
+    options = file.options
     unnamed = [name for name in columns if name not in options.named]
     counters = [
         name
         for name in filter(is_counter, unnamed)
-        if distinct_rows(times, columns[name].whole(roles.where)) == distinct_rows(times)
+        if distinct_rows(times, file.values(name)) == distinct_rows(times)
     ]
-    roles.leave_out(counters, "it only counts the frames")
-    columns = {n: v for n, v in columns.items() if n not in counters and not v.from_text}
-    volume = next((name for name in unnamed if data.role(name) == "volume"), None)
+    file.leave_out(counters, "it only counts the frames")
+    columns = [n for n in columns if n not in counters and not file.variables[n].from_text]
+    volume = next((name for name in unnamed if file.role(name) == "volume"), None)
     if len(columns) == 1:
         volume = None
     if volume and options.fields is None:
         notice(
-            f"{roles.where}: left out {volume} as a field, and took it for the size of each cell. "
+            f"{file.where}: left out {volume} as a field, and took it for the size of each cell. "
             f"Set `fields`={','.join(columns)!r} if it is a field"
         )
     if volume:
-        roles.record(volume, "volume", "its name says so")
-    fields = {n: v for n, v in columns.items() if n != volume and options.wants(v.title(n))}
+        file.record(volume, "volume", "its name says so")
+    fields = [n for n in columns if n != volume and options.wants(file.variables[n].title(n))]
     if not fields:
-        raise no_field(roles, data)
+        raise file.no_field()
     return fields, volume
 
 
-def _stated_volumes(data: Dataset, name: str, where: object) -> Float[np.ndarray, " rows"]:
-    volumes = data.coordinate(name, where)
-    if data.lines is not None and volumes.min() <= 0:
+def _stated_volumes(file: Contents, name: str) -> Float[np.ndarray, " rows"]:
+    volumes = file.coordinate(name)
+    if file.data.lines is not None and volumes.min() <= 0:
         raise DataError(
-            f"{where}, line {data.lines[int(volumes.argmin())]}: the volume must be positive; "
-            f"remove empty cells, or name {name} in `fields` if it is a field"
+            f"{file.where}, line {file.data.lines[int(volumes.argmin())]}: the volume must be "
+            f"positive; remove empty cells, or name {name} in `fields` if it is a field"
         )
     return volumes
 
 
-def _without_flat(roles: Roles, axes: list[Axis], others: list[np.ndarray]) -> list[Axis]:
+def _without_flat(file: Contents, axes: list[Axis], others: list[np.ndarray]) -> list[Axis]:
     """The axes along which something varies. A 2d OpenFOAM case has two equal layers of nodes."""
     size = max(np.ptp(axis.values) for axis in axes)
 
@@ -135,18 +152,17 @@ def _without_flat(roles: Roles, axes: list[Axis], others: list[np.ndarray]) -> l
     flat = [axis.name for axis in axes if is_flat(axis)]
     if len(flat) == len(axes):
         return axes
-    roles.leave_out(flat, "nothing varies in this direction")
+    file.leave_out(flat, "nothing varies in this direction")
     return [axis for axis in axes if axis.name not in flat]
 
 
-def _grouped(kind: str, where: object, rows: _Rows, stamp: np.ndarray | None) -> Source:
-    """A frame for each time. Rows without times are one frame, whose time is `stamp`."""
+def _grouped(kind: str, where: object, rows: _Rows, clock: Clock) -> Source:
+    """A frame for each time. Rows without times are one frame."""
     keys, values, volumes = rows
     starts = np.flatnonzero(np.diff(keys[:, 0], prepend=-np.inf))
-    if len(starts) > MAX_FRAMES:
-        raise DataError(f"{where} has {len(starts):,} times, over the limit of {MAX_FRAMES:,}")
+    check_frames(len(starts), where)
     stops = [*starts[1:], len(keys)]
-    times = keys[starts, 0] if stamp is None else stamp
+    times = keys[starts, 0] if clock.name else clock.times
 
     def load(i: int) -> Loaded:
         span = slice(starts[i], stops[i])
@@ -154,7 +170,7 @@ def _grouped(kind: str, where: object, rows: _Rows, stamp: np.ndarray | None) ->
         return Frame(points, values[span].copy(), sizes if volumes is None else volumes[span]), ()
 
     def label(i: int) -> str:
-        return f"{where}, t = {times[i]:.12g}" if stamp is None else str(where)
+        return f"{where}, t = {times[i]:.12g}" if clock.name else str(where)
 
     return Source(kind, times, load, label)
 
@@ -234,17 +250,15 @@ def _are_shared_nodes(
 def _clash(
     rows: _Rows, row: int, where: object, axes: Sequence[str], fields: Sequence[str]
 ) -> DataError:
-    """The refusal, which offers each column that would tell the rows apart as another axis."""
+    """The error for rows that disagree. It offers as an axis each column that tells them apart."""
     time, *place = rows.keys[row].tolist()
     problem = f"{where} has different values for t = {time:.12g} at {listing(axes)} = {place}"
     readings = []
     for name, column in zip(fields, rows.values.T, strict=True):
         recurs = np.isfinite(column).all() and 2 * len(np.unique(column)) <= len(column)
-        if len(fields) > 1 and recurs:
-            distinct = np.unique(np.column_stack([rows.keys, column]), axis=0)
-            if len(distinct) == len(column):
-                more = ",".join([*axes, name])
-                readings.append(Reading(f"{name} as a coordinate too", {"axes": more}))
+        if len(fields) > 1 and recurs and distinct_rows(*rows.keys.T, column) == len(column):
+            more = ",".join([*axes, name])
+            readings.append(Reading(f"{name} as a coordinate too", {"axes": more}))
     if readings:
         return undecided(problem, readings)
     return DataError(f"{problem}; keep one row, or name all the coordinates with `axes`")

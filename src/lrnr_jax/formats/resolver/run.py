@@ -1,4 +1,4 @@
-"""The resolver's way in: choose the group or the steps that hold the run, and index its frames."""
+"""Choose the group or the steps of a dataset that hold the run, and index its frames."""
 
 import re
 from collections import defaultdict
@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from lrnr_jax.common.notices import gathered, listing, notice
-from lrnr_jax.formats.dataset import Dataset, Variable
+from lrnr_jax.formats.dataset import Clock, Contents, Dataset, NoFieldError, Variable
 from lrnr_jax.formats.resolver.bare import as_table, matched_grid
 from lrnr_jax.formats.resolver.conventions import describing, interpreted, time_attribute
 from lrnr_jax.formats.resolver.frames import TIME, grid_source
-from lrnr_jax.formats.resolver.named import NoFieldError, named_grid
+from lrnr_jax.formats.resolver.named import named_grid
 from lrnr_jax.formats.resolver.rows import rows_source
-from lrnr_jax.formats.resolver.times import Clock, find_clock
+from lrnr_jax.formats.resolver.times import find_clock
 from lrnr_jax.formats.roles import Reading, Roles, is_doubtful, role_of, short_name, undecided
 from lrnr_jax.formats.series import (
     NUMBER,
@@ -47,7 +47,7 @@ def resolve(data: Dataset, where: object, options: Options, damaged: Damaged) ->
     for why in dict.fromkeys(skipped.values()):
         roles.leave_out([name for name in skipped if skipped[name] == why], why)
     data = replace(data, variables={n: v for n, v in data.variables.items() if n not in skipped})
-    if data.is_bare:
+    if not data.sizes:
         source = _bare_run(data, where, roles.options, damaged)
     elif roles.options.order is not None:
         raise DataError(f"`order` does not apply to {where}, which names its dimensions; remove it")
@@ -70,40 +70,36 @@ def resolve(data: Dataset, where: object, options: Options, damaged: Damaged) ->
     )
 
 
-def _one_run(whole: Dataset, where: object, options: Options) -> Source:
+def _one_run(data: Dataset, where: object, options: Options) -> Source:
     """Find the time, the axes and the fields, and then account for the other variables."""
-    roles = Roles(where, options)
-    data = as_table(roles, whole) if whole.is_bare else whole
-    if not (data.is_bare or data.is_table):
-        data = whole = interpreted(data, where)
-    clock = find_clock(roles, data)
+    stored = file = Contents(data, where, options)
+    if stored.is_bare:
+        file = as_table(stored)
+    elif not stored.is_table:
+        stored = file = Contents(interpreted(data, where), where, options)
+    file.clock = find_clock(file)
     is_track = str(data.attrs.get("featureType", "")).lower() in ("point", "trajectory")
-    if data.is_table or (is_track and clock.name and clock.dim):
-        source = rows_source(roles, data, clock)
+    if file.is_table or (is_track and file.clock.name and file.clock.dim):
+        source = rows_source(file)
     else:
-        if data.is_bare:
-            clock, grid = matched_grid(roles, data, clock)
-        else:
-            grid = named_grid(roles, data, clock)
-        roles.accept(grid.fields, grid.masks)
-        source = grid_source(roles, data, clock, grid)
+        source = grid_source(file, matched_grid(file) if file.is_bare else named_grid(file))
 
-    decided = {reason.name for reason in roles.reasons if reason.role != "no coordinate"}
-    helpers = describing(whole)
+    decided = {reason.name for reason in file.reasons if reason.role != "no coordinate"}
+    helpers = describing(stored)
     unfit = []
-    for name, variable in whole.variables.items():
+    for name, variable in stored.variables.items():
         if name in decided:
             continue
         if name in helpers:
-            roles.record(name, "left out", "it describes other variables")
+            file.record(name, "left out", "it describes other variables")
         elif variable.size <= 1 or variable.dtype.kind in "OSU":
-            roles.record(name, "left out", "it is one number, or text")
+            file.record(name, "left out", "it is one number, or text")
         elif not any(map(options.asks_for, (variable.title(name), short_name(name)))):
-            roles.record(name, "left out", "`fields` does not name it")
+            file.record(name, "left out", "`fields` does not name it")
         else:
             unfit.append(name)
-    roles.leave_out(unfit, "no field over both the times and the cells")
-    return replace(source, reasons=roles.reasons)
+    file.leave_out(unfit, "no field over both the times and the cells")
+    return replace(source, reasons=file.reasons)
 
 
 def _grouped_run(data: Dataset, where: object, options: Options, damaged: Damaged) -> Source:
@@ -166,7 +162,7 @@ def _bare_run(data: Dataset, where: object, options: Options, damaged: Damaged) 
     families = _families(data.variables)
     if not families or options.time in {n for family in families.values() for n in family.values()}:
         return _one_run(data, where, options)
-    steps = _Steps(data, families, Roles(where, options))
+    steps = _Steps(Contents(data, where, options), families)
     if steps.are_evident():
         return steps.source(damaged)
 
@@ -224,35 +220,34 @@ def _families(names: Iterable[str]) -> Families:
 class _Steps:
     """The arrays of each step: its own, under names without the number, and those of all steps."""
 
-    def __init__(self, data: Dataset, families: Families, roles: Roles) -> None:
-        self._data = data
+    def __init__(self, file: Contents, families: Families) -> None:
+        self._file = file
         self._families = families
-        self._roles = roles
         self._longest = max(families.values(), key=len)
         numbers = list(self._longest)
         self._numbers = [numbers[i] for i in in_numeric_order(list(self._longest.values()))]
         members = {name for family in families.values() for name in family.values()}
-        self._shared = {n: _read_once(v) for n, v in data.variables.items() if n not in members}
-        self._firsts = {pattern: data.variables[min(f.values())] for pattern, f in families.items()}
+        self._shared = {n: _read_once(v) for n, v in file.variables.items() if n not in members}
+        self._firsts = {pattern: file.variables[min(f.values())] for pattern, f in families.items()}
         self._names = {pattern: self._plain_name(pattern) for pattern in families}
         self._stamps = [self._stamp(self._longest[number]) for number in self._numbers]
         self._timed = any(
             (role_of(name) == "t" and not is_doubtful(name))
-            or short_name(name) == roles.options.time
+            or short_name(name) == file.options.time
             for name in self._names.values()
         )
         self._time = None if self._timed else self._shared_time()
 
     def clock(self) -> Clock | None:
         """The time of each step, if attributes or one vector give them."""
-        where = self._roles.where
+        where = self._file.where
         stamped = None not in self._stamps and len(set(self._stamps)) > 1
-        if stamped and (self._roles.options.time is None or not (self._time or self._timed)):
-            self._roles.record("an attribute of each step", "time", "the file states it")
+        if stamped and (self._file.options.time is None or not (self._time or self._timed)):
+            self._file.record("an attribute of each step", "time", "the file states it")
             return Clock(np.array(self._stamps, float))
         if self._time is None:
             return None
-        clock = Clock.of(self._data, self._time, where)
+        clock = self._file.clock_in(self._time)
         if clock.times.size != len(self._numbers):
             raise NoFieldError(
                 f"{where} has {clock.times.size} times in {self._time}, but {len(self._numbers)} "
@@ -269,14 +264,14 @@ class _Steps:
         if keys or len(set(self._stamps)) > 1:
             return True
         count = len(self._numbers)
-        first = self._data.variables[self._longest[self._numbers[0]]]
+        first = self._file.variables[self._longest[self._numbers[0]]]
         whole_run = any(count in v.shape and not v.is_vector for v in self._shared.values())
         counted = self._time is not None and self._shared[self._time].size == count
         return counted and first.is_vector and not whole_run
 
     def source(self, damaged: Damaged) -> Source:
         """The steps as one run."""
-        where = self._roles.where
+        where = self._file.where
         names = [self._longest[number] for number in self._numbers]
         parts = [
             Part(name, f"{where}: {name}", partial(self._open, number))
@@ -293,21 +288,21 @@ class _Steps:
             raise undecided(f"{where} holds {len(groups)} separate runs", readings) from None
         if clock and clock.name:
             source = replace(source, time_units=clock.units, calendar=clock.calendar)
-        return replace(source, reasons=(*self._roles.reasons, *source.reasons))
+        return replace(source, reasons=(*self._file.reasons, *source.reasons))
 
     def _open(self, number: str) -> Source:
         arrays = {name: array for name, array in self._shared.items() if name != self._time}
         for pattern, family in self._families.items():
             if number in family:
-                arrays[self._names[pattern]] = self._data.variables[family[number]]
-        options = replace(self._roles.options, step=True)
+                arrays[self._names[pattern]] = self._file.variables[family[number]]
+        options = replace(self._file.options, step=True)
         if not self._timed:
             order = options.order and [word for word in options.order if word != TIME]
             if order and len(order) == 1 and order[0] not in arrays:
                 order = [order[0].replace(TIME, "")]
             options = replace(options, time=None, order=order)
-        where = f"{self._roles.where}: {self._longest[number]}"
-        return _one_run(Dataset(self._data.kind, arrays), where, options)
+        where = f"{self._file.where}: {self._longest[number]}"
+        return _one_run(Dataset(self._file.data.kind, arrays), where, options)
 
     def _plain_name(self, pattern: str) -> str:
         """u for u_*, u/* or step_*/u. Numbers under t/* are times, and arrays there a field."""
@@ -322,16 +317,16 @@ class _Steps:
             misfit = is_doubtful(name) and self._shared[name].size != len(self._numbers)
             return "it is not as long as the steps are many" if misfit else None
 
-        if self._roles.options.time is not None and (not vectors or None not in self._stamps):
-            return self._roles.options.time if self._roles.options.time in vectors else None
-        return self._roles.time(vectors, objection=objection)
+        if self._file.options.time is not None and (not vectors or None not in self._stamps):
+            return self._file.options.time if self._file.options.time in vectors else None
+        return self._file.time(vectors, objection=objection)
 
     def _stamp(self, name: str) -> float | None:
         """The time attribute of a dataset, or of the nearest group above it that has one."""
-        given = self._roles.options.time
-        time = time_attribute(self._data.variables[name].attrs, given)
+        given = self._file.options.time
+        time = time_attribute(self._file.variables[name].attrs, given)
         while time is None and (name := name.rpartition("/")[0]):
-            time = time_attribute(self._data.group_attrs.get(name, {}), given)
+            time = time_attribute(self._file.data.group_attrs.get(name, {}), given)
         return time
 
 
