@@ -7,8 +7,7 @@ from hypothesis import strategies as st
 
 from lrnr_jax.common.notices import DataWarning
 from lrnr_jax.data.frame import Patch
-from lrnr_jax.formats.clawpack.fort import parse_numbers
-from lrnr_jax.formats.clawpack.leaves import find_leaves
+from lrnr_jax.formats.clawpack.fort import find_leaves, parse_numbers
 from lrnr_jax.formats.describe import as_text, describe, notes
 from lrnr_jax.formats.read import read
 from tests.formats.clawfiles import PLANE, assert_same, edit, ramp, sample, write_frame

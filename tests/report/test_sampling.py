@@ -6,7 +6,7 @@ import numpy as np
 from lrnr_jax import Snapshots
 from lrnr_jax.data.frame import Deferred, Frame, Patch
 from lrnr_jax.data.snapshots import assemble
-from lrnr_jax.formats.clawpack.leaves import find_leaves
+from lrnr_jax.formats.clawpack.fort import find_leaves
 from lrnr_jax.report.sampling import Sampler, nearest_cells, single_frames
 from tests.reduction.samples import data_of, random_model
 

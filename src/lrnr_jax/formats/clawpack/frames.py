@@ -14,7 +14,7 @@ import numpy as np
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame, Loaded
 from lrnr_jax.formats.clawpack import fort
-from lrnr_jax.formats.clawpack.leaves import find_leaves
+from lrnr_jax.formats.clawpack.fort import find_leaves
 from lrnr_jax.formats.source import (
     VERSION_KEY,
     Damaged,

@@ -14,14 +14,7 @@ from lrnr_jax.formats.dataset import ROW, SPACE, Contents, NoFieldError, Variabl
 from lrnr_jax.formats.resolver.cells import Axis, against_spare_axis, is_line, line_of, make_axis
 from lrnr_jax.formats.resolver.conventions import find_masks
 from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
-from lrnr_jax.formats.roles import (
-    Reading,
-    axis_name,
-    is_doubtful,
-    role_of,
-    short_name,
-    undecided,
-)
+from lrnr_jax.formats.roles import Reading, axis_name, is_doubtful, role_of, short_name, undecided
 from lrnr_jax.formats.source import NAME_KEY, DataError, check_size
 
 # In `order`, an axis of a list of points or of a curvilinear grid.

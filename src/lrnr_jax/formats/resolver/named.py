@@ -22,14 +22,7 @@ from lrnr_jax.formats.resolver.cells import (
 )
 from lrnr_jax.formats.resolver.conventions import describing, find_masks, is_staggered
 from lrnr_jax.formats.resolver.frames import COMPONENT, SAMPLE, TIME, Grid
-from lrnr_jax.formats.roles import (
-    Reading,
-    Stated,
-    axis_name,
-    is_doubtful,
-    role_of,
-    undecided,
-)
+from lrnr_jax.formats.roles import Reading, Stated, axis_name, is_doubtful, role_of, undecided
 from lrnr_jax.formats.source import DataError, check_size
 
 _SAMPLE_DIMS = ("sample", "member", "ensemble", "realization", "number", "run", "trajectory")

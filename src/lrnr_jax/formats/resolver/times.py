@@ -8,19 +8,9 @@ import numpy as np
 
 from lrnr_jax.common.notices import notice
 from lrnr_jax.formats.dataset import ROW, SPACE, Clock, Contents
-from lrnr_jax.formats.resolver.cells import (
-    distinct_rows,
-    is_line,
-)
+from lrnr_jax.formats.resolver.cells import distinct_rows, is_line
 from lrnr_jax.formats.resolver.conventions import time_attribute
-from lrnr_jax.formats.roles import (
-    Reading,
-    Stated,
-    is_counter,
-    is_doubtful,
-    role_of,
-    undecided,
-)
+from lrnr_jax.formats.roles import Reading, Stated, is_counter, is_doubtful, role_of, undecided
 from lrnr_jax.formats.source import DataError, check_frames
 
 _ONE_STEP = "If it is one step of a run, name the folder or a pattern of all the steps"
