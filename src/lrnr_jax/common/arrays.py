@@ -1,7 +1,8 @@
 """Work on arrays: one code for NumPy and JAX, samples of cells, and threads."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from types import ModuleType
 from typing import TypeAlias, TypeVar
 
@@ -9,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
+from threadpoolctl import threadpool_limits
 
 from lrnr_jax.common.machine import cores
 
@@ -58,3 +60,10 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> l
 
     with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
         return list(pool.map(in_thread, items))
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """After each small product or QR, BLAS's other threads would spin and hold a core."""
+    with threadpool_limits(1, "blas"):
+        yield

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_fraction, check_positive
-from lrnr_jax.common.arrays import stratified
+from lrnr_jax.common.arrays import one_blas_thread, stratified
 from lrnr_jax.common.notices import warn
 from lrnr_jax.correction.family import LEAST_RUNS, Family
 from lrnr_jax.correction.in_time import Method
@@ -20,7 +20,7 @@ from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.geometry.meshing import mesh_of_frames
 from lrnr_jax.model.errors import Errors as Norms
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.terms import Correction, MeshTerms, Term
+from lrnr_jax.model.terms import Correction, MeshTerms
 from lrnr_jax.prepare.calibration import calibrated, with_design
 from lrnr_jax.prepare.nodes import NodeMap
 
@@ -71,6 +71,7 @@ def correct(
     return with_accuracy(corrected, data, _thinned(matched(model, validation, "validation")))
 
 
+@one_blas_thread()
 def best_correction(
     model: Model,
     data: Snapshots,
@@ -142,7 +143,7 @@ def with_all_frames(
             return model
         network = calibrated(model.uncorrected, None, training=data)
         return correct(network, data, tol=tol, max_megabytes=max_megabytes)
-    plans = corrector.plans(methods, expected, earlier.terms if earlier else ())
+    plans = corrector.plans(methods, expected, model.terms)
     optimism = earlier.optimism if earlier else ()
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
     return replace(with_design(corrected, data), accuracy=model.accuracy)
@@ -213,7 +214,7 @@ class _Corrector:
         self,
         methods: list[Method],
         expected: Float[np.ndarray, " C"],
-        earlier: tuple[Term, ...] = (),
+        earlier: MeshTerms | None = None,
     ) -> list[Plan]:
         """The terms that these methods need."""
         if not any(method.degree for method in methods):

@@ -13,7 +13,7 @@ from lrnr_jax.correction.in_time import Method, midpoints, prepared, spline_thro
 from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.model.flow import Flow
-from lrnr_jax.model.terms import Modes, Term
+from lrnr_jax.model.terms import MeshTerms, Modes, Term
 
 
 class Plan(NamedTuple):
@@ -36,13 +36,13 @@ def plans_for_run(
     methods: list[Method],
     expected: Float[np.ndarray, " C"],
     most_bytes: float,
-    earlier: tuple[Term, ...] = (),
+    earlier: MeshTerms | None = None,
 ) -> list[Plan]:
     """One plan for each group of fields that can share a term.
 
-    A flow among the `earlier` terms of the same network lends its velocity, which is costly.
+    The `earlier` terms come from the same network and methods, and from some of the same frames.
     """
-    times, sample = residuals.inputs[:, 0], residuals.sample
+    times = residuals.inputs[:, 0]
     unit = residuals.model.units.values.unit
     frames, nodes, _ = residuals.shape
 
@@ -50,32 +50,45 @@ def plans_for_run(
         each = [prepared(methods[c], times, data[..., [c]], missed[..., [c]]) for c in fields]
         return np.concatenate(each, axis=-1)
 
-    def table(fields: list[int], basis: np.ndarray | None) -> Float[np.ndarray, "K nodes c"]:
-        count = frames if basis is None else basis.shape[1]
-        result = np.empty((count, nodes, len(fields)), np.float32)
+    def modes(fields: list[int], basis: np.ndarray, degree: int) -> Modes:
+        table = np.empty((nodes, basis.shape[1], len(fields)), np.float32)
         step = rounding_step(expected[fields])
 
         def fill(block: slice) -> None:
-            exact = values(fields, *residuals.block(block)[:2])
-            exact = exact if basis is None else np.tensordot(basis.T, exact, 1)
-            result[:, block] = rounded(exact, step) * unit[fields]
+            exact = np.tensordot(basis.T, values(fields, *residuals.block(block)[:2]), 1)
+            table[block] = rounded(exact, step).swapaxes(0, 1) * unit[fields]
 
         on_all_cores(fill, residuals.blocks())
-        return result
+        return Modes(spline_through(times, basis, degree), table, tuple(fields))
 
     def flow(fields: list[int]) -> Flow:
         assert transport is not None
-        for term in earlier:
-            if isinstance(term, Flow) and term.fields == tuple(fields):
-                guide = term.guide[np.searchsorted(term.times[1:-1], midpoints(times))]
-                return Flow(times, table(fields, None), guide, term.box, term.fields)
-        weights = [methods[c].weight for c in fields]
-        guides = on_all_cores(lambda i: transport.guide(i, weights), range(frames - 1))
-        return Flow(times, table(fields, None), np.stack(guides), transport.box, tuple(fields))
+        weights, step = (
+            np.array([methods[c].weight for c in fields]),
+            rounding_step(expected[fields]),
+        )
+        guide, box, known = None, transport.box, {}
+        # Evaluating the network is most of the work, so an earlier flow lends what it has.
+        if earlier and earlier.mesh and earlier.correction:
+            same_nodes = np.array_equal(earlier.mesh.cells()[0], residuals.x)
+            for term in earlier.correction.terms:
+                if isinstance(term, Flow) and term.fields == tuple(fields):
+                    intervals = np.searchsorted(term.times[1:-1], midpoints(times))
+                    guide, box = term.guide[intervals], term.box
+                    known = dict(zip(term.times, term.frames, strict=True)) if same_nodes else {}
+        if guide is None:
+            guide = np.stack(on_all_cores(lambda i: transport.guide(i, weights), range(frames - 1)))
+        table = np.empty((frames, nodes, len(fields)), np.float32)
 
-    def modes(fields: list[int], basis: np.ndarray, degree: int) -> Modes:
-        at_nodes = np.ascontiguousarray(table(fields, basis).swapaxes(0, 1))
-        return Modes(spline_through(times, basis, degree), at_nodes, tuple(fields))
+        def fill(i: int) -> None:
+            if times[i] in known:
+                table[i] = known[times[i]]
+                return
+            data, missed = (part[:, fields] for part in residuals.frame(i))
+            table[i] = rounded(weights * missed + (1 - weights) * data, step) * unit[fields]
+
+        on_all_cores(fill, range(frames))
+        return Flow(times, table, guide, box, tuple(fields))
 
     plans = []
     kinds = [(method.moving, method.degree) for method in methods]
@@ -85,6 +98,7 @@ def plans_for_run(
         if moving:
             plans.append(Plan(fields, frames * mode_bytes, partial(flow, fields)))
             continue
+        sample = residuals.sample
         sampled = values(fields, sample.data, sample.missed)[:, None]
         basis = leading_vectors(sampled, sample.weights.mean(axis=0), expected[fields])
         if all(methods[c].weight == 1 for c in fields):

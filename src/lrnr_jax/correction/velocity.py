@@ -5,11 +5,11 @@ the scaled fields and a Gaussian window.
 """
 
 import math
-from collections.abc import Sequence
 from functools import lru_cache
 
 import numpy as np
 from jaxtyping import Float, Int
+from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
 from lrnr_jax.correction.in_time import differences, midpoints
@@ -64,7 +64,7 @@ class Transport:
         self._table = lru_cache(3 * WINDOW)(self._new_table)
         self._interval = lru_cache(_CACHED_INTERVALS)(self._new_interval)
 
-    def guide(self, interval: int, weights: Sequence[float]) -> Float[np.ndarray, "..."]:
+    def guide(self, interval: int, weights: ArrayLike) -> Float[np.ndarray, "..."]:
         """One interval of `Flow.guide`, with an α for each of these weights of the network.
 
         The moving and the fixed interpolant are weighted by the inverse square of their squared

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from lrnr_jax.common.arguments import check_fraction
+from lrnr_jax.common.arrays import one_blas_thread
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import command_line, warn
@@ -101,6 +102,7 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
         return _finish(job, parts, result)
 
 
+@one_blas_thread()
 def _finish(job: Job, parts: Parts, result: FitResult) -> Json:
     """Correct, score and save the model, give the verdict, and only then draw the report."""
     # Late, so that Matplotlib is imported during the fit.

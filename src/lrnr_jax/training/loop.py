@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jaxtyping import Float
-from threadpoolctl import threadpool_limits
 
+from lrnr_jax.common.arrays import one_blas_thread
 from lrnr_jax.runtime.devices import (
     check_alike_on_hosts,
     largest_on_hosts,
@@ -145,8 +145,7 @@ def train(
     ):
         trainer = _Trainer[Net](plan, carry, rows, budget, feed, config)
         compile_seconds = time.perf_counter() - began
-        # After each of SOAP's small QRs, the other threads of BLAS would spin and hold a core.
-        with threadpool_limits(1, "blas"), closing(Progress(progress, budget.spent)) as bar:
+        with one_blas_thread(), closing(Progress(progress, budget.spent)) as bar:
             stopped_by = trainer.run(bar, signals, checkpoints, error)
         if checkpoints and trainer.rows:
             trainer.save(checkpoints)
