@@ -57,7 +57,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     """Measure the chosen runs, then print the tables and write them to tables.md."""
     parser = new_parser("suite", __doc__)
     length = parser.add_mutually_exclusive_group()
-    length.add_argument("--seconds", type=float, default=60.0, help="of each fit (default 60)")
+    length.add_argument("--seconds", type=float, help="of each fit, in place of the default length")
     length.add_argument("--steps", type=int, help="of each fit, which then repeats exactly")
     parser.add_argument(
         "--only",
@@ -75,8 +75,8 @@ def main(argv: Sequence[str] | None = None) -> None:
         print(f"Left out, for want of LRNR_SAMPLE_DIR: {', '.join(absent)}", file=sys.stderr)
 
     # Fits of different lengths never share a table.
-    budget = {"steps": args.steps} if args.steps else {"seconds": args.seconds}
-    label = f"{args.steps}steps" if args.steps else f"{args.seconds:g}s"
+    budget = {name: size for name in ("steps", "seconds") if (size := getattr(args, name))}
+    label = "".join(f"{size:g}{name}" for name, size in budget.items()) or "default"
     folder = args.out / ("suite-quick" if args.quick else f"suite-{label}")
     tasks = [(name, budget, args.quick, folder) for name in names]
     for outcome in in_processes(measure, tasks, args.jobs):
