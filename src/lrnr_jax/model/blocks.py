@@ -1,6 +1,7 @@
 """Evaluation on many times and points, a cache-sized block at a time."""
 
 import math
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.arrays import HostOrDevice, on_all_cores
 from lrnr_jax.core.network import Network
 
 # Hidden states in a block: what a CPU's cache holds, and what keeps an accelerator busy.
@@ -16,6 +18,8 @@ _ACCELERATOR_NUMBERS = 2**25
 _SMALLEST_BLOCK = 256
 # Frames of any size are cut into equal pieces of at most this many points, which compile once.
 _PIECE = 4096
+# A CPU core takes this many points of a large query at a time.
+_POINTS_PER_CORE = 2**16
 
 
 def block_size(network: Network) -> int:
@@ -94,6 +98,28 @@ def evaluate_pairs(
         if len(x) <= block_size(network):
             return network.evaluate(network.coefficients(inputs), x[:, None])[:, 0]
         return jax.lax.map(pair, (inputs, x), batch_size=block_size(network))
+
+
+def in_pieces(
+    function: Callable[[HostOrDevice], Array], x: Float[HostOrDevice, "N d"]
+) -> Float[Array, "T N C"]:
+    """`function` of concrete points. On a CPU, many points are shared among the cores.
+
+    XLA would split each small operation between its threads, which gains far less.
+    """
+    size = _POINTS_PER_CORE
+    if len(x) < 4 * size or jax.default_backend() != "cpu":
+        return function(x)
+    pieces = np.pad(x, ((0, -len(x) % size), (0, 0)), "edge").reshape(-1, size, x.shape[1])
+    first = np.asarray(function(pieces[0]))  # This compiles for all of them.
+    values = np.empty((len(first), len(x), first.shape[2]), first.dtype)
+
+    def fill(i: int) -> None:
+        own = values[:, i * size : (i + 1) * size]
+        own[:] = (np.asarray(function(pieces[i])) if i else first)[:, : own.shape[1]]
+
+    on_all_cores(fill, range(len(pieces)))
+    return jax.device_put(values, may_alias=True)
 
 
 def evaluate_ragged(

@@ -12,7 +12,7 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.arrays import HostOrDevice
+from lrnr_jax.common.arrays import HostOrDevice, is_traced
 from lrnr_jax.core.factors import ranks
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.frame import grid_points
@@ -135,9 +135,13 @@ class Model(Fitted):
         s, rest = blocks.split_coefficients(self.network, coefficients, tables.count)
         query = self._query(points)
         query.warn_outside()
-        y = blocks.evaluate(self.network, s, query.x)
-        where = locate(self, query.x, jitted=True)
-        return query.arranged(whole_fields(self.units, tables, rest, where, y))
+
+        def at(x: Float[HostOrDevice, "N d"]) -> Float[Array, "T N C"]:
+            y = blocks.evaluate(self.network, s, x)
+            return whole_fields(self.units, tables, rest, locate(self, x, jitted=True), y)
+
+        traced = is_traced((self.network, s, query.x))
+        return query.arranged(at(query.x) if traced else blocks.in_pieces(at, query.x))
 
     def predict(
         self, times: ArrayLike | None, points: ArrayLike, *, parameters: Parameters = None
