@@ -10,13 +10,14 @@ from hypothesis import strategies as st
 from scipy.interpolate import CubicSpline, make_interp_spline
 
 import lrnr_jax as lrnr
+from lrnr_jax.common.arrays import on_all_cores
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.correction import residuals
 from lrnr_jax.correction.correct import with_all_frames
 from lrnr_jax.correction.in_time import Method, differences, spline_through
-from lrnr_jax.evaluation.baselines import in_time
-from lrnr_jax.model import flow
+from lrnr_jax.evaluation.baselines import PROCESS, in_time, rival
+from lrnr_jax.model import blocks, flow
 from lrnr_jax.model.errors import errors_of
 from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.model import predict_frame
@@ -242,6 +243,17 @@ def test_a_smooth_family_is_interpolated_over_a_scattered_design(in_step):
     assert l1(corrected, smooth_family(rng.uniform(0.1, 0.9, (3, 2)))) < 1e-3
 
 
+def test_in_float32_a_smooth_family_is_as_accurate_as_the_process_in_float64():
+    rng = np.random.default_rng(0)
+    family = smooth_family(np.vstack([[[0, 0], [1, 1], [0, 1], [1, 0]], rng.random((16, 2))]))
+    unseen = smooth_family(rng.uniform(0.1, 0.9, (4, 2)))
+    corrected = lrnr.correct(untrained(family), family)
+    found = corrected.predict(unseen.times, X, parameters=unseen.parameters)
+    assert found.dtype == np.float32
+    process = errors_of(rival(family, unseen, PROCESS), unseen).l1
+    assert errors_of(np.asarray(found).__getitem__, unseen).l1 < 1.1 * process
+
+
 @pytest.mark.parametrize("tol", [None, 0.01])
 def test_adding_a_short_run_leaves_the_accuracy_true(tol):
     design = np.column_stack([np.linspace(0, 1, 7), np.zeros(7)])
@@ -269,7 +281,7 @@ def test_a_constant_field_does_not_narrow_a_familys_allowance():
 @pytest.mark.parametrize("x64", [False, True])
 def test_threads_work_in_the_callers_precision(x64):
     with jax.enable_x64(x64):
-        types = residuals.on_all_cores(lambda _: jnp.result_type(float), [0, 1])
+        types = on_all_cores(lambda _: jnp.result_type(float), [0, 1])
     assert types == [np.float64 if x64 else np.float32] * 2
 
 
@@ -391,3 +403,27 @@ def test_differences_ignore_polynomials_and_keep_noise():
 def test_faulty_options_are_named(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         lrnr.correct(untrained(waves.wave()), waves.wave(), **options)
+
+
+def test_added_frames_join_a_flow_and_can_leave_it_again():
+    model, data = travelling(2)
+    numbers = np.arange(len(data))
+    train, withheld = data[(numbers % 2 == 0) & (numbers != 8)], data[[8]]
+    scored = lrnr.correct(model, train, validation=data[1::2])
+    whole = with_all_frames(scored, data[::2])
+    assert [type(term) for term in whole.terms.correction.terms] == [Flow]
+    assert l1(whole, withheld) < 0.5 * l1(scored, withheld)
+    assert l1(whole, data[1::2]) < 1.5 * l1(lrnr.correct(model, data[::2]), data[1::2])
+    assert with_all_frames(whole, train).terms == scored.terms
+
+
+def test_many_points_are_shared_among_cores_with_the_same_result(monkeypatch):
+    model, data = travelling(2)
+    model = lrnr.correct(model, data[::2])
+    points = np.random.default_rng(0).random((203, 2))
+    whole = model.predict([0.2, 0.7], points)
+    monkeypatch.setattr(blocks, "_POINTS_PER_CORE", 16)
+    np.testing.assert_allclose(model.predict([0.2, 0.7], points), whole, atol=1e-6)
+    np.testing.assert_allclose(
+        jax.jit(lambda t: model.predict(t, points))(0.7), whole[1:], atol=1e-6
+    )

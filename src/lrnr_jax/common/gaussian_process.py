@@ -20,6 +20,8 @@ KERNELS: tuple[Kernel, ...] = ("gaussian", "matern")
 
 # The search's range of length scales, as multiples of each parameter's range.
 _LENGTH_RANGE = (0.02, 50.0)
+# Rounding errors in the weights grow as the inverse of the nugget. This suits float64.
+_LEAST_NUGGET = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,8 +60,7 @@ class GaussianProcess:
         constant_mean: bool = True,
     ) -> "GaussianProcess":
         """The process with a given kernel. Use it to add or remove runs without a new search."""
-        covariance, _ = _kernel(kind, _squared_offsets(design, design, length_scales).sum(axis=-1))
-        values, vectors = np.linalg.eigh(covariance)
+        values, vectors = np.linalg.eigh(kernel_values(kind, design, design, length_scales))
         matrix = (vectors / (np.maximum(values, 0) + nugget)) @ vectors.T
         if not constant_mean:
             return cls(design, kind, length_scales, nugget, matrix, np.zeros(len(design)), 0.0)
@@ -70,8 +71,7 @@ class GaussianProcess:
 
     def kernel(self, parameters: Float[np.ndarray, "*Q k"]) -> Float[np.ndarray, "*Q R"]:
         """The correlation of each query with each run."""
-        offsets = _squared_offsets(parameters, self.design, self.length_scales)
-        return _kernel(self.kind, offsets.sum(axis=-1))[0]
+        return kernel_values(self.kind, parameters, self.design, self.length_scales)
 
     def weights(self, parameters: Float[np.ndarray, "*Q k"]) -> Float[np.ndarray, "*Q R"]:
         """The weight of each run in the prediction at each query."""
@@ -105,7 +105,6 @@ def fit_process(
     *,
     constant_mean: bool = True,
     kernels: tuple[Kernel, ...] = KERNELS,
-    least_nugget: float = 1e-10,
 ) -> GaussianProcess:
     """Choose the kernel, length scales and nugget with the least squared leave-one-out error.
 
@@ -116,8 +115,6 @@ def fit_process(
         constant_mean: Whether to estimate a mean. Without one, predictions fall to zero far from
             the runs, as suits a residual.
         kernels: The kernels to choose from.
-        least_nugget: Rounding errors in `weights` grow as the inverse of the nugget. The default
-            suits float64. Raise it to about 1e-5 if the weights will be computed in float32.
 
     >>> design = np.linspace(0, 1, 9)[:, None]
     >>> runs = np.sin(3 * design + np.arange(5))
@@ -141,7 +138,7 @@ def fit_process(
         return _log_error_and_gradient(process(logs, kind), runs)
 
     # The error has local minima, so each descent starts from the best point of a coarse scan.
-    bounds = np.log([*[_LENGTH_RANGE] * len(ranges), (least_nugget, 1.0)])
+    bounds = np.log([*[_LENGTH_RANGE] * len(ranges), (_LEAST_NUGGET, 1.0)])
     (shortest, longest), (least, most) = bounds[0], bounds[-1]
     scan = product(np.linspace(shortest, longest, 9)[1:-1], np.linspace(least, most, 4)[:-1])
     starts = [np.append(np.full(len(ranges), length), nugget) for length, nugget in scan]
@@ -151,6 +148,16 @@ def fit_process(
         best = minimize(loss, start, args=(kind,), jac=True, bounds=bounds, tol=1e-4)
         found.append((best.fun, process(best.x, kind)))
     return min(found, key=lambda pair: pair[0])[1]
+
+
+def kernel_values(
+    kind: Kernel,
+    queries: Float[np.ndarray, "*Q k"],
+    centres: Float[np.ndarray, "R k"],
+    length_scales: Float[np.ndarray, " k"],
+) -> Float[np.ndarray, "*Q R"]:
+    """The correlation of each query with each centre."""
+    return _kernel(kind, _squared_offsets(queries, centres, length_scales).sum(axis=-1))[0]
 
 
 def _squared_offsets(

@@ -1,24 +1,30 @@
 """The correction of a family: a Gaussian process over the runs, and a spline in time."""
 
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cache, partial
 
 import numpy as np
 from jaxtyping import Float
+from scipy.linalg import lstsq
 
 from lrnr_jax.common.arguments import evenly
-from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process
-from lrnr_jax.correction.decomposition import leading_vectors, rounded, rounding_step
+from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process, kernel_values
+from lrnr_jax.correction.decomposition import RESOLUTION, leading_vectors, rounded, rounding_step
 from lrnr_jax.correction.in_time import Method, spline_through, spline_weights, stable_degree
 from lrnr_jax.correction.one_run import Plan
 from lrnr_jax.correction.residuals import Residuals, Sample
 from lrnr_jax.correction.scoring import WEIGHTS, Errors, estimated
 from lrnr_jax.model.amplitudes import AcrossRuns
+from lrnr_jax.model.quasirandom import spread
 from lrnr_jax.model.terms import Modes
 
 # A process needs runs to leave out.
 LEAST_RUNS = 3
-# With a smaller nugget, rounding in a float32 kernel would outweigh what it gains.
-_LEAST_NUGGET = 1e-7
+# The stored process may differ from the exact one by this fraction of the expected error.
+_MOST_DEVIATION = 0.1
+# The numbers of extra kernels that are tried in order to meet that in float32.
+_EXTRA_KERNELS = (0, 64, 256, 1024)
 # The error in time is estimated on this many runs, and this many frames of each.
 _TIMED_RUNS = 4
 _TIMED_FRAMES = 6
@@ -105,12 +111,18 @@ class Family:
             values = self._by_run(
                 method.weight, sample.data[..., fields], sample.missed[..., fields]
             )
+            # Runs at the edge of the design dominate the mean error, and the rest deserve better.
+            misses = self._process(method.weight).leave_one_out - np.eye(len(values))
+            by_run = (
+                abs(np.tensordot(misses, values, 1)).mean(axis=1).swapaxes(1, 2) @ self._volumes
+            )
+            least = np.minimum(expected[fields], by_run.min(axis=0))
             over_runs, in_time = (
-                leading_vectors(table, self._volumes, expected[fields])
+                leading_vectors(table, self._volumes, least)
                 for table in (values, values.swapaxes(0, 1))
             )
             count = over_runs.shape[1] * in_time.shape[1]
-            build = partial(self._term, method, fields, over_runs, in_time, expected[fields])
+            build = partial(self._term, method, fields, over_runs, in_time, least)
             plans.append(Plan(fields, 4 * self._residuals.shape[1] * count * len(fields), build))
         return plans
 
@@ -141,7 +153,10 @@ class Family:
             spline_through(self._times, in_time, method.degree),
             process.kind,
         )
-        return Modes(amplitudes, modes, tuple(fields))
+        by_run = modes.reshape(len(modes), over_runs.shape[1], -1, len(fields))[residuals.sampled]
+        relative = by_run / (np.maximum(expected, RESOLUTION) * unit)
+        sizes = np.sqrt((relative**2).mean(axis=(0, 3)).sum(axis=1) / len(in_time))
+        return Modes(_for_float32(amplitudes, process, sizes), modes, tuple(fields))
 
     def _by_run(
         self, weight: float, data: Float[np.ndarray, "F n c"], missed: Float[np.ndarray, "F n c"]
@@ -157,7 +172,7 @@ class Family:
         sample = self._residuals.sample
         values = self._by_run(weight, sample.data, sample.missed)
         values = ((values - values[0]) * np.sqrt(self._volumes)[:, None]).reshape(len(values), -1)
-        return fit_process(self._design, values @ values.T, least_nugget=_LEAST_NUGGET)
+        return fit_process(self._design, values @ values.T)
 
     def _straying(self, process_error: Float[np.ndarray, "1 C"]) -> Float[np.ndarray, "1 C"]:
         """The network's distance from its own process between runs, beyond the data's distance."""
@@ -176,3 +191,46 @@ class Family:
         return np.maximum(
             self._volumes @ abs(found - expected).mean(axis=(0, 1)) - process_error, 0
         )
+
+
+def _for_float32(
+    exact: AcrossRuns, process: GaussianProcess, sizes: Float[np.ndarray, " J"]
+) -> AcrossRuns:
+    """The same functions of the parameters, in a form that float32 can evaluate.
+
+    On a smooth family the kernel is nearly flat, so its weights are huge and cancel. Rounding can
+    then cost a hundred times the process's own error. More and narrower kernels, which also
+    surround the runs, reproduce the functions with small weights. The `sizes` give the effect of
+    each function on the fields, as a multiple of their expected error.
+    """
+    runs = process.design
+    middle, half = (runs.max(axis=0) + runs.min(axis=0)) / 2, np.ptp(runs, axis=0) / 2
+
+    def around(count: int, reach: np.ndarray, skip: int = 1) -> np.ndarray:
+        return np.vstack([runs, middle + reach * spread(count, len(half), skip=skip)])
+
+    def forms() -> Iterator[AcrossRuns]:
+        yield exact
+        for extra in _EXTRA_KERNELS:
+            narrow = (half > 0) & (extra > 0)
+            # In more dimensions the same number of kernels must be wider to overlap.
+            widest = np.where(narrow, half * np.sqrt(narrow.sum()), np.inf)
+            lengths = np.minimum(process.length_scales, widest)
+            centres = around(extra, half + narrow * lengths)
+            samples = around(4 * len(centres), 1.1 * half)
+            matrix = kernel_values(process.kind, samples, centres, lengths)
+            # This penalty on the weights is the square of the rounding error that they cause.
+            penalty = np.diag(np.linalg.norm(matrix, axis=0)) * np.finfo(np.float32).epsneg
+            wanted = np.pad(process.kernel(samples) @ exact.weights, ((0, len(centres)), (0, 0)))
+            weights = lstsq(np.vstack([matrix, penalty]), wanted, lapack_driver="gelsy")[0]
+            yield replace(exact, design=centres, length_scales=lengths, weights=weights)
+
+    trials = around(256, half, skip=2**14).astype(np.float32)
+    truth, tried = exact.of_parameters(trials.astype(float)), []
+    for form in forms():
+        misses = (form.of_parameters(trials) - truth) * sizes
+        tried.append((np.linalg.norm(misses) / np.sqrt(len(trials)), form))
+        if tried[-1][0] <= _MOST_DEVIATION:
+            break
+    least = min(error for error, _ in tried)
+    return next(form for error, form in tried if error <= max(2 * least, _MOST_DEVIATION))

@@ -66,9 +66,9 @@ class AcrossRuns:
     The functions are the mean of a Gaussian process: kernel(μ) @ weights + mean.
 
     Attributes:
-        design: The parameters of the R runs.
+        design: The centres of the R kernels. The first are the parameters of the runs.
         length_scales: The kernel's, one per parameter.
-        weights: The weight of each run's kernel in each function.
+        weights: The weight of each kernel in each function.
         mean: Each function's value far from every run.
         spline: The factors in time.
         kernel: "gaussian" or "matern", as in `GaussianProcess`.
@@ -82,12 +82,17 @@ class AcrossRuns:
     kernel: str = struct.field(pytree_node=False)
 
     def __call__(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
-        xp = namespace(inputs, self.weights)
+        products = self.of_parameters(inputs[:, 1:])[:, :, None] * self.spline(inputs)[:, None]
+        return products.reshape(-1, len(self.mean) * self.spline.pieces.shape[2])
+
+    def of_parameters(self, mu: Float[HostOrDevice, "T p"]) -> Float[HostOrDevice, "T J"]:
+        """The J functions, in the precision of `mu`."""
+        xp = namespace(mu, self.weights)
         design, lengths, weights, mean = (
-            xp.asarray(array, inputs.dtype)
+            xp.asarray(array, mu.dtype)
             for array in (self.design, self.length_scales, self.weights, self.mean)
         )
-        squares = (((inputs[:, None, 1:] - design[None]) / lengths[None, None]) ** 2).sum(axis=2)
+        squares = (((mu[:, None] - design[None]) / lengths[None, None]) ** 2).sum(axis=2)
         if self.kernel == "gaussian":
             kernel = xp.exp(-squares / 2)
         else:
@@ -95,6 +100,4 @@ class AcrossRuns:
             r = xp.sqrt(5 * squares + 1e-20)
             kernel = (1 + r + r**2 / 3) * xp.exp(-r)
         with jax.default_matmul_precision("highest"):
-            by_run = kernel @ weights + mean[None]
-        products = by_run[:, :, None] * self.spline(inputs)[:, None]
-        return products.reshape(-1, by_run.shape[1] * self.spline.pieces.shape[2])
+            return kernel @ weights + mean[None]
