@@ -60,15 +60,16 @@ def hazard(model: lrnr.Model, count: int, training: float | None) -> list[Json]:
         misses = np.max([abs(exceedance(at) - (peaks > at).mean(axis=0)) for at in levels], axis=0)
         sizes = abs(levels[-1])
         relative = abs(quantile - levels[-1]) / np.where(varies, sizes, 1)
-        return {
-            f"{name}, {statistic}": float(reduce(values[where][varies[where]]))
-            for name, values in (("exceedance", misses), ("95% quantile, %", 100 * relative))
-            for statistic, where, reduce in (
-                ("median cell", ..., np.median),
-                ("median gauge", cells, np.median),
-                ("worst gauge", cells, np.max),
-            )
-        }
+        row: Json = {}
+        for name, values, bound in (
+            ("exceedance", misses, 0.02),
+            ("quantile, %", 100 * relative, 1),
+        ):
+            at_gauges = values[cells][varies[cells]]
+            row[f"{name}, median cell"] = float(np.median(values[varies]))
+            row[f"{name}, worst gauge"] = float(at_gauges.max())
+            row[f"gauges within {bound}"] = f"{(at_gauges <= bound).sum()} of {len(at_gauges)}"
+        return row
 
     study = lrnr.propagate(model, members, train.times, train.points)
     rows = [{"method": "LRNR"} | errors(study.quantile(0.95), study.exceedance)]

@@ -79,6 +79,6 @@ def test_uncertainty(model, tmp_path, monkeypatch):
     uncertainty.main(["--quick", "--parts", "hazard", "bands", "--out", str(tmp_path)])
     _, _, process = json.loads((tmp_path / "uncertainty_hazard.json").read_text())
     # The rival does not depend on the fit, so it must give the figure of docs/uncertainty.md.
-    assert process["95% quantile, %, median cell"] == pytest.approx(3.1, rel=0.1)
+    assert process["quantile, %, median cell"] == pytest.approx(3.1, rel=0.1)
     (band,) = json.loads((tmp_path / "uncertainty_bands.json").read_text())
     assert band["held, %"] > 85
