@@ -10,8 +10,7 @@ from jaxtyping import Bool, Float
 from benchmarks.contenders.alignment import between_images, between_lines
 from benchmarks.contenders.raster import Raster
 from lrnr_jax import Snapshots
-from lrnr_jax.evaluation.baselines import between_runs, in_time
-from lrnr_jax.evaluation.weights import polynomial_weights
+from lrnr_jax.evaluation.baselines import between_runs, in_time, polynomial_weights
 from lrnr_jax.model.errors import Predictor
 
 # Training frames that are predicted from their neighbours, to choose whether to take out a

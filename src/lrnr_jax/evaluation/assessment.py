@@ -10,11 +10,18 @@ from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.evaluation.baselines import rival_names
-from lrnr_jax.evaluation.causes import find_causes
 from lrnr_jax.evaluation.holdout import has_new_runs, split
 from lrnr_jax.evaluation.scoreboard import NETWORK, scoreboard, verdict_lines
 from lrnr_jax.evaluation.scores import CELLS, Scores, score
-from lrnr_jax.evaluation.verdict import Commands, Evidence, Grade, Verdict, advise, judge
+from lrnr_jax.evaluation.verdict import (
+    Commands,
+    Evidence,
+    Grade,
+    Verdict,
+    advise,
+    find_causes,
+    judge,
+)
 from lrnr_jax.model.model import Model, check_model
 
 # The training error is only there to be compared with the withheld one, so it gets a smaller

@@ -10,11 +10,12 @@ from jaxtyping import Float, Int
 from lrnr_jax.common.arrays import stratified
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.evaluation.weights import FrameWeights
 from lrnr_jax.geometry.remap import Remap
 
 # A known static part of the fields, such as a sea bed, on the cells of a frame.
 Background = Callable[[Frame], np.ndarray]
+# The weight of each training frame in an interpolant, at a time and parameters.
+FrameWeights = Callable[[float, Float[np.ndarray, " k"]], Float[np.ndarray, " T"]]
 Values = Float[np.ndarray, "N C"]
 
 _LEVEL_CELLS = 2**16  # enough for a field's median, which takes a sort

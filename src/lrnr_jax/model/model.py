@@ -13,17 +13,17 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arrays import HostOrDevice, is_traced
+from lrnr_jax.common.extras import need
 from lrnr_jax.core.factors import ranks
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.frame import grid_points
+from lrnr_jax.data.validation import grid_centres
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.fitted import Fitted, locate, tables_of, whole_fields
-from lrnr_jax.model.labelled import checked_grid, labelled
 from lrnr_jax.model.query import Query
-from lrnr_jax.model.scaling import Ranges, stated_units
 from lrnr_jax.model.terms import Location, MeshTerms, Sum, Tables
-from lrnr_jax.model.units import Parameters, Units, time_numbers
+from lrnr_jax.model.units import Parameters, Ranges, Units, stated_units, time_numbers
 
 if TYPE_CHECKING:
     import xarray
@@ -336,3 +336,50 @@ def _at_pairs(
     correction = correction_at_pairs(units, tables, inputs, where)
     terms = tables.at(units, None, where)._replace(weight=tables.weight, correction=correction)
     return jnp.asarray(terms.fields(y))
+
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def checked_grid(axes: Sequence[str], coordinates: Sequence[ArrayLike]) -> list[np.ndarray]:
+    """The centres along each of the model's `axes`."""
+    grid = grid_centres(coordinates)
+    if len(grid) != len(axes):
+        raise ValueError(f"coordinates has {len(grid)} vectors; give one for each of {list(axes)}")
+    return grid
+
+
+def labelled(
+    units: Units,
+    times: Float[np.ndarray, " T"],
+    grid: list[np.ndarray],
+    values: Float[np.ndarray, "T N C"],
+) -> "xarray.Dataset":
+    """A variable for each field, over time and the axes."""
+    xr = need("xarray", "to_xarray")
+    metadata = units.metadata
+
+    def attributes(unit: str) -> dict[str, str]:
+        return {"units": unit} if unit else {}
+
+    axes = units.points.names
+    clock = "time"
+    while clock in (*axes, *units.values.names):
+        clock += "_"
+    if metadata.dated:
+        # As encoding, the file's own unit and calendar come back when the Dataset is written.
+        encoding = {"units": metadata.time_units, "calendar": metadata.calendar or "standard"}
+        time = xr.Variable(clock, metadata.dates(times), encoding=encoding | {"dtype": "float64"})
+    else:
+        time = xr.Variable(clock, times, attributes(metadata.time_units))
+    coordinates = {clock: time} | {
+        name: (name, centres, attributes(metadata.unit(name)))
+        for name, centres in zip(axes, grid, strict=True)
+    }
+    shape = (len(times), *map(len, grid))
+    variables = {
+        name: ((clock, *axes), values[..., c].reshape(shape), attributes(metadata.unit(name)))
+        for c, name in enumerate(units.values.names)
+    }
+    return xr.Dataset(variables, coordinates)

@@ -18,11 +18,10 @@ from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.amplitudes import AcrossRuns, Pins, Spline
-from lrnr_jax.model.design import Design
 from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.terms import Correction, MeshTerms, Modes, Series
-from lrnr_jax.model.units import Units
+from lrnr_jax.model.units import Design, Units
 
 _MAPS = ("time", "parameters", "points", "values")
 _VERSION_1_FACTS = {"activations", "hyper_activations", "units"}

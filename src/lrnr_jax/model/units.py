@@ -1,8 +1,9 @@
-"""The map between the user's units and the network's."""
+"""The map between the user's units and the network's, and the range of the data in them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import TypeAlias
+from functools import cached_property
+from typing import NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +13,72 @@ from numpy.typing import ArrayLike, DTypeLike
 from lrnr_jax.common.affine import Affine, exponentials, logarithms
 from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, namespace
 from lrnr_jax.common.notices import warn
+from lrnr_jax.common.types import Json
+from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.data.validation import finite_vector
-from lrnr_jax.model.design import Design
+from lrnr_jax.data.snapshots import axis_names
+from lrnr_jax.data.validation import finite_vector, names_for, real_array
+
+# The most pairs of a query and a run that are compared at once.
+_PAIRS = 2**20
+
+
+@dataclass(frozen=True)
+class Design:
+    """Where and when a family's runs have data, in scaled units.
+
+    Attributes:
+        parameters: A row per run.
+        spans: The first and last time of each run.
+        interval: The usual time between two frames.
+    """
+
+    parameters: tuple[tuple[float, ...], ...]
+    spans: tuple[tuple[float, ...], ...]
+    interval: float
+
+    @classmethod
+    def of(cls, runs: list[Float[np.ndarray, "_ k"]], earlier: "Design | None" = None) -> "Design":
+        """From the scaled inputs (t, μ) of each run's frames, and the runs of an earlier fit."""
+        spans = dict(zip(earlier.parameters, earlier.spans, strict=True)) if earlier else {}
+        spans |= {tuple(run[0, 1:].tolist()): tuple(run[[0, -1], 0].tolist()) for run in runs}
+        steps = np.concatenate([np.diff(run[:, 0]) for run in runs])
+        interval = float(np.median(steps)) if len(steps) else 2.0
+        return cls(tuple(spans), tuple(spans.values()), interval)
+
+    @classmethod
+    def from_json(cls, facts: Json) -> "Design":
+        """The inverse of `dataclasses.asdict`."""
+        parameters, spans = (tuple(map(tuple, facts[name])) for name in ("parameters", "spans"))
+        return cls(parameters, spans, facts["interval"])
+
+    def distances(self, inputs: Float[np.ndarray, "*rows k"]) -> Float[np.ndarray, "*rows"]:
+        """How far each input (t, μ) lies from the nearest run, in spacings.
+
+        The distance to a run is the largest over the parameters and the time. Time counts only
+        outside the run's span, in frames. So it is at most 1/2 within a regular grid of runs.
+        """
+        from scipy.spatial.distance import cdist  # Only a family pays for this import.
+
+        runs, spans, spacings = self._arrays
+        rows = inputs.reshape(-1, inputs.shape[-1])
+        parts = []
+        for part in np.array_split(rows, len(rows) * len(runs) // _PAIRS + 1):
+            # A time beyond the whole family's range has a warning of its own.
+            t = np.clip(part[:, :1], spans.min(), spans.max())
+            late = np.maximum(spans[:, 0] - t, t - spans[:, 1]) / self.interval
+            apart = cdist(part[:, 1:] / spacings, runs / spacings, "chebyshev")
+            parts.append(np.maximum(apart, late).min(axis=1))
+        return np.concatenate(parts).reshape(inputs.shape[:-1])
+
+    @cached_property
+    def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The parameters, the spans, and the spacing that evenly spread runs would have."""
+        runs = np.array(self.parameters)
+        levels = np.array([len(np.unique(column)) for column in runs.T])
+        per_side = len(runs) ** (1 / max((levels > 1).sum(), 1))
+        return runs, np.array(self.spans), 2 / np.maximum(np.minimum(levels, per_side) - 1, 1)
+
 
 # A family's physical parameters: (k,) or (T, k) numbers in order, or the numbers by name.
 Parameters: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
@@ -218,3 +282,53 @@ def _numbers(value: ArrayLike, name: str) -> HostOrDevice:
     if not np.isfinite(array).all():
         raise ValueError(f"{name} holds NaN or infinity; every entry must be finite")
     return array
+
+
+class Ranges(NamedTuple):
+    """The (lower, upper) pairs that were mapped to -1 and 1."""
+
+    time: ArrayLike
+    parameters: ArrayLike
+    points: ArrayLike
+
+
+def stated_units(
+    network: Network,
+    ranges: Ranges,
+    mean: ArrayLike,
+    deviation: ArrayLike,
+    fields: Sequence[str] | None,
+    axes: Sequence[str] | None,
+    parameter_names: Sequence[str] | None,
+) -> Units:
+    """The arguments of `Model.from_network`, checked against the network's sizes."""
+    d = len(network.periods) or len(network.factors[0].V)
+    count = len(network.factors[-1].U)
+    # The hypernetwork's first matrix has a row for time, each parameter or amplitude, and the bias.
+    k = len(network.dense()[0][0]) - 2 - network.amplitude_count
+    mu_names = names_for(parameter_names, [f"mu{i}" for i in range(k)], "parameter_names")
+    values = Affine.of(
+        names_for(fields, [f"q{i}" for i in range(count)], "fields"),
+        _filled(mean, (count,), "mean"),
+        _filled(deviation, (count,), "deviation"),
+    )
+    return Units(
+        _spanning(("t",), ranges.time, "time_range"),
+        _spanning(mu_names, ranges.parameters, "parameter_ranges"),
+        _spanning(axis_names(axes, d), ranges.points, "domain"),
+        values,
+    )
+
+
+def _spanning(names: Sequence[str], ranges: ArrayLike, name: str) -> Affine:
+    lower, upper = _filled(ranges, (len(names), 2), name).T
+    if (lower >= upper).any():
+        raise ValueError(f"{name} must give each lower end before its upper one, but is {ranges!r}")
+    return Affine.spanning(names, lower, upper)
+
+
+def _filled(given: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
+    array = real_array(given, name)
+    if array.shape not in (shape, shape[1:]) or not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite and of shape {shape}, but is {array.tolist()}")
+    return np.broadcast_to(array, shape)

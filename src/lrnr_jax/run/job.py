@@ -18,9 +18,8 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.correction.correct import best_correction, with_accuracy, with_all_frames
 from lrnr_jax.data.snapshots import Snapshots, matched, merged
 from lrnr_jax.evaluation.assessment import Assessment, assess, reworded
-from lrnr_jax.evaluation.leads import score_forecast
 from lrnr_jax.evaluation.scoreboard import whole_model
-from lrnr_jax.evaluation.summary import summarise
+from lrnr_jax.evaluation.summary import score_forecast, summarise
 from lrnr_jax.evaluation.verdict import DIVERGED, Commands
 from lrnr_jax.forecasting.forecast import REFIT, forecast
 from lrnr_jax.model.model import Model
