@@ -74,7 +74,7 @@ def plans_for_run(
             for term in earlier.correction.terms:
                 if isinstance(term, Flow) and term.fields == tuple(fields):
                     intervals = np.searchsorted(term.times[1:-1], midpoints(times))
-                    guide, box = term.guide[intervals], term.box
+                    guide, box = term.guide[intervals], np.asarray(term.box)
                     known = dict(zip(term.times, term.frames, strict=True)) if same_nodes else {}
         if guide is None:
             guide = np.stack(on_all_cores(lambda i: transport.guide(i, weights), range(frames - 1)))

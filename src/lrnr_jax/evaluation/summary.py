@@ -76,7 +76,7 @@ def score_forecast(ahead: Forecast, train: Snapshots, last: Snapshots) -> Json:
     """
     ends = {train.parameters[run[-1]].tobytes(): run[-1] for run in train.runs()}
     by_run = [
-        _one_run(ahead, train[ends[key]], last[run])
+        _errors_by_lead(ahead, train[ends[key]], last[run])
         for run in last.runs()
         # A run that is withheld whole has no frames to go on from.
         if (key := last.parameters[run[0]].tobytes()) in ends
@@ -86,7 +86,9 @@ def score_forecast(ahead: Forecast, train: Snapshots, last: Snapshots) -> Json:
     return scores | {"lines": forecast_table(scores)}
 
 
-def _one_run(ahead: Forecast, end: Snapshots, later: Snapshots) -> Float[np.ndarray, "3 leads C"]:
+def _errors_by_lead(
+    ahead: Forecast, end: Snapshots, later: Snapshots
+) -> Float[np.ndarray, "3 leads C"]:
     last_frame = Remap(end.frame(0), end.patches(0))
 
     def errors_at(frame: Snapshots) -> list[Float[np.ndarray, " C"]]:

@@ -1,4 +1,4 @@
-"""From scores to a grade, the reason for it, and the one step to try next."""
+"""From scores to a grade, the causes of a poor one, and the one step to try next."""
 
 import math
 from collections.abc import Callable, Sequence

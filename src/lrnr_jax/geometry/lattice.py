@@ -292,8 +292,8 @@ class Lattice:
             else:
                 first, second = _derivative_matrices(line, values.dtype)
                 both = [np.zeros_like(columns), second @ columns]
-                ends = first.any(axis=1)
-                both[0][ends] = first[ends] @ columns
+                sloped = first.any(axis=1)
+                both[0][sloped] = first[sloped] @ columns
             return [part.reshape(rows.shape).swapaxes(0, 1).reshape(values.shape) for part in both]
         distances = np.abs(Halves(*self.axes[axis].halves).distance)
         index = self._indices(axis)

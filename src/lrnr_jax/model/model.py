@@ -23,7 +23,7 @@ from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.fitted import Fitted, locate, tables_of, whole_fields
 from lrnr_jax.model.query import Query
 from lrnr_jax.model.terms import Location, MeshTerms, Sum, Tables
-from lrnr_jax.model.units import Parameters, Ranges, Units, stated_units, time_numbers
+from lrnr_jax.model.units import Parameters, Units, stated_units, time_numbers
 
 if TYPE_CHECKING:
     import xarray
@@ -96,8 +96,8 @@ class Model(Fitted):
         """
         if not isinstance(network, Network):
             raise ValueError(f"network must come from lrnr.init, but is {type(network).__name__}")
-        ranges = Ranges(time_range, parameter_ranges, domain)
-        units = stated_units(network, ranges, mean, deviation, fields, axes, parameter_names)
+        ranges = time_range, parameter_ranges, domain
+        units = stated_units(network, *ranges, mean, deviation, fields, axes, parameter_names)
         return cls(network, units)
 
     @property
@@ -224,13 +224,17 @@ class Model(Fitted):
 
         The values are float64, and NaN outside the domain. It needs the `formats` extra.
         """
-        grid = checked_grid(self.axes, coordinates)
+        grid = grid_centres(coordinates)
+        if len(grid) != len(self.axes):
+            raise ValueError(
+                f"coordinates has {len(grid)} vectors; give one for each of {list(self.axes)}"
+            )
         points = grid_points(grid)
         times = time_numbers(self.units, times, "times")
         inputs = np.asarray(self.units.scaled_inputs(times, parameters, float))
         values = np.stack([_on_host(self, row, points)[-1] for row in inputs])
         values[~np.asarray(self.covers(points, times))] = np.nan
-        return labelled(self.units, times, grid, values)
+        return _dataset(self.units, times, grid, values)
 
     def _query(self, points: ArrayLike) -> Query:
         mesh = self.terms.mesh if self.terms else None
@@ -338,19 +342,7 @@ def _at_pairs(
     return jnp.asarray(terms.fields(y))
 
 
-if TYPE_CHECKING:
-    import xarray
-
-
-def checked_grid(axes: Sequence[str], coordinates: Sequence[ArrayLike]) -> list[np.ndarray]:
-    """The centres along each of the model's `axes`."""
-    grid = grid_centres(coordinates)
-    if len(grid) != len(axes):
-        raise ValueError(f"coordinates has {len(grid)} vectors; give one for each of {list(axes)}")
-    return grid
-
-
-def labelled(
+def _dataset(
     units: Units,
     times: Float[np.ndarray, " T"],
     grid: list[np.ndarray],

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
@@ -284,17 +284,11 @@ def _numbers(value: ArrayLike, name: str) -> HostOrDevice:
     return array
 
 
-class Ranges(NamedTuple):
-    """The (lower, upper) pairs that were mapped to -1 and 1."""
-
-    time: ArrayLike
-    parameters: ArrayLike
-    points: ArrayLike
-
-
 def stated_units(
     network: Network,
-    ranges: Ranges,
+    time_range: ArrayLike,
+    parameter_ranges: ArrayLike,
+    domain: ArrayLike,
     mean: ArrayLike,
     deviation: ArrayLike,
     fields: Sequence[str] | None,
@@ -313,9 +307,9 @@ def stated_units(
         _filled(deviation, (count,), "deviation"),
     )
     return Units(
-        _spanning(("t",), ranges.time, "time_range"),
-        _spanning(mu_names, ranges.parameters, "parameter_ranges"),
-        _spanning(axis_names(axes, d), ranges.points, "domain"),
+        _spanning(("t",), time_range, "time_range"),
+        _spanning(mu_names, parameter_ranges, "parameter_ranges"),
+        _spanning(axis_names(axes, d), domain, "domain"),
         values,
     )
 

@@ -190,11 +190,8 @@ class _Evaluator:
         own, rng = own_error(self.model.accuracy, units), np.random.default_rng(0)
         size = max(_BLOCK // (len(t) * max(sites.count * len(own.scatter), members.shape[1])), 1)
         # Drawn for all members at once, so that the result does not depend on the blocks.
-        shifts = (
-            rng.standard_normal((len(members), 1, 1 + members.shape[1]))
-            * own.shift
-            * varying(units)
-        )
+        shifts = own.shift * varying(units)
+        shifts = shifts * rng.standard_normal((len(members), 1, len(shifts)))
         offsets = rng.standard_normal((len(members), 1, 1, 1)) * own.scatter
         for first in range(0, len(members), size):
             rows = slice(first, first + size)
@@ -283,23 +280,19 @@ class Study:
 
         The first use of either kind of index evaluates k + 2 times as many members again.
         """
-        return dict(
-            zip(self._inputs.parameters.names, map(np.asarray, self._sobol[0]), strict=True)
-        )
+        return self._sobol[0]
 
     @property
     def sobol_total(self) -> dict[str, Map]:
         """By parameter, the fraction of the variance that it causes, alone or with others."""
-        return dict(
-            zip(self._inputs.parameters.names, map(np.asarray, self._sobol[1]), strict=True)
-        )
+        return self._sobol[1]
 
     @cached_property
-    def _sobol(self) -> list[np.ndarray]:
+    def _sobol(self) -> list[dict[str, Map]]:
         """Saltelli's (2010) estimator of the first-order indices, and Jansen's of the total."""
         evaluator = self._evaluator
         pair = self._inputs.draw_twice(len(self.members), self._seed)
-        a, b = (_scaled(evaluator.model, members) for members in pair)
+        a, b = (self._inputs.parameters.to_scaled(members, float) for members in pair)
         varied = np.ptp(a, axis=0) > 0
 
         def reduce(sites: Sites, tick: Callable[[int], object]) -> list[np.ndarray]:
@@ -317,7 +310,9 @@ class Study:
                 indices[:, i] = (centred * change).mean(axis=0), (change**2).mean(axis=0) / 2
             return list(indices / np.where(variance == 0, 1, variance))
 
-        return evaluator.maps(len(a) * (2 + int(varied.sum())), reduce)
+        kinds = evaluator.maps(len(a) * (2 + int(varied.sum())), reduce)
+        names = evaluator.model.parameter_names
+        return [dict(zip(names, map(np.asarray, kind), strict=True)) for kind in kinds]
 
     def __repr__(self) -> str:
         return f"Study({len(self.members):,} members, maps of shape {self.mean.shape})"
@@ -361,7 +356,7 @@ def propagate(
     numbers = time_numbers(model.units, times, "times")
     levels = _checked_threshold(model, numbers, quantity, threshold)
     evaluator = _Evaluator(model, numbers, *_covered(model, points), quantity, levels, progress)
-    scaled = _scaled(model, drawn)
+    scaled = model.units.parameters.to_scaled(drawn, float)
     _warn_outside(model, numbers, scaled)
 
     per_member = evaluator.covered.sum() * len(model.fields)
@@ -422,10 +417,6 @@ def _covered(
     return rows[covered.ravel()], covered
 
 
-def _scaled(model: Model | FastLRNR, members: Float[np.ndarray, "S k"]) -> Float[np.ndarray, "S k"]:
-    return model.units.parameters.to_scaled(members, float)
-
-
 def _warn_outside(
     model: Model | FastLRNR, times: Float[np.ndarray, " T"], scaled: Float[np.ndarray, "S k"]
 ) -> None:
@@ -459,9 +450,8 @@ def _kept_ranks(count: int, most: int) -> Int[np.ndarray, " R"]:
     """Which of `count` sorted values to keep: all, or `most` that lie densest in the tails."""
     if count <= most:
         return np.arange(count)
-    return np.unique(((count - 1) * np.sin(np.linspace(0, np.pi / 2, most)) ** 2).round()).astype(
-        int
-    )
+    fractions = np.sin(np.linspace(0, np.pi / 2, most)) ** 2
+    return np.unique(np.rint((count - 1) * fractions).astype(int))
 
 
 def _first_crossing(
