@@ -2,8 +2,6 @@
 
 import itertools
 
-import jax
-import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -29,25 +27,15 @@ fast = lrnr.compress(model, [GAUGE], tol=1e-2, method="trained")
 # Mild waves are common and extreme ones rare. All stay within the fitted range.
 members = LOWER + (UPPER - LOWER) * np.random.default_rng(0).beta(2, 4, (MEMBERS, 2))
 times = np.linspace(0.5, 0.9, 33)
-
-
-@jax.jit
-def peaks_of(rows: jax.Array) -> jax.Array:
-    """The highest level at the gauge for each row. One long batch is faster than `vmap`."""
-    each_time = jnp.repeat(rows, len(times), axis=0)
-    levels = fast.predict(np.tile(times, len(rows)), parameters=each_time)
-    return levels.reshape(len(rows), -1).max(axis=1)
-
-
-peaks = np.concatenate([peaks_of(rows) for rows in np.split(members, 500)])
+study = lrnr.propagate(fast, members, times, quantity="max")
 exact = np.max([wave(time, GAUGE, *members.T) for time in times], axis=0)
-print(f"{fast}\nOne in 10,000 passes {np.quantile(peaks, 0.9999):.3f}", end="")
+print(f"{fast}\nOne in 10,000 passes {study.quantile(0.9999).item():.3f}", end="")
 print(f" (exactly {np.quantile(exact, 0.9999):.3f})")
 
 chances = np.geomspace(1, 1e-5, 200)
 figure, ax = plt.subplots(figsize=(6.4, 3.2), layout="constrained")
 ax.semilogy(np.quantile(exact, 1 - chances), chances, lw=4, color="0.75", label="exact")
-ax.semilogy(np.quantile(peaks, 1 - chances), chances, lw=1, label="FastLRNR, from 25 runs")
+ax.semilogy(study.quantile(1 - chances).ravel(), chances, lw=1, label="FastLRNR, from 25 runs")
 ax.set(xlabel=f"height at x = {GAUGE}", ylabel="chance of being passed")
 ax.legend(frameon=False)
 figure.savefig("exceedance.png", dpi=110)
