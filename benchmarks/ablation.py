@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY
-from benchmarks.harness import in_processes, markdown_table, new_parser, percent, write_json
+from benchmarks.harness import TINY, in_processes, markdown_table, new_parser, percent, write_json
 from benchmarks.runs import RUNS, load
 from benchmarks.waves import WAVES
 from lrnr_jax.common.types import Json

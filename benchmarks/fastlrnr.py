@@ -27,16 +27,27 @@ from jaxtyping import Float
 import lrnr_jax as lrnr
 from benchmarks import gauge_timing as timing
 from benchmarks.freshness import FIT_CODE, LIBRARY, kept
-from benchmarks.gauge_models import FAMILIES, Fitted, fitted, gauges_of
 from benchmarks.harness import markdown_table, new_parser, percent, rounded, write_json
+from benchmarks.trained import frames, trained
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.errors import still_level
+from lrnr_jax.model.quasirandom import spread
+from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.compression import METHODS, saving
 from lrnr_jax.reduction.fast import sites_of
 from lrnr_jax.report.canvas import literal, new_figure, save_figure
 
 # Errors are measured at this many random inputs.
 _SAMPLES = 8192
+# A model's own error is measured on this many cells of the withheld frames.
+_SCORED_CELLS = 2**17
+
+
+class Fitted(NamedTuple):
+    """A model, and each field's L2 error on withheld frames, relative to what a tolerance is."""
+
+    model: lrnr.Model
+    own_error: list[float]
 
 
 class Case(NamedTuple):
@@ -56,12 +67,32 @@ def _wide(rank: int) -> Case:
 
 CASES = {
     **{name: Case(name, {}, "trained", 1e-3, 1) for name in ("euler1d", "burgers2d", "tsunami")},
-    **{name: Case(name, {}, "trained", 1e-2, 3) for name in FAMILIES},
+    **{name: Case(name, {}, "trained", 1e-2, 3) for name in ("blast_family", "shallow2d")},
     "euler1d-selected": Case("euler1d", {}, "output", 1e-3, 1),
     "wide-64": _wide(64),
     "wide-150": _wide(150),
 }
 QUICK = Case("euler1d", {"width": 48, "rank": 6, "depth": 3, "steps": 50}, "output", 1e-2, 1)
+
+
+def fitted(case: Case, given: Path | None) -> Fitted:
+    """The cached fit of a case. A default one is corrected, and may be taken from `given`."""
+    train, withheld = frames(case.problem)
+    if given and not case.settings and (given / case.problem).exists():
+        model = lrnr.load(given / case.problem)
+    else:
+        model = trained(case.problem, **case.settings).model
+    if not case.settings and not model.is_corrected:
+        model = lrnr.correct(model, train)
+    cells = Cells(model, withheld, _SCORED_CELLS)
+    found, truth = cells.motion(cells.predict(model.network)), cells.motion(cells.values)
+    return Fitted(model, cells.distance(found, truth, 2).tolist())
+
+
+def gauges_of(model: lrnr.Model, count: int) -> Float[np.ndarray, "P d"]:
+    """Points spread over the inner part of the domain by a fixed rule, and never on land."""
+    candidates = model.units.points.from_scaled(0.7 * spread(16 * count, len(model.axes), skip=2))
+    return candidates[np.asarray(model.covers(candidates))][:count]
 
 
 def compressed(model: lrnr.Model, case: Case) -> tuple[lrnr.FastLRNR, float]:
@@ -125,7 +156,6 @@ def measure(own: Fitted, case: Case, seconds: float) -> Json:
     return {
         **case._asdict(),
         "own_error": own.own_error,
-        "fit_seconds": own.seconds,
         "corrected": model.is_corrected,
         "widths": list(fast.widths),
         "met": fast.met,
@@ -184,7 +214,7 @@ def tables(rows: dict[str, Json]) -> str:
         markdown_table(header.split("; "), body)
         for header, body in (
             (
-                "Model; Own L2 error, %; Gauges; Method, tol; Widths; Error; Set-up a gauge, s",
+                "Model; Own L2 error, %; Gauges; Method, tol; Widths; Error; Set-up per gauge, s",
                 sizes,
             ),
             (f"Model; {timing.BATCH:,} inputs, µs; Their gradient, µs; One input, µs", in_jax),
@@ -232,13 +262,11 @@ def _chosen(options: argparse.Namespace, name: str) -> tuple[Fitted, Case]:
         model = lrnr.load(options.run)
         if not isinstance(model, lrnr.Model):
             raise ValueError(f"{name} holds a FastLRNR; give the model that it was made from")
-        own = Fitted(model, list(model.accuracy.l2) if model.accuracy else [], None)
+        own = Fitted(model, list(model.accuracy.l2) if model.accuracy else [])
         case = Case(name, {}, "auto", 1e-2 if model.parameter_names else 1e-3, 1)
     else:
         case = QUICK if options.quick else CASES[name]
-        is_default = not case.settings
-        given = options.models if is_default else None
-        own = fitted(case.problem, case.settings, corrected=is_default, given=given)
+        own = fitted(case, options.models)
     changes = {key: getattr(options, key) for key in ("gauges", "tol", "method")}
     return own, case._replace(**{key: value for key, value in changes.items() if value is not None})
 

@@ -15,10 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY
 from benchmarks.contenders import dmd
 from benchmarks.freshness import data_digest, kept
-from benchmarks.harness import in_processes, markdown_table, new_parser, rounded, write_json
+from benchmarks.harness import TINY, in_processes, markdown_table, new_parser, rounded, write_json
 from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land

@@ -16,6 +16,9 @@ from lrnr_jax.common.atomic import replace_text
 
 Result = TypeVar("Result")
 
+# The network of every `--quick` run.
+TINY = {"width": 16, "rank": 4, "depth": 3, "activation": "tanh", "hyper_width": 8}
+
 
 def new_parser(name: str, about: str | None, *, jobs: bool = True) -> argparse.ArgumentParser:
     """The parser of `python -m benchmarks.NAME`, with `--out`, `--quick` and perhaps `--jobs`."""

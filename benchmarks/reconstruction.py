@@ -22,7 +22,8 @@ import lrnr_jax as lrnr
 from benchmarks.contenders import sensors
 from benchmarks.freshness import kept
 from benchmarks.harness import markdown_table, new_parser, rounded, write_json
-from benchmarks.trials import GAUGES, Trials, as_snapshots, fresh_trials, problem_of, quick_model
+from benchmarks.trials import GAUGES, Trials, fresh_trials, problem_of, quick_model
+from experiments.families import split
 from lrnr_jax.common.types import Json
 from lrnr_jax.prepare.calibration import reached
 
@@ -144,7 +145,7 @@ def measure(model: lrnr.Model, cases: int, layouts: int, rivals: Sequence[str]) 
     problem = problem_of(model)
     own = model.accuracy and model.accuracy.own_error
     if not (own and own.withheld):
-        model = lrnr.calibrate(model, as_snapshots(problem, problem.testing()))
+        model = lrnr.calibrate(model, split(problem)[1])
     trials = fresh_trials(problem, cases)
     frames = len(trials.times) // 2 + 1
     region = getattr(problem, "OFFSHORE", None)

@@ -10,28 +10,15 @@ from pathlib import Path
 import numpy as np
 
 from benchmarks.harness import markdown_table, new_parser, percent
-from benchmarks.runs import RUNS, load
+from benchmarks.runs import FAMILIES, RUNS, load
 from benchmarks.scores import LINEAR, rival_scores
 from benchmarks.standings import EXACT
-from experiments.problems import blast_family, tsunami_family
-from lrnr_jax import Snapshots
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 
 HEADER = ("Problem", "Training", "Network alone", "Corrected", "Best rival", "Its error")
-FAMILIES = {"blast_family": blast_family, "tsunami_family": tsunami_family}
 _ALONE = "LRNR"
 _CORRECTED = "LRNR, corrected"
-
-
-def family(name: str) -> tuple[Snapshots, Snapshots]:
-    """The training runs of a family, and the runs that test it."""
-    problem = FAMILIES[name]
-    train, withheld = (
-        Snapshots.from_runs(*runs, names=problem.PARAMETERS)
-        for runs in (problem.training(), problem.testing())
-    )
-    return train, withheld
 
 
 def row(metrics: Json, *, with_suite: bool = True) -> list[str]:
@@ -41,7 +28,7 @@ def row(metrics: Json, *, with_suite: bool = True) -> list[str]:
     alone = rivals.pop(_ALONE)
     corrected = rivals.pop(_CORRECTED, None)
     if with_suite and name in (*RUNS, *FAMILIES):
-        scores = rival_scores(name, *(family(name) if name in FAMILIES else load(name, land=False)))
+        scores = rival_scores(name, *load(name, land=False))
         # Some field's linear error is the same in both, up to sampling, if the frames are the same.
         linear = rivals["between runs" if name in FAMILIES else "linear in time"]
         if not np.isclose(scores[LINEAR].l1, linear, rtol=0.05, atol=0).any():

@@ -9,8 +9,18 @@ import os
 from pathlib import Path
 
 import lrnr_jax as lrnr
-from benchmarks.exact_runs import EXACT_RUNS
-from experiments.problems import acoustics2d, advection2d, burgers2d, pyclaw_examples, tsunami
+from benchmarks.waves import EXACT_RUNS
+from experiments.families import split
+from experiments.problems import (
+    acoustics2d,
+    advection2d,
+    blast_family,
+    burgers2d,
+    pyclaw_examples,
+    shallow2d,
+    tsunami,
+    tsunami_family,
+)
 from lrnr_jax.common.notices import gathered
 from lrnr_jax.data.domain import without_dry_land
 
@@ -34,6 +44,8 @@ TUNING = ("euler1d", "burgers2d", "shock_bubble", "acoustic_interface", "tsunami
 # and never by the errors on these.
 HELD_OUT = ("acoustics2d", "advection2d", "quadrants", *EXACT_RUNS, *REAL_FILES)
 RUNS = TUNING + HELD_OUT
+
+FAMILIES = {"blast_family": blast_family, "shallow2d": shallow2d, "tsunami_family": tsunami_family}
 
 _AMRCLAW = {"acoustics2d": acoustics2d, "burgers2d": burgers2d, "advection2d": advection2d}
 
@@ -71,8 +83,11 @@ def whole(name: str) -> lrnr.Snapshots:
 def load(name: str, *, land: bool = True) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
     """The even frames of a run, to train on, and the odd frames between them.
 
+    Of one of the `FAMILIES`, they are the training runs and the runs that test it.
     Without `land`, GeoClaw's cells that are never wet are left out, as `lrnr fit` leaves them.
     """
+    if name in FAMILIES:
+        return split(FAMILIES[name])
     data = whole(name)
     if not land:
         with gathered():

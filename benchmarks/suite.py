@@ -12,8 +12,7 @@ from collections.abc import Sequence
 from pathlib import Path
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY
-from benchmarks.harness import in_processes, new_parser, write_json
+from benchmarks.harness import TINY, in_processes, new_parser, write_json
 from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, load
 from benchmarks.scores import rival_scores, score
 from benchmarks.standings import ALONE, CORRECTED, Outcome, ratio, tables

@@ -28,7 +28,7 @@ class Trained(NamedTuple):
 
 @functools.lru_cache(maxsize=4)
 def frames(problem: str) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-    """The frames to train on and to score, of any run in `runs.RUNS`, without dry land."""
+    """The frames to train on and to score, of any run or family, without dry land."""
     train, withheld = load(problem, land=False)
     if train.dimension == 1 or len(withheld) < 2 * _STRIDE:
         return train, withheld

@@ -20,8 +20,7 @@ import jax
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY
-from benchmarks.harness import markdown_table, new_parser, peak_megabytes, rounded, write_json
+from benchmarks.harness import TINY, markdown_table, new_parser, peak_megabytes, rounded, write_json
 from lrnr_jax.common.types import Json
 
 
@@ -62,7 +61,7 @@ def gemm_rate(size: int) -> float:
 def speed(quick: bool) -> Json:
     """Time a default 2d fit, and then the compilation for data of another size."""
     settings = TINY if quick else {}
-    config = lrnr.Config(**settings, steps=20 if quick else 1000)
+    config = lrnr.Config(**settings, steps=300 if quick else 1000)
     data = blast(np.linspace(0, 1, 81), 64, 2)
     result = lrnr.fit(data[::2], config, validation=data[1::2])
     other = lrnr.fit(blast(np.linspace(0, 1, 30), 80, 2), lrnr.Config(**settings, steps=1))

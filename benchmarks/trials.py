@@ -9,16 +9,13 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 import lrnr_jax as lrnr
+from benchmarks.runs import FAMILIES
+from experiments.families import split
 from experiments.problems import blast_family, shallow2d, tsunami_family
 from experiments.problems.pyclaw import PyClaw
 
-# The noise of each field, as a share of its root mean square at the gauges.
+# The noise of each field, as a fraction of its root mean square at the gauges.
 NOISE = 0.01
-FAMILIES = {
-    "blast_family": blast_family,
-    "shallow2d": shallow2d,
-    "tsunami_family": tsunami_family,
-}
 # Three gauges spread evenly, with no regard to any model.
 GAUGES = {
     blast_family: [[0.3], [0.6], [0.8]],
@@ -83,12 +80,7 @@ def problem_of(model: lrnr.Model) -> ModuleType:
     raise ValueError(f"the model must be of one of the experiments {', '.join(FAMILIES)}")
 
 
-def as_snapshots(problem: ModuleType, family: tuple[list, np.ndarray]) -> lrnr.Snapshots:
-    """The runs of a family as one `Snapshots`."""
-    return lrnr.Snapshots.from_runs(*family, names=problem.PARAMETERS)
-
-
 def quick_model() -> lrnr.Model:
     """A small, rough model of the blast waves, to check that a benchmark runs."""
     config = lrnr.Config(width=16, rank=6, depth=3, hyper_width=8, hyper_depth=1, steps=300)
-    return lrnr.fit(as_snapshots(blast_family, blast_family.training()), config).model
+    return lrnr.fit(split(blast_family)[0], config).model

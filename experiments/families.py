@@ -1,6 +1,5 @@
 """What the experiments on families of runs share."""
 
-import argparse
 from types import ModuleType
 
 import lrnr_jax as lrnr
@@ -8,15 +7,16 @@ from experiments.driver import Experiment
 from lrnr_jax.common.types import Json
 
 
+def split(problem: ModuleType) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
+    """The training runs of a family of `experiments.problems`, and the runs that test it."""
+    train, withheld = (
+        lrnr.Snapshots.from_runs(*family, names=problem.PARAMETERS)
+        for family in (problem.training(), problem.testing())
+    )
+    return train, withheld
+
+
 def family_experiment(problem: ModuleType, about: str | None, settings: Json) -> Experiment:
-    """The experiment on a family of `experiments.problems`."""
-
-    def load(args: argparse.Namespace) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
-        train, withheld = (
-            lrnr.Snapshots.from_runs(family.runs, family.parameters, names=problem.PARAMETERS)
-            for family in (problem.training(), problem.testing())
-        )
-        return train, withheld
-
+    """The experiment on such a family."""
     name = problem.__name__.rpartition(".")[2]
-    return Experiment(name, about, load, settings)
+    return Experiment(name, about, lambda args: split(problem), settings)

@@ -10,8 +10,8 @@ import jax
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.cases import TINY
 from benchmarks.contenders.networks import HyperSiren, Plain, objective
+from benchmarks.harness import TINY
 from experiments.presets import PAPER_METHOD, PRESETS
 from lrnr_jax.model.errors import Predictor, errors_of
 from lrnr_jax.model.units import Units

@@ -3,6 +3,7 @@
 import json
 from dataclasses import asdict
 
+import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
@@ -36,7 +37,11 @@ def test_ablation(tmp_path):
 @pytest.mark.slow
 def test_training(tmp_path):
     results = quick_run(training, tmp_path)["this"]
-    assert 0 < results["Withheld L1 error, %"] < 200
+    # The fit must have learnt the front: the best constant is twice as far from it.
+    data = training.blast(np.linspace(0, 1, 81), 64, 2)
+    values = np.array([data.frame(i).values for i in range(1, len(data), 2)])
+    constant = 100 * abs(values - np.median(values)).sum() / abs(values).sum()
+    assert results["Withheld L1 error, %"] < constant / 2
     assert results["Peak for 4 lazy frames of 16^2 cells, MB"] > 100  # JAX alone takes more.
 
 
