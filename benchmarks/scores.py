@@ -30,7 +30,6 @@ _RIVALS_CODE = (
     _HERE / "contenders" / "alignment.py",
     _HERE / "contenders" / "raster.py",
     LIBRARY / "evaluation" / "baselines.py",
-    LIBRARY / "evaluation" / "weights.py",
     LIBRARY / "evaluation" / "sample.py",
     LIBRARY / "common" / "gaussian_process.py",
     LIBRARY / "geometry",
