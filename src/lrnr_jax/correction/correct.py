@@ -177,13 +177,7 @@ class _Corrector:
             if unseen is not None:
                 errors = measured(residuals.sample, unseen, self._transport)
             else:
-                found = estimated(residuals.sample, residuals, self._transport)
-                alone = found[Method()]
-                errors = {Method(): alone[None]} | {
-                    method: np.where(error < (1 - _LEAST_GAIN) * alone, error, np.inf)[None]
-                    for method, error in found.items()
-                    if method.degree
-                }
+                errors = _clear_gains(estimated(residuals.sample, residuals, self._transport))
         times = residuals.inputs[:, 0]
         spans_model = np.ptp(times) >= 2 * np.sign(self._model.units.time.scale[0]) - _ROUNDING
         # No trial shows the error of moving the frames onto one mesh, or that beyond the frames.
@@ -280,6 +274,18 @@ def _thinned(data: Snapshots) -> Snapshots:
         return np.isin(np.arange(len(points)), stratified(np.ones(len(points)), count)[0])
 
     return data.where(drawn)
+
+
+def _clear_gains(estimates: dict[Method, Float[np.ndarray, " C"]]) -> Errors:
+    """Estimates are rough, so a method counts only where it clearly beats the simpler ones."""
+    alone = estimates[Method()]
+    fixed = np.min([error for method, error in estimates.items() if not method.moving], axis=0)
+    errors = {Method(): alone[None]}
+    for method, error in estimates.items():
+        if method.degree:
+            clear = error < (1 - _LEAST_GAIN) * (fixed if method.moving else alone)
+            errors[method] = np.where(clear, error, np.inf)[None]
+    return errors
 
 
 def _whole_network(errors: Errors) -> Errors:
