@@ -10,9 +10,9 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.common.machine import cgroup_limits
 from lrnr_jax.common.notices import command_line
 from lrnr_jax.run.folder import claimed
-from lrnr_jax.training.defaults import cgroup_limits
 
 
 def failing(number):

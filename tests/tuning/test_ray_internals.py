@@ -4,7 +4,7 @@ import inspect
 
 import pytest
 
-from lrnr_jax.tuning.ray_session import address_option, on_loopback, ray_session, without_api_server
+from lrnr_jax.tuning.ray_session import on_loopback, ray_session, without_api_server
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ray = pytest.importorskip("ray")
@@ -29,8 +29,7 @@ def test_the_switch_for_loopback_is_still_read():
 
 
 def test_init_still_takes_an_address():
-    (option,) = address_option("127.0.0.1")
-    assert f'"{option}"' in inspect.getsource(ray.init)
+    assert '"_node_ip_address"' in inspect.getsource(ray.init)
 
 
 @pytest.mark.parametrize(

@@ -44,6 +44,14 @@ def check_fraction(value: object, name: str, *, zero: bool = False) -> float:
     return number
 
 
+def newer_format(path: object, version: object, newest: int) -> ValueError:
+    """The error for a stored file that a later release wrote."""
+    return ValueError(
+        f"{path} has format version {version}, and this release reads up to {newest}; "
+        "upgrade lrnr-jax"
+    )
+
+
 def positions(wanted: Iterable[str | int], names: Sequence[str], name: str) -> list[int]:
     """Where each of `wanted`, a name or a position, stands among `names`.
 

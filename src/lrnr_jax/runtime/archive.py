@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.arguments import newer_format
 from lrnr_jax.common.atomic import drafted, recover, spare
 from lrnr_jax.common.types import Json, PathLike
 
@@ -97,10 +98,7 @@ def read_archive(path: PathLike) -> tuple[str, Json, dict[str, np.ndarray]]:
         raise ValueError(
             f"{path} is damaged or incomplete ({_one_line(error)}); copy or save it again"
         ) from error
-    raise ValueError(
-        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
-        "upgrade lrnr-jax"
-    )
+    raise newer_format(path, version, FORMAT_VERSION)
 
 
 def archive_exists(path: Path) -> bool:

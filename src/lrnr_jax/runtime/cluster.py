@@ -33,9 +33,10 @@ _PORTS = 10000
 # Jobs that share a node have nearby numbers, and a job's steps count from 0. This stride is prime
 # to `_PORTS`, so no two steps of a job share a port, and it puts them far from the next job's.
 _STEP_STRIDE = 1009
-# With any of these, Slurm shows each task its own GPUs alone.
-_BINDING = ("SLURM_GPUS_PER_TASK", "SLURM_NTASKS_PER_GPU")
-_VISIBLE = ("CUDA_VISIBLE_DEVICES", "ROCR_VISIBLE_DEVICES")
+
+_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\da-fA-F:]+)\]|(?P<name>[\w.-]+)):(?P<port>\d{1,5})")
+_ATTEMPT_SECONDS = 5.0
+_PAUSE_SECONDS = 0.2
 
 
 class Place(NamedTuple):
@@ -78,7 +79,7 @@ def join_cluster(
     if place.process_id:
         await_listener(place.host, place.port, timeout, "the coordinator", "start process 0 there")
     else:
-        check_free(place.host, place.port)
+        _check_port(place.host, place.port)
     _initialize(place, max(deadline - time.monotonic(), timeout / 2))
     return place.process_id
 
@@ -109,12 +110,11 @@ def find_place(
 ) -> Place | None:
     """The arguments, checked and completed from SLURM's variables; None for a lone process."""
     devices = None
-    if task := find_task(environment):
-        processes = task.tasks if processes is None else processes
-        if processes != 1:
-            coordinator = coordinator or task.coordinator
-            process_id = task.number if process_id is None else process_id
-            devices = task.devices
+    if processes != 1 and (task := _slurm_task(environment)):
+        coordinator = coordinator or join_address(task.host, task.port)
+        processes = task.processes if processes is None else processes
+        process_id = task.process_id if process_id is None else process_id
+        devices = task.devices
     given = {"coordinator": coordinator, "processes": processes, "process_id": process_id}
     if all(value is None for value in given.values()) or (processes == 1 and not process_id):
         return None
@@ -128,6 +128,44 @@ def find_place(
     process_id = check_whole(process_id, "`process_id`", 0, processes - 1)
     host, port = split_address(coordinator, "coordinator")
     return Place(host, port, processes, process_id, devices)
+
+
+def _slurm_task(environment: Mapping[str, str]) -> Place | None:
+    """This process's place in an `srun`, or None in a batch script or a shell."""
+    if "SLURM_STEP_NODELIST" not in environment or "SLURM_PROCID" not in environment:
+        return None
+    number = int(environment["SLURM_PROCID"])
+    # In the shell of `srun --pty` no other task runs this too. A further `srun` in that shell
+    # passes the variable on, but feeds its tasks through a pipe.
+    if "SLURM_PTY_PORT" in environment and number == 0 and not Path("/dev/stdin").is_fifo():
+        return None
+    tasks = int(environment.get("SLURM_STEP_NUM_TASKS") or environment["SLURM_NTASKS"])
+    nodes = int(environment.get("SLURM_STEP_NUM_NODES", tasks))
+    # The first name in a list such as gpu[007-009,012],login1.
+    first = re.sub(r"\[(\d+)[^\]]*\]", r"\1", environment["SLURM_STEP_NODELIST"]).split(",")[0]
+    job = int(environment.get("SLURM_JOB_ID", 0))
+    step = int(environment.get("SLURM_STEP_ID") or environment.get("SLURM_STEPID") or 0)
+    port = _FIRST_PORT + (job + _STEP_STRIDE * step) % _PORTS
+    devices = _own_devices(environment) if tasks > nodes else None
+    return Place("127.0.0.1" if nodes == 1 else first, port, tasks, number, devices)
+
+
+def _own_devices(environment: Mapping[str, str]) -> list[int] | None:
+    """Where tasks share a node: all the GPUs that Slurm has bound to this one, or one in turn."""
+    rule = environment.get("SLURM_GPU_BIND", "") + environment.get("SLURM_TRES_BIND", "")
+    if "none" not in rule and (
+        environment.keys() & {"SLURM_GPUS_PER_TASK", "SLURM_NTASKS_PER_GPU"}
+        or "gpu" in environment.get("SLURM_TRES_PER_TASK", "")
+        or re.search("per_task|single|map_gpu|mask_gpu", rule)
+    ):
+        return None
+    local_id = int(environment.get("SLURM_LOCALID", 0))
+    listed = environment.get("CUDA_VISIBLE_DEVICES", environment.get("ROCR_VISIBLE_DEVICES"))
+    if listed is None:
+        return [local_id]
+    # JAX numbers the visible devices from 0, whatever the list calls them.
+    visible = len(listed.split(","))
+    return [local_id % visible] if visible > 1 else None
 
 
 def _initialize(place: Place, timeout: float) -> None:
@@ -178,85 +216,10 @@ def _leave_after_error() -> None:
         leave_cluster(1)
 
 
-class Task(NamedTuple):
-    """One task of a step.
-
-    Attributes:
-        coordinator: "host:port" of task 0.
-        tasks: How many the step has.
-        number: This one's, from 0.
-        devices: Those of the visible devices that it should take, or None for all.
-    """
-
-    coordinator: str
-    tasks: int
-    number: int
-    devices: list[int] | None
-
-
-def find_task(environment: Mapping[str, str]) -> Task | None:
-    """This process's task, or None if it has no peers, as in a batch script or a shell."""
-    if "SLURM_STEP_NODELIST" not in environment or "SLURM_PROCID" not in environment:
-        return None
-    if _is_interactive(environment):
-        return None
-    tasks = int(environment.get("SLURM_STEP_NUM_TASKS") or environment["SLURM_NTASKS"])
-    nodes = int(environment.get("SLURM_STEP_NUM_NODES", tasks))
-    host = "127.0.0.1" if nodes == 1 else _first_node(environment["SLURM_STEP_NODELIST"])
-    job = int(environment.get("SLURM_JOB_ID", 0))
-    step = int(environment.get("SLURM_STEP_ID") or environment.get("SLURM_STEPID") or 0)
-    port = _FIRST_PORT + (job + _STEP_STRIDE * step) % _PORTS
-    devices = _own_devices(environment) if tasks > nodes else None
-    return Task(f"{host}:{port}", tasks, int(environment["SLURM_PROCID"]), devices)
-
-
-def _is_interactive(environment: Mapping[str, str]) -> bool:
-    """Whether this was started in the shell of `srun --pty`, where no other task runs it too."""
-    if "SLURM_PTY_PORT" not in environment or environment["SLURM_PROCID"] != "0":
-        return False
-    # A further `srun` in that shell passes the variable on, but feeds its tasks through a pipe.
-    return not Path("/dev/stdin").is_fifo()
-
-
-def _own_devices(environment: Mapping[str, str]) -> list[int] | None:
-    """Where tasks share a node: all that Slurm has bound to this one, or else one in turn."""
-    if _is_bound(environment):
-        return None
-    local_id = int(environment.get("SLURM_LOCALID", 0))
-    listed = next((environment[name] for name in _VISIBLE if name in environment), None)
-    if listed is None:
-        return [local_id]
-    # JAX numbers the visible devices from 0, whatever the list calls them.
-    visible = len(listed.split(","))
-    return [local_id % visible] if visible > 1 else None
-
-
-def _is_bound(environment: Mapping[str, str]) -> bool:
-    rule = environment.get("SLURM_GPU_BIND", "") + environment.get("SLURM_TRES_BIND", "")
-    if "none" in rule:
-        return False
-    return (
-        any(name in environment for name in _BINDING)
-        or "gpu" in environment.get("SLURM_TRES_PER_TASK", "")
-        or any(kind in rule for kind in ("per_task", "single", "map_gpu", "mask_gpu"))
-    )
-
-
-def _first_node(nodes: str) -> str:
-    """The first name in a list such as gpu[007-009,012],login1."""
-    return re.sub(r"\[(\d+)[^\]]*\]", r"\1", nodes).split(",")[0]
-
-
-_ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\da-fA-F:]+)\]|(?P<name>[\w.-]+)):(?P<port>\d{1,5})")
-_LARGEST_PORT = 65535
-_ATTEMPT_SECONDS = 5.0
-_PAUSE_SECONDS = 0.2
-
-
 def split_address(address: object, name: str) -> tuple[str, int]:
     """The host and port of "host:port"; localhost becomes 127.0.0.1."""
     match = _ADDRESS.fullmatch(str(address))
-    if match is None or not 0 < int(match["port"]) <= _LARGEST_PORT:
+    if match is None or not 0 < int(match["port"]) < 2**16:
         raise ValueError(f"`{name}` must be host:port, such as node1:29500, but is {address!r}")
     host = match["ipv6"] or match["name"]
     return "127.0.0.1" if host == "localhost" else host, int(match["port"])
@@ -281,6 +244,7 @@ def await_listener(host: str, port: int, timeout: float, what: str, fix: str) ->
     while True:
         try:
             socket.create_connection((host, port), min(timeout, _ATTEMPT_SECONDS)).close()
+            return
         except OSError as error:
             if time.monotonic() > deadline:
                 raise TimeoutError(
@@ -288,11 +252,9 @@ def await_listener(host: str, port: int, timeout: float, what: str, fix: str) ->
                     f"({error.strerror or error}); check the address, and {fix}"
                 ) from None
             time.sleep(_PAUSE_SECONDS)
-        else:
-            return
 
 
-def check_free(host: str, port: int) -> None:
+def _check_port(host: str, port: int) -> None:
     """Refuse a port on which the coordinator could not listen."""
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:

@@ -1,5 +1,10 @@
-"""Where training runs: a mesh of hosts by devices."""
+"""Where training runs: a mesh of hosts by devices, and control flow that suits each platform.
 
+On a CPU, a loop is free and a copy is not. On a GPU it is the other way round: each iteration of a
+loop whose length is unknown, and each conditional, waits while the host reads the condition.
+"""
+
+import os
 import re
 import zlib
 from collections.abc import Callable, Iterator
@@ -12,8 +17,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Array, Bool, Float, Int
+from numpy.typing import ArrayLike
 
-from lrnr_jax.runtime.jax_internals import one_thread_device, threads_are_chosen
+from lrnr_jax.runtime.jax_internals import THREADS, one_thread_device
 
 Tree = TypeVar("Tree")
 
@@ -42,26 +48,28 @@ def own_frames(count: int) -> range:
     return range(jax.process_index(), count, jax.process_count())
 
 
-def sum_over_hosts(array: np.ndarray) -> np.ndarray:
-    """The sum of every process's float64 array, which is sent as raw bits to keep its digits."""
+def from_hosts(array: ArrayLike) -> Float[np.ndarray, "hosts ..."]:
+    """Every process's array, stacked. It is sent as raw bits, which keeps float64's digits."""
+    own = np.ascontiguousarray(array, float)
     if jax.process_count() == 1:
-        return array
-    bits = multihost_utils.process_allgather(np.ascontiguousarray(array, float).view(np.uint32))
-    return np.array(bits).view(float).sum(axis=0)
+        return own[None]
+    return np.array(multihost_utils.process_allgather(own.view(np.uint32))).view(float)
+
+
+def sum_over_hosts(array: np.ndarray) -> np.ndarray:
+    """The sum of every process's float64 array."""
+    return array if jax.process_count() == 1 else from_hosts(array).sum(axis=0)
 
 
 def largest_on_hosts(*numbers: float) -> list[float]:
     """The largest value that any process has for each of `numbers`."""
-    table = np.zeros((jax.process_count(), len(numbers)))
-    table[jax.process_index()] = numbers
-    return sum_over_hosts(table).max(axis=0).tolist()
+    return from_hosts(numbers).max(axis=0).tolist()
 
 
 def check_alike_on_hosts(facts: object, what: str) -> None:
     """Refuse to go on unless `facts`, which the user knows as `what`, print the same everywhere."""
-    checksums = np.zeros(jax.process_count())
-    checksums[jax.process_index()] = zlib.crc32(repr(facts).encode())
-    if len(set(sum_over_hosts(checksums))) > 1:
+    checksums = from_hosts([zlib.crc32(repr(facts).encode())])
+    if np.ptp(checksums):
         raise ValueError(
             f"the {len(checksums)} processes share one fit, but differ in {what}; give each the "
             "same, or for independent fits under one srun add --processes 1"
@@ -119,7 +127,7 @@ def small_step_device(weights: int, cells: int, devices: int) -> jax.Device | No
     A small step is hundreds of operations of a few microseconds each. Passing them between threads
     costs more than they do: on two cores the default network took twice as long as on one.
     """
-    if devices > 1 or jax.default_backend() != "cpu" or threads_are_chosen():
+    if devices > 1 or jax.default_backend() != "cpu" or THREADS in os.environ:
         return None
     return one_thread_device() if weights * cells < _SMALL_STEP else None
 
@@ -135,7 +143,7 @@ def when(
     """`change(state)` if it is due. If it is `cheap`, an accelerator always works it out."""
 
     def on_cpu(state: Tree) -> Tree:
-        # A loop of one turn or none works in place, where `cond` would copy the state.
+        # A loop that runs once or never works in place, where `cond` would copy the state.
         def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
             return jnp.array(False), change(carry[1])
 

@@ -5,7 +5,6 @@ late, since a cluster must be joined before anything uses it.
 """
 
 import functools
-import os
 from typing import TYPE_CHECKING
 
 from lrnr_jax.runtime.overrides import environment
@@ -14,14 +13,9 @@ if TYPE_CHECKING:
     import jax
 
 # XLA reads the size of a new CPU client's thread pool from this variable.
-_THREADS = "PJRT_NPROC"
+THREADS = "PJRT_NPROC"
 # What a call raises once it has been moved, renamed or given other arguments.
 _GONE = (ImportError, AttributeError, TypeError)
-
-
-def threads_are_chosen() -> bool:
-    """Whether the user has set the number of XLA's threads."""
-    return _THREADS in os.environ
 
 
 @functools.cache
@@ -33,7 +27,7 @@ def one_thread_device() -> "jax.Device | None":
     try:
         from jaxlib.xla_client import make_cpu_client
 
-        with environment({_THREADS: "1"}):
+        with environment({THREADS: "1"}):
             return make_cpu_client(num_devices=1).devices()[0]  # type: ignore[attr-defined]
     except _GONE:
         return None

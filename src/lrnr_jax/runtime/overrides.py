@@ -3,11 +3,11 @@
 import os
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from types import FrameType
 
-_STOPS: tuple[int, ...] = (signal.SIGINT, signal.SIGTERM)
+Handler = Callable[[int, FrameType | None], object] | int | None
 
 
 @contextmanager
@@ -35,21 +35,18 @@ def attribute(owner: object, name: str, value: object) -> Iterator[None]:
 
 
 @contextmanager
-def signal_handlers_restored() -> Iterator[None]:
-    """Put back every handler that the block changes."""
-    before = {number: signal.getsignal(number) for number in signal.valid_signals()}
+def signal_handlers_restored() -> Iterator[dict[int, Handler]]:
+    """Give the handlers that this thread may change, by signal, and put them back afterwards."""
+    on_main_thread = threading.current_thread() is threading.main_thread()
+    numbers = signal.valid_signals() if on_main_thread else set()
+    before: dict[int, Handler] = {number: signal.getsignal(number) for number in numbers}
     try:
-        yield
+        yield before
     finally:
         for number, handler in before.items():
-            if can_handle_signals() and signal.getsignal(number) is not handler:
+            if signal.getsignal(number) is not handler:
                 # A handler that Python did not install reads as None, and cannot be put back.
                 signal.signal(number, handler or signal.SIG_DFL)
-
-
-def can_handle_signals() -> bool:
-    """Whether this is the main thread, where alone Python lets handlers be set."""
-    return threading.current_thread() is threading.main_thread()
 
 
 class Interrupted(KeyboardInterrupt):
@@ -64,16 +61,12 @@ class Interrupted(KeyboardInterrupt):
 def deferred_signals(active: bool) -> Iterator[list[int]]:
     """Note SIGINT and SIGTERM in a list, for the caller to act on. A second one acts at once."""
     received: list[int] = []
-    if not (active and can_handle_signals()):
-        yield received
-        return
-    before = {number: signal.getsignal(number) for number in _STOPS}
 
     def note(number: int, _: FrameType | None) -> None:
         received.append(number)
         signal.signal(number, before[number] or signal.SIG_DFL)
 
-    with signal_handlers_restored():
-        for number in _STOPS:
+    with signal_handlers_restored() as before:
+        for number in before.keys() & {signal.SIGINT, signal.SIGTERM} if active else ():
             signal.signal(number, note)
         yield received

@@ -5,7 +5,7 @@ each save. Here one host replaces one folder, in the format that models have too
 """
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -14,11 +14,10 @@ import numpy as np
 
 from lrnr_jax.common.atomic import remove_drafts
 from lrnr_jax.common.types import Json
-from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.prepare.survey import Survey
 from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
 from lrnr_jax.runtime.devices import Tree
 from lrnr_jax.training.config import Config
+from lrnr_jax.training.setup import Setup
 
 # Version 2 adds the stage of the schedule, and version 3 POD amplitudes. Each also adds settings.
 FORMAT_VERSION = 3
@@ -65,6 +64,16 @@ class Saved(NamedTuple):
         leaves = [self.arrays[name] for name in _names(like)]
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
+    def fill(self, config: Config) -> Config:
+        """`config` with its open settings as in the checkpoint, whatever the defaults are now."""
+        still_open = {name for name, value in asdict(config).items() if value is None}
+        taken = still_open.intersection(self.settings).difference(FREE_SETTINGS)
+        try:
+            return replace(config, **{name: self.settings[name] for name in taken})
+        except ValueError:
+            # A given setting clashes with a saved one. `Checkpoints` says which has changed.
+            return config
+
 
 def read_checkpoint(path: Path, resume: bool) -> Saved | None:
     """The checkpoint at `path`, or None if there is none, as there must be without `resume`."""
@@ -75,17 +84,44 @@ def read_checkpoint(path: Path, resume: bool) -> Saved | None:
     kind, facts, arrays = read_archive(path)
     if kind != "checkpoint":
         raise ValueError(f"{path} holds a {kind}, not a checkpoint; choose another path")
-    return Saved(facts["config"], facts["data"], facts.get("stage"), arrays.pop("history"), arrays)
+    if _RUNNING_MISFIT not in arrays:
+        # The first release had no running misfit, and its scores were not relative to their mean.
+        arrays[_RUNNING_MISFIT] = np.ones((), np.float32)
+        arrays["scores"] = arrays["scores"] / (arrays["scores"].mean() or 1)
+    settings = _IMPLIED | facts["config"]
+    return Saved(settings, facts["data"], facts.get("stage"), arrays.pop("history"), arrays)
 
 
-@dataclass(frozen=True)
 class Checkpoints:
-    """Where the fit with these settings and data is saved, and every how many seconds."""
+    """Where a fit is saved, and `every` how many seconds. It refuses to continue another fit."""
 
-    path: Path
-    settings: Json
-    data: Json
-    every: float
+    def __init__(
+        self, path: Path, every: float, setup: Setup, saved: Saved | None, own_optimizer: bool
+    ) -> None:
+        self.path = path
+        self.every = every
+        config = setup.config
+        self.settings = asdict(config) | {"amplitudes": config.amplitudes or 0}
+        if own_optimizer:
+            self.settings["optimizer"] = "given to fit"
+        # The keys appear in the message of a mismatch.
+        self.data = {
+            "the number of frames": len(setup.moving),
+            "the number of cells": int(setup.survey.counts.sum()),
+            "the list of fields": setup.model.fields,
+            "fingerprint": setup.survey.fingerprint,
+        }
+        if saved is None:
+            return
+        if not (config.periodic or saved.settings["periodic"]):
+            # None and an empty list both mean that no axis turned out to repeat.
+            self.settings["periodic"] = saved.settings["periodic"]
+        if changes := _changes(saved.data, self.data) or _changes(saved.settings, self.settings):
+            raise ValueError(
+                f"cannot resume from {path}: {'; '.join(changes)}. Restore that, or start a new run"
+            )
+        if jax.process_index() == 0:
+            remove_drafts(path)  # A killed writer may have left some.
 
     def save(self, state: object, history: np.ndarray, stage: Json | None) -> None:
         """Replace the checkpoint. In a cluster only the first host writes."""
@@ -95,17 +131,6 @@ class Checkpoints:
         write_archive(
             self.path, "checkpoint", facts, arrays, overwrite=True, version=FORMAT_VERSION
         )
-
-    def take_over(self, saved: Saved) -> None:
-        """Refuse the checkpoint of another fit, and clear what a killed writer left beside it."""
-        changes = _changes(saved.data, self.data) or _changes(saved.settings, self.settings)
-        if changes:
-            raise ValueError(
-                f"cannot resume from {self.path}: {'; '.join(changes)}. Restore that, or start "
-                "a new run"
-            )
-        if jax.process_index() == 0:
-            remove_drafts(self.path)
 
 
 def _names(tree: object) -> list[str]:
@@ -119,43 +144,3 @@ def _changes(saved: Json, now: Json) -> list[str]:
     if changed == ["fingerprint"]:
         return ["the data's times, points or values differ"]
     return [f"{k} was {saved[k]} and is now {now.get(k)}" for k in changed if k != "fingerprint"]
-
-
-def completed(saved: Saved) -> Saved:
-    """`saved` with the settings and the state that its release did not have yet."""
-    arrays = saved.arrays
-    if _RUNNING_MISFIT not in arrays:
-        # Its scores were absolute errors, and are now relative to their mean.
-        scores = arrays["scores"] / (arrays["scores"].mean() or 1)
-        arrays = arrays | {_RUNNING_MISFIT: np.ones((), np.float32), "scores": scores}
-    return saved._replace(settings=_IMPLIED | saved.settings, arrays=arrays)
-
-
-def as_checkpointed(config: Config, saved: Saved) -> Config:
-    """`config` with its open settings as in the checkpoint, whatever the defaults are now."""
-    still_open = {name for name, value in asdict(config).items() if value is None}
-    taken = still_open.intersection(saved.settings).difference(FREE_SETTINGS)
-    try:
-        return replace(config, **{name: saved.settings[name] for name in taken})
-    except ValueError:
-        # A given setting clashes with a saved one, so it has changed. That is refused later on.
-        return config
-
-
-def stored_settings(config: Config, saved: Saved | None) -> Json:
-    """The settings of a resolved `config`, as a checkpoint keeps them."""
-    settings = asdict(config) | {"amplitudes": config.amplitudes or 0}
-    if saved and not (config.periodic or saved.settings["periodic"]):
-        # None and an empty list both mean that no axis turned out to repeat.
-        settings["periodic"] = saved.settings["periodic"]
-    return settings
-
-
-def identity(data: Snapshots, survey: Survey) -> Json:
-    """What identifies the data in a checkpoint. The keys appear in the message of a mismatch."""
-    return {
-        "the number of frames": len(data),
-        "the number of cells": int(survey.counts.sum()),
-        "the list of fields": data.fields,
-        "fingerprint": survey.fingerprint,
-    }

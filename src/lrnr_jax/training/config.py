@@ -1,4 +1,4 @@
-"""`Config`: the settings of a fit, each with its rule as field metadata. It imports no JAX."""
+"""`Config`: the settings of a fit, with a rule for each, and its TOML file. It imports no JAX."""
 
 import difflib
 import json
@@ -6,11 +6,13 @@ import math
 import tomllib
 from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field, fields
-from typing import TypedDict
+from typing import Any, NamedTuple
 
-from lrnr_jax.common.arguments import as_real, is_whole
+from lrnr_jax.common.arguments import as_real, is_whole, newer_format
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.formats.tables.text import read_text
+
+FORMAT_VERSION = 3  # the newest that this release reads
 
 # Sizes are limited far above real use, to catch a slip before it takes all memory. The paper's
 # largest network has width 2000 and rank 190, in batches of 20,000 cells.
@@ -21,31 +23,28 @@ _INT32 = 2**31 - 1
 _ACTIVATIONS = ("tanh", "relu", "gelu", "sine")
 
 
-class _Rule(TypedDict, total=False):
-    """What a setting may be.
+class _Rule(NamedTuple):
+    """What a setting may be."""
 
-    Attributes:
-        wanted: The rule in words.
-        convert: Returns the value as plain, hashable Python, or None if it breaks the rule.
-        most: The upper limit, if the setting is a size.
-        since: The first format version that stores the setting, if that is not 1.
-    """
+    wanted: str  # the rule in words
+    convert: Callable[[object], object]  # to plain, hashable Python; None if it breaks the rule
+    most: float = math.inf  # the upper limit of a size
 
-    wanted: str
-    convert: Callable[[object], object]
-    most: int
-    since: int
+
+def _setting(rule: _Rule, default: object = None, *, since: int = 1) -> Any:
+    """A field of `Config`. `since` is the first format version that stores it."""
+    return field(default=default, metadata={"rule": rule, "since": since})
 
 
 def _whole(least: int, most: int) -> _Rule:
     def convert(value: object) -> int | None:
         return int(as_real(value)) if is_whole(value, least, most) else None
 
-    return _Rule(wanted=f"a whole number from {least} to {most}", convert=convert, most=most)
+    return _Rule(f"a whole number from {least} to {most}", convert, most)
 
 
 def _real(wanted: str, holds: Callable[[float], bool]) -> _Rule:
-    return _Rule(wanted=wanted, convert=lambda v: as_real(v) if holds(as_real(v)) else None)
+    return _Rule(wanted, lambda v: as_real(v) if holds(as_real(v)) else None)
 
 
 def _up_to(most: float) -> _Rule:
@@ -56,11 +55,7 @@ def _one_of(*choices: str, note: str = "") -> _Rule:
     def convert(value: object) -> str | None:
         return str(value) if isinstance(value, str) and value in choices else None
 
-    return _Rule(wanted=f"one of {', '.join(choices)}{note}", convert=convert)
-
-
-def _since(version: int, rule: _Rule) -> _Rule:
-    return {**rule, "since": version}
+    return _Rule(f"one of {', '.join(choices)}{note}", convert)
 
 
 def _each(convert: Callable[[object], object], values: object, lengths: range) -> tuple | None:
@@ -72,16 +67,16 @@ def _each(convert: Callable[[object], object], values: object, lengths: range) -
 
 
 def _rank(value: object) -> object:
-    single = _whole(1, _MOST_RANK)["convert"]
+    single = _whole(1, _MOST_RANK).convert
 
     def of_layer(entry: object) -> object:
-        return single(entry) or _each(_whole(0, _MOST_RANK)["convert"], entry, range(2, 3))
+        return single(entry) or _each(_whole(0, _MOST_RANK).convert, entry, range(2, 3))
 
     return single(value) or _each(of_layer, value, range(2, _MOST_DEPTH + 1))
 
 
 def _activation(value: object) -> object:
-    single = _one_of(*_ACTIVATIONS)["convert"]
+    single = _one_of(*_ACTIVATIONS).convert
     return single(value) or _each(single, value, range(1, _MOST_DEPTH))
 
 
@@ -93,26 +88,24 @@ def _names(value: object) -> tuple[str, ...] | None:
 _POSITIVE = _real("a positive number", lambda number: 0 < number < math.inf)
 _WEIGHT = _real("0 or more", lambda number: 0 <= number < math.inf)
 _TOL = _real("a relative error, above 0 and below 1", lambda number: 0 < number < 1)
-_SWITCH = _Rule(wanted="true or false", convert=lambda v: v if isinstance(v, bool) else None)
+_SWITCH = _Rule("true or false", lambda v: v if isinstance(v, bool) else None)
 _RANK = _Rule(
-    wanted=f"a whole number from 1 to {_MOST_RANK}, or a list with one or a pair for each layer",
-    convert=_rank,
-    most=_MOST_RANK,
+    f"a whole number from 1 to {_MOST_RANK}, or a list with one or a pair for each layer",
+    _rank,
+    _MOST_RANK,
 )
-_ACTIVATION = _Rule(
-    wanted=f"one of {', '.join(_ACTIVATIONS)}, or a list of them", convert=_activation
-)
+_ACTIVATION = _Rule(f"one of {', '.join(_ACTIVATIONS)}, or a list of them", _activation)
 _OPTIMIZER = _one_of(
     "soap", "plain-soap", "adam", note=" (an Optax transformation goes to fit's optimizer=)"
 )
-_AXES = _Rule(wanted="the name of an axis, or a list of them", convert=_names)
+_AXES = _Rule("the name of an axis, or a list of them", _names)
 _LOG = _Rule(
-    wanted="the name of a field or parameter, a list of them, or false",
-    convert=lambda value: () if value is False else _names(value),
+    "the name of a field or parameter, a list of them, or false",
+    lambda value: () if value is False else _names(value),
 )
 _FIELDS = _Rule(
-    wanted="the name of a field, a list of them, true or false",
-    convert=lambda value: value if isinstance(value, bool) else _names(value),
+    "the name of a field, a list of them, true or false",
+    lambda value: value if isinstance(value, bool) else _names(value),
 )
 
 
@@ -178,80 +171,82 @@ class Config:
     (4, (16, 8), 4)
     """
 
-    width: int | None = field(default=None, metadata=_whole(1, 65_536))
-    rank: int | Sequence[int | Sequence[int]] | None = field(default=None, metadata=_RANK)
-    depth: int | None = field(default=None, metadata=_whole(2, _MOST_DEPTH))
-    activation: str | Sequence[str] | None = field(default=None, metadata=_ACTIVATION)
-    hyper_width: int | None = field(default=None, metadata=_whole(1, _MOST_RANK))
-    hyper_depth: int = field(default=3, metadata=_whole(0, _MOST_DEPTH))
-    head: str = field(default="linear", metadata=_one_of("linear", "relu"))
-    space_scale: float | None = field(default=None, metadata=_POSITIVE)
-    time_scale: float | None = field(default=None, metadata=_POSITIVE)
-    parameter_scale: float = field(default=0.05, metadata=_POSITIVE)
-    steps: int | None = field(default=None, metadata=_whole(1, _INT32))
-    seconds: float | None = field(default=None, metadata=_POSITIVE)
-    tol: float | None = field(default=None, metadata=_since(2, _TOL))
-    stop_early: bool | None = field(default=None, metadata=_since(2, _SWITCH))
-    seed: int = field(default=0, metadata=_whole(0, _INT32))
-    devices: int | None = field(default=None, metadata=_whole(1, 100_000))
-    batch_times: int | None = field(default=None, metadata=_whole(1, 100_000))
-    batch_points: int | None = field(default=None, metadata=_whole(1, 10_000_000))
+    width: int | None = _setting(_whole(1, 65_536))
+    rank: int | Sequence[int | Sequence[int]] | None = _setting(_RANK)
+    depth: int | None = _setting(_whole(2, _MOST_DEPTH))
+    activation: str | Sequence[str] | None = _setting(_ACTIVATION)
+    hyper_width: int | None = _setting(_whole(1, _MOST_RANK))
+    hyper_depth: int = _setting(_whole(0, _MOST_DEPTH), 3)
+    head: str = _setting(_one_of("linear", "relu"), "linear")
+    space_scale: float | None = _setting(_POSITIVE)
+    time_scale: float | None = _setting(_POSITIVE)
+    parameter_scale: float = _setting(_POSITIVE, 0.05)
+    steps: int | None = _setting(_whole(1, _INT32))
+    seconds: float | None = _setting(_POSITIVE)
+    tol: float | None = _setting(_TOL, since=2)
+    stop_early: bool | None = _setting(_SWITCH, since=2)
+    seed: int = _setting(_whole(0, _INT32), 0)
+    devices: int | None = _setting(_whole(1, 100_000))
+    batch_times: int | None = _setting(_whole(1, 100_000))
+    batch_points: int | None = _setting(_whole(1, 10_000_000))
     # Every cell must keep some chance of being drawn, or its weight would have no bound.
-    importance: float | None = field(default=None, metadata=_up_to(0.95))
-    volume_power: float = field(default=1.0, metadata=_up_to(1.0))
-    optimizer: str = field(default="soap", metadata=_OPTIMIZER)
-    learning_rate: float | None = field(default=None, metadata=_POSITIVE)
-    damping: float | None = field(default=None, metadata=_since(2, _up_to(1.0)))
-    hyper_rate: float | None = field(default=None, metadata=_POSITIVE)
-    outer_rate: float = field(default=0.3, metadata=_POSITIVE)
-    schedule: str = field(default="linear", metadata=_one_of("linear", "plateau"))
-    misfit: str | None = field(default=None, metadata=_one_of("l1", "mse", "switch"))
-    huber: float = field(default=0.7, metadata=_WEIGHT)
-    switch_threshold: float = field(default=1e-2, metadata=_POSITIVE)
-    mollifier: float | None = field(default=None, metadata=_up_to(0.5))
-    orthogonality: float = field(default=1e-2, metadata=_WEIGHT)
-    sparsity: float = field(default=0.0, metadata=_WEIGHT)
-    gamma: float = field(default=1.05, metadata=_POSITIVE)
-    smoothness: float | None = field(default=None, metadata=_WEIGHT)
-    parameter_smoothness: float = field(default=0.3, metadata=_WEIGHT)
-    pool_megabytes: float = field(default=256.0, metadata=_POSITIVE)
-    periodic: str | Sequence[str] | None = field(default=None, metadata=_since(2, _AXES))
-    background: bool | None = field(default=None, metadata=_since(2, _SWITCH))
-    log: bool | str | Sequence[str] | None = field(default=None, metadata=_since(3, _LOG))
-    positive: bool | str | Sequence[str] | None = field(default=None, metadata=_since(3, _FIELDS))
-    amplitudes: int | None = field(default=None, metadata=_since(3, _whole(0, 100)))
+    importance: float | None = _setting(_up_to(0.95))
+    volume_power: float = _setting(_up_to(1.0), 1.0)
+    optimizer: str = _setting(_OPTIMIZER, "soap")
+    learning_rate: float | None = _setting(_POSITIVE)
+    damping: float | None = _setting(_up_to(1.0), since=2)
+    hyper_rate: float | None = _setting(_POSITIVE)
+    outer_rate: float = _setting(_POSITIVE, 0.3)
+    schedule: str = _setting(_one_of("linear", "plateau"), "linear")
+    misfit: str | None = _setting(_one_of("l1", "mse", "switch"))
+    huber: float = _setting(_WEIGHT, 0.7)
+    switch_threshold: float = _setting(_POSITIVE, 1e-2)
+    mollifier: float | None = _setting(_up_to(0.5))
+    orthogonality: float = _setting(_WEIGHT, 1e-2)
+    sparsity: float = _setting(_WEIGHT, 0.0)
+    gamma: float = _setting(_POSITIVE, 1.05)
+    smoothness: float | None = _setting(_WEIGHT)
+    parameter_smoothness: float = _setting(_WEIGHT, 0.3)
+    pool_megabytes: float = _setting(_POSITIVE, 256.0)
+    periodic: str | Sequence[str] | None = _setting(_AXES, since=2)
+    background: bool | None = _setting(_SWITCH, since=2)
+    log: bool | str | Sequence[str] | None = _setting(_LOG, since=3)
+    positive: bool | str | Sequence[str] | None = _setting(_FIELDS, since=3)
+    amplitudes: int | None = _setting(_whole(0, 100), since=3)
 
     def __post_init__(self) -> None:
         for setting in fields(self):
-            name, rule, value = setting.name, setting.metadata, getattr(self, setting.name)
+            name, rule, value = setting.name, setting.metadata["rule"], getattr(self, setting.name)
             if value is None and setting.default is None:
                 continue
             try:
-                converted = rule["convert"](value)
+                converted = rule.convert(value)
             except OverflowError:  # An integer too large for a float.
                 converted = None
             if converted is None:
-                too_large = "most" in rule and largest(value) > rule["most"]
-                fix = f"; lower `{name}`" if too_large else ""
-                raise ValueError(f"{name} must be {rule['wanted']}, but is {value!r:.200}{fix}")
+                fix = f"; lower `{name}`" if largest(value) > rule.most else ""
+                raise ValueError(f"{name} must be {rule.wanted}, but is {value!r:.200}{fix}")
             object.__setattr__(self, name, converted)
-        if self.depth is not None:
-            _check_entries("rank", self.rank, self.depth, self.depth)
-            # The output layer has no activation.
-            _check_entries("activation", self.activation, self.depth - 1, self.depth)
+        for name, fewer in (("rank", 0), ("activation", 1)):  # The output layer has no activation.
+            entries = getattr(self, name)
+            if self.depth and isinstance(entries, tuple) and len(entries) != self.depth - fewer:
+                raise ValueError(
+                    f"{name} has {len(entries)} entries, but depth {self.depth} calls for "
+                    f"{self.depth - fewer}"
+                )
         if self.width and self.rank and largest(self.rank) > self.width:
             raise ValueError(f"rank {self.rank} exceeds width {self.width}; lower it, or widen")
 
 
 def settings_after(version: int) -> list[str]:
     """The names of the settings that files of this format version cannot hold."""
-    return [f.name for f in fields(Config) if f.metadata.get("since", 1) > version]
+    return [f.name for f in fields(Config) if f.metadata["since"] > version]
 
 
 def least_version(config: Config) -> int:
     """The oldest format that holds all that `config` sets. Older releases can then read it."""
     given = (f for f in fields(Config) if getattr(config, f.name) is not None)
-    return max(f.metadata.get("since", 1) for f in given)
+    return max(f.metadata["since"] for f in given)
 
 
 def largest(value: object) -> float:
@@ -259,14 +254,6 @@ def largest(value: object) -> float:
     if isinstance(value, list | tuple):
         return max(map(largest, value), default=0)
     return value if isinstance(value, int) else as_real(value)
-
-
-def _check_entries(name: str, value: object, wanted: int, depth: int) -> None:
-    if isinstance(value, tuple) and len(value) != wanted:
-        raise ValueError(f"{name} has {len(value)} entries, but depth {depth} calls for {wanted}")
-
-
-FORMAT_VERSION = 3  # the newest that this release reads
 
 
 def as_toml(config: Config) -> str:
@@ -286,10 +273,7 @@ def read_settings(path: PathLike) -> Json:
         ) from None
     version = settings.pop("format_version", FORMAT_VERSION)
     if version not in range(1, FORMAT_VERSION + 1):
-        raise ValueError(
-            f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
-            "upgrade lrnr-jax"
-        )
+        raise newer_format(path, version, FORMAT_VERSION)
     known = [field.name for field in fields(Config)]
     for name in settings:
         if name not in known:

@@ -1,14 +1,11 @@
-"""Settings that follow from the data, and the network that a `Config` describes.
+"""Settings that follow from the data, the network that they describe, and the memory it needs.
 
 docs/method.md lists the defaults, and docs/speed.md has the evidence for them.
 """
 
 import math
-import os
-from contextlib import suppress
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 from typing import NamedTuple, cast
 
 import jax
@@ -16,6 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.machine import memory_bytes
 from lrnr_jax.common.types import Json
 from lrnr_jax.core.initialise import init
 from lrnr_jax.core.network import Network
@@ -90,6 +88,8 @@ _FEWEST_STEPS = 5000
 # Beyond this the seconds end the fit first, and a limit on steps would only make the feed wait.
 _MOST_STEPS = 200_000
 
+_FLOAT_BYTES = 4
+
 
 class Architecture(NamedTuple):
     """The shape of a network, layer by layer, as `init` takes it."""
@@ -99,18 +99,15 @@ class Architecture(NamedTuple):
     activations: list[str]
     hyper_widths: list[int]
 
-    @property
-    def coefficients(self) -> int:
-        """How many the hypernetwork gives."""
-        return sum(r1 + r2 for r1, r2 in self.ranks)
-
 
 def resolve(config: Config, data: Snapshots, cells: int, evenness: float = 1.0) -> Config:
     """`config` with every open setting chosen for `data`, given its `Survey`'s figures."""
     line = data.dimension == 1
     if config.mollifier and not line:
         raise ValueError(f"mollifier works in 1d, and the data is {data.dimension}d; set it to 0")
-    sizes = _sizes(data)
+    family = bool(data.parameter_names)
+    on_line, in_space = (_FAMILY_OF_LINES, _FAMILY) if family else (_LINE, _PLANE)
+    sizes = on_line if line else in_space
     width = config.width or max(sizes.width, int(largest(config.rank or 0)))
     devices = config.devices or (jax.device_count() if jax.process_count() > 1 else 1)
     batches = 1 if jax.default_backend() == "cpu" else _ACCELERATOR_BATCHES
@@ -128,15 +125,9 @@ def resolve(config: Config, data: Snapshots, cells: int, evenness: float = 1.0) 
         "mollifier": _MOLLIFIER if line else 0.0,
         **_recipe(config, data, width)._asdict(),
         **_in_time(data),
-        **_budget(config, cells, family=bool(data.parameter_names)),
+        **_budget(config, cells, family=family),
     }
     return replace(config, **{k: v for k, v in chosen.items() if getattr(config, k) is None})
-
-
-def _sizes(data: Snapshots) -> _Sizes:
-    if data.parameter_names:
-        return _FAMILY_OF_LINES if data.dimension == 1 else _FAMILY
-    return _LINE if data.dimension == 1 else _PLANE
 
 
 def _depth(config: Config) -> int:
@@ -175,10 +166,8 @@ def _budget(config: Config, cells: int, *, family: bool) -> Json:
     if config.steps is not None or config.seconds is not None:
         return {"stop_early": False}
     seconds = round(_SECONDS_PER_ROOT_CELL * math.sqrt(cells), -1)
-    seconds = float(
-        np.clip(seconds, _FEWEST_SECONDS, _MOST_FAMILY_SECONDS if family else _MOST_SECONDS)
-    )
-    budget: Json = {"seconds": seconds, "stop_early": True}
+    most = _MOST_FAMILY_SECONDS if family else _MOST_SECONDS
+    budget: Json = {"seconds": float(np.clip(seconds, _FEWEST_SECONDS, most)), "stop_early": True}
     steps = max(_FEWEST_STEPS, round(cells // _CELLS_PER_STEP, -2))
     wants_early_end = config.tol is None and config.stop_early is not False
     if wants_early_end and config.optimizer != "adam" and steps <= _MOST_STEPS:
@@ -221,14 +210,10 @@ def new_network(
     return replace(network, periods=periods, amplitudes=jnp.asarray(amplitudes) if count else None)
 
 
-_FLOAT_BYTES = 4
-
-
 def check_memory(config: Config, data: Snapshots) -> None:
     """Refuse a resolved `config` whose network and batch would not fit on a device."""
     shape = architecture(config, data.dimension, len(data.fields))
-    network = _FLOAT_BYTES * _network_numbers(shape, config.optimizer != "adam")
-    batch = _FLOAT_BYTES * _batch_numbers(shape, config)
+    network, batch = (_FLOAT_BYTES * count for count in _numbers_held(shape, config))
     available = device_bytes()
     if network + batch <= available:
         return
@@ -244,61 +229,28 @@ def check_memory(config: Config, data: Snapshots) -> None:
     )
 
 
-def _network_numbers(shape: Architecture, soap: bool) -> int:
-    matrices = list(pairwise([*shape.hyper_widths, shape.coefficients]))
+def _numbers_held(shape: Architecture, config: Config) -> tuple[float, float]:
+    """About how many numbers a device holds for the network with its optimiser, and for a batch."""
+    hyper_widths = [*shape.hyper_widths, sum(map(sum, shape.ranks))]
+    matrices = list(pairwise(hyper_widths))
     for (n_in, n_out), (r1, r2) in zip(pairwise(shape.widths), shape.ranks, strict=True):
         matrices += [(n_out, r1), (n_in, r1), (n_out, r2)]
-    total = 0
+    network = 0
     for short, long in map(sorted, matrices):
         # A weight has a value and two moments, before and after a chunk, and a gradient.
-        total += 7 * short * long
-        # Each side of a block of SOAP has a Gram matrix and a basis, before and after a chunk.
-        total += soap * 4 * math.ceil(long / BLOCK) * (min(long, BLOCK) ** 2 + short**2)
-    return total
+        network += 7 * short * long
+        if config.optimizer != "adam":
+            # Each side of a block of SOAP has a Gram matrix and a basis, before and after a chunk.
+            network += 4 * math.ceil(long / BLOCK) * (min(long, BLOCK) ** 2 + short**2)
 
-
-def _batch_numbers(shape: Architecture, config: Config) -> float:
-    """Each hidden state is kept for the backward pass, which also makes its gradient."""
+    # Each hidden state is kept for the backward pass, which also makes its gradient.
     frames, points = batch_shape(config)
     per_cell = sum(shape.widths) + sum(r1 for r1, _ in shape.ranks)
-    per_frame = sum(shape.hyper_widths) + shape.coefficients + MOST_BINS_PER_FRAME
-    return 2 * frames * (points * per_cell + per_frame) / (config.devices or 1)
+    per_frame = sum(hyper_widths) + MOST_BINS_PER_FRAME
+    return network, 2 * frames * (points * per_cell + per_frame) / (config.devices or 1)
 
 
 def device_bytes() -> float:
-    """The memory of one device; for a CPU, the least of the machine's and this process's limits."""
+    """The memory of one device; for a CPU, what this process may use."""
     statistics = jax.local_devices()[0].memory_stats() or {}
-    if statistics.get("bytes_limit"):
-        return statistics["bytes_limit"]
-    limits = [math.inf]
-    with suppress(ImportError, AttributeError, ValueError):  # Windows has none of these.
-        import resource
-
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-        limits += [resource.getrlimit(k)[0] for k in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
-    limits += cgroup_limits()
-    # A negative number stands for no limit.
-    return min(limit for limit in limits if limit > 0)
-
-
-def cgroup_limits(root: Path = Path("/")) -> list[int]:
-    """The memory limits of this process's control groups and of their parents, in bytes.
-
-    A container's limit is on the top group, and Slurm's on the group of the job or its step.
-    """
-    try:
-        lines = (root / "proc/self/cgroup").read_text(encoding="utf-8").splitlines()
-    except OSError:
-        return []
-    limits = []
-    for line in lines:
-        _, controllers, group = line.split(":", 2)
-        if controllers and "memory" not in controllers.split(","):
-            continue
-        # Version 2 of control groups lists no controllers.
-        name = "memory.limit_in_bytes" if controllers else "memory.max"
-        top, own = root / "sys/fs/cgroup" / controllers, Path(group.lstrip("/"))
-        for folder in (own, *own.parents):
-            with suppress(OSError, ValueError):  # The file is missing, or says "max".
-                limits.append(int((top / folder / name).read_bytes()))
-    return limits
+    return statistics.get("bytes_limit") or memory_bytes()

@@ -24,14 +24,7 @@ from lrnr_jax.runtime.devices import (
     own_frames,
     watching_hosts,
 )
-from lrnr_jax.training.checkpoint import (
-    Checkpoints,
-    as_checkpointed,
-    completed,
-    identity,
-    read_checkpoint,
-    stored_settings,
-)
+from lrnr_jax.training.checkpoint import Checkpoints, read_checkpoint
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import check_memory, resolve
 from lrnr_jax.training.feed import PoolReader
@@ -43,34 +36,6 @@ from lrnr_jax.training.setup import new_setup, setup_from
 # pass over all frames is skipped.
 _SAMPLE_FRAMES = 8
 _CLEAR_MISS = 1.5
-
-
-class _ErrorMeter:
-    """Measures what `Config.tol` bounds, for networks that take the place of `model`'s.
-
-    A result under `tol` always comes from every cell of `data`. In a cluster each host measures
-    its own frames, and the largest of their errors counts.
-
-    Attributes:
-        last: Each field's relative L1 error at the last call.
-    """
-
-    def __init__(self, model: Model, data: Snapshots, tol: float) -> None:
-        self._model = model
-        self._data = data
-        self.tol = tol
-        self.last = np.full(len(data.fields), np.nan)
-
-    def __call__(self, network: Network) -> float:
-        """The worst field's error with this network."""
-        model = replace(self._model, network=network)
-        frames = np.array(own_frames(len(self._data)))
-        stride = math.ceil(len(frames) / _SAMPLE_FRAMES)
-        for chosen in (frames[stride // 2 :: stride], frames):
-            self.last = np.array(largest_on_hosts(*model_errors(model, self._data[chosen]).l1))
-            if self.last.max() > _CLEAR_MISS * self.tol:
-                break
-        return float(self.last.max())
 
 
 @dataclass(frozen=True, eq=False)
@@ -152,35 +117,29 @@ def fit(
         folder = None if checkpoint is None else Path(checkpoint).resolve()
         check_alike_on_hosts(folder, "the folder that they write to")
     saved = None if checkpoint is None else read_checkpoint(Path(checkpoint), resume)
-    if saved:
-        saved = completed(saved)
-        config = as_checkpointed(config, saved)
-
-    if start is None:
-        model, moving, config, survey = new_setup(data, config)
-    else:
-        data = matched(start, data)
-        model, moving, config, survey = setup_from(start, data, config)
+    config = saved.fill(config) if saved else config
+    data = data if start is None else matched(start, data)
+    setup = new_setup(data, config) if start is None else setup_from(start, data, config)
+    model, moving, config, survey = setup
     if validation is not None:
         validation = matched(model, validation, "validation")
+    own_optimizer = optimizer is not None
     checkpoints = None
     if checkpoint is not None:
-        settings = stored_settings(config, saved)
-        if optimizer is not None:
-            settings["optimizer"] = "given to fit"
-        checkpoints = Checkpoints(
-            Path(checkpoint), settings, identity(data, survey), checkpoint_seconds
-        )
-        if saved:
-            checkpoints.take_over(saved)
+        checkpoints = Checkpoints(Path(checkpoint), checkpoint_seconds, setup, saved, own_optimizer)
 
-    meter = None if config.tol is None else _ErrorMeter(model, data, config.tol)
+    reached = np.full(len(data.fields), np.nan)
+
+    def worst_error(network: Network) -> float:
+        reached[:] = _training_errors(replace(model, network=network), data, config.tol or 0)
+        return float(reached.max())
+
     outcome = train(
         model.network,
         PoolReader(moving, model.units, survey.counts, config),
         config,
         optimizer=optimizer,
-        error=meter,
+        error=None if config.tol is None else worst_error,
         checkpoints=checkpoints,
         saved=saved,
         progress=progress,
@@ -200,11 +159,26 @@ def fit(
         compile_seconds=outcome.compile_seconds,
         stopped_by=outcome.stopped_by,
     )
-    _warn_of_failure(result, meter, own_rate=optimizer is not None)
+    _warn_of_failure(result, reached, own_optimizer)
     return result
 
 
-def _warn_of_failure(result: FitResult, meter: _ErrorMeter | None, own_rate: bool) -> None:
+def _training_errors(model: Model, data: Snapshots, tol: float) -> Float[np.ndarray, " C"]:
+    """Each field's relative L1 error. A result under `tol` always comes from every cell.
+
+    In a cluster each host measures its own frames, and the largest of their errors counts.
+    """
+    frames = np.array(own_frames(len(data)))
+    stride = math.ceil(len(frames) / _SAMPLE_FRAMES)
+    for chosen in (frames[stride // 2 :: stride], frames):
+        errors = np.array(largest_on_hosts(*model_errors(model, data[chosen]).l1))
+        if errors.max() > _CLEAR_MISS * tol:
+            break
+    return errors
+
+
+def _warn_of_failure(result: FitResult, reached: Float[np.ndarray, " C"], own_rate: bool) -> None:
+    tol = result.config.tol
     if result.status == "diverged":
         rate = f"learning_rate from {result.config.learning_rate:g}"
         warn(
@@ -212,26 +186,26 @@ def _warn_of_failure(result: FitResult, meter: _ErrorMeter | None, own_rate: boo
             + ("the rate of your optimizer" if own_rate else rate),
             RuntimeWarning,
         )
-    elif meter and result.stopped_by != "tol":
+    elif tol and result.stopped_by != "tol":
         if result.stopped_by == "stall":
             cause = "it has stopped falling; raise `tol`, or `width` and `rank`"
         else:
             cause = f"the budget is spent; raise `tol`, or `{result.stopped_by}`"
         warn(
-            f"the fit did not reach tol={meter.tol:g}: its error is about {meter.last.max():.2g}, "
+            f"the fit did not reach tol={tol:g}: its error is about {reached.max():.2g}, "
             f"and {cause}",
             RuntimeWarning,
         )
-    elif meter:
+    elif tol:
         ratios = whole_over_moving(result.model)
-        of_motion = meter.last * ratios
+        of_motion = reached * ratios
         worst = int(of_motion.argmax())
-        if of_motion[worst] > _CLEAR_MISS * meter.tol:
+        if of_motion[worst] > _CLEAR_MISS * tol:
             warn(
-                f"tol={meter.tol:g} is met, but it is relative to the whole of "
+                f"tol={tol:g} is met, but it is relative to the whole of "
                 f"{result.model.fields[worst]!r}, most of which does not move. The error is about "
                 f"{100 * of_motion[worst]:.3g}% of what moves; to bound that, set `tol` to "
-                f"{meter.tol / ratios[worst]:.1g}",
+                f"{tol / ratios[worst]:.1g}",
                 RuntimeWarning,
             )
 

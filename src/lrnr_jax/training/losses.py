@@ -161,33 +161,22 @@ def loss(
             at each step; by default the places follow from `config.seed`, and stay the same.
     """
     key = seeded_key(config.seed) if key is None else key
-    with full_precision():
-        return _loss(network, batch, config, alpha, key)
-
-
-def _loss(
-    network: Network, batch: Batch, config: Config, alpha: Array | float, key: PRNGKeyArray
-) -> tuple[Float[Array, ""], Terms]:
-    s = network.coefficients(batch.inputs)
-    fit, residuals = data_misfit(network.evaluate(s, batch.points), batch, config, alpha)
-    terms = Terms(
-        misfit=fit,
-        orthogonality=orthogonality(network.factors),
-        sparsity=sparsity(network.factors, s, config.gamma),
-        residuals=residuals,
-    )
     time_key, parameter_key = jax.random.split(key)
-    total = fit
-    if config.orthogonality:
-        total += config.orthogonality * terms.orthogonality
-    if config.sparsity:
-        total += config.sparsity * terms.sparsity
-    if config.smoothness:
-        total += config.smoothness * curvature(network, jnp.asarray(batch.inputs), time_key)
-    if config.parameter_smoothness and batch.inputs.shape[1] > 1:
-        total += config.parameter_smoothness * parameter_curvature(
-            network, jnp.asarray(batch.inputs), parameter_key
-        )
+    inputs = jnp.asarray(batch.inputs)
+    with full_precision():
+        s = network.coefficients(inputs)
+        total, residuals = data_misfit(network.evaluate(s, batch.points), batch, config, alpha)
+        factors = network.factors
+        terms = Terms(total, orthogonality(factors), sparsity(factors, s, config.gamma), residuals)
+        if config.orthogonality:
+            total += config.orthogonality * terms.orthogonality
+        if config.sparsity:
+            total += config.sparsity * terms.sparsity
+        if config.smoothness:
+            total += config.smoothness * curvature(network, inputs, time_key)
+        if config.parameter_smoothness and inputs.shape[1] > 1:
+            roughness = parameter_curvature(network, inputs, parameter_key)
+            total += config.parameter_smoothness * roughness
     return total, terms
 
 

@@ -27,7 +27,7 @@ from lrnr_jax.prepare.survey import (
     survey,
     with_logarithms,
 )
-from lrnr_jax.runtime.devices import sum_over_hosts, watching_hosts
+from lrnr_jax.runtime.devices import from_hosts, sum_over_hosts, watching_hosts
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.defaults import new_network, resolve
 
@@ -117,12 +117,8 @@ def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
         mesh = whole.cells.with_motion(mesh, data, units.points)
         mesh = replace(mesh, periods=start.network.periods or mesh.periods)
         terms = _domain_alone(replace(whole, units=units), mesh, len(data.fields))
-    config = resolve(
-        shaped_like(config, start),
-        data,
-        int(whole.counts.sum()),
-        min(whole.evenness, motion.evenness),
-    )
+    evenness = min(whole.evenness, motion.evenness)
+    config = resolve(shaped_like(config, start), data, int(whole.counts.sum()), evenness)
     units = replace(units, nonnegative=_clamped(config, whole, units))
     return Setup(Model(start.network, units, terms), moving, config, whole)
 
@@ -179,8 +175,6 @@ def _domain_alone(whole: Survey, mesh: Mesh, fields: int) -> MeshTerms | None:
 
 def _rows_of_all_hosts(rows: np.ndarray) -> np.ndarray:
     """Every host's rows, one host after another."""
-    counts = np.zeros(jax.process_count())
-    counts[jax.process_index()] = len(rows)
-    counts = sum_over_hosts(counts).astype(int)
+    counts = from_hosts([len(rows)])[:, 0].astype(int)
     before, after = counts[: jax.process_index()].sum(), counts[jax.process_index() + 1 :].sum()
     return sum_over_hosts(np.pad(rows, ((before, after), (0, 0))))

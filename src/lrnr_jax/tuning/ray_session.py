@@ -1,18 +1,22 @@
-"""A connection to Ray: to a given cluster, or to one of our own that keeps to loopback."""
+"""A connection to Ray: to a given cluster, or to one of our own that keeps to loopback.
+
+Every call that Ray does not promise to keep is here. These keep our Ray on loopback, and away from
+the clouds' metadata services. If one has gone, nothing starts, and test_ray_internals.py fails.
+"""
 
 import faulthandler
-import importlib
 import logging
+import pkgutil
 import random
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
+from typing import Any
 
 import numpy as np
 
 from lrnr_jax.common.extras import need
-from lrnr_jax.common.types import Json
 from lrnr_jax.runtime.cluster import await_listener, is_loopback, split_address
 from lrnr_jax.runtime.overrides import attribute, environment, signal_handlers_restored
 
@@ -22,8 +26,9 @@ _ENVIRONMENT = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
 }
 _QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
-_LOOPBACK = "127.0.0.1"
 _ANSWER_SECONDS = 5.0
+# Despite its name, this is Ray's one switch for using loopback in place of finding an address.
+_CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
 
 
 @contextmanager
@@ -57,7 +62,7 @@ def _start(ray: ModuleType, cpus: int | None) -> None:
                 num_cpus=cpus,
                 resources={"TPU": 0},  # Detecting TPUs also asks a metadata service.
                 include_dashboard=False,
-                **address_option(_LOOPBACK),
+                _node_ip_address="127.0.0.1",  # Ray refuses an argument that it does not know.
                 **_QUIET,
             )
     except Exception as error:
@@ -86,14 +91,10 @@ def _process_restored() -> Iterator[None]:
             faulthandler.disable()
 
 
-# Despite its name, this is Ray's one switch for using loopback in place of finding an address.
-_CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
-
-
 @contextmanager
 def on_loopback() -> Iterator[None]:
     """Have this process, and those that Ray starts from it, take 127.0.0.1 as their address."""
-    constants = _holder("ray._private.ray_constants", "ENABLE_RAY_CLUSTER")
+    constants = _find("ray._private.ray_constants", "ENABLE_RAY_CLUSTER")
     if getattr(constants, "ENABLE_RAY_CLUSTERS_ENV_VAR", None) != _CLUSTER_SWITCH:
         raise _unsupported(_CLUSTER_SWITCH)
     # This process has read the variable already, when it imported Ray.
@@ -108,26 +109,17 @@ def without_api_server() -> Iterator[None]:
     Even with the dashboard and usage statistics off, that server asks three clouds' metadata
     services where it is.
     """
-    node = _holder("ray._private.node", "Node", "start_api_server")
+    node = _find("ray._private.node.Node", "start_api_server")
     with attribute(node, "start_api_server", lambda *_, **__: None):
         yield
 
 
-def address_option(host: str) -> Json:
-    """The argument of `ray.init` that fixes its address. Ray refuses one that it does not know."""
-    return {"_node_ip_address": host}
-
-
-def _holder(module: str, *path: str) -> object:
-    """The object that has the last attribute of `path`, starting from `module`."""
-    try:
-        holder: object = importlib.import_module(module)
-        for name in path[:-1]:
-            holder = getattr(holder, name)
-        getattr(holder, path[-1])
-    except (ImportError, AttributeError) as error:
-        raise _unsupported(".".join((module, *path))) from error
-    return holder
+def _find(name: str, needed: str) -> Any:
+    """The module or class of this name, if it has the `needed` attribute."""
+    with suppress(ImportError, AttributeError):
+        if hasattr(found := pkgutil.resolve_name(name), needed):
+            return found
+    raise _unsupported(f"{name}.{needed}")
 
 
 def _unsupported(name: str) -> ImportError:

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from lrnr_jax.common.arguments import newer_format
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots
@@ -100,18 +101,10 @@ def _as_json(config: Config) -> Json:
     return json.loads(json.dumps(asdict(config)))
 
 
-def _explicit(settings: Json) -> Json:
-    """`settings` with the values that the first release gave those that are now left open."""
-    return settings | {k: old for k, old in _FIRST_DEFAULTS.items() if settings.get(k) is None}
-
-
-def _checksum(parts: Sequence[Snapshots]) -> int:
-    """Of the times, and the first and last frames. Reading all of lazy data would take long."""
-    checksum = 0
-    for data in parts:
-        for array in (data.times, data.parameters, *data.frame(0), *data.frame(-1)):
-            checksum = zlib.crc32(np.ascontiguousarray(array).data, checksum)
-    return checksum
+def _same(name: str, *values: object) -> bool:
+    """Whether two values of a setting agree. One left open equals the first release's default."""
+    first, second = (_FIRST_DEFAULTS.get(name) if value is None else value for value in values)
+    return first == second
 
 
 class Record:
@@ -124,7 +117,11 @@ class Record:
         self.trials = trials
         self._config = _as_json(config)
         self._version = max(least_version(replace(config, **trial.settings)) for trial in trials)
-        self._checksum = _checksum(parts)
+        # Reading all of lazy data would take long, so only the first and last frames count.
+        self._checksum = 0
+        for data in parts:
+            for array in (data.times, data.parameters, *data.frame(0), *data.frame(-1)):
+                self._checksum = zlib.crc32(np.ascontiguousarray(array).data, self._checksum)
 
     def restore(self, resume: bool) -> None:
         """Take over what an earlier search in the folder found."""
@@ -139,8 +136,7 @@ class Record:
             # An older record lacks the later settings, so they count as left open.
             settings = dict.fromkeys(settings_after(1)) | saved["config"]
             differs = {
-                "config": _explicit(settings)
-                != _explicit({k: self._config.get(k) for k in settings}),
+                "config": not all(_same(k, v, self._config.get(k)) for k, v in settings.items()),
                 "data": saved["data"] != self._checksum,
                 "space": any(
                     old.settings != new.settings
@@ -152,7 +148,7 @@ class Record:
         except (ValueError, LookupError, TypeError) as error:
             raise ValueError(f"{path} is damaged ({error!r}); start a new search") from None
         if version not in range(1, FORMAT_VERSION + 1):
-            raise ValueError(f"{path} has format version {version}; upgrade lrnr-jax")
+            raise newer_format(path, version, FORMAT_VERSION)
         if changed := [name for name, differing in differs.items() if differing]:
             raise ValueError(
                 f"cannot resume from {path}: the {changed[0]} differs. Restore that, or start a "

@@ -8,9 +8,10 @@ import warnings
 from collections.abc import Callable
 from contextlib import redirect_stdout
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from lrnr_jax.common.arguments import check_whole
 from lrnr_jax.common.types import Json, PathLike
@@ -35,6 +36,8 @@ _WORST = 1e30
 _ERROR_CHARACTERS = 500
 
 Listener = Callable[[int, Trial], None]
+# Gives the error of a fit with some changed settings, and a fraction of the budget.
+Scorer = Callable[[Json, float], float]
 
 
 @dataclass(frozen=True, eq=False)
@@ -98,50 +101,41 @@ def tune(
     place = None if folder is None else Path(folder)
     record = Record(place, draw_trials(config, space, trials), config, data, validation)
     record.restore(resume)
-    if any(trial.status in ("waiting", "failed") for trial in record.trials):
+    for trial in record.trials:
+        if trial.status == "failed":
+            trial.status = "waiting"
+    if any(trial.status == "waiting" for trial in record.trials):
         with ray_session(address, parallel) as ray:
             record.save()
-            search(ray, Problem(config, data, validation), record, parallel, on_result)
-    best = _best(record.trials)
+            scorer = partial(_score, config, data, validation)
+            _search(ray, scorer, record, config.devices or 1, parallel, on_result)
+
+    finished = [trial for trial in record.trials if trial.status == "finished"]
+    if not finished:
+        errors = [trial.error for trial in record.trials if trial.error]
+        cause = f"one failed with {errors[0]}" if errors else "lower learning_rate, as they diverge"
+        raise ValueError(f"none of the {len(record.trials)} trials finished; {cause}")
+    best = min(finished, key=lambda trial: trial.scores[-1])
     chosen = replace(config, **best.settings)
     record.write(BEST, as_toml(chosen))
     return TuneResult(chosen, best.scores[-1], tuple(record.trials))
 
 
-def _best(trials: list[Trial]) -> Trial:
-    finished = [trial for trial in trials if trial.status == "finished"]
-    if not finished:
-        errors = [trial.error for trial in trials if trial.error]
-        cause = f"one failed with {errors[0]}" if errors else "lower learning_rate, as they diverge"
-        raise ValueError(f"none of the {len(trials)} trials finished; {cause}")
-    return min(finished, key=lambda trial: trial.scores[-1])
-
-
-class Problem(NamedTuple):
-    """What all trials share: the settings that they change, and the frames."""
-
-    config: Config
-    data: Snapshots
-    validation: Snapshots
-
-
-def search(
+def _search(
     ray: ModuleType,
-    problem: Problem,
+    scorer: Scorer,
     record: Record,
+    devices: int,
     parallel: int | None,
     on_result: Listener | None,
 ) -> None:
     """Run the trials. Those of an earlier search replay their scores, from which ASHA relearns."""
-    for trial in record.trials:
-        if trial.status == "failed":
-            trial.status = "waiting"
     available = ray.cluster_resources().get("GPU", 0)
-    gpus = (problem.config.devices or 1) if available else 0
+    gpus = devices if available else 0
     if gpus > available:
         raise ValueError(f"devices is {gpus}, but Ray has fewer GPUs than that; lower it")
 
-    trainable = ray.tune.with_parameters(_run_trial, problem=problem, trials=record.trials)
+    trainable = ray.tune.with_parameters(_run_trial, scorer=scorer, trials=record.trials)
     asha = ray.tune.schedulers.ASHAScheduler(
         time_attr="ninths",
         metric="score",
@@ -213,7 +207,7 @@ def _recorder(record: Record, on_result: Listener | None) -> "Callback":
     return Recorder()
 
 
-def _run_trial(choice: dict[str, int], problem: Problem, trials: list[Trial]) -> None:
+def _run_trial(choice: dict[str, int], scorer: Scorer, trials: list[Trial]) -> None:
     """One trial, in a Ray worker. ASHA may end it at any report."""
     from ray.tune import report
 
@@ -227,7 +221,7 @@ def _run_trial(choice: dict[str, int], problem: Problem, trials: list[Trial]) ->
             return
         else:
             try:
-                score = _score(problem, trial.settings, ninths / _RUNGS[-1])
+                score = scorer(trial.settings, ninths / _RUNGS[-1])
                 status = status if score < _WORST else "diverged"
             except Exception as failure:
                 score = _WORST
@@ -238,14 +232,15 @@ def _run_trial(choice: dict[str, int], problem: Problem, trials: list[Trial]) ->
             return
 
 
-def _score(problem: Problem, settings: Json, fraction: float) -> float:
+def _score(
+    config: Config, data: Snapshots, validation: Snapshots, settings: Json, fraction: float
+) -> float:
     """The error of a fit with these settings, and that fraction of the budget."""
     # These import JAX, which only the workers need.
     from lrnr_jax.training.defaults import resolve
     from lrnr_jax.training.fit import fit
 
-    data = problem.data
-    config = replace(problem.config, **settings)
+    config = replace(config, **settings)
     whole = resolve(config, data, len(data) * len(data.frame(len(data) // 2).points))
     short = replace(
         config,
@@ -254,6 +249,6 @@ def _score(problem: Problem, settings: Json, fraction: float) -> float:
     )
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the fit (diverged|did not reach)")
-        result = fit(data, short, validation=problem.validation, progress=False)
+        result = fit(data, short, validation=validation, progress=False)
     score = float(result.errors.l1.mean()) if result.errors else math.nan
     return score if result.status == "finished" and score < _WORST else _WORST
