@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING
 from experiments.presets import PRESETS
 from lrnr_jax import Snapshots
 from lrnr_jax.cli import interruptible
-from lrnr_jax.cli.flags import add_shared, settings
-from lrnr_jax.cli.runs import add_job, launch
-from lrnr_jax.cli.shell import Parser, Reply, execute
+from lrnr_jax.cli.flags import JSON, settings
+from lrnr_jax.cli.runs import job_flags, launch
+from lrnr_jax.cli.shell import Parser, Reply, add_flags, execute
 from lrnr_jax.common.types import Json
 from lrnr_jax.run.folder import check_free
 from lrnr_jax.run.origin import Parts
@@ -54,8 +54,7 @@ class Experiment:
         parser.add_argument(
             "--brief", action="store_true", help="leave out truncation and the hypermode studies"
         )
-        add_job(parser, Path("runs", self.name))
-        add_shared(parser, "--json")
+        add_flags(parser, (*job_flags(Path("runs", self.name)), JSON))
         argv = sys.argv[1:] if argv is None else argv
         args = parser.parse_args(argv)
         args.words = [*parser.prog.split(), *argv]

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli.dispatch import COMMANDS
+from lrnr_jax.cli.shell import add_flags
 
 # Parts of a model that are there for the library itself, and are not promised.
 INNER = {"replace", "network", "units", "scope", "terms"}
@@ -40,7 +41,7 @@ def surface():
         if inspect.isclass(thing) and name != "Config":
             yield from members(thing)
     for command in COMMANDS:
-        command.add_arguments(parser := argparse.ArgumentParser(add_help=False))
+        add_flags(parser := argparse.ArgumentParser(add_help=False), command.flags)
         flags = sorted(flag for action in parser._actions for flag in action.option_strings)
         yield f"lrnr {command.name} {' '.join(flags)}"
 

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 from lrnr_jax import __version__
 from lrnr_jax.cli.families import estimate, place, propagate, reconstruct, suggest
-from lrnr_jax.cli.flags import add_shared
+from lrnr_jax.cli.flags import JSON
 from lrnr_jax.cli.models import compress, export, forecast, modes, predict
 from lrnr_jax.cli.runs import fit, info, report, tune
-from lrnr_jax.cli.shell import NOT_GOOD, Parser, execute
+from lrnr_jax.cli.shell import NOT_GOOD, Parser, add_flags, execute
 from lrnr_jax.runtime.cluster import leave_cluster
 
 COMMANDS = (
@@ -46,8 +46,7 @@ def dispatch(argv: Sequence[str]) -> int:
             description=command.about,
             epilog=f"examples:\n{textwrap.indent(command.examples, '  ')}",
         )
-        command.add_arguments(subparser)
-        add_shared(subparser, "--json")
+        add_flags(subparser, (*command.flags, JSON))
         subparser.set_defaults(command=command.run)
     args = parser.parse_args(argv)
     args.words = ["lrnr", *argv]

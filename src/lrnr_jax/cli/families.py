@@ -2,7 +2,7 @@
 
 import ast
 import itertools
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
@@ -14,35 +14,37 @@ import numpy as np
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.flags import add_run, add_shared, names_in
+from lrnr_jax.cli.flags import AT, GAUGES, OVERWRITE, REGION, TEXT, TIME_NAME, names_in, run_flag
 from lrnr_jax.cli.output import (
     Points,
     Rows,
-    add_output,
     check_new,
     columns_of,
+    output_flags,
     write_output,
     write_table,
 )
 from lrnr_jax.cli.saved import Saved, numbers
-from lrnr_jax.cli.shell import NOT_GOOD, Reply, command
+from lrnr_jax.cli.shell import NOT_GOOD, Reply, command, flag, one_of
 from lrnr_jax.formats.read import find_run_table, path_column
 from lrnr_jax.formats.tables.table import Table, label_cell, read_table, text_cell
 from lrnr_jax.run.origin import Origin, muted, origin_of
 
 _TIMES = 41
+_QUANTITIES = ("max", "value", "arrival")
 # Points per axis in 1d, in 2d and beyond. Each is evaluated for every member and time.
 _PROPAGATED_POINTS = (200, 50, 14)
 _EXCEEDANCE_CURVES = 6
 
+_FAMILY = run_flag("a family's run or model")
+_READINGS = (
+    flag("READINGS", "a table, or Clawpack gauge files", type=Path),
+    flag("--noise A,B", "each field's noise, in its units (default: estimated)"),
+    TIME_NAME,
+)
 
-def _estimate_flags(parser: ArgumentParser) -> None:
-    add_run(parser, "a family's FastLRNR, run or model")
-    add_shared(parser, "readings", "--noise", "--time-name", "--encoding", "--decimal")
-    add_shared(parser.add_mutually_exclusive_group(), "--gauges", "--at")
 
-
-@command(_estimate_flags)
+@command(run_flag("a family's FastLRNR, run or model"), *_READINGS, one_of(GAUGES, AT), *TEXT)
 def estimate(args: Namespace) -> Reply:
     """Find a family's physical parameters from gauge readings.
 
@@ -75,25 +77,19 @@ def _noise(args: Namespace) -> np.ndarray | None:
     return numbers(args.noise, "--noise") if args.noise else None
 
 
-def _reconstruct_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a family's run or model")
-    add_shared(parser, "readings", "--noise", "--time-name")
-    add("--stations", type=Path, metavar="CSV", help="where the gauges that READINGS names stand")
-    add(
-        "--start",
+@command(
+    _FAMILY,
+    *_READINGS,
+    flag("--stations CSV", "where the gauges stand, if READINGS names them", type=Path),
+    flag(
+        "--start T",
+        "when the model's first frame falls on the readings' clock: a time or date, the earliest "
+        "and the latest, or 'unknown' (default: the clocks are the same)",
         nargs="+",
-        metavar="T",
-        help="when the model's first frame falls on the readings' clock: a time or date, the "
-        "earliest and the latest, or 'unknown' (default: the clocks are the same)",
-    )
-    add(
-        "--no-band", action="store_true", help="leave out FIELD_lower and FIELD_upper; it is faster"
-    )
-    add_output(parser, f"{_TIMES} from the start to the end of the model")
-
-
-@command(_reconstruct_flags)
+    ),
+    flag("--no-band", "leave out FIELD_lower and FIELD_upper; it is faster"),
+    *output_flags(f"{_TIMES} from the start to the end of the model"),
+)
 def reconstruct(args: Namespace) -> Reply:
     """Rebuild a family's whole field, past and future, with a 95% band, from gauge readings.
 
@@ -124,19 +120,18 @@ def reconstruct(args: Namespace) -> Reply:
     return Reply(f"{field}\n{written.text}", field.as_dict() | written.facts, code)
 
 
-def _place_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a family's run or model")
-    add("count", type=int, metavar="COUNT", help="how many gauges")
-    add("--candidates", type=Path, metavar="CSV", help="places to choose among")
-    add("--times", nargs="+", metavar="T", help="when they will be read (default: throughout)")
-    add("--fields", type=names_in, metavar="A,B", help="what they measure (default: every field)")
-    add("--noise", metavar="A,B", help="of those, in their units (default: 1%% of their deviation)")
-    add("--out", type=Path, metavar="CSV", help="also write them to this table")
-    add_shared(parser, "--region", "--overwrite", "--encoding", "--decimal")
-
-
-@command(_place_flags)
+@command(
+    _FAMILY,
+    flag("COUNT", "how many gauges", type=int),
+    REGION,
+    flag("--candidates CSV", "places to choose among", type=Path),
+    flag("--times T", "when they will be read (default: throughout)", nargs="+"),
+    flag("--fields A,B", "what they measure (default: every field)", type=names_in),
+    flag("--noise A,B", "of those, in their units (default: 1%% of their deviation)"),
+    flag("--out CSV", "also write them to this table", type=Path),
+    OVERWRITE,
+    *TEXT,
+)
 def place(args: Namespace) -> Reply:
     """Choose the gauges whose readings determine a family's parameters best.
 
@@ -164,32 +159,6 @@ def place(args: Namespace) -> Reply:
     return Reply(write_table(args.out, ["gauge", *model.axes], rows), facts)
 
 
-def _propagate_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a family's run, model or FastLRNR")
-    add(
-        "--inputs",
-        nargs="+",
-        default=[],
-        metavar="NAME=X",
-        help="for each parameter a number, LOW:HIGH, or a scipy.stats distribution: norm(2,0.1)",
-    )
-    add("--samples", type=Path, metavar="CSV", help="your own samples, with a column per parameter")
-    add("--quantity", choices=("max", "value", "arrival"), default="max", help="(default max)")
-    add("--threshold", metavar="A,B", help="for arrival: the value that each field must rise to")
-    add("--members", type=int, metavar="N", help="how many to draw (default 1024)")
-    add("--seed", type=int, default=0, help="of the draws (default 0)")
-    add("--quantiles", default="0.05,0.5,0.95", metavar="P,Q", help="(default 0.05,0.5,0.95)")
-    add("--exceed", metavar="A,B", help="levels, for the probability that each is exceeded")
-    add(
-        "--sobol",
-        action="store_true",
-        help="add Sobol indices; k parameters cost k + 2 times more",
-    )
-    add("--figure", type=Path, metavar="PNG", help="draw the first field's maps and curves")
-    add_output(parser, f"{_TIMES} over the fitted range")
-
-
 class _Maps(NamedTuple):
     """A study at some points, and the values of each statistic there."""
 
@@ -198,7 +167,24 @@ class _Maps(NamedTuple):
     values: dict[str, np.ndarray]
 
 
-@command(_propagate_flags)
+@command(
+    run_flag("a family's run, model or FastLRNR"),
+    flag(
+        "--inputs NAME=X",
+        "for each parameter a number, LOW:HIGH, or a scipy.stats distribution: norm(2,0.1)",
+        nargs="+",
+    ),
+    flag("--samples CSV", "your own samples, with a column per parameter", type=Path),
+    flag("--quantity Q", "max, value or arrival", choices=_QUANTITIES, default="max"),
+    flag("--threshold A,B", "for arrival: the value that each field must rise to"),
+    flag("--members N", "how many to draw (default 1024)", type=int),
+    flag("--seed SEED", "of the draws", type=int, default=0),
+    flag("--quantiles P,Q", "their probabilities", default="0.05,0.5,0.95"),
+    flag("--exceed A,B", "levels, for the probability that each is exceeded"),
+    flag("--sobol", "add Sobol indices; k parameters cost k + 2 times more"),
+    flag("--figure PNG", "draw the first field's maps and curves", type=Path),
+    *output_flags(f"{_TIMES} over the fitted range"),
+)
 def propagate(args: Namespace) -> Reply:
     """Map the statistics of a quantity when a family's parameters are uncertain.
 
@@ -244,7 +230,7 @@ def _inputs(args: Namespace, names: tuple[str, ...]) -> dict[str, object]:
         inputs |= {name: table.numbers(name) for name in names if name in table.names}
         if not inputs or len(table.numbers(next(iter(inputs)))) < 3:
             raise ValueError(f"{args.samples} needs three or more rows of some of {list(names)}")
-    for entry in args.inputs:
+    for entry in args.inputs or ():
         name = max((n for n in names if entry.startswith(f"{n}=")), key=len, default=None)
         if name is None or name in inputs:
             raise ValueError(f"--inputs has {entry!r}; give each of {list(names)} once, as NAME=X")
@@ -338,16 +324,13 @@ def _summary(study: "lrnr.Study", fields: tuple[str, ...], written: Reply) -> Re
     return Reply("\n".join([*lines, written.text]), facts)
 
 
-def _suggest_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a family's run or model")
-    add("count", type=int, metavar="COUNT", help="how many runs")
-    add("--runs", type=Path, metavar="CSV", help="the table of runs (default: the fitted one)")
-    add("--out", type=Path, metavar="CSV", help="also write the rows to this file")
-    add_shared(parser, "--overwrite")
-
-
-@command(_suggest_flags)
+@command(
+    _FAMILY,
+    flag("COUNT", "how many runs", type=int),
+    flag("--runs CSV", "the table of runs (default: the one it was fitted to)", type=Path),
+    flag("--out CSV", "also write the rows to this file", type=Path),
+    OVERWRITE,
+)
 def suggest(args: Namespace) -> Reply:
     """Suggest the runs to simulate next, as rows for a family's table of runs.
 

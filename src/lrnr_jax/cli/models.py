@@ -1,7 +1,7 @@
 """The commands that use any saved model: predict, forecast, compress, export and modes."""
 
 import zipfile
-from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from argparse import ArgumentTypeError, Namespace
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -11,18 +11,18 @@ import numpy as np
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.flags import add_run, add_shared
+from lrnr_jax.cli.flags import AT, GAUGES, OVERWRITE, PARAMETERS, REGION, TEXT, run_flag
 from lrnr_jax.cli.output import (
     AtOneTime,
     Points,
     Rows,
-    add_output,
     check_new,
     columns_of,
+    output_flags,
     write_output,
     write_table,
 )
-from lrnr_jax.cli.shell import NOT_GOOD, Reply, command
+from lrnr_jax.cli.shell import NOT_GOOD, Reply, command, flag, one_of
 from lrnr_jax.common.arguments import check_positive, check_whole
 from lrnr_jax.formats.write import format_of
 from lrnr_jax.run.origin import muted, origin_of
@@ -32,16 +32,12 @@ _PREDICTED_TIMES = 101
 _NEEDLESSLY_TIGHT = 3
 
 
-def _predict_flags(parser: ArgumentParser) -> None:
-    add_run(parser, "a run, a model or a FastLRNR")
-    add_output(parser, f"{_PREDICTED_TIMES} over the fitted range")
-    add_shared(parser, "--parameters")
-    parser.add_argument(
-        "--band", action="store_true", help="add FIELD_lower and FIELD_upper, a 95%% band"
-    )
-
-
-@command(_predict_flags)
+@command(
+    run_flag("a run, a model or a FastLRNR"),
+    *output_flags(f"{_PREDICTED_TIMES} over the fitted range"),
+    PARAMETERS,
+    flag("--band", "add FIELD_lower and FIELD_upper, a 95%% band"),
+)
 def predict(args: Namespace) -> Reply:
     """Evaluate a saved model on a grid, on a mesh, at gauges or along a track, and write a file.
 
@@ -73,22 +69,18 @@ def predict(args: Namespace) -> Reply:
     return write_output(args, model, times, values, along=partial(model.predict_at, parameters=mu))
 
 
-def _forecast_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a run, or a model with --data")
-    add("--data", nargs="+", help="the frames that it was fitted to (default: the run's own)")
-    add("--tol", type=float, default=0.1, help="the relative error of the horizon (default 0.1)")
-    add(
-        "--refit-steps",
+@command(
+    run_flag("a run, or a model with --data"),
+    flag("--data DATA", "the frames that it was fitted to (default: the run's own)", nargs="+"),
+    flag("--tol TOL", "the relative error of the horizon", type=float, default=0.1),
+    flag(
+        "--refit-steps N",
+        "of the backtest's own fit (default 2000); it is not needed after --withhold-last",
         type=int,
-        metavar="N",
-        help="of the backtest's own fit (default 2000); it is not needed after --withhold-last",
-    )
-    add_output(parser, "each frame up to the horizon")
-    add_shared(parser, "--parameters")
-
-
-@command(_forecast_flags)
+    ),
+    *output_flags("each frame up to the horizon"),
+    PARAMETERS,
+)
 def forecast(args: Namespace) -> Reply:
     """Continue a saved model past its last frame, with the error to expect, and write a file.
 
@@ -152,28 +144,6 @@ def _write_forecast(
     return written._replace(text=f"{written.text}, and the expected errors to {table}")
 
 
-def _compress_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a run or a model")
-    add("--out", type=Path, required=True, help="the folder to write")
-    add_shared(parser.add_mutually_exclusive_group(required=True), "--gauges", "--at", "--region")
-    add(
-        "--tol",
-        type=_tolerance,
-        default=1e-4,
-        help="relative L2 error of each field (default 1e-4), or auto: a third of the model's own",
-    )
-    add(
-        "--method",
-        choices=["auto", "trained", "output", "eim"],
-        default="auto",
-        help="trained fits a small network, in up to a minute a gauge; output and eim (the "
-        "paper's) select neurons, in seconds; auto, the default, takes the one that pays",
-    )
-    add("--max-rank", type=int, metavar="R", help="the most neurons in a layer")
-    add_shared(parser, "--overwrite", "--encoding", "--decimal")
-
-
 def _tolerance(text: str) -> float | Literal["auto"]:
     try:
         return "auto" if text == "auto" else float(text)
@@ -181,7 +151,27 @@ def _tolerance(text: str) -> float | Literal["auto"]:
         raise ArgumentTypeError(f"{text!r} is neither a number nor auto") from None
 
 
-@command(_compress_flags)
+@command(
+    run_flag("a run or a model"),
+    flag("--out OUT", "the folder to write", type=Path, required=True),
+    one_of(GAUGES, AT, REGION, required=True),
+    flag(
+        "--tol TOL",
+        "relative L2 error of each field, or auto: a third of the model's own",
+        type=_tolerance,
+        default=1e-4,
+    ),
+    flag(
+        "--method METHOD",
+        "trained fits a small network, in up to a minute per gauge; output and eim (the paper's) "
+        "select neurons, in seconds; auto takes the one that pays",
+        choices=["auto", "trained", "output", "eim"],
+        default="auto",
+    ),
+    flag("--max-rank R", "the most neurons in a layer", type=int),
+    OVERWRITE,
+    *TEXT,
+)
 def compress(args: Namespace) -> Reply:
     """Compress a saved model to a FastLRNR, for some gauges or a region.
 
@@ -222,21 +212,19 @@ def compress(args: Namespace) -> Reply:
     return Reply(f"Wrote {args.out}: {outcome}", facts, 0 if fast.met else NOT_GOOD)
 
 
-def _export_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a FastLRNR, a run or a model")
-    add(
-        "--out",
+@command(
+    run_flag("a FastLRNR, a run or a model"),
+    flag(
+        "--out OUT",
+        "NAME.c (with NAME.h), NAME.f90 (with both of those) or NAME.onnx",
         type=Path,
         required=True,
-        help="NAME.c (with NAME.h), NAME.f90 (with both of those) or NAME.onnx",
-    )
-    add_shared(parser.add_mutually_exclusive_group(), "--gauges", "--at")
-    add("--uncorrected", action="store_true", help="leave out a model's correction, for its size")
-    add_shared(parser, "--overwrite", "--encoding", "--decimal")
-
-
-@command(_export_flags)
+    ),
+    one_of(GAUGES, AT),
+    flag("--uncorrected", "leave out a model's correction, for its size"),
+    OVERWRITE,
+    *TEXT,
+)
 def export(args: Namespace) -> Reply:
     """Write a FastLRNR or a model as C, Fortran or ONNX, to run without Python.
 
@@ -253,17 +241,15 @@ def export(args: Namespace) -> Reply:
     return Reply(f"Wrote {', '.join(map(str, paths))}", {"paths": list(map(str, paths))})
 
 
-def _modes_flags(parser: ArgumentParser) -> None:
-    add = parser.add_argument
-    add_run(parser, "a run or a model")
-    add("--out", type=Path, required=True, help="the folder for the figures")
-    add("--time", help="the time or date to show the modes at (default 3/4 through)")
-    add("--field", metavar="NAME", help="the field to show (default eta, or the first)")
-    add("--count", type=int, default=6, metavar="N", help="modes (default 6)")
-    add_shared(parser, "--parameters", "--overwrite")
-
-
-@command(_modes_flags)
+@command(
+    run_flag("a run or a model"),
+    flag("--out OUT", "the folder for the figures", type=Path, required=True),
+    flag("--time T", "the time or date to show the modes at (default 3/4 through)"),
+    flag("--field NAME", "the field to show (default eta, or the first)"),
+    flag("--count N", "how many modes", type=int, default=6),
+    PARAMETERS,
+    OVERWRITE,
+)
 def modes(args: Namespace) -> Reply:
     """Draw a saved model's coefficients and hypermodes, and what each mode does to a field.
 

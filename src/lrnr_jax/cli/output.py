@@ -4,7 +4,7 @@ import csv
 import io
 import math
 import sys
-from argparse import ArgumentParser, Namespace
+from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -18,9 +18,9 @@ from tqdm import tqdm
 
 import lrnr_jax as lrnr
 from lrnr_jax.cli import saved
-from lrnr_jax.cli.flags import add_shared
+from lrnr_jax.cli.flags import AT, GAUGES, OVERWRITE, TEXT
 from lrnr_jax.cli.saved import Saved
-from lrnr_jax.cli.shell import Reply
+from lrnr_jax.cli.shell import Flag, Reply, flag, one_of
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
@@ -49,36 +49,23 @@ _LARGE_BYTES = 2**24
 _RESOLUTION = 1e-5
 
 
-def add_output(parser: ArgumentParser, default_times: str) -> None:
-    """Add the arguments that `write_output` reads, and `--times`."""
-    parser.add_argument(
-        "--out",
-        type=Path,
-        required=True,
-        help="a .nc, .npz, .csv or .pvd (ParaView) file, or a folder for Clawpack frames",
+def output_flags(default_times: str) -> tuple[Flag, ...]:
+    """The flags that `write_output` reads, and `--times`."""
+    formats = "a .nc, .npz, .csv or .pvd (ParaView) file, or a folder for Clawpack frames"
+    grid = "for each axis, a number of points over the fitted range, or FROM:TO:COUNT"
+    mesh = "write a .pvd on the cells of this data; by default of the run's own"
+    return (
+        flag("--out OUT", formats, type=Path, required=True),
+        flag("--times T", f"times or dates, or FROM:TO:COUNT (default {default_times})", nargs="+"),
+        one_of(flag("--grid N", grid, nargs="+"), flag("--mesh DATA", mesh, nargs="*"), GAUGES, AT),
+        flag(
+            f"--format {'|'.join(write.FORMATS)}",
+            "if the name of --out does not say; cf is NetCDF as ParaView expects it",
+            choices=write.FORMATS,
+        ),
+        OVERWRITE,
+        *TEXT,
     )
-    about = f"times or dates, or FROM:TO:COUNT (default {default_times})"
-    parser.add_argument("--times", nargs="+", metavar="T", help=about)
-    where = parser.add_mutually_exclusive_group()
-    where.add_argument(
-        "--grid",
-        nargs="+",
-        metavar="N",
-        help="for each axis, a number of points over the fitted range, or FROM:TO:COUNT",
-    )
-    where.add_argument(
-        "--mesh",
-        nargs="*",
-        metavar="DATA",
-        help="write a .pvd on the cells of this data; by default of the run's own",
-    )
-    add_shared(where, "--gauges", "--at")
-    parser.add_argument(
-        "--format",
-        choices=write.FORMATS,
-        help="if the name of --out does not say; cf is NetCDF as ParaView expects it",
-    )
-    add_shared(parser, "--overwrite", "--encoding", "--decimal")
 
 
 def check_new(path: Path | None, args: Namespace) -> None:
@@ -114,7 +101,7 @@ def write_output(
     """Write `values` where the arguments say, with NaN outside the model's domain.
 
     Args:
-        args: Those of `add_output`, and `run`.
+        args: Those of `output_flags`, and `run`.
         model: It gives the axes, the domain and the units; a FastLRNR perhaps its own gauges.
         times: When to write. A track has its own.
         values: It is asked only for points within the domain.

@@ -1,6 +1,6 @@
 """The commands that make a run or describe one: info, fit, tune and report.
 
-The experiments share `add_job` and `launch` with `lrnr fit`.
+The experiments share `job_flags` and `launch` with `lrnr fit`.
 """
 
 import sys
@@ -13,7 +13,18 @@ from typing import TYPE_CHECKING
 import lrnr_jax as lrnr
 from lrnr_jax.cli import flags
 from lrnr_jax.cli.saved import load_model
-from lrnr_jax.cli.shell import NOT_GOOD, Reply, command, keep_compilations, show, show_stage
+from lrnr_jax.cli.shell import (
+    NOT_GOOD,
+    Flag,
+    Reply,
+    command,
+    flag,
+    keep_compilations,
+    one_of,
+    section,
+    show,
+    show_stage,
+)
 from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import gathered, notice
 from lrnr_jax.common.types import Json
@@ -29,14 +40,9 @@ if TYPE_CHECKING:
     from lrnr_jax.run.reporting import Extra
 
 
-def _info_flags(parser: ArgumentParser) -> None:
-    parser.add_argument(
-        "path", nargs="+", metavar="PATH", help="a folder, a file, a pattern, or one run's files"
-    )
-    flags.add_reading(parser)
-
-
-@command(_info_flags)
+@command(
+    flag("PATH", "a folder, a file, a pattern, or the files of one run", nargs="+"), flags.READING
+)
 def info(args: Namespace) -> Reply:
     """Say what a data file, an output folder, a table of runs, a run or a saved model holds.
 
@@ -78,24 +84,40 @@ def _describe_model(path: Path) -> Reply:
     return Reply("\n".join(lines + verdict).rstrip(), facts)
 
 
-def _fit_flags(parser: ArgumentParser) -> None:
-    flags.add_dataset(parser)
-    parser.add_argument(
-        "--withhold-last",
+def job_flags(out: Path | None = None) -> tuple[Flag, ...]:
+    """The flags that `launch` reads. Without a default `out`, --out is required."""
+    alone = "save the network alone; by default what it missed is added, when that gains"
+    within = "correct every training cell to within this fraction of its field's range"
+    return (
+        flag("--out RUN", "the folder to write", type=Path, default=out, required=out is None),
+        flag("--start RUN", "train this run's model further, on this data", type=Path),
+        one_of(
+            flag("--overwrite", "replace the run that is there"),
+            flag("--resume", "go on from the run's checkpoint"),
+        ),
+        flag("--checkpoint-seconds S", "the time between checkpoints", type=float, default=60),
+        one_of(flag("--no-correct", alone), flag("--correct-tol X", within, type=float)),
+        flags.SETTINGS,
+    )
+
+
+@command(
+    *flags.DATASET,
+    flag(
+        "--withhold-last N",
+        "also withhold the last N frames of each run, and score a forecast on them",
         type=int,
         default=0,
-        metavar="N",
-        help="also withhold the last N frames of each run, and score a forecast on them",
-    )
-    add_job(parser)
-    add = parser.add_argument_group("several hosts (under SLURM these are not needed)").add_argument
-    add("--coordinator", metavar="HOST:PORT", help="the address of process 0")
-    add("--processes", type=int, metavar="N", help="how many there are")
-    add("--process-id", type=int, metavar="I", help="this one's number, from 0")
-    add("--join-seconds", type=float, default=120.0, metavar="S", help="time to join (default 120)")
-
-
-@command(_fit_flags)
+    ),
+    *job_flags(),
+    section(
+        "several hosts (under SLURM these are not needed)",
+        flag("--coordinator HOST:PORT", "the address of process 0"),
+        flag("--processes N", "how many there are", type=int),
+        flag("--process-id I", "this one's number, from 0", type=int),
+        flag("--join-seconds S", "how long to wait for the others", type=float, default=120),
+    ),
+)
 def fit(args: Namespace) -> Reply:
     """Fit a model to snapshots, and score it on frames that it never saw.
 
@@ -122,37 +144,6 @@ def fit(args: Namespace) -> Reply:
     for message in notices:
         notice(message)
     return launch(args, parts, source.title, origin=source)
-
-
-def add_job(parser: ArgumentParser, out: Path | None = None) -> None:
-    """Add the arguments that `launch` reads. Without a default `out`, --out is required."""
-    add = parser.add_argument
-    about = "the folder to write" + (f" (default {out})" if out else "")
-    add("--out", type=Path, default=out, required=out is None, metavar="RUN", help=about)
-    add("--start", type=Path, metavar="RUN", help="train this run's model further, on this data")
-    add(
-        "--checkpoint-seconds",
-        type=float,
-        default=60.0,
-        metavar="S",
-        help="the time between checkpoints (default 60)",
-    )
-    add = parser.add_mutually_exclusive_group().add_argument
-    add("--overwrite", action="store_true", help="replace the run that is there")
-    add("--resume", action="store_true", help="go on from the run's checkpoint")
-    add = parser.add_mutually_exclusive_group().add_argument
-    add(
-        "--no-correct",
-        action="store_true",
-        help="save the network alone; by default what it missed is added, when that gains",
-    )
-    add(
-        "--correct-tol",
-        type=float,
-        metavar="X",
-        help="correct every training cell to within this fraction of its field's range",
-    )
-    flags.add_settings(parser)
 
 
 def launch(
@@ -228,33 +219,39 @@ def _study_lines(metrics: Json) -> list[str]:
 def _repeatable(words: list[str]) -> tuple[str, ...]:
     """A command line without its folder, budget and cluster, for advice to add to."""
     once = ArgumentParser(add_help=False, allow_abbrev=False)
-    for flag in ("out", "steps", "seconds", "coordinator", "processes", "process-id"):
-        once.add_argument(f"--{flag}")
-    for flag in ("overwrite", "resume", "json"):
-        once.add_argument(f"--{flag}", action="store_true")
+    for name in ("out", "steps", "seconds", "coordinator", "processes", "process-id"):
+        once.add_argument(f"--{name}")
+    for name in ("overwrite", "resume", "json"):
+        once.add_argument(f"--{name}", action="store_true")
     return tuple(once.parse_known_args(words)[1])
 
 
-def _tune_flags(parser: ArgumentParser) -> None:
-    flags.add_dataset(parser)
-    add = parser.add_argument_group("the search (--steps or --seconds is for one fit)").add_argument
-    add("--out", type=Path, required=True, metavar="FOLDER", help=f"for {RECORD} and {BEST}")
-    add("--resume", action="store_true", help="go on from that folder")
-    add("--trials", type=int, default=20, metavar="N", help="settings to try (default 20)")
-    add(
-        "--try",
-        dest="choices",
-        action="append",
-        type=_choices,
-        metavar="NAME=A,B",
-        help="search these values of a setting, in place of the usual seven; may be repeated",
-    )
-    add("--parallel", type=int, metavar="N", help="trials at a time (default: one a GPU or core)")
-    add("--address", metavar="HOST:PORT", help="a Ray cluster to join, in place of a local one")
-    flags.add_settings(parser)
+def _choices(text: str) -> tuple[str, list[object]]:
+    name, _, values = text.partition("=")
+    if not values:
+        raise ArgumentTypeError(f"write NAME=A,B, such as width=64,128, not {text!r}")
+    return name.strip().replace("-", "_"), [flags.parse_value(v.strip()) for v in values.split(",")]
 
 
-@command(_tune_flags)
+@command(
+    *flags.DATASET,
+    section(
+        "the search (--steps or --seconds is for one fit)",
+        flag("--out FOLDER", f"for {RECORD} and {BEST}", type=Path, required=True),
+        flag("--resume", "go on from that folder"),
+        flag("--trials N", "settings to try", type=int, default=20),
+        flag(
+            "--try NAME=A,B",
+            "search these values of a setting, in place of the usual seven; may be repeated",
+            dest="choices",
+            action="append",
+            type=_choices,
+        ),
+        flag("--parallel N", "trials at a time (default: one per GPU or core)", type=int),
+        flag("--address HOST:PORT", "a Ray cluster to join, in place of a local one"),
+    ),
+    flags.SETTINGS,
+)
 def tune(args: Namespace) -> Reply:
     """Search for the settings that fit best, with Ray Tune.
 
@@ -298,29 +295,18 @@ def tune(args: Namespace) -> Reply:
     return Reply("\n".join(lines), facts | {"trials": list(map(asdict, result.trials))})
 
 
-def _choices(text: str) -> tuple[str, list[object]]:
-    name, _, values = text.partition("=")
-    if not values:
-        raise ArgumentTypeError(f"write NAME=A,B, such as width=64,128, not {text!r}")
-    return name.strip().replace("-", "_"), [flags.parse_value(v.strip()) for v in values.split(",")]
-
-
 def _trial_line(number: int, trial: Trial) -> str:
     score = f"{100 * trial.scores[-1]:.3g}%" if trial.scores else ""
     chosen = ", ".join(f"{name} {value}" for name, value in trial.settings.items()) or "as given"
     return f"  trial {number:<3} {trial.status:8} {score:>8}  {chosen} {trial.error}".rstrip()
 
 
-def _report_flags(parser: ArgumentParser) -> None:
-    flags.add_run(parser, "a folder that lrnr fit wrote")
-    parser.add_argument(
-        "--data", nargs="+", help="score on this, read like the run's own data; the run is kept"
-    )
-    flags.add_shared(parser, "--keep-land")
-    flags.add_reading(parser)
-
-
-@command(_report_flags)
+@command(
+    flags.run_flag("a folder that lrnr fit wrote"),
+    flag("--data DATA", "score on this, read like the run's own data; the run is kept", nargs="+"),
+    flags.KEEP_LAND,
+    flags.READING,
+)
 def report(args: Namespace) -> Reply:
     """Show a run's errors and verdict, and rebuild its page if need be; or score it on other data.
 
@@ -330,8 +316,8 @@ def report(args: Namespace) -> Reply:
     if args.data:
         return _on_other_data(args)
     if given := flags.reading(args):
-        flag = flags.reading_flag(next(iter(given)))
-        raise ValueError(f"{flag} says how to read --data; give that too")
+        first = flags.reading_flag(next(iter(given)))
+        raise ValueError(f"{first} says how to read --data; give that too")
     if not args.run.is_dir():
         raise FileNotFoundError(f"{args.run} does not exist, or is no folder; give a run's folder")
     metrics = read_metrics(args.run)

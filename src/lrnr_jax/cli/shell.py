@@ -9,7 +9,7 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple, NoReturn
 
 from lrnr_jax.common.machine import cache_root
@@ -33,26 +33,63 @@ class Reply(NamedTuple):
 
 
 Run = Callable[[argparse.Namespace], Reply]
+# It adds one or more arguments to a parser, or to a group of one.
+Flag = Callable[[argparse._ActionsContainer], object]
 
 
 class Command(NamedTuple):
-    """A subcommand: its texts for `--help`, and the functions that declare and run it."""
+    """A subcommand: its texts for `--help`, its flags, and the function that runs it."""
 
     name: str
     about: str
     examples: str
-    add_arguments: Callable[[argparse.ArgumentParser], None]
+    flags: tuple[Flag, ...]
     run: Run
 
 
-def command(add_arguments: Callable[[argparse.ArgumentParser], None]) -> Callable[[Run], Command]:
+def command(*flags: Flag) -> Callable[[Run], Command]:
     """Make a function the subcommand of its name. Its docstring is a summary, and then examples."""
 
     def declare(run: Run) -> Command:
         about, _, examples = (inspect.getdoc(run) or "").partition("\n\n")
-        return Command(run.__name__, about, examples, add_arguments, run)
+        return Command(run.__name__, about, examples, flags, run)
 
     return declare
+
+
+def flag(usage: str, about: str | None, **options: Any) -> Flag:
+    """An argument as the help shows it: "RUN", "--region LOWER UPPER", or the switch "--band".
+
+    The `options` are those of `add_argument`. A default that is given is stated in the help.
+    """
+    name, *values = usage.split()
+    if not name.startswith("-"):
+        name, options["metavar"] = name.lower(), name
+    elif not values:
+        options["action"] = "store_true"
+    elif len(values) == 1:
+        options["metavar"] = values[0]
+    else:
+        options |= {"metavar": tuple(values), "nargs": len(values)}
+    if options.get("default") not in (None, []):
+        about = f"{about} (default %(default)s)"
+    return lambda parser: parser.add_argument(name, help=about, **options)
+
+
+def one_of(*flags: Flag, required: bool = False) -> Flag:
+    """Flags that exclude each other."""
+    return lambda parser: add_flags(parser.add_mutually_exclusive_group(required=required), flags)
+
+
+def section(title: str, *flags: Flag) -> Flag:
+    """Flags that the help lists under a heading."""
+    return lambda parser: add_flags(parser.add_argument_group(title), flags)
+
+
+def add_flags(parser: argparse._ActionsContainer, flags: Iterable[Flag]) -> None:
+    """Add `flags` to a parser or a group."""
+    for add in flags:
+        add(parser)
 
 
 class Parser(argparse.ArgumentParser):
@@ -150,9 +187,9 @@ def keep_compilations() -> None:
 def _one_line(message: object, args: argparse.Namespace) -> str:
     """A message on one line, with the library's `arguments` as this command's flags."""
 
-    def flag(match: re.Match[str]) -> str:
+    def as_flag(match: re.Match[str]) -> str:
         # The option `time` of `read` is --time-name, to keep it apart from --times.
         names = (match[1], f"{match[1]}_name")
         return next((flag_of(name) for name in names if hasattr(args, name)), match[0])
 
-    return printable(re.sub(r"`(\w+)`", flag, " ".join(str(message).split())))
+    return printable(re.sub(r"`(\w+)`", as_flag, " ".join(str(message).split())))
