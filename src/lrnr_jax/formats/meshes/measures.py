@@ -150,9 +150,8 @@ def cut(
     owners = np.asarray(pieces.cell_data["cell"])
     if not layers:
         return simplices, owners
-    is_low = (shape.nodes <= np.add(mesh.center, shape.resolution))[:, layers].all(axis=1)[
-        simplices
-    ]
+    low_nodes = (shape.nodes <= np.add(mesh.center, shape.resolution))[:, layers].all(axis=1)
+    is_low = low_nodes[simplices]
     touching = is_low.sum(axis=1) == corners
     faces = np.sort(simplices[is_low & touching[:, None]].reshape(-1, corners))
     faces, first = np.unique(faces, axis=0, return_index=True)
@@ -203,19 +202,16 @@ class _Shape:
         # Some readers hand over in float64 what the file had in float32.
         single = np.array_equal(self._coordinates, self._coordinates.astype(np.float32))
         relative = _SINGLE_ROUNDING if single else _DOUBLE_ROUNDING
-        rounding = relative * abs(self._bounds).max(axis=1) + _DOUBLE_ROUNDING * (
-            self.mesh.length or 1
-        )
-        return np.minimum(rounding, self._most_rounding)
+        least = _DOUBLE_ROUNDING * (self.mesh.length or 1)
+        return np.minimum(relative * abs(self._bounds).max(axis=1) + least, self._most_rounding)
 
     @cached_property
     def thickness(self) -> Float[np.ndarray, " 3"]:
         """The extent in each direction, or zero where that is only rounding."""
         extent = np.ptp(self._bounds, axis=1)
         # A plane that was turned into place strays by a fraction of its whole size.
-        stray = np.minimum(
-            self.resolution + _SINGLE_ROUNDING * self.mesh.length, self._most_rounding
-        )
+        tilt = _SINGLE_ROUNDING * self.mesh.length
+        stray = np.minimum(self.resolution + tilt, self._most_rounding)
         # However thin a mesh is, it extends in as many directions as its cells do.
         spare = np.argsort(extent)[: len(extent) - self.dimension]
         extent[spare] = np.where(extent[spare] <= stray[spare], 0, extent[spare])

@@ -29,7 +29,6 @@ from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.meshes.kinds import NEK_STEP
 from lrnr_jax.formats.source import MAX_FRAMES, DataError
 
 _COMPLAINT = re.compile(
@@ -37,6 +36,18 @@ _COMPLAINT = re.compile(
 )
 # Colour, VTK's time stamp and source line, and the address of the object that complains.
 _CLUTTER = re.compile(r"^.*?(ERR|WARN)\| |\x1b\[[\d;]*m|\bvtk\w+ \((0x)?[\da-fA-F]+\): ")
+# PyVista has no wrapper for these.
+_BARE_READERS = {".pvts": vtkXMLPStructuredGridReader, ".pvtp": vtkXMLPPolyDataReader}
+_XINCLUDE = "://www.w3.org/2001/XInclude"
+# OpenFOAM's tools that make or move a mesh write these beside it.
+_OF_THE_MESH = {"cellLevel", "pointLevel", "meshPhi"}
+# Nek5000's header has 132 characters, and then the float32 6.54321, which shows the byte order.
+_NEK_HEADER_BYTES = 136
+_NEK_HEADER = re.compile(
+    rb"#std (?P<width>[48]) +(?P<nx>\d+) +(?P<ny>\d+) +(?P<nz>\d+) +(?P<elements>\d+)"
+    rb" +(?P<total>\d+) +(?P<time>\S+) +\d+ +\d+ +\d+ *(?P<tags>X?U?P?T?)(S ?(?P<scalars>\d\d?))?"
+)
+_NEK_NAMES = {"X": "nodes", "U": "Velocity", "P": "Pressure", "T": "Temperature"}
 
 
 class Steps(NamedTuple):
@@ -53,7 +64,7 @@ class Steps(NamedTuple):
     variables: Callable[[int], list[str]] = lambda step: []
 
 
-def steps_of(reader: vtkAlgorithm) -> Steps:
+def _steps_of(reader: vtkAlgorithm) -> Steps:
     """The steps of any VTK reader. Each block also gets the field data of the whole."""
     reader.UpdateInformation()
     listed = reader.GetOutputInformation(0).Get(vtkStreamingDemandDrivenPipeline.TIME_STEPS())
@@ -123,22 +134,17 @@ def _bytes_in(folder: Path) -> int:
     return worker.cache[key]
 
 
-# PyVista has no wrapper for these.
-_BARE_READERS = {".pvts": vtkXMLPStructuredGridReader, ".pvtp": vtkXMLPPolyDataReader}
-_XINCLUDE = "://www.w3.org/2001/XInclude"
-
-
 def open_steps(path: Path) -> Steps:
     """Open any file or folder that `kinds.is_mesh` accepts."""
     openers = {
         kinds.VTK: _vtk,
         kinds.VTK_SERIES: _series,
         kinds.XDMF: _xdmf,
-        kinds.OPENFOAM: open_openfoam,
+        kinds.OPENFOAM: _openfoam,
         kinds.EXODUS: _exodus,
         kinds.ENSIGHT: _ensight,
-        kinds.NEK5000: open_nek5000,
-        kinds.CGNS: lambda path: steps_of(pyvista.CGNSReader(path).reader),
+        kinds.NEK5000: _nek5000,
+        kinds.CGNS: lambda path: _steps_of(pyvista.CGNSReader(path).reader),
     }
     return openers[str(kinds.kind_of(path))](path)
 
@@ -148,11 +154,11 @@ def _vtk(path: Path) -> Steps:
     if suffix in _BARE_READERS:
         reader = _BARE_READERS[suffix]()
         reader.SetFileName(str(path))
-        return steps_of(reader)
+        return _steps_of(reader)
     if suffix == ".vtk":  # VTK's reader lists the time 0, whatever the file holds.
         return Steps([], lambda step: _legacy(path))
     suffix = ".vtkhdf" if suffix in kinds.HDF_SUFFIXES else suffix
-    return steps_of(pyvista.get_reader(path, force_ext=suffix).reader)
+    return _steps_of(pyvista.get_reader(path, force_ext=suffix).reader)
 
 
 def _legacy(path: Path) -> list[pyvista.DataSet]:
@@ -164,7 +170,7 @@ def _legacy(path: Path) -> list[pyvista.DataSet]:
             path = Path(shutil.copyfile(path, Path(folder, path.name)))
             with path.open("ab") as copy:
                 copy.write(b"\n")
-        return steps_of(pyvista.VTKDataSetReader(path).reader).read(0)
+        return _steps_of(pyvista.VTKDataSetReader(path).reader).read(0)
 
 
 def _series(path: Path) -> Steps:
@@ -211,7 +217,7 @@ def _xdmf(path: Path) -> Steps:
     else:
         reader.SetFileName(str(path))
     with chdir(path.parent):  # Text has no folder of its own in which to find the HDF5 files.
-        steps = steps_of(reader)
+        steps = _steps_of(reader)
     is_2d = "2dcorectmesh" in text.lower()
 
     def read(step: int) -> list[pyvista.DataSet]:
@@ -242,7 +248,7 @@ def _exodus(path: Path) -> Steps:
     reader.SetFileName(str(path))
     reader.ApplyDisplacementsOff()  # They are fields like any other, over the mesh at rest.
     reader.GenerateObjectIdCellArrayOff()
-    steps = steps_of(reader)
+    steps = _steps_of(reader)
     # VTK joins neighbouring variables into vectors and tensors, and forgets their names and order.
     components = {}
     for place, key in ((reader.NODAL, "name_nod_var"), (reader.ELEM_BLOCK, "name_elem_var")):
@@ -280,7 +286,7 @@ def _exodus_variables(path: Path) -> dict[str, list[str]]:
 
 
 def _ensight(path: Path) -> Steps:
-    steps = steps_of(pyvista.EnSightReader(path).reader)
+    steps = _steps_of(pyvista.EnSightReader(path).reader)
     # VTK fills a file that was cut short with zeros. On a fixed mesh, all steps are equally long.
     text = path.read_text(errors="replace")
     patterns = re.findall(r"^\s*\w[\w ]* per (?:node|element):.*?([^\s\"]*\*[^\s\"]*)", text, re.M)
@@ -307,16 +313,7 @@ def _ensight(path: Path) -> Steps:
     return Steps([float(str(np.float32(time))) for time in steps.times], read)
 
 
-# 132 characters, and then the float32 6.54321, which shows the byte order.
-_HEADER_BYTES = 136
-_HEADER = re.compile(
-    rb"#std (?P<width>[48]) +(?P<nx>\d+) +(?P<ny>\d+) +(?P<nz>\d+) +(?P<elements>\d+)"
-    rb" +(?P<total>\d+) +(?P<time>\S+) +\d+ +\d+ +\d+ *(?P<tags>X?U?P?T?)(S ?(?P<scalars>\d\d?))?"
-)
-_NAMES = {"X": "nodes", "U": "Velocity", "P": "Pressure", "T": "Temperature"}
-
-
-class Header(NamedTuple):
+class _NekHeader(NamedTuple):
     """The time of a step, its elements and their nodes in z, y and x, and each array's width."""
 
     time: float
@@ -325,29 +322,28 @@ class Header(NamedTuple):
     components: dict[str, int]
 
 
-def open_nek5000(path: Path) -> Steps:
-    """The steps that a .nek5000 index lists; or `path`, if it is a step itself."""
-    files = step_files(path)
+def _nek5000(path: Path) -> Steps:
+    """The steps that an index lists, or the one step `path`. VTK's reader misreads some."""
+    files = _nek_files(path)
 
     @cache
     def earlier_mesh() -> tuple[np.ndarray, np.ndarray]:
         """Often only the first step of a run stores the nodes."""
-        name = NEK_STEP.fullmatch(files[0].name)
-        before = [
-            files[0].with_suffix(f".f{i:05d}") for i in range(int(name["step"]) if name else 0)
-        ]
+        name = kinds.NEK_STEP.fullmatch(files[0].name)
+        earlier_steps = range(int(name["step"]) if name else 0)
+        before = [files[0].with_suffix(f".f{i:05d}") for i in earlier_steps]
         for file in filter(Path.is_file, [files[0], *before]):
-            if "nodes" in read_header(file).components:
-                numbers, arrays = _arrays(file)
+            if "nodes" in _nek_header(file).components:
+                numbers, arrays = _nek_arrays(file)
                 return numbers, arrays["nodes"]
         raise DataError(
             "has no mesh, and neither has an earlier step; copy the run's first file too"
         )
 
     def read(step: int) -> list[pyvista.DataSet]:
-        numbers, arrays = _arrays(files[step])
+        numbers, arrays = _nek_arrays(files[step])
         wanted, nodes = (numbers, arrays.pop("nodes")) if "nodes" in arrays else earlier_mesh()
-        _, nz, ny, nx = shape = read_header(files[step]).shape
+        _, nz, ny, nx = shape = _nek_header(files[step]).shape
         if nodes[..., 0].size != np.prod(shape) or set(numbers) != set(wanted):
             raise DataError("has other elements than the step that holds the mesh")
         # A restart on other processes stores the elements in another order.
@@ -364,12 +360,12 @@ def open_nek5000(path: Path) -> Steps:
         mesh.point_data.update({name: np.concatenate(own[order]) for name, own in arrays.items()})
         return [mesh]
 
-    return Steps([read_header(file).time for file in files], read)
+    return Steps([_nek_header(file).time for file in files], read)
 
 
-def step_files(path: Path) -> list[Path]:
+def _nek_files(path: Path) -> list[Path]:
     """The file of each step."""
-    if NEK_STEP.fullmatch(path.name):
+    if kinds.NEK_STEP.fullmatch(path.name):
         return [path]
     keys = ("filetemplate", "firsttimestep", "numtimesteps")
     text = path.read_text(errors="replace")
@@ -381,35 +377,36 @@ def step_files(path: Path) -> list[Path]:
     return [path.parent / (template % (0, int(first) + step)) for step in range(int(count))]
 
 
-def read_header(file: Path) -> Header:
+def _nek_header(file: Path) -> _NekHeader:
     """The header of one step."""
     if not file.is_file():
         raise DataError(f"needs {file}, which is missing; copy it, or lower numtimesteps")
     with file.open("rb") as stream:
-        head = stream.read(_HEADER_BYTES)
+        head = stream.read(_NEK_HEADER_BYTES)
     order = {np.array(6.54321, f"{own}f4").tobytes(): own for own in "<>"}.get(head[132:])
-    if order is None or (match := _HEADER.match(head)) is None:
+    if order is None or (match := _NEK_HEADER.match(head)) is None:
         raise DataError(f"needs {file}, which has no Nek5000 header; copy or write it again")
     if match["elements"] != match["total"]:
         raise DataError("is split over several files per step; write it again with one")
     shape = tuple(int(match[key]) for key in ("elements", "nz", "ny", "nx"))
     dimension = 3 if shape[1] > 1 else 2
-    components = {_NAMES[tag]: dimension if tag in "XU" else 1 for tag in match["tags"].decode()}
+    tags = match["tags"].decode()
+    components = {_NEK_NAMES[tag]: dimension if tag in "XU" else 1 for tag in tags}
     components |= {f"S{i + 1:02d}": 1 for i in range(int(match["scalars"] or 0))}
     dtype = np.dtype(f"{order}f{int(match['width'])}")
-    return Header(float(match["time"]), shape, dtype, components)
+    return _NekHeader(float(match["time"]), shape, dtype, components)
 
 
-def _arrays(file: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+def _nek_arrays(file: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """The number of each element, and each array over (element, node, component)."""
-    _, (elements, nz, ny, nx), dtype, components = read_header(file)
+    _, (elements, nz, ny, nx), dtype, components = _nek_header(file)
     size = elements * nz * ny * nx
-    needed = _HEADER_BYTES + 4 * elements + sum(components.values()) * size * dtype.itemsize
+    needed = _NEK_HEADER_BYTES + 4 * elements + sum(components.values()) * size * dtype.itemsize
     if file.stat().st_size < needed:
         raise DataError(f"needs {file}, which is incomplete, as a killed run leaves it")
     arrays = {}
     with file.open("rb") as stream:
-        stream.seek(_HEADER_BYTES)
+        stream.seek(_NEK_HEADER_BYTES)
         numbers = np.fromfile(stream, f"{dtype.byteorder}i4", elements)
         for name, count in components.items():
             stored = np.fromfile(stream, dtype, count * size).reshape(elements, count, -1)
@@ -417,11 +414,7 @@ def _arrays(file: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     return numbers, arrays
 
 
-# The tools that make or move a mesh write these beside it.
-_OF_THE_MESH = {"cellLevel", "pointLevel", "meshPhi"}
-
-
-def open_openfoam(path: Path) -> Steps:
+def _openfoam(path: Path) -> Steps:
     """A case, reconstructed or decomposed or partly both, with all its regions."""
     case = path if path.is_dir() else path.parents[path.name == "controlDict"]
     # The root with more times goes first, and the other supplies those that it lacks.
@@ -456,7 +449,7 @@ def open_openfoam(path: Path) -> Steps:
         reader.UpdateInformation()
         for name in map(reader.GetPatchArrayName, range(reader.GetNumberOfPatchArrays())):
             reader.SetPatchArrayStatus(name, name.endswith("/" * split + "internalMesh"))
-        return steps_of(reader)
+        return _steps_of(reader)
 
     def read(step: int) -> list[pyvista.DataSet]:
         folder = folders[times[step]]
@@ -508,9 +501,8 @@ def _with_tensors_in_order(block: pyvista.DataSet, folders: Sequence[Path]) -> p
             continue
         names = [name.partition(" [")[0] + suffix for suffix in ("", ".gz")]
         ordered = np.array(values)
-        for file in [
-            file for folder in folders for file in _fields_in(folder) if file.name in names
-        ]:
+        files = [file for folder in folders for file in _fields_in(folder) if file.name in names]
+        for file in files:
             with (gzip.open if file.suffix == ".gz" else open)(file, "rb") as stream:
                 match = re.search(rb"internalField\s+uniform\s*\(([^)]*)\)", stream.read(2**14))
             if match:

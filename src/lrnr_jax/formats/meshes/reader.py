@@ -50,6 +50,8 @@ _COMPONENTS = {
 _OF_THE_MESH = re.compile(
     r"vtk[A-Z]\w*|Normals|TCoords|Texture ?Coordinates|(cell|point)Level|cellToRegion|cellDist"
 )
+# Arrays that VTK or our writer adds, which are no variables of the run.
+_BOOKKEEPING = ("vtkGhostType", "ispatch", "issurface", "Base/Zone", STAMP_ARRAY)
 
 
 @dataclass(frozen=True)
@@ -137,9 +139,8 @@ def choose(samples: Sequence[Json], kind: str, roles: Roles) -> Choice:
             choice.idle[name] = column
         else:
             choice.fields[name] = column
-            roles.record(
-                name, "field", f"it is an array on the {'cells' if own.on_cells else 'nodes'}"
-            )
+            place = "cells" if own.on_cells else "nodes"
+            roles.record(name, "field", f"it is an array on the {place}")
     if not asked:
         roles.leave_out([*choice.idle], "it is zero, along a direction in which the mesh is flat")
     return choice
@@ -153,15 +154,16 @@ def _merged(samples: Sequence[Json]) -> list[Array]:
             seen.setdefault((record["name"], record["on_cells"]), []).append(record)
     arrays = []
     for records in seen.values():
-        first = Array(**records[0])
-        sizes = [own["largest"] for own in records if len(own["largest"]) == len(first.largest)]
-        # An array that only a later frame lacks stays, so that the frame is reported as damaged.
-        throughout = records[0] in samples[0]["arrays"] and len(records) >= min(2, len(samples))
-        whole, steady = all(own["whole"] for own in records), sizes[0] == sizes[-1]
-        largest = np.max(sizes, axis=0).tolist()
-        arrays.append(
-            replace(first, largest=largest, whole=whole, throughout=throughout, steady=steady)
-        )
+        first = records[0]
+        sizes = [own["largest"] for own in records if len(own["largest"]) == len(first["largest"])]
+        overall = {
+            "largest": np.max(sizes, axis=0).tolist(),
+            "whole": all(own["whole"] for own in records),
+            # An array that only a later frame lacks stays, so that the frame counts as damaged.
+            "throughout": first in samples[0]["arrays"] and len(records) >= min(2, len(samples)),
+            "steady": sizes[0] == sizes[-1],
+        }
+        arrays.append(Array(**first | overall))
     return arrays
 
 
@@ -239,10 +241,6 @@ def _is_idle(array: Array, component: int, flat: list[int]) -> bool:
     return along_flat and array.largest[component] <= NEGLIGIBLE * max(array.largest)
 
 
-# Arrays that VTK or our writer adds, which are no variables of the run.
-_BOOKKEEPING = ("vtkGhostType", "ispatch", "issurface", "Base/Zone", STAMP_ARRAY)
-
-
 class Step(NamedTuple):
     """Where a frame is: the file and step of each part. Its time is NaN if no file states it."""
 
@@ -289,12 +287,10 @@ class Run:
         """Call a function of `requests` for a frame. Each kind of notice is passed on once."""
         parts = [(self._absolute[file], i) for file, i in step.parts]
         name = f"lrnr_jax.formats.meshes.requests:{request}"
-        args = () if request == "times" else (parts, *args)
+        args = (self._visit, parts, *args)
         try:
             with gathered() as notices:
-                answer = worker.call(
-                    name, parts[0][0], self._visit, *args, kind=self.kind, where=step.label
-                )
+                answer = worker.call(name, parts[0][0], *args, kind=self.kind, where=step.label)
         except DataError as error:
             if str(error).startswith(step.label):
                 raise

@@ -7,7 +7,7 @@ is given by its `parts`: the file and step of each, since a run may have one fil
 import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 import pyvista
@@ -25,27 +25,32 @@ from lrnr_jax.formats.source import DataError, check_size
 
 Parts: TypeAlias = Sequence[tuple[Path, int]]
 T = TypeVar("T")
+_GHOSTS = "vtkGhostType"
 
 
-def times(path: Path, visit: str) -> list[float]:
+class _Frame(NamedTuple):
+    """The blocks that fill a frame's domain, its field data, and the names of all its variables."""
+
+    blocks: list[pyvista.DataSet]
+    field_data: Json
+    variables: list[str]
+
+
+def times(path: Path, visit: str, parts: Parts) -> list[float]:
     """The times that a file lists, if it lists any."""
     return _open(path, visit, 0).times
 
 
 def field_data(path: Path, visit: str, parts: Parts) -> Json:
     """The single numbers and strings that a frame carries, by name."""
-    return _field_data(_read(visit, parts)[0])
+    return _read(visit, parts).field_data
 
 
 def contents(path: Path, visit: str, parts: Parts) -> Json:
     """A frame's arrays and field data, the names of all its variables, and its flat directions."""
-    leaves, blocks = _read(visit, parts)
-    return {
-        "arrays": inventory(blocks),
-        "field_data": _field_data(leaves),
-        "variables": _variables(visit, parts),
-        **measures.flatness(joined(blocks)),
-    }
+    own = _read(visit, parts)
+    facts = {"field_data": own.field_data, "variables": own.variables}
+    return {"arrays": _inventory(own.blocks), **facts, **measures.flatness(_joined(own.blocks))}
 
 
 def frame(
@@ -62,17 +67,24 @@ def frame(
 
     With `partial`, the blocks that lack one of the arrays are left out.
     """
-    blocks = holding(_read(visit, parts)[1], names, partial=partial)
-    mesh = joined(blocks)
-    topology, digest = digests(mesh)
+    own = _read(visit, parts)
+    lacking = [
+        [n for n in names if n not in b.point_data and n not in b.cell_data] for b in own.blocks
+    ]
+    blocks = [block for block, missing in zip(own.blocks, lacking, strict=True) if not missing]
+    if not blocks or (any(lacking) and not partial):
+        missing = next(filter(None, lacking))
+        raise DataError(f"lacks {listing(missing)}, which other frames have; choose other `fields`")
+    mesh = _joined(blocks)
+    topology, digest = _digests(mesh)
     places = _remembered(
         "places",
         (visit, digest),
-        lambda: measures.places(mesh, covered(blocks), on_cells=on_cells, flat=flat),
+        lambda: measures.places(mesh, _covered(blocks), on_cells=on_cells, flat=flat),
     )
     columns = [measures.columns(mesh, name, on_cells=on_cells) for name in names]
     answer: Json = {"digest": digest, "values": places.gather(np.hstack(columns))}
-    answer["variables"] = _variables(visit, parts)
+    answer["variables"] = own.variables
     if digest != known:
         pieces = _remembered("pieces", (visit, topology), lambda: measures.cut(mesh, flat))
         answer |= {"points": places.points, "volumes": places.volumes}
@@ -81,9 +93,9 @@ def frame(
 
 
 def save_cells(path: Path, visit: str, parts: Parts, folder: Path, known: list[str]) -> list[str]:
-    """Save a frame's cells without their data, unless their digest is known; see `digests`."""
-    mesh = joined(_read(visit, parts)[1]).copy(deep=False)
-    topology, digest = digests(mesh)
+    """Save a frame's cells without their data, unless they are `known`. Return two digests."""
+    mesh = _joined(_read(visit, parts).blocks).copy(deep=False)
+    topology, digest = _digests(mesh)
     name = digest + (".vtr" if isinstance(mesh, pyvista.RectilinearGrid) else ".vtu")
     if name not in known:
         mesh.clear_data()
@@ -107,34 +119,25 @@ def _open(path: Path, visit: str, part: int) -> Steps:
     return _remembered(f"file {part}", (visit, path), opened)
 
 
-def _read(visit: str, parts: Parts) -> tuple[list[pyvista.DataSet], list[pyvista.DataSet]]:
-    """A frame's blocks as the reader gives them, and those that fill the domain."""
-
-    def blocks() -> tuple[list[pyvista.DataSet], list[pyvista.DataSet]]:
-        leaves = []
+def _read(visit: str, parts: Parts) -> _Frame:
+    def read() -> _Frame:
+        leaves, names = [], []
         for i, (path, step) in enumerate(parts):
             steps = _open(path, visit, i)
             with watching(path):
                 leaves += steps.read(step)
+            names += steps.variables(step)
         worker.limit_time(None)  # A small file may hold a large grid, which takes time to measure.
-        return leaves, blocks_of(leaves)
+        blocks = _blocks_of(leaves)
+        for leaf in leaves:
+            names += [*leaf.cell_data.keys(), *leaf.point_data.keys(), *leaf.field_data.keys()]
+        return _Frame(blocks, _field_data(leaves), list(dict.fromkeys(names)))
 
     worker.limit_time(None)
-    return _remembered("frame", (visit, parts), blocks)
+    return _remembered("frame", (visit, parts), read)
 
 
-def _variables(visit: str, parts: Parts) -> list[str]:
-    """The name of every variable of a frame, wherever it is."""
-    listed = [_open(path, visit, i).variables(step) for i, (path, step) in enumerate(parts)]
-    for leaf in _read(visit, parts)[0]:
-        listed += [own.keys() for own in (leaf.cell_data, leaf.point_data, leaf.field_data)]
-    return list(dict.fromkeys(name for names in listed for name in names))
-
-
-_GHOSTS = "vtkGhostType"
-
-
-def blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
+def _blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
     """The blocks that fill the domain, without boundaries, ghost cells or repeats of a mesh."""
     leaves = [_checked(leaf) for leaf in leaves if leaf.n_points]
     # A mesh is often stored once on its own, and again with each field.
@@ -152,7 +155,7 @@ def blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
         return blocks
     distinct: dict[str, pyvista.DataSet] = {}
     for block in blocks:
-        if (first := distinct.setdefault(digests(block)[1], block)) is block:
+        if (first := distinct.setdefault(_digests(block)[1], block)) is block:
             continue
         for arrays, more in (
             (first.point_data, block.point_data),
@@ -166,7 +169,7 @@ def blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
     return list(distinct.values())
 
 
-def covered(blocks: Sequence[pyvista.DataSet]) -> Bool[np.ndarray, " cells"]:
+def _covered(blocks: Sequence[pyvista.DataSet]) -> Bool[np.ndarray, " cells"]:
     """Which cells have their centre in a finer block, as where AMR levels overlap."""
     masks = [np.zeros(block.n_cells, bool) for block in blocks]
     if len(blocks) == 1 or not cell_dimensions(blocks[0]).any():
@@ -189,29 +192,14 @@ def covered(blocks: Sequence[pyvista.DataSet]) -> Bool[np.ndarray, " cells"]:
     return np.concatenate(masks)
 
 
-def joined(blocks: Sequence[pyvista.DataSet]) -> pyvista.DataSet:
+def _joined(blocks: Sequence[pyvista.DataSet]) -> pyvista.DataSet:
     """One mesh, with the arrays that all the blocks have."""
     if len(blocks) == 1:
         return blocks[0]
     return pyvista.MultiBlock(list(blocks)).combine(merge_points=False)
 
 
-def holding(
-    blocks: Sequence[pyvista.DataSet], names: Sequence[str], *, partial: bool
-) -> list[pyvista.DataSet]:
-    """The blocks that have all the arrays. Unless `partial`, all must."""
-
-    def lacks(block: pyvista.DataSet) -> list[str]:
-        return [n for n in names if n not in block.point_data and n not in block.cell_data]
-
-    kept = [block for block in blocks if not lacks(block)]
-    if not kept or (len(kept) < len(blocks) and not partial):
-        missing = next(filter(None, map(lacks, blocks)))
-        raise DataError(f"lacks {listing(missing)}, which other frames have; choose other `fields`")
-    return kept
-
-
-def digests(mesh: pyvista.DataSet) -> tuple[str, str]:
+def _digests(mesh: pyvista.DataSet) -> tuple[str, str]:
     """A fingerprint of how the nodes are connected, and one of that and their positions."""
     if isinstance(mesh, pyvista.RectilinearGrid):
         cells, nodes = [np.array(mesh.dimensions)], [mesh.x, mesh.y, mesh.z]
@@ -227,8 +215,8 @@ def digests(mesh: pyvista.DataSet) -> tuple[str, str]:
     return after(cells), after(nodes)
 
 
-def inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
-    """The fields of `choice.Array` for each array of the blocks."""
+def _inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
+    """The fields of `reader.Array` for each array of the blocks."""
     found: dict[tuple[str, bool], list[np.ndarray]] = {}
     labels: dict[tuple[str, bool], list[str | None]] = {}
     for block in blocks:
@@ -301,9 +289,8 @@ def _own_cells(mesh: pyvista.DataSet, wanted: np.ndarray) -> pyvista.DataSet:
     """The `wanted` cells, less those that are blanked or that another block owns or refines."""
     flags = np.asarray(mesh.cell_data.get(_GHOSTS, 0)).astype(int)
     blanked = np.broadcast_to(flags & vtkDataSetAttributes.HIDDENCELL > 0, mesh.n_cells)
-    hidden = (
-        np.asarray(mesh.point_data.get(_GHOSTS, 0)).astype(int) & vtkDataSetAttributes.HIDDENPOINT
-    )
+    node_flags = np.asarray(mesh.point_data.get(_GHOSTS, 0)).astype(int)
+    hidden = node_flags & vtkDataSetAttributes.HIDDENPOINT
     if hidden.any():  # A blanked node blanks the cells around it.
         nodes, offsets = connectivity(mesh.cast_to_unstructured_grid())
         blanked = blanked | np.logical_or.reduceat(hidden[nodes] > 0, offsets[:-1])
