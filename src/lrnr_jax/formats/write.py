@@ -3,9 +3,8 @@
 import math
 import os
 import shutil
-import sys
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -14,31 +13,49 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.atomic import OutputExistsError, drafted
+from lrnr_jax.common.machine import memory_bytes
 from lrnr_jax.common.notices import gathered, listing
 from lrnr_jax.common.types import PathLike
-from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots
-from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
+from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import MAX_FRAMES
 from lrnr_jax.formats.writers.netcdf_output import write_netcdf
-from lrnr_jax.formats.writers.payload import Legend, Series, Values
+from lrnr_jax.formats.writers.payload import Series, ValuesAt
 from lrnr_jax.formats.writers.plain_output import NAMES_FILE, write_clawpack, write_csv, write_npz
 from lrnr_jax.formats.writers.vtk_output import (
     STEP_NAME,
     OwnMesh,
-    Step,
-    ValuesAt,
     mesh_of_data,
     mesh_of_files,
-    series_steps,
     steps_folder,
     write_vtk,
 )
 
-__all__ = ["FORMATS", "check_output", "write_gauges", "write_grid", "write_mesh", "write_track"]
+FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk", "cf")
+_BY_SUFFIX = {
+    ".nc": "netcdf",
+    ".nc4": "netcdf",
+    ".npz": "npz",
+    ".csv": "csv",
+    ".pvd": "vtk",
+    "": "clawpack",
+}
+
+# A grid of 512³, or of 11,585². A model's output is seldom wanted finer than its data.
+MAX_POINTS = 2**27
+MAX_BYTES = 2**40
+
+# Text takes more than float64's 8 bytes, and VTK's base64 a third more.
+_BYTES_PER_NUMBER = {"netcdf": 8, "cf": 8, "npz": 8, "csv": 18, "clawpack": 25, "vtk": 11}
+# A time's points and values are each held as computed, as checked and as written.
+_COPIES_IN_MEMORY = 3
+_FEWER = "ask for fewer `times` or a coarser `grid`"
+
+# Gives the fields at one time.
+Values = Callable[[float], ArrayLike]
 
 _WRITERS: dict[str, Callable[[Path, Series], None]] = {
     "netcdf": write_netcdf,
@@ -82,11 +99,8 @@ def write_grid(
         OSError: Writing failed. Whatever was at `path` is intact.
     """
     grid = [finite_vector(c, f"coordinates[{i}]") for i, c in enumerate(coordinates)]
-    legend = _legend(fields, axes, len(grid), metadata)
-    numbers = _rising_times(times, legend)
-    format = _checked(path, len(numbers), math.prod(map(len, grid)), legend, format, overwrite)
-    series = Series(legend, numbers, grid_points(grid), values, grid)
-    return _write_series(Path(path), series, format, overwrite)
+    series = Series(times, grid, lambda time, _: values(time), fields, axes, metadata)
+    return _write(Path(path), series, format, overwrite)
 
 
 def write_gauges(
@@ -106,10 +120,9 @@ def write_gauges(
 
     The other arguments are those of `write_grid`.
     """
-    places, legend = _placed(points, labels, fields, axes, metadata)
-    numbers = _rising_times(times, legend)
-    format = _checked(path, len(numbers), len(places), legend, format, overwrite)
-    return _write_series(Path(path), Series(legend, numbers, places, values), format, overwrite)
+    places = _points(points)
+    series = Series(times, places, lambda time, _: values(time), fields, axes, metadata, labels)
+    return _write(Path(path), series, format, overwrite)
 
 
 def write_track(
@@ -129,19 +142,17 @@ def write_track(
 
     `path` is a .csv, .nc or .npz file. The other arguments are those of `write_gauges`.
     """
-    places, legend = _placed(points, labels, fields, axes, metadata)
-    numbers = finite_vector(legend.metadata.numbers(times), "times")
-    shape = (len(places), len(legend.fields))
-    if len(numbers) != len(places) or np.shape(values) != shape:
+    places = _points(points)
+    series = Series(times, places, lambda *_: values, fields, axes, metadata, labels, track=True)
+    shape = (len(places), len(series.fields))
+    if len(series.times) != len(places) or np.shape(values) != shape:
         raise ValueError(
             f"a track of {len(places)} points needs as many times and values of shape {shape}, "
-            f"but has {len(numbers)} times and values of shape {np.shape(values)}"
+            f"but has {len(series.times)} times and values of shape {np.shape(values)}"
         )
-    format = _checked(path, 1, len(places), legend, format, overwrite)
-    if format in ("clawpack", "vtk"):
+    if format_of(Path(path), format) in ("clawpack", "vtk"):
         raise ValueError(f"{path}: a track has no frames; write it as .csv, .nc or .npz")
-    series = Series(legend, numbers, places, lambda _: values, track=True)
-    return _write_series(Path(path), series, format, overwrite)
+    return _write(Path(path), series, format, overwrite)
 
 
 def write_mesh(
@@ -170,102 +181,42 @@ def write_mesh(
         metadata: Units and the calendar, such as `model.metadata`.
         overwrite: Replace a series that was written here before.
     """
-    legend = _legend(fields, axes, 1 if isinstance(axes, str) else len(axes), metadata)
-    numbers = _rising_times(times, legend)
-    _checked(path, len(numbers), 0, legend, "vtk", overwrite)
+    no_points = np.empty((0, 1 if isinstance(axes, str) else len(axes)))
+    series = Series(times, no_points, values, fields, axes, metadata)
+    check_target(Path(path), format_of(Path(path), "vtk"), overwrite)  # before the mesh is read
     if isinstance(mesh, Snapshots):
-        mesh = mesh_of_data(mesh, legend.axes)
+        mesh = mesh_of_data(mesh, series.axes)
     elif not isinstance(mesh, OwnMesh):
         with gathered():
             files = files_of([mesh] if isinstance(mesh, str | os.PathLike) else mesh)
-        mesh = mesh_of_files(files, legend.axes)
-    _checked(path, len(numbers), len(mesh.at(float(numbers[0])).points), legend, "vtk", overwrite)
-    return _write_steps(Path(path), mesh.steps(numbers.tolist(), values, legend), legend, overwrite)
+        mesh = mesh_of_files(files, series.axes)
+    return _write(Path(path), series, "vtk", overwrite, mesh)
 
 
-def _legend(
-    fields: Sequence[str], axes: Sequence[str], dimension: int, metadata: Metadata | None
-) -> Legend:
-    own_fields = names_for(fields, fields, "fields")
-    own_axes = names_for(axes, ["x"] * dimension, "axes")
-    metadata = metadata or Metadata()
-    # A model also knows the units of its parameters, which are not written.
-    units = tuple(pair for pair in metadata.units if pair[0] in (*own_axes, *own_fields))
-    return Legend(own_fields, own_axes, replace(metadata, units=units))
-
-
-def _placed(
-    points: ArrayLike,
-    labels: Sequence[str] | None,
-    fields: Sequence[str],
-    axes: Sequence[str],
-    metadata: Metadata | None,
-) -> tuple[Float[np.ndarray, "P d"], Legend]:
-    """Checked points, and a legend with their labels."""
+def _points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
     array = real_array(points, "points")
     if array.ndim != 2 or not array.size or not np.isfinite(array).all():
         raise ValueError(f"points must be finite and of shape (P, d), but has shape {array.shape}")
-    legend = _legend(fields, axes, array.shape[1], metadata)
-    if labels is None:
-        return array, legend
-    names = (labels,) if isinstance(labels, str) else tuple(map(str, labels))
-    if len(names) != len(array):
-        raise ValueError(f"labels must name each of the {len(array)} points, but has {len(names)}")
-    return array, replace(legend, labels=names)
+    return array
 
 
-def _rising_times(times: ArrayLike, legend: Legend) -> Float[np.ndarray, " T"]:
-    numbers = finite_vector(legend.metadata.numbers(times), "times")
-    check_rising(numbers)
-    return numbers
-
-
-def _checked(
-    path: PathLike, times: int, points: int, legend: Legend, format: str | None, overwrite: bool
-) -> str:
-    counts = {"fields": len(legend.fields), "dimension": len(legend.axes)}
-    return check_output(
-        path, times=times, points=points, format=format, overwrite=overwrite, **counts
-    )
-
-
-def _write_series(path: Path, series: Series, format: str, overwrite: bool) -> Path:
-    if format == "vtk":
-        return _write_steps(path, series_steps(series), series.legend, overwrite)
-    with drafted(path.resolve()) as draft:
-        _WRITERS[format](draft, series)
+def _write(
+    path: Path, series: Series, format: str | None, overwrite: bool, mesh: OwnMesh | None = None
+) -> Path:
+    times = 1 if series.track else len(series.times)
+    points = len(mesh.at(float(series.times[0])).points) if mesh else math.prod(series.frame_shape)
+    fields, dimension = len(series.fields), len(series.axes)
+    format = check_output(path, times, points, fields, dimension, format, overwrite)
+    with ExitStack() as drafts:
+        draft = drafts.enter_context(drafted(path.resolve()))
+        if format == "vtk":
+            # The folder takes its place first, so that an index never names files that are missing.
+            folder = steps_folder(path.resolve())
+            write_vtk(draft, drafts.enter_context(drafted(folder)), folder.name, series, mesh)
+        else:
+            _WRITERS[format](draft, series)
         check_target(path, format, overwrite)  # Something may have appeared in the meantime.
     return path
-
-
-def _write_steps(path: Path, steps: Iterable[Step], legend: Legend, overwrite: bool) -> Path:
-    folder = steps_folder(path.resolve())
-    # The folder takes its place first, so that an index never names files that are missing.
-    with drafted(path.resolve()) as index_draft, drafted(folder) as folder_draft:
-        write_vtk(index_draft, folder_draft, folder.name, steps, legend)
-        check_target(path, "vtk", overwrite)
-    return path
-
-
-FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk", "cf")
-_BY_SUFFIX = {
-    ".nc": "netcdf",
-    ".nc4": "netcdf",
-    ".npz": "npz",
-    ".csv": "csv",
-    ".pvd": "vtk",
-    "": "clawpack",
-}
-
-# A grid of 512³, or of 11,585². A model's output is seldom wanted finer than its data.
-MAX_POINTS = 2**27
-MAX_BYTES = 2**40
-
-# Text takes more than float64's 8 bytes, and VTK's base64 a third more.
-_BYTES_PER_NUMBER = {"netcdf": 8, "cf": 8, "npz": 8, "csv": 18, "clawpack": 25, "vtk": 11}
-# A time's points and values are each held as computed, as checked and as written.
-_COPIES_IN_MEMORY = 3
-_FEWER = "ask for fewer `times` or a coarser `grid`"
 
 
 def check_output(
@@ -291,7 +242,7 @@ def check_output(
             "ask for a coarser `grid`"
         )
     held = _COPIES_IN_MEMORY * 8 * points * (dimension + fields)
-    if (memory := _memory()) is not None and held > memory:
+    if held > (memory := memory_bytes()):
         raise ValueError(
             f"{points:,} points at each time need about {in_words(held)} of memory, and there "
             f"is {in_words(memory)}; ask for a coarser `grid`"
@@ -341,8 +292,8 @@ def check_target(path: Path, format: str, overwrite: bool) -> None:
 
 def format_of(path: Path, format: str | None) -> str:
     """The format that is given, or else the one that the suffix stands for."""
-    format = format or _BY_SUFFIX.get(path.suffix.lower())
-    if format is None or format not in FORMATS:
+    format = format or _BY_SUFFIX.get(path.suffix.lower(), "")
+    if format not in FORMATS:
         raise ValueError(
             f"{path}: end the name in .nc, .npz, .csv or .pvd, or set `format` to one of "
             f"{listing(FORMATS)}"
@@ -350,17 +301,6 @@ def format_of(path: Path, format: str | None) -> str:
     if format == "vtk" and path.suffix.lower() != ".pvd":
         raise ValueError(f"{path}: ParaView knows a VTK series by its name; end it in .pvd")
     return format
-
-
-def _memory() -> int | None:
-    """The machine's memory in bytes, or the cap of `ulimit -v` if that is less."""
-    if sys.platform == "win32":
-        return None
-    import resource
-
-    physical = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    cap = resource.getrlimit(resource.RLIMIT_AS)[0]
-    return physical if cap == resource.RLIM_INFINITY else min(physical, cap)
 
 
 def in_words(size: float) -> str:

@@ -17,7 +17,7 @@ from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import warn
 from lrnr_jax.formats.roles import geographic_unit, role_of
 from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, VERSION_KEY
-from lrnr_jax.formats.writers.payload import CF_VERSION, Series, stamp
+from lrnr_jax.formats.writers.payload import CF_VERSION, Series
 
 if TYPE_CHECKING:
     import netCDF4
@@ -32,13 +32,13 @@ def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:
 
     With `cf`, a grid is over (time, ..., y, x), and the gauges' names are in `gauge_name`.
     """
-    legend, metadata = series.legend, series.legend.metadata
-    version = CF_VERSION if cf else stamp(legend, series.track)[VERSION_KEY]
+    metadata = series.metadata
+    version = CF_VERSION if cf else series.stamp()[VERSION_KEY]
     taken = ["time", "gauge", *["obs"] * (version > 1), *["gauge_name"] * cf]
-    keys = _legal_names([*legend.axes, *legend.fields], taken)
-    axes, fields = keys[: len(legend.axes)], keys[len(legend.axes) :]
-    units = [metadata.unit(name) for name in legend.axes]
-    cf_attributes = _cf_attributes(legend.axes, units) if cf else [{} for _ in axes]
+    keys = _legal_names([*series.axes, *series.fields], taken)
+    axes, fields = keys[: len(series.axes)], keys[len(series.axes) :]
+    units = [metadata.unit(name) for name in series.axes]
+    cf_attributes = _cf_attributes(series.axes, units) if cf else [{} for _ in axes]
     dimensions = ["obs"] if series.track else ["time", *(axes if series.grid else ["gauge"])]
     sizes = dict(zip(dimensions, series.shape, strict=True))
     if cf and series.grid:
@@ -49,9 +49,9 @@ def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:
 
         def add(key: str, name: str, unit: str, *args: Any, **options: Any) -> "netCDF4.Variable":
             variable = dataset.createVariable(key, *args, **options)
-            variable.setncatts(
-                {"long_name": name, NAME_KEY: name, **({"units": unit} if unit else {})}
-            )
+            variable.setncatts({"long_name": name, NAME_KEY: name})
+            if unit:
+                variable.units = unit
             return variable
 
         dataset.setncatts(
@@ -66,19 +66,18 @@ def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:
         if metadata.calendar:
             time.calendar = metadata.calendar
         for i, (key, column) in enumerate(zip(axes, series.grid or series.points.T, strict=True)):
-            axis = add(
-                key, legend.axes[i], units[i], "f8", [key] if series.grid else dimensions[-1:]
-            )
+            along = [key] if series.grid else dimensions[-1:]
+            axis = add(key, series.axes[i], units[i], "f8", along)
             axis[:] = column
             axis.setncatts(cf_attributes[i])
         coordinates = [] if series.grid else [*["time"] * series.track, *axes]
         if series.track:
             dataset.featureType = "point"
-        if legend.labels is not None or (cf and "gauge" in dimensions):
+        if series.labels is not None or (cf and "gauge" in dimensions):
             # CF keeps a dimension's own name for a variable of numbers.
             labels = dataset.createVariable("gauge_name" if cf else "gauge", str, dimensions[-1:])
             labels.long_name = "name of the gauge"
-            labels[:] = np.array(legend.labels or [str(i + 1) for i in range(len(labels))], object)
+            labels[:] = np.array(series.labels or [str(i + 1) for i in range(len(labels))], object)
             coordinates += [labels.name] * (labels.name not in dimensions)
             if not series.track:
                 dataset.featureType, labels.cf_role = "timeSeries", "timeseries_id"
@@ -92,7 +91,7 @@ def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:
         storage = {"fill_value": np.nan, "compression": "zlib", "complevel": 1, "chunksizes": chunk}
         variables = [
             add(key, name, metadata.unit(name), dtype, dimensions, **storage)
-            for key, name in zip(fields, legend.fields, strict=True)
+            for key, name in zip(fields, series.fields, strict=True)
         ]
         for variable in variables if coordinates else ():
             variable.coordinates = " ".join(coordinates)

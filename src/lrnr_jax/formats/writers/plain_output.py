@@ -13,7 +13,7 @@ from numpy.lib import format as npy
 
 from lrnr_jax.common.notices import listing
 from lrnr_jax.formats.tables.table import label_cell, text_cell
-from lrnr_jax.formats.writers.payload import Legend, Series, stamp
+from lrnr_jax.formats.writers.payload import Series
 
 # Clawpack's frames hold no names or units, so those lie beside them.
 NAMES_FILE = "fort.json"
@@ -25,7 +25,7 @@ _EVEN_TO = 1e-4
 
 def write_npz(path: Path, series: Series) -> None:
     """Write `times`, `values` with the fields last, and `points` or `axis0`, `axis1`, ..."""
-    arrays = {**stamp(series.legend, series.track), "times": series.times}
+    arrays = {**series.stamp(), "times": series.times}
     if series.grid is None:
         arrays["points"] = series.points
     else:
@@ -36,24 +36,22 @@ def write_npz(path: Path, series: Series) -> None:
                 npy.write_array(file, np.asarray(array), allow_pickle=False)
         # `numpy.savez` would need every frame in memory at once.
         with archive.open("values.npy", "w", force_zip64=True) as file:
-            shape = (*series.shape, len(series.legend.fields))
-            npy.write_array_header_1_0(
-                file, {"descr": "<f8", "fortran_order": False, "shape": shape}
-            )
+            shape = (*series.shape, len(series.fields))
+            header = {"descr": "<f8", "fortran_order": False, "shape": shape}
+            npy.write_array_header_1_0(file, header)
             for _, values in series.frames():
                 file.write(values.astype("<f8", copy=False).tobytes())
 
 
 def write_csv(path: Path, series: Series) -> None:
     """Write the columns t, the axes, the fields and, where they are known, gauge and date."""
-    legend = series.legend
-    labels = [f",{_quoted(label_cell(label))}" for label in legend.labels or ()]
+    labels = [f",{_quoted(label_cell(label))}" for label in series.labels or ()]
     dates = [""] * len(series.times)
-    if legend.metadata.dated:
-        dates = [f",{date.isoformat()}" for date in legend.metadata.dates(series.times).tolist()]
+    if series.metadata.dated:
+        dates = [f",{date.isoformat()}" for date in series.metadata.dates(series.times).tolist()]
     times = [*zip(map(repr, series.times.tolist()), dates, strict=True)]
     with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(_header(legend))
+        file.write(_header(series))
         for i, values in series.frames():
             numbers = np.hstack([series.points, values.reshape(len(series.points), -1)])
             cells = zip(repeat(times[i]) if isinstance(i, int) else times, numbers, strict=False)
@@ -61,12 +59,12 @@ def write_csv(path: Path, series: Series) -> None:
                 file.write(f"{time},{','.join(map(repr, row.tolist()))}{label}{date}\n")
 
 
-def _header(legend: Legend) -> str:
-    names = [*legend.axes, *legend.fields]
+def _header(series: Series) -> str:
+    names = [*series.axes, *series.fields]
     names.insert(0, "time" if "t" in names else "t")
-    if legend.labels is not None:
+    if series.labels is not None:
         names.append("gauge")
-    if legend.metadata.dated:
+    if series.metadata.dated:
         names.append("date")
     if len(set(names)) < len(names):
         raise ValueError(f"the columns {listing(names)} repeat a name; write npz or NetCDF")
@@ -82,12 +80,12 @@ def write_clawpack(folder: Path, series: Series) -> None:
     grid = series.grid
     if grid is None or len(grid) > len(_LETTERS):
         raise ValueError("Clawpack frames hold a grid in 1d, 2d or 3d; write .csv, .nc or .npz")
-    patch_header = _patch_header(grid, series.legend.axes)
+    patch_header = _patch_header(grid, series.axes)
     folder.mkdir()
     for i, values in series.frames():
         time_header = {
             "time": f"{series.times[i]:.16e}",
-            "meqn": len(series.legend.fields),
+            "meqn": len(series.fields),
             "ngrids": 1,
             "naux": 0,
             "ndim": len(grid),
@@ -98,7 +96,7 @@ def write_clawpack(folder: Path, series: Series) -> None:
         with (folder / f"fort.q{i:04d}").open("w") as file:
             file.write(patch_header + "\n")
             _write_cells(file, values)
-    (folder / NAMES_FILE).write_text(json.dumps(stamp(series.legend)))
+    (folder / NAMES_FILE).write_text(json.dumps(series.stamp()))
 
 
 def _patch_header(grid: Sequence[np.ndarray], axes: Sequence[str]) -> str:
@@ -118,7 +116,7 @@ def _labelled(entries: Iterable[tuple[str, object]]) -> str:
 
 
 def _write_cells(file: TextIO, values: Float[np.ndarray, "*cells C"]) -> None:
-    """A line a cell, x fastest. PyClaw expects a blank line after each x row and z plane."""
+    """One line per cell, x fastest. PyClaw expects a blank line after each x row and z plane."""
     dimension = values.ndim - 1
     count = values.shape[-1]
     line = "%25.16e" * count + "\n"

@@ -1,22 +1,24 @@
-"""Output as a VTK series: a .pvd index that ParaView opens, and a folder with one file per time."""
+"""Output as a VTK series: a .pvd index that ParaView opens, and a folder with one file per time.
+
+The values stand on a grid, at gauges, or on the data's own cells, where they lie exactly over it.
+"""
 
 import json
 import re
 import tempfile
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from itertools import product
 from operator import attrgetter
 from pathlib import Path
 from types import ModuleType
-from typing import TYPE_CHECKING, NamedTuple, TypeAlias
+from typing import TYPE_CHECKING, NamedTuple
 from xml.etree import ElementTree
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
 from jaxtyping import Float
-from numpy.typing import ArrayLike
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import gathered, listing
@@ -26,115 +28,15 @@ from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
 from lrnr_jax.formats.meshes.reader import DIRECTIONS, STAMP_ARRAY, Run, choose, directions_of
 from lrnr_jax.formats.source import VERSION_KEY, Options
-from lrnr_jax.formats.writers.payload import Legend, Series, shaped_values, stamp
+from lrnr_jax.formats.writers.payload import Series
 from lrnr_jax.geometry.grids import find_grid
 
 if TYPE_CHECKING:
     import pyvista
 
 STEP_NAME = re.compile(r"lrnr_\d+\.vt[ru]")
-
-
-class Step(NamedTuple):
-    """The mesh of one time, and the fields on its cells or its nodes."""
-
-    time: float
-    mesh: "pyvista.RectilinearGrid | pyvista.UnstructuredGrid"
-    values: Float[np.ndarray, "N C"]
-    on_cells: bool
-
-
-def load_pyvista() -> ModuleType:
-    """PyVista, or an error that names the extra."""
-    return need("pyvista", "Writing VTK", "meshes")
-
-
-def steps_folder(index: Path) -> Path:
-    """Where the files of the series `index` lie."""
-    return index.with_name(f"{index.name}.steps")
-
-
-def in_space(points: Float[np.ndarray, "N d"], axes: Sequence[str]) -> Float[np.ndarray, "N 3"]:
-    """`points` with zeros for the directions that they lack."""
-    nodes = np.zeros((len(points), len(DIRECTIONS)))
-    nodes[:, directions_of(axes)] = points
-    return nodes
-
-
-def vertices(points: Float[np.ndarray, "N d"], axes: Sequence[str]) -> "pyvista.UnstructuredGrid":
-    """Bare points, each a cell of its own so that ParaView draws it."""
-    return load_pyvista().PolyData(in_space(points, axes)).cast_to_unstructured_grid()
-
-
-def series_steps(series: Series) -> Iterator[Step]:
-    """A grid or gauges, with the values at nodes that stand exactly at the points."""
-    axes = series.legend.axes
-    if series.grid is None:
-        mesh = vertices(series.points, axes)
-        if series.legend.labels is not None and "gauge" not in series.legend.fields:
-            # PyVista's own way to add text is limited to ASCII.
-            labels = need("vtkmodules.vtkCommonCore", "Writing VTK", "meshes").vtkStringArray()
-            labels.SetName("gauge")
-            for label in series.legend.labels:
-                labels.InsertNextValue(label)
-            mesh.GetPointData().AddArray(labels)
-        order = [0]
-    else:
-        directions = directions_of(axes)
-        lines = dict(zip(directions, series.grid, strict=True))
-        mesh = load_pyvista().RectilinearGrid(*(lines.get(i, np.zeros(1)) for i in range(3)))
-        order = np.argsort(directions)[::-1].tolist()  # VTK's x runs fastest.
-    for i, values in series.frames():
-        rows = values.transpose(*order, -1).reshape(len(series.points), -1)
-        yield Step(float(series.times[i]), mesh, rows, on_cells=False)
-
-
-def write_vtk(index: Path, folder: Path, name: str, steps: Iterable[Step], legend: Legend) -> None:
-    """Write one file per step in `folder`, and an `index` that finds them in the folder `name`."""
-    stamped = stamp(legend, needs_version_2=True)
-    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    root.set(VERSION_KEY, str(stamped[VERSION_KEY]))
-    collection = ElementTree.SubElement(root, "Collection")
-    folder.mkdir()
-    for i, (time, cells, values, on_cells) in enumerate(steps):
-        mesh = cells.copy(deep=False)
-        # VTK writes a name like <u> into its XML as it is, so the names go in afterwards.
-        for c, column in enumerate(values.T):
-            arrays = mesh.cell_data if on_cells else mesh.point_data
-            arrays.set_array(np.ascontiguousarray(column, float), f"lrnr_field_{c}")
-        mesh.field_data["TimeValue"] = [time]
-        mesh.field_data[STAMP_ARRAY] = [json.dumps(stamped)]
-        text = re.sub(
-            r'"lrnr_field_(\d+)"', lambda match: quoteattr(legend.fields[int(match[1])]), _xml(mesh)
-        )
-        file = f"lrnr_{i:04d}.vt{'r' if mesh.IsA('vtkRectilinearGrid') else 'u'}"
-        (folder / file).write_text(text, encoding="utf-8")
-        entry = {"timestep": repr(time), "part": "0", "file": f"{name}/{file}"}
-        ElementTree.SubElement(collection, "DataSet", entry)
-    ElementTree.indent(root)
-    ElementTree.ElementTree(root).write(index, encoding="utf-8", xml_declaration=True)
-
-
-def _xml(mesh: "pyvista.DataSet") -> str:
-    """A mesh as text. Python writes the file, since VTK would only print its failures."""
-    xml = need("vtkmodules.vtkIOXML", "Writing VTK", "meshes")
-    writer = xml.vtkXMLDataObjectWriter.NewWriter(mesh.GetDataObjectType())
-    writer.SetInputData(mesh)
-    writer.SetDataModeToBinary()
-    writer.SetHeaderTypeToUInt64()
-    writer.WriteToOutputStringOn()
-    writer.Write()
-    return writer.GetOutputString()
-
-
-if TYPE_CHECKING:
-    import pyvista
-
 # A moving mesh is interpolated through four frames.
 _FRAMES_HELD = 4
-
-# Gives the fields at one time and some points (N, d).
-ValuesAt: TypeAlias = Callable[[float, np.ndarray], ArrayLike]
 
 
 class OwnCells(NamedTuple):
@@ -176,13 +78,93 @@ class OwnMesh(NamedTuple):
             setattr(mesh, name, moved(attrgetter(f"mesh.{name}")))
         return nearest._replace(mesh=mesh, points=points)
 
-    def steps(self, times: Sequence[float], values: ValuesAt, legend: Legend) -> Iterator[Step]:
-        """Each time with its cells, and the values on them."""
-        for time in times:
-            mesh, points, on_cells, _ = self.at(time)
-            rows = shaped_values(values(time, points), time, (len(points),), legend)
-            yield Step(time, mesh, rows, on_cells)
+
+def _vtk(module: str = "pyvista") -> ModuleType:
+    return need(module, "Writing VTK", "meshes")
+
+
+def steps_folder(index: Path) -> Path:
+    """Where the files of the series `index` lie."""
+    return index.with_name(f"{index.name}.steps")
+
+
+def _in_space(points: Float[np.ndarray, "N d"], axes: Sequence[str]) -> Float[np.ndarray, "N 3"]:
+    """`points` with zeros for the directions that they lack."""
+    nodes = np.zeros((len(points), len(DIRECTIONS)))
+    nodes[:, directions_of(axes)] = points
+    return nodes
+
+
+def _vertices(points: Float[np.ndarray, "N d"], axes: Sequence[str]) -> "pyvista.UnstructuredGrid":
+    """Bare points, each a cell of its own so that ParaView draws it."""
+    return _vtk().PolyData(_in_space(points, axes)).cast_to_unstructured_grid()
+
+
+def _steps(series: Series, own: OwnMesh | None) -> Iterator[tuple[OwnCells, np.ndarray]]:
+    """Each time's cells and values (N, C). A grid or gauges have nodes exactly at their points."""
+    if own:
+        for time in series.times.tolist():
+            cells = own.at(time)
+            yield cells, series.values(time, cells.points, (len(cells.points),))
         worker.release()
+        return
+    axes = series.axes
+    if series.grid is None:
+        mesh = _vertices(series.points, axes)
+        if series.labels is not None and "gauge" not in series.fields:
+            # PyVista's own way to add text is limited to ASCII.
+            labels = _vtk("vtkmodules.vtkCommonCore").vtkStringArray()
+            labels.SetName("gauge")
+            for label in series.labels:
+                labels.InsertNextValue(label)
+            mesh.GetPointData().AddArray(labels)
+        order = [0]
+    else:
+        directions = directions_of(axes)
+        lines = dict(zip(directions, series.grid, strict=True))
+        mesh = _vtk().RectilinearGrid(*(lines.get(i, np.zeros(1)) for i in range(3)))
+        order = np.argsort(directions)[::-1].tolist()  # VTK's x runs fastest.
+    for _, values in series.frames():
+        rows = values.transpose(*order, -1).reshape(len(series.points), -1)
+        yield OwnCells(mesh, series.points, on_cells=False, topology=None), rows
+
+
+def write_vtk(index: Path, folder: Path, name: str, series: Series, own: OwnMesh | None) -> None:
+    """Write one file per step in `folder`, and an `index` that finds them in the folder `name`."""
+    stamped = series.stamp(least_version=2)
+    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
+    root.set(VERSION_KEY, str(stamped[VERSION_KEY]))
+    collection = ElementTree.SubElement(root, "Collection")
+    folder.mkdir()
+    for i, (cells, values) in enumerate(_steps(series, own)):
+        time, mesh = float(series.times[i]), cells.mesh.copy(deep=False)
+        # VTK writes a name like <u> into its XML as it is, so the names go in afterwards.
+        for c, column in enumerate(values.T):
+            arrays = mesh.cell_data if cells.on_cells else mesh.point_data
+            arrays.set_array(np.ascontiguousarray(column, float), f"lrnr_field_{c}")
+        mesh.field_data["TimeValue"] = [time]
+        mesh.field_data[STAMP_ARRAY] = [json.dumps(stamped)]
+        text = re.sub(
+            r'"lrnr_field_(\d+)"', lambda match: quoteattr(series.fields[int(match[1])]), _xml(mesh)
+        )
+        file = f"lrnr_{i:04d}.vt{'r' if mesh.IsA('vtkRectilinearGrid') else 'u'}"
+        (folder / file).write_text(text, encoding="utf-8")
+        entry = {"timestep": repr(time), "part": "0", "file": f"{name}/{file}"}
+        ElementTree.SubElement(collection, "DataSet", entry)
+    ElementTree.indent(root)
+    ElementTree.ElementTree(root).write(index, encoding="utf-8", xml_declaration=True)
+
+
+def _xml(mesh: "pyvista.DataSet") -> str:
+    """A mesh as text. Python writes the file, since VTK would only print its failures."""
+    xml = _vtk("vtkmodules.vtkIOXML")
+    writer = xml.vtkXMLDataObjectWriter.NewWriter(mesh.GetDataObjectType())
+    writer.SetInputData(mesh)
+    writer.SetDataModeToBinary()
+    writer.SetHeaderTypeToUInt64()
+    writer.WriteToOutputStringOn()
+    writer.Write()
+    return writer.GetOutputString()
 
 
 def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None = None) -> OwnMesh:
@@ -210,7 +192,7 @@ def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None =
         with tempfile.TemporaryDirectory() as folder, gathered():
             topology, name = run.ask("save_cells", run.steps[order[i]], Path(folder), [*latest])
             if name not in latest:
-                mesh = load_pyvista().read(Path(folder, name))
+                mesh = _vtk().read(Path(folder, name))
                 points = np.asarray((mesh.cell_centers() if on_cells else mesh).points, float)
                 latest.clear()
                 latest[name] = OwnCells(mesh, points[:, directions], on_cells, topology)
@@ -232,7 +214,7 @@ def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
         frame, layout = data.frame(index), layout_of(data, index)
         if not latest or latest[0].points is not frame.points:
             corners = _corners(frame, layout)
-            mesh = _boxes(*corners, axes) if corners else vertices(frame.points, axes)
+            mesh = _boxes(*corners, axes) if corners else _vertices(frame.points, axes)
             # Only a file's own cells tell that the points of two frames are the same nodes.
             topology = (
                 zlib.crc32(layout.simplices.ravel().data) if isinstance(layout, Cells) else None
@@ -254,7 +236,7 @@ def _corners(frame: Frame, layout: Layout) -> tuple[np.ndarray, np.ndarray] | No
 def _boxes(
     lower: Float[np.ndarray, "N d"], upper: Float[np.ndarray, "N d"], axes: Sequence[str]
 ) -> "pyvista.UnstructuredGrid":
-    pyvista = load_pyvista()
+    pyvista = _vtk()
     count, dimension = lower.shape
     # VTK numbers a box's corners with x fastest, whichever axis that is.
     rank = np.argsort(np.argsort(directions_of(axes)))
@@ -263,4 +245,4 @@ def _boxes(
     nodes, cells = np.unique(corners, axis=0, return_inverse=True)
     types = pyvista.CellType
     kind = (types.LINE, types.PIXEL, types.VOXEL)[dimension - 1]
-    return pyvista.UnstructuredGrid({kind: cells.reshape(count, -1)}, in_space(nodes, axes))
+    return pyvista.UnstructuredGrid({kind: cells.reshape(count, -1)}, _in_space(nodes, axes))
