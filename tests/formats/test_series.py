@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from lrnr_jax import read
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.formats.series import in_numeric_order, times_from_names
-from lrnr_jax.formats.tables import reader
+from lrnr_jax.formats.tables import text
 from tests.formats.advice import noticed
 from tests.formats.clawfiles import write_frame
 from tests.formats.wavefiles import (
@@ -118,8 +118,8 @@ def test_of_two_series_each_offered_pattern_reads(tmp_path):
 def test_lazy_steps_are_opened_only_when_used(tmp_path, monkeypatch):
     write_steps(tmp_path, "csv", T)
     opened = []
-    real = reader.read_lines
-    monkeypatch.setattr(reader, "read_lines", lambda p, o: opened.append(p.name) or real(p, o))
+    real = text.read_text
+    monkeypatch.setattr(text, "read_text", lambda p, **o: opened.append(p.name) or real(p, **o))
     monkeypatch.chdir(tmp_path)
     data = read("wave_*.csv", lazy=True)
     assert opened == ["wave_0.0.csv"]
@@ -176,8 +176,8 @@ def test_files_that_overlap_in_time_get_a_notice(tmp_path):
 def test_tables_with_times_are_parsed_once(tmp_path, monkeypatch):
     files = write_steps(tmp_path, "csv", T, timed=True)
     opened = []
-    real = reader.read_lines
-    monkeypatch.setattr(reader, "read_lines", lambda p, o: opened.append(p) or real(p, o))
+    real = text.read_text
+    monkeypatch.setattr(text, "read_text", lambda p, **o: opened.append(p) or real(p, **o))
     assert_wave(read(tmp_path))
     assert opened == files
 

@@ -248,9 +248,12 @@ def _table_observations(
 ) -> _Observations:
     rest = [name for name in table.names if name not in (time, *(table.time_twins() or ()))]
     coordinates = _gauge_axes(table, rest, axes)
-    fields = table.numeric([n for n in rest if n not in coordinates and not is_label(n)])
+    rest = [name for name in rest if name not in coordinates and not is_label(name)]
+    fields = [name for name in rest if table.is_numeric(name) and not table.is_timed(name)]
     if not fields:
         raise DataError(f"{table.where} has only {listing(table.names)}; add a column of readings")
+    if others := [name for name in rest if name not in fields]:
+        notice(f"{table.where}: left out columns without numbers: {listing(others)}")
     labels = _labels_of(table)
     if coordinates:
         places = np.stack([table.numbers(name) for name in coordinates], axis=1)
@@ -391,7 +394,7 @@ def _model_times(table: Table, name: str, metadata: Metadata | None) -> Float[np
     if metadata is None:
         return table.times(name)
     times = table.times(name, metadata)
-    unit = table.time_units(name) or ""
+    unit = table.unit(name) or ""
     if table.holds_dates(name):
         if not metadata.dated:
             notice(

@@ -22,7 +22,7 @@ from lrnr_jax.formats.meshes.reader import open_mesh
 from lrnr_jax.formats.resolver.run import resolve
 from lrnr_jax.formats.series import Part, by_pattern, distinct_names, joined, pattern_of
 from lrnr_jax.formats.source import Damaged, DataError, Options, Source, parsing
-from lrnr_jax.formats.tables.reader import open_table
+from lrnr_jax.formats.tables.table import open_table
 
 ENTRY_POINTS = "lrnr_jax.readers"
 
