@@ -1,5 +1,6 @@
 """What a file or folder holds, and what to know before fitting it."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,9 +12,10 @@ from lrnr_jax.data.domain import DRY_DEPTH, is_shallow_water
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read_with_source
 from lrnr_jax.formats.recognise import Input, name_of
+from lrnr_jax.formats.roles import PLAIN_FIELD
 from lrnr_jax.formats.source import Reason, Source
 
-# How a reason reads, for each role that is not simply "the <role>".
+# The wording of each role that is not simply "the <role>".
 _ROLE_WORDS = {
     "axis": "an axis",
     "field": "a field",
@@ -34,26 +36,31 @@ def describe(path: Input, **options: Any) -> Json:
     with gathered() as notices:
         data, source = read_with_source(path, **options)
         tally = _Tally(data)
-    extent = np.array(tally.extent)
-    values = np.array(tally.values)
+    if tally.dry:
+        notices.append(
+            f"{100 * tally.dry / sum(tally.cells):.2g}% of the cells are dry, and there eta is the "
+            "height of the land. The command lrnr fit leaves out the cells that are never wet. To "
+            "leave out every dry cell of every frame, use --dry-tolerance 1e-3 (dry_tolerance=1e-3 "
+            "in Python)."
+        )
     return {
         "path": name_of(path),
         "format": source.format,
         "frames": len(data),
         "runs": len(data.runs()),
-        "parameters": dict(zip(data.parameter_names, map(_range, data.parameters.T), strict=True)),
+        "parameters": _ranges(data.parameter_names, data.parameters),
         "times": data.times.tolist(),
         "dimension": data.dimension,
         "cells": _range(tally.cells),
         "patches": _range(tally.patches) if tally.levels else None,
         "levels": sorted(tally.levels),
-        "bounds": dict(zip(data.axes, map(_range, extent.T), strict=True)),
-        "fields": dict(zip(data.fields, map(_range, values.T), strict=True)),
+        "bounds": _ranges(data.axes, tally.extent),
+        "fields": _ranges(data.fields, tally.values),
         "units": dict(data.metadata.units),
         "time_units": data.metadata.time_units,
         "calendar": data.metadata.calendar,
         "reasons": [reason._asdict() for reason in _reasons(source, data)],
-        "notes": [*source.notes, *notices, *_land(tally), *_advice(data, tally)],
+        "notes": [*source.notes, *notices, *_advice(data, tally)],
     }
 
 
@@ -105,8 +112,10 @@ def _reasons(source: Source, data: Snapshots) -> list[Reason]:
     """The reader's reasons, and the plain one for each field if it gives none."""
     if any(reason.role == "field" for reason in source.reasons):
         return list(source.reasons)
-    plain = "it has a number for each frame and cell"
-    return [*source.reasons, *(Reason(n, "field", plain) for n in source.fields or data.fields)]
+    return [
+        *source.reasons,
+        *(Reason(n, "field", PLAIN_FIELD) for n in source.fields or data.fields),
+    ]
 
 
 def _explained(reasons: list[Json]) -> list[str]:
@@ -125,23 +134,11 @@ def _printable(text: str) -> str:
     return text if text.isprintable() else repr(text)
 
 
-def _land(tally: "_Tally") -> list[str]:
-    if not tally.dry:
-        return []
-    return [
-        f"{100 * tally.dry / sum(tally.cells):.2g}% of the cells are dry, and there eta is the "
-        "height of the land. The command lrnr fit leaves out the cells that are never wet. To "
-        "leave out every dry cell of every frame, use --dry-tolerance 1e-3 (dry_tolerance=1e-3 in "
-        "Python)."
-    ]
-
-
 def _advice(data: Snapshots, tally: "_Tally") -> list[str]:
     found = []
-    values = np.array(tally.values)
-    for name, column in zip(data.fields, values.T, strict=True):
-        if column.min() == column.max() and len(tally.cells) == len(data):
-            found.append(f"The field {name!r} is {column[0]:.6g} everywhere, in every frame.")
+    for name, span in _ranges(data.fields, tally.values).items():
+        if span["min"] == span["max"] and len(tally.cells) == len(data):
+            found.append(f"The field {name!r} is {span['min']:.6g} everywhere, in every frame.")
     if len(data) == 1:
         found.append("There is only one frame, so nothing can be learnt about change in time.")
     return found
@@ -175,12 +172,16 @@ class _Tally:
 
 
 def _extremes(array: np.ndarray) -> list[np.ndarray]:
-    """The smallest and largest entry of each column."""
+    """The smallest and largest entry of each column. This is faster than `min(axis=0)`."""
     return [np.array([pick(column) for column in array.T]) for pick in (np.min, np.max)]
 
 
 def _range(numbers: ArrayLike) -> dict[str, float]:
     return {"min": np.min(numbers).item(), "max": np.max(numbers).item()}
+
+
+def _ranges(names: Sequence[str], rows: ArrayLike) -> dict[str, dict[str, float]]:
+    return dict(zip(names, map(_range, np.transpose(rows)), strict=True))
 
 
 def _span(span: dict[str, float], style: str) -> str:

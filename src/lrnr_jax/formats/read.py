@@ -1,7 +1,7 @@
 """`read`: a file, a folder or a table of runs, in any supported format, as `Snapshots`."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 from numbers import Real
@@ -94,7 +94,7 @@ def read_with_source(path: Input, **options: Any) -> tuple[Snapshots, Source]:
         return _read_run(path, **options)
     except DataError as error:
         if isinstance(path, str | Path) and Path(path).is_dir():
-            refuse_folder_of_runs(Path(path), lambda run: _read_run(run, lazy=True)[0])
+            _refuse_folder_of_runs(Path(path))
         elif isinstance(path, str | Path) and _is_steady(path, options):
             raise DataError(
                 f"{error}. A steady solution goes into a table of runs; in Python, pass False "
@@ -103,29 +103,56 @@ def read_with_source(path: Input, **options: Any) -> tuple[Snapshots, Source]:
         raise
 
 
-def read_runs(table: Path, **options: Any) -> tuple[Snapshots, Source]:
-    """The family that a table of runs lists, and the index of its first run."""
-    sources = []
+def read_runs(path: Path, **options: Any) -> tuple[Snapshots, Source]:
+    """The family in a table of runs, and the index of its first run. Paths are relative to it."""
+    table = read_table(path, encoding=options.get("encoding"), decimal=options.get("decimal"))
+    column = path_column(table)
+    parameters = _parameters(table, column) if column else {}
+    if not column or not parameters:
+        raise DataError(
+            f"{path} has the columns {table.names}; a table of runs needs a column 'path', and "
+            "one for each parameter"
+        )
+    with gathered() as notices:
+        members = [_read_member(path.parent / name, options) for name in table.strings(column)]
+    runs = [run for run, _ in members]
+    if steady := all(len(run) == 1 for run in runs):
+        # The time of a steady solution, if it has one, only counts the solver's iterations.
+        runs = [replace(run, times=np.zeros(1)) for run in runs]
+        notice(f"{path}: every run has one frame, so the family is steady and has no time")
+    for message in notices:
+        if not (steady and " has no times" in message):
+            notice(message)
+    family = Snapshots.from_runs(runs, parameters)
+    units = {name: unit for name, unit in table.units.items() if name in parameters}
+    metadata = replace(family.metadata, units=(*units.items(), *family.metadata.units))
+    return replace(family, metadata=metadata), members[0][1]
 
-    def read_run(path: Path) -> Snapshots:
+
+def _read_member(path: Path, options: Json) -> tuple[Snapshots, Source]:
+    """One run of a family, which may be a steady solution with no time."""
+    try:
+        return _read_run(path, **options)
+    except DataError as error:
+        if options.get("time") is not None:
+            raise
+        timeless: Json = options | {"time": False}
         try:
-            run, source = _read_run(path, **options)
-        except DataError as error:
-            if options.get("time") is not None:
-                raise
-            try:
-                timeless: Json = options | {"time": False}
-                run, source = _read_run(path, **timeless)
-            except DataError as steady:
-                also = f". Read as a steady run: {steady}" * (str(steady) != str(error))
-                raise DataError(f"{error}{also}") from None
-            if len(run) > 1:
-                raise
-        sources.append(source)
-        return run
+            run, source = _read_run(path, **timeless)
+        except DataError as steady:
+            also = f". Read as a steady run: {steady}" if str(steady) != str(error) else ""
+            raise DataError(f"{error}{also}") from None
+        if len(run) > 1:
+            raise
+        return run, source
 
-    family = read_family(table, read_run, options.get("encoding"), options.get("decimal"))
-    return family, sources[0]
+
+def _is_steady(path: Input, options: Json) -> bool:
+    """Whether `path` can be read as one frame with no time."""
+    with suppress(DataError), gathered():
+        steady: Json = options | {"time": False, "lazy": True}
+        return not options.get("time") and len(_read_run(path, **steady)[0]) == 1
+    return False
 
 
 def _read_run(
@@ -146,19 +173,15 @@ def _read_run(
         given["missing"] = finite_vector(given["missing"], "missing").tolist()
     if given.get("time") is False:
         given |= {"time": None, "step": True}
-    options = Options(**given)
-    _check(options)
-    return collect(path, options, names=names, skip_damaged=skip_damaged, lazy=lazy)
-
-
-def _is_steady(path: Input, options: dict[str, Any]) -> bool:
-    """Whether `path` can be read as one frame with no time."""
-    try:
-        with gathered():
-            steady: Json = options | {"time": False, "lazy": True}
-            return not options.get("time") and len(_read_run(path, **steady)[0]) == 1
-    except DataError:
-        return False
+    depth = given.get("dry_tolerance")
+    if depth is not None and not (isinstance(depth, Real) and float(depth) >= 0):
+        raise ValueError(f"dry_tolerance must be a depth of 0 or more, but is {depth!r}")
+    frames = given.get("frames")
+    if frames is not None and not (np.shape(frames) == (2,) and np.array(frames).dtype.kind == "i"):
+        raise ValueError(f"frames must be the first and last frame number, but is {frames!r}")
+    if given.get("sample") is not None:
+        check_whole(given["sample"], "sample", least=0)
+    return collect(path, Options(**given), names=names, skip_damaged=skip_damaged, lazy=lazy)
 
 
 def _as_list(names: Sequence[str | int] | int | None, option: str) -> list[str | int] | None:
@@ -173,17 +196,6 @@ def _as_list(names: Sequence[str | int] | int | None, option: str) -> list[str |
     return listed
 
 
-def _check(options: Options) -> None:
-    depth = options.dry_tolerance
-    if depth is not None and not (isinstance(depth, Real) and depth >= 0):
-        raise ValueError(f"dry_tolerance must be a depth of 0 or more, but is {depth!r}")
-    frames = options.frames
-    if frames is not None and not (np.shape(frames) == (2,) and np.array(frames).dtype.kind == "i"):
-        raise ValueError(f"frames must be the first and last frame number, but is {frames!r}")
-    if options.sample is not None:
-        check_whole(options.sample, "sample", least=0)
-
-
 def find_run_table(path: object, encoding: str | None, decimal: str | None) -> Path | None:
     """The table of runs that `path` is, or that lies in the folder `path`; otherwise None."""
     if not isinstance(path, str | Path):
@@ -196,40 +208,13 @@ def find_run_table(path: object, encoding: str | None, decimal: str | None) -> P
     raise DataError(f"{path} holds several tables of runs; name one of {listing(tables, 4, None)}")
 
 
-def read_family(
-    path: Path, read_run: Callable[[Path], Snapshots], encoding: str | None, decimal: str | None
-) -> Snapshots:
-    """The runs that a table lists. Their paths are relative to the table."""
-    table = read_table(path, encoding=encoding, decimal=decimal)
-    column = path_column(table)
-    parameters = _parameters(table, column) if column else {}
-    if not column or not parameters:
-        raise DataError(
-            f"{path} has the columns {table.names}; a table of runs needs a column 'path', and "
-            "one for each parameter"
-        )
-    with gathered() as notices:
-        runs = [read_run(path.parent / name) for name in table.strings(column)]
-    if steady := all(len(run) == 1 for run in runs):
-        # The time of a steady solution, if it has one, only counts the solver's iterations.
-        runs = [replace(run, times=np.zeros(1)) for run in runs]
-        notice(f"{path}: every run has one frame, so the family is steady and has no time")
-    for message in notices:
-        if not (steady and " has no times" in message):
-            notice(message)
-    family = Snapshots.from_runs(runs, parameters)
-    units = {name: unit for name, unit in table.units.items() if name in parameters}
-    units |= dict(family.metadata.units)
-    return replace(family, metadata=replace(family.metadata, units=tuple(units.items())))
-
-
-def refuse_folder_of_runs(folder: Path, read_run: Callable[[Path], Snapshots]) -> None:
+def _refuse_folder_of_runs(folder: Path) -> None:
     """If a folder that is no single run holds several whole runs, say how to list them."""
     runs = []
     entries = [entry for entry in sorted(folder.iterdir()) if not entry.name.startswith(".")]
     for entry in entries[:8]:  # Two runs are enough to tell, and opening each takes time.
         with suppress(ValueError, OSError), gathered():
-            run = read_run(entry)
+            run = _read_run(entry, lazy=True)[0]
             if len(run) > 1 or entry.is_dir():
                 runs.append((entry.name, run.times[0]))
         if len(runs) == 2 and runs[0][1] == runs[1][1]:

@@ -16,7 +16,7 @@ from lrnr_jax.formats.arrays.netcdf import from_xarray, is_zarr, open_netcdf, op
 from lrnr_jax.formats.arrays.npz import open_npy, open_npz
 from lrnr_jax.formats.clawpack.frames import is_clawpack, open_clawpack
 from lrnr_jax.formats.dataset import Dataset, Variable
-from lrnr_jax.formats.foreign import foreign_format, refuse_foreign_members
+from lrnr_jax.formats.foreign import refuse_foreign_file, refuse_foreign_members
 from lrnr_jax.formats.meshes.kinds import is_mesh, mesh_files, mesh_index
 from lrnr_jax.formats.meshes.reader import open_mesh
 from lrnr_jax.formats.resolver.run import resolve
@@ -32,7 +32,7 @@ _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _HEAD_BYTES = _HDF5_OFFSETS[-1] + len(_HDF5)
 # Bytes 124 to 127 of a MATLAB file: its version, 1 or 2, in either byte order.
 _MATLAB_MARKS = (b"\0\1IM", b"\1\0MI", b"\0\2IM", b"\2\0MI")
-_ARRAY_OPTIONS = ("time", "axes", "order", "sample", "group")
+
 
 if TYPE_CHECKING:
     import xarray
@@ -49,22 +49,22 @@ _NOTES = ("readme", "license", "licence")
 _COMMON_OPTIONS = ("fields", "dry_tolerance", "missing", "step")
 
 
-class Reader(NamedTuple):
+class _Reader(NamedTuple):
     """One format.
 
     Attributes:
         kind: What messages call it.
-        recognises: Given the paths and, if they are one file, its first bytes. A reader that
-            accepts several paths gets them all at once; otherwise they are read as steps.
-        open: Most give a `Dataset`, for the resolver. Those whose files state the time, cells and
-            fields of every frame give the index of frames themselves.
+        open: Takes the path and the options. Most return a `Dataset`, for the resolver. Formats
+            that state the time, cells and fields of every frame give a `Source` directly.
         options: The options of `read` that it takes, beside those that all formats take.
+        takes_all: Whether `open` takes a list of paths, and `damaged` too. For other formats,
+            several paths are the steps of a series.
     """
 
     kind: str
-    recognises: Callable[[list[Path], bytes], object]
-    open: Callable[[list[Path], Options, Damaged], Dataset | Source]
-    options: tuple[str, ...] = _ARRAY_OPTIONS
+    open: Callable[..., Dataset | Source]
+    options: tuple[str, ...] = ("time", "axes", "order", "sample", "group")
+    takes_all: bool = False
 
 
 def register_reader(suffix: str, reader: Callable[[Path], Any]) -> None:
@@ -93,94 +93,6 @@ def added_readers() -> dict[str, Callable[[Path], Any]]:
         f".{entry.name.lstrip('.').lower()}": partial(lambda own, path: own.load()(path), entry)
         for entry in entry_points(group=ENTRY_POINTS)
     }
-
-
-def find_reader(paths: list[Path]) -> Reader | None:
-    """The first reader that takes these files or this folder. A foreign format is refused."""
-    head = b""
-    if len(paths) == 1 and paths[0].is_file():
-        with paths[0].open("rb") as file:
-            head = file.read(_HEAD_BYTES)
-    reader = next((reader for reader in READERS if reader.recognises(paths, head)), None)
-    # Many formats are text or zip archives too.
-    if reader in (_NPZ, TABLE) and (foreign := foreign_format(paths[0], head)):
-        foreign.refuse(paths[0])
-    return reader
-
-
-def _added_suffix(paths: list[Path]) -> str | None:
-    name = paths[0].name.lower() if len(paths) == 1 else ""
-    return max(filter(name.endswith, added_readers()), key=len, default=None)
-
-
-def _open_added(path: Path, options: Options) -> Dataset:
-    suffix = str(_added_suffix([path]))
-    kind = f"a {suffix} file"
-    with parsing(path, kind):
-        contents = added_readers()[suffix](path)
-    if hasattr(contents, "coords"):
-        return from_xarray(contents, path)
-    if not isinstance(contents, Mapping):
-        raise DataError(
-            f"{path}: the reader of {suffix} files gave a {type(contents).__name__}; have it "
-            "return a dictionary of arrays, or an xarray Dataset"
-        )
-    variables = {}
-    for name, value in contents.items():
-        dims, array, *attrs = value if isinstance(value, tuple) else ((), value)
-        variables[name] = Variable.of(array, [dims] if isinstance(dims, str) else dims, *attrs)
-    named = any(variable.dims for variable in variables.values())
-    for name, variable in variables.items():
-        if named and len(variable.dims) != len(variable.shape):
-            raise DataError(
-                f"{path}: the reader of {suffix} files gave {name} the shape {variable.shape} and "
-                f"the dimensions {variable.dims}; name every dimension of every array, or none"
-            )
-    return Dataset(kind.removeprefix("a "), variables)
-
-
-def _single(
-    open_file: Callable[[Path, Options], Dataset],
-) -> Callable[[list[Path], Options, Damaged], Dataset]:
-    return lambda paths, options, _: open_file(paths[0], options)
-
-
-def _is_hdf5(head: bytes) -> bool:
-    return any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS)
-
-
-def _is_npy(paths: list[Path], head: bytes) -> bool:
-    several = len(paths) > 1 and all(path.suffix == ".npy" for path in paths)
-    return several or head.startswith(b"\x93NUMPY")
-
-
-TABLE = Reader(
-    "a table",
-    lambda paths, _: len(paths) == 1 and paths[0].is_file(),
-    _single(open_table),
-    ("time", "axes", "encoding", "decimal"),
-)
-_NPZ = Reader("a NumPy file", lambda _, head: head[:4] in (b"PK\3\4", b"PK\5\6"), _single(open_npz))
-READERS = (
-    Reader("an array file", lambda paths, _: _added_suffix(paths), _single(_open_added)),
-    # Some mesh formats are NetCDF or HDF5 inside, so they are asked before any signature.
-    Reader("a mesh", lambda paths, _: all(map(is_mesh, paths)), open_mesh, ("time", "axes")),
-    Reader("Zarr", lambda p, head: len(p) == 1 and not head and is_zarr(p[0]), _single(open_zarr)),
-    Reader("Clawpack output", lambda p, _: is_clawpack(p), open_clawpack, ("prefix", "frames")),
-    Reader("a NumPy file", _is_npy, open_npy),
-    Reader(
-        "a MATLAB file",
-        lambda _, head: head[124:128] in _MATLAB_MARKS and _is_hdf5(head),
-        _single(partial(open_hdf5, matlab=True)),
-    ),
-    Reader("HDF5", lambda _, head: _is_hdf5(head), _single(open_hdf5)),
-    Reader("a MATLAB file", lambda _, head: head[124:128] in _MATLAB_MARKS, _single(open_matlab)),
-    Reader(
-        "NetCDF", lambda _, head: head[:4] in (b"CDF\1", b"CDF\2", b"CDF\5"), _single(open_netcdf)
-    ),
-    _NPZ,
-    TABLE,
-)
 
 
 def name_of(path: Input) -> str:
@@ -224,7 +136,7 @@ def open_source(path: Input, options: Options, damaged: Damaged) -> Source:
 def files_of(paths: Sequence[PathLike]) -> list[Path]:
     """The files that a reader would be given for some files, patterns or a folder."""
     files = [file for path in paths for file in _expanded(path)]
-    return _data_files(files[0]) if len(files) == 1 and find_reader(files) is None else files
+    return _data_files(files[0]) if len(files) == 1 and _find_reader(files) is None else files
 
 
 def _expanded(path: PathLike) -> list[Path]:
@@ -238,9 +150,50 @@ def _expanded(path: PathLike) -> list[Path]:
     raise FileNotFoundError(f"{own} {problem}; check the path")
 
 
+def _find_reader(paths: list[Path]) -> _Reader | None:
+    """The first reader that takes these files or this folder. A foreign format is refused."""
+    path = paths[0]
+    single = len(paths) == 1
+    if single and (suffixes := list(filter(path.name.lower().endswith, added_readers()))):
+        return _Reader("an array file", partial(_open_added, max(suffixes, key=len)))
+    # Some mesh formats are NetCDF or HDF5 inside, so they are tested before any signature.
+    if all(map(is_mesh, paths)):
+        return _Reader("a mesh", open_mesh, ("time", "axes"), takes_all=True)
+    if single and is_zarr(path):
+        return _Reader("Zarr", open_zarr)
+    if is_clawpack(paths):
+        return _Reader("Clawpack output", open_clawpack, ("prefix", "frames"), takes_all=True)
+    npy = _Reader("a NumPy file", open_npy, takes_all=True)
+    if not (single and path.is_file()):
+        return npy if not single and all(path.suffix == ".npy" for path in paths) else None
+
+    with path.open("rb") as file:
+        head = file.read(_HEAD_BYTES)
+    is_hdf5 = any(head.startswith(_HDF5, offset) for offset in _HDF5_OFFSETS)
+    if head.startswith(b"\x93NUMPY"):
+        return npy
+    if head[124:128] in _MATLAB_MARKS:
+        return _Reader("a MATLAB file", partial(open_hdf5, matlab=True) if is_hdf5 else open_matlab)
+    if is_hdf5:
+        return _Reader("HDF5", open_hdf5)
+    if head.startswith((b"CDF\1", b"CDF\2", b"CDF\5")):
+        return _Reader("NetCDF", open_netcdf)
+    # Many other formats are zip archives or text too.
+    refuse_foreign_file(path, head)
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
+        return _Reader("a NumPy file", open_npz)
+    return _Reader("a table", open_table, ("time", "axes", "encoding", "decimal"))
+
+
+def _is_binary(path: Path) -> bool:
+    """Whether a path is a file in any format other than a table."""
+    reader = _find_reader([path]) if path.is_file() else None
+    return reader is not None and reader.open is not open_table
+
+
 def _open_all(paths: list[Path], where: str, options: Options, damaged: Damaged) -> Source:
     """One file or folder, or several as the steps of one run."""
-    reader = find_reader(paths)
+    reader = _find_reader(paths)
     if reader is None and len(paths) > 1:
         step = replace(options, step=True)
         parts = [
@@ -255,7 +208,8 @@ def _open_all(paths: list[Path], where: str, options: Options, damaged: Damaged)
 
     where = where if len(paths) > 1 else str(paths[0])
     _check_options(options, reader.options, f"{where}, which is {reader.kind}")
-    contents = reader.open(paths, options, damaged)
+    arguments = (paths, options, damaged) if reader.takes_all else (paths[0], options)
+    contents = reader.open(*arguments)
     if isinstance(contents, Source):
         return contents
     try:
@@ -265,6 +219,32 @@ def _open_all(paths: list[Path], where: str, options: Options, damaged: Damaged)
     except BaseException:
         contents.close()
         raise
+
+
+def _open_added(suffix: str, path: Path, options: Options) -> Dataset:
+    """A file whose reader was added with `register_reader`, or as an entry point."""
+    kind = f"a {suffix} file"
+    with parsing(path, kind):
+        contents = added_readers()[suffix](path)
+    if hasattr(contents, "coords"):
+        return from_xarray(contents, path)
+    if not isinstance(contents, Mapping):
+        raise DataError(
+            f"{path}: the reader of {suffix} files gave a {type(contents).__name__}; have it "
+            "return a dictionary of arrays, or an xarray Dataset"
+        )
+    variables = {}
+    for name, value in contents.items():
+        dims, array, *attrs = value if isinstance(value, tuple) else ((), value)
+        variables[name] = Variable.of(array, [dims] if isinstance(dims, str) else dims, *attrs)
+    named = any(variable.dims for variable in variables.values())
+    for name, variable in variables.items():
+        if named and len(variable.dims) != len(variable.shape):
+            raise DataError(
+                f"{path}: the reader of {suffix} files gave {name} the shape {variable.shape} and "
+                f"the dimensions {variable.dims}; name every dimension of every array, or none"
+            )
+    return Dataset(kind.removeprefix("a "), variables)
 
 
 def _data_files(folder: Path) -> list[Path]:
@@ -282,12 +262,11 @@ def _data_files(folder: Path) -> list[Path]:
     unsuffixed = []
     for group in (group for group in series if "." not in group[0]):
         with suppress(DataError):
-            if (folder / group[0]).is_file() and find_reader([folder / group[0]]) is not TABLE:
+            if _is_binary(folder / group[0]):
                 unsuffixed += group
     files = list(dict.fromkeys([*known, *(file.name for file in mesh_files(folder)), *unsuffixed]))
     if not files and "_output" not in entries:
-        lone = len(entries) == 1 and (folder / entries[0]).is_file()
-        binary = lone and find_reader([folder / entries[0]]) is not TABLE
+        binary = len(entries) == 1 and _is_binary(folder / entries[0])
         files = text or numbered or (entries if binary else [])
     if not files:
         hint = f"try {folder / '_output'}" if "_output" in entries else "name a file or a folder"

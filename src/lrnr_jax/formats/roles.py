@@ -17,7 +17,9 @@ from typing import NamedTuple
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.source import DataError, Options, Reason
 
-# The most readings that one refusal spells out.
+# Why a variable is a field, if there is no more specific reason.
+PLAIN_FIELD = "it has a number for each frame and cell"
+# The most readings that one error spells out.
 _READINGS_SHOWN = 6
 
 _SPELLINGS = {
@@ -108,8 +110,7 @@ class Roles:
         """Record the fields, and the masks that apply to them."""
         for name in fields:
             earlier = self._reasons.get(name)
-            plain = "it has a number for each frame and cell"
-            self.record(name, "field", earlier.why if earlier else plain)
+            self.record(name, "field", earlier.why if earlier else PLAIN_FIELD)
         if masks := list(masks):
             self.record_all(masks, "mask", "it marks dry or invalid cells")
             notice(

@@ -4,7 +4,8 @@ import datetime
 import os
 import re
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -13,7 +14,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.notices import gathered, listing, notice
-from lrnr_jax.data.frame import Frame, Loaded
+from lrnr_jax.data.frame import Loaded
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.source import Damaged, DataError, Reason, Source, check_frames
 
@@ -69,7 +70,7 @@ def joined(
     series = _Series([parts[i] for i in order])
     first = series.first
     if not np.isnan(first.times).all():
-        source = series.source(_own_times(series, damaged))
+        source = series.source(series.own_times(damaged))
         if len(source.times) < 2 or np.ptp(source.times) > 0:
             return source
         if len(source.times) != len(parts):
@@ -83,26 +84,6 @@ def joined(
     return replace(
         source, times=named.times, time_units=named.units, calendar=None, reasons=reasons
     )
-
-
-def _own_times(series: "_Series", damaged: Damaged) -> dict[int, Float[np.ndarray, " _"]]:
-    """The times of each sound part, in the unit of the first."""
-    times = {}
-    starts: dict[float, str] = {}
-    for k, part in enumerate(series.parts):
-        try:
-            times[k] = _in_units_of(series.first, series.open(k), part.where)
-        except DataError as error:
-            damaged(error)
-            continue
-        series.keep_parsed()
-        start = float(times[k].min())
-        if len(times[k]) > 1 and starts.setdefault(start, part.where) != part.where:
-            raise SeparateRunsError(
-                f"{starts[start]} and {part.where} both start at t = {start:.12g}, so they are "
-                "no steps of one run; read each by itself"
-            )
-    return times
 
 
 def _in_units_of(first: Source, source: Source, where: str) -> Float[np.ndarray, " T"]:
@@ -125,37 +106,40 @@ class _Series:
 
     def __init__(self, parts: Sequence[Part]) -> None:
         self.parts = parts
-        self._current: tuple[int, Source] | None = None
-        self._told: set[str] = set()
+        self._open: dict[int, Source] = {}  # at most one part
         self._parsed: dict[int, Source] = {}
-        self._room = _KEPT_BYTES
-        self.first = self._open_first()
+        self._told: set[str] = set()
+        errors = []
+        for k in range(min(len(parts), _FIRST_TRIES)):
+            try:
+                self.first = self._part(k)
+                return
+            except DataError as error:
+                errors.append(error)
+        raise errors[0]
 
-    def open(self, k: int) -> Source:
-        """Part k, in place of the one that was open."""
-        if self._current is None or self._current[0] != k:
-            self.close()
-            with gathered() as notices:
-                self._current = k, self._parsed.pop(k, None) or self.parts[k].open()
-            self._tell(notices)
-        return self._current[1]
-
-    def keep_parsed(self) -> None:
-        """Spare the open part a second parse, if it is in memory and there is room."""
-        if self._current is not None and 0 < self._current[1].nbytes <= self._room:
-            self._room -= self._current[1].nbytes
-            self._parsed.update([self._current])
-
-    def release(self) -> None:
-        """Free all that is held."""
-        self.close()
-        self._parsed.clear()
-
-    def close(self) -> None:
-        """Close the open part."""
-        if self._current is not None:
-            self._current[1].close()
-            self._current = None
+    def own_times(self, damaged: Damaged) -> dict[int, Float[np.ndarray, " _"]]:
+        """The times of each undamaged part, in the unit of the first."""
+        times = {}
+        starts: dict[float, str] = {}
+        room = _KEPT_BYTES
+        for k, (_, where, _) in enumerate(self.parts):
+            try:
+                source = self._part(k)
+                times[k] = _in_units_of(self.first, source, where)
+            except DataError as error:
+                damaged(error)
+                continue
+            if 0 < source.nbytes <= room:
+                room -= source.nbytes
+                self._parsed[k] = source
+            start = float(times[k].min())
+            if len(times[k]) > 1 and starts.setdefault(start, where) != where:
+                raise SeparateRunsError(
+                    f"{starts[start]} and {where} both start at t = {start:.12g}, so they are "
+                    "no steps of one run; read each by itself"
+                )
+        return times
 
     def source(self, times: dict[int, Float[np.ndarray, " _"]]) -> Source:
         """The index of the parts that `times` lists."""
@@ -171,34 +155,41 @@ class _Series:
             times=np.concatenate(list(times.values())),
             load=lambda frame: self._load(*places[frame]),
             label=label,
-            close=self.release,
+            close=self._release,
             nbytes=0,
         )
 
-    def _open_first(self) -> Source:
-        errors = []
-        for k in range(min(len(self.parts), _FIRST_TRIES)):
-            try:
-                return self.open(k)
-            except DataError as error:
-                errors.append(error)
-        raise errors[0]
+    def _part(self, k: int) -> Source:
+        """Part k, in place of the one that was open."""
+        if k not in self._open:
+            if self._open:
+                self._open.popitem()[1].close()
+            with self._each_notice_once():
+                self._open[k] = self._parsed.pop(k) if k in self._parsed else self.parts[k].open()
+        return self._open[k]
 
-    def _tell(self, notices: list[str]) -> None:
-        """Pass on each kind of notice once, and not once for every step."""
+    def _release(self) -> None:
+        if self._open:
+            self._open.popitem()[1].close()
+        self._parsed.clear()
+
+    @contextmanager
+    def _each_notice_once(self) -> Iterator[None]:
+        """Pass on each kind of notice once, and not once per step."""
+        with gathered() as notices:
+            yield
         for message in notices:
             if (kind := NUMBER.sub("*", message)) not in self._told:
                 self._told.add(kind)
                 notice(message)
 
     def _load(self, k: int, i: int) -> Loaded:
-        source = self.open(k)
+        source = self._part(k)
         where = self.parts[k].where
         if np.isnan(self.first.times).all() and len(source.times) > 1:
             raise DataError(f"{where} has {len(source.times)} frames, unlike the steps before it")
-        with gathered() as notices:
-            (points, values, volumes), layout = source.load(i)
-        self._tell(notices)
+        with self._each_notice_once():
+            frame, layout = source.load(i)
         if tuple(source.axes or ()) != tuple(self.first.axes or ()):
             raise DataError(
                 f"{where} has the axes {listing(source.axes or ())}, but the first step has "
@@ -207,16 +198,16 @@ class _Series:
         fields = list(source.fields or ())
         wanted = list(self.first.fields or ())
         if fields == wanted:
-            return Frame(points, values, volumes), layout
+            return frame, layout
         if not set(wanted) <= set(fields):
             raise DataError(
                 f"{where} has the fields {listing(fields)}, but the first step has "
                 f"{listing(wanted)}; choose those that all steps have with `fields`"
             )
-        extra = listing([name for name in fields if name not in wanted])
-        if len(fields) > len(wanted):
-            self._tell([f"{where}: left out {extra}, which the first step lacks"])
-        return Frame(points, values[:, list(map(fields.index, wanted))], volumes), layout
+        if extra := [name for name in fields if name not in wanted]:
+            with self._each_notice_once():
+                notice(f"{where}: left out {listing(extra)}, which the first step lacks")
+        return frame._replace(values=frame.values[:, list(map(fields.index, wanted))]), layout
 
 
 def pattern_of(name: str) -> str:
@@ -234,7 +225,7 @@ def by_pattern(names: Iterable[str]) -> dict[str, list[str]]:
 
 
 def distinct_names(paths: Sequence[Path]) -> list[str]:
-    """Each path from where it parts from the others, since a folder's name may hold the time."""
+    """The paths below their common folder, since the name of a folder may hold the time."""
     whole = [path.absolute() for path in paths]
     shared = len(Path(os.path.commonpath([path.parent for path in whole])).parts)
     return ["/".join(path.parts[shared:]) for path in whole]
