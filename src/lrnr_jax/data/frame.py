@@ -176,10 +176,6 @@ class Deferred:
     load: Callable[[], Loaded]
     release: Callable[[], None] | None = None
 
-    def then(self, change: Callable[[Loaded], Loaded]) -> "Deferred":
-        """The frame with `change` applied each time that it is read."""
-        return Deferred(lambda: change(self.load()), self.release)
-
 
 class Latest:
     """Holds the frame last read, so that a family of any size keeps one run's buffers."""

@@ -186,7 +186,12 @@ class Snapshots:
                     f"runs[{i}] has fields {run.fields} on axes {run.axes}, but runs[0] has "
                     f"{runs[0].fields} on {runs[0].axes}; select the same ones from each"
                 )
-            _check_same_clock(run.metadata, runs[0].metadata, i)
+            # Runs may start at different dates. They are compared by the time since their starts.
+            own, first = run.metadata.time_step, runs[0].metadata.time_step
+            if own and first and own != first:
+                raise ValueError(
+                    f"runs[{i}] counts time in {own}, but runs[0] in {first}; convert one of them"
+                )
         return cls(
             _frozen(np.concatenate([run.times for run in runs])),
             runs[0].fields,
@@ -279,6 +284,49 @@ class Snapshots:
         )
 
 
+class Named(Protocol):
+    """`Snapshots`, a `Model` or a `FastLRNR`."""
+
+    @property
+    def axes(self) -> tuple[str, ...]: ...
+
+    @property
+    def fields(self) -> tuple[str, ...]: ...
+
+    @property
+    def parameter_names(self) -> tuple[str, ...]: ...
+
+
+def check_snapshots(data: object, name: str = "data") -> None:
+    """Refuse anything but `Snapshots`."""
+    if not isinstance(data, Snapshots):
+        raise ValueError(f"{name} must be Snapshots, not {type(data).__name__}; see lrnr.read")
+
+
+def matched(reference: Named, data: Snapshots, name: str = "data") -> Snapshots:
+    """`data` with the fields of `reference`, or an error if the two cannot be compared.
+
+    Further fields are left out. Names may differ, since many formats store none, but the same
+    names in another order are taken for a mistake.
+    """
+    check_snapshots(data, name)
+    if set(reference.fields) < set(data.fields):
+        data = data.select(reference.fields)
+    owner = "the training data" if isinstance(reference, Snapshots) else "the model"
+    for kind, ours, theirs in (
+        ("axes", reference.axes, data.axes),
+        ("fields", reference.fields, data.fields),
+        ("parameters", reference.parameter_names, data.parameter_names),
+    ):
+        reordered = ours != theirs and set(ours) == set(theirs)
+        if len(ours) != len(theirs) or reordered:
+            raise ValueError(
+                f"{name} has the {kind} {list(theirs)}, but {owner} has {list(ours)}; pass the "
+                "same ones in the same order"
+            )
+    return data
+
+
 def merged(first: Snapshots, second: Snapshots) -> Snapshots:
     """Two parts of the same data together again, in order of run and time."""
     times = np.concatenate([first.times, second.times])
@@ -340,24 +388,17 @@ def changed(data: Snapshots, change: Callable[[Frame], Frame], fields: Sequence[
     check = FrameCheck(fields, data.dimension)
     times = data.times
 
-    def apply(i: int, loaded: Loaded) -> Loaded:
-        frame, layout = loaded
+    def apply(i: int, stored: Loaded | Deferred) -> Loaded:
+        frame, layout = stored.load() if isinstance(stored, Deferred) else stored
         return check(change(frame), _label(times, i), finite=True), layout
 
     frames = tuple(
-        frame.then(partial(apply, i)) if isinstance(frame, Deferred) else apply(i, frame)
-        for i, frame in enumerate(data._frames)
+        Deferred(partial(apply, i, own), own.release)
+        if isinstance(own, Deferred)
+        else apply(i, own)
+        for i, own in enumerate(data._frames)
     )
     return replace(data, fields=names_for(fields, fields, "fields"), _frames=frames)
-
-
-def _check_same_clock(own: Metadata, first: Metadata, run: int) -> None:
-    # Runs may start at different dates, and are then compared by the time since each one's start.
-    steps = own.time_step, first.time_step
-    if all(steps) and steps[0] != steps[1]:
-        raise ValueError(
-            f"runs[{run}] counts time in {steps[0]}, but runs[0] in {steps[1]}; convert one of them"
-        )
 
 
 def _label(times: Float[np.ndarray, " T"], i: int) -> str:
@@ -367,46 +408,3 @@ def _label(times: Float[np.ndarray, " T"], i: int) -> str:
 def _frozen(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
-
-
-class Named(Protocol):
-    """`Snapshots`, a `Model` or a `FastLRNR`."""
-
-    @property
-    def axes(self) -> tuple[str, ...]: ...
-
-    @property
-    def fields(self) -> tuple[str, ...]: ...
-
-    @property
-    def parameter_names(self) -> tuple[str, ...]: ...
-
-
-def check_snapshots(data: object, name: str = "data") -> None:
-    """Refuse anything but `Snapshots`."""
-    if not isinstance(data, Snapshots):
-        raise ValueError(f"{name} must be Snapshots, not {type(data).__name__}; see lrnr.read")
-
-
-def matched(reference: Named, data: Snapshots, name: str = "data") -> Snapshots:
-    """`data` with the fields of `reference`, or an error if the two cannot be compared.
-
-    Further fields are left out. Names may differ, since many formats store none, but the same
-    names in another order are taken for a mistake.
-    """
-    check_snapshots(data, name)
-    if set(reference.fields) < set(data.fields):
-        data = data.select(reference.fields)
-    owner = "the training data" if isinstance(reference, Snapshots) else "the model"
-    for kind, ours, theirs in (
-        ("axes", reference.axes, data.axes),
-        ("fields", reference.fields, data.fields),
-        ("parameters", reference.parameter_names, data.parameter_names),
-    ):
-        reordered = ours != theirs and set(ours) == set(theirs)
-        if len(ours) != len(theirs) or reordered:
-            raise ValueError(
-                f"{name} has the {kind} {list(theirs)}, but {owner} has {list(ours)}; pass the "
-                "same ones in the same order"
-            )
-    return data

@@ -9,7 +9,7 @@ from functools import partial
 from itertools import pairwise
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float
 
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.common.notices import listing, notice
@@ -49,7 +49,7 @@ class ChoiceError(DataError):
 
 
 class Selection:
-    """Keeps the chosen fields and cells of each frame. The first frame sets what they must have.
+    """Keeps the chosen fields and cells of each frame. The first good frame sets the fields.
 
     Attributes:
         fields: The names of the chosen fields.
@@ -67,6 +67,7 @@ class Selection:
         self._stored: list[str] = []
         self._columns: list[int] = []
         self._last: Loaded | None = None
+        self._started = False
         self._suspected = False
         self._angles: dict[int, np.ndarray] = {}
 
@@ -74,26 +75,23 @@ class Selection:
         """Frame i of the source, checked."""
         frame, layout = self.source.load(i)
         label = self.source.label(i)
-        if not self._stored:
+        if not self._started:
             self._start(frame, label)
-        points, values, volumes = self._keep(frame, label)
-        # Frames on one mesh share its arrays, which saves memory and lets later stages see it.
+        frame = self._keep(frame, label)
+        # Frames on one mesh share its arrays. That saves memory, and shows that the mesh is fixed.
         last, last_layout = self._last or (None, ())
-        if last and _same(last.points, points) and _same(last.volumes, volumes):
-            points, volumes = last.points, last.volumes
+        if last and _same(last.points, frame.points) and _same(last.volumes, frame.volumes):
+            frame = last._replace(values=frame.values)
             if isinstance(layout, Cells) and isinstance(last_layout, Cells):
                 layout = last_layout if _same(last_layout.simplices, layout.simplices) else layout
-        self._last = self._check(Frame(points, values, volumes), label, finite=True), layout
+        self._last = self._check(frame, label, finite=True), layout
+        self._started = True
         return self._last
 
     def close(self) -> None:
         """Free the source's buffers, and the last frame."""
         self._last = None
         self.source.close()
-
-    def forget(self) -> None:
-        """Let the next frame set the fields, since the one that did was damaged."""
-        self._stored = []
 
     def _start(self, frame: Frame, label: str) -> None:
         stored = list(self.source.fields or [f"q{i}" for i in range(frame.values.shape[1])])
@@ -125,7 +123,7 @@ class Selection:
             self.reasons = (self._find_depth(frame, label),)
 
     def _find_depth(self, frame: Frame, label: str) -> Reason:
-        """The depth of water, among all stored fields: `fields` has no say in what is dry."""
+        """The depth of water, among all stored fields: `fields` does not affect what is dry."""
         stored = self._stored
         if self.source.depth in stored:
             return Reason(str(self.source.depth), "depth", "the file states it")
@@ -143,15 +141,6 @@ class Selection:
         notice(f"no field is named h, so the first, {stored[0]}, is taken for the depth of water")
         return Reason(stored[0], "depth", "it is the first field, and is not negative")
 
-    def _dry(self, values: Float[np.ndarray, "N C"]) -> Bool[np.ndarray, " N"]:
-        if self._options.dry_tolerance is None:
-            return np.zeros(len(values), bool)
-        column = dict(zip(self._stored, values.T, strict=True))
-        name = self.reasons[0].name
-        depth = column[name] if name in column else column["eta"] - column["B"]
-        dry = depth <= self._options.dry_tolerance
-        return dry if self.source.nan == "damage" else dry | np.isnan(depth)
-
     def _keep(self, frame: Frame, label: str) -> Frame:
         points, values, volumes = frame
         if (points.shape[1], values.shape[1]) != (self.dimension, len(self._stored)):
@@ -159,7 +148,14 @@ class Selection:
                 f"{label} has {values.shape[1]} fields in {points.shape[1]}d, but the frames "
                 f"before it have {len(self._stored)} in {self.dimension}d; is it from another run?"
             )
-        drop = self._dry(values)
+        drop = np.zeros(len(values), bool)
+        if self._options.dry_tolerance is not None:
+            column = dict(zip(self._stored, values.T, strict=True))
+            name = self.reasons[0].name
+            depth = column[name] if name in column else column["eta"] - column["B"]
+            drop = depth <= self._options.dry_tolerance
+            if self.source.nan != "damage":
+                drop |= np.isnan(depth)
         if self._options.fields is not None:
             values = values[:, self._columns]
         for sentinel in self._options.missing or ():
@@ -171,10 +167,10 @@ class Selection:
                 drop |= gaps
             faults = ~(np.isfinite(values) | drop[:, None])
             if faults.any():
-                cell, column = np.argwhere(faults)[0]
-                fault = "NaN" if np.isnan(values[cell, column]) else "infinite"
+                cell, field = np.argwhere(faults)[0]
+                fault = "NaN" if np.isnan(values[cell, field]) else "infinite"
                 raise DataError(
-                    f"{label}: field {self.fields[column]!r} is {fault} at "
+                    f"{label}: field {self.fields[field]!r} is {fault} at "
                     f"{points[cell].tolist()}, as when a run diverges"
                 )
         if drop.all():
@@ -188,7 +184,7 @@ class Selection:
         return Frame(points, values, volumes)
 
     def _suspect_wrapping(self, values: Float[np.ndarray, "N C"], label: str) -> None:
-        """Point out an angle whose values so far span more than half a turn."""
+        """Report an angle whose values so far span more than half a turn."""
         for i, ends in list(self._angles.items()):
             ends[:] = min(ends[0], values[:, i].min()), max(ends[1], values[:, i].max())
             name = self.fields[i]
@@ -250,7 +246,11 @@ def collect(
         frames = [Deferred(partial(files.load, i), files.release) for i in kept]
     fields = names_for(names, selection.fields, "names")
     axes = axis_names(source.axes, selection.dimension)
-    metadata = _metadata(source, dict(zip(fields, selection.fields, strict=True)), axes)
+    units = {axis: source.units.get(axis, "") for axis in axes}
+    units = {axis: geographic_unit(axis, unit) or unit for axis, unit in units.items()}
+    units |= {n: source.units.get(old, "") for n, old in zip(fields, selection.fields, strict=True)}
+    known = tuple((name, unit) for name, unit in units.items() if unit)
+    metadata = Metadata(known, source.time_units or "", source.calendar or "")
     data = one_run(np.array(source.times[kept], float), frames, fields, axes, metadata)
     return data, replace(source, reasons=(*source.reasons, *selection.reasons))
 
@@ -258,34 +258,24 @@ def collect(
 def _open_timed(path: Input, options: Options, damaged: Damaged) -> Source:
     """The source at `path`, with a time for every frame."""
     source = open_source(path, options, damaged)
-    if np.isnan(source.times).all():
-        count = len(source.times)
-        if count > 1 or not options.step:
-            start = "counting from" if count > 1 else "taking t ="
-            notice(f"{name_of(path)} has no times; {start} 0")
-        return replace(source, times=np.arange(float(count)))
-    return source
-
-
-def _metadata(source: Source, stored_names: dict[str, str], axes: Sequence[str]) -> Metadata:
-    """The source's units, under the names that the user gave to the fields."""
-    units = {axis: source.units.get(axis, "") for axis in axes}
-    units = {axis: geographic_unit(axis, unit) or unit for axis, unit in units.items()}
-    units |= {name: source.units.get(stored, "") for name, stored in stored_names.items()}
-    known = tuple((name, unit) for name, unit in units.items() if unit)
-    return Metadata(known, source.time_units or "", source.calendar or "")
+    if not np.isnan(source.times).all():
+        return source
+    count = len(source.times)
+    if count > 1 or not options.step:
+        notice(f"{name_of(path)} has no times; {'counting from' if count > 1 else 'taking t ='} 0")
+    return replace(source, times=np.arange(float(count)))
 
 
 def _scan(
     selection: Selection, damaged: Damaged, lazy: bool | None, *, every: bool
 ) -> tuple[list[int], list[Loaded]]:
-    """The numbers of the frames to keep, and unless they are to be lazy, the frames.
+    """The numbers of the frames to keep, and the frames themselves unless they are to be lazy.
 
-    Of lazy frames it reads only the first, or with `every` each one in order to find damage.
+    Only the first lazy frame is read, unless `every` asks to search all of them for damage.
     """
     source = selection.source
     _check_resolution(source)
-    _point_out_overlap(source)
+    _report_overlap(source)
     kept: list[int] = []
     held: list[Loaded] = []
     repeats: list[int] = []
@@ -304,8 +294,6 @@ def _scan(
             raise
         except DataError as error:
             damaged(error)
-            if not kept:
-                selection.forget()
             continue
         kept.append(i)
         if lazy:
@@ -336,8 +324,8 @@ def _scan(
     return kept, held
 
 
-def _point_out_overlap(source: Source) -> None:
-    """Tell of a restart that goes over old times without repeating them exactly."""
+def _report_overlap(source: Source) -> None:
+    """Report a restart that goes over old times without repeating them exactly."""
     times = source.times
     stretches = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < 0) + 1)
     for before, after in pairwise(stretch for stretch in stretches if len(stretch) > 1):
@@ -378,13 +366,13 @@ class _Files:
         self._options = options
         self._times = selection.source.times
         self._lock = threading.RLock()
-        self._selection: Selection | None = None
-        self._use(selection)
+        self._selection: Selection | None = selection
+        weakref.finalize(self, selection.source.close)
 
     def load(self, i: int) -> Loaded:
         """Frame i of the source."""
         with self._lock:
-            selection = self._selection or self._use(self._reopen())
+            selection = self._selection = self._selection or self._reopen()
             had_gaps = selection.gaps > 0
             loaded = selection.load(i)
             if selection.gaps and not had_gaps and selection.source.nan == "gap":
@@ -398,16 +386,12 @@ class _Files:
             if self._selection:
                 self._selection.close()
 
-    def _use(self, selection: Selection) -> Selection:
-        self._selection = selection
-        weakref.finalize(self, selection.source.close)
-        return selection
-
     def _reopen(self) -> Selection:
         source = _open_timed(self._path, self._options, lambda _: None)
         if not np.array_equal(source.times, self._times):
             source.close()
             raise DataError(f"{name_of(self._path)} has changed since it was read; read it again")
+        weakref.finalize(self, source.close)
         return Selection(source, self._options)
 
     def __getstate__(self) -> dict[str, object]:

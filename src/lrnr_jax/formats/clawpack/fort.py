@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Iterator
-from dataclasses import astuple
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import TYPE_CHECKING, NamedTuple
@@ -16,6 +16,7 @@ from lrnr_jax.data.frame import Patch
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.source import MAX_TEXT_BYTES, DataError, check_size
 
+HDF5 = "hdf"
 _ITEM_BYTES = {"ascii": 0, "binary": 8, "binary64": 8, "binary32": 4}
 _FORESTCLAW_LABELS = (b"block_number", b"mpi_rank")
 _HEADER_LINE = re.compile(rb"\s*(\S+)[ \t]+(?!(?i:nan|inf|infinity)\s)([A-Za-z_][^\n]*)\n")
@@ -35,7 +36,7 @@ _FUSED = re.compile(rb"([Ee][+-]\d\d)(?=[+-]|\d\.|\.)|([Ee][+-]\d{3})(?=[+-]|\d\
 if TYPE_CHECKING:
     import h5py
 
-_KIND = "a PyClaw HDF5 frame"
+_HDF5_KIND = "a PyClaw HDF5 frame"
 
 # Within this, the product of three spacings neither overflows nor vanishes.
 _HUGE = 1e100
@@ -44,14 +45,24 @@ _VOLUME_RTOL = 1e-5
 
 
 class Header(NamedTuple):
-    """A `fort.t` file. Older writers leave out the last entries."""
+    """A `fort.t` file, whose last entries older writers leave out. HDF5 gives only the time."""
 
+    path: Path
     time: float
-    components: int
-    patches: int
-    dimension: int | None
-    ghosts: int | None
-    format: str | None
+    components: int = 0
+    patches: int = 0
+    dimension: int | None = None
+    ghosts: int | None = None
+    format: str | None = None
+
+    def file(self, letter: str) -> Path:
+        """The frame's file with another letter, such as q. In HDF5 there is only one file."""
+        return self.path if self.format == HDF5 else sibling(self.path, letter)
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether the values are in a `fort.b` file."""
+        return self.format not in ("ascii", HDF5) and self.file("b").exists()
 
 
 class Mesh(NamedTuple):
@@ -62,20 +73,40 @@ class Mesh(NamedTuple):
     nested: bool = True
 
 
+class Leaves(NamedTuple):
+    """Centres and volumes of the leaves, and their mask in each patch (None for all cells).
+
+    Cells come patch by patch, the last axis running fastest.
+    """
+
+    points: Float[np.ndarray, "N d"]
+    volumes: Float[np.ndarray, " N"]
+    masks: list[Bool[np.ndarray, " cells"] | None]
+
+    def gather(self, blocks: list[np.ndarray]) -> Float[np.ndarray, "N C"]:
+        """The leaves' values, given a (mx, my, mz, C) block for each patch."""
+        return _gather(blocks, self.masks, len(self.volumes))
+
+
 def sibling(path: Path, letter: str) -> Path:
     """The file of the same frame with another letter: `fort.q0003` for `fort.t0003`."""
     return path.with_suffix(f".{letter}{path.suffix[2:]}")
 
 
 def read_header(path: Path) -> Header:
-    """Read a `fort.t` file by position, since its labels vary."""
+    """Read a `fort.t` file by position, since its labels vary, or the time in an HDF5 frame."""
+    if path.suffix == ".hdf":
+        time = worker.call(_hdf5_time, path, kind=_HDF5_KIND)
+        if not math.isfinite(time):
+            raise DataError(f"{path} is damaged: its time is {time}")
+        return Header(path, time, format=HDF5)
     _check_present(path)
     with path.open("rb") as file:
         lines = [line.split() for line in file.read(_HEAD_BYTES).splitlines() if line.strip()]
     if len(lines) < 3 or any(len(line) < 2 for line in lines[:7]):
         raise DataError(f"{path} is incomplete: expected 3 to 7 lines of a value and a label")
     words = [line[0] for line in lines[:7]]
-    time = parse_number(words[0], path)
+    time = _parse_number(words[0], path)
     counts = [_integer(word, path) for word in words[1:6]]
     dimension = counts[3] if len(counts) > 3 else None
     ghosts = counts[4] if len(counts) > 4 else None
@@ -87,12 +118,16 @@ def read_header(path: Path) -> Header:
         )
     if kind is not None and kind not in _ITEM_BYTES:
         raise DataError(f"{path}: the format {kind[:30]!r} is not ascii, binary32 or binary64")
-    return Header(time, counts[0], counts[1], dimension, ghosts, kind)
+    return Header(path, time, counts[0], counts[1], dimension, ghosts, kind)
 
 
-def read_mesh(path: Path, header: Header) -> Mesh:
-    """Read the frame whose `fort.t` file is `path`."""
-    q = sibling(path, "q")
+def read_mesh(header: Header) -> Mesh:
+    """The patches of a frame, and their values."""
+    path, q = header.path, header.file("q")
+    if header.format == HDF5:
+        found = worker.call(_hdf5_patches, path, kind=_HDF5_KIND)
+        boxes = tuple(Patch(level, *map(tuple, box)) for level, *box, _ in found)
+        return Mesh(boxes, [np.moveaxis(values, 0, -1) for *_, values in found])
     _check_present(q)
     if q.stat().st_size > MAX_TEXT_BYTES:
         raise DataError(f"{q} is over the limit of {MAX_TEXT_BYTES:,} bytes; write binary output")
@@ -118,7 +153,7 @@ def read_mesh(path: Path, header: Header) -> Mesh:
     else:
         binary = header.format != "ascii"
     if binary:
-        blocks = _binary_blocks(sibling(path, "b"), header, patches)
+        blocks = _binary_blocks(header.file("b"), header, patches)
     else:
         components = header.components
         if q.stem.endswith("_p"):
@@ -126,6 +161,54 @@ def read_mesh(path: Path, header: Header) -> Mesh:
             components = len(text[spans[0]].lstrip().partition(b"\n")[0].split()) or components
         blocks = _ascii_blocks(text, spans, patches, components, q)
     return Mesh(patches, blocks, nested=len(kept) == len(labels))
+
+
+def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
+    """The cells whose centres lie in no finer patch. If `nested`, they must fill the domain."""
+    if len({len(patch.shape) for patch in patches}) > 1:
+        raise ValueError("its patches differ in dimension")
+    level = np.array([patch.level for patch in patches])
+    lower = np.array([patch.lower for patch in patches])
+    spacing = np.array([patch.spacing for patch in patches])
+    shape = np.array([patch.shape for patch in patches])
+    sound = (abs(lower) < _HUGE) & (spacing > 1 / _HUGE) & (spacing < _HUGE) & (shape > 0)
+    if not sound.all():
+        bad = np.flatnonzero(~sound.all(axis=1))[0]
+        raise ValueError(f"patch {bad + 1} has an impossible size or place, {patches[bad]}")
+
+    masks: list[np.ndarray | None] = [None] * len(patches)
+    for i, first, last in _covered(level, lower, spacing, shape):
+        mask = masks[i]
+        if mask is None:
+            mask = masks[i] = np.ones(math.prod(patches[i].shape), bool)
+        mask.reshape(patches[i].shape)[tuple(map(slice, first, last))] = False
+    cells = shape.prod(axis=1)
+    volume = spacing.prod(axis=1)
+    counts = [n if m is None else np.count_nonzero(m) for n, m in zip(cells, masks, strict=True)]
+    total = volume @ counts
+    base = (volume * cells)[level == level.min()].sum()
+    if nested and abs(total - base) > _VOLUME_RTOL * base:
+        raise ValueError(
+            f"its patches are not nested: the leaf cells have volume {total:.8g}, and the "
+            f"coarsest level {base:.8g}"
+        )
+    centres = list(map(_centres, patches))
+    if len(patches) == 1:
+        points = centres[0].reshape(cells[0], -1)
+    else:
+        points = _gather(centres, masks, int(np.sum(counts)))
+    return Leaves(points, np.repeat(volume, counts), masks)
+
+
+def parse_numbers(text: bytes, name: object) -> Float[np.ndarray, " n"]:
+    """Every number that Fortran printed in `text`, whatever the line breaks."""
+    parts = []
+    start = 0
+    while len(text) - start > _CHUNK and (space := _SPACE.search(text, start + _CHUNK)):
+        parts.append(_parse(text[start : space.start()], name))
+        start = space.start()
+    last = _parse(text[start:], name)
+    return np.concatenate([*parts, last]) if parts else last
 
 
 def _check_present(path: Path) -> None:
@@ -136,7 +219,7 @@ def _check_present(path: Path) -> None:
 def _integer(word: bytes, path: Path) -> int:
     if word.isdigit() and len(word) <= _MOST_DIGITS:
         return int(word)
-    parse_number(word, path)
+    _parse_number(word, path)
     raise DataError(f"{path} is damaged: expected a count, but found {word[:30].decode()}")
 
 
@@ -169,7 +252,7 @@ def _patches(
             raise DataError(f"{path}: the header of patch {len(patches) + 1} is incomplete")
         words = match.group(*kept[1:])
         level, *shape = (_integer(word, path) for word in words[: 1 + d])
-        geometry = [parse_number(word, path) for word in words[1 + d :]]
+        geometry = [_parse_number(word, path) for word in words[1 + d :]]
         patches.append(Patch(level, tuple(geometry[:d]), tuple(geometry[d:]), tuple(shape)))
         at = text.find(labels[0], match.end())
         spans.append(slice(match.end(), text.rfind(b"\n", 0, at) if at >= 0 else len(text)))
@@ -225,26 +308,17 @@ def _block(numbers: np.ndarray, shape: tuple[int, ...], components: int) -> np.n
     return numbers.reshape(*shape[::-1], components).transpose(*range(d - 1, -1, -1), d)
 
 
-def parse_numbers(text: bytes, name: object) -> Float[np.ndarray, " n"]:
-    """Every number in `text`, whatever the line breaks."""
-    parts = []
-    start = 0
-    while len(text) - start > _CHUNK and (space := _SPACE.search(text, start + _CHUNK)):
-        parts.append(_parse(text[start : space.start()], name))
-        start = space.start()
-    last = _parse(text[start:], name)
-    return np.concatenate([*parts, last]) if parts else last
-
-
-def parse_number(word: bytes, name: object) -> float:
-    """One number."""
-    try:
+def _parse_number(word: bytes, name: object) -> float:
+    with suppress(ValueError):
         return float(word)
-    except ValueError:
-        try:
-            return float(_repair(word))
-        except ValueError:
-            raise _not_a_number(word, name) from None
+    with suppress(ValueError):
+        return float(_repair(word))
+    if b"*" in word:
+        raise DataError(
+            f"{name}: asterisks stand where a number was too wide for its Fortran format; widen "
+            "the format and run again"
+        )
+    raise DataError(f"{name}: {word[:30].decode('latin-1')!r} is not a number; it is damaged")
 
 
 def _parse(text: bytes, name: object) -> Float[np.ndarray, " n"]:
@@ -252,7 +326,7 @@ def _parse(text: bytes, name: object) -> Float[np.ndarray, " n"]:
     try:
         return np.fromiter(map(float, words), np.float64, len(words))
     except ValueError:
-        return np.array([parse_number(word, name) for word in _repair(text).split()])
+        return np.array([_parse_number(word, name) for word in _repair(text).split()])
 
 
 def _repair(text: bytes) -> bytes:
@@ -260,117 +334,34 @@ def _repair(text: bytes) -> bytes:
     return _FUSED.sub(rb"\g<0> ", text)
 
 
-def _not_a_number(word: bytes, name: object) -> DataError:
-    if b"*" in word:
-        return DataError(
-            f"{name}: asterisks stand where a number was too wide for its Fortran format; widen "
-            "the format and run again"
-        )
-    return DataError(f"{name}: {word[:30].decode('latin-1')!r} is not a number; it is damaged")
-
-
-def read_hdf5_time(path: Path) -> float:
-    """The time of a frame."""
-    time = worker.call(_time, path, kind=_KIND)
-    if not np.isfinite(time):
-        raise DataError(f"{path} is damaged: its time is {time}")
-    return time
-
-
-def read_hdf5_mesh(path: Path) -> Mesh:
-    """The patches of a frame and their values."""
-    found = worker.call(_hdf5_patches, path, kind=_KIND)
-    patches = tuple(Patch(level, *map(tuple, box)) for (level, *box), _ in found)
-    return Mesh(patches, [np.moveaxis(q, 0, -1) for _, q in found])
-
-
-def _time(path: Path) -> float:
+def _hdf5_time(path: Path) -> float:
     with need("h5py", f"Reading {path}").File(path, "r") as file:
-        return float(_groups(file)[0].attrs["t"])
+        return float(_hdf5_groups(file)[0].attrs["t"])
 
 
-def _hdf5_patches(path: Path) -> list[tuple[tuple[object, ...], np.ndarray]]:
+def _hdf5_patches(path: Path) -> list[tuple[object, ...]]:
+    """The level, corner, spacing, shape and values of each patch."""
     with need("h5py", f"Reading {path}").File(path, "r") as file:
-        groups = _groups(file)
+        groups = _hdf5_groups(file)
         check_size(sum(group["q"].size for group in groups), path)
-        found = []
-        for group in groups:
-            patch, q = _patch(group), group["q"]
-            if q.shape != (len(groups[0]["q"]), *patch.shape) or q.dtype.kind not in "fiu":
-                raise ValueError(f"{q.name} is {q.dtype} {q.shape} on {patch.shape} cells")
-            found.append((astuple(patch), q[()]))
+        found: list[tuple[object, ...]] = []
+        for attrs, q in ((group.attrs, group["q"]) for group in groups):
+            names = [n.decode() if isinstance(n, bytes) else n for n in attrs["dimensions"]]
+            lower = [float(attrs[f"{name}.lower"]) for name in names]
+            upper = [float(attrs[f"{name}.upper"]) for name in names]
+            shape = tuple(int(attrs[f"{name}.num_cells"]) for name in names)
+            spacing = [(high - low) / n for low, high, n in zip(lower, upper, shape, strict=True)]
+            if q.shape != (len(groups[0]["q"]), *shape) or q.dtype.kind not in "fiu":
+                raise ValueError(f"{q.name} is {q.dtype} {q.shape} on {shape} cells")
+            found.append((int(attrs.get("level", 1)), lower, spacing, shape, q[()]))
         return found
 
 
-def _groups(file: "h5py.File") -> list["h5py.Group"]:
+def _hdf5_groups(file: "h5py.File") -> list["h5py.Group"]:
     groups = [file[name] for name in file if name.startswith("patch")]
     if not groups:
         raise ValueError("it has no patch groups")
     return groups
-
-
-def _patch(group: "h5py.Group") -> Patch:
-    attrs = group.attrs
-    names = [n.decode() if isinstance(n, bytes) else n for n in attrs["dimensions"]]
-    lower = tuple(float(attrs[f"{name}.lower"]) for name in names)
-    shape = tuple(int(attrs[f"{name}.num_cells"]) for name in names)
-    spacing = tuple(
-        (float(attrs[f"{name}.upper"]) - low) / n
-        for name, low, n in zip(names, lower, shape, strict=True)
-    )
-    return Patch(int(attrs.get("level", 1)), lower, spacing, shape)
-
-
-class Leaves(NamedTuple):
-    """Centres and volumes of the leaves, and their mask in each patch (None for all cells).
-
-    Cells come patch by patch, the last axis running fastest.
-    """
-
-    points: Float[np.ndarray, "N d"]
-    volumes: Float[np.ndarray, " N"]
-    masks: list[Bool[np.ndarray, " cells"] | None]
-
-    def gather(self, blocks: list[np.ndarray]) -> Float[np.ndarray, "N C"]:
-        """The leaves' values, given a (mx, my, mz, C) block for each patch."""
-        return _gather(blocks, self.masks, len(self.volumes))
-
-
-def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
-    """The leaves of `patches`. If `nested`, they must fill exactly the coarsest level."""
-    if len({len(patch.shape) for patch in patches}) > 1:
-        raise ValueError("its patches differ in dimension")
-    level = np.array([patch.level for patch in patches])
-    lower = np.array([patch.lower for patch in patches])
-    spacing = np.array([patch.spacing for patch in patches])
-    shape = np.array([patch.shape for patch in patches])
-    sound = (abs(lower) < _HUGE) & (spacing > 1 / _HUGE) & (spacing < _HUGE) & (shape > 0)
-    if not sound.all():
-        bad = np.flatnonzero(~sound.all(axis=1))[0]
-        raise ValueError(f"patch {bad + 1} has an impossible size or place, {patches[bad]}")
-
-    masks: list[np.ndarray | None] = [None] * len(patches)
-    for i, first, last in _covered(level, lower, spacing, shape):
-        mask = masks[i]
-        if mask is None:
-            mask = masks[i] = np.ones(math.prod(patches[i].shape), bool)
-        mask.reshape(patches[i].shape)[tuple(map(slice, first, last))] = False
-    cells = shape.prod(axis=1)
-    volume = spacing.prod(axis=1)
-    counts = [n if m is None else np.count_nonzero(m) for n, m in zip(cells, masks, strict=True)]
-    total = volume @ counts
-    base = (volume * cells)[level == level.min()].sum()
-    if nested and abs(total - base) > _VOLUME_RTOL * base:
-        raise ValueError(
-            f"its patches are not nested: the leaf cells have volume {total:.8g}, and the "
-            f"coarsest level {base:.8g}"
-        )
-    centres = list(map(_centres, patches))
-    if len(patches) == 1:
-        points = centres[0].reshape(cells[0], -1)
-    else:
-        points = _gather(centres, masks, int(np.sum(counts)))
-    return Leaves(points, np.repeat(volume, counts), masks)
 
 
 def _covered(

@@ -2,19 +2,18 @@
 
 import json
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
 from itertools import pairwise
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame, Loaded
 from lrnr_jax.formats.clawpack import fort
-from lrnr_jax.formats.clawpack.fort import find_leaves
 from lrnr_jax.formats.source import (
     VERSION_KEY,
     Damaged,
@@ -54,76 +53,55 @@ _GIVEN_EDGES = "2"  # grid_type
 _SETTINGS_BYTES = 2**20
 
 
-class _Entry(NamedTuple):
-    """A frame whose time is known. PyClaw's HDF5 frames have no header of their own."""
-
-    file: Path
-    time: float
-    header: fort.Header | None
-
-    def sibling(self, letter: str) -> Path:
-        return self.file if self.header is None else fort.sibling(self.file, letter)
-
-    @property
-    def is_binary(self) -> bool:
-        could_be = self.header is not None and self.header.format != "ascii"
-        return could_be and self.sibling("b").exists()
-
-
 def is_clawpack(paths: Sequence[Path]) -> bool:
     """Whether the paths are a folder of frames, or files of frames in one folder."""
     if len(paths) == 1 and paths[0].is_dir():
-        return bool(find_frames(paths[0]))
+        return bool(_runs(paths[0].iterdir()))
     matches = (FRAME_NAME.fullmatch(path.name) for path in paths)
     # Other programs number .hdf files too.
     frames = all(match and (match["prefix"] or match["hdf_prefix"] == "claw") for match in matches)
     return frames and len({path.parent for path in paths}) == 1
 
 
-def find_frames(folder: Path) -> Runs:
-    """The frames of a folder, whether or not their `.t` files are present."""
-    return _runs(sorted(file for file in folder.iterdir() if not file.name.startswith(".")))
-
-
 def open_clawpack(paths: Sequence[Path], options: Options, damaged: Damaged) -> Source:
     """Index one folder, or the frames that some files of one folder belong to."""
     whole = paths[0].is_dir()
     folder = paths[0] if whole else paths[0].parent
-    prefix, files = _choose(folder, find_frames(folder) if whole else _runs(paths), options)
-    entries = _index(folder, files, damaged)
+    prefix, files = _choose(folder, _runs(sorted(folder.iterdir()) if whole else paths), options)
+    headers = _headers(folder, files, damaged)
 
     # Consecutive frames on one mesh share their points and volumes.
-    leaves_of = lru_cache(maxsize=1)(find_leaves)
+    leaves_of = lru_cache(maxsize=1)(fort.find_leaves)
 
     @lru_cache(maxsize=1)
     def label(i: int) -> str:
-        return str(entries[i].sibling("b" if entries[i].is_binary else "q"))
+        return str(headers[i].file("b" if headers[i].is_binary else "q"))
 
     @lru_cache(maxsize=1)
     def load(i: int) -> Loaded:
-        file, _, header = entries[i]
-        mesh = fort.read_hdf5_mesh(file) if header is None else fort.read_mesh(file, header)
+        mesh = fort.read_mesh(headers[i])
         try:
             leaves = leaves_of(mesh.patches, nested=mesh.nested)
         except ValueError as error:
-            raise DataError(f"{entries[i].sibling('q')} is damaged: {error}") from None
+            raise DataError(f"{headers[i].file('q')} is damaged: {error}") from None
         return Frame(leaves.points, leaves.gather(mesh.blocks), leaves.volumes), mesh.patches
 
     def release() -> None:
         load.cache_clear()
         leaves_of.cache_clear()
 
-    times = np.array([entry.time for entry in entries])
-    source = Source(
-        _format(entries[0]), times, load, label, nan="damage", close=release, reasons=_REASONS
-    )
-    return _as_written(source, folder / f"{prefix}.json") or as_geoclaw(source, folder, prefix)
+    times = np.array([header.time for header in headers])
+    storage = headers[0].format or ("binary64" if headers[0].is_binary else "ascii")
+    kind = "PyClaw HDF5" if storage == fort.HDF5 else f"Clawpack {storage}"
+    source = Source(kind, times, load, label, nan="damage", close=release, reasons=_REASONS)
+    return _as_written(source, folder / f"{prefix}.json") or _as_geoclaw(source, folder, prefix)
 
 
 def _runs(files: Iterable[Path]) -> Runs:
+    """The frames among some files, whether or not their `.t` files are present."""
     runs: Runs = {}
     for file in files:
-        if match := FRAME_NAME.fullmatch(file.name):
+        if not file.name.startswith(".") and (match := FRAME_NAME.fullmatch(file.name)):
             frames = runs.setdefault(match["prefix"] or match["hdf_prefix"], {})
             number = int(match["number"] or match["hdf_number"])
             frames.setdefault(number, fort.sibling(file, "t") if match["prefix"] else file)
@@ -152,32 +130,24 @@ def _choose(folder: Path, runs: Runs, options: Options) -> tuple[str, list[Path]
     return prefix, chosen
 
 
-def _index(folder: Path, files: list[Path], damaged: Damaged) -> list[_Entry]:
-    """The frames whose times can be read, which must not fall."""
-    entries = []
+def _headers(folder: Path, files: list[Path], damaged: Damaged) -> list[fort.Header]:
+    """The headers that can be read. Their times must not fall."""
+    headers = []
     for file in files:
         try:
-            header = None if file.suffix == ".hdf" else fort.read_header(file)
-            time = header.time if header else fort.read_hdf5_time(file)
-            entries.append(_Entry(file, time, header))
+            headers.append(fort.read_header(file))
         except DataError as error:
             damaged(error)
-    if not entries:
+    if not headers:
         raise DataError(f"{folder}: every frame is damaged; copy or run it again")
-    for before, after in pairwise(entries):
+    for before, after in pairwise(headers):
         if after.time < before.time:
             raise DataError(
-                f"{folder}: time falls from {before.time:.9g} in {before.file.name} to "
-                f"{after.time:.9g} in {after.file.name}, as when an earlier run left frames "
+                f"{folder}: time falls from {before.time:.9g} in {before.path.name} to "
+                f"{after.time:.9g} in {after.path.name}, as when an earlier run left frames "
                 "behind; remove those, or give the first and last frame number as `frames`"
             )
-    return entries
-
-
-def _format(entry: _Entry) -> str:
-    if entry.header is None:
-        return "PyClaw HDF5"
-    return f"Clawpack {entry.header.format or ('binary64' if entry.is_binary else 'ascii')}"
+    return headers
 
 
 def _as_written(source: Source, path: Path) -> Source | None:
@@ -195,9 +165,9 @@ def _as_written(source: Source, path: Path) -> Source | None:
         return with_units(replace(source, fields=fields, axes=axes, nan="mask"), stamp)
 
 
-def as_geoclaw(source: Source, folder: Path, prefix: str) -> Source:
-    """`source` with whatever shows that GeoClaw wrote it; otherwise as it is."""
-    first = _first_sound(source)
+def _as_geoclaw(source: Source, folder: Path, prefix: str) -> Source:
+    """`source` with GeoClaw's field names, units and 1d grid, if it looks like GeoClaw's."""
+    first = _first_undamaged(source)
     if first is None:
         return source
     if fgout := _FGOUT_PREFIX.fullmatch(prefix):
@@ -217,12 +187,10 @@ def as_geoclaw(source: Source, folder: Path, prefix: str) -> Source:
     return _on_given_edges(source, folder, first) if dimension == 1 else source
 
 
-def _first_sound(source: Source) -> Frame | None:
+def _first_undamaged(source: Source) -> Frame | None:
     for i in range(len(source.times)):
-        try:
+        with suppress(DataError):
             return source.load(i)[0]
-        except DataError:
-            continue
     return None
 
 
@@ -288,20 +256,6 @@ def _on_given_edges(source: Source, folder: Path, first: Frame) -> Source:
         )
         return source
     notice(f"{folder}: taking the cells' edges from {files[0]}")
-    reason = Reason(name, "axis", "GeoClaw maps its equal cells to these edges")
-    return replace(source, load=_mapped(source, edges), reasons=(*source.reasons, reason))
-
-
-def _edges(path: Path) -> np.ndarray:
-    """The first column under the line that counts the edges; nothing if it is no such file."""
-    try:
-        lines = path.read_text("latin-1").splitlines()[1:]
-        return np.array([float(line.split()[0]) for line in lines if line.strip()])
-    except ValueError:
-        return np.empty(0)
-
-
-def _mapped(source: Source, edges: np.ndarray) -> Callable[[int], Loaded]:
     centres = (edges[:-1, None] + edges[1:, None]) / 2
     widths = np.diff(edges)
 
@@ -311,4 +265,14 @@ def _mapped(source: Source, edges: np.ndarray) -> Callable[[int], Loaded]:
             raise DataError(f"{source.label(i)} has another number of cells than the first frame")
         return Frame(centres, values, widths), ()
 
-    return load
+    reason = Reason(name, "axis", "GeoClaw maps its equal cells to these edges")
+    return replace(source, load=load, reasons=(*source.reasons, reason))
+
+
+def _edges(path: Path) -> np.ndarray:
+    """The first column under the line that counts the edges; nothing if it is no such file."""
+    try:
+        lines = path.read_text("latin-1").splitlines()[1:]
+        return np.array([float(line.split()[0]) for line in lines if line.strip()])
+    except ValueError:
+        return np.empty(0)

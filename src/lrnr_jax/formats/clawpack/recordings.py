@@ -40,7 +40,7 @@ class Recording(NamedTuple):
 def gauge_files(path: Path) -> list[Path]:
     """The Clawpack gauge files at `path`; none if it is some other file."""
     if path.is_file():
-        return [path] if _has_header(path) or _is_pyclaw(path) else []
+        return [path] if b"gauge_id=" in _head(path) or _is_pyclaw(path) else []
     if not path.is_dir():
         return []
     for folder in filter(Path.is_dir, (path, path / _PYCLAW_FOLDER)):
@@ -53,17 +53,19 @@ def gauge_files(path: Path) -> list[Path]:
 def read_gauge(path: Path, *, numbered: bool = False) -> Recording:
     """One gauge file, with its .bin if the readings are there.
 
-    With `numbered`, even GeoClaw's fields are q0, q1, ..., as in frames that bear no mark of it.
+    With `numbered`, even GeoClaw's fields are q0, q1, ..., as in frames not known to be GeoClaw's.
     """
     text = read_text(path)
+    # Fortran's list-directed output puts a space before the comment mark.
+    lines = list(filter(None, map(str.strip, text.splitlines())))
+    comments = "\n".join(line for line in lines if line.startswith("#"))
+    body = [line for line in lines if not line.startswith("#")]
     if _is_pyclaw(path):
-        rows = _text_rows(text, path, least=2)
+        rows = _text_rows(text, body, path, least=2)
         fields = [f"q{i}" for i in range(rows.shape[1] - 1)]
         label = path.stem.removeprefix("gauge")
         return _recording(path, label, np.array(_numbers_in_name(path)), fields, rows)
 
-    # Fortran's list-directed output puts a space before the mark.
-    comments = "\n".join(line.strip() for line in text.splitlines() if _is_comment(line))
     first = _FIRST_LINE.match(comments)
     if first is None:
         raise DataError(
@@ -76,21 +78,17 @@ def read_gauge(path: Path, *, numbered: bool = False) -> Recording:
     if binary := re.search(r"file format\s+binary(32)?", comments):
         rows = _binary_rows(path, "<f4" if binary[1] else "<f8", width)
     else:
-        rows = _text_rows(text, path, least=_LEADING_COLUMNS + 1, if_empty=width)
+        rows = _text_rows(text, body, path, least=_LEADING_COLUMNS + 1, if_empty=width)
     fields = _field_names(comments, len(point), rows.shape[1] - _LEADING_COLUMNS, numbered)
     if rows.shape[1] < _LEADING_COLUMNS + len(fields):
         raise DataError(f"{path} is damaged: its header does not match its {rows.shape[1]} columns")
-    # The level goes, and so do the aux values at the end.
+    # Drop the level at the start of each row, and the aux values at its end.
     return _recording(path, first["label"], point, fields, rows[:, 1 : 2 + len(fields)])
 
 
 def _head(path: Path) -> bytes:
     with path.open("rb") as stream:
         return stream.read(_HEAD_BYTES).replace(b"\0", b"")
-
-
-def _has_header(path: Path) -> bool:
-    return b"gauge_id=" in _head(path)
 
 
 def _is_pyclaw(path: Path) -> bool:
@@ -106,15 +104,10 @@ def _numbers_in_name(path: Path) -> list[float]:
     return [float(part) for part in path.stem.removeprefix("gauge").split("_")]
 
 
-def _is_comment(line: str) -> bool:
-    return line.lstrip().startswith("#")
-
-
 def _text_rows(
-    text: str, path: Path, *, least: int, if_empty: int = 0
+    text: str, body: list[str], path: Path, *, least: int, if_empty: int = 0
 ) -> Float[np.ndarray, "rows columns"]:
     """Rows of `least` numbers or more. A gauge that has recorded nothing has `if_empty` columns."""
-    body = [line for line in text.splitlines() if line.strip() and not _is_comment(line)]
     numbers = parse_numbers(" ".join(body).encode(), path)
     width = len(parse_numbers(body[0].encode(), path)) if body else if_empty
     if len(numbers) != width * len(body) or not text.endswith("\n"):
@@ -179,7 +172,7 @@ def _recording(
         raise _damaged(path)
     if not np.isfinite(rows).all():
         raise DataError(f"{path} holds NaN or infinity, as when a run diverges; remove those lines")
-    # Printed times repeat, and a restart goes over old ground: the last reading of a time counts.
+    # Printed times repeat, and a restart repeats old times. The last reading of each is kept.
     backwards = rows[::-1]
     times, last = np.unique(backwards[:, 0], return_index=True)
     return Recording(label, point, fields, times, backwards[last, 1:])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -105,7 +106,7 @@ def grid_source(file: Contents, grid: Grid) -> Source:
 
     def release() -> None:
         for reader in (*fields, *masks, *movers):
-            reader.release()
+            reader.block.cache_clear()
 
     named = [(name, reader.variable) for reader in fields for name in reader.names]
     source = Source(file.data.kind, times, load, label, close=release)
@@ -150,12 +151,7 @@ class _Blocks:
         self._sample = sample
         self._block_frames = max(1, _BLOCK_NUMBERS // (math.prod(self._shape) * count))
         self._complex = False
-        self.release()
-
-    def release(self) -> None:
-        """Forget the block in hand."""
-        self._start = -1
-        self._block = np.empty(0)
+        self.block = lru_cache(maxsize=1)(self._read)
 
     def split_complex(self, file: Contents) -> None:
         """Make two fields of a complex one, unless its imaginary part is only rounding error."""
@@ -182,11 +178,8 @@ class _Blocks:
         """The variable at the cells of frame i."""
         if TIME not in self._dims:
             i = 0
-        start = i - i % self._block_frames
-        if start != self._start:
-            self._block = self._read(start)
-            self._start = start
-        values = self._block[i - start]
+        offset = i % self._block_frames
+        values = self.block(i - offset)[offset]
         values = np.broadcast_to(values, (*self._shape, values.shape[-1]))
         values = np.stack([values.real, values.imag], axis=-1) if self._complex else values.real
         return values.reshape(math.prod(self._shape), -1)
