@@ -9,8 +9,8 @@ import pytest
 
 import lrnr_jax as lrnr
 from lrnr_jax.runtime import archive
-from lrnr_jax.runtime.progress import Progress
 from lrnr_jax.training.config import read_settings
+from lrnr_jax.training.loop import Progress
 from tests.waves import TIMES, X, exact, small, wave
 
 CONFIG = small(steps=210)

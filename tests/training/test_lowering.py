@@ -12,10 +12,9 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.prepare.survey import survey
 from lrnr_jax.runtime.devices import replicate
-from lrnr_jax.training.chunk import Span, run_chunk
 from lrnr_jax.training.defaults import new_network, resolve
 from lrnr_jax.training.feed import Feed, PoolReader
-from lrnr_jax.training.loop import prepare
+from lrnr_jax.training.loop import Span, prepare, run_chunk
 from tests.training.waves import SHORT, T, X, fronts
 
 

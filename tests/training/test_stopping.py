@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from lrnr_jax.runtime.progress import Progress
 from lrnr_jax.training.defaults import resolve
+from lrnr_jax.training.loop import Progress
 from lrnr_jax.training.stopping import Budget, Row, Stage, decide
 from tests.waves import TIMES, X, exact, small, wave
 

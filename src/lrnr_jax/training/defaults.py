@@ -19,9 +19,9 @@ from lrnr_jax.core.initialise import init
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config, largest
-from lrnr_jax.training.optimisers import HYPER_RATE
 from lrnr_jax.training.sampling import MOST_BINS_PER_FRAME, batch_shape
 from lrnr_jax.training.soap import BLOCK
+from lrnr_jax.training.step import HYPER_RATE
 
 
 class _Sizes(NamedTuple):

@@ -3,25 +3,18 @@
 import inspect
 from collections.abc import Callable
 from functools import partial
-from typing import Generic, NamedTuple, Protocol, Self, TypeVar
+from typing import Generic, NamedTuple, Protocol, Self, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int, PRNGKeyArray
 
+from lrnr_jax.core.network import Params
 from lrnr_jax.runtime.devices import full_precision
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
-from lrnr_jax.training.optimisers import (
-    OptimiserState,
-    Signals,
-    adapted,
-    advance,
-    fresh_plateau,
-    peak_rate,
-    start,
-)
+from lrnr_jax.training.soap import scale_by_soap
 
 
 class Trainable(Protocol):
@@ -160,4 +153,222 @@ def _after_switch(
         plateau=optax.tree.where(switches, fresh_plateau(), state.plateau),
         alpha=jnp.where(switches, 1, state.alpha),
         epoch_misfit=jnp.where(ended, 0, total),
+    )
+
+
+# The rate rises over this many steps, while SOAP finds its first bases, or over this fraction of
+# a fit that is too short for them.
+_WARM_UP_STEPS = 200
+_WARM_UP_FRACTION = 0.1
+# Above this misfit the rate is limited by stability, and below it by the noise that it adds.
+_FULL_RATE_MISFIT = 0.012
+# The fraction of the running misfit that is kept at each step.
+_MISFIT_MEMORY = 0.95
+# The hypernetwork's multiple of a rate that the user has chosen.
+HYPER_RATE = 2.0
+
+
+class OptimiserState(NamedTuple):
+    """The state of `optimiser`: its steps, the running misfit, and those of its two rules."""
+
+    step: Int[Array, ""]
+    running_misfit: Float[Array, ""]
+    moments: optax.OptState
+    plateau: optax.contrib.ReduceLROnPlateauState
+
+
+def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformationExtraArgs:
+    """The optimiser that `fit` uses under `config`, for an Optax training loop of your own.
+
+    It is SOAP or Adam, with the schedule of the rate and each part's multiple of it, and its
+    updates are ready for `optax.apply_updates`. Its `update` takes further keywords: `misfit=` is
+    needed if `config.damping` is set, and `value=`, the loss, for the plateau schedule.
+    `progress=`, the fraction of the fit that is done, replaces the count of steps in the linear
+    schedule. If `config` is limited in seconds alone, the rate falls only if you pass that.
+
+    Args:
+        config: It must set `learning_rate`, and for the linear schedule `steps` or `seconds`. The
+            `config` of a `FitResult` has what that fit used.
+        epoch: Steps in an epoch, in each of which the plateau rule acts once.
+
+    >>> adam = optimiser(Config(learning_rate=0.5, steps=100, optimizer="adam"))
+    >>> w = jnp.ones(3)
+    >>> change, state = adam.update(w, adam.init(w))
+    >>> round(float(change[0]), 4)  # The rate warms up over 200 steps.
+    -0.0025
+    """
+    peak = peak_rate(config)
+
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        *,
+        value: Array | None = None,
+        misfit: Array | None = None,
+        progress: Array | float | None = None,
+        **_: object,
+    ) -> tuple[optax.Updates, OptimiserState]:
+        if config.damping and misfit is None:
+            raise ValueError("config.damping is set, so pass misfit= to update; `loss` gives it")
+        if config.schedule == "plateau" and value is None:
+            raise ValueError("the plateau schedule needs the loss; pass value= to update")
+        signals = Signals(value, misfit, progress)
+        change, state, _rate = advance(
+            updates, cast(OptimiserState, state), config, peak, signals, epoch
+        )
+        return change, state
+
+    return optax.GradientTransformationExtraArgs(lambda params: start(params, config), update)
+
+
+class Signals(NamedTuple):
+    """What the rate may depend on: the loss, its misfit, and the progress of the fit."""
+
+    value: Array | None
+    misfit: Array | None
+    progress: Array | float | None = None
+
+
+def peak_rate(config: Config) -> Float[Array, ""]:
+    """The rate before its schedule."""
+    if config.learning_rate is None:
+        raise ValueError("config.learning_rate is not set; 7e-3 suits SOAP up to width 128")
+    return jnp.float32(config.learning_rate)
+
+
+def start(
+    params: optax.Params, config: Config, given: optax.GradientTransformation | None = None
+) -> OptimiserState:
+    """The state before the first step, of the `given` transformation or else of `config`'s."""
+    moments = (_direction(config) if given is None else adapted(given)).init(params)
+    return OptimiserState(jnp.int32(0), jnp.float32(1), moments, fresh_plateau())
+
+
+def advance(
+    gradient: optax.Updates,
+    state: OptimiserState,
+    config: Config,
+    peak: Float[Array, ""],
+    signals: Signals,
+    epoch: Array | int,
+) -> tuple[optax.Updates, OptimiserState, Float[Array, ""]]:
+    """One step: what to add to the weights, the new state, and the rate that was used."""
+    directions, moments = _direction(config).update(gradient, state.moments)
+
+    plateau = state.plateau
+    if config.schedule == "plateau":
+        _, after = _plateau_rule(epoch).update({}, plateau, value=signals.value)
+        plateau = cast(optax.contrib.ReduceLROnPlateauState, after)
+        rate = peak * plateau.scale
+    else:
+        rate = _linear_rate(peak, state.step + 1, _progress(state.step, config, signals.progress))
+
+    misfit = state.running_misfit
+    if config.damping and signals.misfit is not None:
+        misfit = _MISFIT_MEMORY * misfit + (1 - _MISFIT_MEMORY) * signals.misfit.astype(
+            misfit.dtype
+        )
+        # Each step adds noise in proportion to the rate. That limits a small error, while a
+        # large error falls faster with a high rate.
+        rate *= jnp.minimum(misfit / _FULL_RATE_MISFIT, 1) ** config.damping
+
+    new = OptimiserState(state.step + 1, misfit, moments, plateau)
+    return _descent(directions, rate, config), new, rate
+
+
+def fresh_plateau() -> optax.contrib.ReduceLROnPlateauState:
+    """The plateau rule's state when it has seen no loss."""
+    return cast(optax.contrib.ReduceLROnPlateauState, _plateau_rule(1).init(jnp.float32(0)))
+
+
+def _progress(step: Array, config: Config, given: Array | float | None) -> Array:
+    if given is not None:
+        return jnp.asarray(given, jnp.float32)
+    if config.steps is None and config.seconds is not None:
+        return jnp.float32(0)  # Only the caller has a clock.
+    if config.steps is None:
+        raise ValueError("the linear schedule needs config.steps, or progress= at each step")
+    return step.astype(jnp.float32) / config.steps
+
+
+def _direction(config: Config) -> optax.GradientTransformation:
+    """From the gradient to the direction of a step: SOAP or Adam, with no rate."""
+    if config.optimizer == "soap":
+        # Small batches need a long momentum. The bases then change slowly, and can be renewed
+        # half as often.
+        return scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4, warm_up=400)
+    return adapted(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
+
+
+def _linear_rate(
+    peak: Float[Array, ""], count: Int[Array, ""], progress: Float[Array, ""]
+) -> Float[Array, ""]:
+    """The rate of step number `count`, from 1, when the fraction `progress` of the fit is done.
+
+    Optax's schedules take the step alone, so they cannot end a fit that is limited in seconds.
+    """
+    warm = jnp.maximum(
+        count.astype(peak.dtype) / _WARM_UP_STEPS, progress * (1 / _WARM_UP_FRACTION)
+    )
+    return peak * jnp.minimum(warm, 1) * jnp.maximum(1 - progress, 0)
+
+
+def _plateau_rule(epoch: Array | int) -> optax.GradientTransformationExtraArgs:
+    """The paper's rule (§4.3.3). Optax counts updates, so it averages an `epoch` of them."""
+    return adapted(
+        optax.contrib.reduce_on_plateau(
+            factor=0.98, patience=10, rtol=1e-3, accumulation_size=cast(int, epoch)
+        )
+    )
+
+
+def adapted(given: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+    """Make any Optax transformation work in the loop.
+
+    It may mix integers with floats even under JAX's strict promotion. Random keys in its state are
+    held as plain integers, which can be copied to the host and stored.
+    """
+    given = optax.with_extra_args_support(given)
+
+    def is_key(leaf: Array) -> bool:
+        return jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key)
+
+    def plain(state: optax.OptState) -> optax.OptState:
+        return jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, state)
+
+    def restored(leaf: Array, like: Array) -> Array:
+        if not is_key(like):
+            return leaf
+        return jax.random.wrap_key_data(leaf, impl=jax.random.key_impl(like))
+
+    def update(
+        updates: optax.Updates,
+        state: optax.OptState,
+        params: optax.Params | None = None,
+        **extra: object,
+    ) -> tuple[optax.Updates, optax.OptState]:
+        with jax.numpy_dtype_promotion("standard"):
+            if params is not None:
+                state = jax.tree.map(restored, state, given.init(params))
+            updates, state = given.update(updates, state, params, **extra)
+        return updates, plain(state)
+
+    return optax.GradientTransformationExtraArgs(lambda params: plain(given.init(params)), update)
+
+
+def _descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -> optax.Updates:
+    """What a step adds to the weights. Other networks than an LRNR have one common rate."""
+    last_layer = len(directions.factors) - 1 if isinstance(directions, Params) else None
+
+    def multiple(path: jax.tree_util.KeyPath) -> float:
+        if last_layer is None:
+            return 1.0
+        part, entry = path[:2]
+        if part.name == "theta":
+            return config.hyper_rate or HYPER_RATE
+        return config.outer_rate if entry.idx in (0, last_layer) else 1.0
+
+    return jax.tree.map_with_path(
+        lambda path, leaf: -(multiple(path) * rate).astype(leaf.dtype) * leaf, directions
     )
