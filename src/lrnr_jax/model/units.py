@@ -58,17 +58,17 @@ class Design:
         The distance to a run is the largest over the parameters and the time. Time counts only
         outside the run's span, in frames. So it is at most 1/2 within a regular grid of runs.
         """
-        from scipy.spatial.distance import cdist  # Only a family pays for this import.
-
         runs, spans, spacings = self._arrays
         rows = inputs.reshape(-1, inputs.shape[-1])
         parts = []
         for part in np.array_split(rows, len(rows) * len(runs) // _PAIRS + 1):
             # A time beyond the whole family's range has a warning of its own.
             t = np.clip(part[:, :1], spans.min(), spans.max())
-            late = np.maximum(spans[:, 0] - t, t - spans[:, 1]) / self.interval
-            apart = cdist(part[:, 1:] / spacings, runs / spacings, "chebyshev")
-            parts.append(np.maximum(apart, late).min(axis=1))
+            apart = np.maximum(spans[:, 0] - t, t - spans[:, 1]) / self.interval
+            # SciPy's `cdist` would do, but takes longer to import than a prediction takes.
+            for asked, run in zip((part[:, 1:] / spacings).T, (runs / spacings).T, strict=True):
+                apart = np.maximum(apart, abs(asked[:, None] - run))
+            parts.append(apart.min(axis=1))
         return np.concatenate(parts).reshape(inputs.shape[:-1])
 
     @cached_property
