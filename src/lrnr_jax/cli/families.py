@@ -26,9 +26,10 @@ from lrnr_jax.cli.output import (
 )
 from lrnr_jax.cli.saved import Saved, numbers
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, command, flag, one_of
+from lrnr_jax.common.notices import gathered
 from lrnr_jax.formats.read import find_run_table, path_column
 from lrnr_jax.formats.tables.table import Table, label_cell, read_table, text_cell
-from lrnr_jax.run.origin import Origin, muted, origin_of
+from lrnr_jax.run.origin import Origin, origin_of
 
 _TIMES = 41
 _QUANTITIES = ("max", "value", "arrival")
@@ -351,7 +352,7 @@ def suggest(args: Namespace) -> Reply:
         raise ValueError(f"{args.run} does not record its table of runs; give --runs")
     if args.out and args.out.resolve() == Path(path).resolve():
         raise ValueError(f"{args.out} is the table of runs itself; write the new rows elsewhere")
-    with muted():
+    with gathered():  # The user had these notices during the fit.
         runs = lrnr.suggest_runs(model, replace(origin, runs=str(path)).read(), args.count).tolist()
 
     encoding, decimal = map(origin.options.get, ("encoding", "decimal"))

@@ -24,8 +24,9 @@ from lrnr_jax.cli.output import (
 )
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, command, flag, one_of
 from lrnr_jax.common.arguments import check_positive, check_whole
+from lrnr_jax.common.notices import gathered
 from lrnr_jax.formats.write import format_of
-from lrnr_jax.run.origin import muted, origin_of
+from lrnr_jax.run.origin import origin_of
 
 _PREDICTED_TIMES = 101
 # The user is told of `--tol auto` if their tolerance is this many times tighter.
@@ -101,7 +102,7 @@ def forecast(args: Namespace) -> Reply:
     check_new(args.out, args)
     model.units.scaled_inputs(model.time_range[1], mu)
 
-    with muted():
+    with gathered():  # The user had these notices during the fit.
         origin = origin_of(args.run, tuple(args.data or ()))
         # Linear dynamics need every frame of a run, those that the fit withheld included.
         parts = (origin if model.parameter_names else replace(origin, withhold=0)).parts()

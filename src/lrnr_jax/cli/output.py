@@ -22,7 +22,7 @@ from lrnr_jax.cli.flags import AT, GAUGES, OVERWRITE, TEXT
 from lrnr_jax.cli.saved import Saved
 from lrnr_jax.cli.shell import Flag, Reply, flag, one_of
 from lrnr_jax.common.atomic import replace_text
-from lrnr_jax.common.notices import warn
+from lrnr_jax.common.notices import gathered, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.evaluation.scoreboard import counted
@@ -33,7 +33,7 @@ from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.tables.table import text_cell
 from lrnr_jax.formats.writers.vtk_output import OwnMesh, mesh_of_data, mesh_of_files
-from lrnr_jax.run.origin import muted, origin_of
+from lrnr_jax.run.origin import origin_of
 
 Points = Float[np.ndarray, "N d"]
 Rows = Float[np.ndarray, "N C"]
@@ -238,7 +238,7 @@ def _own_mesh(args: Namespace, axes: Sequence[str]) -> tuple[OwnMesh, str]:
     except ValueError as error:
         raise ValueError(str(error).replace("`data`", "--mesh DATA")) from None
     files = []
-    with muted():
+    with gathered():  # The user had these notices during the fit.
         with suppress(DataError):  # A family's folder is no one run.
             files = files_of(origin.paths)
         if files and all(map(is_mesh, files)):

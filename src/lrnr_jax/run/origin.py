@@ -1,7 +1,6 @@
 """Where a run's frames came from, so that they can be read again in the same way."""
 
 import json
-from contextlib import AbstractContextManager
 from dataclasses import asdict, dataclass, field, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -202,11 +201,6 @@ def origin_of(folder: Path, paths: tuple[str, ...] = (), options: Json | None = 
     if origin is None:
         raise ValueError(f"{folder} does not record where its data came from; give `data`")
     return replace(origin, options=origin.options | (options or {}))
-
-
-def muted() -> AbstractContextManager[list[str]]:
-    """Read without notices, which the user has had already."""
-    return gathered()
 
 
 def _absolute(paths: tuple[str, ...]) -> tuple[str, ...]:
