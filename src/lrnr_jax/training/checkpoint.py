@@ -18,6 +18,7 @@ from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
 from lrnr_jax.runtime.devices import Tree
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.setup import Setup
+from lrnr_jax.training.stopping import Row, Stage
 
 # Version 2 adds the stage of the schedule, and version 3 POD amplitudes. Each also adds settings.
 FORMAT_VERSION = 3
@@ -43,15 +44,15 @@ class Saved(NamedTuple):
     Attributes:
         settings: Those of the fit.
         data: What identifies its data.
-        stage: The numbers that say where its schedule stands, if that is ahead of its budget.
+        stage: Where its schedule stands, if that is ahead of its budget.
         history: A row for each chunk of steps.
         arrays: The leaves of its state, by name.
     """
 
     settings: Json
     data: Json
-    stage: Json | None
-    history: np.ndarray
+    stage: Stage | None
+    history: list[Row]
     arrays: dict[str, np.ndarray]
 
     def state(self, like: Tree) -> Tree:
@@ -89,7 +90,9 @@ def read_checkpoint(path: Path, resume: bool) -> Saved | None:
         arrays[_RUNNING_MISFIT] = np.ones((), np.float32)
         arrays["scores"] = arrays["scores"] / (arrays["scores"].mean() or 1)
     settings = _IMPLIED | facts["config"]
-    return Saved(settings, facts["data"], facts.get("stage"), arrays.pop("history"), arrays)
+    stage = Stage(**facts["stage"]) if facts.get("stage") else None
+    history = [Row(*row) for row in arrays.pop("history").tolist()]
+    return Saved(settings, facts["data"], stage, history, arrays)
 
 
 class Checkpoints:
@@ -100,6 +103,7 @@ class Checkpoints:
     ) -> None:
         self.path = path
         self.every = every
+        self.saved = saved
         config = setup.config
         self.settings = asdict(config) | {"amplitudes": config.amplitudes or 0}
         if own_optimizer:
@@ -123,11 +127,11 @@ class Checkpoints:
         if jax.process_index() == 0:
             remove_drafts(path)  # A killed writer may have left some.
 
-    def save(self, state: object, history: np.ndarray, stage: Json | None) -> None:
+    def save(self, state: object, history: list[Row], stage: Stage | None) -> None:
         """Replace the checkpoint. In a cluster only the first host writes."""
-        facts = {"config": self.settings, "data": self.data, "stage": stage}
+        facts = {"config": self.settings, "data": self.data, "stage": stage and stage._asdict()}
         arrays = dict(zip(_names(state), jax.tree.leaves(state), strict=True))
-        arrays["history"] = history
+        arrays["history"] = np.array(history, float)
         write_archive(
             self.path, "checkpoint", facts, arrays, overwrite=True, version=FORMAT_VERSION
         )

@@ -62,11 +62,6 @@ class Capacity(NamedTuple):
     parts: int
     host_cells: int
 
-    @property
-    def streams(self) -> bool:
-        """Whether the data exceeds one pool."""
-        return self.host_cells > self.cells
-
 
 def padded_frames(count: int) -> int:
     """The length of a table with a row for each of `count` frames."""
@@ -146,9 +141,8 @@ class PoolReader:
             cells[start : start + count] = self._cells(frame, count, radius, rng)
 
         def padded(by_frame: np.ndarray) -> np.ndarray:
-            return np.pad(by_frame, (0, padded_frames(self.capacity.frames) - len(frames))).astype(
-                np.int32
-            )
+            missing = padded_frames(self.capacity.frames) - len(frames)
+            return np.pad(by_frame, (0, missing)).astype(np.int32)
 
         return Pool(
             cells=cells,
@@ -250,17 +244,11 @@ def _aligned_zeros(rows: int, columns: int) -> Float[np.ndarray, "rows columns"]
     return buffer[skip : skip + size].reshape(rows, columns)
 
 
-class _Request(NamedTuple):
-    """What determines a pool: the turn, which counts the parts, and the mollifier's radius."""
+class _Reading(NamedTuple):
+    """A pool that is being read or is ready. Its `turn` counts the parts of the data."""
 
     turn: int
     radius: float
-
-
-class _Reading(NamedTuple):
-    """A pool that is being read or is ready, and the event that cancels the reading."""
-
-    request: _Request
     pool: Future[Pool]
     abandoned: threading.Event
 
@@ -279,56 +267,43 @@ class Feed:
         draws_per_step = math.prod(batch_shape(config)) / source.hosts
         steps = math.ceil(capacity.host_cells / capacity.parts / draws_per_step / _READS_PER_DRAW)
         self._steps_per_turn = max(steps, _FEWEST_STEPS_PER_TURN)
-        self._streams = capacity.streams
-        self._waits = config.steps is not None or not capacity.streams
+        self._streams = capacity.host_cells > capacity.cells
+        self._waits = config.steps is not None or not self._streams
         self._worker = ThreadPoolExecutor(1)
         self._current: _Reading | None = None
         self._next: _Reading | None = None
 
     def pool(self, step: int, radius: float) -> Pool:
         """The pool for this step, with a first axis over hosts."""
-        wanted = _Request(step // self._steps_per_turn if self._streams else 0, radius)
-        if self._current is None or (self._waits and self._current.request != wanted):
+        turn = step // self._steps_per_turn if self._streams else 0
+        if self._current is None or (self._waits and self._current[:2] != (turn, radius)):
             # The old pool goes first, so that no more than two are ever in memory.
             self._current = None
-            self._current = self._take(wanted)
-        elif self._next and self._next.pool.done() and _is_stale(self._current.request, wanted):
-            self._current = self._take(self._next.request)
+            if self._next and self._next[:2] != (turn, radius):
+                self._next.abandoned.set()
+                self._next = None
+            self._current, self._next = self._next or self._start(turn, radius), None
+        stale = self._current.turn < turn or self._current.radius != radius
+        if stale and self._next and self._next.pool.done():
+            self._current, self._next = self._next, None
 
         if self._streams and self._next is None:
-            turn = max(wanted.turn, self._current.request.turn + 1)
-            self._next = self._start(_Request(turn, radius))
+            self._next = self._start(max(turn, self._current.turn + 1), radius)
         return self._current.pool.result()
 
     def close(self) -> None:
         """Stop the reading thread."""
-        self._abandon_next()
+        if self._next:
+            self._next.abandoned.set()
         self._worker.shutdown()
 
-    def _take(self, request: _Request) -> _Reading:
-        """The reading under way if it is that of `request`, and otherwise a new one."""
-        if self._next and self._next.request != request:
-            self._abandon_next()
-        reading = self._next or self._start(request)
-        self._next = None
-        return reading
-
-    def _start(self, request: _Request) -> _Reading:
+    def _start(self, turn: int, radius: float) -> _Reading:
         abandoned = threading.Event()
 
         def read() -> Pool:
-            return by_host(self._source.read(request.turn, request.radius, abandoned), self._mesh)
+            return by_host(self._source.read(turn, radius, abandoned), self._mesh)
 
-        return _Reading(request, self._worker.submit(read), abandoned)
-
-    def _abandon_next(self) -> None:
-        if self._next:
-            self._next.abandoned.set()
-        self._next = None
-
-
-def _is_stale(held: _Request, wanted: _Request) -> bool:
-    return held.turn < wanted.turn or held.radius != wanted.radius
+        return _Reading(turn, radius, self._worker.submit(read), abandoned)
 
 
 def radius_at(start: float, progress: float) -> float:

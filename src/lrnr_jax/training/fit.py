@@ -141,7 +141,6 @@ def fit(
         optimizer=optimizer,
         error=None if config.tol is None else worst_error,
         checkpoints=checkpoints,
-        saved=saved,
         progress=progress,
     )
     model = replace(model, network=outcome.network)

@@ -1,4 +1,4 @@
-"""One training step, as a pure function of one state pytree."""
+"""One training step, as a pure function of one state pytree, and the optimiser that it uses."""
 
 import inspect
 from collections.abc import Callable
@@ -15,6 +15,17 @@ from lrnr_jax.runtime.devices import full_precision
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
 from lrnr_jax.training.soap import scale_by_soap
+
+# The rate rises over this many steps, while SOAP finds its first bases, or over this fraction of
+# a fit that is too short for them.
+_WARM_UP_STEPS = 200
+_WARM_UP_FRACTION = 0.1
+# Above this misfit the rate is limited by stability, and below it by the noise that it adds.
+_FULL_RATE_MISFIT = 0.012
+# The fraction of the running misfit that is kept at each step.
+_MISFIT_MEMORY = 0.95
+# The hypernetwork's multiple of a rate that the user has chosen.
+HYPER_RATE = 2.0
 
 
 class Trainable(Protocol):
@@ -70,16 +81,31 @@ def train_state(
     network: Net, config: Config, *, optimizer: optax.GradientTransformation | None = None
 ) -> TrainState[Net]:
     """The state before the first step. Without an Optax `optimizer`, set `config.learning_rate`."""
-    first = start(network.params, config, optimizer)
+    if optimizer is None:
+        _check_rate(config)
+    return _first_state(network, network.params, config, optimizer)
+
+
+def _check_rate(config: Config) -> None:
+    if config.learning_rate is None:
+        raise ValueError("config.learning_rate is not set; 7e-3 suits SOAP up to width 128")
+
+
+def _first_state(
+    network: Trainable | None,
+    params: optax.Params,
+    config: Config,
+    given: optax.GradientTransformation | None,
+) -> TrainState:
     return TrainState(
         network=network,
-        optimiser=first.moments,
-        peak_rate=peak_rate(config) if optimizer is None else jnp.float32(0),
-        plateau=first.plateau,
+        optimiser=(_direction(config) if given is None else _adapted(given)).init(params),
+        peak_rate=jnp.float32(config.learning_rate if given is None else 0),
+        plateau=_fresh_plateau(),
         alpha=jnp.float32(config.misfit in (None, "l1")),
         epoch_misfit=jnp.float32(0),
-        step=first.step,
-        running_misfit=first.running_misfit,
+        step=jnp.int32(0),
+        running_misfit=jnp.float32(1),
     )
 
 
@@ -117,25 +143,17 @@ def train_step(
     with full_precision():
         (value, terms), gradient = jax.value_and_grad(loss_of, has_aux=True)(network.params)
 
-    # These stay fields of the training state, under whose names checkpoints store them.
-    before = OptimiserState(state.step, state.running_misfit, state.optimiser, state.plateau)
     if optimizer is None:
-        signals = Signals(value, terms.misfit, progress)
-        change, after, rate = advance(gradient, before, config, state.peak_rate, signals, epoch)
+        misfit = terms.misfit
+        change, state, rate = _advance(gradient, state, config, value, misfit, progress, epoch)
     else:
         # Line searches and other rules that watch the loss take it under these names.
         extra = {"value": value, "grad": gradient, "value_fn": lambda params: loss_of(params)[0]}
         with full_precision():
-            update = adapted(optimizer).update
-            change, moments = update(gradient, before.moments, network.params, **extra)
-        after, rate = before._replace(step=before.step + 1, moments=moments), jnp.float32(0)
-    state = state._replace(
-        network=network.with_params(optax.apply_updates(network.params, change)),
-        optimiser=after.moments,
-        plateau=after.plateau,
-        step=after.step,
-        running_misfit=after.running_misfit,
-    )
+            update = _adapted(optimizer).update
+            change, moments = update(gradient, state.optimiser, network.params, **extra)
+        state, rate = state._replace(step=state.step + 1, optimiser=moments), jnp.float32(0)
+    state = state._replace(network=network.with_params(optax.apply_updates(network.params, change)))
     if config.misfit == "switch":
         state = _after_switch(state, terms.misfit, config.switch_threshold, epoch)
     return state, StepReport(value, terms, rate)
@@ -150,31 +168,10 @@ def _after_switch(
     switches = ended & (state.alpha == 0) & (total / jnp.asarray(epoch, total.dtype) < threshold)
     return state._replace(
         # The loss jumps at the switch, so its best value so far means nothing.
-        plateau=optax.tree.where(switches, fresh_plateau(), state.plateau),
+        plateau=optax.tree.where(switches, _fresh_plateau(), state.plateau),
         alpha=jnp.where(switches, 1, state.alpha),
         epoch_misfit=jnp.where(ended, 0, total),
     )
-
-
-# The rate rises over this many steps, while SOAP finds its first bases, or over this fraction of
-# a fit that is too short for them.
-_WARM_UP_STEPS = 200
-_WARM_UP_FRACTION = 0.1
-# Above this misfit the rate is limited by stability, and below it by the noise that it adds.
-_FULL_RATE_MISFIT = 0.012
-# The fraction of the running misfit that is kept at each step.
-_MISFIT_MEMORY = 0.95
-# The hypernetwork's multiple of a rate that the user has chosen.
-HYPER_RATE = 2.0
-
-
-class OptimiserState(NamedTuple):
-    """The state of `optimiser`: its steps, the running misfit, and those of its two rules."""
-
-    step: Int[Array, ""]
-    running_misfit: Float[Array, ""]
-    moments: optax.OptState
-    plateau: optax.contrib.ReduceLROnPlateauState
 
 
 def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformationExtraArgs:
@@ -197,7 +194,7 @@ def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformation
     >>> round(float(change[0]), 4)  # The rate warms up over 200 steps.
     -0.0025
     """
-    peak = peak_rate(config)
+    _check_rate(config)
 
     def update(
         updates: optax.Updates,
@@ -208,76 +205,58 @@ def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformation
         misfit: Array | None = None,
         progress: Array | float | None = None,
         **_: object,
-    ) -> tuple[optax.Updates, OptimiserState]:
+    ) -> tuple[optax.Updates, TrainState]:
         if config.damping and misfit is None:
             raise ValueError("config.damping is set, so pass misfit= to update; `loss` gives it")
         if config.schedule == "plateau" and value is None:
             raise ValueError("the plateau schedule needs the loss; pass value= to update")
-        signals = Signals(value, misfit, progress)
-        change, state, _rate = advance(
-            updates, cast(OptimiserState, state), config, peak, signals, epoch
-        )
-        return change, state
+        before = cast(TrainState, state)
+        return _advance(updates, before, config, value, misfit, progress, epoch)[:2]
 
-    return optax.GradientTransformationExtraArgs(lambda params: start(params, config), update)
+    def init(params: optax.Params) -> TrainState:
+        return _first_state(None, params, config, None)  # The caller keeps the network.
 
-
-class Signals(NamedTuple):
-    """What the rate may depend on: the loss, its misfit, and the progress of the fit."""
-
-    value: Array | None
-    misfit: Array | None
-    progress: Array | float | None = None
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
-def peak_rate(config: Config) -> Float[Array, ""]:
-    """The rate before its schedule."""
-    if config.learning_rate is None:
-        raise ValueError("config.learning_rate is not set; 7e-3 suits SOAP up to width 128")
-    return jnp.float32(config.learning_rate)
-
-
-def start(
-    params: optax.Params, config: Config, given: optax.GradientTransformation | None = None
-) -> OptimiserState:
-    """The state before the first step, of the `given` transformation or else of `config`'s."""
-    moments = (_direction(config) if given is None else adapted(given)).init(params)
-    return OptimiserState(jnp.int32(0), jnp.float32(1), moments, fresh_plateau())
-
-
-def advance(
+def _advance(
     gradient: optax.Updates,
-    state: OptimiserState,
+    state: TrainState[Net],
     config: Config,
-    peak: Float[Array, ""],
-    signals: Signals,
+    value: Array | None,
+    misfit: Array | None,
+    progress: Array | float | None,
     epoch: Array | int,
-) -> tuple[optax.Updates, OptimiserState, Float[Array, ""]]:
-    """One step: what to add to the weights, the new state, and the rate that was used."""
-    directions, moments = _direction(config).update(gradient, state.moments)
+) -> tuple[optax.Updates, TrainState[Net], Float[Array, ""]]:
+    """What to add to the weights, the new state of the optimiser, and the rate that was used."""
+    directions, moments = _direction(config).update(gradient, state.optimiser)
 
     plateau = state.plateau
     if config.schedule == "plateau":
-        _, after = _plateau_rule(epoch).update({}, plateau, value=signals.value)
+        _, after = _plateau_rule(epoch).update({}, plateau, value=value)
         plateau = cast(optax.contrib.ReduceLROnPlateauState, after)
-        rate = peak * plateau.scale
+        rate = state.peak_rate * plateau.scale
     else:
-        rate = _linear_rate(peak, state.step + 1, _progress(state.step, config, signals.progress))
+        # Optax's schedules take the step alone, so they cannot end a fit that is timed.
+        done = _progress(state.step, config, progress)
+        count = (state.step + 1).astype(state.peak_rate.dtype)
+        warm = jnp.maximum(count / _WARM_UP_STEPS, done * (1 / _WARM_UP_FRACTION))
+        rate = state.peak_rate * jnp.minimum(warm, 1) * jnp.maximum(1 - done, 0)
 
-    misfit = state.running_misfit
-    if config.damping and signals.misfit is not None:
-        misfit = _MISFIT_MEMORY * misfit + (1 - _MISFIT_MEMORY) * signals.misfit.astype(
-            misfit.dtype
-        )
+    running = state.running_misfit
+    if config.damping and misfit is not None:
+        running = _MISFIT_MEMORY * running + (1 - _MISFIT_MEMORY) * misfit.astype(running.dtype)
         # Each step adds noise in proportion to the rate. That limits a small error, while a
         # large error falls faster with a high rate.
-        rate *= jnp.minimum(misfit / _FULL_RATE_MISFIT, 1) ** config.damping
+        rate *= jnp.minimum(running / _FULL_RATE_MISFIT, 1) ** config.damping
 
-    new = OptimiserState(state.step + 1, misfit, moments, plateau)
+    new = state._replace(
+        optimiser=moments, plateau=plateau, step=state.step + 1, running_misfit=running
+    )
     return _descent(directions, rate, config), new, rate
 
 
-def fresh_plateau() -> optax.contrib.ReduceLROnPlateauState:
+def _fresh_plateau() -> optax.contrib.ReduceLROnPlateauState:
     """The plateau rule's state when it has seen no loss."""
     return cast(optax.contrib.ReduceLROnPlateauState, _plateau_rule(1).init(jnp.float32(0)))
 
@@ -298,32 +277,19 @@ def _direction(config: Config) -> optax.GradientTransformation:
         # Small batches need a long momentum. The bases then change slowly, and can be renewed
         # half as often.
         return scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4, warm_up=400)
-    return adapted(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
-
-
-def _linear_rate(
-    peak: Float[Array, ""], count: Int[Array, ""], progress: Float[Array, ""]
-) -> Float[Array, ""]:
-    """The rate of step number `count`, from 1, when the fraction `progress` of the fit is done.
-
-    Optax's schedules take the step alone, so they cannot end a fit that is limited in seconds.
-    """
-    warm = jnp.maximum(
-        count.astype(peak.dtype) / _WARM_UP_STEPS, progress * (1 / _WARM_UP_FRACTION)
-    )
-    return peak * jnp.minimum(warm, 1) * jnp.maximum(1 - progress, 0)
+    return _adapted(optax.scale_by_adam()) if config.optimizer == "adam" else scale_by_soap()
 
 
 def _plateau_rule(epoch: Array | int) -> optax.GradientTransformationExtraArgs:
     """The paper's rule (§4.3.3). Optax counts updates, so it averages an `epoch` of them."""
-    return adapted(
+    return _adapted(
         optax.contrib.reduce_on_plateau(
             factor=0.98, patience=10, rtol=1e-3, accumulation_size=cast(int, epoch)
         )
     )
 
 
-def adapted(given: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
+def _adapted(given: optax.GradientTransformation) -> optax.GradientTransformationExtraArgs:
     """Make any Optax transformation work in the loop.
 
     It may mix integers with floats even under JAX's strict promotion. Random keys in its state are
