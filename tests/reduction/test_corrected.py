@@ -128,3 +128,11 @@ def test_hypermodes_are_of_the_network_and_keep_the_rest(make):
     truth = model.predict(TIMES, GAUGES)
     np.testing.assert_allclose(modes.perturb(0, 0.0, TIMES, GAUGES), truth, atol=2e-3)
     np.testing.assert_allclose(modes.reduced().predict(TIMES, GAUGES), truth, atol=2e-3)
+
+
+def test_truncation_says_where_the_network_has_no_weight():
+    model = sea_model()
+    correction = replace(model.terms.correction, weight=np.float32([0, 1]))
+    model = replace(model, terms=replace(model.terms, correction=correction))
+    with pytest.warns(UserWarning, match="no weight in p, so"):
+        lrnr.truncate(model, data_of(model, cells=12), tol=1e-2)

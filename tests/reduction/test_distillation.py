@@ -1,6 +1,7 @@
 """Trained FastLRNRs. Fits are cut short, so the tolerances are loose."""
 
 from dataclasses import replace
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +13,6 @@ from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.errors import background
 from lrnr_jax.reduction import compression, distillation
 from lrnr_jax.reduction.compression import auto_tolerance, saving
-from lrnr_jax.reduction.probes import Narrowed
 from tests.reduction.samples import GAUGES, distance, periodic_model, random_model, sea_model
 
 TIMES = np.random.default_rng(0).uniform(0, 2, 200)
@@ -83,13 +83,13 @@ def test_the_search_ends_at_the_smallest_size_that_keeps_tol(tol, expected):
     class Halving(distillation.Distillation):
         def __init__(self):
             self.effort = distillation.Effort(0, 1, 1, first=4)
-            self.probes = type("Probes", (), {"boxes": [None] * 9})
+            self.sites = 9
 
         def operations(self, size):
             return 1
 
         def trained(self, size, rounds):
-            return Narrowed(size, np.array([0.5**size]))
+            return SimpleNamespace(network=size, error=np.array([0.5**size]))
 
     assert Halving().smallest(tol, sizes).network == expected
 

@@ -1,20 +1,21 @@
 """`compress`: from a model to a FastLRNR that keeps a tolerance (§6)."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple
 
 import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.arguments import check_fraction, check_whole
+from lrnr_jax.common.arguments import check_fraction, check_whole, evenly
 from lrnr_jax.common.notices import warn
 from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.model.errors import whole_over_moving
 from lrnr_jax.model.model import Model, check_model
+from lrnr_jax.model.units import EDGE_SLACK
 from lrnr_jax.reduction.distillation import Distillation, sizes_within
-from lrnr_jax.reduction.fast import FastLRNR, Places, Scope, checked_places, terms_within
-from lrnr_jax.reduction.probes import Narrowed, Probes
+from lrnr_jax.reduction.fast import FastLRNR, Points, Scope
+from lrnr_jax.reduction.probes import Probes
 from lrnr_jax.reduction.selection import SELECTORS, Selection
 
 METHODS = (*SELECTORS, "trained", "auto")
@@ -76,15 +77,13 @@ def compress(
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}")
     if max_rank is not None:
         check_whole(max_rank, "max_rank")
-    places = checked_places(model, gauges, region, labels)
-    probes = Probes(model, places.boxes)
+    probes = Probes(model, _checked_scope(model, tol, gauges, region, labels))
     if method == "trained":
-        student = Distillation(probes).smallest(tol, sizes_within(max_rank))
-        fast = _assembled(model, places, tol, student, trained=True)
+        fast = Distillation(probes).smallest(tol, sizes_within(max_rank))
     elif method == "auto":
-        fast = _whichever_pays(probes, places, tol, max_rank)
+        fast = _whichever_pays(probes, max_rank)
     else:
-        fast = selected(Selection(probes, tol, method, max_rank), places, max_rank)
+        fast = Selection(probes, method, max_rank).narrowest()
     if fast.shortfall:
         warn(f"{fast.shortfall}; raise tol{' or max_rank' if max_rank else ''}", RuntimeWarning)
     return fast
@@ -111,46 +110,6 @@ def saving(model: Model, fast: FastLRNR) -> float:
     return (model.size + more_gauges * factors) / fast._folded.operations
 
 
-def selected(selection: Selection, places: Places, max_rank: int | None) -> FastLRNR:
-    """The narrowest FastLRNR of a selection. If that misses, every neuron that is allowed."""
-    model, tol = selection.probes.model, selection.tol
-    narrowed = selection.narrowest()
-    capped = max_rank is not None and max_rank < max(selection.full_widths, default=0)
-    if narrowed.error.max() <= tol or capped:
-        return _assembled(model, places, tol, narrowed)
-    return _assembled(model, places, tol, selection.whole(), closest=float(narrowed.error.max()))
-
-
-def _whichever_pays(probes: Probes, places: Places, tol: float, max_rank: int | None) -> FastLRNR:
-    fast = selected(Selection(probes, tol, "output", max_rank), places, max_rank)
-    if fast.met and saving(probes.model, fast) >= _PAYS:
-        return fast
-    distillation = Distillation(probes)
-    most = fast._folded.operations / _WORTH_TRAINING
-    sizes = [size for size in sizes_within(max_rank) if distillation.operations(size) <= most]
-    if not sizes:
-        return fast
-    student = distillation.smallest(tol, sizes)
-    if student.error.max() > tol:
-        return fast
-    return _assembled(probes.model, places, tol, student, trained=True)
-
-
-def _assembled(
-    model: Model,
-    places: Places,
-    tol: float,
-    narrowed: Narrowed,
-    *,
-    closest: float | None = None,
-    trained: bool = False,
-) -> FastLRNR:
-    error = tuple(narrowed.error.tolist())
-    scope = Scope(places.gauges, places.region, tol, error, closest, places.labels, trained)
-    terms = terms_within(model, places)
-    return FastLRNR(narrowed.network, model.units, scope, terms, model.accuracy)
-
-
 class RankStudy(NamedTuple):
     """What `rank_study` returns.
 
@@ -171,17 +130,68 @@ def rank_study(
     model: Model, gauges: ArrayLike, tol: float, methods: Sequence[str] = ("output", "eim")
 ) -> RankStudy:
     """Compress by the first of `methods`, and measure all. A missed tolerance does not warn."""
-    places = checked_places(model, gauges, None)
-    probes = Probes(model, places.boxes)
-    selections = {method: Selection(probes, tol, method, None) for method in methods}
-    highest = max(max(selection.highest_ranks, default=1) for selection in selections.values())
-    ranks = np.unique(np.linspace(1, highest, _POINTS_PER_CURVE).round().astype(int)).tolist()
+    probes = Probes(model, _checked_scope(model, tol, gauges))
+    selections = [Selection(probes, method, None) for method in methods]
+    highest = max(max(selection.highest_ranks, default=1) for selection in selections)
+    ranks = [1 + i for i in evenly(highest, _POINTS_PER_CURVE)]
     errors = {
-        method: [
-            float(selection.error(np.minimum(rank, selection.highest_ranks).tolist()).max())
-            for rank in ranks
-        ]
-        for method, selection in selections.items()
+        method: [own.error(np.minimum(rank, own.highest_ranks).tolist()) for rank in ranks]
+        for method, own in zip(methods, selections, strict=True)
     }
-    first = selections[methods[0]]
-    return RankStudy(selected(first, places, None), ranks, errors, list(first.full_widths))
+    return RankStudy(selections[0].narrowest(), ranks, errors, selections[0].full_widths)
+
+
+def _whichever_pays(probes: Probes, max_rank: int | None) -> FastLRNR:
+    fast = Selection(probes, "output", max_rank).narrowest()
+    if fast.met and saving(probes.model, fast) >= _PAYS:
+        return fast
+    distillation = Distillation(probes)
+    most = fast._folded.operations / _WORTH_TRAINING
+    sizes = [size for size in sizes_within(max_rank) if distillation.operations(size) <= most]
+    student = distillation.smallest(probes.scope.tol, sizes) if sizes else fast
+    return student if student.met else fast
+
+
+def _checked_scope(
+    model: Model,
+    tol: float,
+    gauges: ArrayLike | Gauges | None,
+    region: ArrayLike | None = None,
+    labels: Sequence[str] | None = None,
+) -> Scope:
+    """The arguments of `compress`, or an error that says what is wrong with them."""
+    if isinstance(gauges, Gauges):
+        labels = gauges.names if labels is None else labels
+        gauges = gauges.points
+    if gauges is not None and region is None:
+        points = _points(model, gauges, "gauges")
+        model._query(gauges).warn_outside()
+        return Scope(points, (), tol, (), labels=_labels(labels, len(points)))
+    if region is None or gauges is not None:
+        raise ValueError("compress takes either gauges, (P, d) points, or region=(lower, upper)")
+    if labels is not None:
+        raise ValueError("labels names gauges, and a region has none; leave it out")
+    corners = _points(model, region, "region")
+    if len(corners) != 2 or np.greater(*corners).any():
+        raise ValueError(
+            "region must be a box's lower corner and then its upper, but is "
+            f"{np.array(corners).tolist()}"
+        )
+    space, repeats = model.units.points, np.array(model.units.wraps or 0) > 0
+    space.warn_outside(np.where(repeats, space.centre, corners), EDGE_SLACK)
+    return Scope((), corners, tol, ())
+
+
+def _points(model: Model, given: ArrayLike, name: str) -> Points:
+    shape = model.units.scaled_points(given, name=name).shape
+    if not shape[0]:
+        raise ValueError(f"{name} is empty; pass at least one point")
+    return tuple(map(tuple, np.asarray(given, float).reshape(shape).tolist()))
+
+
+def _labels(labels: Sequence[str] | None, count: int) -> tuple[str, ...]:
+    if labels is None:
+        return ()
+    if isinstance(labels, str) or not isinstance(labels, Collection) or len(labels) != count:
+        raise ValueError(f"labels must list a name for each of {count} gauges, but is {labels!r}")
+    return tuple(map(str, labels))

@@ -1,10 +1,9 @@
 """`FastLRNR`: the narrow LRNR (6.9) that stands in for a model at gauges or in a region."""
 
 import dataclasses
-from collections.abc import Collection, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
-from typing import NamedTuple
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -13,22 +12,21 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arrays import HostOrDevice, is_traced
 from lrnr_jax.common.notices import warn
 from lrnr_jax.core.factors import Factors, forward
 from lrnr_jax.core.network import Network
-from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import Accuracy
 from lrnr_jax.model.fitted import Fitted, locate, tables_of, whole_fields
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.query import Query
-from lrnr_jax.model.terms import Location, MeshTerms
-from lrnr_jax.model.units import EDGE_SLACK, Parameters, Units
+from lrnr_jax.model.terms import Location, MeshTerms, Tables
+from lrnr_jax.model.units import Parameters, Units
 from lrnr_jax.reduction.folding import Folded, Sites, fold
 
 Points = tuple[tuple[float, ...], ...]
+Cached = TypeVar("Cached")
 
 # A few roundings of a scaled coordinate in float32.
 _ROUNDING = 1e-6
@@ -158,13 +156,12 @@ class FastLRNR(Fitted):
             parameters: A family's: (k,) or (T, k) in order, or a dict by name.
         """
         inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
-        if self.scope.gauges:
-            cached = points is None and self._is_concrete
-            return (self._at_gauges if cached else self._at(points)).fields(inputs)
-        x = self._scaled(points)
-        tables = tables_of(self, jitted=True)
-        where = locate(self, x, jitted=True)
-        return Sites(self._folded, self._features(x), tables, where, self.units).fields(inputs)
+        if self.scope.gauges and points is None:
+            sites = self._cached("_gauge_sites", lambda: jax.device_put(sites_of(self)))
+        else:
+            where = locate(self, self._scaled(points), jitted=True)
+            sites = self._sites(tables_of(self, jitted=True), where)
+        return sites.fields(inputs)
 
     def covers(self, points: ArrayLike) -> Bool[HostOrDevice, "..."]:
         """Whether each point lies where the data had a cell, as for a `Model`; for a region."""
@@ -172,38 +169,27 @@ class FastLRNR(Fitted):
             raise ValueError("this FastLRNR holds only at its gauges; ask the model what it covers")
         return Model(self.network, self.units, self.terms).covers(points)
 
-    @cached_property
-    def _is_concrete(self) -> bool:
-        return not is_traced(self.network)
+    def _cached(self, name: str, make: Callable[[], Cached]) -> Cached:
+        """`make()`, which is kept unless the weights are traced."""
+        if name not in vars(self):
+            if is_traced(self.network):
+                return make()
+            # The first use may be under `jit`, and what is cached must outlive that trace.
+            with jax.ensure_compile_time_eval():
+                vars(self)[name] = make()
+        return vars(self)[name]
 
     @property
     def _folded(self) -> Folded:
-        # Traced weights are folded at each use, since a cached tracer could escape its trace.
-        return self._folded_once if self._is_concrete else self._fold()
+        def make() -> Folded:
+            features = self.network.features(self._scaled(None)) if self.scope.gauges else None
+            return fold(self.network, features)
 
-    @cached_property
-    def _folded_once(self) -> Folded:
-        with jax.ensure_compile_time_eval():
-            return self._fold()
+        return self._cached("_folded_network", make)
 
-    def _fold(self) -> Folded:
-        features = self.network.features(self._scaled(None)) if self.scope.gauges else None
-        return fold(self.network, features)
-
-    @cached_property
-    def _at_gauges(self) -> Sites:
-        # The first use may be under `jit`, and what is cached must outlive that trace.
-        with jax.ensure_compile_time_eval():
-            return jax.tree.map(jnp.asarray, self._at(None))
-
-    def _at(self, points: ArrayLike | None) -> Sites:
-        """The network and terms at the gauges, or at concrete `points` in the region."""
-        x = self._scaled(points)
-        tables = tables_of(self).at_gauges(locate(self, x)).merged()
-        return Sites(self._folded, self._features(x), tables, Location(x), self.units)
-
-    def _features(self, x: Float[HostOrDevice, "P d"]) -> Float[Array, "G n_in Q 1"]:
-        return self.network.features(self._by_site(x)).mT[..., None]
+    def _sites(self, tables: Tables, where: Location) -> Sites:
+        features = self.network.features(self._by_site(where.x)).mT[..., None]
+        return Sites(self._folded, features, tables, where, self.units)
 
     def _scaled(self, points: ArrayLike | None) -> Float[HostOrDevice, "P d"]:
         """The gauges, or else `points`, in scaled units."""
@@ -218,13 +204,22 @@ class FastLRNR(Fitted):
         if points is None:
             raise ValueError("points is missing; this FastLRNR is of a region, so pass some in it")
         x = self.units.scaled_points(points, dtype)
-        if not isinstance(x, np.ndarray):
-            return x
-        if self.region is not None and outside_region(self.units, self.region, x):
-            warn(f"points lie outside the region {self.region.tolist()}, where no tolerance holds")
-        else:
-            warn_uncovered(self.units, self.terms, points)
+        if isinstance(x, np.ndarray) and self._leaves_region(x):
+            corners = np.array(self.scope.region).tolist()
+            warn(f"points lie outside the region {corners}, where no tolerance holds")
+        elif isinstance(x, np.ndarray):
+            Query(self.units, self.terms.mesh if self.terms else None, points, dtype).warn_outside()
         return x
+
+    def _leaves_region(self, x: Float[np.ndarray, "P d"]) -> bool:
+        """Whether any scaled point lies outside the region, and so do its periodic copies."""
+        if self.region is None:
+            return False
+        lower, upper = self.units.points.to_scaled(self.region, float)
+        offsets = x - (lower + upper) / 2
+        periods = (self.units.wraps or 0) / self.units.points.unit
+        offsets -= periods * np.round(offsets / np.where(periods > 0, periods, 1))
+        return bool((abs(offsets) > (upper - lower) / 2 + _ROUNDING).any())
 
     def _by_site(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "G Q d"]:
         """The points of each set of factors: a gauge each, or all for the one of a region."""
@@ -266,7 +261,8 @@ def uncompressed(model: Model) -> FastLRNR:
 def sites_of(model: Model | FastLRNR, points: ArrayLike | None = None) -> Sites:
     """`model` at its own gauges, or at (P, d) `points` if it has none."""
     fast = uncompressed(model) if isinstance(model, Model) else model
-    return fast._at(points)
+    x = fast._scaled(points)
+    return fast._sites(tables_of(fast).at_gauges(locate(fast, x)).merged(), Location(x))
 
 
 @jax.jit
@@ -281,102 +277,3 @@ def _unfolded(
 
     with jax.default_matmul_precision("highest"):
         return jax.vmap(site, out_axes=1)(network.factors, network.features(x))
-
-
-class Places(NamedTuple):
-    """Gauges or a region in the user's units; the other of the two is empty.
-
-    Attributes:
-        gauges: P points.
-        region: A lower and an upper corner.
-        boxes: The scaled corners of each box that gets factors of its own. A gauge is a box of
-            no size.
-        labels: The gauges' names, if they have any.
-    """
-
-    gauges: Points
-    region: Points
-    boxes: Float[np.ndarray, "G 2 d"]
-    labels: tuple[str, ...]
-
-
-def checked_places(
-    model: Model,
-    gauges: ArrayLike | Gauges | None,
-    region: ArrayLike | None,
-    labels: Sequence[str] | None = None,
-) -> Places:
-    """The arguments of `compress`, or an error that says what is wrong with them."""
-    if isinstance(gauges, Gauges):
-        labels = gauges.names if labels is None else labels
-        gauges = gauges.points
-    if gauges is not None and region is None:
-        points, x = _points(model, gauges, "gauges")
-        warn_uncovered(model.units, model.terms, gauges)
-        return Places(points, (), np.stack([x, x], axis=1), _labels(labels, len(points)))
-    if region is None or gauges is not None:
-        raise ValueError("compress takes either gauges, (P, d) points, or region=(lower, upper)")
-    if labels is not None:
-        raise ValueError("labels names gauges, and a region has none; leave it out")
-    corners, _ = _points(model, region, "region")
-    if len(corners) != 2 or np.greater(*corners).any():
-        raise ValueError(
-            "region must be a box's lower corner and then its upper, but is "
-            f"{np.array(corners).tolist()}"
-        )
-    # The corners are not wrapped, since a box may reach across the seam of a periodic axis.
-    box = model.units.points.to_scaled(np.array(corners), model.network.gains.dtype).astype(float)
-    _warn_beyond_the_data(model.units, np.array(corners))
-    return Places((), corners, box[None], ())
-
-
-def outside_region(
-    units: Units, region: Float[np.ndarray, "2 d"], x: Float[np.ndarray, "N d"]
-) -> bool:
-    """Whether any scaled point lies outside `region`, and so do its periodic copies."""
-    box = Affine.spanning(units.points.names, *units.points.to_scaled(region, float))
-    if any(units.wraps):
-        periods = units.wraps / units.points.unit
-        x = x - periods * np.round((x - box.centre) / np.where(periods > 0, periods, 1))
-    return bool((abs(x - box.centre) > np.add(box.scale, _ROUNDING)).any())
-
-
-def warn_uncovered(units: Units, terms: MeshTerms | None, points: ArrayLike) -> None:
-    """Warn of points outside the data's domain, as a model does."""
-    Query(units, terms.mesh if terms else None, points, np.float32).warn_outside()
-
-
-def terms_within(model: Model, places: Places) -> MeshTerms | None:
-    """What a FastLRNR keeps of a model's terms: all for a region, and a node for each gauge."""
-    terms = model.terms
-    if terms is None or places.region:
-        return terms
-    if terms.on_host.is_empty:
-        return None
-    x = places.boxes[:, 0].astype(model.network.gains.dtype)
-    tables = terms.on_host.at_gauges(locate(model, x))
-    background = None if tables.background is None else np.asarray(tables.background)
-    correction = terms.correction and replace(terms.correction, terms=tables.terms)
-    return MeshTerms(None, terms.field_count, background, correction)
-
-
-def _points(model: Model, given: ArrayLike, name: str) -> tuple[Points, Float[np.ndarray, "P d"]]:
-    """The points as given, and scaled."""
-    x = np.asarray(model.units.scaled_points(given, model.network.gains.dtype, name), float)
-    if len(x) == 0:
-        raise ValueError(f"{name} is empty; pass at least one point")
-    points = np.asarray(given, float).reshape(x.shape)
-    return tuple(map(tuple, points.tolist())), x
-
-
-def _warn_beyond_the_data(units: Units, corners: Float[np.ndarray, "2 d"]) -> None:
-    repeats = np.array(units.wraps or 0) > 0
-    units.points.warn_outside(np.where(repeats, units.points.centre, corners), EDGE_SLACK)
-
-
-def _labels(labels: Sequence[str] | None, count: int) -> tuple[str, ...]:
-    if labels is None:
-        return ()
-    if isinstance(labels, str) or not isinstance(labels, Collection) or len(labels) != count:
-        raise ValueError(f"labels must list a name for each of {count} gauges, but is {labels!r}")
-    return tuple(map(str, labels))

@@ -226,6 +226,15 @@ class Sites:
         """The fields in the user's units."""
         return _evaluate(Sum.fields, self, inputs)
 
+    def terms_and_output(
+        self, inputs: Float[HostOrDevice, "T k"]
+    ) -> tuple[Sum, Float[Array, "T P C"]]:
+        """The two things that make the fields."""
+        with jax.default_matmul_precision("highest"):
+            y = self.folded(inputs, self.x).transpose(3, 0, 2, 1)
+        terms = self.tables.at(self.units, self.tables.coefficients(inputs), self.where)
+        return terms, y.reshape(inputs.shape[0], self.count, len(self.tables.weight))
+
     def to_scaled(self, values: Float[np.ndarray, "*T P C"]) -> Float[np.ndarray, "*T P C"]:
         """Fields in the user's units as a call gives them, in float64."""
         return self.tables.at(self.units, None, self.where).to_scaled(values)
@@ -239,29 +248,20 @@ class Sites:
 def _evaluate(
     result: Callable[[Sum, Array], Array], sites: Sites, inputs: Float[HostOrDevice, "T k"]
 ) -> Float[Array, "T P C"]:
-    """`result` of the terms and the network's output, for a block of times at once."""
-    tables = sites.tables
+    """`result` of the terms and the network's output, from equal blocks of times."""
 
-    def block(rows: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            y = sites.folded(rows, sites.x).transpose(3, 0, 2, 1)
-        terms = tables.at(sites.units, tables.coefficients(rows), sites.where)
-        return result(terms, y.reshape(rows.shape[0], sites.count, len(tables.weight)))
+    def block(rows: HostOrDevice) -> Array:
+        return result(*sites.terms_and_output(rows))
 
     numbers = _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
-    width = max(sites.folded.width * sites.x.shape[2], _NARROWEST)
-    return _in_blocks(block, jnp.asarray(inputs), max(numbers // width, 1))
-
-
-def _in_blocks(function: Callable[[Array], Array], rows: Array, most: int) -> Array:
-    """`function(rows)`, from equal blocks of at most `most` rows."""
-    count = rows.shape[0]
+    most = max(numbers // max(sites.folded.width * sites.x.shape[2], _NARROWEST), 1)
+    count = inputs.shape[0]
     # Under `jax.export` the count may be a symbol.
     if not isinstance(count, int) or count <= most:
-        return function(rows)
+        return block(inputs)
     blocks = math.ceil(count / most)
     size = math.ceil(count / blocks)
-    padded = jnp.pad(rows, ((0, blocks * size - count), (0, 0)))
+    padded = jnp.pad(inputs, ((0, blocks * size - count), (0, 0)))
     # A gradient computes each block again, which is faster than fetching its states from memory.
-    results = jax.lax.map(jax.checkpoint(function), padded.reshape(blocks, size, -1))
+    results = jax.lax.map(jax.checkpoint(block), padded.reshape(blocks, size, -1))
     return results.reshape(blocks * size, *results.shape[2:])[:count]

@@ -16,6 +16,7 @@ from lrnr_jax.model import blocks
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.quasirandom import sample_count, spread, varying
 from lrnr_jax.model.units import Parameters
+from lrnr_jax.reduction.sensitivity import coefficients
 
 # §5 drops the singular values, and the coefficients, below this fraction of the largest.
 PAPER_THRESHOLD = 5e-5
@@ -103,7 +104,7 @@ class Hypermodes:
         parameters: Parameters = None,
     ) -> Float[Array, "T ... C"]:
         """The fields at Φc(t) + ηφᵢ (5.7), where η is `step`: one number, or one per time."""
-        direction = self._mode(mode)
+        direction = self.basis[:, check_whole(mode, "mode", 0, len(self) - 1)]
         both = self.model.coefficients(times, parameters=parameters)
         s, amplitudes = jnp.split(both, [len(self.basis)], axis=1)
         s = self.coefficients(_product(s, self.basis)) + _by_time(step, s) * direction[None]
@@ -148,10 +149,6 @@ class Hypermodes:
         series = np.polynomial.chebyshev.chebfit(nodes, values, degree)
         return [np.polynomial.Chebyshev(column, domain=[first, last]) for column in series.T]
 
-    def _mode(self, mode: int) -> Float[Array, " n"]:
-        check_whole(mode, "mode", 0, len(self) - 1)
-        return self.basis[:, mode]
-
 
 def hypermodes(model: Model, *, modes: int | None = None, rtol: float | None = None) -> Hypermodes:
     """The SVD S = ΦDΨᵀ (5.2) of coefficients sampled evenly over all times and parameters.
@@ -176,8 +173,7 @@ def hypermodes(model: Model, *, modes: int | None = None, rtol: float | None = N
     network = model.network
     active = varying(model.units)
     inputs = spread(sample_count(len(active)) // 2, len(active)) * active
-    snapshots = blocks.coefficients(network, inputs.astype(network.gains.dtype))
-    _, values, rows = map(np.asarray, jnp.linalg.svd(snapshots, full_matrices=False))
+    _, values, rows = np.linalg.svd(coefficients(network, inputs), full_matrices=False)
     # A linear layer cannot raise the rank, so what lies beyond is rounding.
     values = values[: _rank_bound(network)]
     count = max(int((values >= rtol * values[0]).sum()), 1)

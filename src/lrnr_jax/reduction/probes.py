@@ -1,23 +1,22 @@
-"""The snapshots that a FastLRNR is built from, and the other inputs that it is checked on."""
+"""The samples that a FastLRNR is built from, and the others that it is checked on."""
 
-from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple
 
+import jax
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Float
 from scipy.linalg import hadamard
 
-from lrnr_jax.core.factors import Factors, ranks
 from lrnr_jax.core.network import Network
-from lrnr_jax.model import blocks
 from lrnr_jax.model.errors import what_moves
 from lrnr_jax.model.fitted import locate, tables_of
 from lrnr_jax.model.model import Model, correction_at_pairs, sum_at
 from lrnr_jax.model.quasirandom import covering, sample_count, spread, varying
-from lrnr_jax.model.terms import Sum
-from lrnr_jax.reduction.cell_sample import exact_forward
-from lrnr_jax.reduction.interpolation import CHUNK, LayerTrace, Sensitivity, trace
+from lrnr_jax.model.terms import MeshTerms, Sum
+from lrnr_jax.reduction.fast import FastLRNR, Scope
+from lrnr_jax.reduction.sensitivity import outputs
 
 # A family is checked run by run, so that no part of its range hides in the mean. Up to a third
 # of the runs are corners of the range.
@@ -27,124 +26,90 @@ _TIMES_PER_RUN = 512
 _TIMES_IN_ONE_RUN = 8192
 
 
-class Narrowed(NamedTuple):
-    """A network whose factors have a leading axis, an entry for each box, and its error."""
-
-    network: Network
-    error: Float[np.ndarray, " C"]
-
-
 class Samples(NamedTuple):
-    """Scaled times and parameters, each with a position that runs from 0 to 1 across a box."""
+    """Scaled times and parameters, and the points: one per gauge, or one per row in a region."""
 
     inputs: Float[np.ndarray, "N k"]
-    positions: Float[np.ndarray, "N d"]
-
-    def points(self, box: Float[np.ndarray, "2 d"]) -> Float[np.ndarray, "N 1 d"]:
-        """The scaled point of each sample in `box`."""
-        lower, upper = box
-        return (lower + self.positions * (upper - lower))[:, None].astype(self.inputs.dtype)
+    points: Float[np.ndarray, "G #N d"]
 
 
 class Probes:
-    """Samples of (t, μ, x) in each of G scaled boxes; a gauge is a box of no size.
+    """Samples of (t, μ, x) at the G sites of a scope: its gauges, or its one region.
+
+    A narrow network has factors with a leading axis, with an entry for each site.
 
     Attributes:
+        dimension: The number of columns that `samples` takes.
         snapshots: The samples that bases are made from.
         checks: Others, on which every error is measured.
-        exact: The model's coefficients at the checks, in chunks.
-        dimension: The number of columns that `samples` takes.
-        weight: The network's weight in each field.
     """
 
-    def __init__(self, model: Model, boxes: Float[np.ndarray, "G 2 d"]) -> None:
+    def __init__(self, model: Model, scope: Scope) -> None:
         self.model = model
-        self.boxes = boxes
+        self.scope = scope
         self._active = varying(model.units)
-        self._space = boxes.shape[2] if np.ptp(boxes, axis=1).any() else 0
-        self.dimension = len(self._active) + self._space
+        self._in_space = bool(scope.region) and scope.region[0] != scope.region[1]
+        self.dimension = len(self._active) + self._in_space * len(model.axes)
 
         count = 2 * sample_count(self.dimension)
         self.snapshots = self.samples(covering(count, self.dimension))
         self._runs = _checked_runs(len(self._active) - 1)
         self.checks = self.samples(self._along_runs(skip=count))
-
-        self.exact = self.coefficients(model.network)
-        self.weight = np.asarray(tables_of(model).weight)
         self._terms = self._terms_at_checks()
-        self._truth = self._moving(self.outputs([model.network.factors] * len(boxes), self.exact))
+        self._truth = self._moving(model.network)
         self._norms = self._by_run(what_moves(model.units, self._truth))
-
-    def weights_at(self, samples: Samples, quiet: float) -> Float[np.ndarray, "N C"]:
-        """The relative error that a unit error of the network makes, as in the nearest run."""
-        parameters = samples.inputs[:, 1:]
-        runs = self._runs * self._active[1:]
-        nearest = ((runs**2).sum(axis=1) - 2 * parameters @ runs.T).argmin(axis=1)
-        return self._relative(quiet)[nearest] * self.weight
 
     def samples(self, cube: Float[np.ndarray, "N dimension"]) -> Samples:
         """From points of [-1, 1]ⁿ, whose columns are time, the parameters, and then space."""
+        units, dtype = self.model.units, self.model.network.gains.dtype
         inputs, space = np.hsplit(cube, [len(self._active)])
-        inputs = (inputs * self._active).astype(self.model.network.gains.dtype)
-        if not self._space:
-            return Samples(inputs, np.zeros((len(cube), self.boxes.shape[2])))
-        return Samples(inputs, (space + 1) / 2)
+        if self.scope.gauges:
+            x = np.asarray(units.scaled_points(self.scope.gauges, dtype))[:, None]
+        else:
+            # The corners are not wrapped, since a box may reach across a periodic axis's seam.
+            lower, upper = units.points.to_scaled(np.array(self.scope.region), float)
+            x = np.array(
+                lower + (space + 1) / 2 * (upper - lower) if self._in_space else lower, ndmin=3
+            )
+        return Samples((inputs * self._active).astype(dtype), x.astype(dtype))
 
-    def coefficients(self, network: Network, samples: Samples | None = None) -> list[Array]:
-        """A hypernetwork's output at the checks, or at other `samples`, in chunks."""
-        inputs = (samples or self.checks).inputs
-        return [blocks.coefficients(network, part) for part in chunks(inputs)]
-
-    def outputs(
-        self, factors: Sequence[Factors], s: Sequence[Array], samples: Samples | None = None
-    ) -> Float[np.ndarray, "G N C"]:
-        """The output of each box's factors at the checks, or at other `samples`."""
-        network = self.model.network
-        outputs = []
-        for own, box in zip(factors, self.boxes, strict=True):
-            params = replace(network.params, factors=own)
-            parts = zip(s, chunks((samples or self.checks).points(box)), strict=True)
-            outputs.append([exact_forward(network.with_params(params), *part) for part in parts])
-        return np.array([np.concatenate(parts)[:, 0] for parts in outputs])
-
-    def error(
-        self, outputs: Float[np.ndarray, "G N C"], quiet: float = 0.0
-    ) -> Float[np.ndarray, " C"]:
-        """The relative L2 distance from the model, in the worst run, of outputs at the checks.
+    def error(self, network: Network, quiet: float = 0.0) -> Float[np.ndarray, " C"]:
+        """The relative L2 distance of a narrow network from the model, in the worst run.
 
         No run's size counts as less than the fraction `quiet` of the size over all runs.
         """
-        gaps = self._by_run(self._moving(outputs) - self._truth)
+        gaps = self._by_run(self._moving(network) - self._truth)
         return np.nan_to_num((gaps * self._relative(quiet)).max(axis=0), nan=np.inf)
 
-    def sensitivities(self, box: Float[np.ndarray, "2 d"], *, weighted: bool) -> list[Sensitivity]:
-        """The relative output's sensitivity to Vᵀz in each hidden layer; z is the features."""
-        network = self.model.network
-        layers = [Sensitivity(*layer.V.shape) for layer in network.factors[1:]]
-        for traces in self._traces(network, box):
-            for layer, traced in zip(layers, traces[1:], strict=True):
-                s1 = np.asarray(traced.s1)
-                slopes = np.asarray(traced.slopes)[..., : s1.shape[1]] * s1
-                layer.add(traced.inputs, slopes, weighted=weighted)
-        return layers
+    def assembled(self, network: Network, quiet: float = 0.0) -> FastLRNR:
+        """The FastLRNR of a narrow network, with its `error`."""
+        model = self.model
+        scope = replace(self.scope, error=tuple(self.error(network, quiet).tolist()))
+        return FastLRNR(jax.device_put(network), model.units, scope, self._kept, model.accuracy)
 
-    def term_sensitivities(
-        self, factors: Factors, box: Float[np.ndarray, "2 d"]
-    ) -> list[Sensitivity]:
-        """The relative output's sensitivity to the terms of each layer of `factors`."""
-        layers = [Sensitivity(sum(pair), sum(pair)) for pair in ranks(factors)]
-        for traces in self._traces(self.model.network.rebuilt(factors=factors), box):
-            for layer, traced in zip(layers, traces, strict=True):
-                layer.add(traced.terms, traced.slopes)
-        return layers
+    @property
+    def scale(self) -> Float[np.ndarray, "1 C"]:
+        """The relative error that a unit error of the network makes, in the worst run."""
+        return self._relative(0.0).max(axis=0, keepdims=True) * self._terms.weight
 
-    def _traces(
-        self, network: Network, box: Float[np.ndarray, "2 d"]
-    ) -> Iterator[list[LayerTrace]]:
-        scale = (self._relative(0.0).max(axis=0) * self.weight).astype(network.gains.dtype)
-        points = self.snapshots.points(box)[:, 0]
-        for inputs, x in zip(chunks(self.snapshots.inputs), chunks(points), strict=True):
-            yield trace(network, inputs, x, scale)
+    def scale_at(self, samples: Samples, quiet: float) -> Float[np.ndarray, "N C"]:
+        """The same in the run that is nearest to each sample."""
+        runs = self._runs * self._active[1:]
+        nearest = ((runs**2).sum(axis=1) - 2 * samples.inputs[:, 1:] @ runs.T).argmin(axis=1)
+        return self._relative(quiet)[nearest] * self._terms.weight
+
+    @cached_property
+    def _kept(self) -> MeshTerms | None:
+        """What a FastLRNR keeps of the terms: all for a region, and a node for each gauge."""
+        terms = self.model.terms
+        if terms is None or self.scope.region:
+            return terms
+        if terms.on_host.is_empty:
+            return None
+        tables = terms.on_host.at_gauges(locate(self.model, self.checks.points[:, 0]))
+        background = None if tables.background is None else np.asarray(tables.background)
+        correction = terms.correction and replace(terms.correction, terms=tables.terms)
+        return MeshTerms(None, terms.field_count, background, correction)
 
     def _relative(self, quiet: float) -> Float[np.ndarray, "runs C"]:
         """One scaled unit of each field, relative to that field in each run."""
@@ -161,33 +126,24 @@ class Probes:
 
     def _terms_at_checks(self) -> Sum:
         """The model's terms, as (G, N, C) arrays."""
-        model, inputs = self.model, self.checks.inputs
-        tables = tables_of(model, jitted=True)
-        zero = np.zeros((len(inputs), len(model.fields)))
-        corrections, backgrounds = [], []
-        for box in self.boxes:
-            x = self.checks.points(box)[:, 0]
-            correction = zero
-            if tables.terms:
-                where = locate(model, x)
-                correction = np.asarray(correction_at_pairs(model.units, tables, inputs, where))
-            corrections.append(correction)
-            backgrounds.append(zero + sum_at(model, None, x).background)
-        return Sum(model.units, self.weight, np.array(corrections), np.array(backgrounds))
+        model, (inputs, points) = self.model, self.checks
+        corrections, backgrounds = np.zeros((2, len(points), len(inputs), len(model.fields)))
+        for g, x in enumerate(points):
+            backgrounds[g] = sum_at(model, None, x).background
+            if tables_of(model).terms:
+                where = locate(model, np.broadcast_to(x, (len(inputs), x.shape[1])))
+                tables = tables_of(model, jitted=True)
+                corrections[g] = correction_at_pairs(model.units, tables, inputs, where)
+        return Sum(model.units, tables_of(model).weight, corrections, backgrounds)
 
-    def _moving(self, outputs: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, "G N C"]:
-        """The scaled fields, less any background, for a network's outputs at the checks."""
-        return np.asarray(self._terms.scaled(outputs.astype(float)))
+    def _moving(self, network: Network) -> Float[np.ndarray, "G N C"]:
+        """The scaled fields at the checks, less any background, with this network."""
+        return np.asarray(self._terms.scaled(outputs(network, *self.checks).astype(float)))
 
     def _by_run(self, values: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, "runs C"]:
-        """The root mean square over all boxes, in each run."""
+        """The root mean square over all sites, in each run."""
         runs = values.reshape(len(values), len(self._runs), -1, values.shape[2])
         return np.sqrt((runs**2).mean(axis=(0, 2)))
-
-
-def chunks(rows: np.ndarray) -> Iterator[np.ndarray]:
-    """`rows` in pieces of one size, which bounds the memory and shares one compilation."""
-    return (rows[start : start + CHUNK] for start in range(0, len(rows), CHUNK))
 
 
 def _checked_runs(parameters: int) -> Float[np.ndarray, "runs parameters"]:

@@ -1,30 +1,26 @@
 """`truncate`: lower the ranks of a model's weights and biases (§5)."""
 
-import bisect
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import compress
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool
+from scipy.spatial import KDTree
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
+from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.core.factors import Layer, coefficient_slices
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots, matched
-from lrnr_jax.model import blocks
+from lrnr_jax.model.fitted import tables_of
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.model.quasirandom import covering, sample_count, varying
-from lrnr_jax.reduction.cell_sample import Cells, frame_inputs
-from lrnr_jax.reduction.interpolation import (
-    CHUNK,
-    Sensitivity,
-    refitted,
-    rising_ranks,
-    term_order,
-    trace,
-)
+from lrnr_jax.reduction.cell_sample import Cells
+from lrnr_jax.reduction.interpolation import lowest_ranks, refitted, term_order
+from lrnr_jax.reduction.sensitivity import Sensitivity, coefficients, sensitivities
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.fit import fit
 
@@ -53,7 +49,7 @@ def truncate(
     A layer is y = [U B] a, where a lists diag(s₁)Vᵀz and s₂ (6.1). Entries of a are kept in the
     order of their effect on the output, and U and B are refitted by least squares so that those
     stand in for the rest. If nothing can be dropped, `model` itself comes back. A background
-    and a correction are kept.
+    and a correction are kept, and `tol` bounds the change of the corrected fields.
 
     Args:
         model: A fitted model.
@@ -78,12 +74,13 @@ def truncate(
         check_fraction(threshold, "threshold")
         if steps:
             raise ValueError("steps recovers towards tol, which threshold ignores; pass only one")
-        network = with_terms(model.network, _above(model, threshold))
+        network = _with_terms(model.network, _above(model, threshold))
         return replace(model, network=network, accuracy=None)
     if data is None:
         raise ValueError("data is missing; pass the Snapshots that were fitted, or threshold=")
     data = matched(model, data)
-    pruning = Pruning(model, data)
+    _warn_if_unused(model)
+    pruning = _Pruning(model, data)
     best = pruning.within(_AIM * tol)
     if not steps:
         return best
@@ -96,13 +93,22 @@ def truncate(
     return best
 
 
+def _warn_if_unused(model: Model) -> None:
+    unused = (tables_of(model).weight == 0) & np.less(*model.units.values.bounds)
+    if names := list(compress(model.fields, unused)):
+        warn(
+            f"the correction gives the network no weight in {listing(names)}, "
+            "so `tol` does not bound the network's change there; to keep the network accurate, "
+            "truncate model.uncorrected, and then call `correct`"
+        )
+
+
 def _above(model: Model, threshold: float) -> Bool[np.ndarray, " n"]:
     """The coefficients that the paper's rule keeps."""
     network = model.network
     active = varying(model.units)
     inputs = covering(sample_count(len(active)), len(active)) * active
-    s = blocks.coefficients(network, inputs.astype(network.gains.dtype))
-    peaks = abs(np.asarray(s)).max(axis=0)
+    peaks = abs(coefficients(network, inputs)).max(axis=0)
     parts = [peaks[part] for pair in coefficient_slices(network.factors) for part in pair]
     return np.concatenate([part > threshold * part.max(initial=0) for part in parts])
 
@@ -145,16 +151,14 @@ def _predicted(model: Model, data: Snapshots) -> Snapshots:
     return Snapshots.from_runs(runs, table, names=data.parameter_names)
 
 
-class Pruning:
+class _Pruning:
     """The order in which a model's terms matter, and the models that keep the first few."""
 
     def __init__(self, model: Model, data: Snapshots) -> None:
         self.model = model
         self.cells = Cells(model, data, _CHECKED_CELLS)
         self.truth = self.cells.motion(self.cells.predict(model.network))
-        norms = self.cells.norm(self.truth, 2)
-        scale = self.cells.terms.weight * model.units.values.scale / np.where(norms > 0, norms, 1)
-        self.orders = [term_order(layer) for layer in _sensitivities(model, data, scale)]
+        self.orders = [term_order(layer) for layer in self._sensitivities()]
 
     def change(self, network: Network) -> float:
         """The largest relative L2 change of any field."""
@@ -163,31 +167,39 @@ class Pruning:
 
     def within(self, tol: float) -> Model:
         """The smallest model found that changes no field by more than `tol`."""
-
-        def keeps_tolerance(counts: Sequence[int]) -> bool:
-            network, _ = self._refitted(counts)
-            return self.change(network) <= tol
-
-        candidates = rising_ranks([order.interpolation.residuals for order in self.orders])
-        first = bisect.bisect_left(candidates, True, key=keeps_tolerance)
-        if first == len(candidates) or sum(candidates[first]) == self.model.network.gains.size:
+        counts = lowest_ranks([self.orders], lambda c: self.change(self._refitted(c)) <= tol)
+        if counts is None or sum(counts) == self.model.network.gains.size:
             return self.model
-        network = _rescaled(with_terms(*self._refitted(candidates[first])))
+        kept = [
+            np.isin(np.arange(sum(ranks)), order.neurons[:count])
+            for ranks, order, count in zip(self.model.ranks, self.orders, counts, strict=True)
+        ]
+        network = _rescaled(_with_terms(self._refitted(counts), np.concatenate(kept)))
         return replace(self.model, network=network, accuracy=None)
 
-    def _refitted(self, counts: Sequence[int]) -> tuple[Network, Bool[np.ndarray, " n"]]:
-        """The network with zeros in place of the dropped terms, and which terms it keeps."""
+    def _refitted(self, counts: Sequence[int]) -> Network:
+        """The network with zeros in place of the dropped terms."""
         network = self.model.network
-        layers = []
-        kept = []
-        for layer, order, count in zip(network.factors, self.orders, counts, strict=True):
-            layers.append(jax.tree.map(jnp.asarray, refitted(layer, order, count)))
-            kept.append(np.isin(np.arange(len(order.sizes)), order.interpolation.neurons[:count]))
-        params = replace(network.params, factors=tuple(layers))
-        return network.with_params(params), np.concatenate(kept)
+        return network.rebuilt(factors=tuple(map(refitted, network.factors, self.orders, counts)))
+
+    def _sensitivities(self) -> list[Sensitivity]:
+        """The volume-weighted sensitivity of the relative output to each layer's terms."""
+        cells = self.cells
+        lower, upper = cells.inputs.min(axis=0), cells.inputs.max(axis=0)
+        # The inputs lie between the frames too, since the tolerance is to hold there. Each takes
+        # a cell of the nearest frame, with the volume of that over its chance of being drawn.
+        inputs = lower + (covering(_SNAPSHOTS, len(lower)) + 1) / 2 * (upper - lower)
+        frames = KDTree(cells.inputs).query(inputs)[1]
+        counts, ends = cells.counts[frames], cells.counts.cumsum()[frames]
+        picks = np.random.default_rng(0).integers(ends - counts, ends)
+        volumes = cells.weights[picks] * counts
+        norms = cells.norm(self.truth, 2)
+        scale = cells.terms.weight * self.model.units.values.scale / np.where(norms > 0, norms, 1)
+        weighted = np.outer(np.sqrt(volumes / volumes.mean()), scale)
+        return sensitivities(self.model.network, inputs, cells.points[picks], weighted)
 
 
-def with_terms(network: Network, kept: Bool[np.ndarray, " n"]) -> Network:
+def _with_terms(network: Network, kept: Bool[np.ndarray, " n"]) -> Network:
     """`network` without the other coefficients and their columns of U, V and B."""
     host = jax.tree.map(np.asarray, network)
     factors = []
@@ -197,50 +209,6 @@ def with_terms(network: Network, kept: Bool[np.ndarray, " n"]) -> Network:
     *hidden, (head, activation) = host.dense()
     dense = [*hidden, (head[:, kept], activation)]
     return network.rebuilt(factors=tuple(factors), dense=dense, gains=host.gains[kept])
-
-
-def _sensitivities(
-    model: Model, data: Snapshots, scale: Float[np.ndarray, " C"]
-) -> list[Sensitivity]:
-    """The volume-weighted sensitivity of the output times `scale` to each layer's terms."""
-    dtype = model.network.gains.dtype
-    frames = frame_inputs(model, data)
-    lower, upper = frames.min(axis=0), frames.max(axis=0)
-    # The inputs lie between the frames too, since the tolerance is to hold there.
-    inputs = lower + (covering(_SNAPSHOTS, len(lower)) + 1) / 2 * (upper - lower)
-    points, volumes = _random_cells(data, _nearest(frames, inputs))
-    x = model.units.points.to_scaled(points, dtype)
-    roots = np.sqrt(volumes / volumes.mean()).astype(dtype)
-
-    layers = [Sensitivity(sum(ranks), sum(ranks)) for ranks in model.ranks]
-    for rows in np.split(np.arange(_SNAPSHOTS), _SNAPSHOTS // CHUNK):
-        traces = trace(model.network, inputs[rows].astype(dtype), x[rows], scale.astype(dtype))
-        for layer, traced in zip(layers, traces, strict=True):
-            layer.add(traced.terms, np.asarray(traced.slopes) * roots[rows, None])
-    return layers
-
-
-def _nearest(frames: Float[np.ndarray, "T k"], inputs: Float[np.ndarray, "N k"]) -> np.ndarray:
-    """The number of the frame nearest to each input."""
-    squares = (frames**2).sum(axis=1)
-    parts = np.split(inputs, len(inputs) // CHUNK)
-    return np.concatenate([(squares - 2 * part @ frames.T).argmin(axis=1) for part in parts])
-
-
-def _random_cells(
-    data: Snapshots, numbers: np.ndarray
-) -> tuple[Float[np.ndarray, "N d"], Float[np.ndarray, " N"]]:
-    """A cell of each of the numbered frames, and its volume over its chance of being drawn."""
-    rng = np.random.default_rng(0)
-    points = np.empty((len(numbers), data.dimension))
-    volumes = np.empty(len(numbers))
-    for number in np.unique(numbers):
-        frame = data.frame(number)
-        rows = np.flatnonzero(numbers == number)
-        picks = rng.integers(len(frame.points), size=len(rows))
-        points[rows] = frame.points[picks]
-        volumes[rows] = frame.volumes[picks] * len(frame.points)
-    return points, volumes
 
 
 def _rescaled(network: Network) -> Network:
@@ -263,10 +231,6 @@ def _rescaled(network: Network) -> Network:
         lengths = np.where(lengths > 0, lengths, 1)
         gains[weight] *= lengths
         factors.append(Layer(layer.U / lengths, layer.V, b))
-
-    def cast(array: np.ndarray) -> jax.Array:
-        return jnp.asarray(np.asarray(array, network.gains.dtype))
-
-    dense = [(cast(matrix), name) for matrix, name in [*hidden, (head, activation)]]
-    rounded = jax.tree.map(cast, tuple(factors))
-    return network.rebuilt(factors=rounded, dense=dense, gains=cast(gains))
+    dense = [*hidden, (head, activation)]
+    rescaled = host.rebuilt(factors=tuple(factors), dense=dense, gains=gains)
+    return jax.tree.map(lambda array: jnp.asarray(array, network.gains.dtype), rescaled)

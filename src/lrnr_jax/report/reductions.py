@@ -15,10 +15,11 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
-from lrnr_jax.model.model import Model
+from lrnr_jax.model.model import Model, sum_at
 from lrnr_jax.model.quasirandom import middle_parameters, spread
 from lrnr_jax.reduction.compression import RankStudy, rank_study
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes
+from lrnr_jax.reduction.sensitivity import outputs
 from lrnr_jax.report.canvas import COLOURS, literal, new_figure, save_figure
 from lrnr_jax.report.labels import as_shown, at_parameters, field_label, leading_field, time_label
 
@@ -56,11 +57,11 @@ def compress_at_gauges(
     gauges = _sample_gauges(model, train, count)
     study = rank_study(model, gauges, FAST_TOLERANCE, methods)
     times, parameters = _curve_times(model), middle_parameters(model.units)
-    series = (
-        model.predict(times, gauges, parameters=parameters),
-        study.fast.predict(times, parameters=parameters),
-    )
-    return Compression(gauges, study, np.array(series, float))
+    inputs = np.asarray(model.units.scaled_inputs(times, parameters))
+    x = np.asarray(model.units.scaled_points(gauges))
+    # Two calls of `predict` would take longer to compile than the whole compression takes.
+    y = np.array([outputs(own.network, inputs, x[:, None]) for own in (model, study.fast)], float)
+    return Compression(gauges, study, np.asarray(sum_at(model, None, x).fields(y.swapaxes(1, 2))))
 
 
 def study_reductions(model: Model, compressed: Compression, folder: Path) -> Json:
