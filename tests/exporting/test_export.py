@@ -11,7 +11,10 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.exporting import entry
+from lrnr_jax.geometry.cloud import Cloud
+from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.model import predict_frame
+from lrnr_jax.model.terms import Correction, MeshTerms
 from tests.exporting.compiled import STRICT_C, by_c, by_jax, by_onnx, library, pointer, run
 from tests.reduction.samples import periodic_model, random_model, units, with_terms
 
@@ -90,6 +93,24 @@ def test_a_small_wave_on_deep_water_in_epoch_seconds(kind, exported, tmp_path):
     np.testing.assert_allclose(values[:, :-30], truth[:, :-30], atol=2e-5, rtol=0)
     # Between nodes the model's own weights are rounded, and the bed changes by 100 m.
     np.testing.assert_allclose(values[:, -30:], truth[:, -30:], atol=2e-3, rtol=0)
+
+
+@pytest.mark.parametrize("kind", ["amr", "scattered", "cloud"])
+def test_onnx_and_c_carry_a_flow_alike_on_every_kind_of_mesh(kind, tmp_path):
+    model = with_terms(random_model(dimension=2), "scattered" if kind == "cloud" else kind)
+    mesh = model.terms.mesh
+    if kind == "cloud":
+        mesh = replace(mesh, cloud=Cloud(mesh.cloud.points, np.ones(2)), cubic=False)
+    x, times = mesh.cells()[0], np.linspace(-1, 1, 5, dtype=np.float32)
+    frames = np.sin(2 * x[:, :1] + x[:, 1:] - times).T[..., None]
+    guide = np.broadcast_to(np.float32([0.1, 0.05, 0.8]), (4, 2, 2, 3))
+    flow = Flow(times, frames, guide, np.float32([[-1, -1], [1, 1]]), (1,))
+    correction = Correction(np.float32([1, 0.5]), (flow,))
+    model = replace(model, terms=MeshTerms(mesh, 2, None, correction))
+    given = model, tmp_path, TIMES[:3], np.zeros((3, 0)), 0.3 + 0.4 * POINTS[:5]
+    (values, slopes, _), (c_values, c_slopes, _) = by_onnx(*given), by_c(*given)
+    np.testing.assert_allclose(values, c_values, atol=1e-5)
+    np.testing.assert_allclose(slopes, c_slopes, atol=1e-3)
 
 
 @pytest.mark.parametrize("stem", ["gauges", "values", "2 tides-é"])
