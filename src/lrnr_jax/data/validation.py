@@ -101,7 +101,7 @@ class FrameCheck:
 
     def __init__(self, fields: Sequence[str], dimension: int) -> None:
         self._fields, self._dimension = fields, dimension
-        self._sound: tuple[np.ndarray, np.ndarray] | tuple[None, None] = None, None
+        self._checked: tuple[np.ndarray, np.ndarray] | tuple[None, None] = None, None
 
     def __call__(self, frame: Frame, label: str, *, finite: bool = False) -> Frame:
         """`frame`, read-only. With `finite`, the caller has already checked its values."""
@@ -115,11 +115,11 @@ class FrameCheck:
                 f"{label}: expected points {shapes[0]}, values {shapes[1]} and volumes "
                 f"{shapes[2]}, but got {points.shape}, {values.shape} and {volumes.shape}"
             )
-        if points is not self._sound[0] and not np.isfinite(points).all():
+        if points is not self._checked[0] and not np.isfinite(points).all():
             raise ValueError(f"{label}: points hold NaN or infinity; remove those points")
-        if volumes is not self._sound[1] and not 0 < volumes.min() <= volumes.max() < np.inf:
+        if volumes is not self._checked[1] and not 0 < volumes.min() <= volumes.max() < np.inf:
             raise ValueError(f"{label}: volumes must be positive and finite; remove empty cells")
-        self._sound = points, volumes
+        self._checked = points, volumes
         if not (finite or np.isfinite(values).all()):
             cell, field = np.argwhere(~np.isfinite(values))[0]
             kind = "NaN" if np.isnan(values[cell, field]) else "infinity"
@@ -139,7 +139,8 @@ def times_of(
     """The times as numbers, and the metadata that says which dates those stand for."""
     metadata = metadata or Metadata()
     first = next(iter(np.asarray(times, object).flat), None)
-    if getattr(times, "dtype", np.dtype(float)).kind == "M" or _is_date(first):
+    is_date = isinstance(first, np.datetime64) or hasattr(first, "year")
+    if is_date or getattr(times, "dtype", np.dtype(float)).kind == "M":
         if not metadata.dated:
             calendar = metadata.calendar or getattr(first, "calendar", "")
             metadata = replace(metadata, time_units=UNIX_SECONDS, calendar=calendar)
@@ -220,10 +221,6 @@ def coded_categories(parameters: Mapping[str, ArrayLike]) -> dict[str, ArrayLike
 def as_columns(array: np.ndarray) -> np.ndarray:
     """A vector as a table of one column; any other array as it is."""
     return array.reshape(-1, 1) if array.ndim < 2 else array
-
-
-def _is_date(value: object) -> bool:
-    return isinstance(value, np.datetime64) or hasattr(value, "year")
 
 
 def _entries(value: PerFrame) -> list[ArrayLike]:

@@ -1,5 +1,6 @@
 """Gauges: where they stand, and what they recorded."""
 
+import math
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -142,7 +143,10 @@ def read_readings(
         encoding: The text encoding, if it is not Unicode or Windows-1252.
         decimal: The decimal mark, if the table leaves it in doubt.
     """
-    known = gauges if gauges is None or isinstance(gauges, Gauges) else _numbered(gauges)
+    known = gauges
+    if known is not None and not isinstance(known, Gauges):
+        points = np.asarray(known, np.float64)
+        known = Gauges(points.reshape(len(points), -1), _counted(len(points)))
     if files := gauge_files(Path(path)):
         numbered = bool(fields) and all(re.fullmatch(r"q\d+", name) for name in fields or ())
         seen = _clawpack_observations(files, numbered=numbered)
@@ -164,11 +168,6 @@ def read_readings(
 
 def _counted(count: int) -> tuple[str, ...]:
     return tuple(str(i + 1) for i in range(count))
-
-
-def _numbered(points: ArrayLike) -> Gauges:
-    array = np.asarray(points, np.float64)
-    return Gauges(array.reshape(len(array), -1), _counted(len(array)))
 
 
 def _locations(
@@ -351,7 +350,7 @@ def _select(seen: _Observations, fields: Sequence[str], path: object) -> _Observ
 def _on_all_times(seen: _Observations, path: object) -> Readings:
     times, frame = np.unique(seen.times, return_inverse=True)
     shape = (len(times), len(seen.gauges.points), len(seen.fields))
-    check_size(shape[0] * shape[1] * shape[2], path)
+    check_size(math.prod(shape), path)
     readings = np.full(shape, np.nan)
     row, column = np.nonzero(~np.isnan(seen.values))
     slots = (frame[row], seen.gauge[row], column)

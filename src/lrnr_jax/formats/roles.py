@@ -173,33 +173,26 @@ class Roles:
         objection: Callable[[str], str | None],
     ) -> list[str]:
         """The variables with the best claim to a role. More than one is a tie."""
-        title = "time" if role == "t" else "axis"
         claims = {n: stated[n].why for n in names if n in stated and stated[n].role == role}
-        if len(claims) != 1:
-            named = [n for n in names if n not in stated and role_of(n) == role]
+
+        def upheld(name: str) -> bool:
+            if (against := objection(name)) is not None:
+                self.record(name, "no coordinate", against)
+            return against is None
+
+        # A single stated claim is believed. Several are tested against the data, as names are.
+        if len(claims) > 1:
+            claims = {name: why for name, why in claims.items() if upheld(name)}
+        if not claims:
             # A variable that the user named for one role is not guessed to have another.
-            named = [name for name in named if name not in self.options.named]
-            claims = self._standing(claims, objection) or self._standing(
-                dict.fromkeys(named, f"the data allow it, and its name stands for {role}"),
-                objection,
-            )
+            free = [n for n in names if n not in stated and n not in self.options.named]
+            why = f"the data allow it, and its name stands for {role}"
+            claims = {name: why for name in free if role_of(name) == role and upheld(name)}
         doubts = {name: doubt_of(name, role) for name in claims}
         best = [name for name in claims if doubts[name] == min(doubts.values())]
         for name in best:
-            self.record(name, title, claims[name])
+            self.record(name, "time" if role == "t" else "axis", claims[name])
         return best
-
-    def _standing(
-        self, claims: dict[str, str], objection: Callable[[str], str | None]
-    ) -> dict[str, str]:
-        """The claims that the structure of the data does not contradict."""
-        standing = {}
-        for name, why in claims.items():
-            if (against := objection(name)) is None:
-                standing[name] = why
-            else:
-                self.record(name, "no coordinate", against)
-        return standing
 
 
 def short_name(name: str) -> str:
@@ -242,11 +235,6 @@ def geographic_unit(name: str, unit: str = "") -> str | None:
     if role_of(name) and word.startswith(("lon", "lat")):
         return "degrees_east" if word.startswith("lon") else "degrees_north"
     return None
-
-
-def is_longitude(name: str, unit: str = "") -> bool:
-    """Whether a coordinate is a longitude, by its unit or else its name."""
-    return geographic_unit(name, unit) == "degrees_east"
 
 
 def axis_name(name: str) -> str:

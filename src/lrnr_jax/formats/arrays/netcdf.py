@@ -39,7 +39,6 @@ _RAW = dict.fromkeys(
     False,
 )
 
-Attributes = Mapping[str, object]
 
 # The names of a complex number's parts, as h5py and as MATLAB store them.
 COMPLEX_PARTS = (("r", "i"), ("real", "imag"))
@@ -77,14 +76,7 @@ def open_netcdf(path: Path, options: Options) -> Dataset:
         # The library pads an uncompressed file that was cut short with zeros.
         if signature.startswith(b"CDF") and groups["/"].nbytes > size:
             raise ValueError("it is shorter than its variables")
-        data = _dataset(_KIND, path, groups)
-        files.pop_all()
-
-    def close() -> None:
-        for group in groups.values():
-            group.close()
-
-    return replace(data, close=close)
+        return replace(_dataset(_KIND, path, groups), close=files.pop_all().close)
 
 
 def is_zarr(folder: Path) -> bool:
@@ -121,7 +113,8 @@ def open_zarr(path: Path, options: Options) -> Dataset:
         is_default = np.array_equal(attrs.get("_FillValue"), 0) and "scale_factor" not in attrs
         if is_default and '"zarr_format": 2' in metadata:
             del attrs["_FillValue"]
-            zeros += [name] * (variable.dims != (name,))
+            if variable.dims != (name,):
+                zeros.append(name)
     if zeros and options.missing is None:
         notice(
             f"{path}: the fill value of {listing(zeros)} is 0, which is Zarr's default, so zeros "
@@ -186,7 +179,7 @@ def _variable(what: str, variable: "xarray.Variable", netcdf: bool) -> Variable:
     if raw.dtype.kind in "MmOSU" and raw.size and (variable.ndim <= 1 or has_characters):
         return _times_or_text(what, variable, raw)
     if raw.is_real and encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
-        return decoded_by_xarray(raw, encoding, what)
+        return _decoded_by_xarray(raw, encoding, what)
     return decoded(raw, what, netcdf=netcdf or "source" in encoding)
 
 
@@ -230,7 +223,8 @@ def joined_parts(values: ArrayLike) -> np.ndarray:
 def decoded(raw: Variable, what: str, *, netcdf: bool = False) -> Variable:
     """A variable that is masked with NaN, and unpacked in float64.
 
-    Outside `netcdf` files the library's integer fill values are ordinary numbers.
+    xarray is not used for this, since it applies no valid range, and unpacks in float32. Outside
+    `netcdf` files the library's integer fill values are ordinary numbers.
     """
     if not raw.is_real:
         return raw
@@ -282,7 +276,7 @@ def decoded(raw: Variable, what: str, *, netcdf: bool = False) -> Variable:
     return replace(raw, take=take)
 
 
-def decoded_by_xarray(unpacked: Variable, encoding: Attributes, what: str) -> Variable:
+def _decoded_by_xarray(unpacked: Variable, encoding: Mapping[str, object], what: str) -> Variable:
     """A variable that xarray has unpacked, with the masks that xarray does not apply."""
     packed = np.dtype(str(encoding.get("dtype", unpacked.dtype)))
     scale, offset = _packing(encoding)
@@ -292,15 +286,13 @@ def decoded_by_xarray(unpacked: Variable, encoding: Attributes, what: str) -> Va
         return decoded(unpacked.having(**ends), what)
     unsigned = str(encoding.get("_Unsigned", "")).lower() == "true"
     meant = np.dtype(f"u{packed.itemsize}") if unsigned else packed
-    told = False
+    tell = cache(notice)  # once, and not for each block
 
     def take(key: Key) -> np.ndarray:
-        nonlocal told
         values = np.asarray(unpacked.take(key))
         peak = np.fmax.reduce(abs(values), axis=None, initial=0)
-        if not told and np.spacing(peak) > abs(scale) / 2:
-            told = True
-            notice(
+        if np.spacing(peak) > abs(scale) / 2:
+            tell(
                 f"{what} was unpacked to {values.dtype}, which has lost some of its steps of "
                 f"{scale:g}; name the file itself, or open it with mask_and_scale=False"
             )
@@ -333,7 +325,7 @@ def _as_stored(attribute: object, dtype: np.dtype) -> np.ndarray:
     return cast if exact else np.empty(0, dtype)
 
 
-def _packing(attrs: Attributes) -> tuple[float, float]:
+def _packing(attrs: Mapping[str, object]) -> tuple[float, float]:
     scale = np.asarray(attrs.get("scale_factor", 1))
     offset = np.asarray(attrs.get("add_offset", 0))
     return float(scale.flat[0]), float(offset.flat[0])

@@ -31,10 +31,10 @@ class Grid(NamedTuple):
     """Fields on cells that all frames share.
 
     Attributes:
-        fields: Along a dimension of time or space that one lacks, it is constant.
+        fields: A field that lacks a dimension of time or space is constant along it.
         masks: Variables that are False at the cells to leave out.
         axes: The coordinates. Their dimensions are those of space.
-        meanings: TIME, SAMPLE or COMPONENT, for other dimensions. Any that is left has length 1.
+        meanings: TIME, SAMPLE or COMPONENT, for other dimensions. All the rest have length 1.
         faces: The mesh, if there is one.
     """
 
@@ -100,9 +100,10 @@ def grid_source(file: Contents, grid: Grid) -> Source:
         if not movers:
             return Frame(points, values, volumes), layout
         moved = real_coordinate(columns(movers, i), f"{label(i)}: a coordinate")
-        at_nodes = isinstance(layout, Cells) and layout.centres is None
-        cells = Cells(moved, layout.simplices) if isinstance(layout, Cells) and at_nodes else ()
-        return Frame(moved[keep], values, volumes), cells
+        frame = Frame(moved[keep], values, volumes)
+        if isinstance(layout, Cells) and layout.centres is None:
+            return frame, Cells(moved, layout.simplices)
+        return frame, ()
 
     def release() -> None:
         for reader in (*fields, *masks, *movers):

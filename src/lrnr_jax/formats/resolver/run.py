@@ -28,13 +28,13 @@ from lrnr_jax.formats.series import (
 )
 from lrnr_jax.formats.source import VERSION_KEY, Damaged, DataError, Options, Source, check_version
 
-# The step's number in a name, alone and with the word that leads it in: _0001, _t0.5 or /step_3.
+# The step's number in a name, alone and with the word before it: _0001, _t0.5 or /step_3.
 _NUMBER = re.compile(r"[-_ .=#/]*\*")
-_LED_NUMBER = re.compile(rf"(?:(?:^|[-_ ./])(?:t|(?i:time|step|frame|iter)))?{_NUMBER.pattern}")
+_LABELLED_NUMBER = re.compile(rf"((^|[-_ ./])(t|(?i:time|step|frame|iter)))?{_NUMBER.pattern}")
 # Without stated times, a longer last axis is more likely to be time than components.
 _MOST_COMPONENTS = 3
 
-# For each name with a star in place of the step's number: the full name, by that number.
+# Numbered arrays, such as {"u_*": {"0": "u_0", "1": "u_1"}}.
 Families = dict[str, dict[str, str]]
 
 
@@ -107,24 +107,26 @@ def _grouped_run(data: Dataset, where: object, options: Options, damaged: Damage
     groups: dict[str, dict[str, Variable]] = {"": {}} | {name: {} for name in data.group_attrs}
     for name, variable in data.variables.items():
         groups.setdefault(name.rpartition("/")[0], {})[short_name(name)] = variable
-    filled = {
-        group: None
+    with_fields = {
+        group
         for group, variables in groups.items()
         if any(v.dims not in ((), (n,)) and not role_of(n) for n, v in variables.items())
     }
-    unfilled = [group for group in groups if group not in filled]
+    without_fields = [group for group in groups if group not in with_fields]
 
     def open_group(name: str, options: Options) -> Source:
         # A group sees the coordinates above it, and those in groups that hold nothing else.
         parts = name.split("/")
         above = dict.fromkeys("/".join(parts[:depth]) for depth in range(len(parts) + 1))
         sizes = Dataset("", groups[name]).sizes.items()
-        beside = [group for group in unfilled if Dataset("", groups[group]).sizes.items() <= sizes]
+        beside = [
+            group for group in without_fields if Dataset("", groups[group]).sizes.items() <= sizes
+        ]
         variables = {
             n: v
             for group in (*beside, *above)
             for n, v in groups.get(group, {}).items()
-            if group == name or group not in filled or len(v.dims) < 2
+            if group == name or group not in with_fields or len(v.dims) < 2
         }
         attrs = dict(data.attrs)
         for group in above:
@@ -132,13 +134,13 @@ def _grouped_run(data: Dataset, where: object, options: Options, damaged: Damage
         inner = replace(data, variables=variables, attrs=attrs)
         return _one_run(inner, f"{where}: /{name}" if name else where, options)
 
-    inner = [name for name in filled if name]
+    inner = [name for name in groups if name and name in with_fields]
     if options.group is not None:
         if options.group.strip("/") not in groups:
             found = listing([f"/{name}" for name in groups])
             raise DataError(f"`group` is {options.group!r}, but the groups of {where} are {found}")
         return open_group(options.group.strip("/"), options)
-    if not inner or ("" in filled and any(len(v.dims) > 1 for v in groups[""].values())):
+    if not inner or ("" in with_fields and any(len(v.dims) > 1 for v in groups[""].values())):
         if inner:
             notice(f"{where}: left out the groups {listing(inner)}; choose one with `group`")
         return open_group("", options)
@@ -163,7 +165,7 @@ def _bare_run(data: Dataset, where: object, options: Options, damaged: Damaged) 
     if not families or options.time in {n for family in families.values() for n in family.values()}:
         return _one_run(data, where, options)
     steps = _Steps(Contents(data, where, options), families)
-    if steps.are_evident():
+    if steps.are_certain():
         return steps.source(damaged)
 
     # Numbered arrays may as well be the fields of a whole run, such as q0, q1 and q2.
@@ -218,19 +220,19 @@ def _families(names: Iterable[str]) -> Families:
 
 
 class _Steps:
-    """The arrays of each step: its own, under names without the number, and those of all steps."""
+    """Numbered arrays as steps. Each has its own arrays, less their number, and the shared ones."""
 
     def __init__(self, file: Contents, families: Families) -> None:
         self._file = file
         self._families = families
-        self._longest = max(families.values(), key=len)
-        numbers = list(self._longest)
-        self._numbers = [numbers[i] for i in in_numeric_order(list(self._longest.values()))]
+        # The number of each step, in order, with the name of one array that it has.
+        longest = list(max(families.values(), key=len).items())
+        self._steps = dict(longest[i] for i in in_numeric_order([name for _, name in longest]))
         members = {name for family in families.values() for name in family.values()}
         self._shared = {n: _read_once(v) for n, v in file.variables.items() if n not in members}
         self._firsts = {pattern: file.variables[min(f.values())] for pattern, f in families.items()}
         self._names = {pattern: self._plain_name(pattern) for pattern in families}
-        self._stamps = [self._stamp(self._longest[number]) for number in self._numbers]
+        self._stamps = list(map(self._attribute_time, self._steps.values()))
         self._timed = any(
             (role_of(name) == "t" and not is_doubtful(name))
             or short_name(name) == file.options.time
@@ -248,23 +250,27 @@ class _Steps:
         if self._time is None:
             return None
         clock = self._file.clock_in(self._time)
-        if clock.times.size != len(self._numbers):
+        if clock.times.size != len(self._steps):
             raise NoFieldError(
-                f"{where} has {clock.times.size} times in {self._time}, but {len(self._numbers)} "
-                f"steps, {listing(list(self._longest.values()), 3)}; store one time for each step"
+                f"{where} has {clock.times.size} times in {self._time}, but {len(self._steps)} "
+                f"steps, {listing(list(self._steps.values()), 3)}; store one time for each step"
             )
         return clock
 
-    def are_evident(self) -> bool:
-        """Whether each has a time or cells of its own, or is a vector with a time to match."""
+    def are_certain(self) -> bool:
+        """Whether the numbered arrays are certainly steps, and not the fields of a whole run.
+
+        They are if each has its own time or coordinates, or if each is a vector and a shared vector
+        gives one time per step.
+        """
         sizes = {self._names[pattern]: first.size for pattern, first in self._firsts.items()}
         keys = {name for name in sizes if role_of(name) and not is_doubtful(name)}
         if not any(size > 1 for name, size in sizes.items() if name not in keys):
             return False  # parameters, such as x0 and x1
         if keys or len(set(self._stamps)) > 1:
             return True
-        count = len(self._numbers)
-        first = self._file.variables[self._longest[self._numbers[0]]]
+        count = len(self._steps)
+        first = self._file.variables[next(iter(self._steps.values()))]
         whole_run = any(count in v.shape and not v.is_vector for v in self._shared.values())
         counted = self._time is not None and self._shared[self._time].size == count
         return counted and first.is_vector and not whole_run
@@ -272,16 +278,13 @@ class _Steps:
     def source(self, damaged: Damaged) -> Source:
         """The steps as one run."""
         where = self._file.where
-        names = [self._longest[number] for number in self._numbers]
-        parts = [
-            Part(name, f"{where}: {name}", partial(self._open, number))
-            for name, number in zip(names, self._numbers, strict=True)
-        ]
+        steps = self._steps.items()
+        parts = [Part(name, f"{where}: {name}", partial(self._open, n)) for n, name in steps]
         clock = self.clock()
         try:
             source = joined(where, parts, damaged, clock.times.ravel() if clock else None)
         except SeparateRunsError:
-            groups = [name.rpartition("/")[0] for name in names]
+            groups = [name.rpartition("/")[0] for _, name in steps]
             if len(set(groups)) < len(groups):
                 raise
             readings = [Reading("that run", {"group": group}) for group in groups]
@@ -301,27 +304,27 @@ class _Steps:
             if order and len(order) == 1 and order[0] not in arrays:
                 order = [order[0].replace(TIME, "")]
             options = replace(options, time=None, order=order)
-        where = f"{self._file.where}: {self._longest[number]}"
+        where = f"{self._file.where}: {self._steps[number]}"
         return _one_run(Dataset(self._file.data.kind, arrays), where, options)
 
     def _plain_name(self, pattern: str) -> str:
-        """u for u_*, u/* or step_*/u. Numbers under t/* are times, and arrays there a field."""
+        """u for u_*, u/* or step_*/u. Under t/*, single numbers are t, and arrays are q0."""
         if self._firsts[pattern].size == 1:
             return _NUMBER.sub("", pattern).strip("/") or "t"
-        return _LED_NUMBER.sub("", pattern).strip("/") or "q0"
+        return _LABELLED_NUMBER.sub("", pattern).strip("/") or "q0"
 
     def _shared_time(self) -> str | None:
         vectors = [name for name, v in self._shared.items() if v.is_vector and v.size > 1]
 
         def objection(name: str) -> str | None:
-            misfit = is_doubtful(name) and self._shared[name].size != len(self._numbers)
+            misfit = is_doubtful(name) and self._shared[name].size != len(self._steps)
             return "it is not as long as the steps are many" if misfit else None
 
         if self._file.options.time is not None and (not vectors or None not in self._stamps):
             return self._file.options.time if self._file.options.time in vectors else None
         return self._file.time(vectors, objection=objection)
 
-    def _stamp(self, name: str) -> float | None:
+    def _attribute_time(self, name: str) -> float | None:
         """The time attribute of a dataset, or of the nearest group above it that has one."""
         given = self._file.options.time
         time = time_attribute(self._file.variables[name].attrs, given)
