@@ -145,7 +145,7 @@ def between_frames(
 
 
 class CellKeys:
-    """Gives each cell a number that the rounding of its centre from frame to frame leaves alone."""
+    """Gives each cell a key that stays the same when its centre is rounded differently."""
 
     # A large odd number mixes the bits of one column before the next is added.
     _MIXER = np.uint64(0x9E3779B97F4A7C15)
@@ -178,7 +178,7 @@ class Deferred:
 
 
 class Latest:
-    """Holds the frame last read, so that a family of any size keeps one run's buffers."""
+    """Holds the frame last read, so that only one run of a family holds buffers."""
 
     def __init__(self) -> None:
         self._held: tuple[Deferred, Loaded] | None = None

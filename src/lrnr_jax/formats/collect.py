@@ -221,7 +221,7 @@ def collect(
     skip_damaged: bool,
     lazy: bool | None,
 ) -> tuple[Snapshots, Source]:
-    """The frames at `path` in order of time, and the index that they came from."""
+    """The frames at `path` in order of time, and the source that they came from."""
 
     def damaged(error: ValueError) -> None:
         if not skip_damaged:
@@ -327,8 +327,8 @@ def _scan(
 def _report_overlap(source: Source) -> None:
     """Report a restart that goes over old times without repeating them exactly."""
     times = source.times
-    stretches = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < 0) + 1)
-    for before, after in pairwise(stretch for stretch in stretches if len(stretch) > 1):
+    pieces = np.split(np.arange(len(times)), np.flatnonzero(np.diff(times) < 0) + 1)
+    for before, after in pairwise(piece for piece in pieces if len(piece) > 1):
         first, last = times[before[[0, -1]]]
         inside = times[after][(first < times[after]) & (times[after] < last)]
         if not np.isin(inside, times[before]).all():
@@ -347,7 +347,7 @@ def _check_resolution(source: Source) -> None:
         return
     single = distinct.astype(np.float32)
     step = float(np.spacing(abs(single).max()))
-    # With one distinct time there is no gap to compare, but a step of over 1 tells as much.
+    # With one distinct time there is no gap to compare, but a float32 step over 1 is too coarse.
     crowded = np.diff(distinct).min() <= step if len(distinct) > 1 else step > 1
     if crowded and (single == distinct).all():
         repeated = distinct[counts > 1][0]
@@ -359,7 +359,7 @@ def _check_resolution(source: Source) -> None:
 
 
 class _Files:
-    """Reads lazy frames for any thread. Sent to another process, it opens the path again there."""
+    """Reads lazy frames for any thread. In another process, it opens the path again."""
 
     def __init__(self, path: Input, options: Options, selection: Selection) -> None:
         self._path = absolute(path)

@@ -61,7 +61,7 @@ class Variable:
 
     @classmethod
     def unreadable(cls, why: str) -> "Variable":
-        """An item that is no array of numbers, so that the user hears of it."""
+        """A placeholder for an item that is not an array of numbers, so that it is reported."""
         return replace(cls.of(np.empty(0, object)), skip=why)
 
     @property
@@ -94,7 +94,7 @@ class Variable:
         return {"M": UNIX_SECONDS, "m": "s"}.get(self.dtype.kind, self.text("units"))
 
     def title(self, default: str) -> str:
-        """Its name in the result, where that is not its name in the file."""
+        """Its name in the result: the one that an attribute gives, or else `default`."""
         return str(self.attrs.get(NAME_KEY, default))
 
     def having(self, **attrs: object) -> "Variable":
@@ -116,7 +116,7 @@ class Dataset:
         variables: By name. A slash in a name follows a group.
         attrs: The attributes of the file.
         group_attrs: The attributes of each group.
-        options: The options of `read` that the format settles, such as `order`.
+        options: The options of `read` that the format fixes, such as `order`.
         lines: For a table from a text file, the line of each row.
         padded: Whether the format stores three coordinates even for flat data.
         scattered: Whether the points are stated to be no grid, even in 1d.

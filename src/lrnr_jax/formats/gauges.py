@@ -1,4 +1,4 @@
-"""Gauges: where they stand, and what they recorded."""
+"""Reading the locations of gauges, and the time series that they recorded."""
 
 import math
 import re
@@ -20,7 +20,7 @@ from lrnr_jax.formats.source import DataError, Options, check_size
 from lrnr_jax.formats.tables.table import LABEL_COLUMNS, Table, is_label, label_of, read_table
 from lrnr_jax.formats.tables.text import from_serial
 
-# A spreadsheet's last row may be one of these, and would pass for a gauge.
+# A spreadsheet's last row may be one of these, and could be mistaken for a gauge.
 _SUMMARIES = ("total", "sum", "mean", "average")
 # Files and float32 keep about seven digits of a coordinate.
 _SAME_PLACE = 1e-6
@@ -198,7 +198,7 @@ def _track_columns(table: Table, axes: Sequence[str] | None) -> list[str]:
     """The columns of a table of places that are named like times."""
     names = [name for name in table.names if role_of(name) == "t" and table.is_numeric(name)]
     names = [name for name in names if name not in (axes or ())]
-    # With one row per place, the data cannot tell a temperature T from a time. Beside X, it is.
+    # With one row per place, T could be a temperature. It is a time only beside a capital X.
     if "T" in names and "X" not in table.names:
         names.remove("T")
         if not names:
@@ -218,7 +218,7 @@ def _time_column(
             return "it holds no numbers or dates"
         if not is_doubtful(name) or is_counter(name):
             return None
-        # A T is as often a temperature. Times rise, or start again with each gauge.
+        # T is often a temperature. Times rise, or start again with each gauge.
         times = table.times(name)
         rising = (np.diff(times) >= 0).all()
         shared = 2 * len(np.unique(times)) <= len(times)
@@ -311,7 +311,7 @@ def _clawpack_observations(files: list[Path], *, numbered: bool = False) -> _Obs
 
 
 def _at_known_gauges(seen: _Observations, known: Gauges, path: object) -> _Observations:
-    """The observations, each at the known gauge that stands where it was taken."""
+    """The observations, each assigned to the known gauge at its location."""
     from scipy.spatial import KDTree
 
     points = seen.gauges.points

@@ -24,7 +24,7 @@ from lrnr_jax.formats.tables.table import Table, read_table
 # The usual names of the column of paths, the most certain first.
 _PATH_NAMES = ("path", "file", "filename", "folder", "directory", "case", "run")
 _SUFFIXES = (".csv", ".tsv", ".txt")
-# A larger table holds data, and is not worth parsing twice to find that out.
+# A larger table is taken for data, so that it is not parsed twice.
 _MOST_BYTES = 2**20
 
 
@@ -209,7 +209,7 @@ def find_run_table(path: object, encoding: str | None, decimal: str | None) -> P
 
 
 def _refuse_folder_of_runs(folder: Path) -> None:
-    """If a folder that is no single run holds several whole runs, say how to list them."""
+    """If a folder could not be read because it holds several runs, say how to list them."""
     runs = []
     entries = [entry for entry in sorted(folder.iterdir()) if not entry.name.startswith(".")]
     for entry in entries[:8]:  # Two runs are enough to tell, and opening each takes time.

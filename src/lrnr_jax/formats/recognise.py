@@ -27,7 +27,7 @@ from lrnr_jax.formats.tables.table import open_table
 ENTRY_POINTS = "lrnr_jax.readers"
 
 _HDF5 = b"\x89HDF\r\n\x1a\n"
-# HDF5 may follow a block of the user's, as it follows MATLAB's header.
+# HDF5's signature may come after a user block, such as MATLAB's header.
 _HDF5_OFFSETS = (0, 512, 1024, 2048, 4096)
 _HEAD_BYTES = _HDF5_OFFSETS[-1] + len(_HDF5)
 # Bytes 124 to 127 of a MATLAB file: its version, 1 or 2, in either byte order.
@@ -43,7 +43,7 @@ _DATA_SUFFIXES = (
     *(".npz", ".npy", ".mat", ".h5", ".hdf5", ".hdf", ".csv", ".tsv"),
     *(".nc", ".nc4", ".cdf", ".sww", ".zarr"),
 )
-# Logs and notes have these too, so they count only in a folder with nothing better.
+# Logs and notes have these too, so they are used only in a folder with no other data.
 _TEXT_SUFFIXES = (".dat", ".txt", ".xy", ".tab", ".asc")
 _NOTES = ("readme", "license", "licence")
 _COMMON_OPTIONS = ("fields", "dry_tolerance", "missing", "step")

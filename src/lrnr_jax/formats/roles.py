@@ -29,7 +29,7 @@ _SPELLINGS = {
     "y": "y yy ys yc lat latitude northing",
     "z": "z zz zs zc",
 }
-# They number the frames, and stand in for the times when nothing better is there.
+# These names number the frames, and replace the times if the file has none.
 _COUNTERS = ("step", "steps", "timestep", "time_step", "time step", "iteration", "iter", "cycle")
 _ROLES = {word: role for role, words in _SPELLINGS.items() for word in words.split()}
 _ROLES |= dict.fromkeys(_COUNTERS, "t")
@@ -44,7 +44,7 @@ _DEGREES = re.compile(r"(?:deg(?:rees?)?|°)[_ ]?(?P<towards>e(?:ast)?|n(?:orth)
 
 
 class Stated(NamedTuple):
-    """A file's own word that a variable is t, x, y or z, and where it says so."""
+    """A role that the file itself gives a variable, such as t or x, and where it does so."""
 
     role: str
     why: str
@@ -58,7 +58,7 @@ class Reading(NamedTuple):
 
 
 def undecided(problem: str, readings: Sequence[Reading]) -> DataError:
-    """The refusal of a file that only the user can settle. The command shows options as flags.
+    """The error for a file that can be read in several ways. The command shows options as flags.
 
     >>> print(undecided("u is square", [Reading("time first", {"order": "t,x"})]))
     u is square. Set `order`='t,x' for time first
@@ -73,9 +73,9 @@ def undecided(problem: str, readings: Sequence[Reading]) -> DataError:
 class Roles:
     """Applies the rule to one file, and keeps the reason for each decision.
 
-    A reader supplies the evidence. `stated` is the file's own word. An `objection` says why the
+    A reader supplies the evidence. `stated` holds the file's claims. An `objection` says why the
     structure of the data rules a variable out, or returns None; it is asked only about variables
-    that something else speaks for.
+    whose name or attributes suggest the role.
     """
 
     def __init__(self, where: object, options: Options) -> None:
@@ -151,19 +151,19 @@ class Roles:
                 raise DataError(f"`axes` names a coordinate twice: {listing(self.options.axes)}")
             self.record_all(axes, "axis", "`axes` names it")
             return axes
-        rivals: list[list[str]] = []
+        ties: list[list[str]] = []
         for role in "xyz":
             best = self._best(
-                role, names, stated or {}, lambda name: objection(name, [r[0] for r in rivals])
+                role, names, stated or {}, lambda name: objection(name, [tie[0] for tie in ties])
             )
             if best:
-                rivals.append(best)
-        if (count := max(map(len, rivals), default=0)) > 1:
+                ties.append(best)
+        if (count := max(map(len, ties), default=0)) > 1:
             # Coordinates that belong together tend to be stored together, so pair them in order.
-            sets = [",".join(r[min(i, len(r) - 1)] for r in rivals) for i in range(count)]
+            sets = [",".join(r[min(i, len(r) - 1)] for r in ties) for i in range(count)]
             readings = [Reading(f"cells at {axes}", {"axes": axes}) for axes in sets]
             raise undecided(f"{self.where} has more than one set of coordinates", readings)
-        return [best[0] for best in rivals]
+        return [best[0] for best in ties]
 
     def _best(
         self,
@@ -218,7 +218,7 @@ def is_doubtful(name: str) -> bool:
 
 
 def doubt_of(name: str, role: str) -> int:
-    """How poorly a name speaks for a role: t before T, T before step, and step before any other."""
+    """How weakly a name suggests a role: 0 for t, 1 for T, 2 for step, and 3 for other names."""
     if role_of(name) != role:
         return 3
     return 2 if is_counter(name) else int(is_doubtful(name))
@@ -244,7 +244,7 @@ def axis_name(name: str) -> str:
 
 
 def find_name(wanted: str, names: Sequence[str], where: object, option: str) -> str:
-    """The stored name that an option refers to; its group, and else its case, may be left out."""
+    """The stored name that an option refers to; its group or its case may differ."""
     for found in (
         [name for name in names if name == wanted],
         [name for name in names if short_name(name) == wanted],

@@ -25,12 +25,12 @@ _DATE = re.compile(
     r"(?![\d]|\.\d)"
 )
 _TIME_LABEL = re.compile(r"(?i)(?<![a-z])t(ime)?[=_ ]?$")
-_NO_OTHER = "the steps state no times of their own"
+_NO_OWN_TIMES = "the steps state no times of their own"
 # In wrfout_d02_2024-03-14, d02 is one of WRF's nested domains, and no step.
 _WRF_DOMAIN = re.compile(r"(.*?(?:wrf[a-z]*_|met_em\.)d\d\d)?")
 # Parts that were parsed to find their times are kept for their values, up to this many bytes.
 _KEPT_BYTES = 2**28
-# If this many parts in a row cannot be opened, the options are at fault, and not the parts.
+# If this many parts at the start cannot be opened, the options are taken to be wrong.
 _FIRST_TRIES = 8
 
 
@@ -43,7 +43,7 @@ class NamedTimes(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A step or a stretch of a run. Its name may hold its time; `where` names it in messages."""
+    """One or more frames of a run. Its name may hold its time; `where` names it in messages."""
 
     name: str
     where: str
@@ -242,11 +242,13 @@ def in_numeric_order(names: Sequence[str]) -> list[int]:
 def times_from_names(names: Sequence[str], where: object) -> NamedTimes:
     """The times of steps that state none: the date or the number in each name, or else a count."""
     if (dates := _dates(names)) is not None:
-        return NamedTimes(dates, UNIX_SECONDS, Reason("the date in each name", "time", _NO_OTHER))
+        return NamedTimes(
+            dates, UNIX_SECONDS, Reason("the date in each name", "time", _NO_OWN_TIMES)
+        )
     counters = _counters(names) if len(set(map(pattern_of, names))) == 1 else []
     if not counters:
         notice(f"{where} has no times, in the data or the names; counting 0, 1, 2, ...")
-        reason = Reason("the place in the list", "time", _NO_OTHER)
+        reason = Reason("the place in the list", "time", _NO_OWN_TIMES)
         return NamedTimes(np.arange(float(len(names))), None, reason)
 
     best = [c for c in counters if c.labelled] or [c for c in counters if not c.whole] or counters
@@ -258,7 +260,9 @@ def times_from_names(names: Sequence[str], where: object) -> NamedTimes:
         )
     if best[0].whole and not best[0].labelled:
         notice(f"{where} states no times; taking the numbers in the names, which may count steps")
-    return NamedTimes(best[0].values, None, Reason("the number in each name", "time", _NO_OTHER))
+    return NamedTimes(
+        best[0].values, None, Reason("the number in each name", "time", _NO_OWN_TIMES)
+    )
 
 
 class _Counter(NamedTuple):
@@ -290,7 +294,7 @@ def _counters(names: Sequence[str]) -> list[_Counter]:
 
 
 def _split_pairs(words: list[str]) -> list[list[str]]:
-    """Two whole numbers where 0.1 and 0.10 both occur, as in ParaView's block.step; else one."""
+    """One column of numbers, or two if both 0.1 and 0.10 occur, as in ParaView's block.step."""
     pairs = [word.split(".") for word in words]
     if len(set(map(float, words))) < len(set(words)) and all(len(pair) == 2 for pair in pairs):
         return [list(column) for column in zip(*pairs, strict=True)]

@@ -32,8 +32,8 @@ class DataError(ValueError):
 class Options:
     """The keyword options of `read`, which documents them.
 
-    `step` is no option. It tells a reader that the file is one step of a series, and so may have
-    no time: the reader then gives one frame, whose time is NaN.
+    `step` is internal. It tells a reader that the file is one step of a series, and so may have
+    no time. The reader then gives one frame, whose time is NaN.
     """
 
     fields: Sequence[str | int] | None = None
@@ -64,7 +64,7 @@ class Options:
         )
 
     def wants(self, variable: str) -> bool:
-        """Whether a variable has to be read. Each may be the depth that tells wet from dry."""
+        """Whether a variable has to be read. With `dry_tolerance`, any may be the depth."""
         return self.dry_tolerance is not None or self.asks_for(variable)
 
 
@@ -115,7 +115,7 @@ class Source:
     nbytes: int = 0
 
 
-# Told of each frame that cannot be read. If it returns, the frame is skipped.
+# Called with the error of each frame that cannot be read. If it returns, the frame is skipped.
 Damaged = Callable[[ValueError], None]
 
 

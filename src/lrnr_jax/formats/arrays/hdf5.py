@@ -91,7 +91,7 @@ def _list_items(path: Path, sample: int | None) -> tuple[dict[str, Json], bool]:
                 del items[name]
             elif item.dtype.kind == "O":
                 with suppress(OSError, TypeError):
-                    item[()]  # Text lies in the heaps on which the library can loop.
+                    item[()]  # Read text here, since HDF5 can loop forever on damaged text.
 
     items: dict[str, Any] = {}
     with h5py.File(path, "r") as file:
@@ -203,7 +203,7 @@ def _with_scales(path: Path, data: Dataset, options: Options) -> Dataset:
         variable = data.variables[name]
         dims: list[str] = []
         for dim, length in zip(own, variable.shape, strict=True):
-            # A dataset with nothing attached can only go by the lengths of the scales.
+            # A dataset with nothing attached is matched by the lengths of the scales.
             fitting = [n for n, scale in scales.items() if scale.size == length and not any(own)]
             dims.append(
                 _unused(dim or (fitting[0] if len(fitting) == 1 else f"dim_{length}"), dims)

@@ -171,9 +171,9 @@ def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
     lower = np.array([patch.lower for patch in patches])
     spacing = np.array([patch.spacing for patch in patches])
     shape = np.array([patch.shape for patch in patches])
-    sound = (abs(lower) < _HUGE) & (spacing > 1 / _HUGE) & (spacing < _HUGE) & (shape > 0)
-    if not sound.all():
-        bad = np.flatnonzero(~sound.all(axis=1))[0]
+    valid = (abs(lower) < _HUGE) & (spacing > 1 / _HUGE) & (spacing < _HUGE) & (shape > 0)
+    if not valid.all():
+        bad = np.flatnonzero(~valid.all(axis=1))[0]
         raise ValueError(f"patch {bad + 1} has an impossible size or place, {patches[bad]}")
 
     masks: list[np.ndarray | None] = [None] * len(patches)

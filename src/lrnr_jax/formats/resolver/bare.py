@@ -26,8 +26,8 @@ _POINT_NAMES = ("points", "coordinates", "coords", "nodes", "xy", "xyz")
 _MOST_ARRANGEMENTS = 10_000
 
 
-class _View(NamedTuple):
-    """One way to see the coordinates.
+class _Geometry(NamedTuple):
+    """One way to interpret the coordinates.
 
     Attributes:
         lengths: The length that a field has along time and along each dimension of space.
@@ -77,7 +77,7 @@ def matched_grid(file: Contents) -> Grid:
     if order is None and options.step and not names and largest.is_vector:
         order = ["x"]
     if order is None and not (names and (clock.name or options.step)):
-        raise _keys_missing(file, names, largest.shape)
+        raise _no_times_or_axes(file, names, largest.shape)
 
     counted = _counted(file, order, largest.shape, names) if order else {}
     times = counted.pop(TIME, clock.times)
@@ -92,17 +92,17 @@ def matched_grid(file: Contents) -> Grid:
         known = listing([*words, _POINTS])
         raise DataError(f"`order` has {unknown[0]!r}, but the axes of {where} are {known}")
 
-    def fitting(arrays: Mapping[str, Variable], view: _View) -> dict[str, Variable]:
+    def fitting(arrays: Mapping[str, Variable], geometry: _Geometry) -> dict[str, Variable]:
         found = {
-            name: _ordered(order, array.shape, view, words)
+            name: _ordered(order, array.shape, geometry, words)
             if order
-            else _matched(f"{where}: {name}", array, view, titles)
+            else _matched(f"{where}: {name}", array, geometry, titles)
             for name, array in arrays.items()
         }
         return {name: replace(arrays[name], dims=dims) for name, dims in found.items() if dims}
 
-    for view in _views(times, axes):
-        if fields := fitting(candidates, view):
+    for geometry in _geometries(times, axes):
+        if fields := fitting(candidates, geometry):
             break
     else:
         in_order = f" in the order {','.join(order)}" if order else ""
@@ -115,7 +115,7 @@ def matched_grid(file: Contents) -> Grid:
         fields = {n: v if n in options.named else short[n] for n, v in fields.items()}
     file.clock = clock._replace(times=line.values)
     meanings = {meaning: meaning for meaning in (TIME, SAMPLE, COMPONENT)}
-    return Grid(fields, fitting(masks, view), _placed(axes, view, where), meanings)
+    return Grid(fields, fitting(masks, geometry), _placed(axes, geometry, where), meanings)
 
 
 def _find_axes(file: Contents) -> list[str]:
@@ -144,7 +144,7 @@ def _against_axis(file: Contents, name: str, earlier: list[str]) -> str | None:
             file, name, earlier if alike else earlier[:1], map(file.values, long)
         )
     if array.is_vector:
-        # Of x for the edges and xc for the centres, the fields' shapes choose the second.
+        # If x holds the edges and xc the centres, only xc has a length that the fields have.
         lengths = {n for shape in field_shapes for n in shape}
         rivals = [
             other.size
@@ -172,7 +172,7 @@ def _values(array: np.ndarray) -> np.ndarray:
 def _candidates(
     file: Contents, keys: Sequence[str], masks: Mapping[str, Variable]
 ) -> dict[str, Variable]:
-    """The arrays that may be fields: numeric, wanted, and no mere copy of one of the `keys`."""
+    """The arrays that may be fields: numeric, wanted, and not a copy of the times or an axis."""
     options = file.options
     others = {name: a for name, a in file.variables.items() if name not in (*keys, *masks)}
     least = 2 if any(array.size > 1 for array in others.values()) else 1
@@ -208,15 +208,15 @@ def _read_axes(file: Contents, names: list[str]) -> list[Axis]:
     return [axes[0]._replace(title=SPACE[i], values=columns[i]) for i in range(len(columns))]
 
 
-def _placed(axes: list[Axis], view: _View, where: object) -> list[Axis]:
-    """The axes along the dimensions of a view."""
-    space = tuple(dim for dim in view.lengths if dim != TIME)
-    if view.scattered:
+def _placed(axes: list[Axis], geometry: _Geometry, where: object) -> list[Axis]:
+    """The axes along the dimensions of a geometry."""
+    space = tuple(dim for dim in geometry.lengths if dim != TIME)
+    if geometry.scattered:
         return [a._replace(dims=space, values=np.atleast_1d(a.values.squeeze())) for a in axes]
     placed = []
     for dim, axis in zip(space, axes, strict=True):
         values, widths = _values(axis.values), None
-        if dim in view.edges:
+        if dim in geometry.edges:
             values, widths = (values[:-1] + values[1:]) / 2, abs(np.diff(values))
         placed.append(axis._replace(dims=(dim,), values=values, widths=widths))
     if edges := [axis.title for axis in placed if axis.widths is not None]:
@@ -227,8 +227,8 @@ def _placed(axes: list[Axis], view: _View, where: object) -> list[Axis]:
     return placed
 
 
-def _views(times: np.ndarray, axes: Sequence[Axis]) -> Iterator[_View]:
-    """The ways to see the coordinates, plainest first: a grid, points, a grid given by edges."""
+def _geometries(times: np.ndarray, axes: Sequence[Axis]) -> Iterator[_Geometry]:
+    """The possible geometries, simplest first: a grid, points, and a grid given by edges."""
     arrays = {TIME: times} | {str(i): axis.values for i, axis in enumerate(axes)}
     lines = {dim: line for dim, array in arrays.items() if (line := line_of(array))}
     lengths = {dim: len(line.values) for dim, line in lines.items()}
@@ -241,37 +241,37 @@ def _views(times: np.ndarray, axes: Sequence[Axis]) -> Iterator[_View]:
     ]
     is_grid = len(lines) == len(arrays)
     if is_grid:
-        yield _View(lengths, before)
+        yield _Geometry(lengths, before)
     if len(shapes := {np.atleast_1d(axis.values.squeeze()).shape for axis in axes}) == 1:
         space = {str(i): n for i, n in enumerate(shapes.pop())}
         in_turn = list(combinations(space, 2))
-        yield _View({TIME: lengths[TIME], **space}, in_turn, scattered=True)
+        yield _Geometry({TIME: lengths[TIME], **space}, in_turn, scattered=True)
     steps = {dim: np.sign(np.diff(lines[dim].values)) for dim in lines if is_grid and dim != TIME}
     monotonic = [dim for dim, signs in steps.items() if abs(signs.sum()) == len(signs) > 1]
     for count in range(len(monotonic), 0, -1):
         for edges in combinations(monotonic, count):
-            yield _View(
+            yield _Geometry(
                 {dim: n - (dim in edges) for dim, n in lengths.items()}, before, False, edges
             )
 
 
 def _matched(
-    what: str, array: Variable, view: _View, titles: Sequence[str]
+    what: str, array: Variable, geometry: _Geometry, titles: Sequence[str]
 ) -> tuple[str, ...] | None:
-    """The one way in which the view's lengths fit an array. Several ways are refused."""
+    """The one way in which the geometry's lengths fit an array. Several ways are refused."""
     shape = array.shape
-    needed = {dim: n for dim, n in view.lengths.items() if n > 1}
+    needed = {dim: n for dim, n in geometry.lengths.items() if n > 1}
     choices = [[i for i, n in enumerate(shape) if n == length] for length in needed.values()]
     ways = []
     for places in islice(product(*choices), _MOST_ARRANGEMENTS):
         place = dict(zip(needed, places, strict=True))
-        swapped = any(place[a] > place[b] for a, b in view.before if a in place and b in place)
+        swapped = any(place[a] > place[b] for a, b in geometry.before if a in place and b in place)
         if len(set(places)) == len(places) and not swapped:
             at = dict(zip(places, needed, strict=True))
             ways.append([at.get(i, COMPONENT if n > 1 else _SINGLE) for i, n in enumerate(shape)])
-    if not ways or (view.lengths[TIME] == 1 and array.is_vector and COMPONENT in ways[0]):
+    if not ways or (geometry.lengths[TIME] == 1 and array.is_vector and COMPONENT in ways[0]):
         return None
-    words = {str(i): _POINTS if view.scattered else title for i, title in enumerate(titles)}
+    words = {str(i): _POINTS if geometry.scattered else title for i, title in enumerate(titles)}
     orders = [
         [words.get(dim, _POINTS if dim.isdigit() else dim) for dim in way if dim != _SINGLE]
         for way in ways
@@ -281,7 +281,7 @@ def _matched(
             f"{what} has shape {shape}, and equal lengths leave open which axis is which",
             [Reading(f"{order[0]} first", {"order": ",".join(order)}) for order in orders],
         )
-    # Components come last by custom; an unmatched axis elsewhere is as often a batch of runs.
+    # Components usually come last. An unmatched axis elsewhere is often a batch of runs.
     if COMPONENT in orders[0][:-1]:
         as_runs = list(orders[0])
         as_runs[as_runs.index(COMPONENT)] = SAMPLE
@@ -296,23 +296,23 @@ def _matched(
 
 
 def _ordered(
-    order: Sequence[str], shape: tuple[int, ...], view: _View, words: Mapping[str, str]
+    order: Sequence[str], shape: tuple[int, ...], geometry: _Geometry, words: Mapping[str, str]
 ) -> tuple[str, ...] | None:
     """The dimensions as `order` gives them, if they fit `shape`."""
-    if _POINTS in order and not view.scattered:
+    if _POINTS in order and not geometry.scattered:
         return None
     point_dims = map(str, range(len(order)))
     given = [next(point_dims) if word == _POINTS else words[word] for word in order]
     # One `order` serves all fields: scalars lack its c, and MATLAB adds axes of length 1.
     without_components = [dim for dim in given if dim != COMPONENT]
-    known = all(dim in view.lengths for dim in given if dim.isdigit())
+    known = all(dim in geometry.lengths for dim in given if dim.isdigit())
     if not known or len(set(without_components)) < len(without_components):
         return None
     long_axes = [i for i, n in enumerate(shape) if n > 1]
     for dims, places in product((given, without_components), (range(len(shape)), long_axes)):
         lengths = {dim: shape[i] for dim, i in zip(dims, places, strict=False)}
         if len(dims) == len(places) and all(
-            lengths.get(d, 1) == n for d, n in view.lengths.items()
+            lengths.get(d, 1) == n for d, n in geometry.lengths.items()
         ):
             at = dict(zip(places, dims, strict=True))
             return tuple(at.get(i, _SINGLE) for i in range(len(shape)))
@@ -345,7 +345,7 @@ def _counted(
     return {word: np.arange(float(lengths[word])) for word in missing}
 
 
-def _keys_missing(file: Contents, axes: list[str], shape: tuple[int, ...]) -> NoFieldError:
+def _no_times_or_axes(file: Contents, axes: list[str], shape: tuple[int, ...]) -> NoFieldError:
     """The error for a file in which nothing stands for the times, or for the coordinates."""
     time = file.clock.name
     lacks_time = time is None and not file.options.step
@@ -376,7 +376,7 @@ def _keys_missing(file: Contents, axes: list[str], shape: tuple[int, ...]) -> No
 
 
 def _usual_orders(file: Contents, axes: list[str], shape: tuple[int, ...]) -> Iterator[Reading]:
-    """The commonest orders that fit `shape`, under which what is missing counts from 0."""
+    """The commonest orders that fit `shape`. Missing times or axes would count from 0."""
     lengths = {axis_name(name): file.variables[name].size for name in axes}
     lengths |= {TIME: file.clock.times.size} if file.clock.name else {}
     shape = tuple(n for n in shape if n > 1)

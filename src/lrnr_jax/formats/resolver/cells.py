@@ -14,7 +14,7 @@ from lrnr_jax.formats.dataset import Contents, Variable
 from lrnr_jax.formats.roles import axis_name, geographic_unit, is_doubtful
 from lrnr_jax.formats.source import VERSION_KEY
 
-# Lists of corners that say so only by name: ANUGA, FVCOM, ADCIRC, SCHISM and the plain ones.
+# Lists of faces that are known only by name: ANUGA, FVCOM, ADCIRC, SCHISM and the plain ones.
 _FACES = re.compile(r"volumes|nv|ele(ments?)?|.*face_nodes|tri(angles)?|faces|connectivity")
 _MEASURE = re.compile(r"(area|volume):\s*(\S+)")
 # On a grid that closes round the globe, no gap between longitudes is this many times another.
@@ -76,7 +76,7 @@ class Faces(NamedTuple):
         return _polygon_areas(self.x.values[self.corners], self.y.values[self.corners], self.x.unit)
 
     def weights(self) -> Float[np.ndarray, "faces corners"]:
-        """Each corner's equal part of its face, and 0 for the padding."""
+        """The weight of each corner in its face: 1 / corners, and 0 for the padding."""
         real = self.corners != self.corners[:, :1]
         real[:, 0] = True
         return real / real.sum(axis=1, keepdims=True)
@@ -248,7 +248,7 @@ def find_volumes(
 def find_layout(
     points: Float[np.ndarray, "N d"], shape: Mapping[str, int], faces: Faces | None
 ) -> Layout:
-    """The file's own cells around `points`, where they are certain and no tensor grid."""
+    """The file's own cells around `points`, if they are known and are not a tensor grid."""
     dimension = points.shape[1]
     if faces is not None and dimension == 2 and len(shape) == 1:
         polygons = np.where(faces.weights() > 0, faces.corners, -1)
@@ -276,7 +276,7 @@ def find_layout(
 def against_spare_axis(
     file: Contents, name: str, earlier: list[str], columns: Iterable[np.ndarray]
 ) -> str | None:
-    """Why a variable is no axis, when the `earlier` axes already tell the cells apart.
+    """Why a variable is not an axis, when the `earlier` axes already tell the cells apart.
 
     `columns` yields those axes and the variable, at the cells of one frame.
     """
@@ -343,7 +343,7 @@ def _node_coordinates(
 def _areas(
     file: Contents, fields: Mapping[str, Variable], axes: Sequence[Axis], faces: Faces | None
 ) -> Iterator[_Measure]:
-    """Each measure over more than one direction, from the most direct statement to the least."""
+    """Each area or volume that the file gives or implies, the most explicit first."""
     variables = file.variables
     spanned = {dim for axis in axes for dim in axis.dims}
 

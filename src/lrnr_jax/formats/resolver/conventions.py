@@ -37,10 +37,10 @@ _MILLISECONDS_PER_DAY = 86_400_000
 
 
 def interpreted(data: Dataset, where: object) -> Dataset:
-    """`data` with the role of each variable that its attributes or its mesh give."""
+    """`data` with the roles that attributes and meshes give to its variables."""
     variables = {n: replace(v, role=v.role or _stated_role(v)) for n, v in data.variables.items()}
     _follow_meshes(variables)
-    helpers = _sharpen_times(variables, where)
+    helpers = _refine_times(variables, where)
     _place_ideal_wrf(variables, data.attrs)
     listed = " ".join([str(data.attrs.get("coordinates", "")), *helpers])
     return replace(data, variables=variables, attrs={**data.attrs, "coordinates": listed})
@@ -141,8 +141,8 @@ def _follow_meshes(variables: dict[str, Variable]) -> None:
                 variables[axis] = replace(variables[axis], role=Stated(role, "the mesh lists it"))
 
 
-def _sharpen_times(variables: dict[str, Variable], where: object) -> list[str]:
-    """Replace float32 dates by exact ones that the file also has. Return what was used for that.
+def _refine_times(variables: dict[str, Variable], where: object) -> list[str]:
+    """Replace float32 dates by exact ones that the file also has. Return the variables used.
 
     FVCOM's float32 days are 5.6 minutes apart. It also stores whole days and milliseconds, and
     like WRF, the dates as text.
@@ -165,8 +165,8 @@ def _sharpen_times(variables: dict[str, Variable], where: object) -> list[str]:
         stored = rough.whole(where)
         for times in exact.values():
             if (abs(times - stored) <= np.spacing(abs(stored).astype(np.float32))).all():
-                sharp = Variable.of(times, rough.dims, rough.attrs)
-                variables[name] = replace(sharp, role=rough.role)
+                refined = Variable.of(times, rough.dims, rough.attrs)
+                variables[name] = replace(refined, role=rough.role)
                 used += [name for names in exact for name in names]
                 break
     return used

@@ -80,7 +80,7 @@ def named_grid(file: Contents) -> Grid:
 
 
 def _candidates(file: Contents, masks: Mapping[str, Variable]) -> dict[str, Variable]:
-    """The wanted variables that hold numbers over time and something else."""
+    """The wanted numeric variables that have the dimension of time and at least one more."""
     options = file.options
     helpers = describing(file)
     for variable in file.variables.values():
@@ -162,7 +162,7 @@ def _with_components(
 def _on_one_grid(
     file: Contents, fields: Mapping[str, Variable], meanings: Mapping[str, str]
 ) -> dict[str, Variable]:
-    """The fields on the grid that is asked for, or else on the plainest one."""
+    """The fields on the grid that is asked for, or else on the main one."""
     options = file.options
     titles = {name: variable.title(name) for name, variable in fields.items()}
     exact = options.fields and set(options.fields) <= set(titles.values())

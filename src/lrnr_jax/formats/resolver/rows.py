@@ -23,8 +23,8 @@ from lrnr_jax.formats.resolver.frames import described
 from lrnr_jax.formats.roles import Reading, is_counter, is_doubtful, undecided
 from lrnr_jax.formats.source import DataError, Source, check_frames
 
-# Between elements a field typically jumps by a small fraction of its range. Along an axis that was
-# missed, that axis at least runs through most of its own.
+# Between elements, a field jumps by less than this fraction of its range. If rows repeat a place
+# because an axis was taken for a field, that column jumps by most of its range.
 _TYPICAL_JUMP = 0.25
 # A slice's points are float32, so they stray from its plane by this fraction of its size.
 _FLAT = 1e-6

@@ -37,7 +37,7 @@ def find_clock(file: Contents) -> Clock:
     name = None
     if stamp is None or options.time is None or options.time in lengths:
         claims = [name for name in lengths if file.role(name) == "t"]
-        # One number beside a vector of times is a forecast's start, or the like.
+        # A single number beside a vector of times is something else, such as a start time.
         for single in (name for name in claims if lengths[name] == 1 and not options.time):
             sure = file.is_bare and not is_doubtful(single)
             rivals = [n for n in claims if lengths.get(n, 0) > 1 and not (sure and is_doubtful(n))]
@@ -71,6 +71,7 @@ def _strongest(file: Contents, names: list[str]) -> dict[str, Stated]:
             stated.setdefault(name, Stated("t", "it is the coordinate of the dimension of time"))
 
     def weakness(name: str) -> tuple[bool, ...]:
+        """The marks against a variable, the most serious first."""
         variable = file.variables[name]
         standard = variable.text("standard_name")
         return (
@@ -86,7 +87,7 @@ def _strongest(file: Contents, names: list[str]) -> dict[str, Stated]:
 
 
 def _against_time(file: Contents, name: str) -> str | None:
-    """Why a variable holds no times, or None if it may."""
+    """Why a variable cannot hold the times, or None if it can."""
     variable = file.variables[name]
     step = file.options.step
     if file.is_table:
@@ -117,7 +118,7 @@ def _against_time_column(file: Contents, name: str) -> str | None:
     if (sure and in_order) or not places or distinct_rows(*places) == 1:
         return None
     sizes = np.unique(times, return_counts=True)[1]
-    # Some place is seen at two of its values, which is never so for a field of one snapshot.
+    # Some place has two values in this column, which a field of a single frame never has.
     if np.median(sizes) > 1 and distinct_rows(*places, times) > distinct_rows(*places):
         return None
     # No place recurs. These may still be frames of points that move.

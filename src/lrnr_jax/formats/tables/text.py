@@ -32,11 +32,11 @@ _BYTES_PER_NUMBER = 2
 
 MISSING = frozenset(["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "–", "—", "?"])
 
-# Mends the typographic minus and Fortran's exponent, and removes what groups digits.
+# Replaces the typographic minus and Fortran's exponent, and removes what groups digits.
 _PLAIN = str.maketrans("−dD", "-ee", " \u00a0\u202f\u2009'’")
 _NUMBER = re.compile(r"[+-]?(\d[\d.,]*|[.,]\d+)([eE][+-]?\d+)?")
 _IN_THOUSANDS = {mark: re.compile(rf"[+-]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-# A space groups digits only if exactly three follow; otherwise it parts two numbers.
+# A space groups digits only if exactly three follow; otherwise it separates two numbers.
 _STRAY_SPACE = re.compile(r"[ '’](?!\d{3}(\D|$))")
 _OTHER_MARK = {".": ",", ",": "."}
 
@@ -139,7 +139,7 @@ def decimal_marks(cells: Iterable[str]) -> tuple[set[str], str | None]:
             continue
         mark = cell[last]
         if mark in proven and _OTHER_MARK[mark] not in cell:
-            continue  # It can show nothing new, and most cells end here.
+            continue  # A shortcut for most cells, which can prove nothing new.
         plain = cell.translate(_PLAIN)
         if not _NUMBER.fullmatch(plain):
             continue
@@ -206,7 +206,7 @@ def to_iso(cell: str, day_first: bool | None = None) -> str:
         day = match["before"] or match["after"]
         month = str(_MONTHS.index(match["month"].lower()) + 1)
     elif (match := _YEAR_LAST.fullmatch(cell)) and (match["mark"] == "." or day_first is not None):
-        # Where dots part a date, the day comes first.
+        # Where dots separate the parts of a date, the day comes first.
         day, month = match["first"], match["second"]
         if day_first is False:
             day, month = month, day
