@@ -76,7 +76,15 @@ def open_netcdf(path: Path, options: Options) -> Dataset:
         # The library pads an uncompressed file that was cut short with zeros.
         if signature.startswith(b"CDF") and groups["/"].nbytes > size:
             raise ValueError("it is shorter than its variables")
-        return replace(_dataset(_KIND, path, groups), close=files.pop_all().close)
+        data = _dataset(_KIND, path, groups)
+        files.pop_all()
+
+    # xarray opens a closed file again when it is read, so this must work more than once.
+    def close() -> None:
+        for group in groups.values():
+            group.close()
+
+    return replace(data, close=close)
 
 
 def is_zarr(folder: Path) -> bool:
