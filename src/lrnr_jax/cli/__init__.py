@@ -4,6 +4,8 @@ The commands call the library through `lrnr_jax`'s lazy names, so that `--help` 
 """
 
 import _thread
+import atexit
+import gc
 import signal
 import sys
 import threading
@@ -17,6 +19,9 @@ _RETRY_SECONDS = 0.02
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run `lrnr` with these arguments, and return its exit code."""
+    if argv is None:
+        # The process ends with this command. Collecting JAX's objects then is slow, and of no use.
+        atexit.register(gc.freeze)
     earlier_threads = set(threading.enumerate())
     try:
         with interruptible():
