@@ -2,8 +2,8 @@ from .common.notices import DataWarning as DataWarning
 from .constructions import PlaneWaves as PlaneWaves
 from .constructions import advection_model as advection_model
 from .constructions import wave_model as wave_model
-from .core.initialise import init as init
 from .core.network import apply as apply
+from .core.network import init as init
 from .correction.correct import correct as correct
 from .data.metadata import Metadata as Metadata
 from .data.snapshots import Snapshots as Snapshots
@@ -57,8 +57,8 @@ from .training.optimisers import optimiser as optimiser
 from .training.soap import scale_by_soap as scale_by_soap
 from .training.step import train_state as train_state
 from .training.step import train_step as train_step
-from .tuning.tune import TuneResult as TuneResult
-from .tuning.tune import tune as tune
+from .tuning import TuneResult as TuneResult
+from .tuning import tune as tune
 from .uncertainty.propagation import Study as Study
 from .uncertainty.propagation import propagate as propagate
 from .uncertainty.suggestion import suggest_runs as suggest_runs

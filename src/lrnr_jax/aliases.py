@@ -19,7 +19,7 @@ MOVED = {
     "network.amplitudes": ("model.amplitudes",),
     "network.cloud": ("geometry.cloud",),
     "network.factors": ("core.factors",),
-    "network.hypernetwork": ("core.hypernetwork",),
+    "network.hypernetwork": ("core.network",),
     "network.lattice": ("geometry.lattice",),
     "network.mesh": ("geometry.mesh",),
     "network.meta": ("core.network",),
@@ -38,8 +38,8 @@ MOVED = {
     "reduction.fast.evaluator": ("reduction.fast",),
     "reduction.fast.folding": ("reduction.folding",),
     "reduction.fast.series": ("reduction.folding",),
-    "training.trials": ("tuning.trials",),
-    "training.tune": ("tuning.tune",),
+    "training.trials": ("tuning",),
+    "training.tune": ("tuning",),
 }
 # Classes of caches that released pickles hold. Their contents are ignored.
 _CACHES = {

@@ -11,7 +11,7 @@ import pytest
 from scipy.interpolate import BSpline
 
 import lrnr_jax as lrnr
-from lrnr_jax.core.hypernetwork import with_amplitudes
+from lrnr_jax.core.network import with_amplitudes
 from lrnr_jax.prepare.long_records import find_amplitudes
 from lrnr_jax.prepare.survey import survey
 from lrnr_jax.reduction import distillation

@@ -63,7 +63,7 @@ def test_without_that_a_cluster_is_refused_rather_than_opened_to_the_network(mon
     [
         ("jax._src", {"jax_internals.py"}),
         ("from jaxlib", {"jax_internals.py"}),
-        ("ray._private", {"ray_session.py"}),
+        ("ray._private", {"tuning.py"}),
         ("unittest", set()),
     ],
 )

@@ -4,7 +4,7 @@ import inspect
 
 import pytest
 
-from lrnr_jax.tuning.ray_session import on_loopback, ray_session, without_api_server
+from lrnr_jax.tuning import on_loopback, ray_session, without_api_server
 
 pytestmark = pytest.mark.filterwarnings("ignore")
 ray = pytest.importorskip("ray")

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
+from lrnr_jax import tuning
 from lrnr_jax.training.config import as_toml, read_settings
-from lrnr_jax.tuning import ray_session
-from lrnr_jax.tuning.trials import SPACE, Record, Trial, draw_trials
+from lrnr_jax.tuning import SPACE, Record, Trial, draw_trials
 from tests.training.waves import SHORT, VALUES, T, X, finish, fronts, python
 
 needs_ray = pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="needs the tune extra")
@@ -21,7 +21,7 @@ needs_ray = pytest.mark.skipif(not importlib.util.find_spec("ray"), reason="need
 HEAD = """
 import faulthandler, json, os, pathlib, random, signal, sys, time
 import numpy as np
-from lrnr_jax.tuning.ray_session import ray_session
+from lrnr_jax.tuning import ray_session
 folder = pathlib.Path(sys.argv[1])
 def state():
     handlers = [signal.getsignal(number) for number in signal.valid_signals()]
@@ -85,7 +85,7 @@ def test_a_missing_extra(monkeypatch):
 @needs_ray
 @pytest.mark.filterwarnings("ignore")
 def test_a_cluster_that_does_not_answer(monkeypatch):
-    monkeypatch.setattr(ray_session, "_ANSWER_SECONDS", 0.2)
+    monkeypatch.setattr(tuning, "_ANSWER_SECONDS", 0.2)
     with socket.socket() as held:
         held.bind(("127.0.0.1", 0))
         with pytest.raises(TimeoutError, match="did not answer"):

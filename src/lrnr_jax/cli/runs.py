@@ -34,7 +34,7 @@ from lrnr_jax.run.folder import METRICS, PAGE, SETTINGS, check_free, has_checkpo
 from lrnr_jax.run.origin import Origin, Parts, origin_of, resumed
 from lrnr_jax.runtime.cluster import in_cluster, join_cluster
 from lrnr_jax.training.config import read_settings
-from lrnr_jax.tuning.trials import BEST, RECORD, Trial
+from lrnr_jax.tuning import BEST, RECORD, Trial
 
 if TYPE_CHECKING:
     from lrnr_jax.run.reporting import Extra

@@ -11,8 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from lrnr_jax.core import activations
-from lrnr_jax.core.hypernetwork import cubic_pieces
-from lrnr_jax.core.network import PERIODIC_RADIUS
+from lrnr_jax.core.network import PERIODIC_RADIUS, cubic_pieces
 from lrnr_jax.exporting.interfaces import c_declarations, c_definitions, comment
 from lrnr_jax.exporting.program import Program
 from lrnr_jax.geometry import cloud, simplices

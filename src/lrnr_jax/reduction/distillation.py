@@ -18,8 +18,7 @@ from flax import struct
 from jaxtyping import Array
 
 from lrnr_jax.core.factors import Layer
-from lrnr_jax.core.hypernetwork import with_amplitudes
-from lrnr_jax.core.network import Network
+from lrnr_jax.core.network import Network, with_amplitudes
 from lrnr_jax.model.quasirandom import covering, spread
 from lrnr_jax.reduction.fast import FastLRNR
 from lrnr_jax.reduction.folding import Folded, FoldedLayer

@@ -23,8 +23,7 @@ from jaxtyping import Array, Float
 from lrnr_jax.common.arrays import HostOrDevice, is_traced, namespace
 from lrnr_jax.core.activations import ACTIVATIONS
 from lrnr_jax.core.factors import coefficient_slices
-from lrnr_jax.core.hypernetwork import with_amplitudes
-from lrnr_jax.core.network import Network
+from lrnr_jax.core.network import Network, with_amplitudes
 from lrnr_jax.model.terms import Location, Sum, Tables
 from lrnr_jax.model.units import Units
 

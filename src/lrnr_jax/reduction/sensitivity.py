@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.core.factors import coefficient_slices, ranks
-from lrnr_jax.core.hypernetwork import with_amplitudes
-from lrnr_jax.core.network import Network
+from lrnr_jax.core.network import Network, with_amplitudes
 
 # Samples are evaluated this many at a time, so that their states stay in the cache.
 _CHUNK = 1024

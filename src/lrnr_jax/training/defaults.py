@@ -15,8 +15,7 @@ from jaxtyping import Float
 
 from lrnr_jax.common.machine import memory_bytes
 from lrnr_jax.common.types import Json
-from lrnr_jax.core.initialise import init
-from lrnr_jax.core.network import Network
+from lrnr_jax.core.network import Network, init
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.training.config import Config, largest
 from lrnr_jax.training.sampling import MOST_BINS_PER_FRAME, batch_shape
