@@ -1,7 +1,10 @@
 """What `lrnr predict` writes for a sea with a coast and dates, and what it refuses."""
 
 import csv
+import subprocess
+import sys
 from dataclasses import replace
+from pathlib import Path
 
 import netCDF4
 import numpy as np
@@ -189,3 +192,16 @@ def test_what_is_beyond_a_limit_is_refused_by_its_flag(coast, tmp_path, capsys, 
     (line,) = capsys.readouterr().err.splitlines()
     assert named in line
     assert not list(tmp_path.iterdir())
+
+
+def test_predict_imports_nothing_for_training_or_figures(tmp_path):
+    family = Path(__file__).parents[1] / "fixtures" / "family_design"
+    model = lrnr.load(family)
+    middle = np.mean(model.units.parameters.bounds, axis=0)
+    parameters = [f"{name}={x}" for name, x in zip(model.parameter_names, middle, strict=True)]
+    code = (
+        "import sys; from lrnr_jax.cli import main; assert main() == 0\n"
+        "assert not {'optax', 'matplotlib', 'scipy.spatial', 'scipy.stats'} & sys.modules.keys()"
+    )
+    arguments = ["predict", family, "--parameters", *parameters, "--out", tmp_path / "a.npz"]
+    subprocess.run([sys.executable, "-c", code, *arguments], check=True)
