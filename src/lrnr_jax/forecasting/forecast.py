@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 from scipy.optimize import brentq
 
-from lrnr_jax.common.arguments import check_positive, check_whole
+from lrnr_jax.common.arguments import check_positive, check_whole, evenly
 from lrnr_jax.common.arrays import is_traced
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
@@ -41,7 +41,7 @@ _LEAST_GROWTH = 2.0
 _FURTHEST = 3.0
 
 # Two frames to refit on and to continue, and two more so that something can be withheld.
-FEWEST_FRAMES = 4
+_FEWEST_FRAMES = 4
 # Enough for the methods to rank as they do on a longer fit, and for errors about twice its own.
 REFIT = Config(steps=2000, seconds=60)
 # How many frames the last frame's residual may take to fade: at once, soon, slowly or never.
@@ -51,7 +51,7 @@ MEMORIES = (0.25, 2.0, 8.0, np.inf)
 _RUNS = 6
 _FRAMES = 8
 _CELLS = 2048
-# Among so many methods one may beat the last frame by luck, so it must do so by this ratio.
+# One of many methods may beat the last frame by luck, so its error must be under this fraction.
 _CLEAR_GAIN = 0.8
 # A forecast with this error may be nearer to zero than to the truth.
 _FAILED = 0.5
@@ -102,9 +102,8 @@ class Forecast:
         warn_beyond(self, times)
         # The model checks the points and parameters, and warns of what lies outside its data.
         at_origin = np.asarray(self.model.predict(self.origin, points, parameters=parameters))[0]
-        rows: np.ndarray = np.ma.filled(np.ma.asarray(points, float), 0).reshape(
-            -1, len(self.model.axes)
-        )
+        filled: np.ndarray = np.ma.filled(np.ma.asarray(points, float), 0)
+        rows = filled.reshape(-1, len(self.model.axes))
         values = self._fields(times, rows, parameters).reshape(len(times), *at_origin.shape)
         return np.where(np.isnan(at_origin), np.nan, values)
 
@@ -170,7 +169,7 @@ class Forecast:
         return f"Forecast({self.method}, from {self.origin:.12g}, horizon {self.horizon():.12g})"
 
     def _worst_error(self, time: float) -> float:
-        # A tenth of the depth of a sea would let any wave go.
+        # Relative to the depth of a sea, any error in a wave would look small.
         return float((self.error(time) * self._whole_over_moving).max())
 
     @cached_property
@@ -184,20 +183,17 @@ class Forecast:
         ratios = np.divide(self.expected[-1], half, out=np.ones_like(half), where=half > 0)
         return np.maximum(np.log2(ratios), _LEAST_GROWTH)
 
-    @cached_property
-    def _pasts(self) -> dict[bytes, Past]:
-        """The run that was last continued, which holds its fitted dynamics."""
-        return {}
-
     def _past(self, parameters: Parameters) -> Past:
+        """The run to continue. The last one is kept, since it holds its fitted dynamics."""
         units = self.model.units
         inputs = np.asarray(units.scaled_inputs(self.origin, parameters, float, quiet=True))
-        mu = units.parameters.from_scaled(inputs[0, 1 : 1 + len(self.model.parameter_names)])
-        past = self._pasts.get(mu.tobytes())
-        if past is None:
-            self._pasts.clear()
-            past = Past(self.model, mu, self.origin, self.step, self._last, self._data)
-        return self._pasts.setdefault(mu.tobytes(), past)
+        mu = units.parameters.from_scaled(inputs[0, 1:])
+        past = vars(self).get("_last_past")
+        if past is None or not np.array_equal(past.parameters, mu):
+            past = vars(self)["_last_past"] = Past(
+                self.model, mu, self.origin, self.step, self._last, self._data
+            )
+        return past
 
     def _fields(
         self,
@@ -253,7 +249,7 @@ def forecast(
     choice = choose(scores)
     errors = choice.errors(scores)
     if split.model is not model:
-        # This backtest flatters, but it shows if the model is worse than the refitted one.
+        # The model saw these frames, so this is optimistic. It shows if the refit is the better.
         own = backtest(split._replace(model=model), [choice.method])
         errors = np.maximum(errors, choice.errors(own))
 
@@ -349,13 +345,23 @@ def backtest_split(
     times = _run_times(model, train)
     step = _time_step(times)
     if withheld is not None:
-        return BacktestSplit(model, train, _later_frames(model, withheld, frames, refit), step)
+        if frames is not None or refit is not None:
+            raise ValueError(
+                "withheld is the backtest, so frames and refit cannot be given with it"
+            )
+        return BacktestSplit(model, train, _later_frames(model, withheld), step)
     cut = _cut(times, frames, refit)
     earlier = train[train.times <= cut]
-    blind = _refitted(model, earlier, refit)
-    if model.is_corrected and not blind.is_corrected:
-        blind = correct(blind, earlier)
-    return BacktestSplit(blind, earlier, train[train.times > cut], step)
+    if isinstance(refit, Model):
+        check_model(refit)
+        matched(refit, earlier, "train")
+    elif isinstance(refit, Config | None):
+        refit = fit(earlier, shaped_like(refit or REFIT, model)).model
+    else:
+        raise ValueError(f"refit must be a Config or a Model, not {type(refit).__name__}")
+    if model.is_corrected and not refit.is_corrected:
+        refit = correct(refit, earlier)
+    return BacktestSplit(refit, earlier, train[train.times > cut], step)
 
 
 def backtest(split: BacktestSplit, methods: Sequence[str]) -> BacktestErrors:
@@ -365,10 +371,10 @@ def backtest(split: BacktestSplit, methods: Sequence[str]) -> BacktestErrors:
     own = (None, None) if model.parameter_names else (earlier.frame(len(earlier) - 1), earlier)
     runs = later.runs()
     longest = max(runs, key=lambda frames: later.times[frames[-1]])
-    leads = (later.times[_evenly(longest, _FRAMES)] - end) / step
+    leads = (later.times[longest][evenly(len(longest), _FRAMES)] - end) / step
     by_run = []
-    for run in _evenly(np.arange(len(runs)), _RUNS):
-        frames = later[_evenly(runs[run], _FRAMES)]
+    for run in evenly(len(runs), _RUNS):
+        frames = later[runs[run][evenly(len(runs[run]), _FRAMES)]]
         errors = _errors(Past(model, frames.parameters[0], end, step, *own), frames, methods)
         # Runs may have different times, so each gives the errors of its nearest frames.
         own_leads = (frames.times - end) / step
@@ -388,7 +394,7 @@ def choose(scores: BacktestErrors) -> Choice:
     }
     best = min(costs, key=lambda method: costs[method].min(axis=0).mean())
     if scores.means()[best] >= _FAILED:
-        # Failures rank by chance. Only this method tests itself again, on all the frames.
+        # All have failed, so their order is chance. This one is tested anew on all frames.
         best = FIELD_DYNAMICS
     if best == LAST_FRAME or costs[best].min(axis=0).mean() > _CLEAR_GAIN:
         return Choice(LAST_FRAME, (len(MEMORIES) - 1,) * persistence.shape[1])
@@ -434,19 +440,14 @@ def _time_step(times: Float[np.ndarray, " T"]) -> float:
     return float(np.ptp(times) / np.rint(gaps / step).sum() if even else step)
 
 
-def _evenly(items: np.ndarray, most: int) -> np.ndarray:
-    """At most `most` of `items`, the first and the last among them."""
-    return items[np.linspace(0, len(items) - 1, min(len(items), most)).round().astype(int)]
-
-
 def _run_times(model: Model, train: Snapshots) -> Float[np.ndarray, " T"]:
     """The times of the run that lasts longest, which must end where the model does."""
     longest = max(train.runs(), key=lambda run: (train.times[run[-1]], len(run)))
     times = train.times[longest]
-    if len(times) < FEWEST_FRAMES:
+    if len(times) < _FEWEST_FRAMES:
         raise ValueError(
-            f"train has {len(times)} frames in a run, but a forecast needs {FEWEST_FRAMES} for its "
-            "backtest; pass all that the model was fitted to, or fit more"
+            f"train has {len(times)} frames in a run, but a forecast needs {_FEWEST_FRAMES} for "
+            "its backtest; pass all that the model was fitted to, or fit more"
         )
     end = model.time_range[1]
     if abs(times[-1] - end) > SAME_TIME * (times[-1] - times[-2]):
@@ -474,21 +475,7 @@ def _cut(times: Float[np.ndarray, " T"], frames: int | None, refit: Config | Mod
     return float(times[-1 - check_whole(frames, "frames", most=len(times) - 2)])
 
 
-def _refitted(model: Model, earlier: Snapshots, refit: Config | Model | None) -> Model:
-    if isinstance(refit, Model):
-        check_model(refit)
-        matched(refit, earlier, "train")
-        return refit
-    if not isinstance(refit, Config | None):
-        raise ValueError(f"refit must be a Config or a Model, not {type(refit).__name__}")
-    return fit(earlier, shaped_like(refit or REFIT, model)).model
-
-
-def _later_frames(
-    model: Model, withheld: Snapshots, frames: int | None, refit: Config | Model | None
-) -> Snapshots:
-    if frames is not None or refit is not None:
-        raise ValueError("withheld is the backtest, so frames and refit cannot be given with it")
+def _later_frames(model: Model, withheld: Snapshots) -> Snapshots:
     withheld = matched(model, withheld, "withheld")
     end = model.time_range[1]
     later = (withheld.times > end) & ~np.isclose(withheld.times, end, rtol=1e-14, atol=0)

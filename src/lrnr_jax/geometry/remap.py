@@ -17,44 +17,6 @@ _MOST_SIMPLICES = 200_000
 _BLOCK = 2**16
 
 
-class FrameMesh:
-    """The mesh of one frame alone, in float64.
-
-    Attributes:
-        frame: The frame.
-        space: The map from its coordinates to the mesh's.
-        mesh: Its cells. With `parents`, each AMR level also has the cells that finer ones cover.
-    """
-
-    def __init__(self, frame: Frame, layout: Layout = (), *, parents: bool = False) -> None:
-        self.frame = frame
-        points = frame.points
-        names = map(str, range(points.shape[1]))
-        self.space = Affine.spanning(names, points.min(axis=0), points.max(axis=0))
-        mesh = None
-        if (sides := cell_sides(frame, layout)) is not None and not isinstance(layout, Cells):
-            centres = points
-            if parents:
-                centres, sides = _with_parents(points, sides, layout)
-            mesh = amr_mesh(centres, sides, self.space, float)
-        cells = layout if isinstance(layout, Cells) else None
-        self.mesh: Mesh = mesh or mesh_of(points, cells, self.space, float, _MOST_SIMPLICES)
-
-    def scaled(self, points: Float[np.ndarray, "N d"]) -> Float[np.ndarray, "N d"]:
-        """Points in the mesh's coordinates."""
-        return self.space.to_scaled(points, float)
-
-    def cells_at(
-        self, points: Float[np.ndarray, "P d"]
-    ) -> tuple[Int[np.ndarray, " P"], Bool[np.ndarray, " P"]]:
-        """The row of the frame whose cell holds each point, and whether any cell does."""
-        own = self.mesh.nearest(self.scaled(self.frame.points)).node
-        row_of_node = np.zeros(len(self.mesh), int)
-        row_of_node[own] = np.arange(len(own))
-        found = self.mesh.nearest(self.scaled(points))
-        return row_of_node[found.node], np.asarray(found.covered)
-
-
 class Remap:
     """Moves one frame onto other meshes; what it learns of the frame serves every call.
 
@@ -73,13 +35,13 @@ class Remap:
         """The values on the cells of `target`, which are averages if it has AMR `patches`."""
         if same_points(self._frame, target):
             return self._frame.values
-        mesh, values = self._source.mesh, self._values
-        x = self._source.scaled(target.points)
+        mesh, values = self._mesh, self._values
+        x = self._space.to_scaled(target.points, float)
         result = np.full((len(x), values.shape[1]), np.nan)
         left = np.ones(len(x), bool)
         if patches and not isinstance(patches, Cells):
             # A cell that the source has too, as a leaf or as a parent, needs no interpolation.
-            volumes = target.volumes / self._source.space.unit.prod()
+            volumes = target.volumes / self._space.unit.prod()
             for level, first in zip(mesh.levels, mesh.first_nodes, strict=True):
                 cells = np.flatnonzero(np.isclose(volumes, level.volume, rtol=0.1, atol=0))
                 node, _, centred = level.nearest(x[cells])
@@ -92,20 +54,51 @@ class Remap:
             kept = np.asarray(stencil.covered) | (mesh.cloud is None)
             result[cells[kept]] = stencil.interpolate(self._table, np.nan)[kept]
         if (far := np.isnan(result[:, 0])).any():
-            result[far] = self._frame.values[
-                _nearest_rows(self._source.scaled(self._frame.points), x[far])
-            ]
+            from scipy.spatial import KDTree
+
+            tree = KDTree(self._x, balanced_tree=False, compact_nodes=False)
+            result[far] = self._frame.values[tree.query(x[far])[1]]
         return result
 
+    def cells_at(
+        self, points: Float[np.ndarray, "P d"]
+    ) -> tuple[Int[np.ndarray, " P"], Bool[np.ndarray, " P"]]:
+        """The row of the frame whose cell holds each point, and whether any cell does."""
+        mesh = self._built(parents=False)
+        row_of_node = np.zeros(len(mesh), int)
+        row_of_node[mesh.nearest(self._x).node] = np.arange(len(self._frame.points))
+        found = mesh.nearest(self._space.to_scaled(points, float))
+        return row_of_node[found.node], np.asarray(found.covered)
+
+    def _built(self, *, parents: bool) -> Mesh:
+        """The frame's mesh. With `parents`, each AMR level has the cells that finer ones cover."""
+        points, layout = self._frame.points, self._layout
+        if isinstance(layout, Cells):
+            return mesh_of(points, layout, self._space, float, _MOST_SIMPLICES)
+        mesh = None
+        if (sides := cell_sides(self._frame, layout)) is not None:
+            centres, sides = _with_parents(points, sides, layout) if parents else (points, sides)
+            mesh = amr_mesh(centres, sides, self._space, float)
+        return mesh or mesh_of(points, None, self._space, float, _MOST_SIMPLICES)
+
     @cached_property
-    def _source(self) -> FrameMesh:
-        return FrameMesh(self._frame, self._layout, parents=True)
+    def _mesh(self) -> Mesh:
+        return self._built(parents=True)
+
+    @cached_property
+    def _space(self) -> Affine:
+        points = self._frame.points
+        return Affine.spanning(map(str, range(points.shape[1])), points.min(0), points.max(0))
+
+    @property
+    def _x(self) -> Float[np.ndarray, "N d"]:
+        return self._space.to_scaled(self._frame.points, float)
 
     @cached_property
     def _values(self) -> Float[np.ndarray, "nodes C"]:
         """At each node, the mean of the frame's cells that lie in its cell."""
-        mesh, (points, values, volumes) = self._source.mesh, self._frame
-        x, sizes = self._source.scaled(points), volumes / self._source.space.unit.prod()
+        mesh, (_, values, volumes) = self._mesh, self._frame
+        x, sizes = self._x, volumes / self._space.unit.prod()
         parts = []
         for part in [replace(mesh, levels=(level,)) for level in mesh.levels] or [mesh]:
             within = sizes < 1.1 * part.levels[0].volume if mesh.levels[1:] else slice(None)
@@ -117,20 +110,12 @@ class Remap:
 
     @cached_property
     def _table(self) -> Float[np.ndarray, "rows C"]:
-        return self._source.mesh.table(self._values, limited=True)
+        return self._mesh.table(self._values, limited=True)
 
 
 def same_points(one: Frame, other: Frame) -> bool:
     """Whether two frames have the same cells in the same order."""
     return one.points is other.points or np.array_equal(one.points, other.points)
-
-
-def _nearest_rows(
-    points: Float[np.ndarray, "N d"], x: Float[np.ndarray, "P d"]
-) -> Int[np.ndarray, " P"]:
-    from scipy.spatial import KDTree
-
-    return np.asarray(KDTree(points, balanced_tree=False, compact_nodes=False).query(x)[1])
 
 
 def _with_parents(

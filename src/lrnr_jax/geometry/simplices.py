@@ -124,16 +124,15 @@ class Triangulation:
         clipped = xp.maximum(exact, 0)
         snapped = with_slope_of(exact, xp.where(centred[:, None], corner.astype(x.dtype), exact))
         within = xp.where(covered[:, None], snapped, clipped / clipped.sum(axis=1, keepdims=True))
-        one, other = edge_ends(within.shape[1])
+        one, other = np.triu_indices(within.shape[1], 1)
         weights = [within * (2 * within - 1), 4 * within[:, one] * within[:, other]]
         return Stencil(rows, xp.concatenate(weights, axis=1), covered)
 
     def _nearest(self, x: Float[HostOrDevice, "N d"]) -> Nearest:
         xp = namespace(x)
         simplex, within, covered = self._find(x)
-        corners = xp.asarray(self.simplices if xp is np else self.stencils)[
-            simplex, : within.shape[1]
-        ]
+        table = xp.asarray(self.simplices if xp is np else self.stencils)
+        corners = table[simplex, : within.shape[1]]
         best = xp.where(corners < len(self), within, -np.inf).argmax(axis=1)
         node = xp.take_along_axis(corners, best[:, None], axis=1)
         return Nearest(node[:, 0], covered, covered & self._at_corner(x, node)[1])
@@ -163,17 +162,11 @@ class Triangulation:
 
     @cached_property
     def _edges(self) -> tuple[Int[np.ndarray, "E 2"], Int[np.ndarray, "M _"]]:
-        one, other = (self.simplices[:, end] for end in edge_ends(self.simplices.shape[1]))
+        one, other = (self.simplices[:, end] for end in np.triu_indices(self.simplices.shape[1], 1))
         count = np.int64(len(self.positions))
         keys = np.minimum(one, other) * count + np.maximum(one, other)
         keys, numbers = np.unique(keys, return_inverse=True)
         return np.stack(np.divmod(keys, count), axis=1), numbers.astype(np.int32)
-
-
-def edge_ends(corners: int) -> tuple[Int[np.ndarray, " edges"], Int[np.ndarray, " edges"]]:
-    """The first and the second corner of each edge of a simplex."""
-    one, other = np.triu_indices(corners, 1)
-    return one, other
 
 
 def facets(simplices: Int[np.ndarray, "M corners"]) -> Int[np.ndarray, "M corners d"]:

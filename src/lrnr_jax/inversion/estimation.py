@@ -94,9 +94,9 @@ class Estimate:
         return facts | {"explained": self.explained}
 
     def __str__(self) -> str:
-        lines = [parameter_line(self, i) for i in range(len(self.names))]
+        lines = [_parameter_line(self, i) for i in range(len(self.names))]
         lines.append(f"residual {self.residual:.2%} of the fields' deviation")
-        return "\n".join([*lines, misfit_line(self, self.misfit)])
+        return "\n".join([*lines, _misfit_line(self, self.misfit)])
 
 
 def estimate(
@@ -133,8 +133,8 @@ def estimate(
             "gauges must be given for a Model or a region's FastLRNR, and left out for a "
             "FastLRNR that has its own"
         )
-    response = Response(sites_of(fast, gauges), fast.units)
-    observed = Observations.of(response.sites, fast.units, times, readings, noise)
+    response = Response(sites_of(fast, gauges))
+    observed = Observations(response.sites, times, readings, noise)
     fast.units.time.warn_outside(observed.times[observed.rows, None])
     count = len(fast.parameter_names)
     starts = default_starts(count) if starts is None else starts
@@ -148,10 +148,10 @@ def estimate(
         # The compression's error is relative to what moves, as scaled values are.
         own = replace(own, scatter=tuple(np.hypot(own.scatter, fast.error).tolist()))
         labels = list(fast.labels or labels)
-    return invert(response, observed, own, starts, labels)[0]
+    return _invert(response, observed, own, starts, labels)[0]
 
 
-def invert(
+def _invert(
     response: Response, observed: Observations, own: OwnError, starts: int, labels: Sequence[str]
 ) -> tuple[Estimate, Posterior]:
     """The search, the check of its result, and the warnings of `estimate` and `reconstruct`."""
@@ -215,7 +215,7 @@ def _warn_unexplained(found: Estimate, labels: Sequence[str], causes: list[str])
     )
 
 
-def misfit_line(found: Estimate, misfit: Sequence[float]) -> str:
+def _misfit_line(found: Estimate, misfit: Sequence[float]) -> str:
     """The summary's line on whether the readings are explained."""
     worst = max(misfit, default=0)
     line = (
@@ -227,7 +227,7 @@ def misfit_line(found: Estimate, misfit: Sequence[float]) -> str:
     return line + widened * (round(found.widening, 1) > 1)
 
 
-def parameter_line(
+def _parameter_line(
     found: Estimate, index: int, show: Callable[[float], str] = "{:.6g}".format
 ) -> str:
     """One parameter's line of the summary, with its numbers written by `show`."""
@@ -309,10 +309,10 @@ class Reconstruction:
         }
 
     def __str__(self) -> str:
-        lines = [parameter_line(self.estimate, i) for i in range(len(self.parameters))]
+        lines = [_parameter_line(self.estimate, i) for i in range(len(self.parameters))]
         if self._response.start is not None:
-            lines.append(parameter_line(self.estimate, -1, partial(show_time, self.model.units)))
-        return "\n".join([*lines, misfit_line(self.estimate, self.misfit.tolist())])
+            lines.append(_parameter_line(self.estimate, -1, partial(show_time, self.model.units)))
+        return "\n".join([*lines, _misfit_line(self.estimate, self.misfit.tolist())])
 
     def __repr__(self) -> str:
         values = ", ".join(
@@ -354,13 +354,12 @@ def reconstruct(
         raise ValueError("gauges is missing; pass the (P, d) points of the readings")
     sites = sites_of(model, gauges)
     names = names_for(labels, [str(i + 1) for i in range(sites.count)], "labels")
-    observed = Observations.of(sites, model.units, times, readings, noise)
-    response = Response(sites, model.units, _start_range(model, observed, start))
+    observed = Observations(sites, times, readings, noise)
+    response = Response(sites, _start_range(model, observed, start))
     count = len(model.parameter_names)
     starts = default_starts(count) * (_MORE_STARTS if response.free[count:].any() else 1)
-    found, belief = invert(
-        response, observed, own_error(model.accuracy, model.units), starts, names
-    )
+    own = own_error(model.accuracy, model.units)
+    found, belief = _invert(response, observed, own, starts, names)
     result = Reconstruction(model, found, names, np.array(found.misfit), response, belief)
     model.units.time.warn_outside(model_times(result, observed.times[observed.rows])[:, None])
     return result

@@ -7,7 +7,7 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.affine import Affine
-from lrnr_jax.common.arguments import check_whole, positions
+from lrnr_jax.common.arguments import check_whole, evenly, positions
 from lrnr_jax.data.validation import real_array
 from lrnr_jax.inversion.response import Response, check_family, scaled_noise
 from lrnr_jax.model.accuracy import PRIOR_PRECISION, own_error
@@ -95,9 +95,10 @@ def _places(
     model: Model, region: ArrayLike | Allowed | None, candidates: ArrayLike | None
 ) -> Float[np.ndarray, "N d"]:
     """The distinct candidates that the model covers and the region allows."""
-    box = model.units.points
+    box, corners = model.units.points, None
     if region is not None and not callable(region):
-        box = _box(model, region)
+        corners = _corners(model, region)
+        box = Affine.spanning(model.axes, *np.clip(corners, *box.bounds))
 
     def allowed(points: np.ndarray) -> np.ndarray:
         points = points[np.asarray(model.covers(points))]
@@ -109,9 +110,8 @@ def _places(
                     f"returned {mask.dtype} of shape {mask.shape}"
                 )
             points = points[mask]
-        elif region is not None:
-            lower, upper = np.reshape(np.asarray(region, float), (2, -1))
-            points = points[((lower <= points) & (points <= upper)).all(axis=1)]
+        elif corners is not None:
+            points = points[((corners[0] <= points) & (points <= corners[1])).all(axis=1)]
         return points[np.sort(np.unique(points, axis=0, return_index=True)[1])]
 
     if candidates is not None:
@@ -125,8 +125,7 @@ def _places(
         drawn *= 4
 
 
-def _box(model: Model, region: ArrayLike) -> Affine:
-    """The part of a region that lies within the model's own box."""
+def _corners(model: Model, region: ArrayLike) -> Float[np.ndarray, "2 d"]:
     wanted = f"region must be a lower and an upper corner in {list(model.axes)}, or a function"
     try:
         lower, upper = np.reshape(np.asarray(region, float), (2, len(model.axes)))
@@ -134,8 +133,7 @@ def _box(model: Model, region: ArrayLike) -> Affine:
         raise ValueError(f"{wanted}, but is {region!r}") from None
     if not (lower <= upper).all():
         raise ValueError(f"{wanted}, but {lower.tolist()} is not below {upper.tolist()}")
-    fitted = model.units.points.bounds
-    return Affine.spanning(model.axes, np.clip(lower, *fitted), np.clip(upper, *fitted))
+    return np.array([lower, upper])
 
 
 def _reading_times(model: Model, times: ArrayLike | None) -> tuple[Float[np.ndarray, " T"], float]:
@@ -144,7 +142,7 @@ def _reading_times(model: Model, times: ArrayLike | None) -> tuple[Float[np.ndar
         return np.unique(np.linspace(-1, 1, _TIMES) * varying(model.units)[0]), 1.0
     numbers = np.sort(time_numbers(model.units, times, "times"))[:, None]
     model.units.time.warn_outside(numbers)
-    some = np.linspace(0, len(numbers) - 1, min(len(numbers), _TIMES)).round().astype(int)
+    some = evenly(len(numbers), _TIMES)
     return model.units.time.to_scaled(numbers[some], float)[:, 0], len(numbers) / len(some)
 
 
@@ -157,7 +155,7 @@ def _information(
     repeats: float,
 ) -> Float[np.ndarray, "N members free free"]:
     """Σ JᵀJ / σ² over the readings of each place, for each member."""
-    response = Response(sites_of(model, places), model.units)
+    response = Response(sites_of(model, places))
     free = response.free > 0
     if not free.any():
         raise ValueError("model has no parameter that differs between its runs")
@@ -171,9 +169,8 @@ def _information(
             seen = np.broadcast_to(np.isin(np.arange(len(noise)), columns), values.shape)
             levels[seen] = scaled_noise(response.sites, values, noise, seen)
         values, levels, slopes = (a[:, :, columns] for a in (values, levels, slopes[..., free]))
-        errors = own.variances(slopes, np.array(columns, int)) + _ERROR_PER_SIGNAL**2 * values.var(
-            0
-        )
+        errors = own.variances(slopes, np.array(columns, int))
+        errors += _ERROR_PER_SIGNAL**2 * values.var(axis=0)
         # More readings average out the noise, but not the model's error.
         weighted = slopes / np.sqrt(levels**2 / repeats + errors)[..., None]
         information.append(np.einsum("tnci,tncj->nij", weighted, weighted))

@@ -6,7 +6,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lrnr_jax.inversion.response import Observations, Response
-from lrnr_jax.inversion.search import DEVIATION_PER_MEDIAN, SCANNED_TIMES, Minima, scan
+from lrnr_jax.inversion.search import DEVIATION_PER_MEDIAN, Minima, scan, scanned_rows
 from lrnr_jax.model.accuracy import SPIKE, OwnError
 from lrnr_jax.model.quasirandom import spread
 
@@ -110,7 +110,7 @@ def conversions(
     response: Response, observed: Observations, best: Float[np.ndarray, "1 u"]
 ) -> list[str]:
     """A remark on each field whose readings some member would fit after an offset or a factor."""
-    sites, rows = response.sites, observed.some_rows(SCANNED_TIMES)
+    sites, rows = response.sites, scanned_rows(observed)
     readings = np.ma.masked_invalid(sites.from_scaled(observed.target[rows]))
     members = np.vstack([best, spread(_CONVERTED_MEMBERS - 1, best.shape[1]) * response.free])
     batches = [
@@ -126,10 +126,8 @@ def conversions(
         for kind in range(1, len(residuals)):
             i = residuals[kind].argmin()
             if _CONVERSION_GAIN * residuals[kind, i] < least and factors[kind, i]:
-                least, remark = (
-                    residuals[kind, i],
-                    _REMARKS[kind].format(factors[kind, i], offsets[kind, i]),
-                )
+                least = residuals[kind, i]
+                remark = _REMARKS[kind].format(factors[kind, i], offsets[kind, i])
         if remark:
             remarks.append(f"the readings of {name} {remark}")
     return remarks

@@ -7,7 +7,7 @@ from functools import cached_property
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import warn
@@ -29,14 +29,17 @@ class Response:
 
     Attributes:
         sites: The model at the points.
-        units: The model's.
         start: The earliest and the latest time, on the readings' clock, at which the model's
             first frame may fall; None if the two clocks are the same.
     """
 
     sites: Sites
-    units: Units
     start: tuple[float, float] | None = None
+
+    @property
+    def units(self) -> Units:
+        """The model's."""
+        return self.sites.units
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -113,7 +116,7 @@ def check_family(model: object, name: str) -> None:
 
 def values_at(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Float[np.ndarray, "S T P C"]:
     """`sites` at any number of inputs, in float64."""
-    return _joined([_values(sites, rows) for rows in _blocks(sites, inputs)], inputs)
+    return _joined([sites(rows) for rows in _blocks(sites, inputs)], inputs)
 
 
 def _blocks(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Iterator[np.ndarray]:
@@ -141,11 +144,6 @@ def _joined(parts: list[Array], inputs: Float[np.ndarray, "S T k"]) -> np.ndarra
 
 
 @jax.jit
-def _values(sites: Sites, inputs: Float[Array, "R k"]) -> Float[Array, "R P C"]:
-    return sites(inputs)
-
-
-@jax.jit
 def _linearised(
     sites: Sites, inputs: Float[Array, "R k"], directions: Float[Array, "k u"]
 ) -> tuple[Float[Array, "R P C u"], Float[Array, "R P C"]]:
@@ -157,74 +155,41 @@ def _linearised(
     return jax.vmap(along, in_axes=1, out_axes=(-1, None))(directions)
 
 
-@dataclass(frozen=True, eq=False)
 class Observations:
-    """Readings in scaled units.
+    """The user's readings, checked and in scaled units.
 
     Attributes:
-        times: Their times as numbers, in the user's unit.
+        times: Their (T,) times as numbers, in the user's unit.
         t: The same, scaled.
-        target: The scaled readings.
+        target: The (T, P, C) scaled readings.
         seen: Which of them were observed, in a field that varies. These are the N readings.
-        noise: The scaled noise of each of those, if the user gave it.
+        rows: The position in `times` of each of those.
+        gauges: Its gauge.
+        fields: Its field.
+        noise: Its scaled noise, if the user gave any.
+        series: For each field at each gauge, the positions among the N readings in order of time.
     """
 
-    times: Float[np.ndarray, " T"]
-    t: Float[np.ndarray, " T"]
-    target: Float[np.ndarray, "T P C"]
-    seen: Bool[np.ndarray, "T P C"]
-    noise: Float[np.ndarray, " N"] | None
-
-    @classmethod
-    def of(
-        cls,
-        sites: Sites,
-        units: Units,
-        times: ArrayLike | None,
-        readings: ArrayLike,
-        noise: ArrayLike | None,
-    ) -> "Observations":
-        """Check and scale the user's arguments."""
-        times = time_numbers(units, times, "times")
-        varies = np.less(*units.values.bounds)
-        readings = _checked_readings(readings, (len(times), sites.count, len(varies)))
+    def __init__(
+        self, sites: Sites, times: ArrayLike | None, readings: ArrayLike, noise: ArrayLike | None
+    ) -> None:
+        self.times = time_numbers(sites.units, times, "times")
+        self.t = sites.units.time.to_scaled(self.times[:, None], float)[:, 0]
+        varies = np.less(*sites.units.values.bounds)
+        readings = _checked_readings(readings, (len(self.t), sites.count, len(varies)))
         with np.errstate(all="ignore"):  # The logarithm of a reading may not exist.
             target = sites.to_scaled(readings)
-        seen = np.isfinite(target) & varies
+        self.seen = seen = np.isfinite(target) & varies
         if lost := int((~np.isnan(readings) & varies & ~seen).sum()):
             warn(f"{lost:,} readings of a field on a log scale are not positive, and are left out")
         if not seen.any():
             raise ValueError("readings holds no value of any field that varies; pass at least one")
-        levels = None if noise is None else scaled_noise(sites, target, noise, seen)
-        t = units.time.to_scaled(times[:, None], float)[:, 0]
-        return cls(times, t, np.where(seen, target, np.nan), seen, levels)
-
-    def some_rows(self, most: int) -> Int[np.ndarray, " _"]:
-        """At most so many of the rows that hold a reading, evenly spread."""
-        rows = np.unique(self.rows)
-        return rows[np.linspace(0, len(rows) - 1, min(len(rows), most)).astype(int)]
-
-    @cached_property
-    def series(self) -> list[Int[np.ndarray, " _"]]:
-        """For each field at each gauge, the positions among the N readings in order of time."""
-        key = self.gauges * self.seen.shape[2] + self.fields
+        self.target = np.where(seen, target, np.nan)
+        self.rows, self.gauges, self.fields = seen.nonzero()
+        self.noise = None if noise is None else scaled_noise(sites, target, noise, seen)
+        key = self.gauges * len(varies) + self.fields
         order = np.lexsort((self.t[self.rows], key))
-        return np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
-
-    @cached_property
-    def rows(self) -> Int[np.ndarray, " N"]:
-        """The position in `times` of each reading."""
-        return self.seen.nonzero()[0]
-
-    @cached_property
-    def gauges(self) -> Int[np.ndarray, " N"]:
-        """The gauge of each reading."""
-        return self.seen.nonzero()[1]
-
-    @cached_property
-    def fields(self) -> Int[np.ndarray, " N"]:
-        """The field of each reading."""
-        return self.seen.nonzero()[2]
+        self.series = np.split(order, np.flatnonzero(np.diff(key[order])) + 1)
 
 
 def _checked_readings(

@@ -15,14 +15,14 @@ from lrnr_jax.model.quasirandom import spread
 
 # Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
 # misplaced leaves a few that are far larger than the noise.
-FREEDOM = 4.0
+_FREEDOM = 4.0
 # The deviation of a normal variable is this many times the median of its size.
 DEVIATION_PER_MEDIAN = 1.48
 # A thousand times the most that is scored by default, and some minutes of work.
 MOST_STARTS = 2**20
 
 # Starts only have to fall in the right basin, so a long record is thinned to score them.
-SCANNED_TIMES = 64
+_SCANNED_TIMES = 64
 _SCANNED_AT_ONCE = 128
 _REFINED_STARTS = 8
 # Refined starts lie this many spacings of the scan apart, so that they try different basins.
@@ -60,13 +60,19 @@ class Minima(NamedTuple):
 def search(response: Response, observed: Observations, starts: int) -> Minima:
     """Score `starts` evenly spread parameters, and refine the best that lie apart."""
     candidates = spread(starts, len(response.free)) * response.free
-    rows = observed.some_rows(SCANNED_TIMES)
+    rows = scanned_rows(observed)
     # The ℓ1 misfit needs no noise level.
     costs = [
         abs(values - observed.target[rows])[:, observed.seen[rows]].sum(axis=1)
         for values in scan(response, observed.t[rows], candidates)
     ]
     return _refine(response, observed, _best_apart(candidates, np.concatenate(costs)))
+
+
+def scanned_rows(observed: Observations) -> Int[np.ndarray, " _"]:
+    """Some of the rows that hold a reading, evenly spread."""
+    rows = np.unique(observed.rows)
+    return rows[np.linspace(0, len(rows) - 1, min(len(rows), _SCANNED_TIMES)).astype(int)]
 
 
 def scan(
@@ -84,12 +90,12 @@ def default_starts(unknowns: int) -> int:
 
 def _weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The weights with which least squares has the gradient of Student's misfit."""
-    return (FREEDOM + 1) / (FREEDOM + z**2)
+    return (_FREEDOM + 1) / (_FREEDOM + z**2)
 
 
 def _costs(z: Float[np.ndarray, "S N"]) -> Float[np.ndarray, " S"]:
     """The negative log likelihood, up to a constant."""
-    return (FREEDOM + 1) / 2 * np.log1p(z**2 / FREEDOM).sum(axis=-1)
+    return (_FREEDOM + 1) / 2 * np.log1p(z**2 / _FREEDOM).sum(axis=-1)
 
 
 def _best_apart(
@@ -233,7 +239,7 @@ def _covariance(minima: Minima, groups: Int[np.ndarray, " N"]) -> Float[np.ndarr
     z, slopes = minima.residuals, minima.slopes
     unknowns = slopes.shape[1]
     # The Fisher information of Student's t about its centre.
-    information = (FREEDOM + 1) / (FREEDOM + 3)
+    information = (_FREEDOM + 1) / (_FREEDOM + 3)
     precision = information * slopes.T @ slopes + PRIOR_PRECISION * np.eye(unknowns)
     sizes, axes = np.linalg.eigh(precision)
     root = axes / np.sqrt(sizes)

@@ -119,9 +119,7 @@ def reached(values: Float[np.ndarray, "T N C"]) -> Bool[np.ndarray, "T N"]:
 
 def _inputs(model: Model, data: Snapshots) -> Float[np.ndarray, "frames k"]:
     """The scaled time and parameters of each frame."""
-    units = model.units
-    t = units.time.to_scaled(data.times[:, None], float)
-    return np.hstack([t, units.parameters.to_scaled(data.parameters, float)])
+    return np.asarray(model.units.scaled_inputs(data.times, data.parameters, float, quiet=True))
 
 
 def _samples(model: Model, data: Snapshots) -> list[_Sample]:

@@ -152,16 +152,8 @@ class _Summariser:
         mean = y.mean(axis=1)
         absolute_deviation = abs(y - mean[:, None]).mean(axis=1)
         checksum = zlib.crc32(y.data, self._checksum)
-        return (
-            y.shape[1],
-            checksum,
-            *self._box,
-            least,
-            most,
-            mean,
-            y.var(axis=1),
-            absolute_deviation,
-        )
+        statistics = least, most, mean, y.var(axis=1), absolute_deviation
+        return y.shape[1], checksum, *self._box, *statistics
 
 
 def _scale_of_fields(frames: np.ndarray, fields: tuple[str, ...]) -> tuple[Affine, float]:

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Float, Int
 from lrnr_jax.common.arguments import evenly
 from lrnr_jax.data.frame import Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots, layout_of
-from lrnr_jax.geometry.remap import FrameMesh
+from lrnr_jax.geometry.remap import Remap
 from lrnr_jax.model.model import Model, predict_frame
 from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report import labels
@@ -145,7 +145,7 @@ def nearest_cells(
 
     The rule is that of `Model.covers`, but for this frame alone, so that dry cells show too.
     """
-    return FrameMesh(data.frame(index), layout_of(data, index)).cells_at(pixels)
+    return Remap(data.frame(index), layout_of(data, index)).cells_at(pixels)
 
 
 def single_frames(data: Snapshots, most: int) -> list[Snapshots]:
