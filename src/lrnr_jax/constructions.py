@@ -69,7 +69,7 @@ class PlaneWaves:
             object.__setattr__(self, name, array)
 
 
-def fit_plane_waves(
+def _fit_plane_waves(
     function: Callable[[np.ndarray], ArrayLike],
     name: str,
     box: Float[np.ndarray, "d 2"],
@@ -288,7 +288,7 @@ def _plane_waves(
         )
     # It takes d + 1 waves to span the affine functions, and one more to do anything else.
     check_whole(width, "width", least=cost * (len(box) + 2), most=cost * _MOST_WAVES)
-    return fit_plane_waves(initial, name, box, count=width // cost, margin=margin, steps=steps)
+    return _fit_plane_waves(initial, name, box, count=width // cost, margin=margin, steps=steps)
 
 
 def _box(domain: ArrayLike) -> Float[np.ndarray, "d 2"]:

@@ -44,7 +44,7 @@ def test_a_student_keeps_tol_and_has_coefficients_of_its_own():
 
 def test_auto_takes_the_student_only_if_it_keeps_tol(monkeypatch):
     # Selection does well on this model, so training must be made to look worthwhile.
-    monkeypatch.setattr(compression, "_PAYS", 1000)
+    monkeypatch.setattr(compression, "_ENOUGH_SAVING", 1000)
     monkeypatch.setattr(compression, "_WORTH_TRAINING", 0.1)
     assert lrnr.compress(random_model(), GAUGES, tol=1e-2, method="auto").scope.trained
     tight = lrnr.compress(random_model(), GAUGES, tol=3e-5, method="auto")

@@ -111,8 +111,8 @@ class Cloud:
         distances, neighbours = KDTree(points).query(points, k=ranks)
         first, close, far = (distances[:, min(rank, len(ranks) - 1)] for rank in (1, 2 * d, 4 * d))
         is_mesh = np.mean(first < _MESH_LIKE * close) < 0.1
-        # Beside fine cells, a coarse one has only close neighbours. Those that count it among
-        # theirs show its size.
+        # Beside fine cells, a coarse one has only close neighbours. So its size comes from the
+        # nodes that have it as a neighbour.
         close = close.copy()
         np.maximum.at(close, neighbours[:, : 2 * d + 1], distances[:, : 2 * d + 1])
         reach = _MESH_REACH * close if is_mesh else _RANDOM_REACH * far

@@ -112,5 +112,5 @@ def _is_mask(exists: Bool[np.ndarray, "..."], centres: tuple[np.ndarray, ...]) -
         longer = np.maximum(np.append(0, steps[:-1]), np.append(steps[1:], 0))
         if (loose & (longer > _JUMP * steps)).any():
             return False
-    # A small grid may have a few ponds.
+    # Even a small grid may have a few isolated cells.
     return bool((exists & ~joined).sum() <= max(_MOST_ISOLATED * exists.sum(), 3))

@@ -37,9 +37,9 @@ from lrnr_jax.geometry.simplices import (
     volumes_of,
 )
 
-# Points move if the mean one is in fewer frames than this. Once the frames have had this many
-# times the largest one's points, that is taken as settled, which bounds the memory.
-_LEAST_SIGHTINGS = 1.5
+# The points count as moving if a point appears, on average, in fewer frames than this,
+_LEAST_FRAMES_PER_POINT = 1.5
+# or once there are this many times as many as in the largest frame, which bounds the memory.
 _MOST_GROWTH = 8
 
 # More simplices than this would take minutes and gigabytes to prepare.
@@ -69,14 +69,14 @@ class CellUnion:
         # The file's own cells: those of the largest frame, and whether all frames have the same.
         self._cells: Cells | None = None
         self._same_cells = True
-        self._sightings = 0
-        self._overgrown = False
+        self._cells_added = 0
+        self._too_many = False
         self._fullest_volume = 0.0
 
     def add(self, frame: Frame, layout: Layout) -> None:
         """Include a frame's cells."""
         points = frame.points
-        self._sightings += len(points)
+        self._cells_added += len(points)
         if points is self._last or np.array_equal(points, self._last):
             return
         self._last = points
@@ -87,7 +87,7 @@ class CellUnion:
         self._fullest_volume = max(self._fullest_volume, volume)
         if (len(points), volume / (1 + SNAP)) > self._largest_size:
             self._largest, self._largest_size, self._cells = points, (len(points), volume), cells
-        if self._overgrown:
+        if self._too_many:
             return
         sides = cell_sides(frame, layout)
         rows = points if sides is None else np.hstack([points, sides])
@@ -105,7 +105,7 @@ class CellUnion:
             self._rows = [part[:, : points.shape[1]] for part in self._rows]
         self._rows.append(rows[first[new], : self._rows[0].shape[1]])
         self._keys = np.sort(np.concatenate([known, keys[new]]), kind="stable")
-        self._overgrown = sides is None and len(self._keys) > _MOST_GROWTH * len(self._largest)
+        self._too_many = sides is None and len(self._keys) > _MOST_GROWTH * len(self._largest)
 
     def _keys_of(self, frame: Frame) -> UInt64[np.ndarray, " N"]:
         assert self._first is not None
@@ -127,11 +127,11 @@ class CellUnion:
         if sides.size and (mesh := amr_mesh(centres, sides, space)):
             return mesh
         count = 0 if self._keys is None else len(self._keys)
-        fleeting = self._sightings < _LEAST_SIGHTINGS * count
+        moves = self._too_many or self._cells_added < _LEAST_FRAMES_PER_POINT * count
         cells = self._cells
         # All hosts must build the same mesh, so they use cells only if they all have the same.
         mark = 0.0 if cells is None else 1 + float(abs(cells.vertices).sum())
-        facts = gather(np.array([[self._overgrown or fleeting, self._same_cells, mark]], float))
+        facts = gather(np.array([[moves, self._same_cells, mark]], float))
         moving = bool(facts[:, 0].any())
         if np.ptp(facts[:, 2]) > 0 or not (moving or facts[:, 1].all()):
             cells = None
@@ -141,10 +141,10 @@ class CellUnion:
     def with_motion(self, mesh: Mesh, data: Snapshots, space: Affine) -> Mesh:
         """`mesh` with the domain at each time, if `data` are these frames and their wall moves."""
         moves = mesh.moving or (self._cells is not None and not self._same_cells)
-        return replace(mesh, motion=find_motion(data, space)) if moves else mesh
+        return replace(mesh, motion=_find_motion(data, space)) if moves else mesh
 
     def outline(self, mesh: Mesh, space: Affine) -> Mesh:
-        """The smallest mesh with the domain of `mesh`: one cell, if its box says it all."""
+        """The smallest mesh with the domain of `mesh`: one cell, if that domain is a box."""
         lower, upper = mesh.box()
         volume = np.prod((upper - lower) * space.unit)
         filled = len(mesh.levels) > 1 and self._fullest_volume >= (1 - 1e-5) * volume
@@ -173,18 +173,18 @@ def mesh_of(
     x = space.to_scaled(points, dtype)
     d = x.shape[1]
     aperiodic = (0.0,) * d
-    if cells is None or d == 1 or not fits(cells, d, most_simplices):
+    if cells is None or d == 1 or not _cells_fit(cells, d, most_simplices):
         cells = None
     else:
         centres = None if cells.centres is None else space.to_scaled(cells.centres, dtype)
         cells = replace(cells, vertices=space.to_scaled(cells.vertices, dtype), centres=centres)
     if lattice := _lattice(x, cells):
         return Mesh((lattice,), None, aperiodic, cubic=True)
-    nodes, _ = distinct_rows(x)
-    if cells is not None and (own := from_cells(nodes, cells)):
+    nodes, _ = _distinct_rows(x)
+    if cells is not None and (own := _from_cells(nodes, cells)):
         return Mesh((), own, aperiodic, cubic=True)
     stretch = evenest_stretch(nodes, np.array(space.scale))
-    found = from_points(nodes, stretch, most_simplices)
+    found = _from_points(nodes, stretch, most_simplices)
     return Mesh((), found or Cloud(nodes, stretch), aperiodic, cubic=bool(found))
 
 
@@ -255,13 +255,13 @@ def _same(one: Cells | None, other: Cells | None) -> bool:
     return np.array_equal(one.vertices, other.vertices)
 
 
-def fits(cells: Cells, dimension: int, most_simplices: int = MOST_SIMPLICES) -> bool:
+def _cells_fit(cells: Cells, dimension: int, most_simplices: int = MOST_SIMPLICES) -> bool:
     """Whether a file's cells fill a space of this dimension, and are not too many."""
     count, corners = cells.simplices.shape
     return cells.vertices.shape[1] == dimension == corners - 1 and 0 < count <= most_simplices
 
 
-def from_cells(nodes: Float[np.ndarray, "nodes d"], cells: Cells) -> Triangulation | None:
+def _from_cells(nodes: Float[np.ndarray, "nodes d"], cells: Cells) -> Triangulation | None:
     """The cells that have values, or None if they do not fit the nodes. All are scaled alike."""
     if _wraps_around(cells):
         return None
@@ -270,11 +270,11 @@ def from_cells(nodes: Float[np.ndarray, "nodes d"], cells: Cells) -> Triangulati
         simplices = node[cells.simplices]
         simplices = simplices[(simplices >= 0).all(axis=1)]
         # Where nodes are masked, the coast lies somewhere between them and the others.
-        vague = cells.staggered or (node[cells.simplices] < 0).any()
-        return _finished(nodes, nodes[:0], simplices, REACH if vague else SNAP)
+        uncertain = cells.staggered or (node[cells.simplices] < 0).any()
+        return _finished(nodes, nodes[:0], simplices, REACH if uncertain else SNAP)
 
     # Each cell becomes a fan from its centre to its faces. Files often repeat shared vertices.
-    vertices, welded = distinct_rows(cells.vertices)
+    vertices, welded = _distinct_rows(cells.vertices)
     owners = match(cells.centres, nodes)[cells.owners]
     simplices = welded[cells.simplices]
     kept = (owners >= 0) & is_solid(vertices[simplices])
@@ -284,7 +284,7 @@ def from_cells(nodes: Float[np.ndarray, "nodes d"], cells: Cells) -> Triangulati
     return _finished(nodes, vertices, fans, SNAP)
 
 
-def from_points(
+def _from_points(
     nodes: Float[np.ndarray, "nodes d"],
     stretch: Float[np.ndarray, " d"],
     most_simplices: int = MOST_SIMPLICES,
@@ -309,7 +309,7 @@ def from_points(
     return None if simplices is None else _finished(nodes, nodes[:0], simplices, REACH)
 
 
-def distinct_rows(
+def _distinct_rows(
     x: Float[np.ndarray, "N d"],
 ) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " N"]]:
     """The distinct rows in lexical order, and which of them each row is."""
@@ -336,7 +336,7 @@ def _alpha_shape(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, "M corners"] | 
     ratios = radii / least[simplices].max(axis=1)
     factor = _HOLE * max(float(np.quantile(ratios, 0.75)), 1)
     kept = ratios <= factor
-    # Among random points the least radius is often far too small, so the largest kept has a say.
+    # Among random points the least radius is often far too small, so use the largest kept too.
     largest = np.zeros(len(x))
     np.maximum.at(largest, simplices[kept], radii[kept, None])
     kept |= radii <= factor * largest[simplices].mean(axis=1)
@@ -379,20 +379,20 @@ def _finished(
     return Triangulation(nodes, vertices[used[len(nodes) :]], numbers[simplices], margin)
 
 
-def find_motion(data: Snapshots, space: Affine) -> Motion | None:
+def _find_motion(data: Snapshots, space: Affine) -> Motion | None:
     """How the boundary of one run moves. None if it stays, or if the frames do not show it."""
     if data.parameter_names or data.patches(0):
         return None
     first = layout_of(data, 0)
     if isinstance(first, Cells):
-        return _of_cells(data, space, first)
-    return _of_points(data, space)
+        return _motion_of_cells(data, space, first)
+    return _motion_of_points(data, space)
 
 
-def _of_cells(data: Snapshots, space: Affine, first: Cells) -> Motion | None:
+def _motion_of_cells(data: Snapshots, space: Affine, first: Cells) -> Motion | None:
     """The file's own cells; or the box around them, if the mesh is made anew as it moves."""
     boxes = []
-    same = fits(first, data.dimension)
+    same = _cells_fit(first, data.dimension)
     for i in range(len(data)):
         cells = layout_of(data, i)
         if not isinstance(cells, Cells) or cells.vertices.shape[1] != data.dimension:
@@ -412,7 +412,7 @@ def _of_cells(data: Snapshots, space: Affine, first: Cells) -> Motion | None:
     )
 
 
-def _of_points(data: Snapshots, space: Affine) -> Motion | None:
+def _motion_of_points(data: Snapshots, space: Affine) -> Motion | None:
     """Bare points are a moving mesh if the first frame's simplices never turn inside out."""
 
     def points(i: int) -> Float[np.ndarray, "N d"]:
@@ -423,7 +423,7 @@ def _of_points(data: Snapshots, space: Affine) -> Motion | None:
         return None
     if data.dimension == 1:
         simplices = np.array(list(itertools.pairwise(np.argsort(first[:, 0]))))
-    elif mesh := from_points(first, evenest_stretch(first, np.array(space.scale))):
+    elif mesh := _from_points(first, evenest_stretch(first, np.array(space.scale))):
         simplices = mesh.simplices
     else:
         return None

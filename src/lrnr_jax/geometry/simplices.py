@@ -294,7 +294,7 @@ def _planes(
     centres = sample.mean(axis=1)
     shapes = (sample - centres[:, None]).mT @ (sample - centres[:, None])
     shapes += ROUNDING**2 * np.eye(d)
-    # Each simplex has an equal say in the typical shape, whatever its size.
+    # Each simplex counts equally in the typical shape, whatever its size.
     shapes /= np.trace(shapes, axis1=1, axis2=2)[:, None, None]
     directions, cuts = [np.empty((0, d))], [np.empty(0)]
     for level in range(depth):

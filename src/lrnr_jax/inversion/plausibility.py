@@ -12,11 +12,12 @@ from lrnr_jax.model.quasirandom import spread
 
 # The misfit is compared with that of so many simulated members, in batches to bound the memory.
 _SIMULATED = (4, 100)
-# The fractions of those members that would be called unexplained, and that get a wider band.
+# The fraction of those members that would be called unexplained,
 _FALSE_ALARMS = 0.005
+# and the fraction that would get a wider band.
 _WIDENED = 0.2
 _WIDENINGS = np.geomspace(1, 100, 49)
-# Unless the user says so, noise is not believed to exceed this fraction of the field's deviation.
+# Unless the user says so, noise is taken to be under this fraction of the field's deviation.
 # Otherwise readings that are nothing but noise would be explained by any member.
 _MOST_NOISE = 0.1
 # Below this, residuals are those of rounding.

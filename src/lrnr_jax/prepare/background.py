@@ -12,8 +12,8 @@ from lrnr_jax.prepare.nodes import NodeMap
 from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
 
 # A field gets a background if that varies over space this many times as much as the rest varies
-# in time, so 96% of the variance. Fronts between still states stay below it, and are better off
-# without: the network would have to undo their imprint.
+# in time, which is 96% of the variance. A front between still states stays below this. Its
+# background would hold a trace of the front, which the network would have to cancel.
 _STATIC_OVER_MOTION = 5.0
 # Two fields move as one, like a depth and a surface, if their difference has under this
 # fraction of the motion.
@@ -30,7 +30,7 @@ _ENOUGH = 4
 def find_background(
     data: Snapshots, nodes: NodeMap, *, always: bool = False
 ) -> Float[np.ndarray, "nodes C"] | None:
-    """The background at each node, or None if no field needs one. Fields that do not have 0.
+    """The background at each node, or None if no field needs one. It is 0 in the other fields.
 
     Args:
         data: The frames. In a cluster each host reads its own.
@@ -96,7 +96,7 @@ def _interquartile_mean(
 ) -> Float[np.ndarray, "nodes C"]:
     """The mean of the middle half of each node's values; NaN for a node without any.
 
-    Like the median it ignores a passing wave, but it leaves a smoother imprint of a lasting one.
+    Like the median it ignores a passing wave, but it leaves a smoother trace of a lasting one.
     """
     ordered = np.sort(samples, axis=0)
     count = np.isfinite(ordered).sum(axis=0)

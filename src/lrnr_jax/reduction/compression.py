@@ -27,7 +27,7 @@ _FRACTION_OF_OWN_ERROR = 1 / 3
 _TIGHTEST_AUTO_TOL = 1e-5
 # "auto" does not train if selection saves this factor of the multiplications already. Otherwise
 # it tries only students that would save the second factor over selection.
-_PAYS = 10
+_ENOUGH_SAVING = 10
 _WORTH_TRAINING = 2
 
 _POINTS_PER_CURVE = 10
@@ -81,7 +81,7 @@ def compress(
     if method == "trained":
         fast = Distillation(probes).smallest(tol, sizes_within(max_rank))
     elif method == "auto":
-        fast = _whichever_pays(probes, max_rank)
+        fast = _selected_or_trained(probes, max_rank)
     else:
         fast = Selection(probes, method, max_rank).narrowest()
     if fast.shortfall:
@@ -141,9 +141,9 @@ def rank_study(
     return RankStudy(selections[0].narrowest(), ranks, errors, selections[0].full_widths)
 
 
-def _whichever_pays(probes: Probes, max_rank: int | None) -> FastLRNR:
+def _selected_or_trained(probes: Probes, max_rank: int | None) -> FastLRNR:
     fast = Selection(probes, "output", max_rank).narrowest()
-    if fast.met and saving(probes.model, fast) >= _PAYS:
+    if fast.met and saving(probes.model, fast) >= _ENOUGH_SAVING:
         return fast
     distillation = Distillation(probes)
     most = fast._folded.operations / _WORTH_TRAINING
