@@ -29,3 +29,20 @@ def test_a_saved_fastlrnr_with_a_correction_predicts_what_it_did(name):
     case = json.loads((FOLDER / "version2.json").read_text())[name]
     found = lrnr.load(FOLDER / name).predict(case["times"], case["points"])
     np.testing.assert_allclose(found, case["values"], rtol=3e-7, atol=1e-6)
+
+
+def test_a_released_reconstruction_and_forecast_predict_what_they_did():
+    # The reconstruction is of a corrected model, and both hold the caches of a prediction.
+    things = pickle.loads((FOLDER / "results2.pickle").read_bytes())
+    cases = json.loads((FOLDER / "results2.json").read_text())
+    for name, case in cases.items():
+        for thing in (things[name], pickle.loads(pickle.dumps(things[name]))):
+            found = thing.predict(case["times"], case["points"])
+            np.testing.assert_allclose(found, case["values"], atol=1e-5, err_msg=name)
+            assert str(thing) and thing.as_dict()
+    field, case = things["reconstruction"], cases["reconstruction"]
+    assert field.start == case["start"] and field.parameters.tolist() == case["parameters"]
+    with pytest.warns(UserWarning, match="band may be too narrow"):
+        lower, upper = field.band(case["times"], case["points"])
+    assert (lower < case["values"]).all() and (case["values"] < upper).all()
+    assert things["forecast"].horizon() == pytest.approx(cases["forecast"]["horizon"])
