@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from lrnr_jax.geometry.quadratics import Quadratics
 
 _MOTION_ARRAYS = ("times", "amplitudes", "shapes", "simplices")
+_TABLE_NUMBERS = 2**23
 
 Found = TypeVar("Found", Nearest, Stencil)
 
@@ -119,16 +120,20 @@ class Mesh:
         columns = values.reshape(len(values), -1)
         table = np.empty((self.rows, columns.shape[1]), values.dtype)
         table[: len(self)] = columns
-        if isinstance(self.cloud, Triangulation):
-            parts = self._quadratics.rows(columns, limited=limited)
-        else:
-            each = np.split(columns, self.first_nodes[1:])
-            parts = [
-                rows
-                for level, own in zip(self.levels, each, strict=True)
-                for rows in level.derivative_rows(own, limited=limited)
-            ]
-        np.concatenate(parts, out=table[len(self) :])
+        # A few columns at a time, since the working arrays are several times their size.
+        size = _TABLE_NUMBERS // len(self) + 1
+        for first in range(0, columns.shape[1], size):
+            group = slice(first, first + size)
+            if isinstance(self.cloud, Triangulation):
+                parts = self._quadratics.rows(columns[:, group], limited=limited)
+            else:
+                each = np.split(columns[:, group], self.first_nodes[1:])
+                parts = [
+                    rows
+                    for level, own in zip(self.levels, each, strict=True)
+                    for rows in level.derivative_rows(own, limited=limited)
+                ]
+            np.concatenate(parts, out=table[len(self) :, group])
         return table.reshape(self.rows, *values.shape[1:])
 
     def covers(self, x: Float[HostOrDevice, "N d"]) -> Bool[HostOrDevice, " N"]:

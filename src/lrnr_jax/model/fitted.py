@@ -87,7 +87,7 @@ def locate(
 
     The `volumes` of cells, in the user's units, tell apart AMR levels that share a centre.
     """
-    if model.terms is None or model.terms.mesh is None or model.terms.on_host.is_empty:
+    if model.terms is None or model.terms.mesh is None or model.terms.is_empty:
         return Location(x)
     mesh = model.terms.mesh
     stencil = None

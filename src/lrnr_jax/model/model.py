@@ -283,9 +283,11 @@ def sum_at(
     volumes: Float[np.ndarray, " N"] | None = None,
 ) -> Sum:
     """A model's terms at scaled inputs and points, on the host; with no inputs, no correction."""
-    tables = tables_of(model)
+    where = locate(model, x, volumes).located()
+    at_nodes = where.stencil is not None and where.stencil.nodes.shape[1] == 1
+    tables = model.terms.at_nodes if model.terms and at_nodes else tables_of(model)
     coefficients = None if inputs is None else tables.coefficients(inputs)
-    return tables.at(model.units, coefficients, locate(model, x, volumes))
+    return tables.at(model.units, coefficients, where)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -332,20 +332,35 @@ class MeshTerms:
         """The bytes of all its arrays."""
         return sum(part.nbytes for part in _parts(self) if isinstance(part, np.ndarray))
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether it adds nothing to the network."""
+        return self.background is None and not (self.correction and self.correction.terms)
+
     @cached_property
-    def on_host(self) -> Tables:
-        """Its tables as NumPy arrays."""
+    def at_nodes(self) -> Tables:
+        """Tables that hold only at the nodes. Modes then need no rows for their curvature."""
         tables = Tables(np.ones(self.field_count, np.float32), (), self.background)
         if self.correction is not None:
             tables = replace(tables, weight=self.correction.weight, terms=self.correction.terms)
         if self.mesh is None:
             return tables
         if self.background is not None:
+            tables = replace(tables, mean_background=self.background.mean(axis=0))
+        terms = [t if isinstance(t, Modes) else t.tabulated(self.mesh) for t in tables.terms]
+        return replace(tables, terms=tuple(terms))
+
+    @cached_property
+    def on_host(self) -> Tables:
+        """Its tables as NumPy arrays."""
+        tables = self.at_nodes
+        if self.mesh is None:
+            return tables
+        if self.background is not None:
             # A sea bed has cliffs, beside which a plain spline would overshoot.
-            table = self.mesh.table(self.background, limited=True)
-            mean = self.background.mean(axis=0)
-            tables = replace(tables, background=table, mean_background=mean)
-        return replace(tables, terms=tuple(term.tabulated(self.mesh) for term in tables.terms))
+            tables = replace(tables, background=self.mesh.table(self.background, limited=True))
+        terms = [t.tabulated(self.mesh) if isinstance(t, Modes) else t for t in tables.terms]
+        return replace(tables, terms=tuple(terms))
 
     @cached_property
     def on_device(self) -> Tables:
