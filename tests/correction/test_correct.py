@@ -14,7 +14,7 @@ from lrnr_jax.common.arrays import on_all_cores
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.correction import residuals
-from lrnr_jax.correction.correct import with_all_frames
+from lrnr_jax.correction.correct import Corrector, with_all_frames
 from lrnr_jax.correction.in_time import Method, differences, spline_through
 from lrnr_jax.evaluation.baselines import PROCESS, in_time, rival
 from lrnr_jax.model import blocks, flow
@@ -427,3 +427,21 @@ def test_many_points_are_shared_among_cores_with_the_same_result(monkeypatch):
     np.testing.assert_allclose(
         jax.jit(lambda t: model.predict(t, points))(0.7), whole[1:], atol=1e-6
     )
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_the_first_build_lends_its_frames_and_changes_nothing(on_disk, monkeypatch):
+    monkeypatch.setattr(residuals, "_MOST_BYTES", 0 if on_disk else 2**26)
+    model, data = travelling(2)
+    builder = Corrector(model, data[::2])
+    scored = builder.best(data[1::2], None)
+    afresh = with_all_frames(scored, data)
+    evaluated, network = [], residuals.Residuals.network
+
+    def counted(self, inputs, x):
+        evaluated.append(inputs)
+        return network(self, inputs, x)
+
+    monkeypatch.setattr(residuals.Residuals, "network", counted)
+    assert with_all_frames(scored, data, builder=builder).terms == afresh.terms
+    assert len(evaluated) == len(data[1::2])

@@ -20,7 +20,7 @@ from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.geometry.meshing import mesh_of_frames
 from lrnr_jax.model.errors import Errors as Norms
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.terms import Correction, MeshTerms
+from lrnr_jax.model.terms import Correction, MeshTerms, Term
 from lrnr_jax.prepare.calibration import calibrated, with_design
 from lrnr_jax.prepare.nodes import NodeMap
 
@@ -65,21 +65,6 @@ def correct(
     >>> bool(errors(correct(model, data[::2]), data[1::2]).l1[0] < 0.01)
     True
     """
-    corrected = best_correction(model, data, validation, tol, max_megabytes)
-    if validation is None:
-        return corrected
-    return with_accuracy(corrected, data, _thinned(matched(model, validation, "validation")))
-
-
-@one_blas_thread()
-def best_correction(
-    model: Model,
-    data: Snapshots,
-    validation: Snapshots | None,
-    tol: float | None,
-    max_megabytes: float = 500.0,
-) -> Model:
-    """`correct`, but without measuring the result on `validation`."""
     check_model(model)
     data = matched(model, data)
     if validation is not None:
@@ -87,23 +72,10 @@ def best_correction(
     check_positive(max_megabytes, "max_megabytes")
     if tol is not None:
         tol = check_fraction(tol, "tol")
-    corrector = _Corrector(model.uncorrected, data, 1e6 * max_megabytes)
-    at_frames, errors = corrector.errors(validation)
-    optimism: tuple[float, ...] = ()
-    if validation is not None:
-        errors, optimism = _cross_validated(errors)
-    methods, expected, plans = corrector.choose(errors)
-    corrected = corrector.corrected(plans, methods, expected, tol, optimism)
-    accuracy = model.uncorrected.accuracy
-    if validation is not None or not (data.parameter_names and corrected.is_corrected and accuracy):
+    corrected = Corrector(model, data, max_megabytes).best(validation, tol)
+    if validation is None:
         return corrected
-    # The process passes through the training runs, so only leaving them out shows its error.
-    kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
-    alone = at_frames[Method()][0]
-    factors = kept / (alone + _TINY)
-    # A constant field has no error, and must not lower the mean factor.
-    factors[alone == 0] = factors.sum() / max(np.count_nonzero(alone), 1)
-    return replace(corrected, accuracy=accuracy.scaled(factors))
+    return with_accuracy(corrected, data, _thinned(validation))
 
 
 def with_accuracy(
@@ -118,12 +90,13 @@ def with_accuracy(
 
 
 def with_all_frames(
-    model: Model, data: Snapshots, *, tol: float | None = None, max_megabytes: float = 500.0
+    model: Model, data: Snapshots, *, tol: float | None = None, builder: "Corrector | None" = None
 ) -> Model:
     """A corrected model whose correction passes through all of `data`, by the same methods.
 
     It serves to add the withheld frames once they have been scored. The model keeps its
-    `accuracy`, which was measured across wider gaps than now remain.
+    `accuracy`, which was measured across wider gaps than now remain. The `builder` of its
+    correction, if given, saves evaluating the network again.
 
     A family's new run may lack some of the times that those methods need. The model then stays as
     it is, or with `tol` its methods are chosen again.
@@ -131,7 +104,7 @@ def with_all_frames(
     earlier = model.terms.correction if model.terms else None
     if tol is None and not (earlier and earlier.methods):
         return model
-    corrector = _Corrector(model.uncorrected, matched(model, data), 1e6 * max_megabytes)
+    corrector = Corrector(model, matched(model, data), earlier=builder)
     methods = [Method()] * len(model.fields)
     expected = np.zeros(len(methods))
     if earlier and earlier.methods:
@@ -142,18 +115,25 @@ def with_all_frames(
         if tol is None:
             return model
         network = calibrated(model.uncorrected, None, training=data)
-        return correct(network, data, tol=tol, max_megabytes=max_megabytes)
-    plans = corrector.plans(methods, expected, model.terms)
+        return correct(network, data, tol=tol)
+    plans = corrector.plans(methods, expected, earlier.terms if earlier else ())
     optimism = earlier.optimism if earlier else ()
     corrected = corrector.corrected(plans, methods, expected, tol, optimism)
     return replace(with_design(corrected, data), accuracy=model.accuracy)
 
 
-class _Corrector:
-    """Scores, chooses and builds the correction of an uncorrected model."""
+class Corrector:
+    """Scores, chooses and builds a model's correction through `data`, in place of any it has."""
 
-    def __init__(self, model: Model, data: Snapshots, most_bytes: float) -> None:
-        self._model, self._data, self._most_bytes = model, data, most_bytes
+    def __init__(
+        self,
+        model: Model,
+        data: Snapshots,
+        max_megabytes: float = 500.0,
+        earlier: "Corrector | None" = None,
+    ) -> None:
+        model = model.uncorrected
+        self._model, self._data, self._most_bytes = model, data, 1e6 * max_megabytes
         if model.terms is not None and model.terms.background is not None:
             assert model.terms.mesh is not None
             self._terms, mesh = model.terms, model.terms.mesh
@@ -161,7 +141,31 @@ class _Corrector:
             mesh = mesh_of_frames(data, model.units.points)
             mesh = replace(mesh, periods=model.network.periods or mesh.periods)
             self._terms = MeshTerms(mesh, len(data.fields))
-        self._residuals = Residuals(model, data, NodeMap(mesh, model.units))
+        lender = earlier._residuals if earlier else None
+        self._residuals: Residuals = Residuals(
+            model, data, NodeMap(mesh, model.units), None, lender
+        )
+
+    @one_blas_thread()
+    def best(self, validation: Snapshots | None, tol: float | None) -> Model:
+        """The model with the best correction. It is not measured on `validation` yet."""
+        at_frames, errors = self.errors(validation)
+        optimism: tuple[float, ...] = ()
+        if validation is not None:
+            errors, optimism = _cross_validated(errors)
+        methods, expected, plans = self.choose(errors)
+        corrected = self.corrected(plans, methods, expected, tol, optimism)
+        accuracy = self._model.accuracy
+        left_out = validation is None and self._data.parameter_names
+        if not (left_out and corrected.is_corrected and accuracy):
+            return corrected
+        # The process passes through the training runs, so only leaving them out shows its error.
+        kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
+        alone = at_frames[Method()][0]
+        factors = kept / (alone + _TINY)
+        # A constant field has no error, and must not lower the mean factor.
+        factors[alone == 0] = factors.sum() / max(np.count_nonzero(alone), 1)
+        return replace(corrected, accuracy=accuracy.scaled(factors))
 
     def errors(self, validation: Snapshots | None) -> tuple[Errors, Errors]:
         """The errors of every method that applies: at a family's frames, and overall."""
@@ -208,7 +212,7 @@ class _Corrector:
         self,
         methods: list[Method],
         expected: Float[np.ndarray, " C"],
-        earlier: MeshTerms | None = None,
+        earlier: tuple[Term, ...] = (),
     ) -> list[Plan]:
         """The terms that these methods need."""
         if not any(method.degree for method in methods):
@@ -230,6 +234,9 @@ class _Corrector:
         optimism: tuple[float, ...],
     ) -> Model:
         """The model with these terms, and with one more if `tol` needs it."""
+        # Plain interpolation needs no network, whose evaluation is most of the work.
+        needed = [method.weight or method.moving for method in methods if method.degree]
+        self._residuals.with_network = any(needed) or tol is not None
         correction = Correction(
             np.array([method.weight for method in methods], np.float32),
             tuple(plan.build() for plan in plans),

@@ -13,7 +13,7 @@ from lrnr_jax.correction.in_time import Method, midpoints, prepared, spline_thro
 from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.model.flow import Flow
-from lrnr_jax.model.terms import MeshTerms, Modes, Term
+from lrnr_jax.model.terms import Modes, Term
 
 
 class Plan(NamedTuple):
@@ -36,11 +36,11 @@ def plans_for_run(
     methods: list[Method],
     expected: Float[np.ndarray, " C"],
     most_bytes: float,
-    earlier: MeshTerms | None = None,
+    earlier: tuple[Term, ...] = (),
 ) -> list[Plan]:
     """One plan for each group of fields that can share a term.
 
-    The `earlier` terms come from the same network and methods, and from some of the same frames.
+    A flow among the `earlier` terms of the same network lends its velocity, which is costly.
     """
     times = residuals.inputs[:, 0]
     unit = residuals.model.units.values.unit
@@ -67,23 +67,16 @@ def plans_for_run(
             np.array([methods[c].weight for c in fields]),
             rounding_step(expected[fields]),
         )
-        guide, box, known = None, transport.box, {}
-        # Evaluating the network is most of the work, so an earlier flow lends what it has.
-        if earlier and earlier.mesh and earlier.correction:
-            same_nodes = np.array_equal(earlier.mesh.cells()[0], residuals.x)
-            for term in earlier.correction.terms:
-                if isinstance(term, Flow) and term.fields == tuple(fields):
-                    intervals = np.searchsorted(term.times[1:-1], midpoints(times))
-                    guide, box = term.guide[intervals], np.asarray(term.box)
-                    known = dict(zip(term.times, term.frames, strict=True)) if same_nodes else {}
+        guide, box = None, transport.box
+        for term in earlier:
+            if isinstance(term, Flow) and term.fields == tuple(fields):
+                intervals = np.searchsorted(term.times[1:-1], midpoints(times))
+                guide, box = term.guide[intervals], np.asarray(term.box)
         if guide is None:
             guide = np.stack(on_all_cores(lambda i: transport.guide(i, weights), range(frames - 1)))
         table = np.empty((frames, nodes, len(fields)), np.float32)
 
         def fill(i: int) -> None:
-            if times[i] in known:
-                table[i] = known[times[i]]
-                return
             data, missed = (part[:, fields] for part in residuals.frame(i))
             table[i] = rounded(weights * missed + (1 - weights) * data, step) * unit[fields]
 

@@ -1,6 +1,7 @@
 """The data and the network's residual at the nodes of a mesh, in the network's scaled units."""
 
 import math
+import mmap
 import tempfile
 import threading
 from functools import cached_property
@@ -60,11 +61,18 @@ class Residuals:
         runs: The numbers of each run's frames.
         x: The scaled position of each node.
         sampled: The nodes of `sample`.
+        with_network: If it is turned off, further whole frames take the network as zero.
     """
 
     def __init__(
-        self, model: Model, data: Snapshots, nodes: NodeMap, sampled: np.ndarray | None = None
+        self,
+        model: Model,
+        data: Snapshots,
+        nodes: NodeMap,
+        sampled: np.ndarray | None = None,
+        earlier: "Residuals | None" = None,
     ) -> None:
+        """The `earlier` residuals of the same model lend the frames that they have worked out."""
         self.model, self.nodes, self._data = model, nodes, data
         units = model.units
         self.inputs = np.asarray(
@@ -77,6 +85,11 @@ class Residuals:
             most = max(_SAMPLE_NUMBERS // (len(data) * len(data.fields)), 1)
             sampled = np.unique(stratified(np.ones(len(self.x)), min(_SAMPLE_NODES, most))[0])
         self.sampled = sampled
+        self.with_network = True
+        self._lent: dict[bytes, tuple[np.ndarray, ...]] = {}
+        if earlier and earlier.with_network and np.array_equal(earlier.x, self.x):
+            for i in np.flatnonzero(earlier._done):
+                self._lent[earlier.inputs[i].tobytes()] = tuple(t[i] for t in earlier._tables)
         self._done = np.zeros(len(data), bool)
         self._reading = threading.Lock()
         # Zeros take no memory until they are written.
@@ -101,12 +114,17 @@ class Residuals:
     def frame(self, i: int) -> tuple[Float[np.ndarray, "nodes C"], Float[np.ndarray, "nodes C"]]:
         """The data and the residual of one frame at every node."""
         data, missed, present = self._tables
-        if not self._done[i]:
+        if self._done[i]:
+            return data[i], missed[i]
+        if lent := self._lent.pop(self.inputs[i].tobytes(), ()):
+            data[i], missed[i], present[i] = lent
+        else:
             frame, layout = self._read(i)
-            both = self.nodes.filled(self._data_and_missed(frame, i), layout)
+            both = self.nodes.filled(self._data_and_missed(frame, i, self.with_network), layout)
             data[i], missed[i] = np.hsplit(both, 2)
             present[i, self.nodes.own_nodes(frame)] = True
-            self._done[i] = True
+        self._done[i] = True
+        _page_out(*self._tables, *lent)
         return data[i], missed[i]
 
     def block(
@@ -114,7 +132,9 @@ class Residuals:
     ) -> tuple[Float[np.ndarray, "T N C"], Float[np.ndarray, "T N C"], Bool[np.ndarray, "T N"]]:
         """In one of the `blocks`: each frame's data and residual, and which nodes it has."""
         data, missed, present = self._tables
-        return data[:, nodes].astype(float), missed[:, nodes].astype(float), present[:, nodes]
+        parts = data[:, nodes].astype(float), missed[:, nodes].astype(float), present[:, nodes]
+        _page_out(*self._tables)
+        return parts
 
     def blocks(self) -> list[slice]:
         """Work out every frame, and divide the nodes into blocks that memory can hold."""
@@ -150,10 +170,11 @@ class Residuals:
         with self._reading:
             return self._data.frame(i), layout_of(self._data, i)
 
-    def _data_and_missed(self, frame: Frame, i: int) -> Frame:
+    def _data_and_missed(self, frame: Frame, i: int, with_network: bool = True) -> Frame:
         x = np.asarray(self.model.units.scaled_points(frame.points))
         data = sum_at(self.model, None, x, frame.volumes).to_scaled(frame.values)
-        return frame._replace(values=np.hstack([data, data - self.network(self.inputs[i], x)]))
+        network = self.network(self.inputs[i], x) if with_network else 0
+        return frame._replace(values=np.hstack([data, data - network]))
 
 
 def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
@@ -162,3 +183,13 @@ def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
         return np.zeros(shape, dtype)
     with tempfile.TemporaryFile() as file:
         return np.memmap(file, dtype, "w+", shape=shape)
+
+
+def _page_out(*arrays: np.ndarray) -> None:
+    """Give back the memory that parts of `scratch` arrays take, and leave them in their files."""
+    for array in arrays:
+        owner: object = array
+        while isinstance(owner, np.ndarray):
+            owner = owner.base
+        if isinstance(owner, mmap.mmap) and hasattr(mmap, "MADV_DONTNEED"):
+            owner.madvise(mmap.MADV_DONTNEED)

@@ -15,7 +15,7 @@ from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.extras import importing
 from lrnr_jax.common.notices import command_line, warn
 from lrnr_jax.common.types import Json
-from lrnr_jax.correction.correct import best_correction, with_accuracy, with_all_frames
+from lrnr_jax.correction.correct import Corrector, with_accuracy, with_all_frames
 from lrnr_jax.data.snapshots import Snapshots, matched, merged
 from lrnr_jax.evaluation.assessment import Assessment, assess, reworded
 from lrnr_jax.evaluation.scoreboard import whole_model
@@ -109,8 +109,9 @@ def _finish(job: Job, parts: Parts, result: FitResult) -> Json:
 
     wanted = result.status != "diverged" and "reduction" not in job.extras
     with usual_studies(result.model, parts.train, wanted) as studies:
-        scored, assessment = _score(job, parts, result)
-        model, correction = _add_withheld(job, parts, scored)
+        scored, assessment, corrector = _score(job, parts, result)
+        model, correction = _add_withheld(job, parts, scored, corrector)
+        del corrector  # It holds every frame's residual.
         job.on_stage("saving")
         save(model, job.folder / "model", overwrite=True)
         metrics = summarise(replace(result, model=model), parts.train, assessment, job.title)
@@ -128,24 +129,27 @@ def _finish(job: Job, parts: Parts, result: FitResult) -> Json:
     return metrics
 
 
-def _score(job: Job, parts: Parts, result: FitResult) -> tuple[Model, Assessment]:
+def _score(job: Job, parts: Parts, result: FitResult) -> tuple[Model, Assessment, Corrector | None]:
     """Correct the model through the training frames, and judge it on the withheld ones."""
-    model = result.model
+    model, corrector = result.model, None
     diverged = result.status == "diverged"
     if job.correct and not diverged:
         job.on_stage("correcting")
-        validation = parts.withheld if job.use_withheld else None
-        model = best_correction(model, parts.train, validation, job.correct_tol)
+        validation = matched(model, parts.withheld) if job.use_withheld and parts.withheld else None
+        corrector = Corrector(model, matched(model, parts.train))
+        model = corrector.best(validation, job.correct_tol)
     job.on_stage("scoring")
     assessment = assess(model, parts.train, parts.withheld)
     if parts.withheld and (scores := assessment.withheld):
         errors = scores.errors[whole_model(scores.errors)]
         model = with_accuracy(model, parts.train, parts.withheld, errors)
     commands = _commands(job, result, parts.train) if job.command else None
-    return model, reworded(assessment, commands, DIVERGED if diverged else None)
+    return model, reworded(assessment, commands, DIVERGED if diverged else None), corrector
 
 
-def _add_withheld(job: Job, parts: Parts, scored: Model) -> tuple[Model, Json]:
+def _add_withheld(
+    job: Job, parts: Parts, scored: Model, corrector: Corrector | None
+) -> tuple[Model, Json]:
     """The model to deliver, and the part "correction" of metrics.json."""
     correction = scored.terms and scored.terms.correction
     if not (job.use_withheld and parts.withheld and correction):
@@ -158,7 +162,8 @@ def _add_withheld(job: Job, parts: Parts, scored: Model) -> tuple[Model, Json]:
     ]
     job.on_stage("adding the withheld frames")
     try:
-        model = with_all_frames(scored, merged(parts.train, parts.withheld), tol=job.correct_tol)
+        everything = merged(parts.train, parts.withheld)
+        model = with_all_frames(scored, everything, tol=job.correct_tol, builder=corrector)
         lines.append("After the scoring, the withheld data was added to the saved model.")
     except ValueError as error:  # The model that was scored is still worth having.
         warn(f"the withheld frames could not be added to the correction: {error}")
