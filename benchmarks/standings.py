@@ -7,7 +7,7 @@ import numpy as np
 
 from benchmarks.harness import markdown_table, percent, rounded
 from benchmarks.runs import HELD_OUT, TUNING
-from benchmarks.scores import BILINEAR_WARPING, CUBIC, LINEAR, WARPING, Score
+from benchmarks.scores import CUBIC, LINEAR, WARPING, Score
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.baselines import SPLINES
 
@@ -16,6 +16,8 @@ CORRECTED = "corrected"
 # The model works in float32, so errors below this count as equal. A field that never changes, and
 # that every method gets right, then gives a ratio of 1.
 EXACT = 1e-5
+# With fewer training frames, leaving one out says little about the others.
+ENOUGH_FRAMES = 8
 
 
 class Outcome(NamedTuple):
@@ -48,11 +50,15 @@ class Outcome(NamedTuple):
         return cls(**stored | scores)
 
 
-def ratio(outcome: Outcome, method: str, *, without: str | None = None) -> float:
-    """Our error over the best rival's, field by field: the median over the fields."""
-    rivals = [found.l1 for name, found in outcome.rivals.items() if name != without]
-    best = np.maximum(np.min(rivals, axis=0), EXACT)
-    return float(np.median(np.maximum(outcome.ours[method].l1, EXACT) / best))
+def ratios(outcome: Outcome, method: str) -> np.ndarray:
+    """For each field, our error over that of the best rival in that field."""
+    best = np.min([found.l1 for found in outcome.rivals.values()], axis=0)
+    return np.maximum(outcome.ours[method].l1, EXACT) / np.maximum(best, EXACT)
+
+
+def ratio(outcome: Outcome, method: str) -> float:
+    """The median of `ratios` over the fields."""
+    return float(np.median(ratios(outcome, method)))
 
 
 def tables(outcomes: Sequence[Outcome]) -> str:
@@ -66,8 +72,9 @@ def _sections(outcomes: Sequence[Outcome]) -> Iterator[tuple[str, str]]:
         "Tuning runs": [outcome for outcome in outcomes if outcome.run in TUNING],
     }
     groups = {title: group for title, group in groups.items() if group}
-    together = {"All": list(outcomes)} if len(groups) > 1 else {}
-    yield "Summary", _summary(groups | together)
+    longer = [one for one in groups.get("Held-out runs", ()) if one.frames >= ENOUGH_FRAMES]
+    first = {f"Held-out runs of {ENOUGH_FRAMES} frames or more": longer} if longer else {}
+    yield "Summary", _summary(first | groups)
     for title, group in groups.items():
         yield title, _errors(group)
     at_sea = [outcome for outcome in outcomes if outcome.ours[ALONE].wave]
@@ -80,41 +87,31 @@ def _summary(groups: dict[str, list[Outcome]]) -> str:
     rows = []
     for title, group in groups.items():
         for method in (ALONE, CORRECTED):
-            ratios = [ratio(outcome, method) for outcome in group]
-            worst = group[int(np.argmax(ratios))].run
-            usual = [ratio(outcome, method, without=_careful(outcome)) for outcome in group]
-            rows.append(
-                [
-                    title,
-                    method,
-                    f"{sum(r < 1 for r in ratios)} of {len(group)}",
-                    _figure(np.median(ratios)),
-                    f"{_figure(max(ratios))} (`{worst}`)",
-                    f"{_figure(np.median(usual))}; {_figure(max(usual))}",
-                ]
-            )
-    header = ["Runs", "Model", "Ahead on", "Median ratio", "Worst ratio"]
-    return markdown_table([*header, "Median; worst, if warping is bilinear"], rows)
-
-
-def _figure(ratio: float) -> str:
-    return rounded(float(ratio), 3)
-
-
-def _careful(outcome: Outcome) -> str | None:
-    """The rival that bilinear warping stands in for, on the runs that have both."""
-    return WARPING if BILINEAR_WARPING in outcome.rivals else None
+            each = [ratio(outcome, method) for outcome in group]
+            worst = f"{rounded(max(each), 3)} (`{group[int(np.argmax(each))].run}`)"
+            ahead = f"{sum(r < 1 for r in each)} of {len(group)}"
+            rows.append([title, method, ahead, rounded(float(np.median(each)), 3), worst])
+    return markdown_table(["Runs", "Model", "Ahead on", "Median ratio", "Worst ratio"], rows)
 
 
 def _errors(outcomes: Sequence[Outcome]) -> str:
+    """A row for each run. The files beside the tables have the errors of the other rivals."""
     rows = []
     for outcome in outcomes:
-        label = f"`{outcome.run}`, {outcome.frames} frames"
-        for method, found in outcome.ours.items():
-            rows.append([label, method, percent(found.l1, 2), _figure(ratio(outcome, method))])
-            label = ""
-        rows += [["", name, percent(found.l1, 2), ""] for name, found in outcome.rivals.items()]
-    return markdown_table(["Run", "Method", "L1 error, %", "Ratio"], rows)
+        logs = {name: np.log(np.add(one.l1, 1e-12)).mean() for name, one in outcome.rivals.items()}
+        best = min(logs, key=logs.__getitem__)
+        rows.append(
+            [
+                f"`{outcome.run}`",
+                outcome.frames,
+                *(percent(found.l1, 2) for found in outcome.ours.values()),
+                f"{best}: {percent(outcome.rivals[best].l1, 2)}",
+                rounded(ratio(outcome, CORRECTED), 3),
+                rounded(ratios(outcome, CORRECTED).max(), 3),
+            ]
+        )
+    header = ["Run", "Frames", "Network alone", "Corrected", "Best rival", "Ratio", "Worst field"]
+    return markdown_table(header, rows)
 
 
 def _waves(outcomes: Sequence[Outcome]) -> str:
