@@ -53,8 +53,8 @@ from .training.losses import loss as loss
 from .training.losses import misfit as misfit
 from .training.losses import orthogonality as orthogonality
 from .training.losses import sparsity as sparsity
-from .training.optimisers import optimiser as optimiser
 from .training.soap import scale_by_soap as scale_by_soap
+from .training.step import optimiser as optimiser
 from .training.step import train_state as train_state
 from .training.step import train_step as train_step
 from .tuning import TuneResult as TuneResult
