@@ -63,9 +63,7 @@ def errors_by_modes(modes: Hypermodes, cells: Cells) -> list[float]:
     full = cells.distance(cells.predict(network), cells.values, 1)
     ratios = []
     for count in range(1, len(modes) + 1):
-        # Zeros in place of the other modes keep the shapes, and so one compilation.
-        padded = project(network, basis * (np.arange(len(modes)) < count))
-        error = cells.distance(cells.predict(padded), cells.values, 1)
+        error = cells.distance(cells.predict(project(network, basis[:, :count])), cells.values, 1)
         ratios.append(float((error / np.where(full > 0, full, np.inf)).max()))
         if ratios[-1] < 1.01:
             break

@@ -173,7 +173,8 @@ def hypermodes(model: Model, *, modes: int | None = None, rtol: float | None = N
     network = model.network
     active = varying(model.units)
     inputs = spread(sample_count(len(active)) // 2, len(active)) * active
-    _, values, rows = np.linalg.svd(coefficients(network, inputs), full_matrices=False)
+    snapshots = coefficients(network, inputs)
+    _, values, rows = map(np.asarray, jnp.linalg.svd(snapshots, full_matrices=False))
     # A linear layer cannot raise the rank, so what lies beyond is rounding.
     values = values[: _rank_bound(network)]
     count = max(int((values >= rtol * values[0]).sum()), 1)
