@@ -90,11 +90,11 @@ class Residuals:
         if earlier and earlier.with_network and np.array_equal(earlier.x, self.x):
             for i in np.flatnonzero(earlier._done):
                 self._lent[earlier.inputs[i].tobytes()] = tuple(t[i] for t in earlier._tables)
-        self._done = np.zeros(len(data), bool)
+        self._done: np.ndarray = np.zeros(len(data), bool)
         self._reading = threading.Lock()
         # Zeros take no memory until they are written.
         tables = (scratch(self.shape, np.float32) for _ in range(2))
-        self._tables = (*tables, scratch(self.shape[:2], bool))
+        self._tables: tuple[np.ndarray, ...] = (*tables, scratch(self.shape[:2], bool))
 
     @cached_property
     def sample(self) -> Sample:

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.atomic import drafted
 from lrnr_jax.common.types import PathLike
-from lrnr_jax.exporting.c_source import c_source
-from lrnr_jax.exporting.interfaces import c_header, fortran_module
+from lrnr_jax.exporting.c_source import c_header, c_source
+from lrnr_jax.exporting.fortran_module import fortran_module
 from lrnr_jax.exporting.onnx_graph import onnx_bytes
-from lrnr_jax.exporting.program import Program
+from lrnr_jax.exporting.program import Program, program_of
 from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.fast import FastLRNR
@@ -70,7 +70,7 @@ def export(
     )
     if points is not None and np.size(points) == 0:
         raise ValueError("`gauges` is empty; pass at least one point")
-    program = Program(model, points, labels)
+    program = program_of(model, points, labels)
     if program.size > _MOST_NUMBERS[kind]:
         raise ValueError(
             f"{path} would hold {program.size:,} numbers, and the limit is "

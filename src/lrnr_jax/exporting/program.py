@@ -1,101 +1,154 @@
-"""What every exported format needs to know of a model."""
+"""Everything that an exported model computes, as plain arrays that every format reads."""
 
 import json
 import textwrap
+from dataclasses import dataclass
 
 import jax
 import numpy as np
+from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax import __version__
-from lrnr_jax.model.fitted import locate, tables_of
+from lrnr_jax.common.affine import Affine
+from lrnr_jax.geometry.mesh import Mesh
+from lrnr_jax.model.fitted import tables_of
 from lrnr_jax.model.model import Model
+from lrnr_jax.model.terms import Tables
 from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.fast import FastLRNR, sites_of, uncompressed
+from lrnr_jax.reduction.folding import Folded, fold
 
 _COMMENT_WIDTH = 92
+# A scaled time this far beyond the last is the last, since the model rounds times to float32.
+END_SLACK = 1e-7
+# The step of the difference that gives a `Flow` its derivative, as a fraction of the interval.
+FLOW_STEP = 0.004
 
 
-class Program:
-    """A model at its own gauges, or at `points`, or else at points that the caller will give.
+@dataclass(frozen=True)
+class AtGauges:
+    """The points of a program that takes none.
 
     Attributes:
-        fast: The model in the form of a FastLRNR.
-        units: The model's.
-        at_gauges: Whether its points are fixed.
-        sites: The network and the terms: at the gauges, or else at one point, with their mesh.
-        names: The names of each kind: "field", "parameter", and "gauge" or "axis".
-        size: About how many numbers it holds.
-        description: Short lines of ASCII that are safe in a comment of any language.
+        points: In the user's units.
+        labels: Their names.
+        features: The first layer's inputs: Q for each set of factors.
     """
 
-    def __init__(
-        self, model: Model | FastLRNR, points: ArrayLike | None, labels: tuple[str, ...] | None
-    ) -> None:
-        self.fast = fast = uncompressed(model) if isinstance(model, Model) else model
-        self.units = fast.units
-        self.at_gauges = points is not None or bool(fast.scope.gauges)
-        self.names = {"field": fast.fields, "parameter": fast.parameter_names}
-        lines = _ranges(fast.units)
-        if self.at_gauges:
-            self.sites = sites_of(fast, points)
-            numbers = tuple(str(i + 1) for i in range(self.sites.count))
-            self.names["gauge"] = labels or fast.labels or numbers
-            where = fast.gauges if points is None else np.asarray(points, float)
-            named = zip(self.names["gauge"], where.reshape(len(numbers), -1).tolist(), strict=True)
-            lines += [
-                f"Gauge {i}: {_quoted(name)} at {at}" for i, (name, at) in enumerate(named, 1)
-            ]
-        else:
-            origin = np.zeros((1, len(fast.axes)), fast.network.gains.dtype)
-            self.sites = fast._sites(tables_of(fast), locate(fast, origin))
-            self.names["axis"] = fast.axes
-        self.size = sum(map(np.size, jax.tree.leaves(self.sites)))
-        lines += [
-            "",
-            *_notes(model),
-            "Inputs are not checked; outside these ranges it extrapolates.",
-        ]
+    points: Float[np.ndarray, "P d"]
+    labels: tuple[str, ...]
+    features: Float[np.ndarray, "G Q n_in"]
+
+
+@dataclass(frozen=True)
+class Program:
+    """The sum of `model/terms.py`: centre + gain × network + terms + background, then transformed.
+
+    Attributes:
+        units: The model's.
+        folded: The network, with NumPy leaves.
+        periods: The scaled period of each axis that the network takes as a circle, or 0.
+        tables: The terms. At gauges they have one row per gauge.
+        gauges: None if the caller gives the points.
+        mesh: Where the tables are read. None at gauges, and if there are no tables.
+        notes: Sentences on where the program holds, and how well.
+    """
+
+    units: Units
+    folded: Folded
+    periods: tuple[float, ...]
+    tables: Tables
+    gauges: AtGauges | None
+    mesh: Mesh | None
+    notes: tuple[str, ...]
+
+    @property
+    def gain(self) -> Float[np.ndarray, " C"]:
+        """The scale of each field, times the network's weight in it."""
+        return np.multiply(self.units.values.scale, self.tables.weight)
+
+    @property
+    def size(self) -> int:
+        """About how many numbers it holds."""
+        return sum(map(np.size, jax.tree.leaves((self.folded, self.tables, self.mesh))))
+
+    @property
+    def input_map(self) -> Affine:
+        """The scaling of time and then of each parameter."""
+        time, parameters = self.units.time, self.units.parameters
+        return Affine(
+            time.names + parameters.names,
+            time.centre + parameters.centre,
+            time.scale + parameters.scale,
+            (False, *parameters.logs) if parameters.logs else (),
+        )
+
+    def description(self) -> list[str]:
+        """Short lines of ASCII that are safe in a comment of any language."""
+        units = self.units
+        lines = [f"Written by lrnr-jax {__version__}, in the units of the model's data.", ""]
+        lower, upper = units.time.bounds
+        lines.append(f"Time: {lower[0]:.12g} to {upper[0]:.12g}{_unit(units.metadata.time_units)}")
+        if units.metadata.calendar:
+            lines.append(f"Calendar: {quoted(units.metadata.calendar)}")
+        lines += self._ranges("Parameter", units.parameters) + self._ranges("Axis", units.points)
+        for i, name in enumerate(units.values.names, 1):
+            lines.append(f"Field {i}: {quoted(name)}{_unit(units.metadata.unit(name))}")
+        if self.gauges:
+            named = zip(self.gauges.labels, self.gauges.points.tolist(), strict=True)
+            lines += [f"Gauge {i}: {quoted(name)} at {at}" for i, (name, at) in enumerate(named, 1)]
+        lines += ["", *self.notes, "Inputs are not checked; outside these ranges it extrapolates."]
         wrapped = (textwrap.wrap(line, _COMMENT_WIDTH) or [""] for line in lines)
         # A backslash that ends a line would join the next one to it.
-        self.description = [
-            part + " ." * part.endswith("\\") for parts in wrapped for part in parts
+        return [part + " ." * part.endswith("\\") for parts in wrapped for part in parts]
+
+    def _ranges(self, kind: str, affine: Affine) -> list[str]:
+        return [
+            f"{kind} {i}: {quoted(name)}, {lower:.12g} to {upper:.12g}"
+            + _unit(self.units.metadata.unit(name))
+            for i, (name, lower, upper) in enumerate(
+                zip(affine.names, *affine.bounds, strict=True), 1
+            )
         ]
 
 
-def _ranges(units: Units) -> list[str]:
-    """The names, ranges and units of what the code takes and gives."""
-    metadata = units.metadata
-    lines = [f"Written by lrnr-jax {__version__}, in the units of the model's data.", ""]
-    lower, upper = units.time.bounds
-    lines.append(f"Time: {lower[0]:.12g} to {upper[0]:.12g}{_unit(metadata.time_units)}")
-    if metadata.calendar:
-        lines.append(f"Calendar: {_quoted(metadata.calendar)}")
-    for kind, affine in (("Parameter", units.parameters), ("Axis", units.points)):
-        for i, (name, low, high) in enumerate(zip(affine.names, *affine.bounds, strict=True), 1):
-            unit = _unit(metadata.unit(name))
-            lines.append(f"{kind} {i}: {_quoted(name)}, {low:.12g} to {high:.12g}{unit}")
-    for i, name in enumerate(units.values.names, 1):
-        lines.append(f"Field {i}: {_quoted(name)}{_unit(metadata.unit(name))}")
-    return lines
+def program_of(
+    model: Model | FastLRNR, points: ArrayLike | None, labels: tuple[str, ...] | None
+) -> Program:
+    """`model` at its own gauges, or at `points`, or else at points that the caller will give."""
+    fast = uncompressed(model) if isinstance(model, Model) else model
+    gauges = mesh = None
+    if points is not None or fast.scope.gauges:
+        sites = sites_of(fast, points)
+        folded, tables = sites.folded, sites.tables
+        where = fast.gauges if points is None else np.asarray(points, float)
+        names = labels or fast.labels or tuple(str(i + 1) for i in range(sites.count))
+        features = np.asarray(sites.x, float)[..., 0].mT
+        gauges = AtGauges(where.reshape(sites.count, -1), names, features)
+    else:
+        folded, tables = fold(fast.network), tables_of(fast)
+        mesh = None if fast.terms is None or tables.is_empty else fast.terms.mesh
+    periods = fast.network.periods or (0.0,) * len(fast.axes)
+    folded = jax.tree.map(np.asarray, folded)
+    return Program(fast.units, folded, periods, tables, gauges, mesh, _notes(model))
 
 
-def _notes(model: Model | FastLRNR) -> list[str]:
-    """Sentences on where a FastLRNR holds, and how well."""
-    if isinstance(model, Model):
-        return []
-    notes = [f"A FastLRNR, within {model.error.max():.1e} of its model in relative L2."]
-    if model.region is not None:
-        notes.append(f"It holds only in the box from {' to '.join(map(str, model.scope.region))}.")
-    if not model.met:
-        notes.append(f"Its compression did not meet the tolerance of {model.scope.tol:g}.")
-    return notes
-
-
-def _quoted(name: str) -> str:
+def quoted(name: str) -> str:
     """A name as a JSON string, without the marks that could end a comment or form a trigraph."""
     return json.dumps(name).replace("*", r"\u002a").replace("??", r"\u003f\u003f")
 
 
 def _unit(unit: str) -> str:
-    return f", in {_quoted(unit)}" if unit else ""
+    return f", in {quoted(unit)}" if unit else ""
+
+
+def _notes(model: Model | FastLRNR) -> tuple[str, ...]:
+    if isinstance(model, Model):
+        return ()
+    notes = [f"A FastLRNR, within {model.error.max():.1e} of its model in relative L2."]
+    if model.region is not None:
+        notes.append(f"It holds only in the box from {' to '.join(map(str, model.scope.region))}.")
+    if not model.met:
+        notes.append(f"Its compression did not meet the tolerance of {model.scope.tol:g}.")
+    return tuple(notes)
