@@ -51,38 +51,33 @@ plugins:
 
 nav:
   - Home: index.md
-  - Getting started:
+  - Tutorial:
       - tutorial.md
       - gallery.md
-      - command.md
-  - Data:
+  - How-to guides:
       - formats.md
       - output.md
-  - Fitting:
-      - method.md
-      - correction.md
-      - geometry.md
       - verdict.md
+      - correction.md
+      - uncertainty.md
+      - gauges.md
+      - forecast.md
+      - fastlrnr.md
+      - export.md
+      - reduction.md
       - own-loop.md
       - scaling.md
       - tuning.md
-  - Smaller and faster models:
-      - truncation.md
-      - hypermodes.md
-      - fastlrnr.md
-      - export.md
-  - Inference:
-      - forecast.md
-      - estimation.md
-      - reconstruction.md
-      - uncertainty.md
-  - Measurements:
+  - Reference:
+      - command.md
+      - api.md
+      - reference.md
+      - method.md
+      - geometry.md
+      - paper.md
+      - theory.md
+      - problems.md
+  - Results:
       - results.md
       - benchmarks.md
       - speed.md
-      - problems.md
-  - Reference:
-      - api.md
-      - reference.md
-      - paper.md
-      - theory.md
