@@ -4,7 +4,7 @@ Each command runs in a new process, on two cores, with an empty cache of compile
 memory is that of the process and all its children together. The parts are:
 
   2d       lrnr fit --seconds 5 on the shock bubble (it needs the clawpack extra)
-  3d       lrnr fit --seconds 5 on two blasts, 33 frames of 128³ cells
+  3d       lrnr fit --seconds 30 on two blasts, 33 frames of 128³ cells
   demo     make demo, with its full report
   lazy     lrnr fit --lazy on 17 and on 170 frames of 64³ cells (today's code only)
   predict  a million points from a saved model, on one core and on two (today's code only)
@@ -124,7 +124,7 @@ def write_bubble(path: Path) -> Path:
 
 def measure(part: str, release: Path, args: argparse.Namespace, scratch: Path) -> list[Row]:
     """The rows of one part."""
-    budget = TINY_FIT if args.quick else ["--seconds=5"]
+    budget = TINY_FIT if args.quick else [f"--seconds={30 if part == '3d' else 5}"]
     out = scratch / "run"
 
     def blasts(frames: int, cells: int, dimension: int) -> list[object]:
