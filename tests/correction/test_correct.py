@@ -14,7 +14,7 @@ from lrnr_jax.common.arrays import on_all_cores
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.correction import residuals
-from lrnr_jax.correction.correct import Corrector, with_all_frames
+from lrnr_jax.correction.correct import Corrector, _cross_validated, with_all_frames
 from lrnr_jax.correction.in_time import Method, differences, spline_through
 from lrnr_jax.evaluation.baselines import PROCESS, in_time, rival
 from lrnr_jax.model import blocks, flow
@@ -445,3 +445,10 @@ def test_the_first_build_lends_its_frames_and_changes_nothing(on_disk, monkeypat
     monkeypatch.setattr(residuals.Residuals, "network", counted)
     assert with_all_frames(scored, data, builder=builder).terms == afresh.terms
     assert len(evaluated) == len(data[1::2])
+
+
+def test_a_network_that_strays_in_one_gap_gives_way_to_linear_interpolation():
+    alone, linear = np.full((2, 8, 1), [[[0.36]], [[0.43]]])
+    alone[4] = 1.6
+    kept, _ = _cross_validated({Method(): alone, Method(0.0, 1): linear})
+    assert min(kept, key=lambda method: kept[method].sum()) == Method(0.0, 1)

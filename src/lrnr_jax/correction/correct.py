@@ -304,7 +304,8 @@ def _cross_validated(errors: Errors) -> tuple[Errors, tuple[float, ...]]:
     """Give each trial the method that the other trials choose.
 
     Returns:
-        The errors, which leave only the network in a field where choosing does worse than that.
+        The errors. In a field where choosing does worse than the network alone, or than linear
+        interpolation, only those two are left.
         And for each field, how many times larger the error is than the least of the methods'.
     """
     table = np.array(list(errors.values()))
@@ -313,7 +314,8 @@ def _cross_validated(errors: Errors) -> tuple[Errors, tuple[float, ...]]:
         return errors, (1.0,) * table.shape[2]
     chosen = (totals - table).argmin(axis=0)
     crossed = np.take_along_axis(table, chosen[None], axis=0)[0].sum(axis=0)
-    helps = crossed <= errors[Method()].sum(axis=0)
+    plain = [method for method in (Method(), Method(0.0, 1)) if method in errors]
+    helps = crossed <= np.min([errors[method].sum(axis=0) for method in plain], axis=0)
     optimism = np.where(helps, np.maximum(crossed / (totals.min(axis=(0, 1)) + _TINY), 1), 1)
-    kept = {m: np.where(helps | (not m.degree), error, np.inf) for m, error in errors.items()}
+    kept = {m: np.where(helps | (m in plain), error, np.inf) for m, error in errors.items()}
     return kept, tuple(optimism.tolist())
