@@ -85,7 +85,7 @@ def test_predictions_lower_at_full_precision(models, platform):
 
 def test_the_accelerators_branches_take_the_same_steps(soap_chunk, monkeypatch):
     plan, carry, pool, span = soap_chunk
-    plan = replace(plan, length=50)
+    plan = plan._replace(length=50)
     span = span._replace(steps=span.steps + 23)  # past a renewal, and short of the length
 
     def chunk():
