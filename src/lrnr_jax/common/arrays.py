@@ -19,7 +19,7 @@ HostOrDevice: TypeAlias = np.ndarray | jax.Array
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-_MOST_THREADS = 4
+MOST_THREADS = 4
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -58,7 +58,7 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> l
         with jax.enable_x64(x64):
             return function(item)
 
-    with ThreadPoolExecutor(min(cores(), _MOST_THREADS)) as pool:
+    with ThreadPoolExecutor(min(cores(), MOST_THREADS)) as pool:
         return list(pool.map(in_thread, items))
 
 

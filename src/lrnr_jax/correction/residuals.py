@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 
-from lrnr_jax.common.arrays import on_all_cores, stratified
+from lrnr_jax.common.arrays import MOST_THREADS, on_all_cores, stratified
 from lrnr_jax.data.frame import Frame, Layout
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.model.blocks import evaluate_ragged
@@ -20,7 +20,7 @@ from lrnr_jax.prepare.nodes import NodeMap
 
 # A table larger than this goes to a temporary file.
 _MOST_BYTES = 2**26
-# The numbers in a block of nodes, over all frames and fields.
+# The numbers in the blocks of nodes that all threads hold, over all frames and fields.
 _BLOCK_NUMBERS = 2**20
 # Choices are made on this many nodes, or on fewer if that is over this many numbers.
 _SAMPLE_NODES = 4096
@@ -140,7 +140,7 @@ class Residuals:
         """Work out every frame, and divide the nodes into blocks that memory can hold."""
         on_all_cores(self.frame, np.flatnonzero(~self._done).tolist())
         frames, count, fields = self.shape
-        size = math.ceil(_BLOCK_NUMBERS / (frames * fields))
+        size = math.ceil(_BLOCK_NUMBERS / (MOST_THREADS * frames * fields))
         return [slice(start, start + size) for start in range(0, count, size)]
 
     def network(
