@@ -48,7 +48,8 @@ def train_contender(
 ) -> Trained:
     """Try rates for a sixth of the time each, scored on `tuning`; then train with the best.
 
-    It tries three, a factor of 3 apart, and up to two more while the best is at an end.
+    It tries three, a factor of 3 apart, and up to two more while the best is at an end. Short
+    trials favour high rates, so it also trains in full at the next lower one, and keeps the better.
     Table 1's settings are the paper's own tuning, and are left as they are.
     """
     found = survey(data)
@@ -79,16 +80,21 @@ def train_contender(
         steps = int(outcome.history[:, 0].max(initial=0))
         return Trained(outcome.network, _reader(forward, outcome.network, found.units), rate, steps)
 
-    @functools.cache
-    def score(power: int) -> float:
-        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
-            error = errors_of(attempt(rate * 3**power, seconds / 6).on(tuning), tuning).l1.mean()
-        return np.nan_to_num(error, nan=np.inf)
+    def error(trained: Trained) -> float:
+        return np.nan_to_num(errors_of(trained.on(tuning), tuning).l1.mean(), nan=np.inf)
 
-    rate, best = config.learning_rate, 0
-    for _ in range(0 if method == TABLE_1 else 3):
-        best = min((best - 1, best, best + 1), key=score)
-    return attempt(rate * 3**best, seconds)
+    @functools.cache
+    def trial_error(power: int) -> float:
+        return error(attempt(config.learning_rate * 3**power, seconds / 6))
+
+    if method == TABLE_1:
+        return attempt(config.learning_rate, seconds)
+    with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+        best = 0
+        for _ in range(3):
+            best = min((best - 1, best, best + 1), key=trial_error)
+        finals = [attempt(config.learning_rate * 3**power, seconds) for power in (best, best - 1)]
+        return min(finals, key=error)
 
 
 def _reader(
