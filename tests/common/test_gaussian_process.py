@@ -31,7 +31,6 @@ def test_mean_and_variance_match_scikit_learn(kind, constant_mean):
     mean, std = oracle.predict(QUERIES, return_std=True)
     process = GaussianProcess.of(DESIGN, kind, LENGTHS, 1e-3, constant_mean=constant_mean)
     np.testing.assert_allclose(process.weights(QUERIES) @ (RUNS + 3), mean, atol=1e-5)
-    np.testing.assert_allclose(process.variance(QUERIES), std[:, 0] ** 2, rtol=1e-4)
 
 
 @pytest.mark.parametrize("constant_mean", [False, True])
@@ -42,7 +41,6 @@ def test_leave_one_out_matches_a_fit_without_the_run(constant_mean):
     whole, others = process(DESIGN), process(DESIGN[1:])
     weights = others.weights(DESIGN[0])
     np.testing.assert_allclose(whole.leave_one_out[0], [0, *weights], atol=1e-9)
-    assert whole.leave_one_out_variance[0] == pytest.approx(others.variance(DESIGN[0]) + 1e-4)
     error = ((weights @ RUNS[1:] - RUNS[0]) ** 2).sum()
     assert whole.squared_errors(RUNS @ RUNS.T)[0] == pytest.approx(error)
 

@@ -15,6 +15,8 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arrays import HostOrDevice, namespace
+
 Kernel = Literal["gaussian", "matern"]
 KERNELS: tuple[Kernel, ...] = ("gaussian", "matern")
 
@@ -38,7 +40,6 @@ class GaussianProcess:
         nugget: What is added to the diagonal of the kernel matrix, whose entries there are 1.
         matrix: Turns a row of the kernel into weights.
         mean: The weight of each run in the constant mean. All are zero if the mean is zero.
-        mean_variance: The variance of that estimate of the mean, in the units of `variance`.
     """
 
     design: Float[np.ndarray, "R k"]
@@ -47,7 +48,6 @@ class GaussianProcess:
     nugget: float
     matrix: Float[np.ndarray, "R R"]
     mean: Float[np.ndarray, " R"]
-    mean_variance: float
 
     @classmethod
     def of(
@@ -63,11 +63,11 @@ class GaussianProcess:
         values, vectors = np.linalg.eigh(kernel_values(kind, design, design, length_scales))
         matrix = (vectors / (np.maximum(values, 0) + nugget)) @ vectors.T
         if not constant_mean:
-            return cls(design, kind, length_scales, nugget, matrix, np.zeros(len(design)), 0.0)
+            return cls(design, kind, length_scales, nugget, matrix, np.zeros(len(design)))
         sums = matrix.sum(axis=0)
         mean = sums / sums.sum()
         matrix -= np.outer(sums, mean)
-        return cls(design, kind, length_scales, nugget, matrix, mean, float(1 / sums.sum()))
+        return cls(design, kind, length_scales, nugget, matrix, mean)
 
     def kernel(self, parameters: Float[np.ndarray, "*Q k"]) -> Float[np.ndarray, "*Q R"]:
         """The correlation of each query with each run."""
@@ -77,21 +77,10 @@ class GaussianProcess:
         """The weight of each run in the prediction at each query."""
         return self.kernel(parameters) @ self.matrix + self.mean
 
-    def variance(self, parameters: Float[np.ndarray, "*Q k"]) -> Float[np.ndarray, "*Q"]:
-        """The predictive variance without the nugget, as a fraction of the prior variance."""
-        row = self.kernel(parameters)
-        explained = (row * (row @ self.matrix + 2 * self.mean)).sum(axis=-1)
-        return np.asarray(np.maximum(1 + self.mean_variance - explained, 0))
-
     @property
     def leave_one_out(self) -> Float[np.ndarray, "R R"]:
         """Row i holds the weights that predict run i from the others. The diagonal is zero."""
         return np.eye(len(self.matrix)) - self.matrix / np.diag(self.matrix)[:, None]
-
-    @property
-    def leave_one_out_variance(self) -> Float[np.ndarray, " R"]:
-        """The `variance` of each of those predictions, plus the nugget."""
-        return 1 / np.diag(self.matrix)
 
     def squared_errors(self, gram: Float[np.ndarray, "R R"]) -> Float[np.ndarray, " R"]:
         """The squared norm of each run's leave-one-out error, given the runs' inner products."""
@@ -157,7 +146,8 @@ def kernel_values(
     length_scales: Float[np.ndarray, " k"],
 ) -> Float[np.ndarray, "*Q R"]:
     """The correlation of each query with each centre."""
-    return _kernel(kind, _squared_offsets(queries, centres, length_scales).sum(axis=-1))[0]
+    squared = _squared_offsets(queries, centres, length_scales).sum(axis=-1)
+    return np.asarray(kernel_and_slope(kind, squared)[0])
 
 
 def _squared_offsets(
@@ -168,13 +158,15 @@ def _squared_offsets(
     return ((queries[..., None, :] - design) / length_scales) ** 2
 
 
-def _kernel(kind: Kernel, squared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def kernel_and_slope(kind: str, squared: HostOrDevice) -> tuple[HostOrDevice, HostOrDevice]:
     """The kernel as a function of r², and its derivative with respect to r²."""
+    xp = namespace(squared)
     if kind == "gaussian":
-        value = np.exp(-squared / 2)
+        value = xp.exp(-squared / 2)
         return value, -value / 2
-    r = np.sqrt(5 * squared)
-    return (1 + r + r**2 / 3) * np.exp(-r), -5 / 6 * (1 + r) * np.exp(-r)
+    # The small number keeps the root's derivative finite at a run.
+    r = xp.sqrt(5 * squared + 1e-20)
+    return (1 + r + r**2 / 3) * xp.exp(-r), -5 / 6 * (1 + r) * xp.exp(-r)
 
 
 def _square_root(gram: Float[np.ndarray, "R R"], centred: bool) -> Float[np.ndarray, "R R"]:
@@ -200,6 +192,6 @@ def _log_error_and_gradient(
     # A change dK of the kernel matrix changes `matrix` by −matrix dK matrix.
     by_entry = 2 * matrix @ (squares / diagonal * matrix - (errors / diagonal) @ solved.T)
     offsets = _squared_offsets(process.design, process.design, process.length_scales)
-    _, slope = _kernel(process.kind, offsets.sum(axis=-1))
+    _, slope = kernel_and_slope(process.kind, offsets.sum(axis=-1))
     by_length = -2 * np.tensordot(by_entry * slope, offsets, 2)
     return float(np.log(total)), np.append(by_length, process.nugget * np.trace(by_entry)) / total

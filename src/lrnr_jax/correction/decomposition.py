@@ -8,6 +8,8 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import qr
 
+from lrnr_jax.formats.meshes.requests import T
+
 # Modes are dropped until what they leave out is this fraction of the error to expect anyway.
 _LEFT_OUT = 0.15
 # Stored values are rounded to multiples of this fraction of that error.

@@ -8,6 +8,7 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
+from lrnr_jax.formats.meshes.requests import T
 from lrnr_jax.model.amplitudes import Spline
 
 # A spline may magnify alternating values this many times between frames. Beyond that, as over very

@@ -5,6 +5,7 @@ from flax import struct
 from jaxtyping import Float
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.common.gaussian_process import kernel_and_slope
 
 
 @struct.dataclass
@@ -93,11 +94,6 @@ class AcrossRuns:
             for array in (self.design, self.length_scales, self.weights, self.mean)
         )
         squares = (((mu[:, None] - design[None]) / lengths[None, None]) ** 2).sum(axis=2)
-        if self.kernel == "gaussian":
-            kernel = xp.exp(-squares / 2)
-        else:
-            # The small number keeps the root's derivative finite at a run.
-            r = xp.sqrt(5 * squares + 1e-20)
-            kernel = (1 + r + r**2 / 3) * xp.exp(-r)
+        kernel, _ = kernel_and_slope(self.kernel, squares)
         with jax.default_matmul_precision("highest"):
             return kernel @ weights + mean[None]
