@@ -14,6 +14,7 @@ from scipy import linalg, special
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import check_positive, check_whole
+from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import axis_names
@@ -24,11 +25,8 @@ from lrnr_jax.model.units import Units
 
 _SAMPLES_PER_WAVE = 16
 _LEAST_SAMPLES = 4096
-_BLOCK = 2048
 # Keeps small the amplitudes of waves that few samples see; large ones would cancel in float32.
 _DAMPING = 1e-10
-
-
 # The least-squares problem has a dense matrix with this many rows and columns at most.
 _MOST_WAVES = 8192
 
@@ -103,11 +101,11 @@ def _fit_plane_waves(
         )
 
     gram, moments = np.zeros((count, count)), np.zeros(count)
-    for start in range(0, len(x), _BLOCK):
-        y = x[start : start + _BLOCK] @ w.T + b
+    for block in memory_blocks(len(x), count):
+        y = x[block] @ w.T + b
         profiles = (y > 0).astype(float) if steps else np.maximum(y, 0)
         gram += profiles.T @ profiles
-        moments += values[start : start + _BLOCK] @ profiles
+        moments += values[block] @ profiles
     gram[np.diag_indices(count)] += _DAMPING * np.trace(gram) / count
     return PlaneWaves(linalg.cho_solve(linalg.cho_factor(gram), moments), w, b - w @ centre)
 

@@ -45,7 +45,7 @@ def test_many_gauges_each_get_their_own_factors(count):
 
 
 def test_blocks_of_times_join_up(monkeypatch):
-    monkeypatch.setattr(folding, "_CPU_NUMBERS", 2**10)
+    monkeypatch.setattr(folding, "states_per_block", lambda: 2**11)
     model, times = random_model(), np.linspace(0, 2, 53)
     sites = sites_of(model, GAUGES)
     y = np.asarray(sites(model.units.scaled_inputs(times)), float)

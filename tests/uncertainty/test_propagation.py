@@ -49,7 +49,8 @@ def test_blocks_and_thinned_ranks_change_little(monkeypatch):
         return lrnr.propagate(exact_model(), INPUTS, EARLY, [0.1, 0.2, 0.6], "value")
 
     whole = study()
-    monkeypatch.setattr(propagation, "_BLOCK", 2**10)
+    monkeypatch.setattr(propagation, "BLOCK_NUMBERS", 2**10)
+    monkeypatch.setattr("lrnr_jax.common.arrays.BLOCK_NUMBERS", 2**10)
     small = study()
     assert small._sorted.nbytes < whole._sorted.nbytes / 7
     np.testing.assert_allclose(small.mean, whole.mean, atol=1e-6)

@@ -9,11 +9,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike, DTypeLike
 
-from lrnr_jax.common.arrays import SameKind, is_traced, namespace
+from lrnr_jax.common.arrays import SameKind, is_traced, memory_blocks, namespace
 from lrnr_jax.common.notices import warn
-
-# Rows that are scaled at a time, which bounds the float64 copy.
-_ROWS = 2**20
 
 
 @dataclass(frozen=True)
@@ -77,8 +74,7 @@ class Affine:
         concrete = self._logged(np.asarray(values))
         centre, unit = np.array(self.centre), self.unit
         scaled = np.empty(concrete.shape, dtype)
-        for start in range(0, len(concrete), _ROWS):
-            rows = slice(start, start + _ROWS)
+        for rows in memory_blocks(len(concrete), len(unit)):
             scaled[rows] = (concrete[rows] - centre) / unit
         return scaled  # type: ignore[return-value]
 

@@ -9,7 +9,7 @@ from typing import TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Float, Int, Shaped
 from threadpoolctl import threadpool_limits
 
 from lrnr_jax.common.machine import cores
@@ -20,6 +20,10 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 MOST_THREADS = 4
+# The most numbers in one working array, which in float64 is 32 MB.
+BLOCK_NUMBERS = 2**22
+# The numbers that a CPU's cache holds.
+CACHE_NUMBERS = 2**18
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -30,6 +34,22 @@ def namespace(*arrays: object) -> ModuleType:
 def is_traced(value: object) -> bool:
     """Whether `value` is, or holds, a value that JAX is tracing."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def slices(count: int, size: int) -> list[slice]:
+    """Consecutive slices of `size` items that cover `count` items. The last may be shorter."""
+    return [slice(start, start + size) for start in range(0, count, size)]
+
+
+def memory_blocks(count: int, numbers_per_item: int) -> list[slice]:
+    """`slices` of as many items as a working array has room for, and at least one."""
+    return slices(count, max(BLOCK_NUMBERS // max(numbers_per_item, 1), 1))
+
+
+def equal_blocks(rows: Shaped[HostOrDevice, "N k"], size: int) -> Shaped[np.ndarray, "B size k"]:
+    """`rows` in blocks of one shape, which compile only once. The last row fills the last block."""
+    padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), "edge")
+    return padded.reshape(len(padded) // size, size, rows.shape[1])
 
 
 def stratified(

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from numpy.typing import DTypeLike
 
-from lrnr_jax.common.arrays import MOST_THREADS, on_all_cores, stratified
+from lrnr_jax.common.arrays import MOST_THREADS, on_all_cores, slices, stratified
 from lrnr_jax.data.frame import Frame, Layout
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.model.blocks import evaluate_ragged
@@ -140,8 +140,7 @@ class Residuals:
         """Work out every frame, and divide the nodes into blocks that memory can hold."""
         on_all_cores(self.frame, np.flatnonzero(~self._done).tolist())
         frames, count, fields = self.shape
-        size = math.ceil(_BLOCK_NUMBERS / (MOST_THREADS * frames * fields))
-        return [slice(start, start + size) for start in range(0, count, size)]
+        return slices(count, math.ceil(_BLOCK_NUMBERS / (MOST_THREADS * frames * fields)))
 
     def network(
         self, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]

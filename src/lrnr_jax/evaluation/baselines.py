@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_whole, evenly
+from lrnr_jax.common.arrays import slices
 from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process
 from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots, check_snapshots, matched
@@ -217,8 +218,7 @@ def _pod(train: Snapshots, withheld: Snapshots, modes: int, mesh: Mesh) -> Predi
     common = mesh[0]
     count = len(train)
     fields = len(train.fields)
-    size = max(1, _BLOCK // (len(common.points) * fields))
-    blocks = [slice(start, start + size) for start in range(0, count, size)]
+    blocks = slices(count, max(1, _BLOCK // (len(common.points) * fields)))
     # Taking one frame off all of them keeps a large constant from swamping the Gram matrix.
     origin = _remap(train, 0).onto(*mesh).T
     root = np.sqrt(common.volumes)

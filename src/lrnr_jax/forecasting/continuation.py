@@ -16,6 +16,7 @@ from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
+from lrnr_jax.common.arrays import equal_blocks
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.remap import Remap, same_points
@@ -113,13 +114,9 @@ class Past:
     def coefficients(self, leads: Float[np.ndarray, " T"]) -> Float[np.ndarray, "T n"]:
         """The hypernetwork's coefficients; negative leads lie in the past."""
         network = self.model.network
-        times = np.resize(self.end + self.step * leads, math.ceil(len(leads) / _ROWS) * _ROWS)
-        inputs = self.model.units.scaled_inputs(
-            times, self.parameters, network.gains.dtype, quiet=True
-        )
-        parts = [
-            blocks.coefficients(network, rows) for rows in np.split(inputs, len(times) // _ROWS)
-        ]
+        times, dtype = self.end + self.step * leads, network.gains.dtype
+        inputs = self.model.units.scaled_inputs(times, self.parameters, dtype, quiet=True)
+        parts = [blocks.coefficients(network, rows) for rows in equal_blocks(inputs, _ROWS)]
         return np.concatenate(parts, dtype=float)[: len(leads)]
 
     def network_fields(self, coefficients: Float[np.ndarray, "T n"], points: Points) -> Fields:
@@ -127,14 +124,8 @@ class Past:
         model = self.model
         dtype = model.network.gains.dtype
         x = np.asarray(model.units.scaled_points(points, dtype))
-        # Points go in pieces of a few sizes, so that no new number of them compiles again.
-        size = min(blocks.block_size(model.network), 2 ** max(len(x) - 1, 1).bit_length())
-        pieces = np.pad(x, ((0, -len(x) % size), (0, 0))).reshape(-1, size, x.shape[1])
-        y = np.empty((len(coefficients), len(x), len(model.fields)))
-        for i, row in enumerate(coefficients.astype(dtype)):
-            parts = [blocks.evaluate(model.network, row[None], piece) for piece in pieces]
-            y[i] = np.concatenate(parts, axis=1)[0, : len(x)]
-        return np.asarray(sum_at(model, None, x).fields(y))
+        y = [blocks.evaluate_row(model.network, s[None], x) for s in coefficients.astype(dtype)]
+        return np.asarray(sum_at(model, None, x).fields(np.array(y, float)))
 
     def combined(self, weights: Float[np.ndarray, "T H"], points: Points) -> Fields:
         """Weighted sums of the fields at the `lags`."""

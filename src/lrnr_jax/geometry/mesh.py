@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.common.arrays import HostOrDevice, memory_blocks, namespace
 from lrnr_jax.common.types import Json
 from lrnr_jax.geometry.cloud import Cloud
 from lrnr_jax.geometry.lattice import Lattice
@@ -23,7 +23,6 @@ if TYPE_CHECKING:
     from lrnr_jax.geometry.quadratics import Quadratics
 
 _MOTION_ARRAYS = ("times", "amplitudes", "shapes", "simplices")
-_TABLE_NUMBERS = 2**23
 
 Found = TypeVar("Found", Nearest, Stencil)
 
@@ -121,9 +120,7 @@ class Mesh:
         table = np.empty((self.rows, columns.shape[1]), values.dtype)
         table[: len(self)] = columns
         # A few columns at a time, since the working arrays are several times their size.
-        size = _TABLE_NUMBERS // len(self) + 1
-        for first in range(0, columns.shape[1], size):
-            group = slice(first, first + size)
+        for group in memory_blocks(columns.shape[1], len(self)):
             if isinstance(self.cloud, Triangulation):
                 parts = self._quadratics.rows(columns[:, group], limited=limited)
             else:

@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 from scipy import sparse
 
+from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.geometry.simplices import Triangulation
 
 # A fit fades out terms that its neighbours determine less well than this, on a scale where a good
@@ -21,8 +22,6 @@ from lrnr_jax.geometry.simplices import Triangulation
 _WELL_POSED = 0.02
 # A quadratic misses over this fraction of the variation only near a step or a kink.
 _ROUGH = 0.2
-# The neighbours of the nodes that are fitted together, which bounds the memory.
-_BATCH = 2**15
 
 
 class _Batch(NamedTuple):
@@ -158,7 +157,8 @@ def _neighbourhoods(
     counts = np.diff(rings.indptr)
     for count in np.unique(counts[counts > 1]).tolist():
         nodes = np.flatnonzero(counts == count)
-        for batch in np.array_split(nodes, min(1 + len(nodes) * count // _BATCH, len(nodes))):
+        for block in memory_blocks(len(nodes), count * unknowns**2):
+            batch = nodes[block]
             around = rings.indices[rings.indptr[batch, None] + np.arange(count)]
             yield batch, around[around != batch[:, None]].reshape(len(batch), count - 1)
 

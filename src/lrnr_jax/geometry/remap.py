@@ -7,14 +7,13 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.affine import Affine
+from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.data.frame import Cells, Frame, Layout, Patch, cell_sides
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.geometry.meshing import amr_mesh, mesh_of
 
 # Each frame is searched only once or twice, so a large one is not worth triangulating.
 _MOST_SIMPLICES = 200_000
-# The points that are located at a time, which bounds the memory of their stencils.
-_BLOCK = 2**16
 
 
 class Remap:
@@ -47,8 +46,9 @@ class Remap:
                 node, _, centred = level.nearest(x[cells])
                 result[cells[centred]], left[cells[centred]] = values[first + node[centred]], False
         wanted = np.flatnonzero(left)
-        for start in range(0, len(wanted), _BLOCK):
-            cells = wanted[start : start + _BLOCK]
+        # A stencil in 3d has 32 nodes and 32 weights.
+        for block in memory_blocks(len(wanted), 64):
+            cells = wanted[block]
             stencil = mesh.locate(x[cells])
             # Outside a triangulation, the nearest node is a better guess than a nearby simplex.
             kept = np.asarray(stencil.covered) | (mesh.cloud is None)

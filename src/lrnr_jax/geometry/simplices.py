@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float, Int, Shaped, UInt64
 
-from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.common.arrays import HostOrDevice, memory_blocks, namespace
 from lrnr_jax.data.frame import between_frames
 from lrnr_jax.geometry.grids import ROUNDING
 from lrnr_jax.geometry.lattice import SNAP
@@ -27,8 +27,6 @@ REACH = 0.5
 MOTION_TOLERANCE = 1e-5
 # Between frames the boundary is interpolated, so the domain reaches this fraction of a cell beyond.
 MOTION_MARGIN = 0.1
-# Simplices that go down the tree together, which bounds the memory.
-_BLOCK = 2**15
 
 
 class Tree(NamedTuple):
@@ -323,8 +321,9 @@ def _lists(
     """Send each simplex down every side of a cut that it reaches; give `starts` and `members`."""
     by_corner = np.ascontiguousarray(corners.transpose(1, 2, 0), np.float32)
     leaves, members = [], []
-    for start in range(0, len(corners), _BLOCK):
-        simplex = np.arange(start, min(start + _BLOCK, len(corners)), dtype=np.int32)
+    # A simplex ends in about ten leaves.
+    for block in memory_blocks(len(corners), 10 * corners[0].size):
+        simplex = np.arange(len(corners), dtype=np.int32)[block]
         branch = np.zeros_like(simplex)
         for _ in range(len(cuts).bit_length()):
             normal = directions.T.take(branch, axis=1)

@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import check_whole, evenly, positions
+from lrnr_jax.common.arrays import slices
 from lrnr_jax.data.validation import real_array
 from lrnr_jax.inversion.response import Response, check_family, scaled_noise
 from lrnr_jax.model.accuracy import PRIOR_PRECISION, own_error
@@ -82,11 +83,9 @@ def place_gauges(
             raise ValueError(f"noise must be one number, or one for each of {len(columns)} fields")
         levels[columns] = real_array(noise, "noise")
     t, repeats = _reading_times(model, times)
+    groups = (places[group] for group in slices(len(places), _CANDIDATES))
     information = np.concatenate(
-        [
-            _information(model, places[first : first + _CANDIDATES], t, columns, levels, repeats)
-            for first in range(0, len(places), _CANDIDATES)
-        ]
+        [_information(model, g, t, columns, levels, repeats) for g in groups]
     )
     return places[_choose(information, model.units.points.to_scaled(places, float), count)]
 

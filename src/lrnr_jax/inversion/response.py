@@ -1,6 +1,5 @@
 """Gauge readings, and a family's fields there as a function of the unknowns, in scaled units."""
 
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.arrays import equal_blocks
 from lrnr_jax.common.notices import warn
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.units import Units, time_numbers
@@ -119,7 +119,7 @@ def values_at(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Float[np.ndar
     return _joined([sites(rows) for rows in _blocks(sites, inputs)], inputs)
 
 
-def _blocks(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Iterator[np.ndarray]:
+def _blocks(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Float[np.ndarray, "B size k"]:
     """The rows of `inputs` in padded blocks of a few sizes, so that a record can grow.
 
     Each new size would compile again. Sizes of 2ⁿ and 1.5 × 2ⁿ waste at most a third.
@@ -131,9 +131,7 @@ def _blocks(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Iterator[np.nda
         size = 2 ** (most.bit_length() - 1)
     elif 4 * len(rows) <= 3 * size:
         size = 3 * size // 4
-    padded = np.zeros((len(rows) + -len(rows) % size, rows.shape[1]), rows.dtype)
-    padded[: len(rows)] = rows
-    yield from padded.reshape(-1, size, rows.shape[1])
+    return equal_blocks(rows, size)
 
 
 def _joined(parts: list[Array], inputs: Float[np.ndarray, "S T k"]) -> np.ndarray:

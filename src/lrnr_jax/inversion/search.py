@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.inversion.response import Observations, Response
 from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN
 from lrnr_jax.model.quasirandom import spread
@@ -23,7 +24,6 @@ MOST_STARTS = 2**20
 
 # Starts only have to fall in the right basin, so a long record is thinned to score them.
 _SCANNED_TIMES = 64
-_SCANNED_AT_ONCE = 128
 _REFINED_STARTS = 8
 # Refined starts lie this many spacings of the scan apart, so that they try different basins.
 _SPACINGS_APART = 3
@@ -79,8 +79,10 @@ def scan(
     response: Response, t: Float[np.ndarray, " T"], candidates: Float[np.ndarray, "S k"]
 ) -> Iterator[Float[np.ndarray, "_ T P C"]]:
     """The fields of the candidates, in batches so that many gauges do not fill the memory."""
-    for first in range(0, len(candidates), _SCANNED_AT_ONCE):
-        yield response.values(t, candidates[first : first + _SCANNED_AT_ONCE])
+    readings = len(t) * response.sites.count * len(response.units.values.names)
+    # Callers make several working arrays from each batch.
+    for batch in memory_blocks(len(candidates), 8 * readings):
+        yield response.values(t, candidates[batch])
 
 
 def default_starts(unknowns: int) -> int:

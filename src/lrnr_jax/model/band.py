@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy.typing import ArrayLike
 
+from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.common.notices import warn
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import DEVIATIONS, own_error
@@ -24,8 +25,6 @@ _SPACING = 0.06
 _MOST_STEPS = 6
 # No band is narrower than the rounding of a network in float32.
 _ROUNDING = 1e-5
-# Points that are evaluated at once, which bounds the memory.
-_POINTS = 4096
 
 
 class Band(NamedTuple):
@@ -68,14 +67,14 @@ def band(
         rows = np.vstack([fits[:, i], *moved])
         starts = np.cumsum([len(fits), *map(len, moved)])[:-1]
         scatter = np.hypot(DEVIATIONS * np.array(widened.scatter), _ROUNDING)
-        for first in range(0, len(x), _POINTS):
-            values, terms = scaled_fields(model, rows, x[first : first + _POINTS])
+        for block in memory_blocks(len(x), len(rows) * len(model.fields)):
+            values, terms = scaled_fields(model, rows, x[block])
             rivals, *axes = np.split(values, starts)
             for end, sign in zip(ends, (-1, 1), strict=True):
                 reaches = (np.maximum(sign * (axis - rivals[0]), 0).max(axis=0) for axis in axes)
                 reach = np.sqrt(scatter**2 + sum(part**2 for part in reaches))
                 scaled = sign * ((sign * rivals).max(axis=0) + reach)
-                end[i, first : first + _POINTS] = model.units.floored(terms.from_scaled(scaled))
+                end[i, block] = model.units.floored(terms.from_scaled(scaled))
     if query.masked is not None:
         ends[:, :, query.masked] = np.nan
     return Band(*ends.reshape(2, len(factors), *query.shape, len(model.fields)))

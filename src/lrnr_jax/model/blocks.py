@@ -9,11 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.arrays import HostOrDevice, on_all_cores
+from lrnr_jax.common.arrays import CACHE_NUMBERS, HostOrDevice, equal_blocks, on_all_cores
 from lrnr_jax.core.network import Network
 
-# Hidden states in a block: what a CPU's cache holds, and what keeps an accelerator busy.
-_CPU_NUMBERS = 2**18
+# The hidden states in a block that keep an accelerator busy.
 _ACCELERATOR_NUMBERS = 2**25
 _SMALLEST_BLOCK = 256
 # Frames of any size are cut into equal pieces of at most this many points, which compile once.
@@ -22,11 +21,15 @@ _PIECE = 4096
 _POINTS_PER_CORE = 2**16
 
 
+def states_per_block() -> int:
+    """How many hidden states to hold at once."""
+    return CACHE_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
+
+
 def block_size(network: Network) -> int:
     """How many values to evaluate at once."""
     width = max(max(layer.U.shape) for layer in network.factors)
-    numbers = _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
-    return max(numbers // width, _SMALLEST_BLOCK)
+    return max(states_per_block() // width, _SMALLEST_BLOCK)
 
 
 def split_coefficients(
@@ -110,7 +113,7 @@ def in_pieces(
     size = _POINTS_PER_CORE
     if len(x) < 4 * size or jax.default_backend() != "cpu":
         return function(x)
-    pieces = np.pad(x, ((0, -len(x) % size), (0, 0)), "edge").reshape(-1, size, x.shape[1])
+    pieces = equal_blocks(x, size)
     first = np.asarray(function(pieces[0]))  # This compiles for all of them.
     values = np.empty((len(first), len(x), first.shape[2]), first.dtype)
 
@@ -126,8 +129,13 @@ def evaluate_ragged(
     network: Network, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]
 ) -> Float[np.ndarray, "N C"]:
     """One scaled input at scaled points, on the host, with no compilation for each new N."""
-    size = min(_PIECE, block_size(network) // 2)
-    s = coefficients(network, inputs[None])
-    padded = np.pad(x, ((0, -len(x) % size), (0, 0)))
-    parts = [evaluate(network, s, padded[i : i + size]) for i in range(0, len(padded), size)]
+    return evaluate_row(network, coefficients(network, inputs[None]), x)
+
+
+def evaluate_row(
+    network: Network, s: Float[HostOrDevice, "1 n"], x: Float[np.ndarray, "N d"]
+) -> Float[np.ndarray, "N C"]:
+    """`evaluate_ragged` for one row of coefficients."""
+    pieces = equal_blocks(x, min(_PIECE, block_size(network) // 2))
+    parts = [evaluate(network, s, piece) for piece in pieces]
     return np.concatenate([np.asarray(part)[0] for part in parts])[: len(x)]

@@ -18,7 +18,7 @@ import numpy as np
 from flax import struct
 from jaxtyping import Array, Float, Int
 
-from lrnr_jax.common.arrays import HostOrDevice, namespace, on_all_cores
+from lrnr_jax.common.arrays import CACHE_NUMBERS, HostOrDevice, namespace, on_all_cores, slices
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model.amplitudes import Spline
@@ -28,8 +28,6 @@ from lrnr_jax.model.terms import Location, OfTime, Series
 WINDOW = 4
 # At most this many pairs of a time and a point are evaluated at once, which bounds the memory.
 _PAIRS_PER_BLOCK = 2**13
-# Frames are tabulated in groups of about this many numbers, which a cache holds.
-_GROUP_NUMBERS = 2**18
 # At gauges, the term becomes a spline of this degree. Its pieces are halved until it is within
 # this fraction of the term's largest value, but at most this many times.
 _GAUGE_DEGREE = 5
@@ -65,8 +63,7 @@ class Flow(OfTime):
                 return self.evaluate(coefficients, _subset(where, block))
 
             if on_host:
-                blocks = (slice(i, i + _PAIRS_PER_BLOCK) for i in range(0, count, _PAIRS_PER_BLOCK))
-                return np.hstack(on_all_cores(of_block, blocks))
+                return np.hstack(on_all_cores(of_block, slices(count, _PAIRS_PER_BLOCK)))
             # The last block repeats the last point, so that all have one shape.
             rows = jnp.arange(count + -count % _PAIRS_PER_BLOCK).clip(max=count - 1)
             values = jax.lax.map(of_block, rows.reshape(-1, _PAIRS_PER_BLOCK)).swapaxes(0, 1)
@@ -76,20 +73,17 @@ class Flow(OfTime):
         if not isinstance(times.shape[0], int) or len(times) <= size:
             return self._at(times, where)
         if on_host:
-            starts = range(0, len(times), size)
-            return np.concatenate([self._at(times[i : i + size], where) for i in starts])
+            return np.vstack([self._at(times[block], where) for block in slices(len(times), size)])
         return jax.lax.map(lambda time: self._at(time[None], where)[0], times, batch_size=size)
 
     def tabulated(self, mesh: Mesh) -> Self:
         frames = np.asarray(self.frames)
         tables = np.empty((len(frames), mesh.rows, frames.shape[2]), frames.dtype)
-        size = _GROUP_NUMBERS // frames[0].size + 1
 
-        def fill(first: int) -> None:
-            group = slice(first, first + size)
+        def fill(group: slice) -> None:
             tables[group] = mesh.table(frames[group].swapaxes(0, 1)).swapaxes(0, 1)
 
-        on_all_cores(fill, range(0, len(frames), size))
+        on_all_cores(fill, slices(len(frames), CACHE_NUMBERS // frames[0].size + 1))
         return replace(self, frames=tables)
 
     def at_gauges(self, where: Location) -> Series:

@@ -11,16 +11,13 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, DTypeLike
 
 from lrnr_jax.common.affine import Affine, exponentials, logarithms
-from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, namespace
+from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, memory_blocks, namespace
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import axis_names
 from lrnr_jax.data.validation import finite_vector, names_for, real_array
-
-# The most pairs of a query and a run that are compared at once.
-_PAIRS = 2**20
 
 
 @dataclass(frozen=True)
@@ -60,16 +57,17 @@ class Design:
         """
         runs, spans, spacings = self._arrays
         rows = inputs.reshape(-1, inputs.shape[-1])
-        parts = []
-        for part in np.array_split(rows, len(rows) * len(runs) // _PAIRS + 1):
+        nearest = np.empty(len(rows))
+        for block in memory_blocks(len(rows), len(runs)):
+            part = rows[block]
             # A time beyond the whole family's range has a warning of its own.
             t = np.clip(part[:, :1], spans.min(), spans.max())
             apart = np.maximum(spans[:, 0] - t, t - spans[:, 1]) / self.interval
             # SciPy's `cdist` would do, but takes longer to import than a prediction takes.
             for asked, run in zip((part[:, 1:] / spacings).T, (runs / spacings).T, strict=True):
                 apart = np.maximum(apart, abs(asked[:, None] - run))
-            parts.append(apart.min(axis=1))
-        return np.concatenate(parts).reshape(inputs.shape[:-1])
+            nearest[block] = apart.min(axis=1)
+        return nearest.reshape(inputs.shape[:-1])
 
     @cached_property
     def _arrays(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Float, Int
 
+from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots, changed
 from lrnr_jax.prepare.nodes import NodeMap
@@ -21,7 +22,7 @@ _SAME_MOTION = 0.5
 # The frames that the decision rests on, and the most numbers that they may hold together.
 _FRAMES = 41
 _NUMBERS = 2**24
-# The decision looks at no more nodes than this, and the sorting takes this many at a time.
+# The decision looks at no more nodes than this.
 _NODES = 2**18
 # With fewer values than this among those frames, a node takes its mean over all frames.
 _ENOUGH = 4
@@ -51,8 +52,9 @@ def find_background(
     if not needed.any():
         return None
 
-    blocks = np.array_split(samples, math.ceil(len(counts) / _NODES), axis=1)
-    centre = np.concatenate([_interquartile_mean(block) for block in blocks])
+    # The hosts may have different numbers of frames, but must make the same blocks.
+    blocks = memory_blocks(len(counts), _FRAMES * len(data.fields))
+    centre = np.concatenate([_interquartile_mean(samples[:, block]) for block in blocks])
     background = np.where((counts >= _ENOUGH)[:, None], centre, _means(data, nodes, centre))
     still = background.copy()
     if len(nodes.mesh.levels) > 1:

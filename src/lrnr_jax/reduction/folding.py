@@ -24,6 +24,7 @@ from lrnr_jax.common.arrays import HostOrDevice, is_traced, namespace
 from lrnr_jax.core.activations import ACTIVATIONS
 from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.core.network import Network, with_amplitudes
+from lrnr_jax.model.blocks import states_per_block
 from lrnr_jax.model.terms import Location, Sum, Tables
 from lrnr_jax.model.units import Units
 
@@ -32,9 +33,6 @@ from lrnr_jax.model.units import Units
 _FEW_SITES = 4
 _FEW_TIMES = 16
 
-# Hidden states in a block of times: what a CPU's cache holds, and what keeps an accelerator busy.
-_CPU_NUMBERS = 2**17
-_ACCELERATOR_NUMBERS = 2**25
 # However narrow a network is, its inputs and its hypernetwork take about this much room.
 _NARROWEST = 64
 
@@ -252,7 +250,7 @@ def _evaluate(
     def block(rows: HostOrDevice) -> Array:
         return result(*sites.terms_and_output(rows))
 
-    numbers = _CPU_NUMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_NUMBERS
+    numbers = states_per_block() // 2  # The hypernetwork needs room too.
     most = max(numbers // max(sites.folded.width * sites.x.shape[2], _NARROWEST), 1)
     count = inputs.shape[0]
     # Under `jax.export` the count may be a symbol.

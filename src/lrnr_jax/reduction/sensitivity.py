@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arrays import slices
 from lrnr_jax.core.factors import coefficient_slices, ranks
 from lrnr_jax.core.network import Network, with_amplitudes
 
@@ -140,8 +141,7 @@ def _traces(
     bases = [np.hstack([layer.U, layer.B]).T for layer in factors]
     features = np.asarray(network.features(x) if network.periods else x, network.gains.dtype)
     features = np.broadcast_to(features, (len(inputs), features.shape[1]))
-    for start in range(0, len(inputs), _CHUNK):
-        rows = slice(start, start + _CHUNK)
+    for rows in slices(len(inputs), _CHUNK):
         s, z, layers = coefficients(network, inputs[rows]), features[rows], []
         for i, (weight, bias) in enumerate(coefficient_slices(factors)):
             a = np.hstack([s[:, weight] * (z @ factors[i].V), s[:, bias]])

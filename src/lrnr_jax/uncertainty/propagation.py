@@ -13,6 +13,7 @@ from tqdm import tqdm
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.common.arrays import BLOCK_NUMBERS, memory_blocks
 from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.data.validation import check_rising, finite_vector, real_array
 from lrnr_jax.inversion.response import check_family, values_at
@@ -126,8 +127,6 @@ Map: TypeAlias = Float[np.ndarray, "..."]
 
 QUANTITIES = ("value", "max", "arrival")
 _DEFAULT_MEMBERS = 1024
-# The most numbers in one working array, which is then 32 MB.
-_BLOCK = 2**22
 # A large map keeps only so many of each point's sorted values, which moves no probability by 0.01.
 _FEWEST_RANKS = 129
 # The members are split into this many batches, whose means give the sampling error.
@@ -157,12 +156,11 @@ class _Evaluator:
         per_point *= len(self.times) if self.quantity == "value" else 1
         # The user's function may combine points, so it gets all of them at once.
         whole = callable(self.quantity) or self.points is None
-        size = count if whole else min(count, max(_BLOCK // per_point, 1))
         parts = []
         hidden = None if self.progress is None else not self.progress
         with tqdm(total=members * count, disable=hidden, leave=False, unit_scale=True) as bar:
-            for first in range(0, count, size):
-                points = None if self.points is None else self.points[first : first + size]
+            for block in [slice(None)] if whole else memory_blocks(count, per_point):
+                points = None if self.points is None else self.points[block]
                 parts.append(reduce(sites_of(self.model, points), bar.update))
         if callable(self.quantity):
             return parts[0]
@@ -188,13 +186,12 @@ class _Evaluator:
         units = self.model.units
         t = units.time.to_scaled(self.times[:, None], float)
         own, rng = own_error(self.model.accuracy, units), np.random.default_rng(0)
-        size = max(_BLOCK // (len(t) * max(sites.count * len(own.scatter), members.shape[1])), 1)
+        per_member = len(t) * max(sites.count * len(own.scatter), members.shape[1])
         # Drawn for all members at once, so that the result does not depend on the blocks.
         shifts = own.shift * varying(units)
         shifts = shifts * rng.standard_normal((len(members), 1, len(shifts)))
         offsets = rng.standard_normal((len(members), 1, 1, 1)) * own.scatter
-        for first in range(0, len(members), size):
-            rows = slice(first, first + size)
+        for rows in memory_blocks(len(members), per_member):
             inputs = np.insert(np.repeat(members[rows, None], len(t), axis=1), [0], t, axis=2)
             if perturbed:
                 widening = own.widening(units, inputs)[..., None]
@@ -361,7 +358,7 @@ def propagate(
 
     per_member = evaluator.covered.sum() * len(model.fields)
     per_member *= len(numbers) if quantity == "value" else 1
-    ranks = _kept_ranks(count, max(4 * _BLOCK // int(per_member), _FEWEST_RANKS))
+    ranks = _kept_ranks(count, max(4 * BLOCK_NUMBERS // int(per_member), _FEWEST_RANKS))
 
     def reduce(sites: Sites, tick: Callable[[int], object]) -> list[np.ndarray]:
         values = evaluator(sites, tick, scaled)
