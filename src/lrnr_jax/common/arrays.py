@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
+from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from lrnr_jax.common.machine import cores
@@ -24,6 +25,10 @@ MOST_THREADS = 4
 BLOCK_NUMBERS = 2**22
 # The numbers that a CPU's cache holds.
 CACHE_NUMBERS = 2**18
+# Added to a divisor that may be zero.
+TINY = 1e-30
+# The step of a central difference in scaled units: above float32's rounding, below a wave's width.
+DIFFERENCE_STEP = 1e-3
 
 
 def namespace(*arrays: object) -> ModuleType:
@@ -34,6 +39,20 @@ def namespace(*arrays: object) -> ModuleType:
 def is_traced(value: object) -> bool:
     """Whether `value` is, or holds, a value that JAX is tracing."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value))
+
+
+def or_one(size: Float[np.ndarray, "*shape"] | float) -> Float[np.ndarray, "*shape"]:
+    """What to divide by: a size, or 1 where that is 0."""
+    return np.where(size > 0, size, 1)
+
+
+def whole_periods(
+    offsets: Float[HostOrDevice, "N d"], periods: ArrayLike
+) -> Float[HostOrDevice, "N d"]:
+    """The multiple of each axis's period that is nearest to the offsets; 0 where there is none."""
+    xp = namespace(offsets)
+    row = xp.asarray(periods, offsets.dtype)[None]
+    return row * xp.round(offsets / xp.where(row > 0, row, 1))
 
 
 def slices(count: int, size: int) -> list[slice]:

@@ -15,7 +15,7 @@ from typing import Literal
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.common.arrays import HostOrDevice, namespace, or_one
 
 Kernel = Literal["gaussian", "matern"]
 KERNELS: tuple[Kernel, ...] = ("gaussian", "matern")
@@ -116,7 +116,7 @@ def fit_process(
     if len(design) < 2:
         raise ValueError(f"a Gaussian process needs two or more runs, but has {len(design)}")
     design = np.asarray(design, float)
-    ranges = np.where(np.ptp(design, axis=0) > 0, np.ptp(design, axis=0), 1.0)
+    ranges = or_one(np.ptp(design, axis=0))
     runs = _square_root(np.asarray(gram, float), constant_mean)
 
     def process(logs: np.ndarray, kind: Kernel) -> GaussianProcess:

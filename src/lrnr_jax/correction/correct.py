@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_fraction, check_positive
-from lrnr_jax.common.arrays import one_blas_thread, stratified
+from lrnr_jax.common.arrays import TINY, one_blas_thread, stratified
 from lrnr_jax.common.notices import warn
 from lrnr_jax.correction.family import LEAST_RUNS, Family
 from lrnr_jax.correction.in_time import Method
@@ -30,7 +30,6 @@ _LEAST_GAIN = 0.2
 # An accuracy is measured on about this many cells at most, which gives it two digits.
 _MOST_MEASURED_CELLS = 2**18
 _ROUNDING = 1e-6
-_TINY = 1e-30
 
 
 def correct(
@@ -162,7 +161,7 @@ class Corrector:
         # The process passes through the training runs, so only leaving them out shows its error.
         kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
         alone = at_frames[Method()][0]
-        factors = kept / (alone + _TINY)
+        factors = kept / (alone + TINY)
         # A constant field has no error, and must not lower the mean factor.
         factors[alone == 0] = factors.sum() / max(np.count_nonzero(alone), 1)
         return replace(corrected, accuracy=accuracy.scaled(factors))
@@ -316,6 +315,6 @@ def _cross_validated(errors: Errors) -> tuple[Errors, tuple[float, ...]]:
     crossed = np.take_along_axis(table, chosen[None], axis=0)[0].sum(axis=0)
     plain = [method for method in (Method(), Method(0.0, 1)) if method in errors]
     helps = crossed <= np.min([errors[method].sum(axis=0) for method in plain], axis=0)
-    optimism = np.where(helps, np.maximum(crossed / (totals.min(axis=(0, 1)) + _TINY), 1), 1)
+    optimism = np.where(helps, np.maximum(crossed / (totals.min(axis=(0, 1)) + TINY), 1), 1)
     kept = {m: np.where(helps | (m in plain), error, np.inf) for m, error in errors.items()}
     return kept, tuple(optimism.tolist())

@@ -8,13 +8,13 @@ from jaxtyping import Float
 from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
+from lrnr_jax.common.arrays import TINY
 from lrnr_jax.formats.meshes.requests import T
 from lrnr_jax.model.amplitudes import Spline
 
 # A spline may magnify alternating values this many times between frames. Beyond that, as over very
 # uneven steps, it is unstable, and a lower degree takes its place.
 _MOST_MAGNIFICATION = 50.0
-_TINY = 1e-30
 
 
 class Method(NamedTuple):
@@ -68,7 +68,7 @@ def wiener_filter(
         power(along_time(differences(times, 4), missed)),
         power(along_time(differences(times, 8), data)),
     )
-    return missed * np.maximum(1 - noise / (power(missed) + _TINY), 0)
+    return missed * np.maximum(1 - noise / (power(missed) + TINY), 0)
 
 
 def differences(times: Float[np.ndarray, " T"], order: int) -> sparse.csr_array:
@@ -77,7 +77,7 @@ def differences(times: Float[np.ndarray, " T"], order: int) -> sparse.csr_array:
     It takes a polynomial of lower degree to 0, and leaves the size of white noise as it is. So it
     measures what the neighbouring frames do not predict.
     """
-    window = _windows(len(times), order + 1)
+    window = windows(len(times), order + 1)
     nodes = times[window] / np.ptp(times[window], axis=1, keepdims=True)
     gaps = nodes[:, :, None] - nodes[:, None, :] + np.eye(window.shape[1])
     weights = 1 / gaps.prod(axis=2)
@@ -86,7 +86,7 @@ def differences(times: Float[np.ndarray, " T"], order: int) -> sparse.csr_array:
 
 def smoother(times: Float[np.ndarray, " T"], width: float) -> sparse.csr_array:
     """The matrix of local linear fits in time, with Gaussian weights of `width` frames."""
-    window = _windows(len(times), 2 * math.ceil(3 * width) + 1)
+    window = windows(len(times), 2 * math.ceil(3 * width) + 1)
     near = np.exp(-(((window - np.arange(len(times))[:, None]) / width) ** 2) / 2)
     near /= near.sum(axis=1, keepdims=True)
     centre = (near * times[window]).sum(axis=1, keepdims=True)
@@ -144,7 +144,7 @@ def spline_through(
     return Spline(times, np.stack(pieces, axis=1))
 
 
-def _windows(count: int, size: int) -> np.ndarray:
+def windows(count: int, size: int) -> np.ndarray:
     """For each of `count` frames, the numbers of the `size` frames around it."""
     size = min(size, count)
     first = np.clip(np.arange(count) - (size - 1) // 2, 0, count - size)

@@ -74,10 +74,7 @@ class Residuals:
     ) -> None:
         """The `earlier` residuals of the same model lend the frames that they have worked out."""
         self.model, self.nodes, self._data = model, nodes, data
-        units = model.units
-        self.inputs = np.asarray(
-            units.scaled_inputs(data.times, data.parameters, float, quiet=True)
-        )
+        self.inputs = model.units.frame_inputs(data)
         self.runs = data.runs()
         self.x = nodes.mesh.cells()[0]
         self.shape = (len(data), len(self.x), len(data.fields))

@@ -15,6 +15,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lrnr_jax.common.arguments import evenly
+from lrnr_jax.common.arrays import TINY
 from lrnr_jax.correction.in_time import (
     Method,
     smoother,
@@ -34,7 +35,6 @@ _MOST_TRIALS = 24
 _REACH = 10
 # Trials along the flow need whole frames. On a large mesh, their nodes are limited to this many.
 _MOST_MOVING_NODES = 2**22
-_TINY = 1e-30
 
 # For each method, the mean error of each field in each trial.
 Errors = dict[Method, Float[np.ndarray, "_trials C"]]
@@ -82,7 +82,7 @@ def estimated(
         if method in across_four:
             # Dividing by the gains first makes the extrapolation exact for white noise.
             two, four = across_two[method] / gains_two[method], across_four[method]
-            ratio = two[inner].mean(axis=0) / ((four / gains_four[method]).mean(axis=0) + _TINY)
+            ratio = two[inner].mean(axis=0) / ((four / gains_four[method]).mean(axis=0) + TINY)
             error = two.mean(axis=0) * np.minimum(ratio, 1) * gains_one[method].mean()
             error = np.maximum(error, _fastest_fall(method.degree) * upper)
         distance = distances[method].mean(axis=0)
@@ -117,7 +117,7 @@ def _errors(run: Sample, trials: list[Trial], transport: Transport | None) -> tu
     for weight, found in zip(WEIGHTS, np.swapaxes(rows, 0, 1), strict=True):
         fixed, moving = Method(weight, degree), Method(weight, WINDOW - 1, moving=True)
         # The other trials are taken to gain as much over the fixed spline as these.
-        errors[moving] = errors[fixed] * found.sum(0) / (errors[fixed][some].sum(0) + _TINY)
+        errors[moving] = errors[fixed] * found.sum(0) / (errors[fixed][some].sum(0) + TINY)
         errors[moving][some], gains[moving] = found, gains[fixed]
     return errors, gains
 

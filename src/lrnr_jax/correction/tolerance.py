@@ -4,6 +4,7 @@ import numpy as np
 from jaxtyping import Float
 from scipy.spatial import KDTree
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.correction.decomposition import RESOLUTION, fewest_modes, left_vectors, rounded
 from lrnr_jax.correction.residuals import Residuals, scratch
 from lrnr_jax.data.snapshots import Snapshots
@@ -63,7 +64,7 @@ def check_tolerance(model: Model, data: Snapshots, tol: float) -> None:
         predicted = predict_frame(model, time, points, data.parameters[i], volumes)
         worst = np.maximum(worst, abs(predicted - values).max(axis=0))
     ranges = np.ptp(_extremes(data), axis=0)
-    reached = worst / np.where(ranges > 0, ranges, 1)
+    reached = worst / or_one(ranges)
     if reached.max() > tol:
         moving = model.terms is None or model.terms.mesh is None or model.terms.mesh.moving
         cause = (

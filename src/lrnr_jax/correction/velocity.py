@@ -12,7 +12,8 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
 
-from lrnr_jax.correction.in_time import differences, midpoints
+from lrnr_jax.common.arrays import TINY
+from lrnr_jax.correction.in_time import differences, midpoints, windows
 from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.geometry.mesh import Mesh
@@ -30,7 +31,6 @@ _DAMPING = 0.01
 # The step of the difference quotients, as a fraction of the grid's spacing and of the time step.
 _STEP = 0.03
 _CACHED_INTERVALS = 128
-_TINY = 1e-30
 
 
 class Transport:
@@ -72,7 +72,7 @@ class Transport:
         """
         velocity, moments = self._interval(interval)
         squares = (moments @ np.vander(1 - np.array(weights), 3, increasing=True).T) ** 2
-        alpha = squares[..., 1, :] / (squares.sum(axis=-2) + _TINY**2)
+        alpha = squares[..., 1, :] / (squares.sum(axis=-2) + TINY**2)
         # Three digits are plenty, and halve the size.
         most = np.finfo(np.float16).max
         return np.concatenate([velocity.clip(-most, most), alpha], axis=-1).astype(np.float16)
@@ -84,7 +84,7 @@ class Transport:
         times, residuals = self._times, self._residuals
         time = float(np.clip(time, times[known[0]], times[known[-1]]))
         interval = int(np.searchsorted(times[known][1:-1], time, "right"))
-        window = np.asarray(known[_window(times[known], interval)])
+        window = known[windows(len(known), WINDOW)[interval]]
         # At a frame's own time, the intervals on both sides count alike.
         sides = {int(np.searchsorted(times[1:-1], time, side)) for side in ("left", "right")}
         guide = np.mean([self.guide(i, weights) for i in sides], 0, float, keepdims=True)
@@ -100,7 +100,7 @@ class Transport:
     def _new_interval(self, interval: int) -> tuple[np.ndarray, np.ndarray]:
         """The velocity, and the local moments of the third differences: moving, and then fixed."""
         velocity = self._velocity(interval)
-        window = _window(self._times, interval)
+        window = windows(len(self._times), WINDOW)[interval]
         factors = differences(self._times[window], len(window) - 1).toarray()[0]
         time = midpoints(self._times)[interval]
         at_points = velocity.reshape(len(self._inside), -1)[self._inside]
@@ -123,7 +123,7 @@ class Transport:
         slopes = (np.stack(moved, axis=1) - centre[:, None]) / _STEP
         sums = self._smoothed(slopes[:, :d] @ slopes.mT)
         matrix, right = sums[..., :d], sums[..., d:]
-        damping = _DAMPING * np.trace(matrix, axis1=-2, axis2=-1)[..., None, None] + _TINY
+        damping = _DAMPING * np.trace(matrix, axis1=-2, axis2=-1)[..., None, None] + TINY
         velocity = -np.linalg.solve(matrix + damping * np.eye(d), right)[..., 0]
         return velocity * self._spacing / step[0]
 
@@ -154,12 +154,6 @@ class Transport:
         grid[self._inside] = values
         grid = grid.reshape(*self._shape, *values.shape[1:])
         return gaussian_filter(grid, _WINDOW_WIDTH, mode="nearest", axes=range(len(self._shape)))
-
-
-def _window(times: Float[np.ndarray, " T"], interval: int | np.integer) -> Int[np.ndarray, " S"]:
-    """The frames that `Flow` reads in an interval."""
-    size = min(WINDOW, len(times))
-    return np.clip(interval - 1, 0, len(times) - size) + np.arange(size)
 
 
 def _grid_shape(mesh: Mesh, sides: Float[np.ndarray, " d"]) -> tuple[int, ...]:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import check_whole, evenly
-from lrnr_jax.common.arrays import slices
+from lrnr_jax.common.arrays import or_one, slices
 from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process
 from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots, check_snapshots, matched
@@ -20,6 +20,7 @@ from lrnr_jax.evaluation.holdout import has_new_runs
 from lrnr_jax.evaluation.sample import Background, FrameWeights, Sample
 from lrnr_jax.geometry.remap import Remap, same_points
 from lrnr_jax.model.errors import Errors, Predictor, errors_of
+from lrnr_jax.model.flow import lagrange_weights
 
 Mesh = tuple[Frame, tuple[Patch, ...]]
 
@@ -169,7 +170,7 @@ def _gram_of_runs(train: Snapshots, background: Background) -> Float[np.ndarray,
     runs = np.array(list(map(np.concatenate, by_run)))
     runs = (runs - runs[0]) * np.sqrt(volumes)[:, None]
     deviation = np.sqrt(runs.var(axis=0).sum(axis=0))
-    rows = (runs / np.where(deviation > 0, deviation, 1)).reshape(len(runs), -1)
+    rows = (runs / or_one(deviation)).reshape(len(runs), -1)
     return rows @ rows.T
 
 
@@ -347,9 +348,7 @@ def _lagrange(nodes: Float[np.ndarray, " n"], at: float, degree: int) -> Float[n
         degree = 1
     near = _nearest(nodes, at, degree + 1)
     weights = np.zeros(len(nodes))
-    for j, node in enumerate(nodes[near], start=near.start):
-        others = nodes[near][nodes[near] != node]
-        weights[j] = np.prod((at - others) / (node - others))
+    weights[near] = lagrange_weights(nodes[None, near], np.array([at], float))[0]
     return weights
 
 

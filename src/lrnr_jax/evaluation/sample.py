@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from lrnr_jax.common.arrays import stratified
+from lrnr_jax.common.arrays import or_one, stratified
 from lrnr_jax.data.frame import Frame, Patch
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.remap import Remap
@@ -93,7 +93,7 @@ class Sample:
         for term, cells in zip(terms, self._meshes, strict=True):
             if len(cells.chosen) < cells.total:
                 variance += (np.diff(term, axis=0) ** 2).sum(axis=0) / 2
-        return np.sqrt(variance) / np.where(total > 0, total, 1)
+        return np.sqrt(variance) / or_one(total)
 
     def interpolate(
         self, train: Snapshots, methods: Sequence[FrameWeights], background: Background

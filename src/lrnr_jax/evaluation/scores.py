@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Float
 
 from lrnr_jax.common.arguments import evenly
-from lrnr_jax.common.arrays import on_all_cores
+from lrnr_jax.common.arrays import on_all_cores, or_one
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
@@ -66,7 +66,7 @@ class Scores:
     def by_frame(self, method: str | None = None) -> Float[np.ndarray, "T C"]:
         """The same for each frame that was scored. The mean over the frames is `relative`."""
         found = self._of(method)
-        return found.l1_by_frame / np.where(found.l1 > 0, found.l1, 1) * self.relative(method)
+        return found.l1_by_frame / or_one(found.l1) * self.relative(method)
 
     def as_dict(self) -> Json:
         """Every measure of every method, ready for JSON."""

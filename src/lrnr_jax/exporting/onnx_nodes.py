@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, TypeAlias
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.common.extras import need
 
 if TYPE_CHECKING:
@@ -170,4 +171,4 @@ def wrapped(x: Tensor, periods: ArrayLike) -> Tensor:
     periods = np.asarray(periods, float)
     if not periods.any():
         return x
-    return x - (x / np.where(periods > 0, periods, 1)).apply("Round") * periods
+    return x - (x / or_one(periods)).apply("Round") * periods

@@ -16,7 +16,7 @@ from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
-from lrnr_jax.common.arrays import equal_blocks
+from lrnr_jax.common.arrays import equal_blocks, or_one
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.remap import Remap, same_points
@@ -294,7 +294,7 @@ class Dynamics:
             for setting, operator in _operators(past, delays):
                 with np.errstate(all="ignore"):
                     errors = np.linalg.norm(operator.weights(len(future)) @ past - future, axis=1)
-                    cost = np.mean(errors / np.where(scale > 0, scale, 1))
+                    cost = np.mean(errors / or_one(scale))
                 costs[setting] = costs.get(setting, 0) + (cost if np.isfinite(cost) else np.inf)
         best = sorted(costs, key=costs.__getitem__)[:_AVERAGED]
         best = [setting for setting in best if costs[setting] <= _NEAR_BEST * costs[best[0]]]

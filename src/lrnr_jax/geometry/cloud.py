@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from lrnr_jax.common.arrays import HostOrDevice, namespace
-from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree
+from lrnr_jax.geometry.stencil import Nearest, Stencil, leaf_of, pytree
 
 # The tree leads near a point. From there, this many steps between neighbours find the nearest.
 STEPS = 3
@@ -78,11 +78,7 @@ class Cloud:
         points = xp.asarray(self.points, x.dtype) * stretch
         x = x * stretch
 
-        branch = xp.zeros(len(x), np.int32)
-        for _ in range(len(search.leaves).bit_length() - 1):
-            along = (search.directions[branch].astype(x.dtype) * x).sum(axis=1)
-            branch = 2 * branch + 1 + (along > search.cuts[branch].astype(x.dtype)).astype(np.int32)
-        nearest = search.leaves[branch - len(search.cuts)]
+        nearest = search.leaves[leaf_of(search.directions, search.cuts, x)]
         for _ in range(STEPS):
             near = search.neighbours[nearest]
             best = ((points[near] - x[:, None]) ** 2).sum(axis=2).argmin(axis=1)

@@ -19,7 +19,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Float, Int
 
-from lrnr_jax.common.arrays import HostOrDevice, namespace
+from lrnr_jax.common.arrays import HostOrDevice, namespace, or_one
 from lrnr_jax.geometry.grids import ROUNDING
 from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree, with_slope_of
 
@@ -303,7 +303,7 @@ class Lattice:
             return [part.reshape(rows.shape).swapaxes(0, 1).reshape(values.shape) for part in both]
         distances = np.abs(Halves(*self.axes[axis].halves).distance)
         index = self._indices(axis)
-        back, forth = np.where(distances > 0, distances, 1).reshape(-1, 2).T
+        back, forth = or_one(distances).reshape(-1, 2).T
         behind, ahead = self._neighbours(axis)
         splines = _Splines(behind, ahead, back[index], forth[index])
         ends = np.flatnonzero(np.minimum(behind, ahead) < 0)

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Bool, Float
 
-from lrnr_jax.common.arrays import HostOrDevice, memory_blocks, namespace
+from lrnr_jax.common.arrays import HostOrDevice, memory_blocks, namespace, whole_periods
 from lrnr_jax.common.types import Json
 from lrnr_jax.geometry.cloud import Cloud
 from lrnr_jax.geometry.lattice import Lattice
@@ -241,11 +241,7 @@ class Mesh:
         return Quadratics(self.cloud)
 
     def _wrapped(self, x: Float[HostOrDevice, "N d"]) -> Float[HostOrDevice, "N d"]:
-        if not any(self.periods):
-            return x
-        xp = namespace(x)
-        periods = xp.asarray(self.periods, x.dtype)[None]
-        return x - periods * xp.round(x / xp.where(periods > 0, periods, 1))
+        return x - whole_periods(x, self.periods) if any(self.periods) else x
 
     def _finest(
         self, each: list[tuple[Found, HostOrDevice]], volumes: Float[np.ndarray, " N"] | None

@@ -19,7 +19,7 @@ from lrnr_jax.common.arrays import HostOrDevice, memory_blocks, namespace
 from lrnr_jax.data.frame import between_frames
 from lrnr_jax.geometry.grids import ROUNDING
 from lrnr_jax.geometry.lattice import SNAP
-from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree, with_slope_of
+from lrnr_jax.geometry.stencil import Nearest, Stencil, leaf_of, pytree, with_slope_of
 
 # The search is exact up to this fraction of a simplex's height beyond the boundary: half a cell.
 REACH = 0.5
@@ -244,11 +244,8 @@ def _score(
 def _search(tree: Tree, x: Float[HostOrDevice, "N d"]) -> Int[HostOrDevice, " N"]:
     """The simplex with the best score in each point's leaf. A score over `SNAP` ends the search."""
     xp = namespace(x)
-    branch = xp.zeros(len(x), np.int32)
-    for _ in range(len(tree.cuts).bit_length()):
-        along = sum((tree.directions[branch].astype(x.dtype) * x).T)
-        branch = 2 * branch + 1 + (along > tree.cuts[branch].astype(x.dtype)).astype(np.int32)
-    entry, end = tree.starts[branch - len(tree.cuts)], tree.starts[branch - len(tree.cuts) + 1]
+    leaf = leaf_of(tree.directions, tree.cuts, x)
+    entry, end = tree.starts[leaf], tree.starts[leaf + 1]
     best, score = tree.members[entry], xp.full(len(x), -np.inf, x.dtype)
 
     if xp is np:

@@ -63,6 +63,19 @@ class Stencil(NamedTuple):
         return xp.where(near, first + change, fallback)
 
 
+def leaf_of(
+    directions: Float[HostOrDevice, "branches d"],
+    cuts: Float[HostOrDevice, " branches"],
+    x: Float[HostOrDevice, "N d"],
+) -> Int[HostOrDevice, " N"]:
+    """Each point's leaf in a balanced tree of planes, whose branches are in heap order."""
+    branch = namespace(x).zeros(len(x), np.int32)
+    for _ in range(len(cuts).bit_length()):
+        along = sum((directions[branch].astype(x.dtype) * x).T)
+        branch = 2 * branch + 1 + (along > cuts[branch].astype(x.dtype)).astype(np.int32)
+    return branch - len(cuts)
+
+
 def with_slope_of(smooth: HostOrDevice, value: HostOrDevice) -> HostOrDevice:
     """`value`, with the derivatives of `smooth`."""
     if namespace(smooth, value) is np:

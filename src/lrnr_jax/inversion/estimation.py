@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
+from lrnr_jax.common.arrays import DIFFERENCE_STEP
 from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.validation import names_for
@@ -30,8 +31,6 @@ from lrnr_jax.reduction.fast import FastLRNR, sites_of
 
 # A parameter is undetermined if its interval covers more than this fraction of its range.
 _WIDEST_USEFUL = 1 / 3
-# The step of a central difference, in scaled units.
-_STEP = 1e-3
 
 # A start time moves every wave, so its basins are narrow, and the search needs more starts.
 _MORE_STARTS = 4
@@ -169,7 +168,8 @@ def _invert(
     def named(chosen: Bool[np.ndarray, " k"]) -> tuple[str, ...]:
         return tuple(response.names[i] for i in np.flatnonzero(chosen))
 
-    slopes = (response.from_scaled(best + _STEP) - response.from_scaled(best - _STEP)) / (2 * _STEP)
+    above, below = (response.from_scaled(best + sign * DIFFERENCE_STEP) for sign in (1, -1))
+    slopes = (above - below) / (2 * DIFFERENCE_STEP)
     # The search has compiled this call for these shapes, where `values` would compile anew.
     predicted, _ = response.linearised(observed.t, minima.points)
     found = Estimate(

@@ -11,12 +11,19 @@ from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike, DTypeLike
 
 from lrnr_jax.common.affine import Affine, exponentials, logarithms
-from lrnr_jax.common.arrays import HostOrDevice, SameKind, is_traced, memory_blocks, namespace
+from lrnr_jax.common.arrays import (
+    HostOrDevice,
+    SameKind,
+    is_traced,
+    memory_blocks,
+    namespace,
+    whole_periods,
+)
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.data.snapshots import axis_names
+from lrnr_jax.data.snapshots import Snapshots, axis_names
 from lrnr_jax.data.validation import finite_vector, names_for, real_array
 
 
@@ -152,6 +159,10 @@ class Units:
             self.warn_far(inputs[[column.argmin(), column.argmax()]] if len(rows) == 1 else inputs)
         return inputs
 
+    def frame_inputs(self, data: Snapshots) -> Float[np.ndarray, "T k"]:
+        """The scaled time and parameters of each frame, in float64 and with no warning."""
+        return np.asarray(self.scaled_inputs(data.times, data.parameters, float, quiet=True))
+
     def far(self, inputs: Float[np.ndarray, "T k"]) -> Bool[np.ndarray, " T"]:
         """Which scaled inputs lie within the fitted range, but over a spacing from every run."""
         if self.design is None:
@@ -223,9 +234,7 @@ class Units:
         xp = namespace(points)
         dtype = points.dtype if xp is jnp and points.dtype.kind == "f" else float
         points = points.astype(dtype)
-        periods = xp.asarray([self.wraps], dtype)
-        offsets = points - xp.asarray([self.points.centre], dtype)
-        return points - periods * xp.round(offsets / xp.where(periods > 0, periods, 1))
+        return points - whole_periods(points - xp.asarray([self.points.centre], dtype), self.wraps)
 
     def _parameter_rows(self, parameters: Parameters, count: int | None) -> HostOrDevice:
         """One row of k parameters, or a row for each of `count` times; None allows any number."""

@@ -8,6 +8,7 @@ from jaxtyping import Bool, Float
 from scipy.spatial import KDTree
 from scipy.special import ndtr
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN, SPIKE, Accuracy, OwnError
 from lrnr_jax.model.band import scaled_fields
@@ -90,7 +91,7 @@ def calibrated(
     measured = withheld[unseen] if unseen.any() else withheld
     own = _own_error(_samples(model, measured), withheld=bool(unseen.any()))
     if model.units.design:
-        distance = np.median(model.units.design.distances(_inputs(model, measured)))
+        distance = np.median(model.units.design.distances(model.units.frame_inputs(measured)))
         own = replace(own, distance=max(float(distance), own.distance))
     accuracy = Accuracy(tuple(errors.l1.tolist()), tuple(errors.l2.tolist()), own)
     return replace(model, accuracy=accuracy)
@@ -100,7 +101,7 @@ def with_design(model: Model, data: Snapshots) -> Model:
     """A family's model, with the runs of `data` recorded among those that it was fitted to."""
     if not model.parameter_names:
         return model
-    inputs = _inputs(model, data)
+    inputs = model.units.frame_inputs(data)
     design = Design.of([inputs[run] for run in data.runs()], model.units.design)
     return replace(model, units=replace(model.units, design=design))
 
@@ -108,18 +109,13 @@ def with_design(model: Model, data: Snapshots) -> Model:
 def was_fitted(model: Model, data: Snapshots) -> Bool[np.ndarray, " frames"]:
     """Which frames belong to runs that a family's model is known to have been fitted to."""
     known = set(model.units.design.parameters if model.units.design else ())
-    return np.array([tuple(row[1:]) in known for row in _inputs(model, data)])
+    return np.array([tuple(row[1:]) in known for row in model.units.frame_inputs(data)])
 
 
 def reached(values: Float[np.ndarray, "T N C"]) -> Bool[np.ndarray, "T N"]:
     """Where and when the waves of one run have changed any field from its first frame."""
     change = abs(values - values[0])
     return (change > REACHED * change.max(axis=(0, 1))).any(axis=2)
-
-
-def _inputs(model: Model, data: Snapshots) -> Float[np.ndarray, "frames k"]:
-    """The scaled time and parameters of each frame."""
-    return np.asarray(model.units.scaled_inputs(data.times, data.parameters, float, quiet=True))
 
 
 def _samples(model: Model, data: Snapshots) -> list[_Sample]:
@@ -138,7 +134,7 @@ def _sample(model: Model, run: Snapshots, sets: int, rng: np.random.Generator) -
     places = units.points.to_scaled(mesh[cells], float)
     steps = np.pad(np.diag(_STEP * varying(units)), ((1, 0), (0, 0)))
     rows = []
-    for i, inputs in zip(frames, _inputs(model, run)[frames], strict=True):
+    for i, inputs in zip(frames, model.units.frame_inputs(run)[frames], strict=True):
         points, values, volumes = run.frame(i)
         if not np.array_equal(points, mesh):
             mesh = points
@@ -156,7 +152,7 @@ def _relative(samples: list[_Sample], order: int) -> tuple[float, ...]:
     values = np.concatenate([sample.values for sample in samples], dtype=float)
     errors = np.concatenate([sample.fitted for sample in samples]) - values
     error, norm = ((abs(a) ** order).mean(axis=(0, 1)) ** (1 / order) for a in (errors, values))
-    return tuple((error / np.where(norm > 0, norm, 1)).tolist())
+    return tuple((error / or_one(norm)).tolist())
 
 
 def _own_error(samples: list[_Sample], *, withheld: bool) -> OwnError:

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
 from scipy.linalg import eigh
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model.units import Units
 from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
@@ -80,7 +81,7 @@ def _box_averages(data: Snapshots, units: Units) -> Float[np.ndarray, "T n"]:
     sums = sums[:, sums[..., 0].any(axis=0)]
     volume, integrals = sums[..., :1], sums[..., 1:]
     deviations = integrals - volume * integrals.sum(axis=0) / volume.sum(axis=0)
-    return (deviations / np.where(volume > 0, volume, 1)).reshape(len(data), -1)
+    return (deviations / or_one(volume)).reshape(len(data), -1)
 
 
 def _pod(

@@ -3,6 +3,7 @@
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arrays import or_one, stratified
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.model.errors import what_moves
@@ -36,8 +37,7 @@ class Cells:
         self.inputs = np.asarray(units.scaled_inputs(data.times, data.parameters, dtype))[frames]
         samples = []
         for i, inputs, size, count in zip(frames, self.inputs, sizes, self.counts, strict=True):
-            # One cell from each of `count` equal stretches of the frame.
-            picks = ((np.arange(count) + rng.random(count)) * size / count).astype(int)
+            picks, _ = stratified(np.ones(size), int(count), rng)
             points, values, volumes = (array[picks] for array in data.frame(i))
             x = np.asarray(units.scaled_points(points, dtype))
             terms = sum_at(model, inputs[None], x, volumes)
@@ -62,8 +62,7 @@ class Cells:
 
     def distance(self, values: Values, truth: Values, q: int) -> Float[np.ndarray, " C"]:
         """Each field's volume-weighted Lq distance, relative to `truth` unless that is zero."""
-        norm = self.norm(truth, q)
-        return np.nan_to_num(self.norm(values - truth, q) / np.where(norm > 0, norm, 1), nan=np.inf)
+        return np.nan_to_num(self.norm(values - truth, q) / or_one(self.norm(truth, q)), nan=np.inf)
 
     def norm(self, values: Values, q: int) -> Float[np.ndarray, " C"]:
         """Each field's volume-weighted mean of |value|^q, to the power 1/q."""

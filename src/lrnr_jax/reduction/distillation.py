@@ -17,6 +17,7 @@ import optax
 from flax import struct
 from jaxtyping import Array
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network, with_amplitudes
 from lrnr_jax.model.quasirandom import covering, spread
@@ -131,14 +132,14 @@ class Distillation:
             x = np.asarray(teacher.features(samples.points[0]), float)
         y = outputs(teacher, *samples).astype(float)
         self.sites, self._inputs = len(y), inputs.shape[1]
-        self._x_mean, self._x_deviation = x.mean(axis=0), _or_one(x.std(axis=0))
+        self._x_mean, self._x_deviation = x.mean(axis=0), or_one(x.std(axis=0))
         self._y_mean, self._y_deviation = y.mean(axis=1), y.std(axis=(0, 1))
-        targets = (y - self._y_mean[:, None]) / _or_one(self._y_deviation)
+        targets = (y - self._y_mean[:, None]) / or_one(self._y_deviation)
         # These turn squared errors into squared relative errors.
         weights = (probes.scale_at(samples, QUIET_RUN) * self._y_deviation) ** 2
         self._table = Table(
             np.hstack([inputs, (x - self._x_mean) / self._x_deviation], dtype=np.float32),
-            np.hstack([*targets, weights / _or_one(weights.mean())]),
+            np.hstack([*targets, weights / or_one(weights.mean())]),
         )
 
     def smallest(self, tol: float, sizes: Sequence[Size]) -> FastLRNR:
@@ -253,11 +254,6 @@ def sizes_within(max_rank: int | None) -> list[Size]:
     if max_rank is None:
         return list(SIZES)
     return [size for size in SIZES if size.width <= max_rank] or [SIZES[0]._replace(width=max_rank)]
-
-
-def _or_one(size: np.ndarray | float) -> np.ndarray:
-    """What to divide by: a size, or 1 where that is 0."""
-    return np.where(size > 0, size, 1)
 
 
 def _squared_error(student: _Student, batch: Batch, *_: object) -> tuple[Array, Terms]:

@@ -12,7 +12,7 @@ from flax import struct
 from jaxtyping import Array, Bool, Float
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.arrays import HostOrDevice, is_traced
+from lrnr_jax.common.arrays import HostOrDevice, is_traced, whole_periods
 from lrnr_jax.common.notices import warn
 from lrnr_jax.core.factors import Factors, forward
 from lrnr_jax.core.network import Network
@@ -217,8 +217,7 @@ class FastLRNR(Fitted):
             return False
         lower, upper = self.units.points.to_scaled(self.region, float)
         offsets = x - (lower + upper) / 2
-        periods = (self.units.wraps or 0) / self.units.points.unit
-        offsets -= periods * np.round(offsets / np.where(periods > 0, periods, 1))
+        offsets -= whole_periods(offsets, (self.units.wraps or 0) / self.units.points.unit)
         return bool((abs(offsets) > (upper - lower) / 2 + _ROUNDING).any())
 
     def _by_site(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "G Q d"]:

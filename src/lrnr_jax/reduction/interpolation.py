@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.reduction.sensitivity import Sensitivity
 
@@ -143,8 +144,7 @@ def lowest_ranks(
 def term_order(terms: Sensitivity) -> Interpolation:
     """The interpolation of all of a layer's rank-1 terms from those that matter most."""
     # At unit size the terms are alike in their rounding.
-    sizes = np.sqrt(terms.gram.diagonal())
-    sizes = np.where(sizes > 0, sizes, 1)
+    sizes = or_one(np.sqrt(terms.gram.diagonal()))
     gram = terms.gram / np.outer(sizes, sizes) + _RIDGE * np.eye(len(sizes))
     order = by_output(gram, np.diag(sizes), terms.effect, len(sizes), 0)
     return order._replace(sampled=order.sampled * sizes[order.neurons])

@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jaxtyping import Float
 
-from lrnr_jax.common.arrays import slices
+from lrnr_jax.common.arrays import DIFFERENCE_STEP, slices
 from lrnr_jax.core.factors import coefficient_slices, ranks
 from lrnr_jax.core.network import Network, with_amplitudes
 
@@ -19,8 +19,6 @@ from lrnr_jax.core.network import Network, with_amplitudes
 _CHUNK = 1024
 # The least weight of a sample, as a fraction of the mean, so that quiet times are fitted too.
 _LEAST_WEIGHT = 0.01
-# The step of the central difference that gives an activation's slope.
-_STEP = 1e-3
 
 _ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "tanh": np.tanh,
@@ -154,4 +152,5 @@ def _slope(name: str, y: Float[np.ndarray, "N M"]) -> Float[np.ndarray, "N M"]:
     """The slopes only weight the samples, so three digits are enough."""
     if name == "relu":  # Its input may be of any size.
         return (y > 0).astype(y.dtype)
-    return (_ACTIVATIONS[name](y + _STEP) - _ACTIVATIONS[name](y - _STEP)) / (2 * _STEP)
+    activation, step = _ACTIVATIONS[name], DIFFERENCE_STEP
+    return (activation(y + step) - activation(y - step)) / (2 * step)

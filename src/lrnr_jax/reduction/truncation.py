@@ -11,6 +11,7 @@ from jaxtyping import Bool
 from scipy.spatial import KDTree
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.core.factors import Layer, coefficient_slices
 from lrnr_jax.core.network import Network
@@ -193,8 +194,8 @@ class _Pruning:
         counts, ends = cells.counts[frames], cells.counts.cumsum()[frames]
         picks = np.random.default_rng(0).integers(ends - counts, ends)
         volumes = cells.weights[picks] * counts
-        norms = cells.norm(self.truth, 2)
-        scale = cells.terms.weight * self.model.units.values.scale / np.where(norms > 0, norms, 1)
+        norms = or_one(cells.norm(self.truth, 2))
+        scale = cells.terms.weight * self.model.units.values.scale / norms
         weighted = np.outer(np.sqrt(volumes / volumes.mean()), scale)
         return sensitivities(self.model.network, inputs, cells.points[picks], weighted)
 
@@ -227,8 +228,7 @@ def _rescaled(network: Network) -> Network:
             head[:, bias] = head[:, bias] * gains[bias] @ triangle.T
             gains[bias] = gains[bias].mean()
             head[:, bias] /= gains[bias]
-        lengths = np.linalg.norm(layer.U, axis=0)
-        lengths = np.where(lengths > 0, lengths, 1)
+        lengths = or_one(np.linalg.norm(layer.U, axis=0))
         gains[weight] *= lengths
         factors.append(Layer(layer.U / lengths, layer.V, b))
     dense = [*hidden, (head, activation)]

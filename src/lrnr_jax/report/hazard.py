@@ -8,6 +8,7 @@ from jaxtyping import Float
 from matplotlib.axes import Axes
 from scipy.spatial import KDTree
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.report.canvas import GREY, literal, new_figure, save_figure
 
@@ -48,7 +49,7 @@ def _draw_map(
         order = points[:, 0].argsort()
         ax.plot(points[order, 0], values[order], ".-", lw=1, ms=2)
         return
-    lower, sides = points.min(axis=0), np.where(np.ptp(points, axis=0), np.ptp(points, axis=0), 1)
+    lower, sides = points.min(axis=0), or_one(np.ptp(points, axis=0))
     tree = KDTree((points - lower) / sides)
     lines = [np.linspace(0, 1, _PIXELS)] * 2 + [np.array([0.5])] * (points.shape[1] - 2)
     distances, nearest = tree.query(grid_points(lines))

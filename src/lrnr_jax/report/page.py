@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Float
 from matplotlib import colormaps
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation import scoreboard
@@ -372,7 +373,7 @@ def _packed(frames: Float[np.ndarray, "frames pixels"], scale: Scale, levels: in
     span = np.nan_to_num(np.fmax.reduce(frames, axis=1)) - low
     # A faint frame keeps its own detail, and outliers do not coarsen the rest of a frame.
     step = np.maximum(np.minimum(span, scale.upper - scale.lower) / levels, span / (2**16 - 2))
-    codes = 1 + np.rint((frames - low[:, None]) / np.where(step > 0, step, 1)[:, None])
+    codes = 1 + np.rint((frames - low[:, None]) / or_one(step)[:, None])
     codes = np.where(known, codes, 0).astype("<u2").ravel()
     pairs = np.diff(codes, prepend=np.uint16(0)).astype("<u2").view(np.uint8).reshape(-1, 2)
     deflated = zlib.compress(pairs.T.tobytes(), level=4)

@@ -11,6 +11,7 @@ from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
+from lrnr_jax.common.arrays import or_one
 from lrnr_jax.common.types import Json
 from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.data.snapshots import Snapshots
@@ -118,7 +119,7 @@ def polynomial_errors(modes: Hypermodes, parameters: Parameters) -> PolynomialEr
     gaps = np.array([gap(degree) for degree in DEGREES])
     norms = np.linalg.norm(exact, axis=1)
     overall = np.linalg.norm(gaps, axis=1) / (np.linalg.norm(norms) or 1)
-    return PolynomialErrors(gaps / np.where(norms > 0, norms, 1), overall)
+    return PolynomialErrors(gaps / or_one(norms), overall)
 
 
 def coefficients_figure(model: Model, parameters: Parameters) -> Figure:

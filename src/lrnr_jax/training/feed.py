@@ -121,9 +121,7 @@ class PoolReader:
         self.hosts = jax.process_count()
         self._config = config
         self._columns = data.dimension + len(data.fields) + 1
-        self._inputs = np.hstack(
-            [units.time.to_scaled(data.times[:, None]), units.parameters.to_scaled(data.parameters)]
-        )
+        self._inputs = units.frame_inputs(data).astype(np.float32)
         self._last_points = np.empty((0, data.dimension))
         self._last_order = np.empty(0, int)
         self.capacity = self._capacity()

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, Float, Int
 
+from lrnr_jax.common.arrays import TINY
 from lrnr_jax.runtime.devices import batched_qr, full_precision, transposed_product, when
 
 # The cost of a basis grows with the square of its size, so long matrices are cut to this.
@@ -17,8 +18,6 @@ BLOCK = 256
 # The power iteration is shifted by this fraction of the trace, which keeps the old directions
 # wherever the gradients span nothing.
 _SHIFT = 1e-7
-# Keeps a Gram matrix of zeros from being divided by zero.
-_LEAST_TRACE = 1e-30
 _WARM_UP_SPEEDUP = 5
 
 # Matrices of up to this many rows share one stack, since padding them costs next to nothing.
@@ -177,7 +176,7 @@ def _power_iteration(
 ) -> tuple[Float[Array, "K m m"], Int[Array, "K m"]]:
     """Better eigenvectors of `gram`, and the order by eigenvalue in which it took the old ones."""
     trace = jnp.trace(gram, axis1=1, axis2=2)[:, None, None]
-    product = gram / (trace + _LEAST_TRACE) @ basis + _SHIFT * basis
+    product = gram / (trace + TINY) @ basis + _SHIFT * basis
     eigenvalues = (basis * product).sum(axis=1)
     order = jnp.argsort(-eigenvalues, axis=1)
     return batched_qr(jax.vmap(lambda matrix, j: matrix[:, j])(product, order)), order
