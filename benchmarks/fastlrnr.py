@@ -29,9 +29,9 @@ from benchmarks import gauge_timing as timing
 from benchmarks.freshness import FIT_CODE, LIBRARY, kept
 from benchmarks.harness import markdown_table, new_parser, percent, rounded, write_json
 from benchmarks.trained import frames, trained
+from lrnr_jax.common.arrays import spread
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.errors import still_level
-from lrnr_jax.model.quasirandom import spread
 from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.compression import METHODS, saving
 from lrnr_jax.reduction.fast import sites_of

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 from lrnr_jax import Hypermodes, Model, Snapshots, hypermodes, truncate
 from lrnr_jax.common.types import Json
-from lrnr_jax.model.quasirandom import middle_parameters
+from lrnr_jax.model.units import middle_parameters
 from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, project
 from lrnr_jax.report import reductions

@@ -14,13 +14,12 @@ from scipy import linalg, special
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import check_positive, check_whole
-from lrnr_jax.common.arrays import memory_blocks
+from lrnr_jax.common.arrays import memory_blocks, spread
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import axis_names
 from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.model.model import Model
-from lrnr_jax.model.quasirandom import spread
 from lrnr_jax.model.units import Units
 
 _SAMPLES_PER_WAVE = 16

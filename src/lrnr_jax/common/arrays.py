@@ -1,4 +1,4 @@
-"""Work on arrays: one code for NumPy and JAX, samples of cells, and threads."""
+"""Work on arrays: one code for NumPy and JAX, blocks, samples, and threads."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -106,3 +106,27 @@ def one_blas_thread() -> Iterator[None]:
     """After each small product or QR, BLAS's other threads would spin and hold a core."""
     with threadpool_limits(1, "blas"):
         yield
+
+
+def spread(count: int, dimension: int, *, skip: int = 0) -> Float[np.ndarray, "count dimension"]:
+    """Points of an additive recurrence in [-1, 1]ᵈ, after its first `skip`.
+
+    The steps are powers of the generalised golden ratio, so any stretch of the sequence fills
+    the cube evenly, never repeats a point, and shares no period with the frames of the data.
+    """
+    ratio = 2.0
+    for _ in range(60):
+        ratio = (1 + ratio) ** (1 / (dimension + 1))
+    steps = ratio ** -np.arange(1.0, dimension + 1)
+    return 2 * ((0.5 + np.outer(np.arange(skip, skip + count), steps)) % 1) - 1
+
+
+def covering(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
+    """`spread`, denser near the faces and corners, where a fit would otherwise extrapolate."""
+    even = spread(count, dimension)
+    return 0.3 * even + 0.7 * np.sin(np.pi / 2 * even)
+
+
+def sample_count(dimension: int) -> int:
+    """How many samples resolve a function of `dimension` inputs."""
+    return 2048 * 2 ** min(dimension - 1, 3)

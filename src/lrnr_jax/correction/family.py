@@ -9,6 +9,7 @@ from jaxtyping import Float
 from scipy.linalg import lstsq
 
 from lrnr_jax.common.arguments import evenly
+from lrnr_jax.common.arrays import spread
 from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process, kernel_values
 from lrnr_jax.correction.decomposition import RESOLUTION, leading_vectors, rounded, rounding_step
 from lrnr_jax.correction.in_time import Method, spline_through, spline_weights, stable_degree
@@ -16,7 +17,6 @@ from lrnr_jax.correction.one_run import Plan
 from lrnr_jax.correction.residuals import Residuals, Sample
 from lrnr_jax.correction.scoring import WEIGHTS, Errors, estimated
 from lrnr_jax.model.amplitudes import AcrossRuns
-from lrnr_jax.model.quasirandom import spread
 from lrnr_jax.model.terms import Modes
 
 # A process needs runs to leave out.

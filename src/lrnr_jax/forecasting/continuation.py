@@ -16,13 +16,12 @@ from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
 from scipy.spatial import KDTree
 
-from lrnr_jax.common.arrays import equal_blocks, or_one
+from lrnr_jax.common.arrays import equal_blocks, or_one, spread
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.remap import Remap, same_points
 from lrnr_jax.model import blocks
 from lrnr_jax.model.model import Model, predict_frame, sum_at
-from lrnr_jax.model.quasirandom import spread
 
 # Times within this fraction of a frame's spacing are taken to be the same.
 SAME_TIME = 1e-3

@@ -8,13 +8,12 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import check_whole, evenly, positions
-from lrnr_jax.common.arrays import slices
+from lrnr_jax.common.arrays import slices, spread
 from lrnr_jax.data.validation import real_array
 from lrnr_jax.inversion.response import Response, check_family, scaled_noise
 from lrnr_jax.model.accuracy import PRIOR_PRECISION, own_error
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.quasirandom import spread, varying
-from lrnr_jax.model.units import time_numbers
+from lrnr_jax.model.units import time_numbers, varying
 from lrnr_jax.reduction.fast import sites_of
 
 Allowed = Callable[[Float[np.ndarray, "N d"]], Bool[np.ndarray, " N"]]

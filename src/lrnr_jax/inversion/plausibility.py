@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
+from lrnr_jax.common.arrays import spread
 from lrnr_jax.inversion.response import Observations, Response
 from lrnr_jax.inversion.search import DEVIATION_PER_MEDIAN, Minima, scan, scanned_rows
 from lrnr_jax.model.accuracy import SPIKE, OwnError
-from lrnr_jax.model.quasirandom import spread
 
 # The misfit is compared with that of so many simulated members, in batches to bound the memory.
 _SIMULATED = (4, 100)

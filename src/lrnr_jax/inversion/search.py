@@ -9,10 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Int
 
-from lrnr_jax.common.arrays import memory_blocks
+from lrnr_jax.common.arrays import memory_blocks, spread
 from lrnr_jax.inversion.response import Observations, Response
 from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN
-from lrnr_jax.model.quasirandom import spread
 
 # Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
 # misplaced leaves a few that are far larger than the noise.

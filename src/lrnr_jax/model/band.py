@@ -16,8 +16,8 @@ from lrnr_jax.common.notices import warn
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import DEVIATIONS, own_error
 from lrnr_jax.model.model import Model, sum_at
-from lrnr_jax.model.quasirandom import varying
 from lrnr_jax.model.terms import Sum
+from lrnr_jax.model.units import varying
 
 # A wave could pass unseen between the ends of a long axis, so it is sampled at about this spacing,
 _SPACING = 0.06

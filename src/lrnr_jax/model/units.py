@@ -333,3 +333,14 @@ def _filled(given: ArrayLike, shape: tuple[int, ...], name: str) -> np.ndarray:
     if array.shape not in (shape, shape[1:]) or not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite and of shape {shape}, but is {array.tolist()}")
     return np.broadcast_to(array, shape)
+
+
+def varying(units: Units) -> Float[np.ndarray, " k"]:
+    """1 for time and each parameter, but 0 for one that never changes in the data."""
+    return np.sign([*units.time.scale, *units.parameters.scale])
+
+
+def middle_parameters(units: Units) -> Float[np.ndarray, " k"] | None:
+    """The centre of a family's range, in the user's units; None for one run."""
+    count = len(units.parameters.names)
+    return units.parameters.from_scaled(np.zeros(count)) if count else None

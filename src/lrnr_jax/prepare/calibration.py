@@ -14,8 +14,7 @@ from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN, SPIKE, Ac
 from lrnr_jax.model.band import scaled_fields
 from lrnr_jax.model.errors import Errors, model_errors
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.quasirandom import varying
-from lrnr_jax.model.units import Design
+from lrnr_jax.model.units import Design, varying
 
 # The sample: some runs, some frames of each, and cells that act as sets of three gauges. The sets
 # are divided among the runs.

@@ -17,10 +17,9 @@ import optax
 from flax import struct
 from jaxtyping import Array
 
-from lrnr_jax.common.arrays import or_one
+from lrnr_jax.common.arrays import covering, or_one, spread
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network, with_amplitudes
-from lrnr_jax.model.quasirandom import covering, spread
 from lrnr_jax.reduction.fast import FastLRNR
 from lrnr_jax.reduction.folding import Folded, FoldedLayer
 from lrnr_jax.reduction.probes import Probes

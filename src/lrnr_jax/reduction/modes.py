@@ -10,12 +10,12 @@ from jaxtyping import Array, Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
+from lrnr_jax.common.arrays import sample_count, spread
 from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.core.network import Network
 from lrnr_jax.model import blocks
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.quasirandom import sample_count, spread, varying
-from lrnr_jax.model.units import Parameters
+from lrnr_jax.model.units import Parameters, varying
 from lrnr_jax.reduction.sensitivity import coefficients
 
 # §5 drops the singular values, and the coefficients, below this fraction of the largest.

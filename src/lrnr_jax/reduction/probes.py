@@ -9,12 +9,13 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import hadamard
 
+from lrnr_jax.common.arrays import covering, sample_count, spread
 from lrnr_jax.core.network import Network
 from lrnr_jax.model.errors import what_moves
 from lrnr_jax.model.fitted import locate, tables_of
 from lrnr_jax.model.model import Model, correction_at_pairs, sum_at
-from lrnr_jax.model.quasirandom import covering, sample_count, spread, varying
 from lrnr_jax.model.terms import MeshTerms, Sum
+from lrnr_jax.model.units import varying
 from lrnr_jax.reduction.fast import FastLRNR, Scope
 from lrnr_jax.reduction.sensitivity import outputs
 

@@ -11,14 +11,14 @@ from jaxtyping import Bool
 from scipy.spatial import KDTree
 
 from lrnr_jax.common.arguments import check_fraction, check_whole
-from lrnr_jax.common.arrays import or_one
+from lrnr_jax.common.arrays import covering, or_one, sample_count
 from lrnr_jax.common.notices import listing, warn
 from lrnr_jax.core.factors import Layer, coefficient_slices
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model.fitted import tables_of
 from lrnr_jax.model.model import Model, check_model, predict_frame
-from lrnr_jax.model.quasirandom import covering, sample_count, varying
+from lrnr_jax.model.units import varying
 from lrnr_jax.reduction.cell_sample import Cells
 from lrnr_jax.reduction.interpolation import lowest_ranks, refitted, term_order
 from lrnr_jax.reduction.sensitivity import Sensitivity, coefficients, sensitivities

@@ -11,13 +11,13 @@ from jaxtyping import Float
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 
-from lrnr_jax.common.arrays import or_one
+from lrnr_jax.common.arrays import or_one, spread
 from lrnr_jax.common.types import Json
 from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.model.model import Model, sum_at
-from lrnr_jax.model.quasirandom import middle_parameters, spread
+from lrnr_jax.model.units import middle_parameters
 from lrnr_jax.reduction.compression import RankStudy, rank_study
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, Hypermodes, hypermodes
 from lrnr_jax.reduction.sensitivity import outputs

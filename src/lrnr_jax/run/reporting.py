@@ -19,7 +19,7 @@ from lrnr_jax.evaluation.assessment import assess, reworded
 from lrnr_jax.evaluation.summary import summarise
 from lrnr_jax.evaluation.verdict import DIVERGED
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.quasirandom import middle_parameters
+from lrnr_jax.model.units import middle_parameters
 from lrnr_jax.reduction.modes import hypermodes
 from lrnr_jax.report import figures, reductions
 from lrnr_jax.report.canvas import drawing_in_parallel, save_figure

@@ -19,8 +19,7 @@ from lrnr_jax.data.validation import check_rising, finite_vector, real_array
 from lrnr_jax.inversion.response import check_family, values_at
 from lrnr_jax.model.accuracy import own_error
 from lrnr_jax.model.model import Model
-from lrnr_jax.model.quasirandom import varying
-from lrnr_jax.model.units import time_numbers
+from lrnr_jax.model.units import time_numbers, varying
 from lrnr_jax.reduction.fast import FastLRNR, sites_of
 from lrnr_jax.reduction.folding import Sites
 

@@ -6,10 +6,11 @@ from scipy.interpolate import RBFInterpolator
 from scipy.spatial.distance import cdist
 
 from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.common.arrays import spread
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.inversion.response import check_family, values_at
 from lrnr_jax.model.model import Model, check_model
-from lrnr_jax.model.quasirandom import spread, varying
+from lrnr_jax.model.units import varying
 from lrnr_jax.reduction.fast import sites_of
 
 # The parameters to choose among, and the cells and times at which members are compared.
