@@ -25,8 +25,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from lrnr_jax.common.arguments import check_whole, newer_format
-from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.common.arguments import check_whole
+from lrnr_jax.common.atomic import replace_text, stored_json
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.types import Json, PathLike
 from lrnr_jax.data.snapshots import Snapshots, check_snapshots, matched
@@ -139,9 +139,7 @@ class Record:
             return
         if not resume:
             raise FileExistsError(f"{path} exists; pass resume=True, or choose another folder")
-        try:
-            saved = json.loads(path.read_text(encoding="utf-8"))
-            version = saved["format_version"]
+        with stored_json(path, FORMAT_VERSION, "start a new search") as saved:
             earlier = [Trial(**trial) for trial in saved["trials"]]
             # An older record lacks the later settings, so they count as left open.
             settings = dict.fromkeys(settings_after(1)) | saved["config"]
@@ -155,10 +153,6 @@ class Record:
             }
             if not all(math.isfinite(score) for trial in earlier for score in trial.scores):
                 raise ValueError("a score is not finite")
-        except (ValueError, LookupError, TypeError) as error:
-            raise ValueError(f"{path} is damaged ({error!r}); start a new search") from None
-        if version not in range(1, FORMAT_VERSION + 1):
-            raise newer_format(path, version, FORMAT_VERSION)
         if changed := [name for name, differing in differs.items() if differing]:
             raise ValueError(
                 f"cannot resume from {path}: the {changed[0]} differs. Restore that, or start a "

@@ -1,7 +1,8 @@
-"""Files and folders that are written whole or not at all."""
+"""Files and folders that are written whole or not at all, and the reading of stored JSON."""
 
 import errno
 import glob
+import json
 import os
 import shutil
 import tempfile
@@ -9,7 +10,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from lrnr_jax.common.arguments import newer_format
 from lrnr_jax.common.notices import warn
+from lrnr_jax.common.types import Json
 
 # What a file system answers if it lacks `flock` or `fsync`, as some on clusters do. 524 is the
 # Linux kernel's ENOTSUPP, which has no name in `errno`.
@@ -59,6 +62,19 @@ def replace_text(path: Path, text: str) -> Path:
     with drafted(path) as draft:
         draft.write_text(text, encoding="utf-8", errors="replace")
     return path
+
+
+@contextmanager
+def stored_json(path: Path, newest: int, fix: str) -> Iterator[Json]:
+    """The contents of a file with a format version. An error in the block means it is damaged."""
+    try:
+        contents = json.loads(path.read_text(encoding="utf-8"))
+        if (version := contents["format_version"]) <= newest:
+            yield contents
+            return
+    except (ValueError, LookupError, TypeError, AttributeError) as error:
+        raise ValueError(f"{path} is damaged ({type(error).__name__}: {error}); {fix}") from None
+    raise newer_format(path, version, newest)
 
 
 def spare(path: Path) -> Path:

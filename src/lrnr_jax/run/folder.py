@@ -8,7 +8,7 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from lrnr_jax.common.atomic import UNSUPPORTED, is_draft, replace_text
+from lrnr_jax.common.atomic import UNSUPPORTED, is_draft, replace_text, stored_json
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, scoreboard, verdict_lines
@@ -82,25 +82,13 @@ def read_metrics(folder: Path) -> Json:
     path = folder / METRICS
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist; give a run's folder, or add `data`")
-    try:
-        metrics: Json = json.loads(path.read_text(encoding="utf-8"))
-        version = metrics["format_version"]
-        if version <= FORMAT_VERSION:
-            # Whatever is missing or malformed then shows here, and not as a traceback later.
-            scoreboard(metrics)
-            verdict_lines(metrics)
-            for key in ("title", "status", "steps", "seconds", "compile_seconds", "size", "config"):
-                metrics[key]
-            return metrics
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"{path} is damaged ({type(error).__name__}: {error}); lrnr fit with --resume writes "
-            "it again"
-        ) from None
-    raise ValueError(
-        f"{path} has format version {version}, and this release reads up to {FORMAT_VERSION}; "
-        "upgrade lrnr-jax"
-    )
+    with stored_json(path, FORMAT_VERSION, "lrnr fit with --resume writes it again") as metrics:
+        # Whatever is missing or malformed then shows here, and not as a traceback later.
+        scoreboard(metrics)
+        verdict_lines(metrics)
+        for key in ("title", "status", "steps", "seconds", "compile_seconds", "size", "config"):
+            metrics[key]
+        return metrics
 
 
 def clear_report(folder: Path) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from lrnr_jax.common.arguments import positions
-from lrnr_jax.common.atomic import replace_text
+from lrnr_jax.common.atomic import replace_text, stored_json
 from lrnr_jax.common.notices import gathered, notice
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.domain import is_shallow_water, without_dry_land
@@ -163,19 +163,10 @@ def remembered(folder: Path) -> Origin | None:
     path = folder / RECORD
     if not path.is_file():
         return None
-    try:
-        facts = json.loads(path.read_text(encoding="utf-8"))
-        version = facts.pop("format_version")
-        if version == FORMAT_VERSION:
-            return Origin(**facts | {"paths": tuple(facts["paths"])})
-    except (ValueError, LookupError, TypeError, AttributeError) as error:
-        raise ValueError(
-            f"{path} is damaged ({error}); delete it, and give the reading flags yourself"
-        ) from None
-    raise ValueError(
-        f"{path} has format version {version}, and this release reads {FORMAT_VERSION}; upgrade "
-        "lrnr-jax"
-    )
+    fix = "delete it, and give the reading flags yourself"
+    with stored_json(path, FORMAT_VERSION, fix) as facts:
+        del facts["format_version"]
+        return Origin(**facts | {"paths": tuple(facts["paths"])})
 
 
 def resumed(origin: Origin, folder: Path) -> Origin:
