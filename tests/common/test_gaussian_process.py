@@ -28,7 +28,7 @@ def test_mean_and_variance_match_scikit_learn(kind, constant_mean):
     if constant_mean:  # An unknown mean is the limit of a constant kernel of large variance.
         kernel += ConstantKernel(1e5)
     oracle = GaussianProcessRegressor(kernel, alpha=1e-3, optimizer=None).fit(DESIGN, RUNS + 3)
-    mean, std = oracle.predict(QUERIES, return_std=True)
+    mean = oracle.predict(QUERIES)
     process = GaussianProcess.of(DESIGN, kind, LENGTHS, 1e-3, constant_mean=constant_mean)
     np.testing.assert_allclose(process.weights(QUERIES) @ (RUNS + 3), mean, atol=1e-5)
 

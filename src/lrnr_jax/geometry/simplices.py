@@ -259,9 +259,9 @@ def _search(tree: Tree, x: Float[HostOrDevice, "N d"]) -> Int[HostOrDevice, " N"
             open_ = open_[(entry[open_] < end[open_]) & (score[open_] <= SNAP)]
         return best
 
-    State = tuple[jax.Array, jax.Array, jax.Array]
+    State = tuple[HostOrDevice, HostOrDevice, HostOrDevice]
 
-    def is_open(state: State) -> jax.Array:
+    def is_open(state: State) -> HostOrDevice:
         return (state[0] < end) & (state[2] <= SNAP)
 
     def step(state: State) -> State:

@@ -166,7 +166,8 @@ def remembered(folder: Path) -> Origin | None:
     fix = "delete it, and give the reading flags yourself"
     with stored_json(path, FORMAT_VERSION, fix) as facts:
         del facts["format_version"]
-        return Origin(**facts | {"paths": tuple(facts["paths"])})
+        facts["paths"] = tuple(facts["paths"])
+        return Origin(**facts)
 
 
 def resumed(origin: Origin, folder: Path) -> Origin:
