@@ -1,4 +1,4 @@
-"""A program as one C99 file and its header.
+"""A program as one C99 file, with its header and a Fortran 2003 module that declares it.
 
 The code is fixed, and lies in the folder `c`. This module writes the sizes and tables before it.
 """
@@ -12,13 +12,51 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.core import activations
 from lrnr_jax.core.network import PERIODIC_RADIUS, cubic_pieces
-from lrnr_jax.exporting.c_mesh import mesh_files, mesh_sizes, mesh_tables
-from lrnr_jax.exporting.c_tables import records, table
-from lrnr_jax.exporting.c_terms import terms_source
+from lrnr_jax.exporting.c_tables import (
+    mesh_files,
+    mesh_sizes,
+    mesh_tables,
+    records,
+    table,
+    terms_source,
+)
 from lrnr_jax.exporting.program import Program
 
 # The rows of a matrix that `multiply` sums at once.
 _BLOCK = 8
+
+_FORTRAN_MODULE = """\
+{description}
+!
+! Link it with the C file of the same name, and keep their object files apart. Fortran's order of
+! axes is the reverse of C's: values and by_time are (fields, {rows}), and by_parameters is
+! (parameters, fields, {rows}).{about_points} With no parameters, pass an empty array.
+module {name}
+  use, intrinsic :: iso_c_binding, only: c_int
+  implicit none
+  private :: c_int
+
+{counts}
+
+  interface
+{subroutines}
+  end interface
+end module {name}
+"""
+
+_FORTRAN_SUBROUTINE = """\
+    pure subroutine {name}( &
+        time, parameters, {points}{results}) &
+        bind(c, name="{name}")
+      use, intrinsic :: iso_c_binding, only: c_double, c_int
+      real(c_double), value, intent(in) :: time
+      real(c_double), intent(in) :: parameters(*){declared_points}
+      real(c_double), intent(out) :: {declared_results}
+    end subroutine {name}"""
+
+_FORTRAN_POINTS = """
+      integer(c_int), value, intent(in) :: count
+      real(c_double), intent(in) :: points(*)"""
 
 
 def c_header(program: Program, name: str) -> str:
@@ -27,7 +65,7 @@ def c_header(program: Program, name: str) -> str:
     return (
         f"{_comment(program.description())}\n#ifndef {guard}\n#define {guard}\n\n"
         + "".join(
-            f"#define {name.upper()}_{kind.upper()}_COUNT {n}\n" for kind, n in counts(program)
+            f"#define {name.upper()}_{kind.upper()}_COUNT {n}\n" for kind, n in _counts(program)
         )
         + '\n#ifdef __cplusplus\nextern "C" {\n#endif\n\n'
         + _declarations(program, name)
@@ -70,7 +108,7 @@ def c_source(program: Program, name: str) -> str:
     )
 
 
-def counts(program: Program) -> list[tuple[str, int]]:
+def _counts(program: Program) -> list[tuple[str, int]]:
     """How many fields, parameters, and gauges or axes a caller's arrays have."""
     return [(kind, len(names)) for kind, names in _names(program).items()]
 
@@ -227,3 +265,32 @@ def _comment(lines: Iterable[str]) -> str:
 
 def _fixed_code(name: str) -> str:
     return (resources.files(__package__) / "c" / name).read_text(encoding="ascii")
+
+
+def fortran_module(program: Program, name: str) -> str:
+    """The module `name`, with `name_predict`, `name_derivatives` and the sizes of their arrays."""
+    takes_points = program.gauges is None
+    subroutines = [
+        _FORTRAN_SUBROUTINE.format(
+            name=f"{name}_{function}",
+            points="count, points, " * takes_points,
+            declared_points=_FORTRAN_POINTS * takes_points,
+            results=", ".join(results),
+            declared_results=", ".join(f"{result}(*)" for result in results),
+        )
+        for function, results in (
+            ("predict", ["values"]),
+            ("derivatives", ["values", "by_time", "by_parameters"]),
+        )
+    ]
+    return _FORTRAN_MODULE.format(
+        description="\n".join(f"! {line}".rstrip() for line in program.description()),
+        name=name,
+        rows="count" if takes_points else "gauges",
+        about_points=" points is (axes, count).\n!" * takes_points,
+        _counts="\n".join(
+            f"  integer(c_int), parameter :: {name}_{kind}_count = {count}"
+            for kind, count in _counts(program)
+        ),
+        subroutines="\n\n".join(subroutines),
+    )

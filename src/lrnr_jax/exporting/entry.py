@@ -10,8 +10,7 @@ from numpy.typing import ArrayLike
 
 from lrnr_jax.common.atomic import drafted
 from lrnr_jax.common.types import PathLike
-from lrnr_jax.exporting.c_source import c_header, c_source
-from lrnr_jax.exporting.fortran_module import fortran_module
+from lrnr_jax.exporting.c_source import c_header, c_source, fortran_module
 from lrnr_jax.exporting.onnx_graph import onnx_bytes
 from lrnr_jax.exporting.program import Program, program_of
 from lrnr_jax.formats.gauges import Gauges
