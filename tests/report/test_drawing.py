@@ -11,8 +11,7 @@ from matplotlib import colormaps
 from PIL import Image
 
 from lrnr_jax.report.canvas import draw, drawing_in_parallel
-from lrnr_jax.report.clips import Clip, Plane
-from lrnr_jax.report.planes import planes_figure, write_animation
+from lrnr_jax.report.clips import Clip, Plane, planes_figure, write_animation
 
 RAMP = np.linspace(1, 2, 400)[None, :, None] * np.array([1, 1.5])[:, None, None]
 PLANE = Plane("", ("x [m]", "y [m]"), ((0, 4), (0, 1)), (400, 1), 4.0)

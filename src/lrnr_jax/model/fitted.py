@@ -1,19 +1,21 @@
-"""What a `Model` and a `FastLRNR` have in common."""
+"""What a `Model` and a `FastLRNR` have in common: their names, their terms and their queries."""
 
-from functools import partial
+from functools import cached_property, partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
-from numpy.typing import ArrayLike
+from jaxtyping import Array, Bool, Float
+from numpy.typing import ArrayLike, DTypeLike
 
-from lrnr_jax.common.arrays import HostOrDevice
+from lrnr_jax.common.arrays import HostOrDevice, is_traced, namespace
+from lrnr_jax.common.notices import warn
 from lrnr_jax.core.network import Network
 from lrnr_jax.data.metadata import Metadata
+from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model import blocks
 from lrnr_jax.model.terms import Location, MeshTerms, Tables
-from lrnr_jax.model.units import Parameters, Units
+from lrnr_jax.model.units import EDGE_SLACK, Parameters, Units
 
 # Up to this many points, a search on the host takes less time than compiling one.
 _FEW_POINTS = 4096
@@ -113,3 +115,108 @@ def _coefficients(
     network: Network, tables: Tables, inputs: Float[Array, "T k"]
 ) -> Float[Array, "T n"]:
     return jnp.hstack([blocks.coefficients(network, inputs), tables.coefficients(inputs)])
+
+
+class Query:
+    """Points of any shape (..., d), as N scaled rows.
+
+    Attributes:
+        x: The rows.
+        shape: The points' own shape, without its last axis.
+        masked: Which rows were masked; None if none was.
+    """
+
+    def __init__(
+        self, units: Units, mesh: Mesh | None, points: ArrayLike, dtype: DTypeLike
+    ) -> None:
+        self._units, self._mesh = units, mesh
+        d = len(units.points.names)
+        array = jnp.asarray(points) if is_traced(points) else np.asanyarray(points)
+        nested = array.ndim > 2 and array.shape[-1] == d
+        rows = array.reshape(-1, d) if nested else array
+        self.x = units.scaled_points(np.ma.filled(rows, 0) if np.ma.isMA(rows) else rows, dtype)
+        self.shape = array.shape[:-1] if nested else self.x.shape[:1]
+        self.masked: Bool[np.ndarray, " N"] | None = None
+        if isinstance(rows, np.ma.MaskedArray) and np.ma.is_masked(rows):
+            masked = np.asarray(np.ma.getmaskarray(rows).reshape(self.x.shape).any(axis=1))
+            self.masked = masked
+            self.x = np.where(masked[:, None], 0, self.x)
+
+    @cached_property
+    def covered(self) -> Bool[HostOrDevice, " N"]:
+        """Whether each lies in the domain at some time."""
+        mesh = self._mesh
+        xp = namespace(self.x)
+        if mesh is None or mesh.moving:
+            box = np.outer([-1, 1], np.full(self.x.shape[1], 1 + 2 * EDGE_SLACK))
+            if mesh and mesh.motion:
+                box = np.sort(np.vstack([box, mesh.motion.box]), axis=0)[[0, -1]]
+        elif mesh.is_box:
+            box = mesh.box(slack=True)
+        else:
+            return (mesh if xp is np else mesh.on_device).covers(self.x)
+        lower, upper = xp.asarray(box[:, None], self.x.dtype)
+        return ((lower <= self.x) & (self.x <= upper)).all(axis=1)
+
+    def vacated(
+        self, times: ArrayLike | None, *, paired: bool = False
+    ) -> Bool[np.ndarray, "T N"] | None:
+        """Which covered points a moving wall has left outside at each time.
+
+        It is None if no wall moves, and for traced times or points. With `paired` each point has
+        its own time, and T is 1.
+        """
+        motion = self._mesh.motion if self._mesh else None
+        if motion is None or times is None or is_traced((times, self.x)):
+            return None
+        times = np.atleast_1d(self._units.metadata.numbers(times))
+        x, covered = np.asarray(self.x), np.asarray(self.covered)
+        left = np.zeros((1 if paired else len(times), len(x)), bool)
+        for time in np.unique(times[(motion.times[0] <= times) & (times <= motion.times[-1])]):
+            now = times == time
+            rows, asked = (np.zeros(1, int), covered & now) if paired else (now, covered)
+            if asked.any():
+                left[np.ix_(rows, asked)] = ~motion.covers(time, x[asked])
+        return left
+
+    def blanked(
+        self, values: Float[Array, "T N C"], times: ArrayLike | None, *, paired: bool = False
+    ) -> Float[Array, "T N C"]:
+        """`values`, with NaN and a warning where the points are `vacated`."""
+        left = self.vacated(times, paired=paired)
+        if left is None or not left.any():
+            return values
+        row, point = np.argwhere(left)[0]
+        time = np.ravel(np.asarray(times))[point if paired else row]
+        warn(
+            f"{left.sum():,} of {left.size:,} values are NaN, because the mesh moves and their "
+            f"points are outside it then, as {self._spelled(point)} is at t = {time}. See "
+            "model.covers(points, times)"
+        )
+        return jnp.where(left[..., None], jnp.nan, values)
+
+    def warn_outside(self) -> None:
+        """Warn if any concrete point is not covered."""
+        if not isinstance(self.x, np.ndarray):
+            return
+        outside = ~np.asarray(self.covered)
+        if self.masked is not None:
+            outside &= ~self.masked
+        if outside.any():
+            warn(
+                f"{outside.sum():,} of {len(outside):,} points lie outside the data's domain, such "
+                f"as {self._spelled(outside.argmax())}; the model is not to be trusted there. See "
+                "model.covers"
+            )
+
+    def _spelled(self, row: np.intp) -> str:
+        point = self._units.points.from_scaled(np.asarray(self.x[row]))
+        return f"({', '.join(f'{x:.7g}' for x in point)})"
+
+    def arranged(self, values: Float[Array, "T N C"]) -> Float[Array, "T ... C"]:
+        """Values at the rows, in the points' own shape and with NaN where those are masked."""
+        if self.masked is not None:
+            values = jnp.where(self.masked[None, :, None], jnp.nan, values)
+        if len(self.shape) == 1:
+            return values
+        return values.reshape(len(values), *self.shape, values.shape[-1])

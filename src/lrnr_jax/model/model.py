@@ -20,8 +20,7 @@ from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.validation import grid_centres
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import Accuracy
-from lrnr_jax.model.fitted import Fitted, locate, tables_of, whole_fields
-from lrnr_jax.model.query import Query
+from lrnr_jax.model.fitted import Fitted, Query, locate, tables_of, whole_fields
 from lrnr_jax.model.terms import Location, MeshTerms, Sum, Tables
 from lrnr_jax.model.units import Parameters, Units, stated_units, time_numbers
 

@@ -18,9 +18,8 @@ from lrnr_jax.core.factors import Factors, forward
 from lrnr_jax.core.network import Network
 from lrnr_jax.model import blocks
 from lrnr_jax.model.accuracy import Accuracy
-from lrnr_jax.model.fitted import Fitted, locate, tables_of, whole_fields
+from lrnr_jax.model.fitted import Fitted, Query, locate, tables_of, whole_fields
 from lrnr_jax.model.model import Model
-from lrnr_jax.model.query import Query
 from lrnr_jax.model.terms import Location, MeshTerms, Tables
 from lrnr_jax.model.units import Parameters, Units
 from lrnr_jax.reduction.folding import Folded, Sites, fold

@@ -1,4 +1,4 @@
-"""`plot`: a model beside its data. Curves in 1d are drawn here, and planes in `planes`."""
+"""`plot`: a model beside its data. Curves in 1d are drawn here, and planes in `clips`."""
 
 import textwrap
 from collections.abc import Iterable, Sequence
@@ -16,6 +16,7 @@ from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model.errors import Predictor
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.report.canvas import GREY, literal, new_figure
+from lrnr_jax.report.clips import planes_figure
 from lrnr_jax.report.labels import (
     as_shown,
     at_parameters,
@@ -27,7 +28,6 @@ from lrnr_jax.report.labels import (
     run_name,
     shown_fields,
 )
-from lrnr_jax.report.planes import planes_figure
 from lrnr_jax.report.sampling import Sampler
 
 _MOST_TIMES = 12

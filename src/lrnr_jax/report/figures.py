@@ -18,9 +18,8 @@ from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.modes import hypermodes
 from lrnr_jax.report import labels
 from lrnr_jax.report.canvas import COLOURS, draw, literal, new_figure, save_figure
-from lrnr_jax.report.clips import Clip
+from lrnr_jax.report.clips import Clip, write_animation, write_error_map, write_planes
 from lrnr_jax.report.comparison import default_frames, profiles_figure
-from lrnr_jax.report.planes import write_animation, write_error_map, write_planes
 from lrnr_jax.report.sampling import CLIP_VALUES, Sampler, single_frames
 
 ANIMATION = "animation.gif"
