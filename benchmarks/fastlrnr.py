@@ -32,7 +32,7 @@ from benchmarks.trained import frames, trained
 from lrnr_jax.common.arrays import spread
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.errors import still_level
-from lrnr_jax.reduction.cell_sample import Cells
+from lrnr_jax.reduction.cell_sample import ComparisonCells
 from lrnr_jax.reduction.compression import METHODS, saving
 from lrnr_jax.reduction.fast import sites_of
 from lrnr_jax.report.canvas import literal, new_figure, save_figure
@@ -84,7 +84,7 @@ def fitted(case: Case, given: Path | None) -> Fitted:
         model = trained(case.problem, **case.settings).model
     if not case.settings and not model.is_corrected:
         model = lrnr.correct(model, train)
-    cells = Cells(model, withheld, _SCORED_CELLS)
+    cells = ComparisonCells(model, withheld, _SCORED_CELLS)
     found, truth = cells.motion(cells.predict(model.network)), cells.motion(cells.values)
     return Fitted(model, cells.distance(found, truth, 2).tolist())
 

@@ -11,7 +11,7 @@ from benchmarks.harness import markdown_table, new_parser, percent, write_json
 from benchmarks.trained import frames, trained
 from experiments.studies import errors_by_modes, modes_needed, truncation_row
 from lrnr_jax.common.types import Json
-from lrnr_jax.reduction.cell_sample import Cells
+from lrnr_jax.reduction.cell_sample import ComparisonCells
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD
 
 TRUNCATED: tuple[Json, ...] = ({}, {"rank": 64}, {"rank": 64, "sparsity": 1e-4})
@@ -30,7 +30,7 @@ def truncated(settings: Json, steps: int, recover: int) -> Json:
     """One row of the table on truncation."""
     train, withheld = frames("euler1d")
     model, l1, _ = trained("euler1d", steps=steps, **settings)
-    row = truncation_row(model, train, Cells(model, withheld, _SCORED_CELLS))
+    row = truncation_row(model, train, ComparisonCells(model, withheld, _SCORED_CELLS))
     kept = f"{row['kept']} ({row['kept'] / row['coefficients']:.0%})"
     if recover:
         recovered = lrnr.truncate(model, train, row["tol"], steps=recover)
@@ -50,7 +50,7 @@ def truncated(settings: Json, steps: int, recover: int) -> Json:
 def narrowed(settings: Json, steps: int) -> Json:
     """One row of the table on hypermodes."""
     model, l1, _ = trained("euler1d", steps=steps, **settings)
-    cells = Cells(model, frames("euler1d")[1], _SCORED_CELLS)
+    cells = ComparisonCells(model, frames("euler1d")[1], _SCORED_CELLS)
     ratios = errors_by_modes(lrnr.hypermodes(model, rtol=0), cells)
     return {
         "Settings": name(settings),

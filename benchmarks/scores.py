@@ -14,7 +14,7 @@ from experiments.wave_height import Interpolator, over_the_bed, wave_error
 from lrnr_jax import Snapshots
 from lrnr_jax.data.domain import is_shallow_water
 from lrnr_jax.evaluation.baselines import SPLINES, rival, rival_names, rival_weights
-from lrnr_jax.evaluation.sample import Sample
+from lrnr_jax.evaluation.sample import CellSample
 from lrnr_jax.model.errors import Predictor, errors_of
 
 LINEAR = "linear"
@@ -87,7 +87,7 @@ def _spline(train: Snapshots, withheld: Snapshots, name: str) -> Predictor:
 def _splines(train: Snapshots, withheld: Snapshots) -> dict[str, list[np.ndarray]]:
     """All the splines on every cell. Together they move each AMR frame to each mesh only once."""
     weights = [rival_weights(train, name) for name in SPLINES]
-    values = Sample.of(withheld, sys.maxsize).interpolate(train, weights, lambda _: np.zeros(1))
+    values = CellSample.of(withheld, sys.maxsize).interpolate(train, weights, lambda _: np.zeros(1))
     return dict(zip(SPLINES, values, strict=True))
 
 

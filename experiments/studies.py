@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from lrnr_jax import Hypermodes, Model, Snapshots, hypermodes, truncate
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.units import middle_parameters
-from lrnr_jax.reduction.cell_sample import Cells
+from lrnr_jax.reduction.cell_sample import ComparisonCells
 from lrnr_jax.reduction.modes import PAPER_THRESHOLD, project
 from lrnr_jax.report import reductions
 from lrnr_jax.report.canvas import new_figure, save_figure
@@ -31,7 +31,7 @@ def full_study(train: Snapshots, withheld: Snapshots, model: Model, folder: Path
     draw_effects(View(modes, leading_field(model), parameters), folder)
     polynomials = reductions.polynomial_errors(modes, parameters)
     save_figure(reductions.polynomials_figure(polynomials), folder / "polynomials.png")
-    scored = Cells(model, withheld, _SCORED_CELLS)
+    scored = ComparisonCells(model, withheld, _SCORED_CELLS)
     ratios = errors_by_modes(hypermodes(model, rtol=0), scored)
     save_figure(error_ratios_figure(ratios), folder / "hypermode_errors.png")
     needed = modes_needed(ratios)
@@ -53,7 +53,7 @@ def full_study(train: Snapshots, withheld: Snapshots, model: Model, folder: Path
     return found
 
 
-def errors_by_modes(modes: Hypermodes, cells: Cells) -> list[float]:
+def errors_by_modes(modes: Hypermodes, cells: ComparisonCells) -> list[float]:
     """With 1, 2, ... hypermodes, the worst field's L1 error over the full model's.
 
     The list ends once that ratio is within 1% of 1.
@@ -75,7 +75,7 @@ def modes_needed(ratios: list[float]) -> int:
     return next((i + 1 for i, ratio in enumerate(ratios) if ratio <= ALLOWED_GROWTH), len(ratios))
 
 
-def truncation_row(model: Model, train: Snapshots, scored: Cells) -> Json:
+def truncation_row(model: Model, train: Snapshots, scored: ComparisonCells) -> Json:
     """Our row of the paper's Table 2, with the change and the errors on `scored`."""
     small = truncate(model, train, _TRUNCATION_TOLERANCE)
     before = scored.predict(model.network)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from lrnr_jax import Batch
-from lrnr_jax.training.sampling import Origin, Pool, draw, relative, rescore
+from lrnr_jax.training.sampling import DrawnBins, Pool, draw, relative, rescore
 
 
 @pytest.mark.parametrize("importance", [0.0, 0.8])
@@ -24,7 +24,7 @@ def test_weighted_batches_give_every_cell_of_a_frame_the_same_expected_weight(im
 
 
 def test_scores_follow_the_errors_of_visited_bins_only():
-    origin = Origin(jnp.array([1]), jnp.array([[0, 2]]), jnp.ones((1, 2)))
+    origin = DrawnBins(jnp.array([1]), jnp.array([[0, 2]]), jnp.ones((1, 2)))
     scores = rescore(jnp.ones((2, 3)), origin, jnp.array([[5.0, 0.0]]))
     np.testing.assert_allclose(scores, [[1, 1, 1], [1.4, 1, 0.9]], rtol=1e-6)
 

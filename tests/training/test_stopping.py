@@ -9,7 +9,7 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.training.defaults import resolve
 from lrnr_jax.training.loop import Progress
-from lrnr_jax.training.stopping import Budget, Row, Stage, decide
+from lrnr_jax.training.stopping import Budget, HistoryRow, Stage, decide
 from tests.waves import TIMES, X, exact, small, wave
 
 TRAIN = wave()[::2]
@@ -83,7 +83,7 @@ def cooling_starts(misfit, radius=lambda step: 0.0):
     noise = np.random.default_rng(0).normal(1, 0.03, 1000)
     rows = []
     for step, factor in zip(range(20, 20_000, 20), noise, strict=False):
-        rows.append(Row(step, 0, radius(step), 0, factor * misfit(step), 0, 0, 0, alpha=1))
+        rows.append(HistoryRow(step, 0, radius(step), 0, factor * misfit(step), 0, 0, 0, alpha=1))
         if isinstance(decide(config, Budget(config, step), rows, error=None), Stage):
             return step
     return None

@@ -11,14 +11,14 @@ from lrnr_jax.common.arrays import TINY, one_blas_thread, stratified
 from lrnr_jax.common.notices import warn
 from lrnr_jax.correction.family import LEAST_RUNS, Family
 from lrnr_jax.correction.in_time import Method
-from lrnr_jax.correction.one_run import Plan, plans_for_run
+from lrnr_jax.correction.one_run import TermPlan, plans_for_run
 from lrnr_jax.correction.residuals import Residuals
-from lrnr_jax.correction.scoring import Errors, estimated, measured
+from lrnr_jax.correction.scoring import MethodErrors, estimated, measured
+from lrnr_jax.correction.scoring import MethodErrors as Norms
 from lrnr_jax.correction.tolerance import check_tolerance, pinned
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.geometry.meshing import mesh_of_frames
-from lrnr_jax.model.errors import Errors as Norms
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.terms import Correction, MeshTerms, Term
 from lrnr_jax.prepare.calibration import calibrated, with_design
@@ -166,7 +166,7 @@ class Corrector:
         factors[alone == 0] = factors.sum() / max(np.count_nonzero(alone), 1)
         return replace(corrected, accuracy=accuracy.scaled(factors))
 
-    def errors(self, validation: Snapshots | None) -> tuple[Errors, Errors]:
+    def errors(self, validation: Snapshots | None) -> tuple[MethodErrors, MethodErrors]:
         """The errors of every method that applies: at a family's frames, and overall."""
         residuals = self._residuals
         runs, unseen = len(residuals.runs), None
@@ -188,7 +188,9 @@ class Corrector:
             errors = _whole_network(errors)
         return at_frames, errors
 
-    def choose(self, errors: Errors) -> tuple[list[Method], Float[np.ndarray, " C"], list[Plan]]:
+    def choose(
+        self, errors: MethodErrors
+    ) -> tuple[list[Method], Float[np.ndarray, " C"], list[TermPlan]]:
         """Each field's best method that is worth its size, its error, and the terms to build."""
         candidates = list(errors)
         means = np.array([error.mean(axis=0) for error in errors.values()])
@@ -212,7 +214,7 @@ class Corrector:
         methods: list[Method],
         expected: Float[np.ndarray, " C"],
         earlier: tuple[Term, ...] = (),
-    ) -> list[Plan]:
+    ) -> list[TermPlan]:
         """The terms that these methods need."""
         if not any(method.degree for method in methods):
             return []
@@ -226,7 +228,7 @@ class Corrector:
 
     def corrected(
         self,
-        plans: list[Plan],
+        plans: list[TermPlan],
         methods: list[Method],
         expected: Float[np.ndarray, " C"],
         tol: float | None,
@@ -282,7 +284,7 @@ def _thinned(data: Snapshots) -> Snapshots:
     return data.where(drawn)
 
 
-def _clear_gains(estimates: dict[Method, Float[np.ndarray, " C"]]) -> Errors:
+def _clear_gains(estimates: dict[Method, Float[np.ndarray, " C"]]) -> MethodErrors:
     """Estimates are rough, so a method counts only where it clearly beats the simpler ones."""
     alone = estimates[Method()]
     fixed = np.min([error for method, error in estimates.items() if not method.moving], axis=0)
@@ -294,12 +296,12 @@ def _clear_gains(estimates: dict[Method, Float[np.ndarray, " C"]]) -> Errors:
     return errors
 
 
-def _whole_network(errors: Errors) -> Errors:
+def _whole_network(errors: MethodErrors) -> MethodErrors:
     """The errors of the methods in which the network has weight 1."""
     return {method: error for method, error in errors.items() if method.weight == 1}
 
 
-def _cross_validated(errors: Errors) -> tuple[Errors, tuple[float, ...]]:
+def _cross_validated(errors: MethodErrors) -> tuple[MethodErrors, tuple[float, ...]]:
     """Give each trial the method that the other trials choose.
 
     Returns:

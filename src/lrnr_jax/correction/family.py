@@ -13,9 +13,9 @@ from lrnr_jax.common.arrays import spread
 from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process, kernel_values
 from lrnr_jax.correction.decomposition import RESOLUTION, leading_vectors, rounded, rounding_step
 from lrnr_jax.correction.in_time import Method, spline_through, spline_weights, stable_degree
-from lrnr_jax.correction.one_run import Plan
-from lrnr_jax.correction.residuals import Residuals, Sample
-from lrnr_jax.correction.scoring import WEIGHTS, Errors, estimated
+from lrnr_jax.correction.one_run import TermPlan
+from lrnr_jax.correction.residuals import NodeSample, Residuals
+from lrnr_jax.correction.scoring import WEIGHTS, MethodErrors, estimated
 from lrnr_jax.model.amplitudes import AcrossRuns
 from lrnr_jax.model.terms import Modes
 
@@ -62,7 +62,7 @@ class Family:
         self._volumes = residuals.sample.weights.mean(axis=0)
         self._process = cache(self._new_process)
 
-    def errors(self, validation: Sample | None) -> Errors:
+    def errors(self, validation: NodeSample | None) -> MethodErrors:
         """Each method's error at frames: in each validation run, or in runs left out in turn."""
         sample = self._residuals.sample
         if validation is None:
@@ -88,7 +88,7 @@ class Family:
         means = (run_of == np.arange(len(rows))[:, None]) / np.bincount(run_of)[:, None]
         return {method: means @ validation.sizes(found) for method, found in misses.items()}
 
-    def between_frames(self, at_frames: Errors) -> Errors:
+    def between_frames(self, at_frames: MethodErrors) -> MethodErrors:
         """`errors` with a degree in time, as the geometric mean of those at and between frames."""
         residuals = self._residuals
         runs = [residuals.runs[i] for i in evenly(len(residuals.runs), _TIMED_RUNS)]
@@ -103,7 +103,7 @@ class Family:
             errors[method] = np.sqrt(at * np.hypot(at, np.mean([own[method] for own in each], 0)))
         return errors
 
-    def plans(self, methods: list[Method], expected: Float[np.ndarray, " C"]) -> list[Plan]:
+    def plans(self, methods: list[Method], expected: Float[np.ndarray, " C"]) -> list[TermPlan]:
         """One plan for each method. The modes are the products of a POD over runs and in time."""
         sample, plans = self._residuals.sample, []
         for method in sorted({method for method in methods if method.degree}):
@@ -123,7 +123,9 @@ class Family:
             )
             count = over_runs.shape[1] * in_time.shape[1]
             build = partial(self._term, method, fields, over_runs, in_time, least)
-            plans.append(Plan(fields, 4 * self._residuals.shape[1] * count * len(fields), build))
+            plans.append(
+                TermPlan(fields, 4 * self._residuals.shape[1] * count * len(fields), build)
+            )
         return plans
 
     def _term(

@@ -16,7 +16,7 @@ from lrnr_jax.model.flow import Flow
 from lrnr_jax.model.terms import Modes, Term
 
 
-class Plan(NamedTuple):
+class TermPlan(NamedTuple):
     """A term that is not built yet.
 
     Attributes:
@@ -37,7 +37,7 @@ def plans_for_run(
     expected: Float[np.ndarray, " C"],
     most_bytes: float,
     earlier: tuple[Term, ...] = (),
-) -> list[Plan]:
+) -> list[TermPlan]:
     """One plan for each group of fields that can share a term.
 
     A flow among the `earlier` terms of the same network lends its velocity, which is costly.
@@ -89,7 +89,7 @@ def plans_for_run(
         fields = [c for c, kind in enumerate(kinds) if kind == (moving, degree)]
         mode_bytes = 4 * nodes * len(fields)
         if moving:
-            plans.append(Plan(fields, frames * mode_bytes, partial(flow, fields)))
+            plans.append(TermPlan(fields, frames * mode_bytes, partial(flow, fields)))
             continue
         sample = residuals.sample
         sampled = values(fields, sample.data, sample.missed)[:, None]
@@ -98,6 +98,6 @@ def plans_for_run(
             # The leading modes of a residual still help. Those of the data cannot replace it.
             basis = basis[:, : max(int(most_bytes * len(fields) / len(unit) / mode_bytes), 1)]
         plans.append(
-            Plan(fields, basis.shape[1] * mode_bytes, partial(modes, fields, basis, degree))
+            TermPlan(fields, basis.shape[1] * mode_bytes, partial(modes, fields, basis, degree))
         )
     return plans

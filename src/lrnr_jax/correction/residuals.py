@@ -27,7 +27,7 @@ _SAMPLE_NODES = 4096
 _SAMPLE_NUMBERS = 2**22
 
 
-class Sample(NamedTuple):
+class NodeSample(NamedTuple):
     """Every frame at some nodes.
 
     Attributes:
@@ -42,9 +42,9 @@ class Sample(NamedTuple):
     missed: Float[np.ndarray, "T n C"]
     weights: Float[np.ndarray, "T n"]
 
-    def frames(self, numbers: Int[np.ndarray, " _"] | list[int] | slice) -> "Sample":
+    def frames(self, numbers: Int[np.ndarray, " _"] | list[int] | slice) -> "NodeSample":
         """Some of the frames."""
-        return Sample(*(array[numbers] for array in self))
+        return NodeSample(*(array[numbers] for array in self))
 
     def sizes(self, values: Float[np.ndarray, "T n C"]) -> Float[np.ndarray, "T C"]:
         """The mean of |values| in each frame, by volume."""
@@ -94,14 +94,14 @@ class Residuals:
         self._tables: tuple[np.ndarray, ...] = (*tables, scratch(self.shape[:2], bool))
 
     @cached_property
-    def sample(self) -> Sample:
+    def sample(self) -> NodeSample:
         """Every frame at the `sampled` nodes."""
         each = on_all_cores(self._sampled_frame, range(len(self._data)))
         data, missed, weights = map(np.array, zip(*each, strict=True))
         # Every node gets a tiny weight, in case a frame has no sampled node.
         weights = weights / (weights.max() or 1) + 1e-12
         weights /= weights.sum(axis=1, keepdims=True)
-        return Sample(self.inputs, data.astype(float), missed.astype(float), weights)
+        return NodeSample(self.inputs, data.astype(float), missed.astype(float), weights)
 
     @property
     def volumes(self) -> Float[np.ndarray, " nodes"]:

@@ -23,7 +23,7 @@ from lrnr_jax.correction.in_time import (
     stable_degree,
     wiener_filter,
 )
-from lrnr_jax.correction.residuals import Residuals, Sample
+from lrnr_jax.correction.residuals import NodeSample, Residuals
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.model.flow import WINDOW
 
@@ -37,26 +37,29 @@ _REACH = 10
 _MOST_MOVING_NODES = 2**22
 
 # For each method, the mean error of each field in each trial.
-Errors = dict[Method, Float[np.ndarray, "_trials C"]]
+MethodErrors = dict[Method, Float[np.ndarray, "_trials C"]]
 # And the factor by which it magnifies white noise.
 Gains = dict[Method, Float[np.ndarray, "_trials 1"]]
 
 
-class Trial(NamedTuple):
+class _Trial(NamedTuple):
     """One frame to predict, and the numbers of the frames to predict it from."""
 
-    frame: Sample
+    frame: NodeSample
     known: Int[np.ndarray, " _"]
 
 
-def measured(run: Sample, validation: Sample, transport: Transport | None) -> Errors:
+def measured(run: NodeSample, validation: NodeSample, transport: Transport | None) -> MethodErrors:
     """Each method's errors on frames that the network never saw."""
     frames = validation.frames(evenly(len(validation.inputs), _MOST_TRIALS))
     return _errors(run, _trials_at(run.inputs[:, 0], frames), transport)[0]
 
 
 def estimated(
-    run: Sample, residuals: Residuals, transport: Transport | None, most_trials: int = _MOST_TRIALS
+    run: NodeSample,
+    residuals: Residuals,
+    transport: Transport | None,
+    most_trials: int = _MOST_TRIALS,
 ) -> dict[Method, Float[np.ndarray, " C"]]:
     """Each method's mean error between the frames of a run, from those frames alone."""
     count = len(run.inputs)
@@ -71,7 +74,7 @@ def estimated(
     intervals = np.array(evenly(count - 1, most_trials))
     inputs = (run.inputs[intervals] + run.inputs[intervals + 1]) / 2
     network = np.array([residuals.network(row, residuals.x[residuals.sampled]) for row in inputs])
-    between = Sample(inputs, network, np.zeros_like(network), run.weights[intervals])
+    between = NodeSample(inputs, network, np.zeros_like(network), run.weights[intervals])
     alone = run._replace(data=run.data - run.missed, missed=np.zeros_like(run.missed))
     distances, gains_one = _errors(alone, _trials_at(run.inputs[:, 0], between), transport)
 
@@ -100,7 +103,9 @@ def _fastest_fall(degree: int) -> float:
     return (math.comb(degree + 1, (degree + 1) // 2) / 2 ** (degree + 1)) ** 2
 
 
-def _errors(run: Sample, trials: list[Trial], transport: Transport | None) -> tuple[Errors, Gains]:
+def _errors(
+    run: NodeSample, trials: list[_Trial], transport: Transport | None
+) -> tuple[MethodErrors, Gains]:
     """The errors of every method, and how much each magnifies white noise."""
     errors, gains = _fixed_errors(run, trials)
     if transport is None or not trials:
@@ -122,7 +127,7 @@ def _errors(run: Sample, trials: list[Trial], transport: Transport | None) -> tu
     return errors, gains
 
 
-def _fixed_errors(run: Sample, trials: list[Trial]) -> tuple[Errors, Gains]:
+def _fixed_errors(run: NodeSample, trials: list[_Trial]) -> tuple[MethodErrors, Gains]:
     degrees = sorted({stable_degree(run.inputs[:, 0], degree) for degree in DEGREES})
     errors: dict[Method, list] = {}
     gains: dict[Method, list] = {}
@@ -151,20 +156,20 @@ def _fixed_errors(run: Sample, trials: list[Trial]) -> tuple[Errors, Gains]:
     return _complete(errors, len(trials)), _complete(gains, len(trials))
 
 
-def _trials_at(times: Float[np.ndarray, " T"], frames: Sample) -> list[Trial]:
+def _trials_at(times: Float[np.ndarray, " T"], frames: NodeSample) -> list[_Trial]:
     """Trials that predict other `frames` from a run with these `times`."""
     numbers = np.arange(len(times))
     return [
-        Trial(frames.frames(slice(i, i + 1)), numbers[abs(numbers + 0.5 - place) < _REACH])
+        _Trial(frames.frames(slice(i, i + 1)), numbers[abs(numbers + 0.5 - place) < _REACH])
         for i, place in enumerate(np.searchsorted(times, frames.inputs[:, 0]))
     ]
 
 
-def _trials_across(run: Sample, frames: Int[np.ndarray, " _"], gap: int) -> list[Trial]:
+def _trials_across(run: NodeSample, frames: Int[np.ndarray, " _"], gap: int) -> list[_Trial]:
     """Trials that predict some of a run's own frames, each from the middle of a `gap` of steps."""
     distances = abs(np.arange(len(run.inputs)) - frames[:, None]) - gap // 2
     return [
-        Trial(run.frames(slice(i, i + 1)), np.flatnonzero((row >= 0) & (row < _REACH)))
+        _Trial(run.frames(slice(i, i + 1)), np.flatnonzero((row >= 0) & (row < _REACH)))
         for i, row in zip(frames, distances, strict=True)
     ]
 

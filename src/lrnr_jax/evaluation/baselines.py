@@ -17,12 +17,12 @@ from lrnr_jax.common.gaussian_process import GaussianProcess, fit_process
 from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.data.snapshots import Snapshots, check_snapshots, matched
 from lrnr_jax.evaluation.holdout import has_new_runs
-from lrnr_jax.evaluation.sample import Background, FrameWeights, Sample
+from lrnr_jax.evaluation.sample import Background, CellSample, FrameWeights
 from lrnr_jax.geometry.remap import Remap, same_points
 from lrnr_jax.model.errors import Errors, Predictor, errors_of
 from lrnr_jax.model.flow import lagrange_weights
 
-Mesh = tuple[Frame, tuple[Patch, ...]]
+FrameWithPatches = tuple[Frame, tuple[Patch, ...]]
 
 SPLINES = {f"spline of degree {degree}": degree for degree in (3, 5, 7)}
 PROCESS = "Gaussian process"
@@ -159,7 +159,7 @@ def _gram_of_runs(train: Snapshots, background: Background) -> Float[np.ndarray,
     """The runs' inner products on a common sample, with each field scaled by its deviation."""
     times, cells = _GRAM_SAMPLE
     shortest = min(train.runs(), key=lambda frames: train.times[frames[-1]])
-    sample = Sample.of(train[shortest[evenly(len(shortest), times)]], cells)
+    sample = CellSample.of(train[shortest[evenly(len(shortest), times)]], cells)
     in_run = spline_weights(train, 3)
 
     def run_weights(mu: np.ndarray) -> FrameWeights:
@@ -174,7 +174,7 @@ def _gram_of_runs(train: Snapshots, background: Background) -> Float[np.ndarray,
     return rows @ rows.T
 
 
-def common_mesh(train: Snapshots) -> Mesh:
+def common_mesh(train: Snapshots) -> FrameWithPatches:
     """The frames' own mesh; else the finest AMR level throughout; else the largest frame's."""
     first = train.frame(0)
     if all(same_points(first, train.frame(i)) for i in range(1, len(train))):
@@ -185,7 +185,7 @@ def common_mesh(train: Snapshots) -> Mesh:
     return train.frame(largest), train.patches(largest)
 
 
-def _finest_mesh(train: Snapshots) -> Mesh | None:
+def _finest_mesh(train: Snapshots) -> FrameWithPatches | None:
     """The finest AMR level over the whole domain, if there is one and it is not too large."""
     patches = [patch for i in range(len(train)) for patch in train.patches(i)]
     if not patches:
@@ -215,7 +215,7 @@ def _finest_mesh(train: Snapshots) -> Mesh | None:
     )
 
 
-def _pod(train: Snapshots, withheld: Snapshots, modes: int, mesh: Mesh) -> Predictor:
+def _pod(train: Snapshots, withheld: Snapshots, modes: int, mesh: FrameWithPatches) -> Predictor:
     common = mesh[0]
     count = len(train)
     fields = len(train.fields)

@@ -21,7 +21,7 @@ Values = Float[np.ndarray, "N C"]
 _LEVEL_CELLS = 2**16  # enough for a field's median, which takes a sort
 
 
-class _Cells(NamedTuple):
+class _DrawnCells(NamedTuple):
     """The cells that were drawn from one mesh. All frames on that mesh share them."""
 
     total: int
@@ -37,7 +37,7 @@ class _Cells(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Sample:
+class CellSample:
     """Some cells of every frame of some data.
 
     Attributes:
@@ -46,21 +46,23 @@ class Sample:
     """
 
     data: Snapshots
-    _meshes: list[_Cells]
+    _meshes: list[_DrawnCells]
     _mesh_of: list[int]
 
     @classmethod
-    def of(cls, data: Snapshots, count: int) -> "Sample":
+    def of(cls, data: Snapshots, count: int) -> "CellSample":
         """`count` cells of each frame, or all that it has. Each frame is read once."""
         rng = np.random.default_rng(0)
-        meshes: list[_Cells] = []
+        meshes: list[_DrawnCells] = []
         frames, mesh_of = [], []
         for i in range(len(data)):
             frame = data.frame(i)
             if not (meshes and meshes[-1].belong_to(frame)):
                 chosen, weights = stratified(frame.volumes, count, rng)
                 drawn = Frame(*(array[chosen] for array in frame))
-                meshes.append(_Cells(len(frame.points), chosen, weights, drawn, data.patches(i)))
+                meshes.append(
+                    _DrawnCells(len(frame.points), chosen, weights, drawn, data.patches(i))
+                )
             cells = meshes[-1]
             weighted = Frame(cells.frame.points, frame.values[cells.chosen], cells.weights)
             frames.append((weighted, ()))

@@ -14,7 +14,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.evaluation.baselines import quick_pod, rival_weights
-from lrnr_jax.evaluation.sample import Sample, Values
+from lrnr_jax.evaluation.sample import CellSample, Values
 from lrnr_jax.evaluation.scoreboard import CONSTANT, CORRECTED, NETWORK, STILL
 from lrnr_jax.geometry.remap import same_points
 from lrnr_jax.model.errors import Errors, background, errors_of
@@ -100,7 +100,7 @@ def score(
     if not same_points(data.frame(0), train.frame(len(train) - 1)):
         cells //= 4
     cells = cells * 4 // max(len(data.fields), 4)
-    sample = Sample.of(data, max(cells // len(data), _FEWEST_CELLS_PER_FRAME))
+    sample = CellSample.of(data, max(cells // len(data), _FEWEST_CELLS_PER_FRAME))
     models = [NETWORK, CORRECTED][: 1 + model.is_corrected]
 
     def predict(i: int) -> list[Values]:

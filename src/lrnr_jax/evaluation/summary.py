@@ -9,7 +9,7 @@ from lrnr_jax.common.arguments import evenly
 from lrnr_jax.common.types import Json
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.evaluation.assessment import Assessment, field_units
-from lrnr_jax.evaluation.sample import Sample
+from lrnr_jax.evaluation.sample import CellSample
 from lrnr_jax.evaluation.scoreboard import FORMAT_VERSION, counted, forecast_table
 from lrnr_jax.evaluation.scores import score
 from lrnr_jax.evaluation.verdict import USELESS
@@ -45,7 +45,7 @@ def score_on(model: Model, data: Snapshots) -> Json:
     data = matched(model, data)
     scores = score(model, data, data)
     # `errors` warns of times, parameters and cells that the model was not fitted to.
-    errors(model, Sample.of(data, _CHECKED_CELLS).data)
+    errors(model, CellSample.of(data, _CHECKED_CELLS).data)
     return {
         "fields": list(model.fields),
         "units": list(field_units(model)),

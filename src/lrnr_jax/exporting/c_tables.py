@@ -122,7 +122,7 @@ class TermsSource(NamedTuple):
     code: str
 
 
-class _Part(NamedTuple):
+class _TermCode(NamedTuple):
     """A term, or its amplitudes.
 
     Attributes:
@@ -180,12 +180,12 @@ static void add_terms(const double *inputs, int rows, Jet *all, const Location *
 
 
 @singledispatch
-def _part(term: object, name: str) -> _Part:
+def _part(term: object, name: str) -> _TermCode:
     raise NotImplementedError(f"{type(term).__name__} has no form in C")
 
 
 @_part.register(Modes)
-def _modes(term: Modes, name: str) -> _Part:
+def _modes(term: Modes, name: str) -> _TermCode:
     amplitudes = _part(term.amplitudes, f"{name}_amplitudes")
     data = _record(
         "Modes",
@@ -196,19 +196,21 @@ def _modes(term: Modes, name: str) -> _Part:
         modes=(term.modes, "float"),
     )
     add = f"add_modes(&{name}, coefficients, rows, where, sums)"
-    return _Part([*amplitudes.files, "modes.c"], amplitudes.data + data, amplitudes.prepare, add)
+    return _TermCode(
+        [*amplitudes.files, "modes.c"], amplitudes.data + data, amplitudes.prepare, add
+    )
 
 
 @_part.register(Series)
-def _series(term: Series, name: str) -> _Part:
+def _series(term: Series, name: str) -> _TermCode:
     spline = _part(term.spline, name)
     data = spline.data + table(f"{name}_fields", term.fields, "int")
     add = f"add_series(&{name}, {len(term.fields)}, {name}_fields, inputs[0], rows, where, sums)"
-    return _Part([*spline.files, "series.c"], data, add=add)
+    return _TermCode([*spline.files, "series.c"], data, add=add)
 
 
 @_part.register(Flow)
-def _flow(term: Flow, name: str) -> _Part:
+def _flow(term: Flow, name: str) -> _TermCode:
     count, rows, width = term.frames.shape
     data = _record(
         "Flow",
@@ -224,11 +226,11 @@ def _flow(term: Flow, name: str) -> _Part:
         frames=(term.frames, "float"),
         guide=(term.guide, "float"),
     )
-    return _Part(["flow.c"], data, add=f"add_flow(&{name}, inputs[0], rows, where, sums)")
+    return _TermCode(["flow.c"], data, add=f"add_flow(&{name}, inputs[0], rows, where, sums)")
 
 
 @_part.register(AcrossRuns)
-def _across_runs(process: AcrossRuns, name: str) -> _Part:
+def _across_runs(process: AcrossRuns, name: str) -> _TermCode:
     spline = _part(process.spline, f"{name}_spline")
     keys = ("design", "length_scales", "weights", "mean")
     arrays = {key: (getattr(process, key), "double") for key in keys}
@@ -236,11 +238,11 @@ def _across_runs(process: AcrossRuns, name: str) -> _Part:
     work = f"Jet in_time[{process.spline.pieces.shape[2]}], by_run[{len(process.mean)}];"
     call = f"across_runs_at(&{name}, &{name}_spline, inputs, rows, in_time, by_run, out);"
     data = spline.data + _record("AcrossRuns", name, *sizes, **arrays)
-    return _Part([*spline.files, "across_runs.c"], data, f"{{ {work} {call} }}")
+    return _TermCode([*spline.files, "across_runs.c"], data, f"{{ {work} {call} }}")
 
 
 @_part.register(Spline)
-def _spline(spline: Spline, name: str) -> _Part:
+def _spline(spline: Spline, name: str) -> _TermCode:
     knots = np.asarray(spline.knots, float)
     data = _record(
         "Spline",
@@ -250,14 +252,14 @@ def _spline(spline: Spline, name: str) -> _Part:
         pieces=(spline.pieces, "double"),
     )
     prepare = f"spline_at(&{name}, inputs[0], 0, {spline.pieces.shape[2]}, rows, out)"
-    return _Part(["spline.c"], data, prepare)
+    return _TermCode(["spline.c"], data, prepare)
 
 
 @_part.register(Pins)
-def _pins(pins: Pins, name: str) -> _Part:
+def _pins(pins: Pins, name: str) -> _TermCode:
     arrays = {key: (np.asarray(part, float), "double") for key, part in vars(pins).items()}
     data = _record("Pins", name, *pins.values.shape, **arrays)
-    return _Part(["pins.c"], data, f"pins_at(&{name}, inputs, rows, out)")
+    return _TermCode(["pins.c"], data, f"pins_at(&{name}, inputs, rows, out)")
 
 
 def _record(kind: str, name: str, *sizes: int, **arrays: tuple[ArrayLike, str]) -> str:

@@ -15,7 +15,7 @@ from lrnr_jax.model.flow import WINDOW, Flow
 from lrnr_jax.model.terms import Modes, Series
 
 
-class _Query(NamedTuple):
+class _Arguments(NamedTuple):
     """(T, D) scaled inputs, and (N, d) scaled points with their stencil unless at gauges."""
 
     program: Program
@@ -31,7 +31,7 @@ class _Query(NamedTuple):
 def terms(program: Program, inputs: Tensor, x: Tensor | None) -> tuple[list[Tensor], Tensor]:
     """Each (1 + D, T, N, C) term of the correction, and the (N, C) background."""
     located = locate(program.mesh, x) if program.mesh is not None and x else None
-    query = _Query(program, inputs, x, located)
+    query = _Arguments(program, inputs, x, located)
     tables = program.tables
     to_fields = np.eye(len(tables.weight))
     parts = [_rows(term, query) @ to_fields[list(term.fields)] for term in tables.terms]
@@ -43,13 +43,13 @@ def terms(program: Program, inputs: Tensor, x: Tensor | None) -> tuple[list[Tens
 
 
 @singledispatch
-def _rows(term: object, query: _Query) -> Tensor:
+def _rows(term: object, query: _Arguments) -> Tensor:
     """A term as (1 + D, T, N, c), or amplitudes as (1 + D, T, K)."""
     raise NotImplementedError(f"{type(term).__name__} has no form in ONNX")
 
 
 @_rows.register(Modes)
-def _modes(term: Modes, query: _Query) -> Tensor:
+def _modes(term: Modes, query: _Arguments) -> Tensor:
     rows, count, width = term.modes.shape
     modes = query.read(np.reshape(term.modes, (rows, -1))).reshape(0, count, width)
     amplitudes = _rows(term.amplitudes, query)
@@ -57,13 +57,13 @@ def _modes(term: Modes, query: _Query) -> Tensor:
 
 
 @_rows.register(Series)
-def _series(term: Series, query: _Query) -> Tensor:
+def _series(term: Series, query: _Arguments) -> Tensor:
     width = len(term.fields)
     return _rows(term.spline, query).reshape(0, 0, term.spline.pieces.shape[2] // width, width)
 
 
 @_rows.register(Flow)
-def _flow(term: Flow, query: _Query) -> Tensor:
+def _flow(term: Flow, query: _Arguments) -> Tensor:
     """The axes are (3, S, T, N, ...): three nearby times, and the S frames of the window."""
     program, x, own = query.program, query.x, query.located
     assert program.mesh is not None and x is not None and own is not None
@@ -123,7 +123,7 @@ def _read_grid(term: Flow, interval: Tensor, x: Tensor) -> Tensor:
 
 
 @_rows.register(AcrossRuns)
-def _across_runs(process: AcrossRuns, query: _Query) -> Tensor:
+def _across_runs(process: AcrossRuns, query: _Arguments) -> Tensor:
     unit, lengths = query.program.input_map.unit, np.asarray(process.length_scales)
     # The axes are (parameters, T, runs).
     parameters = query.inputs.take(np.arange(1, len(unit)), 1).apply("Transpose").unsqueeze(2)
@@ -144,7 +144,7 @@ def _across_runs(process: AcrossRuns, query: _Query) -> Tensor:
 
 
 @_rows.register(Spline)
-def _spline(spline: Spline, query: _Query) -> Tensor:
+def _spline(spline: Spline, query: _Arguments) -> Tensor:
     return spline_rows(spline, query.inputs, query.program)
 
 
@@ -168,7 +168,7 @@ def spline_rows(spline: Spline, inputs: Tensor, program: Program) -> Tensor:
 
 
 @_rows.register(Pins)
-def _pins(pins: Pins, query: _Query) -> Tensor:
+def _pins(pins: Pins, query: _Arguments) -> Tensor:
     inputs, unit = query.inputs, query.program.input_map.unit
     # The axes are (D, T, pins).
     reach = pins.reach.T[:, None].astype(float)

@@ -41,7 +41,7 @@ Leads = Float[np.ndarray, " T"]
 Points = Float[np.ndarray, "N d"]
 Fields = Float[np.ndarray, "T N C"]
 
-Series = Float[np.ndarray, "H n"]
+History = Float[np.ndarray, "H n"]
 # What the dynamics act on. Differences leave out a mean and a steady drift.
 Form = Literal["rows", "centred", "differences"]
 
@@ -197,7 +197,7 @@ def usual_frames(count: int) -> int:
     return max(min(max(USUAL_FRAMES, count // 10), count // 3), 1)
 
 
-Method = Callable[[Past, Leads, Points], Fields]
+Continuation = Callable[[Past, Leads, Points], Fields]
 
 
 def _last_frame(past: Past, leads: Leads, points: Points) -> Fields:
@@ -230,7 +230,7 @@ def _field_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
 
 LAST_FRAME = "last frame"
 FIELD_DYNAMICS = "linear dynamics of the fields"
-METHODS: dict[str, Method] = {
+METHODS: dict[str, Continuation] = {
     LAST_FRAME: _last_frame,
     "hypernetwork": _hypernetwork,
     "line over 1 frame": partial(_polynomial, 1, 1.0),
@@ -279,7 +279,7 @@ class Dynamics:
     _operators: list[_Operator]
 
     @classmethod
-    def of(cls, series: Series, tested: int) -> "Dynamics":
+    def of(cls, series: History, tested: int) -> "Dynamics":
         """Fit them with the form, delays and rank that best forecast the last `tested` rows."""
         # Coordinates in an orthonormal basis have the same inner products, and are few.
         series = np.asarray(np.linalg.qr(series.T, mode="r")).T
@@ -319,7 +319,7 @@ class Dynamics:
 
 
 def _operators(
-    series: Series, delays: list[int]
+    series: History, delays: list[int]
 ) -> Iterator[tuple[tuple[Form, int, int], _Operator]]:
     """The operator for each form, number of delays and rank."""
     for form in _FORMS:

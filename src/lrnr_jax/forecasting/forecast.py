@@ -322,7 +322,7 @@ class BacktestErrors(NamedTuple):
         return {name: float(e.mean(axis=1).min(axis=0).mean()) for name, e in self.errors.items()}
 
 
-class Choice(NamedTuple):
+class ChosenMethod(NamedTuple):
     """A method, and each field's position in `MEMORIES`."""
 
     method: str
@@ -382,7 +382,7 @@ def backtest(split: BacktestSplit, methods: Sequence[str]) -> BacktestErrors:
     return BacktestErrors(leads, dict(zip(methods, np.mean(by_run, axis=0), strict=True)))
 
 
-def choose(scores: BacktestErrors) -> Choice:
+def choose(scores: BacktestErrors) -> ChosenMethod:
     """The method with the least error, each lead and field measured against the last frame's."""
     # A flow that turns back passes through its last frame again. That lead must not outweigh all.
     floored = {method: np.maximum(e, _NEGLIGIBLE) for method, e in scores.errors.items()}
@@ -397,8 +397,8 @@ def choose(scores: BacktestErrors) -> Choice:
         # All have failed, so their order is chance. This one is tested anew on all frames.
         best = FIELD_DYNAMICS
     if best == LAST_FRAME or costs[best].min(axis=0).mean() > _CLEAR_GAIN:
-        return Choice(LAST_FRAME, (len(MEMORIES) - 1,) * persistence.shape[1])
-    return Choice(best, tuple(costs[best].argmin(axis=0).tolist()))
+        return ChosenMethod(LAST_FRAME, (len(MEMORIES) - 1,) * persistence.shape[1])
+    return ChosenMethod(best, tuple(costs[best].argmin(axis=0).tolist()))
 
 
 def _errors(

@@ -24,7 +24,7 @@ _WELL_POSED = 0.02
 _ROUGH = 0.2
 
 
-class _Batch(NamedTuple):
+class _Fits(NamedTuple):
     """The fits at B nodes with n neighbours each.
 
     Attributes:
@@ -100,7 +100,7 @@ class Quadratics:
 
     def _solved(
         self, nodes: Int[np.ndarray, " B"], around: Int[np.ndarray, "B n"], shapes: np.ndarray
-    ) -> _Batch:
+    ) -> _Fits:
         offsets = self._x[around] - self._x[nodes, None]
         _, count, d = offsets.shape
         # In these coordinates the neighbours lie evenly around the node, however thin its cells.
@@ -125,7 +125,7 @@ class Quadratics:
         products = (products + products.mT)[:, :, one, other] / (1 + (one == other))
         solution = np.concatenate([whiten.mT @ to_slopes, products.mT @ to_bends], axis=1) * root.mT
         dtype = self._mesh.points.dtype
-        return _Batch(nodes, around, weights.astype(dtype), solution.astype(dtype))
+        return _Fits(nodes, around, weights.astype(dtype), solution.astype(dtype))
 
 
 def _monomials(x: Float[np.ndarray, "*points d"]) -> Float[np.ndarray, "*points terms"]:

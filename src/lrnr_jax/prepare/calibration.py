@@ -40,7 +40,7 @@ _ONE_DEVIATION = 0.68
 _TINY = 1e-6
 
 
-class _Sample(NamedTuple):
+class _RunErrors(NamedTuple):
     """One run at T frames and N cells. Errors and slopes are in scaled units."""
 
     values: Float[np.ndarray, "T N C"]
@@ -117,14 +117,14 @@ def reached(values: Float[np.ndarray, "T N C"]) -> Bool[np.ndarray, "T N"]:
     return (change > REACHED * change.max(axis=(0, 1))).any(axis=2)
 
 
-def _samples(model: Model, data: Snapshots) -> list[_Sample]:
+def _samples(model: Model, data: Snapshots) -> list[_RunErrors]:
     rng = np.random.default_rng(0)
     runs = data.runs()
     chosen = np.sort(rng.permutation(len(runs))[:_RUNS])
     return [_sample(model, data[runs[i]], _SETS // len(chosen), rng) for i in chosen]
 
 
-def _sample(model: Model, run: Snapshots, sets: int, rng: np.random.Generator) -> _Sample:
+def _sample(model: Model, run: Snapshots, sets: int, rng: np.random.Generator) -> _RunErrors:
     """The cells nearest some fixed places, in the first frame and in a few others."""
     units = model.units
     frames = [0, *np.sort(1 + rng.permutation(len(run) - 1)[: _FRAMES - 1])]
@@ -143,10 +143,10 @@ def _sample(model: Model, run: Snapshots, sets: int, rng: np.random.Generator) -
         errors = y[0] - terms.to_scaled(values[cells].astype(float))
         slopes = np.moveaxis(y[1:] - y[0], 0, -1) / _STEP
         rows.append((values[cells], terms.from_scaled(y[0]), errors, slopes))
-    return _Sample(*map(np.stack, zip(*rows, strict=True)))
+    return _RunErrors(*map(np.stack, zip(*rows, strict=True)))
 
 
-def _relative(samples: list[_Sample], order: int) -> tuple[float, ...]:
+def _relative(samples: list[_RunErrors], order: int) -> tuple[float, ...]:
     """Each field's relative error in the sample; absolute for a field that is zero."""
     values = np.concatenate([sample.values for sample in samples], dtype=float)
     errors = np.concatenate([sample.fitted for sample in samples]) - values
@@ -154,7 +154,7 @@ def _relative(samples: list[_Sample], order: int) -> tuple[float, ...]:
     return tuple((error / or_one(norm)).tolist())
 
 
-def _own_error(samples: list[_Sample], *, withheld: bool) -> OwnError:
+def _own_error(samples: list[_RunErrors], *, withheld: bool) -> OwnError:
     shift, scatter = _shift_and_scatter(samples)
     own = OwnError(shift, tuple(scatter.tolist()), (), withheld)
     if samples[0].slopes.shape[-1] == 1:  # One run has no parameters to estimate.
@@ -166,7 +166,7 @@ def _own_error(samples: list[_Sample], *, withheld: bool) -> OwnError:
     return replace(own, allowance=tuple(allowance.tolist()), misfit=tuple(sizes.tolist()))
 
 
-def _shift_and_scatter(samples: list[_Sample]) -> tuple[float, Float[np.ndarray, " C"]]:
+def _shift_and_scatter(samples: list[_RunErrors]) -> tuple[float, Float[np.ndarray, " C"]]:
     """The pair whose band holds 95% of each field's errors, and has the best interval score."""
     masks = [reached(sample.values) for sample in samples]
     if not any(mask.any() for mask in masks):
@@ -188,7 +188,7 @@ def _shift_and_scatter(samples: list[_Sample]) -> tuple[float, Float[np.ndarray,
 
 
 def _trial_gauges(
-    sample: _Sample, own: OwnError
+    sample: _RunErrors, own: OwnError
 ) -> tuple[Float[np.ndarray, "sets k"], Float[np.ndarray, " N"]]:
     """Estimate the parameters from each set of exact gauges, with the model linearised.
 

@@ -16,7 +16,7 @@ _LEAST_CELLS = 64
 Values = Float[np.ndarray, "N C"]
 
 
-class Cells:
+class ComparisonCells:
     """Every cell of `data` if there are at most `budget`, or else equally many from each frame.
 
     Attributes:

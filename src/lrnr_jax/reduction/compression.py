@@ -14,8 +14,8 @@ from lrnr_jax.model.errors import whole_over_moving
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.units import EDGE_SLACK
 from lrnr_jax.reduction.distillation import Distillation, sizes_within
-from lrnr_jax.reduction.fast import FastLRNR, Points, Scope
-from lrnr_jax.reduction.probes import Probes
+from lrnr_jax.reduction.fast import FastLRNR, PointTuples, Scope
+from lrnr_jax.reduction.probes import CompressionSamples
 from lrnr_jax.reduction.selection import SELECTORS, Selection
 
 METHODS = (*SELECTORS, "trained", "auto")
@@ -77,7 +77,7 @@ def compress(
         raise ValueError(f"method must be one of {', '.join(METHODS)}, but is {method!r}")
     if max_rank is not None:
         check_whole(max_rank, "max_rank")
-    probes = Probes(model, _checked_scope(model, tol, gauges, region, labels))
+    probes = CompressionSamples(model, _checked_scope(model, tol, gauges, region, labels))
     if method == "trained":
         fast = Distillation(probes).smallest(tol, sizes_within(max_rank))
     elif method == "auto":
@@ -130,7 +130,7 @@ def rank_study(
     model: Model, gauges: ArrayLike, tol: float, methods: Sequence[str] = ("output", "eim")
 ) -> RankStudy:
     """Compress by the first of `methods`, and measure all. A missed tolerance does not warn."""
-    probes = Probes(model, _checked_scope(model, tol, gauges))
+    probes = CompressionSamples(model, _checked_scope(model, tol, gauges))
     selections = [Selection(probes, method, None) for method in methods]
     highest = max(max(selection.highest_ranks, default=1) for selection in selections)
     ranks = [1 + i for i in evenly(highest, _POINTS_PER_CURVE)]
@@ -141,7 +141,7 @@ def rank_study(
     return RankStudy(selections[0].narrowest(), ranks, errors, selections[0].full_widths)
 
 
-def _selected_or_trained(probes: Probes, max_rank: int | None) -> FastLRNR:
+def _selected_or_trained(probes: CompressionSamples, max_rank: int | None) -> FastLRNR:
     fast = Selection(probes, "output", max_rank).narrowest()
     if fast.met and saving(probes.model, fast) >= _ENOUGH_SAVING:
         return fast
@@ -182,7 +182,7 @@ def _checked_scope(
     return Scope((), corners, tol, ())
 
 
-def _points(model: Model, given: ArrayLike, name: str) -> Points:
+def _points(model: Model, given: ArrayLike, name: str) -> PointTuples:
     shape = model.units.scaled_points(given, name=name).shape
     if not shape[0]:
         raise ValueError(f"{name} is empty; pass at least one point")

@@ -22,10 +22,10 @@ from lrnr_jax.core.factors import Layer
 from lrnr_jax.core.network import Network, with_amplitudes
 from lrnr_jax.reduction.fast import FastLRNR
 from lrnr_jax.reduction.folding import Folded, FoldedLayer
-from lrnr_jax.reduction.probes import Probes
+from lrnr_jax.reduction.probes import CompressionSamples
 from lrnr_jax.reduction.sensitivity import outputs
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.feed import Table, curve_order
+from lrnr_jax.training.feed import TableSource, curve_order
 from lrnr_jax.training.loop import train
 from lrnr_jax.training.losses import Batch, Terms
 from lrnr_jax.training.soap import scale_by_soap
@@ -115,7 +115,7 @@ class Distillation:
     A student sees its features x, and gives its output y, with mean 0 and deviation 1.
     """
 
-    def __init__(self, probes: Probes) -> None:
+    def __init__(self, probes: CompressionSamples) -> None:
         self.probes = probes
         self.effort = _IN_TIME if probes.dimension == 1 else _IN_MORE
         self._teacher = teacher = probes.model.network
@@ -136,7 +136,7 @@ class Distillation:
         targets = (y - self._y_mean[:, None]) / or_one(self._y_deviation)
         # These turn squared errors into squared relative errors.
         weights = (probes.scale_at(samples, QUIET_RUN) * self._y_deviation) ** 2
-        self._table = Table(
+        self._table = TableSource(
             np.hstack([inputs, (x - self._x_mean) / self._x_deviation], dtype=np.float32),
             np.hstack([*targets, weights / or_one(weights.mean())]),
         )

@@ -24,7 +24,7 @@ from lrnr_jax.model.terms import Location, MeshTerms, Tables
 from lrnr_jax.model.units import Parameters, Units
 from lrnr_jax.reduction.folding import Folded, Sites, fold
 
-Points = tuple[tuple[float, ...], ...]
+PointTuples = tuple[tuple[float, ...], ...]
 Cached = TypeVar("Cached")
 
 # A few roundings of a scaled coordinate in float32.
@@ -46,8 +46,8 @@ class Scope:
         trained: Whether the network was trained, and not selected from the model's.
     """
 
-    gauges: Points
-    region: Points
+    gauges: PointTuples
+    region: PointTuples
     tol: float
     error: tuple[float, ...]
     closest: float | None = None

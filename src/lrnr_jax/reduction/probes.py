@@ -34,7 +34,7 @@ class Samples(NamedTuple):
     points: Float[np.ndarray, "G #N d"]
 
 
-class Probes:
+class CompressionSamples:
     """Samples of (t, μ, x) at the G sites of a scope: its gauges, or its one region.
 
     A narrow network has factors with a leading axis, with an entry for each site.

@@ -19,7 +19,7 @@ from lrnr_jax.reduction.interpolation import (
     term_order,
 )
 from lrnr_jax.reduction.modes import hypermodes, project
-from lrnr_jax.reduction.probes import Probes
+from lrnr_jax.reduction.probes import CompressionSamples
 from lrnr_jax.reduction.sensitivity import sensitivities
 
 SELECTORS = {"output": by_output, "eim": by_eim}
@@ -46,7 +46,7 @@ class Selection:
         highest_ranks: The most neurons that any site was given in each hidden layer.
     """
 
-    def __init__(self, probes: Probes, method: str, max_rank: int | None) -> None:
+    def __init__(self, probes: CompressionSamples, method: str, max_rank: int | None) -> None:
         self._probes, self._max_rank = probes, max_rank
         self._network = jax.tree.map(np.asarray, probes.model.network)
         self._by_site = [self._interpolations(x, method) for x in probes.snapshots.points]

@@ -19,7 +19,7 @@ from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.model.fitted import tables_of
 from lrnr_jax.model.model import Model, check_model, predict_frame
 from lrnr_jax.model.units import varying
-from lrnr_jax.reduction.cell_sample import Cells
+from lrnr_jax.reduction.cell_sample import ComparisonCells
 from lrnr_jax.reduction.interpolation import lowest_ranks, refitted, term_order
 from lrnr_jax.reduction.sensitivity import Sensitivity, coefficients, sensitivities
 from lrnr_jax.training.config import Config
@@ -157,7 +157,7 @@ class _Pruning:
 
     def __init__(self, model: Model, data: Snapshots) -> None:
         self.model = model
-        self.cells = Cells(model, data, _CHECKED_CELLS)
+        self.cells = ComparisonCells(model, data, _CHECKED_CELLS)
         self.truth = self.cells.motion(self.cells.predict(model.network))
         self.orders = [term_order(layer) for layer in self._sensitivities()]
 

@@ -30,7 +30,7 @@ _METHODS = {"output": "chosen for the output", "eim": "SVD and EIM"}
 _CURVES = 5  # modes that get a curve of their own
 _ZERO = 1e-9  # where 0 is drawn on a logarithmic axis
 
-Parameters = Float[np.ndarray, " k"] | None
+RunParameters = Float[np.ndarray, " k"] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -99,7 +99,7 @@ def study_reductions(model: Model, compressed: Compression, folder: Path) -> Jso
     }
 
 
-def draw_spectra(modes: Hypermodes, parameters: Parameters, folder: Path) -> list[Path]:
+def draw_spectra(modes: Hypermodes, parameters: RunParameters, folder: Path) -> list[Path]:
     """Draw the coefficients and their hypermodes, and return the files."""
     paths = [folder / "coefficients.png", folder / "hypermodes.png"]
     save_figure(coefficients_figure(modes.model, parameters), paths[0])
@@ -107,7 +107,7 @@ def draw_spectra(modes: Hypermodes, parameters: Parameters, folder: Path) -> lis
     return paths
 
 
-def polynomial_errors(modes: Hypermodes, parameters: Parameters) -> PolynomialErrors:
+def polynomial_errors(modes: Hypermodes, parameters: RunParameters) -> PolynomialErrors:
     """Fit polynomials of each of `DEGREES` to the hypermodes' coordinates."""
     times = _curve_times(modes.model)
     exact = np.asarray(modes.coordinates(times, parameters=parameters), float).T
@@ -122,7 +122,7 @@ def polynomial_errors(modes: Hypermodes, parameters: Parameters) -> PolynomialEr
     return PolynomialErrors(gaps / or_one(norms), overall)
 
 
-def coefficients_figure(model: Model, parameters: Parameters) -> Figure:
+def coefficients_figure(model: Model, parameters: RunParameters) -> Figure:
     """The second layer's coefficients over time (Fig. 7)."""
     times = _curve_times(model)
     s = np.asarray(model.coefficients(times, parameters=parameters))
@@ -138,7 +138,7 @@ def coefficients_figure(model: Model, parameters: Parameters) -> Figure:
     return figure
 
 
-def spectrum_figure(modes: Hypermodes, parameters: Parameters) -> Figure:
+def spectrum_figure(modes: Hypermodes, parameters: RunParameters) -> Figure:
     """Singular values, and the first temporal modes (Fig. 8)."""
     times = _curve_times(modes.model)
     values = np.asarray(modes.spectrum, float)

@@ -15,7 +15,7 @@ from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report.canvas import COLOURS, GREY, Sharing, literal, new_figure, save_figure
 from lrnr_jax.report.comparison import shade_outside
 from lrnr_jax.report.labels import as_shown, at_parameters, axis_label, field_label, moment
-from lrnr_jax.report.reductions import Parameters
+from lrnr_jax.report.reductions import RunParameters
 
 # A tangent's step changes the field by this fraction of its mean deviation.
 _VISIBLE = 0.2
@@ -27,13 +27,13 @@ _CONTOURS = 5
 # A zoom leaves out this fraction of the field's total variation at each end.
 _TAILS = 0.03
 
-Values = Float[np.ndarray, "*grid"]
+Picture = Float[np.ndarray, "*grid"]
 
 
 class View:
     """One field on a line or a plane; further axes are cut through their middle."""
 
-    def __init__(self, modes: Hypermodes, field: int, parameters: Parameters) -> None:
+    def __init__(self, modes: Hypermodes, field: int, parameters: RunParameters) -> None:
         self.modes = modes
         self.model = modes.model
         self.field = field
@@ -50,12 +50,12 @@ class View:
         self.name = field_label(self.model, field)
         self.suffix = at_parameters(self.model, parameters)
 
-    def moved(self, mode: int, step: float, time: float) -> Values:
+    def moved(self, mode: int, step: float, time: float) -> Picture:
         """The field after a step along a mode (5.7)."""
         fields = self.modes.perturb(mode, step, [time], self.points, parameters=self.parameters)
         return self._picture(fields)
 
-    def extrapolated(self, mode: int, step: float, time: float) -> Values:
+    def extrapolated(self, mode: int, step: float, time: float) -> Picture:
         """The field after a mode has run on for the time `step` (5.8)."""
         fields = self.modes.extrapolate(mode, step, [time], self.points, parameters=self.parameters)
         return self._picture(fields)
@@ -72,7 +72,7 @@ class View:
         """A time, for a title."""
         return literal(moment(self.model.metadata, time))
 
-    def compare(self, ax: Axes, base: Values, other: Values) -> None:
+    def compare(self, ax: Axes, base: Picture, other: Picture) -> None:
         """Solid lines for `base` and dashed ones for `other`."""
         styles = ((base, "0.15", "solid"), (other, COLOURS[1], "dashed"))
         if self.line:
@@ -87,7 +87,7 @@ class View:
                     *self.grid, values.T, levels, colors=colour, linestyles=style, linewidths=0.8
                 )
 
-    def paint(self, ax: Axes, values: Values, base: Values, colours: str = "viridis") -> QuadMesh:
+    def paint(self, ax: Axes, values: Picture, base: Picture, colours: str = "viridis") -> QuadMesh:
         """A plane in colour, on the scale of `base`."""
         aspect = np.ptp(self.grid[0]) / (np.ptp(self.grid[1]) or 1)
         ax.set(aspect="equal" if 1 / 3 < aspect < 3 else "auto", facecolor=GREY)
@@ -95,7 +95,7 @@ class View:
             *self.grid, values.T, cmap=colours, vmin=np.nanmin(base), vmax=np.nanmax(base)
         )
 
-    def zoom(self, ax: Axes, base: Values) -> None:
+    def zoom(self, ax: Axes, base: Picture) -> None:
         """On a line, show the part that holds nearly all of the variation."""
         if self.line and self._varies(base):
             x = self.grid[0]
@@ -111,12 +111,12 @@ class View:
         for ax in axes[:, 0]:
             ax.set_ylabel(self.name if self.line else axis_label(self.model, 1))
 
-    def _varies(self, values: Values) -> bool:
+    def _varies(self, values: Picture) -> bool:
         flat = any(np.ptp(axis) == 0 for axis in self.grid)
         span = np.nanmax(values) - np.nanmin(values)
         return not flat and bool(span > 1e-6 * np.nanmax(abs(values)))
 
-    def _picture(self, fields: Float[Array, "1 N C"]) -> Values:
+    def _picture(self, fields: Float[Array, "1 N C"]) -> Picture:
         picture = np.full(len(self.covered), np.nan)
         shown = as_shown(self.model, np.asarray(fields, float)[0], self.points)
         picture[self.covered] = shown[:, self.field]

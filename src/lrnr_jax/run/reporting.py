@@ -171,7 +171,7 @@ def draw_modes(
     time: float | None = None,
     field: str | int | None = None,
     count: int = 6,
-    parameters: reductions.Parameters = None,
+    parameters: reductions.RunParameters = None,
 ) -> list[Path]:
     """Draw a network's coefficients, hypermodes, tangents and extrapolations; return the files.
 

@@ -18,7 +18,7 @@ from lrnr_jax.runtime.archive import archive_exists, read_archive, write_archive
 from lrnr_jax.runtime.devices import Tree
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.setup import Setup
-from lrnr_jax.training.stopping import Row, Stage
+from lrnr_jax.training.stopping import HistoryRow, Stage
 
 # Version 2 adds the stage of the schedule, and version 3 POD amplitudes. Each also adds settings.
 FORMAT_VERSION = 3
@@ -38,7 +38,7 @@ _IMPLIED: Json = {
 _RUNNING_MISFIT = "state-running_misfit"
 
 
-class Saved(NamedTuple):
+class Checkpoint(NamedTuple):
     """A checkpoint as it was read.
 
     Attributes:
@@ -52,7 +52,7 @@ class Saved(NamedTuple):
     settings: Json
     data: Json
     stage: Stage | None
-    history: list[Row]
+    history: list[HistoryRow]
     arrays: dict[str, np.ndarray]
 
     def state(self, like: Tree) -> Tree:
@@ -76,7 +76,7 @@ class Saved(NamedTuple):
             return config
 
 
-def read_checkpoint(path: Path, resume: bool) -> Saved | None:
+def read_checkpoint(path: Path, resume: bool) -> Checkpoint | None:
     """The checkpoint at `path`, or None if there is none, as there must be without `resume`."""
     if not archive_exists(path):
         return None
@@ -91,15 +91,15 @@ def read_checkpoint(path: Path, resume: bool) -> Saved | None:
         arrays["scores"] = arrays["scores"] / (arrays["scores"].mean() or 1)
     settings = _IMPLIED | facts["config"]
     stage = Stage(**facts["stage"]) if facts.get("stage") else None
-    history = [Row(*row) for row in arrays.pop("history").tolist()]
-    return Saved(settings, facts["data"], stage, history, arrays)
+    history = [HistoryRow(*row) for row in arrays.pop("history").tolist()]
+    return Checkpoint(settings, facts["data"], stage, history, arrays)
 
 
 class Checkpoints:
     """Where a fit is saved, and `every` how many seconds. It refuses to continue another fit."""
 
     def __init__(
-        self, path: Path, every: float, setup: Setup, saved: Saved | None, own_optimizer: bool
+        self, path: Path, every: float, setup: Setup, saved: Checkpoint | None, own_optimizer: bool
     ) -> None:
         self.path = path
         self.every = every
@@ -127,7 +127,7 @@ class Checkpoints:
         if jax.process_index() == 0:
             remove_drafts(path)  # A killed writer may have left some.
 
-    def save(self, state: object, history: list[Row], stage: Stage | None) -> None:
+    def save(self, state: object, history: list[HistoryRow], stage: Stage | None) -> None:
         """Replace the checkpoint. In a cluster only the first host writes."""
         facts = {"config": self.settings, "data": self.data, "stage": stage and stage._asdict()}
         arrays = dict(zip(_names(state), jax.tree.leaves(state), strict=True))

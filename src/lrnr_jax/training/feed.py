@@ -72,7 +72,7 @@ def _padded(count: int, least: int) -> int:
     return least if least >= count else _padded(count, 4 * least)
 
 
-class Source(Protocol):
+class PoolSource(Protocol):
     """What a fit draws its batches from.
 
     Attributes:
@@ -91,8 +91,8 @@ class Source(Protocol):
         """This host's pool, in NumPy arrays. It is a pure function of `turn` and `radius`."""
 
 
-class Table:
-    """A `Source` of one frame of scaled points and values, for this process alone."""
+class TableSource:
+    """A `PoolSource` of one frame of scaled points and values, for this process alone."""
 
     def __init__(self, points: Float[np.ndarray, "N d"], values: Float[np.ndarray, "N C"]) -> None:
         count, self.dimension = points.shape
@@ -109,7 +109,7 @@ class Table:
 
 
 class PoolReader:
-    """A `Source` that reads `Snapshots`. In a cluster each host reads its own frames."""
+    """A `PoolSource` that reads `Snapshots`. In a cluster each host reads its own frames."""
 
     def __init__(
         self, data: Snapshots, units: Units, counts: Int[np.ndarray, " T"], config: Config
@@ -242,7 +242,7 @@ def _aligned_zeros(rows: int, columns: int) -> Float[np.ndarray, "rows columns"]
     return buffer[skip : skip + size].reshape(rows, columns)
 
 
-class _Reading(NamedTuple):
+class _PendingPool(NamedTuple):
     """A pool that is being read or is ready. Its `turn` counts the parts of the data."""
 
     turn: int
@@ -258,7 +258,7 @@ class Feed:
     goes on with the part that it has.
     """
 
-    def __init__(self, source: Source, config: Config, mesh: Mesh) -> None:
+    def __init__(self, source: PoolSource, config: Config, mesh: Mesh) -> None:
         self._source = source
         self._mesh = mesh
         capacity = source.capacity
@@ -268,8 +268,8 @@ class Feed:
         self._streams = capacity.host_cells > capacity.cells
         self._waits = config.steps is not None or not self._streams
         self._worker = ThreadPoolExecutor(1)
-        self._current: _Reading | None = None
-        self._next: _Reading | None = None
+        self._current: _PendingPool | None = None
+        self._next: _PendingPool | None = None
 
     def pool(self, step: int, radius: float) -> Pool:
         """The pool for this step, with a first axis over hosts."""
@@ -295,13 +295,13 @@ class Feed:
             self._next.abandoned.set()
         self._worker.shutdown()
 
-    def _start(self, turn: int, radius: float) -> _Reading:
+    def _start(self, turn: int, radius: float) -> _PendingPool:
         abandoned = threading.Event()
 
         def read() -> Pool:
             return by_host(self._source.read(turn, radius, abandoned), self._mesh)
 
-        return _Reading(turn, radius, self._worker.submit(read), abandoned)
+        return _PendingPool(turn, radius, self._worker.submit(read), abandoned)
 
 
 def radius_at(start: float, progress: float) -> float:

@@ -37,10 +37,10 @@ from lrnr_jax.runtime.devices import (
 from lrnr_jax.runtime.overrides import Interrupted, deferred_signals
 from lrnr_jax.training.checkpoint import Checkpoints
 from lrnr_jax.training.config import Config
-from lrnr_jax.training.feed import Feed, Source, padded_frames, radius_at
+from lrnr_jax.training.feed import Feed, PoolSource, padded_frames, radius_at
 from lrnr_jax.training.losses import KEY_KIND, Batch, loss, seeded_key
 from lrnr_jax.training.sampling import (
-    Origin,
+    DrawnBins,
     Pool,
     batch_shape,
     draw,
@@ -49,9 +49,9 @@ from lrnr_jax.training.sampling import (
     rescore,
 )
 from lrnr_jax.training.step import Net, Objective, Trainable, TrainState, train_state, train_step
-from lrnr_jax.training.stopping import Budget, Row, decide, first_stage
+from lrnr_jax.training.stopping import Budget, HistoryRow, decide, first_stage
 
-COLUMNS = Row._fields
+COLUMNS = HistoryRow._fields
 # The columns that the device measures.
 _MEASURES = COLUMNS[COLUMNS.index("loss") :]
 
@@ -96,7 +96,7 @@ class Span(NamedTuple):
     epoch: Int[Array, ""]
 
 
-class Plan(NamedTuple):
+class StepPlan(NamedTuple):
     """What is fixed at compilation. `length` is the most steps that one call takes."""
 
     config: Config
@@ -118,12 +118,12 @@ class Outcome(NamedTuple, Generic[Net]):
 
 def prepare(
     network: Trainable,
-    source: Source,
+    source: PoolSource,
     config: Config,
     objective: Objective = loss,
     optimizer: optax.GradientTransformation | None = None,
     chunk_steps: int | None = None,
-) -> tuple[Plan, Carry]:
+) -> tuple[StepPlan, Carry]:
     """What `run_chunk` takes, on the host."""
     weights = sum(leaf.size for leaf in jax.tree.leaves(network.params))
     devices = config.devices or 1
@@ -133,7 +133,7 @@ def prepare(
     usual = _CPU_CHUNK_STEPS if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK_STEPS
     mesh = make_mesh(devices, only)
     shared = replace(config, **_UNREAD)
-    plan = Plan(shared, objective, optimizer, mesh, source.dimension, chunk_steps or usual)
+    plan = StepPlan(shared, objective, optimizer, mesh, source.dimension, chunk_steps or usual)
     state = _train_state(network, plan.config, optimizer=optimizer)
     if optimizer is None:
         state = state._replace(peak_rate=np.float32(config.learning_rate))
@@ -144,7 +144,7 @@ def prepare(
 @watching_hosts()
 def train(
     network: Net,
-    source: Source,
+    source: PoolSource,
     config: Config,
     *,
     objective: Objective = loss,
@@ -171,7 +171,7 @@ def train(
         raise ValueError("config.tol is set, so pass error=, which measures a network")
     began = time.perf_counter()
     plan, carry = prepare(network, source, config, objective, optimizer, chunk_steps)
-    rows: list[Row] = []
+    rows: list[HistoryRow] = []
     budget = Budget(config, stage=first_stage(config))
     if checkpoints and (saved := checkpoints.saved):
         carry = saved.state(carry)
@@ -231,7 +231,7 @@ def train(
             seconds, unsaved, signal = agreed(*clocks, max(signals, default=0))
             counted_until = now
             budget.spend(steps, seconds)
-            rows.append(Row(budget.step, budget.seconds, used_radius, **measures))
+            rows.append(HistoryRow(budget.step, budget.seconds, used_radius, **measures))
             bar.show(budget.spent, budget.step, measures["loss"])
             if signal:
                 break
@@ -250,7 +250,9 @@ def train(
 
 
 @partial(jax.jit, static_argnums=0)
-def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, Float[Array, " 6"]]:
+def run_chunk(
+    plan: StepPlan, carry: Carry, pool: Pool, span: Span
+) -> tuple[Carry, Float[Array, " 6"]]:
     """Take `span.steps` steps, and return the means of `_MEASURES`, or NaN if any weight is."""
 
     def step(i: Array, so_far: tuple[Carry, Array]) -> tuple[Carry, Array]:
@@ -267,11 +269,11 @@ def run_chunk(plan: Plan, carry: Carry, pool: Pool, span: Span) -> tuple[Carry, 
 
 
 def _step(
-    plan: Plan, carry: Carry, pool: Pool, progress: Float[Array, ""], epoch: Int[Array, ""]
+    plan: StepPlan, carry: Carry, pool: Pool, progress: Float[Array, ""], epoch: Int[Array, ""]
 ) -> tuple[Carry, Float[Array, " 6"]]:
     """Draw a batch, train on it, and note its errors in the scores."""
     key = jax.random.wrap_key_data(carry.key, impl=KEY_KIND)
-    batch, origin = _draw_on_hosts(plan, carry, pool, key)
+    batch, drawn = _draw_on_hosts(plan, carry, pool, key)
     batch = shard_batch(batch, plan.mesh)
     penalty_key = jax.random.fold_in(key, jnp.uint32(_PENALTY_STREAM))
     state, report = train_step(
@@ -288,21 +290,23 @@ def _step(
     scores = jnp.asarray(carry.scores)
     if plan.config.importance:
         errors = relative(terms.residuals, batch)
-        scores = rescore(scores, *_gathered(origin, errors, plan.mesh))
+        scores = rescore(scores, *_gathered(drawn, errors, plan.mesh))
     measures = {"loss": report.loss, "rate": report.rate, "alpha": carry.state.alpha}
     measures |= terms._asdict()
     row = jnp.stack([measures[name].astype(jnp.float32) for name in _MEASURES])
     return Carry(state, scores, carry.key), row
 
 
-def _draw_on_hosts(plan: Plan, carry: Carry, pool: Pool, key: PRNGKeyArray) -> tuple[Batch, Origin]:
+def _draw_on_hosts(
+    plan: StepPlan, carry: Carry, pool: Pool, key: PRNGKeyArray
+) -> tuple[Batch, DrawnBins]:
     """One batch, of which each host draws its part of the frames from its own pool."""
     hosts = len(pool.used)
     frames, points = batch_shape(plan.config)
     shape = (frames // hosts, points)
     scores = jnp.asarray(carry.scores)
 
-    def draw_part(host: Array, own: Pool) -> tuple[Batch, Origin]:
+    def draw_part(host: Array, own: Pool) -> tuple[Batch, DrawnBins]:
         own_key = jax.random.fold_in(key, carry.state.step * hosts + host)
         return draw(own_key, own, scores, shape, plan.dimension, plan.config.importance or 0)
 
@@ -311,16 +315,16 @@ def _draw_on_hosts(plan: Plan, carry: Carry, pool: Pool, key: PRNGKeyArray) -> t
 
 
 def _gathered(
-    origin: Origin, residuals: Float[Array, "T P"], mesh: Mesh
-) -> tuple[Origin, Float[Array, "T P"]]:
+    drawn: DrawnBins, residuals: Float[Array, "T P"], mesh: Mesh
+) -> tuple[DrawnBins, Float[Array, "T P"]]:
     """Copy the arguments of `rescore` to every device, packed so that one exchange is enough."""
     if mesh.size == 1:
-        return origin, residuals
-    errors = residuals.astype(jnp.float32) * origin.weights
-    columns = [origin.frames[:, None], origin.bins, errors.view(jnp.int32)]
+        return drawn, residuals
+    errors = residuals.astype(jnp.float32) * drawn.weights
+    columns = [drawn.frames[:, None], drawn.bins, errors.view(jnp.int32)]
     packed = everywhere(shard_batch(jnp.concatenate(columns, axis=1), mesh), mesh)
     bins, error_bits = jnp.split(packed[:, 1:], 2, axis=1)
-    return Origin(packed[:, 0], bins, jnp.ones_like(errors)), error_bits.view(jnp.float32)
+    return DrawnBins(packed[:, 0], bins, jnp.ones_like(errors)), error_bits.view(jnp.float32)
 
 
 class Progress(tqdm):

@@ -55,7 +55,7 @@ class Pool(NamedTuple):
     last: Int[HostOrDevice, ""]
 
 
-class Origin(NamedTuple):
+class DrawnBins(NamedTuple):
     """The frame and bin of each cell in a batch, and its weight before importance sampling."""
 
     frames: Int[Array, " T"]
@@ -82,7 +82,7 @@ def draw(
     shape: tuple[int, int],
     dimension: int,
     importance: float,
-) -> tuple[Batch, Origin]:
+) -> tuple[Batch, DrawnBins]:
     """A batch of `shape` = (T, P), with the fraction `importance` of its cells drawn by score."""
     times, points = shape
     on_device = jax.tree.map(jnp.asarray, pool)
@@ -114,7 +114,7 @@ def draw(
         values=cells[..., dimension:-1],
         weights=weights * correction,
     )
-    return batch, Origin(frames, chosen, weights)
+    return batch, DrawnBins(frames, chosen, weights)
 
 
 def _with_neighbours(
@@ -145,11 +145,11 @@ def relative(residuals: Float[Array, "T P"], batch: Batch) -> Float[Array, "T P"
 
 
 def rescore(
-    scores: Float[Array, "frames K"], origin: Origin, residuals: Float[Array, "T P"]
+    scores: Float[Array, "frames K"], drawn: DrawnBins, residuals: Float[Array, "T P"]
 ) -> Float[Array, "frames K"]:
     """Move the scores of the bins just visited towards the errors met there."""
-    place = (origin.frames[:, None], origin.bins)
-    new = _MEMORY * scores[place] + (1 - _MEMORY) * residuals.astype(scores.dtype) * origin.weights
+    place = (drawn.frames[:, None], drawn.bins)
+    new = _MEMORY * scores[place] + (1 - _MEMORY) * residuals.astype(scores.dtype) * drawn.weights
     # Of several visits to one bin the largest counts, so the order does not matter.
     return scores.at[place].set(0).at[place].max(new)
 

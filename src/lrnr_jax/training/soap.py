@@ -182,7 +182,7 @@ def _power_iteration(
     return batched_qr(jax.vmap(lambda matrix, j: matrix[:, j])(product, order)), order
 
 
-class Blocks(NamedTuple):
+class LeafBlocks(NamedTuple):
     """The array at position `leaf`, as this `number` of matrices of `rows` by `columns`."""
 
     leaf: int
@@ -192,12 +192,12 @@ class Blocks(NamedTuple):
 
 
 # For each stack, the blocks that it holds. Checkpoints store stacks, so this must not change.
-Arrangement = list[list[Blocks]]
+Arrangement = list[list[LeafBlocks]]
 
 
 def arrange(leaves: Sequence[Array], most_rows: int) -> Arrangement:
     """Decide which arrays share a stack. Empty ones are in none."""
-    stacks: dict[tuple[int, ...], list[Blocks]] = {}
+    stacks: dict[tuple[int, ...], list[LeafBlocks]] = {}
     for i, leaf in enumerate(leaves):
         if not leaf.size:
             continue
@@ -206,7 +206,7 @@ def arrange(leaves: Sequence[Array], most_rows: int) -> Arrangement:
         rows = math.ceil(length / count)
         size_class = (math.ceil(rows / _ROW_STEP), math.ceil(columns / _COLUMN_STEP))
         stack = stacks.setdefault(() if rows <= _SMALL_ROWS else size_class, [])
-        stack.append(Blocks(i, count, rows, columns))
+        stack.append(LeafBlocks(i, count, rows, columns))
     return list(stacks.values())
 
 
@@ -240,7 +240,7 @@ def _matrix_shape(leaf: Array) -> tuple[int, int]:
     return math.prod(leaf.shape[:-1]), leaf.shape[-1] if leaf.ndim else 1
 
 
-def _cut(leaf: Array, blocks: Blocks, rows: int, columns: int) -> Float[Array, "K m n"]:
+def _cut(leaf: Array, blocks: LeafBlocks, rows: int, columns: int) -> Float[Array, "K m n"]:
     matrix = leaf.reshape(_matrix_shape(leaf))
     tall = matrix if matrix.shape[0] >= matrix.shape[1] else matrix.T
     divisible = jnp.pad(tall, ((0, blocks.number * blocks.rows - len(tall)), (0, 0)))

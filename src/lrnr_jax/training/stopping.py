@@ -128,7 +128,7 @@ class Budget:
         self.seconds += seconds
 
 
-class Row(NamedTuple):
+class HistoryRow(NamedTuple):
     """The history's entry for one chunk of steps. `FitResult` explains the columns."""
 
     step: float
@@ -148,7 +148,7 @@ def first_stage(config: Config) -> Stage | None:
 
 
 def decide(
-    config: Config, budget: Budget, rows: Sequence[Row], error: Callable[[], float]
+    config: Config, budget: Budget, rows: Sequence[HistoryRow], error: Callable[[], float]
 ) -> str | Stage | None:
     """Return the reason to end the fit now, or a new stage to begin, or None to go on.
 
@@ -191,7 +191,7 @@ def _gained_nothing(stage: Stage, error: float) -> bool:
     return error > _STALLED_FRACTION ** math.log2(stage.end / stage.start) * stage.error
 
 
-def _has_stalled(rows: Sequence[Row], progress: float) -> bool:
+def _has_stalled(rows: Sequence[HistoryRow], progress: float) -> bool:
     """Whether the misfit is negligible, or much as it was after half the steps."""
     if not rows or len(rows) % _CHUNKS_PER_CHECK or rows[-1].step < _PATIENCE_STEPS:
         return False
@@ -207,7 +207,7 @@ def _has_stalled(rows: Sequence[Row], progress: float) -> bool:
     return bool(misfit > _STALLED_FRACTION * np.mean([row.misfit for row in earlier]))
 
 
-def _window(rows: Sequence[Row], end: float) -> Sequence[Row]:
+def _window(rows: Sequence[HistoryRow], end: float) -> Sequence[HistoryRow]:
     first = bisect.bisect_left(rows, (1 - _WINDOW) * end, key=lambda row: row.step)
     last = bisect.bisect_left(rows, end, key=lambda row: row.step)
     return rows[first : last + 1]
