@@ -140,9 +140,9 @@ class Corrector:
             mesh = mesh_of_frames(data, model.units.points)
             mesh = replace(mesh, periods=model.network.periods or mesh.periods)
             self._terms = MeshTerms(mesh, len(data.fields))
-        lender = earlier._residuals if earlier else None
+        nodes = NodeMap(mesh, model.units)
         self._residuals: Residuals = Residuals(
-            model, data, NodeMap(mesh, model.units), None, lender
+            model, data, nodes, earlier=earlier and earlier._residuals
         )
 
     @one_blas_thread()
@@ -237,7 +237,8 @@ class Corrector:
         """The model with these terms, and with one more if `tol` needs it."""
         # Plain interpolation needs no network, whose evaluation is most of the work.
         needed = [method.weight or method.moving for method in methods if method.degree]
-        self._residuals.with_network = any(needed) or tol is not None
+        if not any(needed) and tol is None:
+            self._residuals.skip_network()
         correction = Correction(
             np.array([method.weight for method in methods], np.float32),
             tuple(plan.build() for plan in plans),

@@ -40,7 +40,7 @@ def plans_for_run(
 ) -> list[TermPlan]:
     """One plan for each group of fields that can share a term.
 
-    A flow among the `earlier` terms of the same network lends its velocity, which is costly.
+    The velocity is costly, so that of a flow among the network's `earlier` terms is reused.
     """
     times = residuals.inputs[:, 0]
     unit = residuals.model.units.values.unit

@@ -52,7 +52,7 @@ class NodeSample(NamedTuple):
 
 
 class Residuals:
-    """The residuals of one set of frames. Whole frames are worked out only when they are needed.
+    """The residuals of one set of frames. Whole frames are computed only when they are needed.
 
     Attributes:
         model: The model without a correction.
@@ -61,7 +61,6 @@ class Residuals:
         runs: The numbers of each run's frames.
         x: The scaled position of each node.
         sampled: The nodes of `sample`.
-        with_network: If it is turned off, further whole frames take the network as zero.
     """
 
     def __init__(
@@ -72,7 +71,7 @@ class Residuals:
         sampled: np.ndarray | None = None,
         earlier: "Residuals | None" = None,
     ) -> None:
-        """The `earlier` residuals of the same model lend the frames that they have worked out."""
+        """Frames that the `earlier` residuals of the same model have computed are reused."""
         self.model, self.nodes, self._data = model, nodes, data
         self.inputs = model.units.frame_inputs(data)
         self.runs = data.runs()
@@ -82,11 +81,11 @@ class Residuals:
             most = max(_SAMPLE_NUMBERS // (len(data) * len(data.fields)), 1)
             sampled = np.unique(stratified(np.ones(len(self.x)), min(_SAMPLE_NODES, most))[0])
         self.sampled = sampled
-        self.with_network = True
-        self._lent: dict[bytes, tuple[np.ndarray, ...]] = {}
-        if earlier and earlier.with_network and np.array_equal(earlier.x, self.x):
+        self._with_network = True
+        self._reusable: dict[bytes, tuple[np.ndarray, ...]] = {}
+        if earlier and earlier._with_network and np.array_equal(earlier.x, self.x):
             for i in np.flatnonzero(earlier._done):
-                self._lent[earlier.inputs[i].tobytes()] = tuple(t[i] for t in earlier._tables)
+                self._reusable[earlier.inputs[i].tobytes()] = tuple(t[i] for t in earlier._tables)
         self._done: np.ndarray = np.zeros(len(data), bool)
         self._reading = threading.Lock()
         # Zeros take no memory until they are written.
@@ -108,20 +107,24 @@ class Residuals:
         """The volume of each node."""
         return self.nodes.cells.volumes
 
+    def skip_network(self) -> None:
+        """Take the network as zero in further whole frames, when only the data is needed."""
+        self._with_network = False
+
     def frame(self, i: int) -> tuple[Float[np.ndarray, "nodes C"], Float[np.ndarray, "nodes C"]]:
         """The data and the residual of one frame at every node."""
         data, missed, present = self._tables
         if self._done[i]:
             return data[i], missed[i]
-        if lent := self._lent.pop(self.inputs[i].tobytes(), ()):
-            data[i], missed[i], present[i] = lent
+        if reused := self._reusable.pop(self.inputs[i].tobytes(), ()):
+            data[i], missed[i], present[i] = reused
         else:
             frame, layout = self._read(i)
-            both = self.nodes.filled(self._data_and_missed(frame, i, self.with_network), layout)
+            both = self.nodes.filled(self._data_and_missed(frame, i, self._with_network), layout)
             data[i], missed[i] = np.hsplit(both, 2)
             present[i, self.nodes.own_nodes(frame)] = True
         self._done[i] = True
-        _page_out(*self._tables, *lent)
+        _page_out(*self._tables, *reused)
         return data[i], missed[i]
 
     def block(
@@ -134,7 +137,7 @@ class Residuals:
         return parts
 
     def blocks(self) -> list[slice]:
-        """Work out every frame, and divide the nodes into blocks that memory can hold."""
+        """Compute every frame, and divide the nodes into blocks that memory can hold."""
         on_all_cores(self.frame, np.flatnonzero(~self._done).tolist())
         frames, count, fields = self.shape
         return slices(count, math.ceil(_BLOCK_NUMBERS / (MOST_THREADS * frames * fields)))
