@@ -23,7 +23,7 @@ RUNS = waves(DESIGN)
 
 @pytest.mark.parametrize("constant_mean", [False, True])
 @pytest.mark.parametrize("kind", KERNELS)
-def test_mean_and_variance_match_scikit_learn(kind, constant_mean):
+def test_the_mean_matches_scikit_learn(kind, constant_mean):
     kernel = RBF(LENGTHS) if kind == "gaussian" else Matern(LENGTHS, nu=2.5)
     if constant_mean:  # An unknown mean is the limit of a constant kernel of large variance.
         kernel += ConstantKernel(1e5)

@@ -14,11 +14,11 @@ from lrnr_jax.correction.in_time import Method
 from lrnr_jax.correction.one_run import TermPlan, plans_for_run
 from lrnr_jax.correction.residuals import Residuals
 from lrnr_jax.correction.scoring import MethodErrors, estimated, measured
-from lrnr_jax.correction.scoring import MethodErrors as Norms
 from lrnr_jax.correction.tolerance import check_tolerance, pinned
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.data.snapshots import Snapshots, matched
 from lrnr_jax.geometry.meshing import mesh_of_frames
+from lrnr_jax.model.errors import Errors
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.terms import Correction, MeshTerms, Term
 from lrnr_jax.prepare.calibration import calibrated, with_design
@@ -78,7 +78,7 @@ def correct(
 
 
 def with_accuracy(
-    model: Model, train: Snapshots, withheld: Snapshots, errors: Norms | None = None
+    model: Model, train: Snapshots, withheld: Snapshots, errors: Errors | None = None
 ) -> Model:
     """`calibrated`, with an allowance if the withheld frames chose the correction."""
     model = calibrated(model, withheld, errors, training=train)
@@ -140,10 +140,8 @@ class Corrector:
             mesh = mesh_of_frames(data, model.units.points)
             mesh = replace(mesh, periods=model.network.periods or mesh.periods)
             self._terms = MeshTerms(mesh, len(data.fields))
-        nodes = NodeMap(mesh, model.units)
-        self._residuals: Residuals = Residuals(
-            model, data, nodes, earlier=earlier and earlier._residuals
-        )
+        nodes, known = NodeMap(mesh, model.units), earlier._residuals if earlier else None
+        self._residuals: Residuals = Residuals(model, data, nodes, earlier=known)
 
     @one_blas_thread()
     def best(self, validation: Snapshots | None, tol: float | None) -> Model:
