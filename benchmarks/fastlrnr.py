@@ -26,9 +26,8 @@ from jaxtyping import Float
 
 import lrnr_jax as lrnr
 from benchmarks import gauge_timing as timing
-from benchmarks.freshness import FIT_CODE, LIBRARY, kept
+from benchmarks.cache import FIT_CODE, LIBRARY, frames, kept, trained
 from benchmarks.harness import markdown_table, new_parser, percent, rounded, write_json
-from benchmarks.trained import frames, trained
 from lrnr_jax.common.arrays import spread
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.errors import still_level

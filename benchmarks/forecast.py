@@ -15,8 +15,9 @@ from typing import NamedTuple
 import numpy as np
 
 import lrnr_jax as lrnr
-from benchmarks.contenders import dmd
-from benchmarks.freshness import data_digest, kept
+from benchmarks.cache import data_digest, kept
+from benchmarks.contenders import linear
+from benchmarks.contenders.linear import dmd
 from benchmarks.harness import TINY, in_processes, markdown_table, new_parser, rounded, write_json
 from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
@@ -84,7 +85,7 @@ def rivals(name: str, train: lrnr.Snapshots, target: lrnr.Snapshots) -> dict[str
         frames = np.stack(
             [Remap(train.frame(i), train.patches(i)).onto(*mesh) for i in range(len(train))]
         )
-        errors = {setting: error(values) for setting, values in dmd.dmd_forecasts(frames, LEAD)}
+        errors = {setting: error(values) for setting, values in linear.dmd_forecasts(frames, LEAD)}
         best = min(errors, key=lambda setting: np.nan_to_num(errors[setting], nan=np.inf))
         found = {"last_frame": error(frames[-1]), "dmd": errors[best], "dmd_setting": best}
         (folder / "errors.json").write_text(json.dumps(found))

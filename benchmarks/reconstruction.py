@@ -19,8 +19,8 @@ import numpy as np
 from jaxtyping import Float, Int
 
 import lrnr_jax as lrnr
+from benchmarks.cache import kept
 from benchmarks.contenders import sensors
-from benchmarks.freshness import kept
 from benchmarks.harness import markdown_table, new_parser, rounded, write_json
 from benchmarks.trials import GAUGES, Trials, fresh_trials, problem_of, quick_model
 from experiments.families import split

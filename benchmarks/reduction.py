@@ -7,8 +7,8 @@ changes are measured on the withheld frames.
 from collections.abc import Sequence
 
 import lrnr_jax as lrnr
+from benchmarks.cache import frames, trained
 from benchmarks.harness import markdown_table, new_parser, percent, write_json
-from benchmarks.trained import frames, trained
 from experiments.studies import errors_by_modes, modes_needed, truncation_row
 from lrnr_jax.common.types import Json
 from lrnr_jax.reduction.cell_sample import ComparisonCells

@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks.harness import markdown_table, new_parser, percent
 from benchmarks.runs import FAMILIES, RUNS, load
 from benchmarks.scores import LINEAR, rival_scores
-from benchmarks.standings import EXACT
+from benchmarks.suite import EXACT
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.types import Json
 

@@ -8,20 +8,27 @@ DMD, SZ3, PyTorch and warping in 2d need the `bench` extra, and are left out wit
 
 import importlib.util
 import time
-from collections.abc import Sequence
-from dataclasses import asdict, replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import numpy as np
 from jaxtyping import Float
 
-from benchmarks.contenders import linear, neural
+from benchmarks.contenders import linear, networks
 from benchmarks.contenders.networks import HyperSiren
 from benchmarks.contenders.raster import Raster
 from benchmarks.contenders.warping import warping
-from benchmarks.exhibits import Row, draw_sizes, draw_spectra, tables
-from benchmarks.harness import in_processes, new_parser, percent, write_json
+from benchmarks.harness import (
+    in_processes,
+    markdown_table,
+    new_parser,
+    percent,
+    rounded,
+    write_json,
+)
 from benchmarks.runs import PROBLEMS, load
 from lrnr_jax import Snapshots
 from lrnr_jax.common.atomic import replace_text
@@ -30,11 +37,43 @@ from lrnr_jax.core.factors import coefficient_slices
 from lrnr_jax.core.network import Network
 from lrnr_jax.evaluation.baselines import common_mesh, in_time, pod, rival
 from lrnr_jax.model.errors import Predictor, errors_of
+from lrnr_jax.report.canvas import COLOURS, GREY, new_figure, save_figure
 
 POD_MODES = 40
 FLOAT_BYTES = 4  # Every method is charged for float32.
 EXTRAS = {"cv2", "pydmd", "pysz", "torch"}
 _QUICK_SECONDS = 0.3
+
+
+_MARKERS = "*osD^v<>PXh"
+_ROUNDING = 1e-8  # Singular values below this fraction of the largest are float32's rounding.
+
+
+@dataclass(frozen=True)
+class Row:
+    """One method on one problem. What does not apply to the method is None.
+
+    Attributes:
+        l1: The relative L1 error by field.
+        bytes: What the method keeps.
+        query_seconds: The time to answer on the cells of one frame.
+        rate: The learning rate that its trials chose.
+        steps: The steps that it took in its time.
+        rank: The rank that DMD's trials chose.
+        profile: The first field on one frame.
+        singular_values: Those of a hidden layer's weight.
+    """
+
+    problem: str
+    method: str
+    l1: list[float]
+    bytes: int
+    query_seconds: float | None = None
+    rate: float | None = None
+    steps: int | None = None
+    rank: int | None = None
+    profile: list[float] | None = None
+    singular_values: list[float] | None = None
 
 
 class Frames(NamedTuple):
@@ -67,12 +106,12 @@ def measured(problem: str, method: str, predict: Predictor, scored: Snapshots, s
 def trained_row(problem: str, method: str, seconds: float, quick: bool) -> Row:
     """Train and score one network. In 1d, keep what Fig. 4's comparison needs."""
     train, tuning, scored = frames(problem)
-    fitted = neural.train_contender(method, problem, train, tuning, seconds, quick)
+    fitted = networks.train_contender(method, problem, train, tuning, seconds, quick)
     size = sum(array.nbytes for array in jax.tree.leaves(fitted.network.params))
     predict = fitted.on(scored)
     row = measured(problem, method, predict, scored, size)
     row = replace(row, rate=fitted.rate, steps=fitted.steps)
-    if train.dimension == 1 and method in (neural.OURS, neural.SIREN):
+    if train.dimension == 1 and method in (networks.OURS, networks.SIREN):
         spectrum = np.linalg.svdvals(_middle_weight(fitted.network))
         profile = predict(_after_collision(scored))[:, 0]
         row = replace(row, profile=profile.tolist(), singular_values=spectrum.tolist())
@@ -143,6 +182,64 @@ def _as_json(rows: list[Row], seconds: float) -> Json:
     return {"seconds": seconds, "rows": known}
 
 
+def tables(rows: list[Row]) -> str:
+    """The errors, and then the sizes and times, in Markdown with a column for each problem."""
+    problems = list(dict.fromkeys(row.problem for row in rows))
+    methods = list(dict.fromkeys(row.method for row in rows))
+
+    def table(corner: str, cell: Callable[[Row], str]) -> str:
+        cells = {(row.method, row.problem): cell(row) for row in rows}
+        lines = [[method, *(cells.get((method, p), "") for p in problems)] for method in methods]
+        return markdown_table([corner, *(f"`{problem}`" for problem in problems)], lines)
+
+    errors = table("L1 error, %", lambda row: percent(row.l1, 2))
+    return f"{errors}\n\n{table('kB; ms for one frame', _cost)}"
+
+
+def _cost(row: Row) -> str:
+    size = rounded(row.bytes / 1e3)
+    return size if row.query_seconds is None else f"{size}; {rounded(1e3 * row.query_seconds)}"
+
+
+def draw_sizes(rows: list[Row], path: Path) -> None:
+    """Error against size, a panel for each problem. The first method gets the large star."""
+    problems = list(dict.fromkeys(row.problem for row in rows))
+    methods = list(dict.fromkeys(row.method for row in rows))
+    figure, (axes,) = new_figure(1, len(problems), panel=(max(3.0, 8 / len(problems)), 3.2))
+    for row in rows:
+        k = methods.index(row.method)
+        ax = axes[problems.index(row.problem)]
+        ax.loglog(
+            row.bytes,
+            100 * np.mean(row.l1),
+            linestyle="",
+            label=row.method,
+            marker=_MARKERS[k % len(_MARKERS)],
+            color=COLOURS[k % len(COLOURS)],
+            markersize=7 if k else 13,
+        )
+        ax.set(title=row.problem, xlabel="bytes")
+    axes[0].set_ylabel("L1 error, %")
+    handles = axes[0].get_legend_handles_labels()
+    figure.legend(*handles, loc="outside lower center", ncols=5, fontsize=8, frameon=False)
+    save_figure(figure, path, dpi=100)
+
+
+def draw_spectra(rows: list[Row], shown: Snapshots, path: Path) -> None:
+    """After the paper's Fig. 4: each network on the one frame `shown`, and its weight's rank."""
+    points, values, _ = shown.frame(0)
+    figure, ((left, right),) = new_figure(1, 2, panel=(4.5, 3))
+    left.plot(points[:, 0], values[:, 0], color=GREY, lw=4, label="data")
+    for row in rows:
+        left.plot(points[:, 0], row.profile, lw=1, label=row.method)
+        spectrum = np.array(row.singular_values)
+        right.semilogy(np.maximum(spectrum / spectrum[0], _ROUNDING), ".", label=row.method)
+    left.set(xlim=(0.5, 0.9), xlabel="x", title=f"Density, t = {shown.times[0]:.4g}")
+    left.legend(fontsize=8)
+    right.set(xlabel="index", title="Singular values of W²")
+    save_figure(figure, path, dpi=100)
+
+
 def main(argv: Sequence[str] | None = None) -> None:
     """Print each row, and write rivals.json, rivals.md, rivals.png and siren.png."""
     parser = new_parser("rivals", __doc__)
@@ -151,7 +248,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     args = parser.parse_args(argv)
     problems = ["euler1d"] if args.quick else args.problems
     seconds = _QUICK_SECONDS if args.quick else args.seconds
-    methods = [m for m in neural.METHODS if not (args.quick and m == neural.TABLE_1)]
+    methods = [m for m in networks.METHODS if not (args.quick and m == networks.TABLE_1)]
     wanted = set() if args.quick else EXTRAS
     extras = set(filter(importlib.util.find_spec, wanted))
     if wanted - extras:
@@ -162,7 +259,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     # The fits are the slow part, so they are safe before anything else is tried.
     write_json(_as_json(rows, seconds), args.out / "rivals.json")
 
-    tasks = [(row.problem, row.l1, extras) for row in rows if row.method == neural.OURS]
+    tasks = [(row.problem, row.l1, extras) for row in rows if row.method == networks.OURS]
     for more in in_processes(untrained_rows, tasks, args.jobs):
         rows += [show(row) for row in more]
     results = _as_json(rows, seconds)
@@ -171,7 +268,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
         rates = step_rates(load("euler1d")[0])
         results["adam_steps_per_second"] = rates
-        print(f"Adam steps a second: JAX {rates['jax']:.0f}, PyTorch {rates['pytorch']:.0f}")
+        print(f"Adam steps per second: JAX {rates['jax']:.0f}, PyTorch {rates['pytorch']:.0f}")
     write_json(results, args.out / "rivals.json")
     replace_text(args.out / "rivals.md", tables(rows) + "\n")
 

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from benchmarks.cache import LIBRARY, data_digest, kept
 from benchmarks.contenders.warping import warping
-from benchmarks.freshness import LIBRARY, data_digest, kept
 from experiments.wave_height import Interpolator, over_the_bed, wave_error
 from lrnr_jax import Snapshots
 from lrnr_jax.data.domain import is_shallow_water
@@ -27,7 +27,6 @@ _RIVALS_CODE = (
     _HERE / "scores.py",
     _HERE.parent / "experiments" / "wave_height.py",
     _HERE / "contenders" / "warping.py",
-    _HERE / "contenders" / "alignment.py",
     _HERE / "contenders" / "raster.py",
     LIBRARY / "evaluation" / "baselines.py",
     LIBRARY / "evaluation" / "sample.py",

@@ -1,1 +1,1 @@
-"""The methods that `benchmarks.rivals` compares."""
+"""The methods that the benchmarks compare the library with."""

@@ -1,7 +1,8 @@
-"""The contenders that need no training: DMD by PyDMD, and the compressor SZ3 by pysz."""
+"""The contenders that need no training: PyDMD's DMD and forecasts, and pysz's SZ3."""
 
+import itertools
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,13 @@ _DMD_RANKS = (10, 20, 40, 60)  # The full rank is tried too.
 # SZ3 bounds the largest error, which lies between these multiples of the mean error allowed.
 _BOUND_RANGE = (0.5, 200)
 _BISECTIONS = 7  # These narrow that range to 5%.
+
+
+# PyDMD's `svd_rank`: its own choice, a share of the energy, a number of modes, or all of them.
+RANKS = (0, 0.9999, 20, -1)
+DELAYS = (1, 2, 4, 8)
+# Directions of the snapshots below this share of the largest are rounding.
+_ROUNDING = 1e-7
 
 
 class Dmd(NamedTuple):
@@ -86,3 +94,36 @@ def _fewest_bytes(block: Float[np.ndarray, "T *grid"], mean_error: float) -> int
         else:
             high = bound
     return fewest
+
+
+def dmd_forecasts(
+    frames: Float[np.ndarray, "T N C"], lead: int
+) -> Iterator[tuple[str, Float[np.ndarray, "N C"]]]:
+    """The frame `lead` steps after the last, by name, for each rank, delay and centring.
+
+    Each starts from the last frame, not from the first as PyDMD's own reconstruction does.
+    """
+    from pydmd import DMD
+
+    scale = (frames - frames.mean(axis=0)).std(axis=(0, 1))
+    scale = np.where(scale > 0, scale, 1)
+    for centred in (False, True):
+        mean = frames.mean(axis=0) if centred else 0
+        snapshots = ((frames - mean) / scale).reshape(len(frames), -1)
+        # DMD is the same in the snapshots' own orthonormal basis, and far cheaper.
+        basis, sizes, rows = np.linalg.svd(snapshots.T, full_matrices=False)
+        kept = sizes > _ROUNDING * sizes[0]
+        coordinates = sizes[kept, None] * rows[kept]
+        for rank, delays in itertools.product(RANKS, DELAYS):
+            if 2 * delays > len(frames):
+                continue
+            count = len(frames) - delays + 1
+            states = np.vstack([coordinates[:, i : i + count] for i in range(delays)])
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")  # It warns of every ill-conditioned input.
+                dmd = DMD(svd_rank=rank, exact=True).fit(states)
+                amplitudes = np.linalg.lstsq(dmd.modes, states[:, -1])[0]
+                state = (dmd.modes @ (dmd.eigs**lead * amplitudes)).real
+            values = (basis[:, kept] @ state[-len(coordinates) :]).reshape(frames.shape[1:])
+            name = f"svd_rank {rank}, {delays} delays" + (", centred" if centred else "")
+            yield name, mean + scale * values

@@ -7,7 +7,7 @@ import pytest
 
 from benchmarks import estimation, forecast, reconstruction, trials, uncertainty
 from benchmarks.contenders import sensors
-from benchmarks.contenders.dmd import dmd_forecasts
+from benchmarks.contenders.linear import dmd_forecasts
 
 
 @pytest.fixture(scope="module")

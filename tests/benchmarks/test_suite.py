@@ -5,17 +5,17 @@ import json
 import numpy as np
 import pytest
 
-from benchmarks import runs, standings, suite
+from benchmarks import runs, suite
 from benchmarks.harness import markdown_table
 from benchmarks.scores import Score
 
 
 def outcome(run, ours, **rivals):
     score = Score(ours, [0.0] * len(ours), None)
-    return standings.Outcome(
+    return suite.Outcome(
         run=run,
         frames=5,
-        ours={standings.ALONE: score, standings.CORRECTED: score},
+        ours={suite.ALONE: score, suite.CORRECTED: score},
         rivals={name: score._replace(l1=l1) for name, l1 in rivals.items()},
         fit_seconds=10.0,
         correct_seconds=1.0,
@@ -27,16 +27,16 @@ def outcome(run, ours, **rivals):
 
 def test_the_ratio_is_the_median_against_each_fields_best_rival():
     found = outcome("euler1d", [1, 3, 8], linear=[2, 9, 1], cubic=[4, 2, 9])
-    assert standings.ratio(found, standings.ALONE) == 1.5  # Of 1/2, 3/2 and 8/1.
+    assert suite.ratio(found, suite.ALONE) == 1.5  # Of 1/2, 3/2 and 8/1.
 
 
 def test_a_field_that_every_method_gets_right_is_a_draw():
-    assert standings.ratio(outcome("euler1d", [1e-9], linear=[0.0]), standings.ALONE) == 1
+    assert suite.ratio(outcome("euler1d", [1e-9], linear=[0.0]), suite.ALONE) == 1
 
 
 def test_held_out_runs_are_summarised_apart():
     outcomes = [outcome("euler1d", [1], linear=[10]), outcome("quadrants", [3], linear=[1])]
-    text = standings.tables(outcomes)
+    text = suite.tables(outcomes)
     assert "| Held-out runs | corrected | 0 of 1 | 3 | 3 (`quadrants`) |" in text
     assert "| Tuning runs | corrected | 1 of 1 | 0.1 | 0.1 (`euler1d`) |" in text
 

@@ -6,8 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lrnr_jax as lrnr
-from benchmarks.contenders.alignment import STRETCH_COST, alignment
-from benchmarks.contenders.warping import warping
+from benchmarks.contenders.warping import STRETCH_COST, alignment, warping
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.evaluation.baselines import between_runs, in_time
 from lrnr_jax.model.errors import errors_of

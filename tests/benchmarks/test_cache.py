@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lrnr_jax as lrnr
-from benchmarks import freshness
+from benchmarks import cache
 
 
 @pytest.fixture
@@ -17,8 +17,8 @@ def result_of(tmp_path, monkeypatch):
 
     def result_of(source, settings=("a",)):
         (room / "inner" / "code.py").write_text(source)
-        freshness.code_digest.cache_clear()
-        folder = freshness.kept("x", settings, lambda to: (to / "made").write_text(source), (room,))
+        cache.code_digest.cache_clear()
+        folder = cache.kept("x", settings, lambda to: (to / "made").write_text(source), (room,))
         return (folder / "made").read_text()
 
     return result_of
@@ -44,16 +44,16 @@ def test_a_stale_result_is_reused_only_when_asked_for_and_says_so(result_of, mon
 
 
 def test_the_watched_code_includes_the_whole_of_training():
-    assert all(path.exists() for path in freshness.FIT_CODE)
+    assert all(path.exists() for path in cache.FIT_CODE)
     assert {"training", "core", "model", "prepare", "data"} <= {
-        path.name for path in freshness.FIT_CODE
+        path.name for path in cache.FIT_CODE
     }
 
 
 def test_other_data_has_another_digest():
     values = np.zeros((2, 3))
     digests = [
-        freshness.data_digest(lrnr.Snapshots.from_grid(times, [[0, 1, 2]], values + offset))
+        cache.data_digest(lrnr.Snapshots.from_grid(times, [[0, 1, 2]], values + offset))
         for times, offset in [([0, 1], 0), ([0, 1], 0), ([0, 2], 0), ([0, 1], 1)]
     ]
     assert digests[0] == digests[1]
