@@ -1,4 +1,4 @@
-from dataclasses import FrozenInstanceError
+from dataclasses import FrozenInstanceError, replace
 
 import numpy as np
 import pytest
@@ -43,6 +43,7 @@ def test_it_is_frozen():
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16"])
 def test_toml_round_trips_as_editors_save_it(tmp_path, encoding):
     config = Config(rank=[2, (3, 0)], activation=["sine"], seconds=np.float32(2), sparsity=1e-9)
+    config = replace(config, log=["\N{MATHEMATICAL ITALIC SMALL RHO}", 'a "b"\\c'])
     (tmp_path / "c.toml").write_text(as_toml(config), encoding=encoding, newline="\r\n")
     assert Config(**read_settings(tmp_path / "c.toml")) == config
 

@@ -259,7 +259,9 @@ def largest(value: object) -> float:
 def as_toml(config: Config) -> str:
     """One line for each setting that is not left open."""
     settings = {"format_version": least_version(config), **asdict(config)}
-    return "".join(f"{k} = {json.dumps(v)}\n" for k, v in settings.items() if v is not None)
+    # TOML has no surrogate pairs, which JSON's escapes would use for mathematical letters.
+    values = {k: json.dumps(v, ensure_ascii=False) for k, v in settings.items() if v is not None}
+    return "".join(f"{name} = {value}\n" for name, value in values.items())
 
 
 def read_settings(path: PathLike) -> Json:
