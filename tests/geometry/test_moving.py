@@ -61,6 +61,15 @@ def test_a_gauge_behind_the_piston_gets_nan_and_a_warning(model, tmp_path):
     assert np.isnan(values[:, 0]).tolist() == [False, True]
 
 
+def test_compressing_or_exporting_warns_of_a_gauge_that_the_piston_passes(model, tmp_path):
+    safe, passed = [0.2, 0.1], [0.8, 0.1]
+    with pytest.warns(UserWarning, match=r"mesh moves, and \(0.8.*a FastLRNR gives"):
+        lrnr.compress(model, [safe, passed], tol=0.1)
+    with pytest.warns(UserWarning, match=r"mesh moves, and \(0.8.*exported code gives"):
+        lrnr.export(model, tmp_path / "passed.c", gauges=[safe, passed])
+    lrnr.export(model, tmp_path / "safe.c", gauges=[safe])  # A warning would fail the test.
+
+
 def test_points_that_are_drawn_anew_in_each_frame_are_no_moving_mesh(model):
     points = np.random.default_rng(0).random((5, 200, 2))
     data = lrnr.Snapshots.from_points(np.arange(5), points, points[..., 0])

@@ -70,6 +70,8 @@ def export(
     if points is not None and np.size(points) == 0:
         raise ValueError("`gauges` is empty; pass at least one point")
     program = program_of(model, points, labels)
+    if isinstance(model, Model) and points is not None:
+        model._query(points).warn_of_moving_wall("the exported code")
     if program.size > _MOST_NUMBERS[kind]:
         raise ValueError(
             f"{path} would hold {program.size:,} numbers, and the limit is "

@@ -209,6 +209,17 @@ class Query:
                 "model.covers"
             )
 
+    def warn_of_moving_wall(self, name: str) -> None:
+        """Warn if a wall moves past any point, since `name` will give values behind the wall."""
+        motion = self._mesh.motion if self._mesh else None
+        left = self.vacated(motion.times) if motion else None
+        if left is not None and left.any():
+            warn(
+                f"the mesh moves, and {self._spelled(left.any(axis=0).argmax())} is outside it at "
+                f"some times; {name} gives values there that mean nothing. See "
+                "model.covers(points, times)"
+            )
+
     def _spelled(self, row: np.intp) -> str:
         point = self._units.points.from_scaled(np.asarray(self.x[row]))
         return f"({', '.join(f'{x:.7g}' for x in point)})"

@@ -78,6 +78,7 @@ def compress(
     if max_rank is not None:
         check_whole(max_rank, "max_rank")
     probes = CompressionSamples(model, _checked_scope(model, tol, gauges, region, labels))
+    model._query(probes.scope.gauges or probes.scope.region).warn_of_moving_wall("a FastLRNR")
     if method == "trained":
         fast = Distillation(probes).smallest(tol, sizes_within(max_rank))
     elif method == "auto":
