@@ -2,18 +2,17 @@
 
 import json
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from types import EllipsisType
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lrnr_jax.common.notices import listing
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.metadata import UNIX_SECONDS
-from lrnr_jax.formats.roles import Roles, Stated, role_of, short_name, suggestion
+from lrnr_jax.formats.roles import PLAIN_FIELD, Roles, Stated, role_of, short_name, suggestion
 from lrnr_jax.formats.source import AXES_KEY, NAME_KEY, DataError, Options, check_size
 
 Key: TypeAlias = tuple[int | slice, ...] | EllipsisType
@@ -25,7 +24,7 @@ SPACE = ("x", "y", "z")
 _LARGEST_COORDINATE = 1e100
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Variable:
     """An array that may still be in its file.
 
@@ -35,10 +34,11 @@ class Variable:
         take: Reads the part that a key indexes, already masked and unpacked.
         dims: The name of each dimension; empty if the format has no such names.
         attrs: Its attributes, such as `units`.
-        role: What the format says that it is: t, x, y, z, "field" or "volume".
+        stated: What the format says that it is: t, x, y, z, "field" or "volume".
         skip: Why it is not read unless the user names it; empty for most variables.
         components: The names of its components, if the format gives them.
         from_text: Whether it holds times that were stored as text.
+        name: Its key in the dataset. `Dataset` fills this in.
     """
 
     shape: tuple[int, ...]
@@ -46,10 +46,11 @@ class Variable:
     take: Callable[[Key], np.ndarray]
     dims: tuple[str, ...] = ()
     attrs: Mapping[str, object] = field(default_factory=dict)
-    role: Stated | None = None
+    stated: Stated | None = None
     skip: str = ""
     components: Sequence[str] = ()
     from_text: bool = False
+    name: str = ""
 
     @classmethod
     def of(
@@ -84,6 +85,21 @@ class Variable:
         """Whether at most one axis is longer than 1, as in MATLAB's rows and columns."""
         return sum(n > 1 for n in self.shape) <= 1
 
+    @property
+    def is_own(self) -> bool:
+        """Whether it is the coordinate of the dimension that has its name."""
+        return self.dims == (self.name,)
+
+    @property
+    def role(self) -> str | None:
+        """The role that the file states for it, or else the one that its name suggests."""
+        return self.stated.role if self.stated else role_of(self.name)
+
+    @property
+    def title(self) -> str:
+        """Its name in the result."""
+        return str(self.attrs.get(NAME_KEY, self.name))
+
     def text(self, attribute: str) -> str:
         """An attribute as text; empty if there is none."""
         return str(self.attrs.get(attribute, "")).strip()
@@ -93,17 +109,23 @@ class Variable:
         """Its unit, once dates and durations are converted to seconds; empty if unknown."""
         return {"M": UNIX_SECONDS, "m": "s"}.get(self.dtype.kind, self.text("units"))
 
-    def title(self, default: str) -> str:
-        """Its name in the result: the one that an attribute gives, or else `default`."""
-        return str(self.attrs.get(NAME_KEY, default))
-
     def having(self, **attrs: object) -> "Variable":
         """The same variable with more attributes."""
         return replace(self, attrs={**self.attrs, **attrs})
 
-    def whole(self, what: object) -> np.ndarray:
+    def at(self, axis: int, index: int) -> "Variable":
+        """Its slice at one index of an axis, which is read no sooner than the variable is."""
+        shape = (*self.shape[:axis], *self.shape[axis + 1 :])
+
+        def take(key: Key) -> np.ndarray:
+            parts = (slice(None),) * len(shape) if key is ... else key
+            return self.take((*parts[:axis], index, *parts[axis:]))
+
+        return replace(self, shape=shape, take=take, dims=self.dims[:axis] + self.dims[axis + 1 :])
+
+    def whole(self, where: object) -> np.ndarray:
         """All of it, if the limits on size allow."""
-        check_size(self.size, what)
+        check_size(self.size, f"{where}: {self.name or 'an array'}")
         return np.asarray(self.take(...))
 
 
@@ -135,11 +157,9 @@ class Dataset:
     nbytes: int = 0
     close: Callable[[], None] = lambda: None
 
-    @cached_property
-    def sizes(self) -> dict[str, int]:
-        """The length of each named dimension."""
-        variables = self.variables.values()
-        return {dim: n for v in variables for dim, n in zip(v.dims, v.shape, strict=False)}
+    def __post_init__(self) -> None:
+        named = {n: v if v.name == n else replace(v, name=n) for n, v in self.variables.items()}
+        object.__setattr__(self, "variables", named)
 
 
 class Clock(NamedTuple):
@@ -157,9 +177,10 @@ class NoFieldError(DataError):
 
 
 class Contents(Roles):
-    """A dataset that is being resolved, with the decisions that have been made about it.
+    """The variables of a dataset that is being resolved, and the decisions made about them.
 
     Attributes:
+        sizes: The length of each named dimension.
         is_bare: Whether the arrays have only names and shapes, and no named dimensions.
         is_table: Whether the arrays are columns, with a row for each time and point.
         clock: The times, once they are found.
@@ -169,62 +190,50 @@ class Contents(Roles):
         super().__init__(where, options)
         self.data = data
         self.variables = data.variables
-        self.sizes = data.sizes
-        self.is_bare = not data.sizes
-        self.is_table = ROW in data.sizes
+        self.sizes = sizes_of(data.variables.values())
+        self.is_bare = not self.sizes
+        self.is_table = ROW in self.sizes
         self.clock = Clock()
+
+    def __iter__(self) -> Iterator[Variable]:
+        return iter(self.variables.values())
 
     def summary(self) -> str:
         """Each variable with its dimensions or its shape, for a message."""
         if self.is_table:
             return listing(list(self.variables))
         if self.is_bare:
-            return listing([f"{name} {v.shape}" for name, v in self.variables.items()])
-        return listing([f"{name}({', '.join(v.dims)})" for name, v in self.variables.items()])
+            return listing([f"{v.name} {v.shape}" for v in self])
+        return listing([f"{v.name}({', '.join(v.dims)})" for v in self])
 
-    def is_own(self, name: str) -> bool:
-        """Whether a variable is the coordinate of the dimension that has its name."""
-        return name in self.variables and self.variables[name].dims == (name,)
-
-    def role(self, name: str) -> str | None:
-        """The role that the file states for a variable or dimension, or that its name suggests."""
-        stated = self.variables[name].role if name in self.variables else None
-        return stated.role if stated else role_of(name)
-
-    def stated(self, names: Iterable[str]) -> dict[str, Stated]:
-        """The roles that the file states for some of its variables."""
-        return {name: role for name in names if (role := self.variables[name].role)}
-
-    def values(self, name: str) -> np.ndarray:
+    def values(self, variable: Variable) -> np.ndarray:
         """A whole variable."""
-        return self.variables[name].whole(f"{self.where}: {name}")
+        return variable.whole(self.where)
 
-    def at_frame(self, name: str, frame: int = 0) -> np.ndarray:
+    def at_frame(self, variable: Variable, frame: int = 0) -> np.ndarray:
         """A variable at one time, or all of it if it has no dimension of time."""
-        variable = self.variables[name]
         key = tuple(frame if dim == self.clock.dim else slice(None) for dim in variable.dims)
         return np.asarray(variable.take(key))
 
-    def coordinate(self, name: str) -> np.ndarray:
+    def coordinate(self, variable: Variable) -> np.ndarray:
         """A whole variable as finite times or coordinates."""
-        values = self.values(name)
+        values = self.values(variable)
         if self.data.lines is not None and values.dtype.kind == "f" and np.isnan(values).any():
             line = self.data.lines[int(np.isnan(values).argmax())]
             raise DataError(
-                f"{self.where}, line {line}, column {name!r} has no number; fill it in, or remove "
-                "the row"
+                f"{self.where}, line {line}, column {variable.name!r} has no number; fill it in, "
+                "or remove the row"
             )
-        return real_coordinate(values, f"{self.where}: {name}")
+        return real_coordinate(values, f"{self.where}: {variable.name}")
 
-    def clock_in(self, name: str) -> Clock:
+    def clock_in(self, variable: Variable) -> Clock:
         """The times in a variable."""
-        variable = self.variables[name]
         step, _, origin = variable.unit.partition(" since ")
         # An origin that is no date is dropped, as in WRF's "minutes since simulation start".
         units = variable.unit if origin.strip()[:1].isdigit() else step
-        times = np.atleast_1d(self.coordinate(name))
+        times = np.atleast_1d(self.coordinate(variable))
         dim = variable.dims[0] if variable.dims else None
-        return Clock(times, name, dim, units or None, variable.text("calendar") or None)
+        return Clock(times, variable.name, dim, units or None, variable.text("calendar") or None)
 
     def given_axes(self, names: Sequence[str]) -> list[str]:
         """Those of `names` that the user gives as the axes, or that the file lists as such."""
@@ -236,14 +245,48 @@ class Contents(Roles):
         self.record_all(axes, "axis", "the file lists it as one")
         return axes
 
+    def axes_among(
+        self, variables: Sequence[Variable], objection: Callable[..., str | None]
+    ) -> list[Variable]:
+        """The axes, x first. `objection` takes the file, a variable and the axes before it."""
+
+        def against(name: str, earlier: list[str]) -> str | None:
+            return objection(self, self.variables[name], [self.variables[n] for n in earlier])
+
+        names = names_of(variables)
+        stated = {v.name: v.stated for v in variables if v.stated}
+        found = self.given_axes(names) or self.axes(names, stated, against)
+        return [self.variables[name] for name in found]
+
+    def accept(self, fields: Iterable[Variable], masks: Iterable[Variable]) -> None:
+        """Record the fields, and the masks that apply to them."""
+        for name in names_of(fields):
+            earlier = self._reasons.get(name)
+            self.record(name, "field", earlier.why if earlier else PLAIN_FIELD)
+        if names := names_of(masks):
+            self.record_all(names, "mask", "it marks dry or invalid cells")
+            notice(
+                f"{self.where}: leaving out the cells that are dry or invalid by {listing(names)}. "
+                "To keep them, name that in `fields`"
+            )
+
     def no_field(self) -> NoFieldError:
         """The error for a file in which nothing that is asked for can be a field."""
-        known = [n for name, v in self.variables.items() for n in (v.title(name), *v.components)]
-        hint = suggestion(self.options.fields or (), list(map(short_name, known)))
+        known = [short_name(name) for v in self for name in (v.title, *v.components)]
         return NoFieldError(
             f"{self.where} has no field over time and space to read; it holds {self.summary()}. "
-            f"Check `fields` and `axes`{hint}"
+            f"Check `fields` and `axes`{suggestion(self.options.fields or (), known)}"
         )
+
+
+def names_of(variables: Iterable[Variable]) -> list[str]:
+    """The name of each variable."""
+    return [variable.name for variable in variables]
+
+
+def sizes_of(variables: Iterable[Variable]) -> dict[str, int]:
+    """The length of each named dimension."""
+    return {dim: n for v in variables for dim, n in zip(v.dims, v.shape, strict=False)}
 
 
 def real_coordinate(array: np.ndarray, what: str) -> np.ndarray:

@@ -19,8 +19,7 @@ from lrnr_jax.formats.source import DataError, Options, Reason
 
 # Why a variable is a field, if there is no more specific reason.
 PLAIN_FIELD = "it has a number for each frame and cell"
-# The most readings that one error spells out.
-_READINGS_SHOWN = 6
+_OFFERS_SHOWN = 6
 
 _SPELLINGS = {
     "t": "t tt ts time times timestamp datetime date tspan zeit temps tiempo sim_time simtime "
@@ -50,24 +49,19 @@ class Stated(NamedTuple):
     why: str
 
 
-class Reading(NamedTuple):
-    """One way to read a file, in words, and the options of `read` that ask for it."""
-
-    meaning: str
-    options: Mapping[str, str | int]
+def offer(meaning: str, **options: str | int) -> str:
+    """One way to read a file, and the options that ask for it. The command shows them as flags."""
+    return " ".join(f"`{key}`={value!r}" for key, value in options.items()) + f" for {meaning}"
 
 
-def undecided(problem: str, readings: Sequence[Reading]) -> DataError:
-    """The error for a file that can be read in several ways. The command shows options as flags.
+def undecided(problem: str, offers: Iterable[str], otherwise: str = "") -> DataError:
+    """The error for a file that can be read in several ways. With no offers, `otherwise` ends it.
 
-    >>> print(undecided("u is square", [Reading("time first", {"order": "t,x"})]))
+    >>> print(undecided("u is square", [offer("time first", order="t,x")]))
     u is square. Set `order`='t,x' for time first
     """
-    offers = [
-        " ".join(f"`{key}`={value!r}" for key, value in options.items()) + f" for {meaning}"
-        for meaning, options in readings[:_READINGS_SHOWN]
-    ]
-    return DataError(f"{problem}. Set {'; or '.join(offers)}")
+    shown = "; or ".join(list(dict.fromkeys(offers))[:_OFFERS_SHOWN])
+    return DataError(f"{problem}. Set {shown}" if shown else problem + otherwise)
 
 
 class Roles:
@@ -106,18 +100,6 @@ class Roles:
         if names:
             notice(f"{self.where}: left out {listing(names)}: {why}")
 
-    def accept(self, fields: Iterable[str], masks: Iterable[str]) -> None:
-        """Record the fields, and the masks that apply to them."""
-        for name in fields:
-            earlier = self._reasons.get(name)
-            self.record(name, "field", earlier.why if earlier else PLAIN_FIELD)
-        if masks := list(masks):
-            self.record_all(masks, "mask", "it marks dry or invalid cells")
-            notice(
-                f"{self.where}: leaving out the cells that are dry or invalid by {listing(masks)}. "
-                "To keep them, name that in `fields`"
-            )
-
     def time(
         self,
         names: Sequence[str],
@@ -131,8 +113,8 @@ class Roles:
             return name
         best = self._best("t", names, stated or {}, objection)
         if len(best) > 1:
-            readings = [Reading(f"the times in {name}", {"time": name}) for name in best]
-            raise undecided(f"{self.where}: the time could be any of {listing(best)}", readings)
+            offers = [offer(f"the times in {name}", time=name) for name in best]
+            raise undecided(f"{self.where}: the time could be any of {listing(best)}", offers)
         return best[0] if best else None
 
     def axes(
@@ -161,8 +143,8 @@ class Roles:
         if (count := max(map(len, ties), default=0)) > 1:
             # Coordinates that belong together tend to be stored together, so pair them in order.
             sets = [",".join(r[min(i, len(r) - 1)] for r in ties) for i in range(count)]
-            readings = [Reading(f"cells at {axes}", {"axes": axes}) for axes in sets]
-            raise undecided(f"{self.where} has more than one set of coordinates", readings)
+            offers = [offer(f"cells at {axes}", axes=axes) for axes in sets]
+            raise undecided(f"{self.where} has more than one set of coordinates", offers)
         return [best[0] for best in ties]
 
     def _best(

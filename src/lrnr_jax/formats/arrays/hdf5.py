@@ -186,7 +186,7 @@ def _with_scales(path: Path, data: Dataset, options: Options) -> Dataset:
             dim = dim_of_scale[name] = _unused((named or readable or spellings)[0], scales)
             role = role_of(label) or role_of(dim.rstrip("_"))
             stated = Stated(role, f"it is the dimension scale for {role}") if role else None
-            scales[dim] = replace(data.variables[name], dims=(dim,), role=stated)
+            scales[dim] = replace(data.variables[name], dims=(dim,), stated=stated)
         return dim_of_scale[name]
 
     attached = {}
@@ -242,21 +242,12 @@ def _pdebench(path: Path, data: Dataset, options: Options, is_one_of_runs: bool)
         if len(shape) == len(order) and times.shape == (shape[order.index("t")] + 1,):
             arrays["t-coordinate"] = Variable.of(times.whole(path)[:-1])
     elif {"velocity", "particles", "force", "t"} <= arrays.keys() and len(arrays["t"].shape) == 2:
-        arrays["t"] = _of_sample(arrays["t"], choose_sample(arrays["t"].shape[0], sample, path))
+        arrays["t"] = arrays["t"].at(0, choose_sample(arrays["t"].shape[0], sample, path))
         order = ["s", "t", *"xyz"[: arrays["velocity"].shape[-1]], "c"]
     else:
         return None
     settled = {"order": options.order or order, "sample": sample}
     return Dataset("PDEBench HDF5", arrays, options=settled)
-
-
-def _of_sample(variable: Variable, sample: int) -> Variable:
-    """The part of a variable at one place along its first axis."""
-
-    def take(key: Key) -> np.ndarray:
-        return variable.take((sample,) if key is ... else (sample, *key))
-
-    return replace(variable, shape=variable.shape[1:], take=take)
 
 
 def _the_well(path: Path, data: Dataset, options: Options) -> Dataset:
@@ -276,17 +267,17 @@ def _the_well(path: Path, data: Dataset, options: Options) -> Dataset:
     variables = {}
     for name in ("time", *axes):
         stored = data.variables[f"dimensions/{name}"]
-        values = (_of_sample(stored, sample) if len(stored.shape) == 2 else stored).whole(path)
+        values = (stored.at(0, sample) if len(stored.shape) == 2 else stored).whole(path)
         variables[name] = Variable.of(values.reshape(len(values)), [name], {NAME_KEY: name})
     sizes = {name: variable.size for name, variable in variables.items()}
     for name, (rank, stored) in fields.items():
-        own = _of_sample(stored, sample) if stored.attrs.get("sample_varying", True) else stored
+        own = stored.at(0, sample) if stored.attrs.get("sample_varying", True) else stored
         indices = map("".join, product(axes, repeat=rank)) if rank else ()
         variables[_unused(name, variables)] = replace(
             own,
             dims=_well_dimensions(name, own, rank, sizes),
             attrs={NAME_KEY: name, "units": own.text("units")},
-            role=Stated("field", "the attribute field_names lists it"),
+            stated=Stated("field", "the attribute field_names lists it"),
             components=[f"{name}_{index}" for index in indices],
         )
     if (grid := data.attrs.get("grid_type", "cartesian")) != "cartesian":

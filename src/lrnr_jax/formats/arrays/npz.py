@@ -161,25 +161,17 @@ def _written(path: Path, arrays: dict[str, Variable]) -> Dataset:
     def named(variable: Variable, name: str, dims: tuple[str, ...]) -> Variable:
         return replace(variable, dims=dims, attrs={NAME_KEY: name, "units": units.get(name, "")})
 
-    def column(variable: Variable, i: int) -> Variable:
-        everything = (slice(None),) * (len(variable.shape) - 1)
-        return Variable(
-            variable.shape[:-1],
-            variable.dtype,
-            lambda key: variable.take((*(everything if key is ... else key), i)),
-        )
-
     times = arrays["times"].having(units=stored("time_units"), calendar=stored("calendar"))
-    variables = {"times": replace(times, dims=dims[:1], role=Stated("t", "the format says so"))}
+    variables = {"times": replace(times, dims=dims[:1], stated=Stated("t", "the format says so"))}
     for i, (key, axis) in enumerate(zip(keys, axes, strict=True)):
         is_grid = "points" not in arrays
-        own = arrays[key] if is_grid else column(arrays["points"], i)
+        own = arrays[key] if is_grid else arrays["points"].at(1, i)
         variables[key] = named(own, axis, (key,) if is_grid else dims[-1:])
     lengths = {v.dims[0]: v.size for v in variables.values()}
     if values.shape != (*(lengths[dim] for dim in dims), len(fields)):
         raise ValueError(f"values has shape {values.shape}")
     for i, name in enumerate(fields):
-        field = named(column(values, i), name, dims)
-        variables[f"field{i}"] = replace(field, role=Stated("field", "the file lists it"))
+        field = named(values.at(len(dims), i), name, dims)
+        variables[f"field{i}"] = replace(field, stated=Stated("field", "the file lists it"))
     attrs = {VERSION_KEY: int(version), AXES_KEY: keys}
     return Dataset("NumPy npz", variables, attrs, scattered="points" in arrays)

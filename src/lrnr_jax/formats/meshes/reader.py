@@ -20,7 +20,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import Cells, Frame, Layout, Loaded
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.roles import Reading, Roles, is_doubtful, role_of, undecided
+from lrnr_jax.formats.roles import Roles, is_doubtful, offer, role_of, undecided
 from lrnr_jax.formats.series import distinct_names, in_numeric_order, pattern_of, times_from_names
 from lrnr_jax.formats.source import (
     VERSION_KEY,
@@ -222,10 +222,8 @@ def _usable(arrays: list[Array], roles: Roles) -> list[Array]:
             roles.leave_out([name for names in own_names for name in names], why)
             arrays = [own for own in arrays if own not in unfit]
     if len(arrays) > 1 and not named and not any(own.everywhere for own in arrays):
-        readings = [
-            Reading(f"the part that has {own.title}", {"fields": own.title}) for own in arrays
-        ]
-        raise undecided(f"{roles.where} has no field that covers the whole mesh", readings)
+        offers = [offer(f"the part that has {own.title}", fields=own.title) for own in arrays]
+        raise undecided(f"{roles.where} has no field that covers the whole mesh", offers)
     return arrays
 
 

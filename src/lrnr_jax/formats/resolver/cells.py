@@ -10,9 +10,9 @@ from jaxtyping import Float, Int
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Cells, Layout, cell_edges
-from lrnr_jax.formats.dataset import Contents, Variable
+from lrnr_jax.formats.dataset import Contents, Variable, names_of
 from lrnr_jax.formats.roles import axis_name, geographic_unit, is_doubtful
-from lrnr_jax.formats.source import VERSION_KEY
+from lrnr_jax.formats.source import NAME_KEY, VERSION_KEY
 
 # Lists of faces that are known only by name: ANUGA, FVCOM, ADCIRC, SCHISM and the plain ones.
 _FACES = re.compile(r"volumes|nv|ele(ments?)?|.*face_nodes|tri(angles)?|faces|connectivity")
@@ -42,7 +42,7 @@ class Axis(NamedTuple):
         values: At the first time.
         unit: Empty if it is not known.
         widths: Of the cells, if the file gave their edges.
-        moving: Its variable, if it changes with time.
+        moving: Its variable, if it has a value for each time.
     """
 
     name: str
@@ -98,9 +98,9 @@ class _Measure(NamedTuple):
     why: str = ""
 
 
-def make_axis(file: Contents, name: str, dims: tuple[str, ...], values: np.ndarray) -> Axis:
+def make_axis(file: Contents, variable: Variable, values: np.ndarray) -> Axis:
     """The axis with these values of a variable. Longitudes are joined across their seam."""
-    variable = file.variables[name]
+    name = variable.name
     unit = variable.text("units")
     standard = variable.text("standard_name")
     unit = geographic_unit(name, unit) or geographic_unit(standard, unit) or unit
@@ -113,7 +113,8 @@ def make_axis(file: Contents, name: str, dims: tuple[str, ...], values: np.ndarr
                 f"from {joined.min():g} to {joined.max():g}"
             )
         values = joined
-    return Axis(name, variable.title(axis_name(name)), dims, values, unit)
+    dims = tuple(dim for dim in variable.dims if dim != file.clock.dim)
+    return Axis(name, str(variable.attrs.get(NAME_KEY, axis_name(name))), dims, values, unit)
 
 
 def across_seam(
@@ -181,6 +182,16 @@ def distinct_rows(*columns: np.ndarray) -> int:
     return int(labels.max(initial=-1)) + 1
 
 
+def recurs(column: np.ndarray) -> bool:
+    """Whether the values of a column occur twice on average, as times and coordinates do."""
+    return 2 * len(np.unique(column)) <= len(column)
+
+
+def shape_of(axes: Iterable[Axis]) -> dict[str, int]:
+    """The length of each dimension of space."""
+    return {dim: n for a in axes for dim, n in zip(a.dims, a.values.shape, strict=True)}
+
+
 def cell_widths(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     """The widths of cells along one axis, whose distinct centres may come in any order."""
     order = np.argsort(centres)
@@ -189,18 +200,19 @@ def cell_widths(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, " n"]:
     return widths
 
 
-def is_measure(name: str, variable: Variable) -> bool:
-    """Whether a variable lists faces or holds the areas of cells."""
-    return _lists_faces(name, variable) or variable.text("standard_name") == "cell_area"
+def lists_faces(variable: Variable) -> bool:
+    """Whether a variable lists the corners of each face of a mesh."""
+    stated = variable.text("cf_role") == "face_node_connectivity"
+    named = variable.dtype.kind in "iu" and _FACES.fullmatch(variable.name) is not None
+    return len(variable.dims) == 2 and variable.size > 0 and (stated or named)
 
 
 def find_faces(file: Contents, dims: Sequence[str]) -> Faces | None:
     """The mesh whose faces or nodes run along one of `dims`, if the file has one."""
-    for name, variable in file.variables.items():
-        if not _lists_faces(name, variable):
-            continue
-        meshes = [v for v in file.variables.values() if v.text("face_node_connectivity") == name]
-        corners = file.values(name).astype(float)
+    for variable in filter(lists_faces, file):
+        name = variable.name
+        meshes = [v for v in file if v.text("face_node_connectivity") == name]
+        corners = file.values(variable).astype(float)
         face_dim = variable.dims[0]
         # FVCOM stores the corners first, and UGRID allows it if the mesh says so.
         stated_last = any(mesh.text("face_dimension") == variable.dims[1] for mesh in meshes)
@@ -223,13 +235,10 @@ def find_faces(file: Contents, dims: Sequence[str]) -> Faces | None:
 
 
 def find_volumes(
-    file: Contents,
-    fields: Mapping[str, Variable],
-    axes: Sequence[Axis],
-    shape: Mapping[str, int],
-    faces: Faces | None,
+    file: Contents, fields: Sequence[Variable], axes: Sequence[Axis], faces: Faces | None
 ) -> np.ndarray:
-    """The volumes in `shape`: as the file states them, from the spacing of a grid, or equal."""
+    """The volumes of the cells: as the file states them, from the spacing of a grid, or equal."""
+    shape = shape_of(axes)
     areas = (m for m in _areas(file, fields, axes, faces) if set(m.dims) <= shape.keys())
     area = next(areas, None)
     measures = [area] if area else []
@@ -274,12 +283,13 @@ def find_layout(
 
 
 def against_spare_axis(
-    file: Contents, name: str, earlier: list[str], columns: Iterable[np.ndarray]
+    file: Contents, variable: Variable, axes: list[Variable], columns: Iterable[np.ndarray]
 ) -> str | None:
-    """Why a variable is not an axis, when the `earlier` axes already tell the cells apart.
+    """Why a variable is not an axis, when the `axes` before it already tell the cells apart.
 
     `columns` yields those axes and the variable, at the cells of one frame.
     """
+    name, earlier = variable.name, names_of(axes)
     if is_doubtful(name) and not is_doubtful(earlier[0]):
         return f"{listing(earlier)} alone tells the cells apart"
     if len(earlier) < 2 or not _is_surface(*(column.ravel().astype(float) for column in columns)):
@@ -317,12 +327,6 @@ def _is_surface(
     return bool(np.median(abs(misses)) < _SURFACE_MISS)
 
 
-def _lists_faces(name: str, variable: Variable) -> bool:
-    stated = variable.text("cf_role") == "face_node_connectivity"
-    named = variable.dtype.kind in "iu" and _FACES.fullmatch(name) is not None
-    return len(variable.dims) == 2 and variable.size > 0 and (stated or named)
-
-
 def _node_coordinates(
     file: Contents, listed: list[str], face_dim: str
 ) -> Iterator[tuple[Axis, Axis]]:
@@ -330,9 +334,9 @@ def _node_coordinates(
     found: dict[str, list[Axis]] = {"x": [], "y": []}
     for place, name in enumerate(n for n in listed or file.variables if n in file.variables):
         variable = file.variables[name]
-        role = file.role(name) or ("xy"[place : place + 1] if listed else None)
+        role = variable.role or ("xy"[place : place + 1] if listed else None)
         if role in found and variable.is_real and len(variable.dims) == 1:
-            values = file.values(name).astype(float)
+            values = file.values(variable).astype(float)
             unit = geographic_unit(name, variable.text("units")) or variable.text("units")
             if variable.dims != (face_dim,) and np.isfinite(values).all() and np.ptp(values):
                 values = across_seam(values) if unit == "degrees_east" else values
@@ -341,7 +345,7 @@ def _node_coordinates(
 
 
 def _areas(
-    file: Contents, fields: Mapping[str, Variable], axes: Sequence[Axis], faces: Faces | None
+    file: Contents, fields: Sequence[Variable], axes: Sequence[Axis], faces: Faces | None
 ) -> Iterator[_Measure]:
     """Each area or volume that the file gives or implies, the most explicit first."""
     variables = file.variables
@@ -351,9 +355,9 @@ def _areas(
         return name in variables and set() < set(variables[name].dims) <= spanned
 
     def whole(name: str) -> np.ndarray:
-        return file.values(name).astype(float)
+        return file.values(variables[name]).astype(float)
 
-    listed = {pair for v in fields.values() for pair in _MEASURE.findall(v.text("cell_measures"))}
+    listed = {pair for v in fields for pair in _MEASURE.findall(v.text("cell_measures"))}
     for _, name in sorted(listed, reverse=True):  # a volume before an area
         if on_cells(name):
             yield _Measure(variables[name].dims, whole(name), (name,), "cell_measures names it")
@@ -386,7 +390,7 @@ def _widths(file: Contents, axis: Axis) -> _Measure:
     name = file.variables[axis.name].text("bounds") if axis.name in file.variables else ""
     bounds = file.variables.get(name)
     if bounds is not None and bounds.is_real and bounds.shape == (len(axis.values), 2):
-        widths = abs(np.diff(file.values(name))[:, 0])
+        widths = abs(np.diff(file.values(bounds))[:, 0])
         if axis.unit == "degrees_east" and len(widths) > 1:
             widths = np.minimum(widths, abs(360 - widths))
         if (widths > 0).all():

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.formats.dataset import Contents, Dataset, Variable
+from lrnr_jax.formats.dataset import Contents, Dataset, Variable, sizes_of
 from lrnr_jax.formats.roles import Stated, geographic_unit, is_doubtful, role_of
 
 _STANDARD_NAMES = {
@@ -28,8 +28,7 @@ _KEEP_WHERE_SET = re.compile(
     r"(wetdry_)?mask_(rho|u|v|psi)|wet_(nodes|cells)|vtkValidPointMask|isValid"
 )
 _DROP_WHERE_SET = re.compile(r"wetdry_(node|elem|side)|dryFlag(Node|Element|Side)")
-# OpenPIV sets these for a rejected vector. Elsewhere a `mask` of 1 may as well mean "valid".
-_PIV_FLAGS = ("flags", "mask")
+# OpenPIV sets `flags` and `mask` for a rejected vector. Elsewhere a mask of 1 may mean "valid".
 _PIV_LAYOUTS = ({"u", "v", "flags", "mask"}, {"u", "v", "sig2noise", "mask"})
 # ROMS's dimensions for the sides of its cells.
 _STAGGERED = re.compile(r"(xi|eta)_(u|v|psi)|s_w")
@@ -38,7 +37,7 @@ _MILLISECONDS_PER_DAY = 86_400_000
 
 def interpreted(data: Dataset, where: object) -> Dataset:
     """`data` with the roles that attributes and meshes give to its variables."""
-    variables = {n: replace(v, role=v.role or _stated_role(v)) for n, v in data.variables.items()}
+    variables = {n: replace(v, stated=_stated_role(v)) for n, v in data.variables.items()}
     _follow_meshes(variables)
     helpers = _refine_times(variables, where)
     _place_ideal_wrf(variables, data.attrs)
@@ -48,14 +47,12 @@ def interpreted(data: Dataset, where: object) -> Dataset:
 
 def describing(file: Contents) -> set[str]:
     """The variables that describe cells or other variables."""
-    names = {name for name in file.variables if file.is_own(name)}
+    names = {v.name for v in file if v.is_own or "cf_role" in v.attrs}
     names.update(str(file.data.attrs.get("coordinates", "")).split())
-    for name, variable in file.variables.items():
+    for variable in file:
         for attribute in variable.attrs:
             if attribute in REFERENCES or str(attribute).endswith(_MESH_REFERENCES):
                 names.update(variable.text(attribute).split())
-        if "cf_role" in variable.attrs:
-            names.add(name)
     return names & file.variables.keys()
 
 
@@ -68,29 +65,27 @@ def is_staggered(variable: Variable) -> bool:
     )
 
 
-def find_masks(file: Contents, time_dim: str | None = None) -> dict[str, Variable]:
+def find_masks(file: Contents) -> list[Variable]:
     """For each variable that marks dry or invalid cells, one that is True at the cells to keep.
 
     A variable that the user names is a field instead.
     """
     piv = any(layout <= file.variables.keys() for layout in _PIV_LAYOUTS)
-    masks = {}
-    for name, variable in file.variables.items():
-        if name in file.options.named or not variable.is_numeric:
-            continue
+    masks = []
+    for variable in (v for v in file if v.is_numeric and v.name not in file.options.named):
         meanings = variable.text("flag_meanings").lower().split()
         values = np.atleast_1d(np.asarray(variable.attrs.get("flag_values", ()))).tolist()
         flags = dict(zip(meanings, values, strict=False))
         # Atmospheres have masks of land and water too, and values on both. Theirs do not change.
-        changing = time_dim in variable.dims
+        changing = file.clock.dim in variable.dims and variable.dims != (file.clock.dim,)
         if flags.keys() == {"dry", "wet"} or (changing and flags.keys() == {"land", "water"}):
-            masks[name] = _compared(variable, np.not_equal, flags.get("dry", flags.get("land")))
-        elif _KEEP_WHERE_SET.fullmatch(name):
-            masks[name] = _compared(variable, np.not_equal, 0)
-        elif _DROP_WHERE_SET.fullmatch(name):
-            masks[name] = _compared(variable, np.not_equal, 1)
-        elif piv and name in _PIV_FLAGS:
-            masks[name] = _compared(variable, np.equal, 0)
+            masks.append(_compared(variable, np.not_equal, flags.get("dry", flags.get("land"))))
+        elif _KEEP_WHERE_SET.fullmatch(variable.name):
+            masks.append(_compared(variable, np.not_equal, 0))
+        elif _DROP_WHERE_SET.fullmatch(variable.name):
+            masks.append(_compared(variable, np.not_equal, 1))
+        elif piv and variable.name in ("flags", "mask"):
+            masks.append(_compared(variable, np.equal, 0))
     return masks
 
 
@@ -113,6 +108,8 @@ def _stated_role(variable: Variable) -> Stated | None:
     axis = variable.text("axis").lower()
     standard = variable.text("standard_name")
     units = variable.text("units")
+    if variable.stated:
+        return variable.stated
     if axis in ("t", "x", "y", "z"):
         return Stated(axis, f"its attribute axis is {axis.upper()}")
     if standard in _STANDARD_NAMES:
@@ -137,8 +134,8 @@ def _follow_meshes(variables: dict[str, Variable]) -> None:
         listed = mesh.text(f"{variable.text('location')}_coordinates")
         variables[name] = variable.having(coordinates=f"{variable.text('coordinates')} {listed}")
         for axis, role in zip(listed.split(), "xy", strict=False):
-            if axis in variables and not (variables[axis].role or role_of(axis)):
-                variables[axis] = replace(variables[axis], role=Stated(role, "the mesh lists it"))
+            if axis in variables and not variables[axis].role:
+                variables[axis] = replace(variables[axis], stated=Stated(role, "the mesh lists it"))
 
 
 def _refine_times(variables: dict[str, Variable], where: object) -> list[str]:
@@ -166,7 +163,7 @@ def _refine_times(variables: dict[str, Variable], where: object) -> list[str]:
         for times in exact.values():
             if (abs(times - stored) <= np.spacing(abs(stored).astype(np.float32))).all():
                 refined = Variable.of(times, rough.dims, rough.attrs)
-                variables[name] = replace(refined, role=rough.role)
+                variables[name] = replace(refined, stated=rough.stated)
                 used += [name for names in exact for name in names]
                 break
     return used
@@ -183,13 +180,13 @@ def _place_ideal_wrf(variables: dict[str, Variable], attrs: Mapping[str, object]
             return
     for name in maps:
         del variables[name]
-    sizes = Dataset("", variables).sizes
+    sizes = sizes_of(variables.values())
     for stem, role in (("west_east", "x"), ("south_north", "y")):
         key = f"D{role.upper()}"
         for dim in {stem, f"{stem}_stag"} & sizes.keys():
             metres = (np.arange(sizes[dim]) + 0.5 * (dim == stem)) * float(str(attrs[key]))
             axis = Variable.of(metres, [dim], {"units": "m"})
-            variables[dim] = replace(axis, role=Stated(role, f"{key} gives its spacing"))
+            variables[dim] = replace(axis, stated=Stated(role, f"{key} gives its spacing"))
     for name, variable in variables.items():
         if "XLONG" in variable.text("coordinates"):
             flat = [dim for dim in variable.dims if dim.startswith(("west", "south"))]

@@ -1,8 +1,7 @@
 """Frames from a table, which has a row for each time and point."""
 
 import math
-from collections.abc import Sequence
-from functools import lru_cache, partial, reduce
+from functools import lru_cache, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -10,17 +9,18 @@ from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.data.frame import Frame, Loaded
-from lrnr_jax.formats.dataset import ROW, Clock, Contents
+from lrnr_jax.formats.dataset import ROW, Contents, Variable, names_of
 from lrnr_jax.formats.resolver.cells import (
     Axis,
     against_spare_axis,
     cell_widths,
     distinct_rows,
     make_axis,
+    recurs,
 )
 from lrnr_jax.formats.resolver.conventions import describing, find_masks
 from lrnr_jax.formats.resolver.frames import described
-from lrnr_jax.formats.roles import Reading, is_counter, is_doubtful, undecided
+from lrnr_jax.formats.roles import is_counter, is_doubtful, offer, undecided
 from lrnr_jax.formats.source import DataError, Source, check_frames
 
 # Between elements, a field jumps by less than this fraction of its range. If rows repeat a place
@@ -47,95 +47,88 @@ class _Rows(NamedTuple):
 def rows_source(file: Contents) -> Source:
     """Find the axes and the fields among the columns, and group the rows into frames."""
     clock = file.clock
-    columns = [n for n, v in file.variables.items() if v.dims == (clock.dim,) and v.is_real]
-    columns = [name for name in columns if name != clock.name]
-    times = clock.times if clock.name else np.zeros(file.sizes[ROW])
-    objection = partial(_against_axis, file, times)
-    names = file.given_axes(columns) or file.axes(columns, file.stated(columns), objection)
-    if not names:
+    columns = [v for v in file if v.dims == (clock.dim,) and v.is_real and v.name != clock.name]
+    found = file.axes_among(columns, _against_axis)
+    if not found:
         raise _no_axis(file, columns)
-    axes = [make_axis(file, name, (), file.coordinate(name)) for name in names]
-    masks = {name: mask for name, mask in find_masks(file).items() if name in columns}
-    others = {*names, *masks, *describing(file) - file.options.named}
-    fields, volume = _fields(file, [name for name in columns if name not in others], times)
+    axes = [make_axis(file, v, file.coordinate(v)) for v in found]
+    masks = [mask for mask in find_masks(file) if mask.name in names_of(columns)]
+    others = {*names_of(found + masks), *describing(file) - file.options.named}
+    fields, volumes = _fields(file, [v for v in columns if v.name not in others])
 
     values = np.column_stack(list(map(file.values, fields))).astype(float, copy=False)
-    for mask in masks.values():
-        values[~mask.whole(file.where)] = np.nan
+    for mask in masks:
+        values[~file.values(mask)] = np.nan
     file.accept(fields, masks)
     if file.data.padded and file.options.axes is None:
-        axes = _without_flat(file, axes, [times, *values.T])
-    keys = [times, *(axis.values for axis in axes)]
-    rows = _Rows(np.column_stack(keys), values, _stated_volumes(file, volume) if volume else None)
-    rows = _one_row_per_place(rows.at(np.lexsort(keys[::-1])), file.where, axes, fields)
-    titled = [(file.variables[name].title(name), file.variables[name]) for name in fields]
-    return described(file, _grouped(file.data.kind, file.where, rows, clock), axes, titled)
+        axes = _without_flat(file, axes, [_row_times(file), *values.T])
+    keys = [_row_times(file), *(axis.values for axis in axes)]
+    rows = _Rows(np.column_stack(keys), values, volumes).at(np.lexsort(keys[::-1]))
+    rows = _one_row_per_place(rows, file.where, [axis.name for axis in axes], names_of(fields))
+    return described(file, _grouped(file, rows), axes, [(v.title, v) for v in fields])
 
 
-def _against_axis(
-    file: Contents, times: Float[np.ndarray, " rows"], name: str, earlier: list[str]
-) -> str | None:
+def _row_times(file: Contents) -> Float[np.ndarray, " rows"]:
+    return file.clock.times if file.clock.name else np.zeros(file.sizes[ROW])
+
+
+def _against_axis(file: Contents, variable: Variable, earlier: list[Variable]) -> str | None:
     """Why a column is no axis, or None if it may be."""
-    if not earlier or (file.clock.name is None and len(earlier) == 1 and not is_doubtful(name)):
+    timeless = file.clock.name is None
+    if not earlier or (timeless and len(earlier) == 1 and not is_doubtful(variable.name)):
         return None
-    *places, column = map(file.values, (*earlier, name))
+    times = _row_times(file)
+    *places, column = map(file.values, (*earlier, variable))
     cells = distinct_rows(times, *places)
     if distinct_rows(times, *places, column) >= _MORE_PLACES * cells:
         return None
     if min(cells, distinct_rows(*places, column)) >= _MORE_PLACES * distinct_rows(*places):
-        return f"it changes with time at a fixed {listing(earlier)}, and an axis does not"
+        return f"it changes with time at a fixed {listing(names_of(earlier))}, and an axis does not"
     first = times == times[0]
-    return against_spare_axis(file, name, earlier, (c[first] for c in (*places, column)))
+    return against_spare_axis(file, variable, earlier, (c[first] for c in (*places, column)))
 
 
-def _no_axis(file: Contents, columns: list[str]) -> DataError:
+def _no_axis(file: Contents, columns: list[Variable]) -> DataError:
     problem = f"{file.where} has {file.summary()}, and none is named like x"
     if len(columns) < 2:
         return DataError(f"{problem}; add one")
     # An axis is the same at every time, so its values recur.
-    fixed = [n for n in columns if 2 * distinct_rows(file.values(n)) <= len(file.clock.times)]
+    fixed = [v.name for v in columns if file.clock.name and recurs(file.values(v))]
     if 1 < len(fixed) < len(columns):
-        return undecided(problem, [Reading("those coordinates", {"axes": ",".join(fixed)})])
-    return undecided(problem, [Reading(f"cells along {n}", {"axes": n}) for n in fixed or columns])
+        return undecided(problem, [offer("those coordinates", axes=",".join(fixed))])
+    names = fixed or names_of(columns)
+    return undecided(problem, [offer(f"cells along {name}", axes=name) for name in names])
 
 
 def _fields(
-    file: Contents, columns: list[str], times: Float[np.ndarray, " rows"]
-) -> tuple[list[str], str | None]:
-    """The wanted columns that hold fields, and the column of volumes."""
-    options = file.options
-    unnamed = [name for name in columns if name not in options.named]
-    counters = [
-        name
-        for name in filter(is_counter, unnamed)
-        if distinct_rows(times, file.values(name)) == distinct_rows(times)
-    ]
-    file.leave_out(counters, "it only counts the frames")
-    columns = [n for n in columns if n not in counters and not file.variables[n].from_text]
-    volume = next((name for name in unnamed if file.role(name) == "volume"), None)
-    if len(columns) == 1:
-        volume = None
-    if volume and options.fields is None:
-        notice(
-            f"{file.where}: left out {volume} as a field, and took it for the size of each cell. "
-            f"Set `fields`={','.join(columns)!r} if it is a field"
-        )
-    if volume:
-        file.record(volume, "volume", "its name says so")
-    fields = [n for n in columns if n != volume and options.wants(file.variables[n].title(n))]
+    file: Contents, columns: list[Variable]
+) -> tuple[list[Variable], Float[np.ndarray, " rows"] | None]:
+    """The wanted columns that hold fields, and the volumes if a column gives them."""
+    options, times = file.options, _row_times(file)
+    unnamed = [v for v in columns if v.name not in options.named]
+    counters = [v for v in unnamed if is_counter(v.name)]
+    counters = [v for v in counters if distinct_rows(times, file.values(v)) == distinct_rows(times)]
+    file.leave_out(names_of(counters), "it only counts the frames")
+    columns = [v for v in columns if v not in counters and not v.from_text]
+    volume = next((v for v in unnamed if v.role == "volume" and len(columns) > 1), None)
+    fields = [v for v in columns if v is not volume and options.wants(v.title)]
     if not fields:
         raise file.no_field()
-    return fields, volume
-
-
-def _stated_volumes(file: Contents, name: str) -> Float[np.ndarray, " rows"]:
-    volumes = file.coordinate(name)
+    if volume is None:
+        return fields, None
+    if options.fields is None:
+        notice(
+            f"{file.where}: left out {volume.name} as a field, and took it for the size of each "
+            f"cell. Set `fields`={','.join(names_of(columns))!r} if it is a field"
+        )
+    file.record(volume.name, "volume", "its name says so")
+    volumes = file.coordinate(volume)
     if file.data.lines is not None and volumes.min() <= 0:
         raise DataError(
             f"{file.where}, line {file.data.lines[int(volumes.argmin())]}: the volume must be "
-            f"positive; remove empty cells, or name {name} in `fields` if it is a field"
+            f"positive; remove empty cells, or name {volume.name} in `fields` if it is a field"
         )
-    return volumes
+    return fields, volumes
 
 
 def _without_flat(file: Contents, axes: list[Axis], others: list[np.ndarray]) -> list[Axis]:
@@ -156,8 +149,9 @@ def _without_flat(file: Contents, axes: list[Axis], others: list[np.ndarray]) ->
     return [axis for axis in axes if axis.name not in flat]
 
 
-def _grouped(kind: str, where: object, rows: _Rows, clock: Clock) -> Source:
+def _grouped(file: Contents, rows: _Rows) -> Source:
     """A frame for each time. Rows without times are one frame."""
+    where, clock = file.where, file.clock
     keys, values, volumes = rows
     starts = np.flatnonzero(np.diff(keys[:, 0], prepend=-np.inf))
     check_frames(len(starts), where)
@@ -172,7 +166,7 @@ def _grouped(kind: str, where: object, rows: _Rows, clock: Clock) -> Source:
     def label(i: int) -> str:
         return f"{where}, t = {times[i]:.12g}" if clock.name else str(where)
 
-    return Source(kind, times, load, label)
+    return Source(file.data.kind, times, load, label)
 
 
 @lru_cache(maxsize=1)
@@ -191,7 +185,7 @@ def _cells(content: bytes, dimension: int) -> tuple[np.ndarray, np.ndarray]:
     return points, np.full(len(points), 1 / len(points))
 
 
-def _one_row_per_place(rows: _Rows, where: object, axes: list[Axis], fields: list[str]) -> _Rows:
+def _one_row_per_place(rows: _Rows, where: object, axes: list[str], fields: list[str]) -> _Rows:
     """Drop repeated frames and rows, and average the values that elements give a shared node."""
     keys, values, volumes = rows
     changes = reduce(np.logical_or, (column[1:] != column[:-1] for column in keys.T))
@@ -210,17 +204,24 @@ def _one_row_per_place(rows: _Rows, where: object, axes: list[Axis], fields: lis
     first = np.repeat(values[starts], sizes, axis=0)
     unlike_first = (values != first) & ~(np.isnan(values) & np.isnan(first))
     differ = np.logical_or.reduceat(unlike_first.any(axis=1), starts)
-    names = [axis.name for axis in axes]
+    time, *place = keys[starts[differ.argmax()]].tolist()
+    example = f"t = {time:.12g} at {listing(axes)} = {place}"
     if differ.any() and not _are_shared_nodes(values, starts, sizes, differ):
-        raise _clash(rows, starts[differ][0], where, names, fields)
+        # Each column that tells the rows apart is offered as an axis.
+        offers = [
+            offer(f"{name} as a coordinate too", axes=",".join([*axes, name]))
+            for name, column in zip(fields, values.T, strict=True)
+            if len(fields) > 1 and np.isfinite(column).all() and recurs(column)
+            if distinct_rows(*keys.T, column) == len(column)
+        ]
+        fix = "; keep one row, or name all the coordinates with `axes`"
+        raise undecided(f"{where} has different values for {example}", offers, fix)
     if repeats := int((sizes[~differ] - 1).sum()):
         notice(f"{where}: dropped {repeats:,} rows that repeat another")
     if differ.any():
-        time, *place = keys[starts[differ][0]].tolist()
         notice(
             f"{where}: averaged the rows that give one time and place different values, as "
-            f"elements do at a shared node: {differ.sum():,} times, first for t = {time:.12g} at "
-            f"{listing(names)} = {place}"
+            f"elements do at a shared node: {differ.sum():,} times, first for {example}"
         )
     means = np.add.reduceat(values, starts) / sizes[:, None]
     if volumes is not None:
@@ -245,20 +246,3 @@ def _are_shared_nodes(
     ranges = np.fmax.reduce(highest) - np.fmin.reduce(lowest)
     jumps = np.median(np.nan_to_num(highest - lowest)[differ], axis=0)
     return not (jumps > _TYPICAL_JUMP * ranges).any()
-
-
-def _clash(
-    rows: _Rows, row: int, where: object, axes: Sequence[str], fields: Sequence[str]
-) -> DataError:
-    """The error for rows that disagree. It offers as an axis each column that tells them apart."""
-    time, *place = rows.keys[row].tolist()
-    problem = f"{where} has different values for t = {time:.12g} at {listing(axes)} = {place}"
-    readings = []
-    for name, column in zip(fields, rows.values.T, strict=True):
-        recurs = np.isfinite(column).all() and 2 * len(np.unique(column)) <= len(column)
-        if len(fields) > 1 and recurs and distinct_rows(*rows.keys.T, column) == len(column):
-            more = ",".join([*axes, name])
-            readings.append(Reading(f"{name} as a coordinate too", {"axes": more}))
-    if readings:
-        return undecided(problem, readings)
-    return DataError(f"{problem}; keep one row, or name all the coordinates with `axes`")

@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from typing import Any
@@ -10,14 +11,13 @@ from typing import Any
 import numpy as np
 
 from lrnr_jax.common.notices import gathered, listing, notice
-from lrnr_jax.formats.dataset import Clock, Contents, Dataset, NoFieldError, Variable
-from lrnr_jax.formats.resolver.bare import as_table, matched_grid
+from lrnr_jax.formats.dataset import Clock, Contents, Dataset, NoFieldError, Variable, sizes_of
+from lrnr_jax.formats.resolver.bare import as_table, bare_source
 from lrnr_jax.formats.resolver.conventions import describing, interpreted, time_attribute
-from lrnr_jax.formats.resolver.frames import TIME, grid_source
-from lrnr_jax.formats.resolver.named import named_grid
+from lrnr_jax.formats.resolver.named import named_source
 from lrnr_jax.formats.resolver.rows import rows_source
 from lrnr_jax.formats.resolver.times import find_clock
-from lrnr_jax.formats.roles import Reading, Roles, is_doubtful, role_of, short_name, undecided
+from lrnr_jax.formats.roles import Roles, is_doubtful, offer, role_of, short_name, undecided
 from lrnr_jax.formats.series import (
     NUMBER,
     Part,
@@ -34,8 +34,8 @@ _LABELLED_NUMBER = re.compile(rf"((^|[-_ ./])(t|(?i:time|step|frame|iter)))?{_NU
 # Without stated times, a longer last axis is more likely to be time than components.
 _MOST_COMPONENTS = 3
 
-# Numbered arrays, such as {"u_*": {"0": "u_0", "1": "u_1"}}.
-Families = dict[str, dict[str, str]]
+# Numbered arrays by their plain name and their number, such as {"u": {"0": u_0, "1": u_1}}.
+Families = dict[str, dict[str, Variable]]
 
 
 def resolve(data: Dataset, where: object, options: Options, damaged: Damaged) -> Source:
@@ -47,7 +47,7 @@ def resolve(data: Dataset, where: object, options: Options, damaged: Damaged) ->
     for why in dict.fromkeys(skipped.values()):
         roles.leave_out([name for name in skipped if skipped[name] == why], why)
     data = replace(data, variables={n: v for n, v in data.variables.items() if n not in skipped})
-    if not data.sizes:
+    if not sizes_of(data.variables.values()):
         source = _bare_run(data, where, roles.options, damaged)
     elif roles.options.order is not None:
         raise DataError(f"`order` does not apply to {where}, which names its dimensions; remove it")
@@ -82,7 +82,7 @@ def _one_run(data: Dataset, where: object, options: Options) -> Source:
     if file.is_table or (is_track and file.clock.name and file.clock.dim):
         source = rows_source(file)
     else:
-        source = grid_source(file, matched_grid(file) if file.is_bare else named_grid(file))
+        source = bare_source(file) if file.is_bare else named_source(file)
 
     decided = {reason.name for reason in file.reasons if reason.role != "no coordinate"}
     helpers = describing(stored)
@@ -94,7 +94,7 @@ def _one_run(data: Dataset, where: object, options: Options) -> Source:
             file.record(name, "left out", "it describes other variables")
         elif variable.size <= 1 or variable.dtype.kind in "OSU":
             file.record(name, "left out", "it is one number, or text")
-        elif not any(map(options.asks_for, (variable.title(name), short_name(name)))):
+        elif not any(map(options.asks_for, (variable.title, short_name(name)))):
             file.record(name, "left out", "`fields` does not name it")
         else:
             unfit.append(name)
@@ -107,21 +107,15 @@ def _grouped_run(data: Dataset, where: object, options: Options, damaged: Damage
     groups: dict[str, dict[str, Variable]] = {"": {}} | {name: {} for name in data.group_attrs}
     for name, variable in data.variables.items():
         groups.setdefault(name.rpartition("/")[0], {})[short_name(name)] = variable
-    with_fields = {
-        group
-        for group, variables in groups.items()
-        if any(v.dims not in ((), (n,)) and not role_of(n) for n, v in variables.items())
-    }
-    without_fields = [group for group in groups if group not in with_fields]
+    placed = [v.name for v in data.variables.values() if v.dims not in ((), (short_name(v.name),))]
+    with_fields = {name.rpartition("/")[0] for name in placed if not role_of(name)}
+    sizes = {group: sizes_of(variables.values()).items() for group, variables in groups.items()}
 
     def open_group(name: str, options: Options) -> Source:
         # A group sees the coordinates above it, and those in groups that hold nothing else.
         parts = name.split("/")
-        above = dict.fromkeys("/".join(parts[:depth]) for depth in range(len(parts) + 1))
-        sizes = Dataset("", groups[name]).sizes.items()
-        beside = [
-            group for group in without_fields if Dataset("", groups[group]).sizes.items() <= sizes
-        ]
+        above = ["/".join(parts[:depth]) for depth in range(len(parts) + 1)]
+        beside = [g for g in groups if g not in with_fields and sizes[g] <= sizes[name]]
         variables = {
             n: v
             for group in (*beside, *above)
@@ -149,12 +143,10 @@ def _grouped_run(data: Dataset, where: object, options: Options, damaged: Damage
     if len(set(map(pattern_of, inner))) == 1:
         step = replace(options, step=True)
         steps = [Part(name, f"{where}: /{name}", partial(open_group, name, step)) for name in inner]
-        try:
+        with suppress(SeparateRunsError):
             return joined(where, steps, damaged)
-        except SeparateRunsError:
-            pass
-    readings = [Reading("that group", {"group": f"/{name}"}) for name in inner]
-    raise undecided(f"{where} has fields in {len(inner)} groups", readings)
+    offers = [offer("that group", group=f"/{name}") for name in inner]
+    raise undecided(f"{where} has fields in {len(inner)} groups", offers)
 
 
 def _bare_run(data: Dataset, where: object, options: Options, damaged: Damaged) -> Source:
@@ -162,7 +154,7 @@ def _bare_run(data: Dataset, where: object, options: Options, damaged: Damaged) 
     if options.group is not None:
         data = _in_group(data, where, options.group)
     families = _families(data.variables)
-    if not families or options.time in {n for family in families.values() for n in family.values()}:
+    if not families or any(v.name == options.time for f in families.values() for v in f.values()):
         return _one_run(data, where, options)
     steps = _Steps(Contents(data, where, options), families)
     if steps.are_certain():
@@ -198,25 +190,33 @@ def _in_group(data: Dataset, where: object, group: str) -> Dataset:
     return replace(data, variables=inside, group_attrs=attrs)
 
 
-def _families(names: Iterable[str]) -> Families:
-    """The names that differ only in one number, if those numbers are the same for all."""
+def _families(arrays: Mapping[str, Variable]) -> Families:
+    """The arrays whose names differ only in one number, if those numbers are the same for all."""
     everything: Families = defaultdict(dict)
     patterns: dict[str, list[str]] = defaultdict(list)
-    for name in names:
+    for name, array in arrays.items():
         for number in NUMBER.finditer(name):
             pattern = f"{name[: number.start()]}*{name[number.end() :]}"
-            everything[pattern][number[0]] = name
+            everything[pattern][number[0]] = array
             patterns[name].append(pattern)
     # In step_7/u2 the step is the number that takes more values.
     chosen = [max(own, key=lambda p: len(everything[p])) for own in patterns.values()]
-    families = {pattern: everything[pattern] for pattern in chosen if len(everything[pattern]) > 1}
-    numbers = max(families.values(), key=len, default={}).keys()
-    # A field that lacks the last steps still belongs; the steps without it are then damaged.
-    return {
-        pattern: family
-        for pattern, family in families.items()
-        if family.keys() <= numbers and 2 * len(family) > len(numbers)
-    }
+    numbers = max((everything[pattern] for pattern in chosen), key=len, default={}).keys()
+    families = {}
+    for pattern in dict.fromkeys(chosen):
+        family = everything[pattern]
+        # A field that lacks the last steps still belongs; the steps without it are then damaged.
+        if family.keys() <= numbers and 2 * len(family) > max(len(numbers), 2):
+            # u for u_*, u/* or step_*/u. Under t/*, single numbers are t, and arrays are q0.
+            name = _LABELLED_NUMBER.sub("", pattern).strip("/") or "q0"
+            if _first(family).size == 1:
+                name = _NUMBER.sub("", pattern).strip("/") or "t"
+            families[name] = family
+    return families
+
+
+def _first(family: Mapping[str, Variable]) -> Variable:
+    return family[min(family)]
 
 
 class _Steps:
@@ -226,17 +226,15 @@ class _Steps:
         self._file = file
         self._families = families
         # The number of each step, in order, with the name of one array that it has.
-        longest = list(max(families.values(), key=len).items())
+        longest = [(number, v.name) for number, v in max(families.values(), key=len).items()]
         self._steps = dict(longest[i] for i in in_numeric_order([name for _, name in longest]))
-        members = {name for family in families.values() for name in family.values()}
-        self._shared = {n: _read_once(v) for n, v in file.variables.items() if n not in members}
-        self._firsts = {pattern: file.variables[min(f.values())] for pattern, f in families.items()}
-        self._names = {pattern: self._plain_name(pattern) for pattern in families}
+        members = {v.name for family in families.values() for v in family.values()}
+        self._shared = {v.name: _read_once(v) for v in file if v.name not in members}
         self._stamps = list(map(self._attribute_time, self._steps.values()))
         self._timed = any(
             (role_of(name) == "t" and not is_doubtful(name))
             or short_name(name) == file.options.time
-            for name in self._names.values()
+            for name in families
         )
         self._time = None if self._timed else self._shared_time()
 
@@ -247,15 +245,12 @@ class _Steps:
         if stamped and (self._file.options.time is None or not (self._time or self._timed)):
             self._file.record("an attribute of each step", "time", "the file states it")
             return Clock(np.array(self._stamps, float))
-        if self._time is None:
-            return None
-        clock = self._file.clock_in(self._time)
-        if clock.times.size != len(self._steps):
+        if self._time is not None and self._time.size != len(self._steps):
             raise NoFieldError(
-                f"{where} has {clock.times.size} times in {self._time}, but {len(self._steps)} "
+                f"{where} has {self._time.size} times in {self._time.name}, but {len(self._steps)} "
                 f"steps, {listing(list(self._steps.values()), 3)}; store one time for each step"
             )
-        return clock
+        return self._file.clock_in(self._time) if self._time else None
 
     def are_certain(self) -> bool:
         """Whether the numbered arrays are certainly steps, and not the fields of a whole run.
@@ -263,16 +258,15 @@ class _Steps:
         They are if each has its own time or coordinates, or if each is a vector and a shared vector
         gives one time per step.
         """
-        sizes = {self._names[pattern]: first.size for pattern, first in self._firsts.items()}
-        keys = {name for name in sizes if role_of(name) and not is_doubtful(name)}
-        if not any(size > 1 for name, size in sizes.items() if name not in keys):
+        keys = {name for name in self._families if role_of(name) and not is_doubtful(name)}
+        if not any(_first(self._families[name]).size > 1 for name in self._families.keys() - keys):
             return False  # parameters, such as x0 and x1
         if keys or len(set(self._stamps)) > 1:
             return True
         count = len(self._steps)
         first = self._file.variables[next(iter(self._steps.values()))]
         whole_run = any(count in v.shape and not v.is_vector for v in self._shared.values())
-        counted = self._time is not None and self._shared[self._time].size == count
+        counted = self._time is not None and self._time.size == count
         return counted and first.is_vector and not whole_run
 
     def source(self, damaged: Damaged) -> Source:
@@ -287,42 +281,35 @@ class _Steps:
             groups = [name.rpartition("/")[0] for _, name in steps]
             if len(set(groups)) < len(groups):
                 raise
-            readings = [Reading("that run", {"group": group}) for group in groups]
-            raise undecided(f"{where} holds {len(groups)} separate runs", readings) from None
+            offers = [offer("that run", group=group) for group in groups]
+            raise undecided(f"{where} holds {len(groups)} separate runs", offers) from None
         if clock and clock.name:
             source = replace(source, time_units=clock.units, calendar=clock.calendar)
         return replace(source, reasons=(*self._file.reasons, *source.reasons))
 
     def _open(self, number: str) -> Source:
-        arrays = {name: array for name, array in self._shared.items() if name != self._time}
-        for pattern, family in self._families.items():
-            if number in family:
-                arrays[self._names[pattern]] = self._file.variables[family[number]]
+        arrays = {name: array for name, array in self._shared.items() if array is not self._time}
+        arrays |= {name: own[number] for name, own in self._families.items() if number in own}
         options = replace(self._file.options, step=True)
         if not self._timed:
-            order = options.order and [word for word in options.order if word != TIME]
+            order = options.order and [word for word in options.order if word != "t"]
             if order and len(order) == 1 and order[0] not in arrays:
-                order = [order[0].replace(TIME, "")]
+                order = [order[0].replace("t", "")]
             options = replace(options, time=None, order=order)
         where = f"{self._file.where}: {self._steps[number]}"
         return _one_run(Dataset(self._file.data.kind, arrays), where, options)
 
-    def _plain_name(self, pattern: str) -> str:
-        """u for u_*, u/* or step_*/u. Under t/*, single numbers are t, and arrays are q0."""
-        if self._firsts[pattern].size == 1:
-            return _NUMBER.sub("", pattern).strip("/") or "t"
-        return _LABELLED_NUMBER.sub("", pattern).strip("/") or "q0"
-
-    def _shared_time(self) -> str | None:
-        vectors = [name for name, v in self._shared.items() if v.is_vector and v.size > 1]
+    def _shared_time(self) -> Variable | None:
+        vectors = {name: v for name, v in self._shared.items() if v.is_vector and v.size > 1}
 
         def objection(name: str) -> str | None:
-            misfit = is_doubtful(name) and self._shared[name].size != len(self._steps)
+            misfit = is_doubtful(name) and vectors[name].size != len(self._steps)
             return "it is not as long as the steps are many" if misfit else None
 
-        if self._file.options.time is not None and (not vectors or None not in self._stamps):
-            return self._file.options.time if self._file.options.time in vectors else None
-        return self._file.time(vectors, objection=objection)
+        name = self._file.options.time
+        if name is None or (vectors and None in self._stamps):
+            name = self._file.time(list(vectors), objection=objection)
+        return vectors.get(name or "")
 
     def _attribute_time(self, name: str) -> float | None:
         """The time attribute of a dataset, or of the nearest group above it that has one."""

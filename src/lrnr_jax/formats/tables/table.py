@@ -202,7 +202,7 @@ def open_table(path: Path, options: Options) -> Dataset:
     for match in points:
         role = Stated("xyz"[int(match[1])], "ParaView writes coordinates under this name")
         title = {NAME_KEY: role.role} if options.axes is None else {}
-        columns[match[0]] = replace(columns[match[0]].having(**title), role=role)
+        columns[match[0]] = replace(columns[match[0]].having(**title), stated=role)
     for name in filter(_PARAVIEW_EXTRA.fullmatch, columns if points else ()):
         columns[name] = replace(columns[name], skip="ParaView added it")
     if twins := table.time_twins():
