@@ -17,7 +17,6 @@ import numpy as np
 import lrnr_jax as lrnr
 from benchmarks.cache import data_digest, kept
 from benchmarks.contenders import linear
-from benchmarks.contenders.linear import dmd
 from benchmarks.harness import TINY, in_processes, markdown_table, new_parser, rounded, write_json
 from benchmarks.runs import HELD_OUT, RUNS, TUNING, available, whole
 from lrnr_jax.common.notices import gathered
@@ -91,7 +90,7 @@ def rivals(name: str, train: lrnr.Snapshots, target: lrnr.Snapshots) -> dict[str
         (folder / "errors.json").write_text(json.dumps(found))
 
     key = [data_digest(train), data_digest(target)]
-    folder = kept(f"forecast-rivals-{name}", key, fill, (Path(dmd.__file__),))
+    folder = kept(f"forecast-rivals-{name}", key, fill, (Path(linear.__file__),))
     return json.loads((folder / "errors.json").read_text())
 
 
