@@ -15,7 +15,7 @@ from lrnr_jax.common.notices import warn
 
 @dataclass(frozen=True)
 class Affine:
-    """value = centre + scale × scaled, for each named column. A constant column has scale 0.
+    """For each named column, value = centre + scale × scaled. A constant column has scale 0.
 
     For the columns that `logs` marks, the left side is the logarithm of the value.
     """
@@ -27,7 +27,7 @@ class Affine:
 
     @classmethod
     def of(cls, names: Iterable[str], centre: Iterable[float], scale: Iterable[float]) -> "Affine":
-        """From any sequences."""
+        """Build the map from sequences of any type."""
         return cls(tuple(names), tuple(map(float, centre)), tuple(map(float, scale)))
 
     @classmethod
@@ -51,7 +51,7 @@ class Affine:
         return np.array([scale or 1.0 for scale in self.scale])
 
     def outside(self, values: np.ndarray, slack: float = 0.0) -> list[int]:
-        """The columns of (N, k) values that pass `bounds` by over `slack` of their span."""
+        """The columns of (N, k) values that exceed `bounds` by more than `slack` times the span."""
         rounding = 4 * np.spacing(np.abs(self.centre).astype(np.result_type(values, np.float32)))
         reach = np.multiply(self.scale, 1 + 2 * slack + 1e-6) + rounding
         return np.flatnonzero(
@@ -68,7 +68,7 @@ class Affine:
             )
 
     def to_scaled(self, values: SameKind, dtype: DTypeLike = np.float32) -> SameKind:
-        """Scale (..., k) values: concrete ones in float64 on the host, traced ones as they are."""
+        """Scale (..., k) values. Concrete values are scaled on the host, in float64."""
         if is_traced(values):
             return self._traced_to_scaled(logarithms(jnp.asarray(values), self.logs), dtype)  # type: ignore[return-value]
         concrete = self._logged(np.asarray(values))
@@ -102,7 +102,7 @@ class Affine:
         def row(numbers: np.ndarray) -> jax.Array:
             return jnp.array(numbers, wide, ndmin=values.ndim)
 
-        # The centre is taken off in two parts, so that rounding it does not shift the values.
+        # The centre is subtracted in two parts, so that rounding it does not shift the values.
         centre = np.array(self.centre)
         leading = centre.astype(wide)
         shifted = jax.lax.optimization_barrier(values - row(leading)) - row(centre - leading)

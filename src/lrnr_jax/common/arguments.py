@@ -1,4 +1,4 @@
-"""Checks of plain arguments. Each error names the argument, what it takes and what it was."""
+"""Checks of simple arguments. Each error names the argument, what is allowed and what was given."""
 
 import math
 from collections.abc import Iterable, Sequence
@@ -6,7 +6,7 @@ from numbers import Integral, Real
 
 
 def is_whole(value: object, least: int = 1, most: int | None = None) -> bool:
-    """Whether `value` is a whole number from `least` to `most`. True and False are not."""
+    """Whether `value` is a whole number from `least` to `most`. Booleans do not count."""
     if not isinstance(value, Integral) or isinstance(value, bool):
         return False
     return least <= int(value) and (most is None or int(value) <= most)
@@ -21,7 +21,7 @@ def check_whole(value: object, name: str, least: int = 1, most: int | None = Non
 
 
 def as_real(value: object) -> float:
-    """`value` as a float, or NaN, which fails every comparison, if it is no real number."""
+    """`value` as a float. Anything but a real number gives NaN, which fails every comparison."""
     if getattr(value, "shape", None) == () and hasattr(value, "item"):
         value = value.item()
     return float(value) if isinstance(value, Real) and not isinstance(value, bool) else math.nan
@@ -53,7 +53,7 @@ def newer_format(path: object, version: object, newest: int) -> ValueError:
 
 
 def positions(wanted: Iterable[str | int], names: Sequence[str], name: str) -> list[int]:
-    """Where each of `wanted`, a name or a position, stands among `names`.
+    """The index in `names` of each entry of `wanted`, which may be a name or an index.
 
     >>> positions(["v", 0], ["u", "v"], "fields")
     [1, 0]
@@ -66,7 +66,7 @@ def positions(wanted: Iterable[str | int], names: Sequence[str], name: str) -> l
 
 
 def evenly(count: int, most: int) -> list[int]:
-    """At most `most` of `count` indices, evenly spread, with the first and last.
+    """At most `most` evenly spaced indices of `count` items, including the first and the last.
 
     >>> evenly(9, 3), evenly(2, 3)
     ([0, 4, 8], [0, 1])

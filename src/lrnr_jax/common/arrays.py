@@ -1,4 +1,4 @@
-"""Work on arrays: one code for NumPy and JAX, blocks, samples, and threads."""
+"""Array helpers: code shared by NumPy and JAX, blocks, sampling and threads."""
 
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -20,10 +20,10 @@ HostOrDevice: TypeAlias = np.ndarray | jax.Array
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-MOST_THREADS = 4
-# The most numbers in one working array, which in float64 is 32 MB.
+MOST_THREADS = 4  # Each thread may hold a frame in memory.
+# The maximum size of one working array. In float64 this is 32 MB.
 BLOCK_NUMBERS = 2**22
-# The numbers that a CPU's cache holds.
+# How many numbers fit in a CPU's cache.
 CACHE_NUMBERS = 2**18
 # Added to a divisor that may be zero.
 TINY = 1e-30
@@ -42,14 +42,14 @@ def is_traced(value: object) -> bool:
 
 
 def or_one(size: Float[np.ndarray, "*shape"] | float) -> Float[np.ndarray, "*shape"]:
-    """What to divide by: a size, or 1 where that is 0."""
+    """A safe divisor: `size`, with 1 in place of 0."""
     return np.where(size > 0, size, 1)
 
 
 def whole_periods(
     offsets: Float[HostOrDevice, "N d"], periods: ArrayLike
 ) -> Float[HostOrDevice, "N d"]:
-    """The multiple of each axis's period that is nearest to the offsets; 0 where there is none."""
+    """The multiple of each axis's period that is nearest to the offsets; 0 if not periodic."""
     xp = namespace(offsets)
     row = xp.asarray(periods, offsets.dtype)[None]
     return row * xp.round(offsets / xp.where(row > 0, row, 1))
@@ -61,12 +61,12 @@ def slices(count: int, size: int) -> list[slice]:
 
 
 def memory_blocks(count: int, numbers_per_item: int) -> list[slice]:
-    """`slices` of as many items as a working array has room for, and at least one."""
+    """`slices` with as many items as fit in a working array, and at least one item each."""
     return slices(count, max(BLOCK_NUMBERS // max(numbers_per_item, 1), 1))
 
 
 def equal_blocks(rows: Shaped[HostOrDevice, "N k"], size: int) -> Shaped[np.ndarray, "B size k"]:
-    """`rows` in blocks of one shape, which compile only once. The last row fills the last block."""
+    """`rows` in blocks of one shape, so that JAX compiles once. The padding copies the last row."""
     padded = np.pad(rows, ((0, -len(rows) % size), (0, 0)), "edge")
     return padded.reshape(len(padded) // size, size, rows.shape[1])
 
@@ -74,10 +74,10 @@ def equal_blocks(rows: Shaped[HostOrDevice, "N k"], size: int) -> Shaped[np.ndar
 def stratified(
     volumes: Float[np.ndarray, " N"], count: int, rng: np.random.Generator | None = None
 ) -> tuple[Int[np.ndarray, " n"], Float[np.ndarray, " n"]]:
-    """One cell from each of `count` consecutive strata, and the volume that each stands for.
+    """A stratified sample of `count` cells, and the volume that each of them represents.
 
-    A cell's chance is the mean of an equal chance and one by volume. So neither the small cells
-    at a refined front nor a few very large cells are missed.
+    A cell's probability is the mean of a uniform one and one proportional to volume. So the sample
+    misses neither the small cells at a refined front nor a few very large cells.
     """
     if len(volumes) <= count:
         return np.arange(len(volumes)), volumes
@@ -89,7 +89,7 @@ def stratified(
 
 
 def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> list[Result]:
-    """`function` of each item, on threads. Each may hold a frame, so there are only a few."""
+    """Apply `function` to each item, on up to `MOST_THREADS` threads."""
     # A caller's `with jax.enable_x64()` holds only in the caller's own thread.
     x64 = jax.enable_x64.value
 
@@ -103,13 +103,13 @@ def on_all_cores(function: Callable[[Item], Result], items: Iterable[Item]) -> l
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """After each small product or QR, BLAS's other threads would spin and hold a core."""
+    """Limit BLAS to one thread. Its other threads would busy-wait after each small product."""
     with threadpool_limits(1, "blas"):
         yield
 
 
 def spread(count: int, dimension: int, *, skip: int = 0) -> Float[np.ndarray, "count dimension"]:
-    """Points of an additive recurrence in [-1, 1]ᵈ, after its first `skip`.
+    """Quasi-random points in [-1, 1]ᵈ from an additive recurrence, without the first `skip`.
 
     The steps are powers of the generalised golden ratio, so any stretch of the sequence fills
     the cube evenly, never repeats a point, and shares no period with the frames of the data.

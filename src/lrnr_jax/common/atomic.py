@@ -1,4 +1,4 @@
-"""Files and folders that are written whole or not at all, and the reading of stored JSON."""
+"""Atomic writing of files and folders (completely or not at all), and reading of stored JSON."""
 
 import errno
 import glob
@@ -14,21 +14,21 @@ from lrnr_jax.common.arguments import newer_format
 from lrnr_jax.common.notices import warn
 from lrnr_jax.common.types import Json
 
-# What a file system answers if it lacks `flock` or `fsync`, as some on clusters do. 524 is the
+# The error codes of a file system without `flock` or `fsync`, as on some clusters. 524 is the
 # Linux kernel's ENOTSUPP, which has no name in `errno`.
 UNSUPPORTED = {errno.EINVAL, errno.ENOLCK, errno.ENOSYS, errno.ENOTSUP, errno.EOPNOTSUPP, 524}
 
 
 class OutputExistsError(FileExistsError, ValueError):
-    """An output would replace something. Earlier releases raised either of the two bases."""
+    """An output would overwrite something. Earlier releases raised one base class or the other."""
 
 
 @contextmanager
 def drafted(path: Path, *, first_wins: bool = False) -> Iterator[Path]:
-    """Give a new name to write a file or folder under, which then takes the place of `path`.
+    """Yield a temporary path for a file or folder. After the block, this draft replaces `path`.
 
-    The draft is on disk before what was at `path` goes. If writing fails, that is intact, and
-    the `OSError` names `path`. With `first_wins`, the draft is dropped if `path` has appeared.
+    The draft is on disk before the old contents are removed. If writing fails, they stay intact,
+    and the `OSError` names `path`. With `first_wins`, the draft is dropped if `path` now exists.
     """
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -46,7 +46,7 @@ def drafted(path: Path, *, first_wins: bool = False) -> Iterator[Path]:
             draft.replace(path)
             _sync(path.parent)
     except OSError as error:
-        if error.errno is None:  # It was raised by hand, and has its own message.
+        if error.errno is None:  # Not a system error: it has its own message.
             raise
         raise type(error)(
             f"{path} could not be written ({os.strerror(error.errno)}); check the disk's space "
@@ -66,7 +66,7 @@ def replace_text(path: Path, text: str) -> Path:
 
 @contextmanager
 def stored_json(path: Path, newest: int, fix: str) -> Iterator[Json]:
-    """The contents of a file with a format version. An error in the block means it is damaged."""
+    """Yield a JSON file with a format version. An error in the block is reported as damage."""
     try:
         contents = json.loads(path.read_text(encoding="utf-8"))
         if (version := contents["format_version"]) <= newest:
@@ -78,12 +78,12 @@ def stored_json(path: Path, newest: int, fix: str) -> Iterator[Json]:
 
 
 def spare(path: Path) -> Path:
-    """Where an old folder waits while the new one takes its name."""
+    """The path where an old folder is kept while a new one replaces it."""
     return path.with_name(f".{path.name}.old")
 
 
 def recover(path: Path) -> None:
-    """Finish or undo the replacement of a folder, which a kill may have cut short."""
+    """Finish or undo the replacement of a folder, in case the writing process was killed."""
     if not spare(path).is_dir():
         return
     if path.exists():
@@ -99,7 +99,7 @@ def remove_drafts(path: Path) -> None:
 
 
 def is_draft(name: str) -> bool:
-    """Whether an entry of a folder is named as `drafted` names its scratch space."""
+    """Whether `name` is the name of a temporary folder of `drafted`."""
     return name.startswith(".") and ".part" in name
 
 

@@ -1,4 +1,4 @@
-"""Packages that only some users need, imported when they do."""
+"""Optional packages, which are imported only when they are needed."""
 
 import importlib
 import warnings
@@ -9,7 +9,7 @@ from types import ModuleType
 
 
 def need(module: str, purpose: str, extra: str = "formats") -> ModuleType:
-    """Import `module`, or say which extra brings it."""
+    """Import `module`, or raise an error that names the extra to install."""
     try:
         with warnings.catch_warnings():
             # Compiled modules raise this on import; NumPy itself filters it as harmless.
@@ -23,7 +23,7 @@ def need(module: str, purpose: str, extra: str = "formats") -> ModuleType:
 
 @contextmanager
 def importing(*modules: str) -> Iterator[None]:
-    """Import packages on another thread during the block. An error shows when they are used."""
+    """Import packages on another thread during the block. Import errors appear only on use."""
     with ThreadPoolExecutor(1) as thread:
         for module in modules:
             thread.submit(importlib.import_module, module)

@@ -22,7 +22,7 @@ KERNELS: tuple[Kernel, ...] = ("gaussian", "matern")
 
 # The search's range of length scales, as multiples of each parameter's range.
 _LENGTH_RANGE = (0.02, 50.0)
-# Rounding errors in the weights grow as the inverse of the nugget. This suits float64.
+# Rounding errors in the weights grow as 1 / nugget. This lower bound suits float64.
 _LEAST_NUGGET = 1e-10
 
 
@@ -164,13 +164,13 @@ def kernel_and_slope(kind: str, squared: HostOrDevice) -> tuple[HostOrDevice, Ho
     if kind == "gaussian":
         value = xp.exp(-squared / 2)
         return value, -value / 2
-    # The small number keeps the root's derivative finite at a run.
+    # The small number keeps the derivative of the square root finite at r = 0.
     r = xp.sqrt(5 * squared + 1e-20)
     return (1 + r + r**2 / 3) * xp.exp(-r), -5 / 6 * (1 + r) * xp.exp(-r)
 
 
 def _square_root(gram: Float[np.ndarray, "R R"], centred: bool) -> Float[np.ndarray, "R R"]:
-    """Short vectors with the runs' inner products, scaled so that their squares sum to 1."""
+    """Vectors of length R with the runs' inner products, scaled so that their squares sum to 1."""
     if centred:
         gram = gram - gram.mean(axis=0)
         gram = gram - gram.mean(axis=1, keepdims=True)
@@ -182,7 +182,7 @@ def _square_root(gram: Float[np.ndarray, "R R"], centred: bool) -> Float[np.ndar
 def _log_error_and_gradient(
     process: GaussianProcess, runs: Float[np.ndarray, "R R"]
 ) -> tuple[float, np.ndarray]:
-    """The log of the squared leave-one-out error, and its gradient in the logs of the settings."""
+    """The log of the squared leave-one-out error, and its gradient in log lengths and nugget."""
     matrix = process.matrix
     diagonal = np.diag(matrix)[:, None]
     solved = matrix @ runs

@@ -1,4 +1,4 @@
-"""The machine's cores and memory, and its folder for compiled programs and slow results."""
+"""The machine's cores and memory, and its cache folder."""
 
 import math
 import os
@@ -22,7 +22,7 @@ def cores() -> int:
 
 
 def memory_bytes() -> float:
-    """The least of the machine's memory and this process's limits; infinite if none is known."""
+    """The machine's memory or this process's limit, whichever is smaller; infinite if unknown."""
     limits = [math.inf]
     with suppress(ImportError, AttributeError, ValueError):  # Windows has none of these.
         import resource

@@ -9,13 +9,13 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-# Frames of these packages stand between the user's call and ours.
+# A warning skips the stack frames of these packages to reach the user's call.
 _PASSED_OVER = ("lrnr_jax", "jax", "jaxtyping", "contextlib")
 _held: ContextVar[list[str] | None] = ContextVar("notices", default=None)
 
 
 class DataWarning(UserWarning):
-    """A reader left something out, or read it in a way that the user should know of."""
+    """A reader left out some data, or read it in a way that the user should know about."""
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
@@ -39,7 +39,7 @@ def notice(message: str) -> None:
 
 @contextmanager
 def gathered() -> Iterator[list[str]]:
-    """Hold back this thread's notices, and give them as a list."""
+    """Collect this thread's notices in a list, instead of issuing them."""
     held: list[str] = []
     token = _held.set(held)
     try:

@@ -1,4 +1,4 @@
-"""Types that signatures share. It imports no JAX."""
+"""Type aliases for signatures. This module does not import JAX."""
 
 import os
 from typing import Any, TypeAlias
