@@ -1,7 +1,7 @@
 """The activations by name.
 
-In float32, tanh and sine are plain arithmetic, as accurate as XLA's own to a few roundings. XLA's
-CPU code for them vectorises badly once a bias is fused in, and took 2 and 10 times as long.
+In float32, tanh and sine are computed with plain arithmetic, and match XLA's accuracy to a few
+rounding errors. XLA's CPU versions vectorise badly with a fused bias: 2 and 10 times slower.
 """
 
 import math
@@ -11,10 +11,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-# A minimax fit on [-9, 9] of y P(y²) / Q(y²), with a relative error of 2e-8.
+# P and Q of a minimax fit y P(y²) / Q(y²) to tanh on [-9, 9], with a relative error of 2e-8.
 TANH_ABOVE = (0.9999999794, 0.1338102171, 3.49558361e-3, 2.060901355e-5, 1.335457603e-8)
 TANH_BELOW = (1.0, 0.4671433729, 2.587696463e-2, 3.285627677e-4, 7.776521276e-7)
-# A fit on [-π/2, π/2] of y P(y²), with an error of 8e-9.
+# P of a fit y P(y²) to the sine on [-π/2, π/2], with an error of 8e-9.
 _SINE = (1.0, -0.1666666028, 8.333084376e-3, -1.981087012e-4, 2.608450445e-6)
 # The leading bits of π, whose multiples float32 holds exactly.
 _PI = 3.140625

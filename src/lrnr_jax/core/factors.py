@@ -64,8 +64,8 @@ def layer_outputs(
 ) -> list[Float[Array, "_ T P"]]:
     """The states z¹, ..., zᴸ of (2.1); `activations` names one σ for each hidden layer."""
     states, z = [], jnp.moveaxis(x, -1, 0)
-    # The gradient of one split is one concatenation, where slices would each be padded to all of
-    # s. That is nothing to a wide network, but most of the work of a narrow one.
+    # The gradient of one split is one concatenation, whereas each slice's gradient would be padded
+    # to the size of s. That cost is negligible in a wide network, but dominates in a narrow one.
     parts = jax.lax.split(s, [rank for pair in ranks(factors) for rank in pair], axis=1)
     for layer, s1, s2, name in zip(
         factors, parts[::2], parts[1::2], (*activations, "linear"), strict=True

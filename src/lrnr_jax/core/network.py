@@ -1,4 +1,4 @@
-"""The meta-network (4.5), in scaled units: an LRNR, its hypernetwork (4.1), and their start."""
+"""The meta-network (4.5) in scaled units: an LRNR, its hypernetwork (4.1) and initialisation."""
 
 import itertools
 import math
@@ -16,20 +16,19 @@ from lrnr_jax.common.arrays import HostOrDevice
 from lrnr_jax.core.activations import ACTIVATIONS
 from lrnr_jax.core.factors import Factors, Layer, forward
 
-# Row j gives the weight of the j-th of four uniform cubic B-splines, by falling powers.
+# Row j holds the j-th of the four uniform cubic B-splines on an interval, highest power first.
 B_SPLINES = np.array([[-1, 3, -3, 1], [3, -6, 0, 4], [-3, 3, 3, 1], [1, 0, 0, 0]]) / 6
-# A periodic axis becomes a circle of this radius, over which inputs vary about as much as a plain
-# coordinate does over [-1, 1].
+# A periodic axis maps to a circle of this radius, so inputs vary about as much as on [-1, 1].
 PERIODIC_RADIUS = 0.6
 
 # One layer of the hypernetwork: a matrix whose last row is the bias, and an activation.
 Dense = tuple[HostOrDevice, str]
 
-# The first layer's biases place its neurons over the domain. Later ones start this small.
+# The initial bias coefficients after the first layer, whose biases spread neurons over the domain.
 _LATER_BIAS = 0.1
-# The coefficients start at a constant, and vary about this much around it.
+# The initial coefficients vary by about this much around a constant.
 _VARIATION = 0.15
-# A narrower hypernetwork varies less, so that no one neuron moves the coefficients far.
+# The minimum fan-in that scales the head's weights, so that no neuron moves the coefficients far.
 _LEAST_FAN_IN = 25
 
 
@@ -47,7 +46,7 @@ def with_amplitudes(
     table = jnp.asarray(amplitudes, rows.dtype)
     intervals = len(table) - 3
     t = rows[:, :1]
-    # Unlike `clip`, this keeps the whole derivative at the first and last frame.
+    # Unlike `clip`, this does not halve the derivative at the first and last frame.
     place = (jnp.where(abs(t) > 1, jnp.sign(t), t) + 1) * (intervals / 2)
     start = jnp.minimum(jnp.floor(place), intervals - 1)
     f, first = place - start, start[:, 0].astype(jnp.int32)
@@ -59,7 +58,7 @@ def with_amplitudes(
 
 
 def cubic_pieces(amplitudes: Float[HostOrDevice, "knots K"]) -> Float[np.ndarray, "intervals 4 K"]:
-    """a(t) as a cubic in the fraction passed of each interval, by falling powers."""
+    """a(t) on each interval, as a cubic in the local coordinate in [0, 1], highest power first."""
     windows = np.lib.stride_tricks.sliding_window_view(np.asarray(amplitudes, float), 4, axis=0)
     return (windows @ B_SPLINES).mT
 
@@ -101,10 +100,10 @@ class Params:
 class Network:
     """Parameters, and the fixed parts that make them a function.
 
-    The coefficients are s = gains ⊙ f(t; Θ). The gains are not trained: they let U, V and B stay
-    orthonormal, and the hypernetwork's outputs of order one, at any width and rank.
+    The coefficients are s = gains ⊙ f(t; Θ). The gains are not trained. They let U, V and B stay
+    orthonormal and the hypernetwork's outputs stay of order one, at any width and rank.
 
-    `periods` has the scaled period of each axis, or 0; it is empty if no axis repeats.
+    `periods` has the scaled period of each axis, or 0. It is empty if no axis is periodic.
 
     On a long record the hypernetwork is f(t, a(t); Θ), where a(t) are the data's leading POD
     amplitudes. `amplitudes` then holds their splines, which are not trained.
@@ -127,7 +126,7 @@ class Network:
         periods: Sequence[float] = (),
         amplitudes: HostOrDevice | None = None,
     ) -> "Network":
-        """From factors and the hypernetwork's layers, in the form that `dense` returns."""
+        """Build a network from its factors and the hypernetwork's layers, as `dense` gives them."""
         theta = {f"layer{i}": jnp.asarray(matrix) for i, (matrix, _) in enumerate(dense)}
         sizes = tuple(matrix.shape[1] for matrix in theta.values())
         gains = jnp.ones(sizes[-1], theta["layer0"].dtype) if gains is None else jnp.asarray(gains)
@@ -173,7 +172,7 @@ class Network:
         )
 
     def features(self, x: Float[HostOrDevice, "*points d"]) -> Float[Array, "*points n_in"]:
-        """The first layer's input: the coordinates, with cos and sin for each that repeats."""
+        """The first layer's input: the coordinates, with cos and sin in place of a periodic one."""
         if not self.periods:
             return jnp.asarray(x)
         columns = []
@@ -195,7 +194,7 @@ class Network:
     def evaluate(
         self, s: Float[Array, "T n"], x: Float[HostOrDevice, "T P d"]
     ) -> Float[Array, "T P C"]:
-        """The LRNR under row i of `s` at the scaled points `x[i]`."""
+        """The LRNR with the coefficients `s[i]` at the scaled points `x[i]`."""
         return forward(self.factors, self.activations, s, self.features(x))
 
 
@@ -221,19 +220,19 @@ def init(
 ) -> Network:
     """A network with orthonormal U, V and B whose hidden states have unit size.
 
-    It is drawn in NumPy, so that a seed gives the same start on every device.
+    It uses NumPy's random numbers, so that a seed gives the same network on every device.
 
     Args:
-        seed: Of the random draws.
+        seed: The random seed.
         widths: M₀, ..., M_L: the space dimension, the hidden widths, the number of fields.
         ranks: (r₁, r₂) for each of the L layers.
         activations: One for each of the L - 1 hidden layers.
-        inputs: The hypernetwork's inputs: 1 for time, and 1 for each physical parameter.
-        hyper_widths: The widths of its hidden layers.
-        head: Its last activation, "linear" or "relu".
+        inputs: The number of hypernetwork inputs: 1 for time, and 1 per physical parameter.
+        hyper_widths: The widths of the hypernetwork's hidden layers.
+        head: The hypernetwork's last activation, "linear" or "relu".
         space_scale: How fast the first layer varies over the scaled domain.
         time_scale: How fast the hypernetwork's first layer varies over time.
-        parameter_scale: How fast it varies over each physical parameter.
+        parameter_scale: How fast that layer varies over each physical parameter.
 
     >>> init(0, widths=[1, 8, 3], ranks=[(2, 4), (3, 0)], activations=["tanh"]).gains.shape
     (9,)
@@ -248,7 +247,7 @@ def init(
     for i, (n_in, n_out, (r1, r2)) in enumerate(zip(widths, widths[1:], ranks, strict=False)):
         shapes = ((n_out, r1), (n_in, r1), (n_out, r2))
         factors.append(Layer(*(jnp.asarray(_orthonormal(rng, *shape)) for shape in shapes)))
-        # r orthonormal columns spread their input over n_out neurons, and the gain makes up for it.
+        # r orthonormal columns spread their input over n_out neurons. The gain restores its size.
         weight_gain = np.sqrt(n_out / max(r1, 1))
         bias_gain = np.sqrt(n_out / max(r2, 1))
         if i == len(ranks) - 1:
@@ -286,6 +285,6 @@ def _hypernetwork(
 
 
 def _orthonormal(rng: np.random.Generator, rows: int, columns: int) -> Float[np.ndarray, "m n"]:
-    """Orthonormal columns, or rows where those are fewer."""
+    """A random matrix with orthonormal columns, or orthonormal rows if it is wide."""
     q = np.linalg.qr(rng.standard_normal((max(rows, columns), min(rows, columns))))[0]
     return q if rows >= columns else q.T
