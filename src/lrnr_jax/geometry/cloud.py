@@ -1,7 +1,7 @@
-"""Scattered nodes without simplices: a k-d tree finds neighbours, and a plane goes through them.
+"""Scattered nodes without simplices: a k-d tree finds neighbours, and a plane is fitted to them.
 
-This serves surfaces, more than three dimensions, very large meshes and models of format 2. Unlike
-a `Triangulation`, it only estimates the domain, from the distances between nodes.
+It is used for surfaces, more than three dimensions, very large meshes and models of format 2.
+Unlike a `Triangulation`, it only estimates the domain, from the distances between nodes.
 """
 
 from dataclasses import dataclass
@@ -14,19 +14,20 @@ from jaxtyping import Float, Int
 from lrnr_jax.common.arrays import HostOrDevice, namespace
 from lrnr_jax.geometry.stencil import Nearest, Stencil, leaf_of, pytree
 
-# The tree leads near a point. From there, this many steps between neighbours find the nearest.
+# The tree gives a node near the point. This many greedy steps to neighbours then find the nearest.
 STEPS = 3
-# Distances below this fraction of a stencil's radius count as nothing.
+# Distances below this fraction of a stencil's radius count as zero.
 TOUCHING = 3e-4
-# Keeps the local plane's slope finite where the neighbours lie on a line.
+# Ridge regularisation. It keeps the plane's slope finite where the neighbours lie on a line.
 RIDGE = 1e-4
-# In a mesh, few nodes have a neighbour under this fraction of their 2d-th one's distance.
+# Let rₖ be the distance from a node to its k-th neighbour, in d dimensions. The nodes count as a
+# mesh, not as random points, if few of them have r₁ below this fraction of rₖ at k = 2d.
 _MESH_LIKE = 0.35
-# A cell of a mesh reaches this fraction of the way to its 2d-th neighbour, which is its corner.
+# A mesh's node covers points up to this multiple of rₖ at k = 2d: as far as its cell's corner.
 _MESH_REACH = 0.8
-# Random points leave wider gaps, so they reach this fraction of the way to their 4d-th neighbour.
+# Random points leave wider gaps, so each covers points up to this multiple of rₖ at k = 4d.
 _RANDOM_REACH = 1.5
-# Random points are about as even in any proportions, so a unit box must win by this factor.
+# Random points look about as even under any stretch, so the unit box must win by this factor.
 _CLEARLY = 1.5
 
 
@@ -34,10 +35,10 @@ class Search(NamedTuple):
     """A balanced tree in heap order, and each node's neighbourhood.
 
     Attributes:
-        directions: The normal of each branch's cut.
-        cuts: Its position along that normal.
+        directions: The normal of each branch's cutting plane.
+        cuts: The position of each plane along its normal.
         leaves: A node in each leaf.
-        neighbours: Each node's nearest nodes, itself first.
+        neighbours: Each node's nearest nodes, starting with the node itself.
         reach: How far from each node a point is still covered.
     """
 
@@ -92,7 +93,7 @@ class Cloud:
         # Outside the domain a plane would grow without bound.
         weights = xp.where(covered[:, None], _planar(weights, offsets), weights)
         if xp is np:
-            # With no slope to keep, a node can have exactly its own value.
+            # The host needs no derivative, so a point at a node can take exactly that node's value.
             at_node = ~offsets[:, 0].any(axis=1)
             weights[at_node] = np.arange(near.shape[1]) == 0
         return Stencil(near, weights, covered)
@@ -107,8 +108,8 @@ class Cloud:
         distances, neighbours = KDTree(points).query(points, k=ranks)
         first, close, far = (distances[:, min(rank, len(ranks) - 1)] for rank in (1, 2 * d, 4 * d))
         is_mesh = np.mean(first < _MESH_LIKE * close) < 0.1
-        # Beside fine cells, a coarse one has only close neighbours. So its size comes from the
-        # nodes that have it as a neighbour.
+        # A coarse cell next to fine cells has only close neighbours. So its size is taken from
+        # the nodes that have it as a neighbour.
         close = close.copy()
         np.maximum.at(close, neighbours[:, : 2 * d + 1], distances[:, : 2 * d + 1])
         reach = _MESH_REACH * close if is_mesh else _RANDOM_REACH * far
@@ -118,9 +119,9 @@ class Cloud:
 def evenest_stretch(
     points: Float[np.ndarray, "N d"], scale: Float[np.ndarray, " d"]
 ) -> Float[np.ndarray, " d"]:
-    """The data's own proportions, `scale`, unless a unit box spaces the scaled points more evenly.
+    """Choose the stretch: the data's proportions `scale`, or a unit box if that is more even.
 
-    The first suits a long channel of square cells, and the second axes of different units.
+    The first suits a long channel of square cells. The second suits axes with different units.
     """
 
     from scipy.spatial import KDTree
@@ -142,7 +143,7 @@ def evenest_stretch(
 def _tree(points: Float[np.ndarray, "N d"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The directions, cuts and leaves of a tree that halves the points along their longest side."""
     count, d = points.shape
-    # Turned axes, since the nodes of a mesh often share a coordinate, and no cut could part those.
+    # Rotate the axes: a mesh's nodes often share a coordinate, so no cut along it separates them.
     axes = np.linalg.qr(np.eye(d) + np.sin(np.arange(1.0, d * d + 1)).reshape(d, d) / 8)[0].T
     turned = points @ axes.T
     order = np.arange(count)
@@ -168,10 +169,10 @@ def _tree(points: Float[np.ndarray, "N d"]) -> tuple[np.ndarray, np.ndarray, np.
 
 
 def _nearness(offsets: Float[HostOrDevice, "N S d"]) -> Float[HostOrDevice, "N S"]:
-    """Inverse-square weights that fade out at the median candidate, and so vary continuously."""
+    """Inverse-square weights that fall to 0 at the median distance, and so vary continuously."""
     xp = namespace(offsets)
     squares = (offsets**2).sum(axis=2)
-    # Slightly beyond it, so that candidates that are all equally far still have weight.
+    # Slightly beyond the median, so that candidates that are all equally far still have weight.
     radius = 1.01 * xp.sort(squares, axis=1)[:, squares.shape[1] // 2, None] + 1e-18
     relative = squares / radius
     weights = xp.maximum(1 - relative, 0) ** 2 / (relative + TOUCHING**2)

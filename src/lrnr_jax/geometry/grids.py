@@ -1,4 +1,4 @@
-"""Whether points are the cells of a tensor grid. It imports no JAX, so that writers can ask too."""
+"""Detect points that are the cells of a tensor grid. It imports no JAX, so writers can use it."""
 
 import math
 from typing import NamedTuple
@@ -8,17 +8,17 @@ from jaxtyping import Bool, Float, Int
 
 from lrnr_jax.data.frame import cell_edges
 
-# A few roundings of a scaled coordinate in float32.
+# A few times the rounding error of a scaled coordinate in float32.
 ROUNDING = 5e-7
-# Files round coordinates. Within this fraction of a cell, two count as the same.
+# Files round their coordinates, so two that differ by less than this fraction of a cell are equal.
 ALIGNED = 0.01
 # Cells are numbered in int32.
 MOST_KEYS = 2**31 - 1
-# A grid with a mask has at least this fraction of its cells, and at most this fraction of those
-# has no neighbour. The coarse cells of a quadtree have none on the grid through all its centres.
+# A masked grid has at least this fraction of its cells, and at most this fraction of them is
+# isolated. This rules out a quadtree, whose coarse cells are isolated on the grid of its centres.
 _LEAST_FILL = 0.05
 _MOST_ISOLATED = 0.01
-# A step of this many times the next one has passed over a cell.
+# A step this many times longer than a usual or adjacent step has skipped a cell.
 _JUMP = 1.9
 
 
@@ -26,9 +26,9 @@ class Grid(NamedTuple):
     """The grid that N points lie on.
 
     Attributes:
-        lines: For each axis, the lower edge, centre and upper edge of its cells, rising.
-        indices: For each axis, each point's cell.
-        keys: The cells that exist, as rising indices into the flattened grid; None for all.
+        lines: For each axis, the lower edges, centres and upper edges of its cells, in order.
+        indices: For each axis, the index of each point's cell.
+        keys: The cells that exist, as sorted indices into the flattened grid; None if all do.
     """
 
     lines: tuple[Float[np.ndarray, "3 _"], ...]
@@ -43,7 +43,7 @@ class Grid(NamedTuple):
 
 
 def find_grid(points: Float[np.ndarray, "N d"]) -> Grid | None:
-    """The tensor grid, perhaps uneven or with cells missing, whose centres the points are.
+    """The tensor grid with the points as its centres, or None. It may be uneven or lack cells.
 
     >>> find_grid(np.array([[0.0, 0], [0, 1], [2, 0], [2, 1]])).lines[0].tolist()
     [[-1.0, 1.0], [0.0, 2.0], [1.0, 3.0]]
@@ -68,7 +68,7 @@ def find_grid(points: Float[np.ndarray, "N d"]) -> Grid | None:
 def distinct(
     column: Float[np.ndarray, " N"],
 ) -> tuple[Float[np.ndarray, " n"], Int[np.ndarray, " N"]]:
-    """The rising values of a column that differ by more than rounding, and which each entry is."""
+    """The sorted distinct values of a column, up to rounding, and each entry's index in them."""
     # On a grid a small sample holds nearly every value, so the column need not be sorted.
     values = np.unique(column[np.random.default_rng(0).integers(len(column), size=2**12)])
     index = np.searchsorted(values, column)
@@ -96,7 +96,7 @@ def _line(centres: Float[np.ndarray, " n"]) -> Float[np.ndarray, "3 n"]:
 
 
 def _is_mask(exists: Bool[np.ndarray, "..."], centres: tuple[np.ndarray, ...]) -> bool:
-    """Whether the missing cells are land or gaps, and not a sign that this is another mesh."""
+    """Whether the missing cells are land or gaps, and not a sign of another kind of mesh."""
     joined = np.zeros_like(exists)
     for axis, steps in enumerate(map(np.diff, centres)):
         slices, seen = np.moveaxis(exists, axis, 0), np.moveaxis(joined, axis, 0)

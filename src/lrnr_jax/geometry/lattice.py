@@ -1,13 +1,13 @@
 """A tensor grid, or one level of an AMR hierarchy, with any of its cells missing.
 
 Values between the centres follow a cubic spline along each axis, in its second-derivative form.
-With multilinear weights w over the 2ᵈ centres around a point, of which wₐ is the factor along
-axis a, where the centres are hₐ apart,
+Let w be the multilinear weights of the 2ᵈ centres around a point, wₐ their factors along axis a,
+and hₐ the spacing of the centres along that axis. Then
 
     u = Σ w [u + Σₐ (wₐ² − 1) hₐ² uₐₐ / 6].
 
-That leaves out only the mixed fourth derivatives of the tensor spline, and is of fourth order too.
-A centre whose partner along an axis is missing takes a Taylor step along that axis instead.
+This omits only the mixed fourth derivatives of the tensor spline, and is also of fourth order.
+If a centre's neighbour along an axis is missing, a Taylor expansion is used along that axis.
 """
 
 import math
@@ -23,33 +23,33 @@ from lrnr_jax.common.arrays import HostOrDevice, namespace, or_one
 from lrnr_jax.geometry.grids import ROUNDING
 from lrnr_jax.geometry.stencil import Nearest, Stencil, pytree, with_slope_of
 
-# Within this fraction of a cell from its centre, a point takes the cell's own value. Otherwise
-# float32's rounding of the point, times the slope of a sea bed, would rival a wave.
+# A point within this fraction of a cell from its centre takes the cell's own value. Otherwise the
+# point's float32 rounding error, times the slope of a sea bed, could be as large as a wave.
 SNAP = 1e-3
-# Along fewer cells than this, a product with a matrix is faster than solving for each row.
+# Up to this many cells along an axis, a dense matrix product is faster than solving for each row.
 _MOST_DENSE_CELLS = 1024
 
-# The equations have eigenvalues between 1/3 and 1. Relaxing at Chebyshev's points of that interval
-# solves them to 0.2% for any mask or period, and for smooth data much better. The first step alone
-# gives fourth order, and reaches only two cells far.
+# The spline's equations have eigenvalues between 1/3 and 1. Richardson iteration at the Chebyshev
+# points of that interval solves them to 0.2% for any mask or period, and much better for smooth
+# data. The first step alone gives fourth order, and uses only cells up to two steps away.
 _RELAXATIONS = (3 / (2 + np.cos(np.pi * np.arange(6) / 5))).tolist()
-# A parabola through steps more uneven than this would magnify noise, so the spline has a kink.
+# If adjacent steps differ by more than this factor, a parabola would amplify noise: allow a kink.
 _MOST_UNEVEN = 8
 
 
 class Halves(NamedTuple):
-    """The halves of the cells along one axis, each with the neighbour on its side; or of N points.
+    """Half-cells along one axis, each with the neighbour on its side; all, or one per point.
 
     Attributes:
-        own: The half's cell.
-        other: Its neighbour.
-        centre: That of its own cell.
-        least: The lowest offset from there that is inside the cell.
-        most: The highest.
-        slack: Offsets up to this count as the centre.
-        distance: From that centre to the neighbour's, or 0 if the cells do not touch.
-        width: That of its own cell.
-        other_width: That of the neighbour.
+        own: The index of the cell that the half belongs to.
+        other: The index of the neighbouring cell.
+        centre: The centre of its own cell.
+        least: The lowest offset from that centre that is inside the cell.
+        most: The highest such offset.
+        slack: Offsets up to this size count as the centre.
+        distance: The signed distance to the neighbour's centre, or 0 if the cells do not touch.
+        width: The width of its own cell.
+        other_width: The width of the neighbour.
     """
 
     own: Int[HostOrDevice, " n"]
@@ -84,9 +84,9 @@ class Lattice:
     """Cells at some or all of the crossings of d axes, in scaled coordinates.
 
     Attributes:
-        lines: For each axis, the lower edge, centre and upper edge of its cells, rising.
-        keys: The cells that exist, as rising indices into the flattened grid; None for all.
-        periods: The period of each axis, or 0; empty if none has one. Points must be within it.
+        lines: For each axis, the lower edges, centres and upper edges of its cells, in order.
+        keys: The cells that exist, as sorted indices into the flattened grid; None if all do.
+        periods: The period of each axis, or 0; empty if none has one. Points must be wrapped first.
     """
 
     lines: tuple[Float[np.ndarray, "3 _"], ...]
@@ -108,11 +108,11 @@ class Lattice:
 
     @property
     def volume(self) -> float:
-        """That of its first cell, and so of every cell of an AMR level."""
+        """The volume of the first cell. On an AMR level, all cells have this volume."""
         return math.prod(float(line[2, 0] - line[0, 0]) for line in self.lines)
 
     def box(self, *, slack: bool = False) -> Float[np.ndarray, "2 d"]:
-        """Its lower and upper corner; with `slack`, as far out as a point counts as inside."""
+        """The lower and upper corner. With `slack`, they include the margin for rounding."""
         corners = []
         for lower, _, upper in self.lines:
             margin = slack * (SNAP * (upper - lower) + ROUNDING)
@@ -148,13 +148,13 @@ class Lattice:
         fractions = []
         for half, offset in places:
             exact = _ratio(offset, half.distance)
-            # The snap is spread over the interval, to keep the values continuous.
+            # Snapping to the centres rescales the rest of the interval, so values stay continuous.
             margin = xp.minimum(abs(_ratio(half.slack, half.distance)), 0.25)
             snapped = xp.clip((exact - margin) / (1 - 2 * margin), 0, 1)
             fractions.append(with_slope_of(exact, snapped))
         nodes, weights, exists = self._corners(places, fractions)
         if exists is None:
-            # This rounding reaches the background of AMR data, and so the network of a seed.
+            # This only changes rounding, but that affects AMR backgrounds and so a seed's network.
             weights = weights / weights.sum(axis=tuple(range(len(places))), keepdims=True)
         _, covered, centred = self._own(places)
         return Stencil(_columns([nodes]), _columns([weights]), covered), centred
@@ -162,7 +162,7 @@ class Lattice:
     def locate_cubic(
         self, x: Float[HostOrDevice, "N d"], first: int, extra: int
     ) -> tuple[Stencil, Bool[HostOrDevice, " N"]]:
-        """`locate` for the spline. The level's values begin at row `first`, the rest at `extra`."""
+        """`locate` for the spline. Values start at table row `first`, derivatives at `extra`."""
         xp = namespace(x)
         places = self._places(x)
         d = len(places)
@@ -174,7 +174,7 @@ class Lattice:
         rows, weights = [first + nodes], [linear]
         for axis, ((half, _), offset) in enumerate(zip(places, offsets, strict=True)):
             pair = partial(_pair, axis, d)
-            # From each corner to the point and to its partner, in widths of the corner's cell.
+            # Offsets from each corner to the point and to its neighbour, in that corner's widths.
             to_point = pair(offset / half.width, (offset - half.distance) / half.other_width)
             to_partner = pair(half.distance / half.width, -half.distance / half.other_width)
             usable = pair(xp.ones(len(x), bool), half.distance != 0)
@@ -182,7 +182,7 @@ class Lattice:
             paired = usable & xp.flip(usable, axis)
             bend = to_point * xp.where(paired, (to_point - 2 * to_partner) / 6, to_point / 2)
             bend, step = linear * bend, linear * xp.where(paired, 0, to_point)
-            # A lone corner's slope takes the column that its partner does not need.
+            # The slope of a corner without a neighbour uses the missing neighbour's column.
             slope_rows = extra + d * len(self) + axis * self.edge_count + xp.flip(edges, axis)
             rows.append(xp.where(usable, extra + axis * len(self) + nodes, slope_rows))
             weights.append(bend + xp.flip(step, axis))
@@ -199,7 +199,7 @@ class Lattice:
     def derivative_rows(
         self, values: Float[np.ndarray, "nodes K"], *, limited: bool
     ) -> list[Float[np.ndarray, "_ K"]]:
-        """For each axis u + w² uₐₐ at every node, and then u + w uₐ at those on an edge.
+        """The rows u + w² uₐₐ at all nodes for each axis a, then u + w uₐ at the boundary nodes.
 
         Here w is the cell's width. So every row is in the values' units, and weights sum to 1.
         """
@@ -214,7 +214,7 @@ class Lattice:
 
     @cached_property
     def edge_numbers(self) -> Int[np.ndarray, " nodes"]:
-        """Counts the cells that lack a neighbour along some axis; the others have −1."""
+        """An index for each boundary cell (one that lacks a neighbour); −1 for the other cells."""
         edge = np.zeros(len(self), bool)
         for axis in range(len(self.lines)):
             edge |= np.minimum(*self._neighbours(axis)) < 0
@@ -222,7 +222,7 @@ class Lattice:
 
     @cached_property
     def edge_count(self) -> int:
-        """The number of those cells."""
+        """The number of boundary cells."""
         return int(self.edge_numbers.max()) + 1
 
     def _places(self, x: Float[HostOrDevice, "N d"]) -> list[tuple[Halves, HostOrDevice]]:
@@ -249,7 +249,7 @@ class Lattice:
         weights = xp.where(exists, weights, 0)
         corners = tuple(range(d))
         total = weights.sum(axis=corners, keepdims=True)
-        # A missing node has no weight. A neighbour stands in, so that no far value is read.
+        # A missing node has no weight. It takes a neighbour's index, so no distant value is read.
         stand_in = xp.where(exists, nodes, 0).max(axis=corners, keepdims=True)
         return xp.where(exists, nodes, stand_in), weights / xp.where(total > 0, total, 1), exists
 
@@ -273,7 +273,7 @@ class Lattice:
         return keys // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
 
     def _neighbours(self, axis: int) -> list[Int[np.ndarray, " nodes"]]:
-        """Each node's neighbour behind, and its neighbour ahead, or −1."""
+        """Each node's previous and next neighbour along an axis; −1 where there is none."""
         halves, index = Halves(*self.axes[axis].halves), self._indices(axis)
         keys = np.arange(len(self), dtype=np.int32) if self.keys is None else self.keys
         shifts = (halves.other - halves.own).astype(np.int32) * math.prod(self.shape[axis + 1 :])
@@ -287,9 +287,9 @@ class Lattice:
     def _derivatives(
         self, axis: int, values: Float[np.ndarray, "nodes K"], limited: bool
     ) -> list[Float[np.ndarray, "nodes K"]]:
-        """Along an axis: the first where a row of cells ends, and the second everywhere."""
+        """First and second derivatives along an axis. The first is set only at the ends of rows."""
         if self.keys is None and len(self.lines) > 1:
-            # All the rows of a full grid are alike, and so are the columns of one problem.
+            # All rows of a full grid share one matrix, so they are solved as its right-hand sides.
             line = _line(self, axis)
             rows = values.reshape(math.prod(self.shape[:axis]), len(line), -1).swapaxes(0, 1)
             columns = rows.reshape(len(line), -1)
@@ -338,14 +338,14 @@ def _axis(line: Float[np.ndarray, "3 n"], period: float) -> Axis:
     halves = Halves(
         own, other, centres[own], least, most, slack, distance, widths[own], widths[other]
     )
-    # A point at a centre looks ahead, or back if no cell is there, and so always has a slope.
+    # A point at a centre uses the next cell, or else the previous one, so that it has a slope.
     middles = centres + np.where(touching[1::2], -1, 1) * np.minimum(slack[::2], widths / 4)
     ends = np.stack([middles, np.append((upper[:-1] + lower[1:]) / 2, 0)], axis=1)
     return Axis(ends.ravel()[:-1], np.array(halves, float))
 
 
 def _pair(axis: int, dimension: int, own: HostOrDevice, other: HostOrDevice) -> HostOrDevice:
-    """What belongs to the two sides along an axis, shaped to broadcast to (2, ..., 2, N)."""
+    """Stack the values of the two sides along an axis, shaped to broadcast to (2, ..., 2, N)."""
     shape = [2 if i == axis else 1 for i in range(dimension)]
     return namespace(own, other).stack([own, other]).reshape(*shape, len(own))
 
@@ -362,7 +362,7 @@ def _ratio(length: Float[HostOrDevice, " N"], distance: Float[HostOrDevice, " N"
 
 
 def _snapped(half: Halves, offset: Float[HostOrDevice, " N"]) -> Float[HostOrDevice, " N"]:
-    """The offset, kept within the cell. It is 0 up to the slack, and true from twice that."""
+    """The offset, clipped to the cell. It is 0 up to the slack, and unchanged from twice that."""
     xp = namespace(offset)
     offset = xp.clip(offset, half.least, half.most)
     size = xp.clip(2 * (abs(offset) - half.slack), 0, abs(offset))
@@ -372,8 +372,8 @@ def _snapped(half: Halves, offset: Float[HostOrDevice, " N"]) -> Float[HostOrDev
 class _Splines(NamedTuple):
     """The cubic splines through all the rows of cells along one axis.
 
-    It holds each node's neighbours, or −1, and the steps b, `back`, and f, `forth`, to them. Rows
-    end wherever a cell is missing, so no value reaches across land. With D the second divided
+    The fields are each node's two neighbours (or −1) and the steps to them, b = `back` and
+    f = `forth`. A row ends at a missing cell, so no value crosses land. With D the second divided
     difference, a spline's second derivatives M solve
 
         (b M₋ + 2 (b + f) M + f M₊) / (3 (b + f)) = D.
@@ -395,7 +395,7 @@ class _Splines(NamedTuple):
         before, after = (values - values[behind]) / back, (values[ahead] - values) / forth
         divided = (after - before) * (2 * inner[:, None] / (back + forth))
 
-        # The ends of a row continue the trend of the next two nodes, or copy the next one.
+        # At the end of a row, D is extrapolated from the next two nodes, or copied from the next.
         ends = np.flatnonzero((behind >= 0) != (ahead >= 0))
         inward = np.maximum(behind[ends], ahead[ends])
         further = np.where(ahead[ends] >= 0, ahead[inward], behind[inward])
@@ -412,8 +412,8 @@ class _Splines(NamedTuple):
             second += relaxation * change
         if not limited:
             return second
-        # Up to the first bound, a cubic between two nodes is monotone. The second allows a crest
-        # where three nodes in a row bend the same way, which they never do beside a step.
+        # Within the first bound, a cubic between two nodes is monotone. The second allows a crest
+        # where three consecutive nodes curve the same way, which never happens next to a jump.
         monotone = np.minimum(abs(before) / back, abs(after) / forth)
         crest = abs(_minmod(_minmod(divided[behind], divided[ahead]), divided))
         bound = 2 * np.maximum(monotone, crest) * inner[:, None]
@@ -428,7 +428,7 @@ class _Splines(NamedTuple):
         *,
         limited: bool,
     ) -> Float[np.ndarray, "E K"]:
-        """The first derivatives at some nodes. If `limited`, they do not continue a step."""
+        """The first derivatives at some nodes. If `limited`, they do not extrapolate a jump."""
         total = np.zeros_like(values[nodes])
         count = np.zeros((len(nodes), 1), values.dtype)
         chords = []
@@ -443,7 +443,7 @@ class _Splines(NamedTuple):
         slopes = total / np.maximum(count, 1)
         if not limited:
             return slopes
-        # One chord alone could be a slope or a step.
+        # A single chord cannot distinguish a slope from a jump.
         safe = slopes * (sum(exists for _, exists in chords) > 1)
         for chord, exists in chords:
             safe = np.where(exists, _minmod(safe, 2 * chord), safe)

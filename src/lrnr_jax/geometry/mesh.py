@@ -36,11 +36,11 @@ class Mesh:
     `mesh.locate(x).interpolate(mesh.table(values))`.
 
     Attributes:
-        levels: One lattice for a grid, and one per level for AMR. Nodes count through them in turn.
+        levels: One lattice for a grid, or one per AMR level. Nodes are numbered level by level.
         cloud: The nodes if there are no levels, with the simplices between them if there are any.
         periods: The scaled period of each axis, or 0.
-        moving: Whether the frames had different points, of which these are only a sample.
-        cubic: Whether lattices interpolate by splines. Those of formats 1 and 2 are multilinear.
+        moving: Whether the frames had different points. The nodes are then only a sample of them.
+        cubic: Whether lattices use cubic splines. In formats 1 and 2 they are multilinear.
         motion: The domain at each time, if its boundary moves.
     """
 
@@ -106,11 +106,11 @@ class Mesh:
     def table(
         self, values: Float[np.ndarray, "nodes *rest"], *, limited: bool = False
     ) -> Float[np.ndarray, "rows *rest"]:
-        """What a `Stencil` reads: `values`, and after them rows that give their curvature.
+        """The table that a `Stencil` reads: `values`, followed by rows that give their curvature.
 
         Args:
-            values: At the nodes. The table has their type, and is linear in them.
-            limited: Give up that linearity, so that the values do not overshoot beside a step.
+            values: The values at the nodes. The table has their dtype, and is linear in them.
+            limited: Apply a limiter against overshoot next to jumps. The table is then nonlinear.
         """
         if self.rows == len(self):
             return values
@@ -155,9 +155,9 @@ class Mesh:
     ) -> Stencil:
         """The stencil of each point, on the finest level that has a cell there.
 
-        A point at the very centre of a coarser cell means that cell. Where levels share centres,
-        as at odd refinement ratios, the points' scaled `volumes` tell them apart. On the host the
-        weights are float64, and if all the points are nodes then each has a stencil of one row.
+        A point exactly at the centre of a coarser cell uses that cell. Where levels share centres,
+        as at odd refinement ratios, the points' scaled `volumes` distinguish them. On the host the
+        weights are float64, and if all the points are nodes then each stencil has one entry.
         """
         if isinstance(x, np.ndarray) and self.cubic and not isinstance(self.cloud, Cloud):
             if self.nearest(x[:: len(x) // 8 + 1]).centred.all():
@@ -181,7 +181,7 @@ class Mesh:
 
     @property
     def first_nodes(self) -> list[int]:
-        """The number of each level's first node."""
+        """The index of each level's first node."""
         return _starts(0, map(len, self.levels))
 
     @property
@@ -190,7 +190,7 @@ class Mesh:
         return _starts(len(self), (level.derivative_count for level in self.levels))
 
     def pack(self) -> tuple[Json, dict[str, np.ndarray]]:
-        """Plain facts and named arrays. These names are the stored format."""
+        """JSON facts and named arrays. The names are part of the stored format."""
         facts: Json = {"levels": len(self.levels), "periods": self.periods, "moving": self.moving}
         arrays: dict[str, np.ndarray] = {}
         if self.cubic:
@@ -234,7 +234,7 @@ class Mesh:
 
     @cached_property
     def _quadratics(self) -> "Quadratics":
-        # It needs SciPy, whose import a model on a grid should not wait for.
+        # Imported late: it needs SciPy, which is slow to import and not needed on a grid.
         from lrnr_jax.geometry.quadratics import Quadratics
 
         assert isinstance(self.cloud, Triangulation)
@@ -246,7 +246,7 @@ class Mesh:
     def _finest(
         self, each: list[tuple[Found, HostOrDevice]], volumes: Float[np.ndarray, " N"] | None
     ) -> Found:
-        """From each level's result and the points at its centres, the right level's result."""
+        """Choose each point's level, given each level's result and the points at its centres."""
         best, settled = each[0]
         xp = namespace(settled)
         for coarser, level, (finer, centred) in zip(

@@ -37,21 +37,21 @@ from lrnr_jax.geometry.simplices import (
     volumes_of,
 )
 
-# The points count as moving if a point appears, on average, in fewer frames than this,
+# The points count as moving if a point appears, on average, in fewer frames than this.
 _LEAST_FRAMES_PER_POINT = 1.5
-# or once there are this many times as many as in the largest frame, which bounds the memory.
+# They also do once their union is this many times the largest frame. That bounds the memory.
 _MOST_GROWTH = 8
 
 # More simplices than this would take minutes and gigabytes to prepare.
 MOST_SIMPLICES = 1_000_000
-# About this many of Delaunay's simplices per point, in each dimension that it is used for.
+# The approximate number of Delaunay simplices per point, by dimension. Others are not triangulated.
 _PER_POINT = {2: 2, 3: 7}
-# A hole is an empty sphere of over this many times the usual radius at its rim. Random points leave
-# uneven gaps, so that factor grows with the measured unevenness.
+# A simplex lies in a hole if its circumradius exceeds this many times the usual one at its corners.
+# Random points leave uneven gaps, so the factor is raised by the measured unevenness.
 _HOLE = 2.0
-# Points are a surface or a curve if the boundary passes through this fraction of them.
+# The points form a surface or a curve if more than this fraction of them is on the boundary.
 _ALL_BOUNDARY = 0.95
-# A sample of this size shows that, before Qhull meets its slowest case.
+# A sample of this size is tested first, because points on a surface are Qhull's slowest case.
 _SAMPLE = 2000
 
 
@@ -119,7 +119,7 @@ class CellUnion:
 
         Args:
             space: The model's map of the coordinates.
-            gather: In a cluster, it joins the rows that each host gives it.
+            gather: In a cluster, a function that concatenates the rows of all hosts.
         """
         d = len(space.names)
         rows = gather(np.concatenate(self._rows) if self._rows[1:] else self._rows[0])
@@ -139,7 +139,7 @@ class CellUnion:
         return replace(mesh, moving=moving)
 
     def with_motion(self, mesh: Mesh, data: Snapshots, space: Affine) -> Mesh:
-        """`mesh` with the domain at each time, if `data` are these frames and their wall moves."""
+        """`mesh` with the domain at each time, if a wall moves. `data` has the added frames."""
         moves = mesh.moving or (self._cells is not None and not self._same_cells)
         return replace(mesh, motion=_find_motion(data, space)) if moves else mesh
 
@@ -169,7 +169,7 @@ def mesh_of(
     dtype: DTypeLike = np.float32,
     most_simplices: int = MOST_SIMPLICES,
 ) -> Mesh:
-    """A grid if the points are one; else simplices, the file's own if possible; else a cloud."""
+    """Build a grid if possible, else simplices (preferably the file's own), else a cloud."""
     x = space.to_scaled(points, dtype)
     d = x.shape[1]
     aperiodic = (0.0,) * d
@@ -222,7 +222,7 @@ def amr_mesh(
 
 
 def _lattice(x: Float[np.ndarray, "N d"], cells: Cells | None) -> Lattice | None:
-    """The grid of the points, unless the file's own cells fill another domain than it does."""
+    """The grid of the points; None if there is none, or the file's cells fill another domain."""
     grid = find_grid(x)
     if grid is None:
         return None
@@ -262,7 +262,7 @@ def _cells_fit(cells: Cells, dimension: int, most_simplices: int = MOST_SIMPLICE
 
 
 def _from_cells(nodes: Float[np.ndarray, "nodes d"], cells: Cells) -> Triangulation | None:
-    """The cells that have values, or None if they do not fit the nodes. All are scaled alike."""
+    """Triangulate the cells that have values; None if they do not fit. All inputs are scaled."""
     if _wraps_around(cells):
         return None
     if cells.centres is None or cells.owners is None:
@@ -289,7 +289,7 @@ def _from_points(
     stretch: Float[np.ndarray, " d"],
     most_simplices: int = MOST_SIMPLICES,
 ) -> Triangulation | None:
-    """Delaunay's simplices without those in holes, or None if that fails or takes too many.
+    """The Delaunay simplices outside holes; None if that fails or there would be too many.
 
     The points may be the centres of cells, so the domain reaches half a simplex beyond them.
     Distances are measured after multiplying each axis by `stretch`.
@@ -300,7 +300,7 @@ def _from_points(
         return None
     if np.linalg.svd(x - x.mean(axis=0), compute_uv=False)[-1] < ROUNDING * count**0.5:
         return None
-    # Meshes have many points on one sphere. A shift far below rounding decides between them.
+    # Meshes have many points on one sphere. A random shift far below rounding breaks the ties.
     rng = np.random.default_rng(0)
     x += 1e-3 * ROUNDING * rng.standard_normal(x.shape)
     if d > 2 and count > _SAMPLE and _alpha_shape(rng.permutation(x)[:_SAMPLE]) is None:
@@ -312,7 +312,7 @@ def _from_points(
 def _distinct_rows(
     x: Float[np.ndarray, "N d"],
 ) -> tuple[Float[np.ndarray, "n d"], Int[np.ndarray, " N"]]:
-    """The distinct rows in lexical order, and which of them each row is."""
+    """The distinct rows in lexicographic order, and the index of each row among them."""
     ordered = rounded(x)
     order = np.lexsort(ordered.T[::-1])
     ordered = ordered[order]
@@ -327,7 +327,7 @@ def _alpha_shape(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, "M corners"] | 
 
     delaunay = Delaunay(x)
     simplices, planes = delaunay.simplices, delaunay.equations
-    # Each simplex is a plane under a paraboloid, whose slope gives the centre of its sphere.
+    # Each simplex is a plane through points on a paraboloid. Its slope gives the circumcentre.
     rise = np.minimum(planes[:, -2:-1], -1e-100) * delaunay.paraboloid_scale
     radii = np.linalg.norm(planes[:, :-2] / (-2 * rise) - x[simplices[:, 0]], axis=1)
 
@@ -348,7 +348,7 @@ def _alpha_shape(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, "M corners"] | 
 
 
 def _wraps_around(cells: Cells) -> bool:
-    """Whether a long cell lies over others, as one across the date line or a period seems to."""
+    """Whether a long cell overlaps others, as a cell across a periodic boundary appears to."""
     corners = cells.vertices[cells.simplices]
     spans = np.ptp(corners, axis=1) > np.ptp(cells.vertices, axis=0) / 2
     long = corners[spans.any(axis=1)].astype(float)
@@ -366,7 +366,7 @@ def _finished(
     simplices: Int[np.ndarray, "M corners"],
     margin: float,
 ) -> Triangulation | None:
-    """Drop flat simplices and unused vertices, and give each node that is left out a simplex."""
+    """Drop flat simplices and unused vertices. A node in no simplex gets a degenerate one."""
     simplices = simplices[is_solid(np.concatenate([nodes, vertices])[simplices])]
     used: Bool[np.ndarray, " corners"] = np.zeros(len(nodes) + len(vertices), bool)
     used[simplices] = True
@@ -380,7 +380,7 @@ def _finished(
 
 
 def _find_motion(data: Snapshots, space: Affine) -> Motion | None:
-    """How the boundary of one run moves. None if it stays, or if the frames do not show it."""
+    """How the boundary of one run moves; None if it is fixed, or if the frames do not show it."""
     if data.parameter_names or data.patches(0):
         return None
     first = layout_of(data, 0)
@@ -390,7 +390,7 @@ def _find_motion(data: Snapshots, space: Affine) -> Motion | None:
 
 
 def _motion_of_cells(data: Snapshots, space: Affine, first: Cells) -> Motion | None:
-    """The file's own cells; or the box around them, if the mesh is made anew as it moves."""
+    """The motion of the file's own cells, or of their bounding box if the frames are remeshed."""
     boxes = []
     same = _cells_fit(first, data.dimension)
     for i in range(len(data)):
@@ -403,7 +403,7 @@ def _motion_of_cells(data: Snapshots, space: Affine, first: Cells) -> Motion | N
         boxes.append(space.to_scaled(grid_points(list(ends.T)), float))
     if not same:
         box = Cells.from_curvilinear(boxes[0].reshape((2,) * data.dimension + (-1,)))
-        # A cell is then the whole domain, and its margin must be less.
+        # The one cell is then the whole domain, so its relative margin must be smaller.
         return _compressed(data.times, boxes, box.simplices, MOTION_MARGIN**2)
     layouts = (layout_of(data, i) for i in range(len(data)))
     frames = (space.to_scaled(c.vertices, float) for c in layouts if isinstance(c, Cells))
@@ -413,7 +413,7 @@ def _motion_of_cells(data: Snapshots, space: Affine, first: Cells) -> Motion | N
 
 
 def _motion_of_points(data: Snapshots, space: Affine) -> Motion | None:
-    """Bare points are a moving mesh if the first frame's simplices never turn inside out."""
+    """The motion of points without cells, if the first frame's simplices never invert."""
 
     def points(i: int) -> Float[np.ndarray, "N d"]:
         return space.to_scaled(data.frame(i).points, float)
@@ -431,7 +431,7 @@ def _motion_of_points(data: Snapshots, space: Affine) -> Motion | None:
         return None
     volumes = volumes_of(first[simplices])
     for x in map(points, range(1, len(data))):
-        # Slivers between points that are nearly in a plane may turn over in any mesh.
+        # Slivers between nearly coplanar points may invert in any mesh.
         if x.shape != first.shape or (
             abs(volumes[volumes_of(x[simplices]) * volumes < 0]).sum() > 1e-3 * abs(volumes).sum()
         ):
@@ -445,7 +445,7 @@ def _compressed(
     simplices: Int[np.ndarray, "M corners"],
     margin: float,
 ) -> Motion | None:
-    """Gram-Schmidt over the frames' vertices, in the norm of the boundary's alone."""
+    """Compress the frames' vertices by Gram-Schmidt, with the inner product on the boundary."""
     boundary = np.unique(facets(simplices)[lone_facets(simplices)])
     shapes: list[np.ndarray] = []
     rows = []

@@ -1,7 +1,7 @@
-"""The table of a triangulation: values at the cells' corners and at the middles of the edges.
+"""The table of a triangulation: values at the cells' corners and at the edges' midpoints.
 
 A quadratic is fitted to each node's neighbours by weighted least squares. Corners without a value
-take the mean of the quadratics of their cells. The middle of an edge from x₀ to x₁ follows the
+take the mean of the quadratics of their cells. The midpoint of an edge from x₀ to x₁ follows the
 cubic through the values and gradients at its ends:
 
     u = (u₀ + u₁) / 2 − (∇u₁ − ∇u₀) · (x₁ − x₀) / 8.
@@ -17,10 +17,10 @@ from scipy import sparse
 from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.geometry.simplices import Triangulation
 
-# A fit fades out terms that its neighbours determine less well than this, on a scale where a good
-# stencil has 1. Noise then grows by no more than the inverse square root.
+# A fit damps directions in which its normal matrix has an eigenvalue below this; a good stencil
+# has about 1. Noise is then amplified by at most the inverse square root of this number.
 _WELL_POSED = 0.02
-# A quadratic misses over this fraction of the variation only near a step or a kink.
+# A quadratic's residual exceeds this fraction of the variation only near a jump or a kink.
 _ROUGH = 0.2
 
 
@@ -28,10 +28,10 @@ class _Fits(NamedTuple):
     """The fits at B nodes with n neighbours each.
 
     Attributes:
-        nodes: Their numbers.
-        around: Those of their neighbours.
-        weights: Of the neighbours.
-        solution: Takes the differences to the neighbours to the coefficients of `_monomials`.
+        nodes: The indices of the nodes.
+        around: The indices of their neighbours.
+        weights: The least-squares weights of the neighbours.
+        solution: Maps the differences from the node's value to the coefficients of `_monomials`.
     """
 
     nodes: Int[np.ndarray, " B"]
@@ -63,7 +63,7 @@ class Quadratics:
     def rows(
         self, values: Float[np.ndarray, "nodes K"], *, limited: bool
     ) -> list[Float[np.ndarray, "_ K"]]:
-        """The rows after the nodes' own. If `limited`, the elements beside a step are linear."""
+        """The table's rows after the nodes' values. If `limited`, elements at a jump are linear."""
         x, (count, d) = self._x, self._mesh.points.shape
         coefficients, rough = self._fit(values, limited)
         gradients = coefficients[:, :d]
@@ -87,7 +87,7 @@ class Quadratics:
     def _fit(
         self, values: Float[np.ndarray, "nodes K"], limited: bool
     ) -> tuple[Float[np.ndarray, "nodes terms K"], Bool[np.ndarray, "nodes K"]]:
-        """Each node's coefficients; and if `limited`, the rough nodes, whose coefficients are 0."""
+        """Each node's coefficients, and which nodes are rough (if `limited`). Rough nodes get 0."""
         coefficients = np.zeros((len(values), self._terms, values.shape[1]), values.dtype)
         rough = np.zeros(values.shape, bool)
         for nodes, around, weights, solution in self._batches:
@@ -129,7 +129,7 @@ class Quadratics:
 
 
 def _monomials(x: Float[np.ndarray, "*points d"]) -> Float[np.ndarray, "*points terms"]:
-    """x, y, ... and then xx, xy, ..., yy, ..."""
+    """The linear and quadratic monomials, in the order x, y, ..., xx, xy, ..., yy, ..."""
     one, other = np.triu_indices(x.shape[-1])
     return np.concatenate([x, x[..., one] * x[..., other]], axis=-1)
 
@@ -150,7 +150,7 @@ def _pseudoinverse(basis: Float[np.ndarray, "B n m"]) -> Float[np.ndarray, "B m 
 def _neighbourhoods(
     touches: sparse.csr_array, unknowns: int
 ) -> Iterator[tuple[Int[np.ndarray, " B"], Int[np.ndarray, "B n"]]]:
-    """Batches of nodes with the n nodes around each. Too small a ring gets the next one too."""
+    """Batches of nodes with n neighbours each. A small first ring is extended by the second."""
     ring = sparse.csr_array(touches @ touches.T)
     small = sparse.diags_array(np.diff(ring.indptr) <= 2 * unknowns, dtype=bool)
     rings = sparse.csr_array(ring + small @ ring @ ring)

@@ -17,7 +17,7 @@ _MOST_SIMPLICES = 200_000
 
 
 class Remap:
-    """Moves one frame onto other meshes; what it learns of the frame serves every call.
+    """Interpolates one frame onto other meshes. The frame's mesh and table are cached.
 
     It interpolates as a model's background does, without overshoot at shocks. Between AMR meshes,
     a coarser cell takes the average of the finer ones in it.
@@ -121,7 +121,7 @@ def same_points(one: Frame, other: Frame) -> bool:
 def _with_parents(
     centres: Float[np.ndarray, "N d"], sides: Float[np.ndarray, "N d"], patches: tuple[Patch, ...]
 ) -> tuple[Float[np.ndarray, "M d"], Float[np.ndarray, "M d"]]:
-    """The leaf cells, and for each level the cells around all finer leaves."""
+    """The leaf cells, and on each level the parent cells that contain finer leaves."""
     origin = np.min([patch.lower for patch in patches], axis=0)
     volumes = sides.prod(axis=1)
     cells = [(centres, sides)]

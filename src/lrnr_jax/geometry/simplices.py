@@ -1,8 +1,8 @@
 """An unstructured mesh of segments, triangles or tetrahedra, and the exact search for a point.
 
-A balanced tree of planes leads to a short list that holds every simplex that can reach the point.
-The point's barycentric coordinates λ in each decide. Values in the simplex follow the quadratic
-element, with weights λᵢ (2 λᵢ − 1) at the corners and 4 λᵢ λⱼ at the middles of the edges.
+A balanced tree of planes leads to a short list of all simplices that may contain the point. Its
+barycentric coordinates λ decide between them. Values in a simplex follow the quadratic element,
+with weights λᵢ (2 λᵢ − 1) at the corners and 4 λᵢ λⱼ at the midpoints of the edges.
 """
 
 import itertools
@@ -23,9 +23,9 @@ from lrnr_jax.geometry.stencil import Nearest, Stencil, leaf_of, pytree, with_sl
 
 # The search is exact up to this fraction of a simplex's height beyond the boundary: half a cell.
 REACH = 0.5
-# A moving boundary's vertices are kept to within this, in scaled coordinates.
+# The vertices of a moving boundary are stored to this accuracy, in scaled coordinates.
 MOTION_TOLERANCE = 1e-5
-# Between frames the boundary is interpolated, so the domain reaches this fraction of a cell beyond.
+# The boundary is interpolated between frames, so the domain gets this margin, in cell heights.
 MOTION_MARGIN = 0.1
 
 
@@ -33,10 +33,10 @@ class Tree(NamedTuple):
     """A balanced tree in heap order, whose leaves list simplices.
 
     Attributes:
-        directions: The normal of each branch's cut.
-        cuts: Its position along that normal.
+        directions: The normal of each branch's cutting plane.
+        cuts: The position of each plane along its normal.
         starts: Where each leaf's list begins in `members`, and where the last one ends.
-        members: The lists, one after another. None is empty.
+        members: The lists of all leaves, concatenated. No list is empty.
         charts: Each simplex's first corner, and then the gradients of its other corners' λ.
     """
 
@@ -56,7 +56,7 @@ class Triangulation:
         points: The nodes, which have values.
         vertices: Further corners, numbered after the nodes. Where the values belong to cells,
             these are the cells' corners, and each simplex has its cell's centre as first corner.
-        simplices: The numbers of each one's corners. A node in no cell has a simplex to itself.
+        simplices: The indices of each simplex's corners. A node in no cell has a degenerate one.
         margin: How far the domain reaches beyond the simplices, as a fraction of their height.
     """
 
@@ -91,7 +91,7 @@ class Triangulation:
         sides[~sides.any(axis=(1, 2))] = ROUNDING * np.eye(sides.shape[1])
         charts = np.concatenate([corners[:, :1], np.linalg.inv(sides).mT], axis=1)
         directions, cuts = _planes(corners)
-        # Every λ of the grown simplex is at least minus its reach.
+        # Grow each simplex to contain all points whose λ are at least −REACH (or −SNAP inside).
         outer = lone_facets(self.simplices).any(axis=1)
         growth = corners.shape[1] * np.where(outer, REACH, SNAP)[:, None, None]
         grown = corners + growth * (corners - corners.mean(axis=1, keepdims=True))
@@ -153,7 +153,7 @@ class Triangulation:
         simplex = _search(tree, x if xp is np else jax.lax.stop_gradient(x))
         charts = tree.charts[simplex].astype(x.dtype)
         within = _barycentric(charts, x)
-        # In a thin simplex, the rounding of the point is a large change of λ.
+        # In a thin simplex, the rounding error of the point changes λ by a large amount.
         steepest = abs(charts[:, 1:]).sum(axis=(1, 2))
         allowed = self.margin + xp.minimum(ROUNDING * steepest, REACH)
         return simplex, within, within.min(axis=1) >= -allowed
@@ -168,7 +168,7 @@ class Triangulation:
 
 
 def facets(simplices: Int[np.ndarray, "M corners"]) -> Int[np.ndarray, "M corners d"]:
-    """The corners of each facet of each simplex, rising."""
+    """The corners of each facet of each simplex, sorted by index."""
     count = simplices.shape[1]
     return np.sort(simplices, axis=1)[:, list(itertools.combinations(range(count), count - 1))]
 
@@ -191,7 +191,7 @@ def volumes_of(corners: Float[np.ndarray, "M corners d"]) -> Float[np.ndarray, "
 
 
 def is_solid(corners: Float[np.ndarray, "M corners d"]) -> Bool[np.ndarray, " M"]:
-    """Whether float32 tells each simplex from a flat one."""
+    """Whether each simplex can be distinguished from a flat one in float32."""
     solid = volumes_of(corners) != 0
     inverse = np.linalg.inv(corners[solid, 1:].astype(float) - corners[solid, :1])
     solid[solid] = abs(inverse).max(axis=(1, 2)) < 4 / ROUNDING
@@ -201,7 +201,7 @@ def is_solid(corners: Float[np.ndarray, "M corners d"]) -> Bool[np.ndarray, " M"
 def match(
     points: Float[np.ndarray, "N d"], nodes: Float[np.ndarray, "nodes d"]
 ) -> Int[np.ndarray, " N"]:
-    """The node that each point is, or −1."""
+    """The index of the node that equals each point, or −1."""
     wanted, known = rounded(points), rounded(nodes)
     keys = _hashes(known)
     order = np.argsort(keys)
@@ -210,7 +210,7 @@ def match(
 
 
 def rounded(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, "N d"]:
-    """Scaled points in steps of float32's precision, which is otherwise needlessly fine near 0."""
+    """Scaled points as integer multiples of 2⁻²⁴. Float32 itself is needlessly precise near 0."""
     return np.rint(x.clip(-1e9, 1e9) * 2**24).astype(np.int64)
 
 
@@ -234,7 +234,7 @@ def _barycentric(
 def _score(
     tree: Tree, simplex: Int[HostOrDevice, " N"], x: Float[HostOrDevice, "N d"]
 ) -> Float[HostOrDevice, " N"]:
-    """The least λ. A simplex with the point as a corner beats one where it hangs on an edge."""
+    """The smallest λ, plus 1 at a corner, so that a hanging node prefers its own simplices."""
     xp = namespace(x)
     within = _barycentric(tree.charts[simplex].astype(x.dtype), x)
     least, most = reduce(xp.minimum, within.T), reduce(xp.maximum, within.T)
@@ -277,9 +277,9 @@ def _search(tree: Tree, x: Float[HostOrDevice, "N d"]) -> Int[HostOrDevice, " N"
 def _planes(
     corners: Float[np.ndarray, "M corners d"],
 ) -> tuple[Float[np.ndarray, "branches d"], Float[np.ndarray, " branches"]]:
-    """Cuts that halve the simplices, each across the direction in which most lie side by side.
+    """Cutting planes that halve the simplices, along the direction with the most cells across.
 
-    So the thin cells of a boundary layer are parted along their length, however the wall runs.
+    So the thin cells of a boundary layer are separated by cuts parallel to the wall, at any angle.
     """
     count, _, d = corners.shape
     # Smaller leaves would only list the same simplices more often.
@@ -315,7 +315,7 @@ def _lists(
     directions: Float[np.ndarray, "branches d"],
     cuts: Float[np.ndarray, " branches"],
 ) -> tuple[Int[np.ndarray, " bounds"], Int[np.ndarray, " entries"]]:
-    """Send each simplex down every side of a cut that it reaches; give `starts` and `members`."""
+    """The `starts` and `members` of a `Tree`. A simplex goes to both sides of a cut through it."""
     by_corner = np.ascontiguousarray(corners.transpose(1, 2, 0), np.float32)
     leaves, members = [], []
     # A simplex ends in about ten leaves.
@@ -340,10 +340,10 @@ class Motion:
     """Simplices whose scaled vertices in frame i are Σₖ amplitudes[i, k] shapes[k].
 
     Attributes:
-        times: Those of the frames, in the user's units.
-        amplitudes: Of each shape in each frame.
-        shapes: As few as give the boundary in every frame. A piston has two.
-        simplices: The numbers of each one's vertices.
+        times: The times of the frames, in the user's units.
+        amplitudes: The amplitude of each shape in each frame.
+        shapes: As few shapes as reproduce the boundary in every frame. A piston needs two.
+        simplices: The indices of each simplex's vertices.
         margin: How far the domain reaches beyond the simplices, as a fraction of their height.
     """
 

@@ -20,9 +20,9 @@ class Nearest(NamedTuple):
     """The cell that holds each of N points.
 
     Attributes:
-        node: The number of its node. Where the point is not covered, it is some valid number.
+        node: The index of the cell's node. If the point is not covered, some valid index.
         covered: Whether the point lies in a cell of the mesh.
-        centred: Whether it is that node itself, to within rounding.
+        centred: Whether the point is that node itself, to within rounding.
     """
 
     node: Int[HostOrDevice, " N"]
@@ -34,8 +34,8 @@ class Stencil(NamedTuple):
     """For each of N points, S rows of a `Mesh.table` and their weights.
 
     Attributes:
-        nodes: The numbers of the rows.
-        weights: They sum to 1, or to 0 where no node is near.
+        nodes: The indices of the rows.
+        weights: The weights of the rows. They sum to 1, or to 0 where no node is near.
         covered: Whether the point lies in a cell of the mesh.
     """
 
@@ -52,7 +52,7 @@ class Stencil(NamedTuple):
         by_row = (-1,) + (1,) * (table.ndim - 1)
         weights = self.weights.astype(table.dtype)
         read = partial(table.take, axis=0, mode="raise" if xp is np else "clip")
-        # Summing differences from one node keeps the weights' rounding off a large common value.
+        # Sum differences from one node, so that a large offset does not amplify rounding errors.
         first = read(self.nodes[:, 0])
         change = xp.zeros_like(first)
         for column in range(1, weights.shape[1]):
