@@ -1,4 +1,4 @@
-"""How far a model was from frames that it never saw."""
+"""A model's measured error on frames that it never saw."""
 
 from dataclasses import dataclass, replace
 
@@ -8,35 +8,35 @@ from jaxtyping import Float, Int
 from lrnr_jax.common.types import Json
 from lrnr_jax.model.units import Units
 
-# A 95% interval or band reaches this many standard deviations to either side.
+# A 95% interval or band extends this many standard deviations to either side.
 DEVIATIONS = 2.0
-# Scaled parameters run from -1 to 1. A uniform prior on that range has this inverse variance.
+# Scaled parameters run from -1 to 1: the width of that range, and 1 / variance of a uniform prior.
 SPAN = 2.0
 PRIOR_PRECISION = 3.0
-# In a gauge's misfit, no single residual counts for more standard deviations than this.
+# In a gauge's misfit, each residual is capped at this many standard deviations.
 SPIKE = 10.0
 
-# What is assumed of a model that was never measured: the errors of a good fit.
+# The errors assumed for a model that was never measured. They are those of a good fit.
 USUAL_ALLOWANCE = 0.0025
 _USUAL_SCATTER = 0.01
 
 
 @dataclass(frozen=True)
 class OwnError:
-    """How a model errs from cell to cell, in scaled units.
+    """A statistical description of a model's error in a cell, in scaled units.
 
-    Much of its error is a wave that is slightly early or misplaced. So the error is taken to be a
-    random shift of the inputs (t, μ) plus a scatter of the values. Twice the deviation that these
-    give held 95% of the errors in the cells that the waves reached.
+    Much of the error comes from waves that are slightly early or misplaced. So it is described as
+    a random shift of the inputs (t, μ) plus random scatter of the values. Two standard deviations
+    contained 95% of the measured errors in the cells that the waves reached.
 
     Attributes:
-        shift: The standard deviation of each input.
-        scatter: The standard deviation of each field.
-        allowance: The standard deviation of each parameter that a few exact gauges give, as a
-            fraction of its range.
+        shift: The standard deviation of the shift of each input.
+        scatter: The standard deviation of the scatter in each field.
+        allowance: The standard deviation of each parameter when it is estimated from a few exact
+            gauges, as a fraction of its range.
         withheld: Whether it was measured on frames, or a family's runs, that the model never saw.
         misfit: The median misfit of an exact gauge, and the misfit two standard deviations above
-            that on a log scale. The misfit is the root mean square of error over deviation.
+            that on a log scale. The misfit is the root mean square of error / standard deviation.
         distance: How far the measured runs lay from the training runs; see `Design.distances`.
     """
 
@@ -61,7 +61,7 @@ class OwnError:
     def widening(
         self, units: Units, inputs: Float[np.ndarray, "*rows k"]
     ) -> Float[np.ndarray, "*rows"]:
-        """The factor on the error at inputs that lie farther from the runs than it was measured.
+        """The factor on the error at inputs farther from the runs than the measured inputs were.
 
         It grows with the square of the distance, as the error of linear interpolation does.
         """
@@ -82,9 +82,9 @@ class Accuracy:
     """What `fit` or `calibrate` measured of a model.
 
     Attributes:
-        l1: Each field's relative error on the validation frames. A family that had none has it on
-            a sample of its training frames, and its `own_error` is then not `withheld`.
-        l2: The same in the L2 norm.
+        l1: Each field's relative L1 error on the validation frames. For a family without them, it
+            is measured on a sample of training frames, and `own_error.withheld` is false.
+        l2: Each field's relative L2 error on the same frames.
         own_error: What bands, `estimate` and `propagate` allow for.
     """
 
@@ -93,7 +93,7 @@ class Accuracy:
     own_error: OwnError | None = None
 
     def scaled(self, factors: Float[np.ndarray, " C"]) -> "Accuracy":
-        """The accuracy of a model whose error in each field is so many times as large."""
+        """The accuracy of a model whose error in each field is `factors` times as large."""
 
         def times(errors: tuple[float, ...]) -> tuple[float, ...]:
             return tuple((factors * errors).tolist())
@@ -114,7 +114,7 @@ class Accuracy:
 
 
 def own_error(accuracy: Accuracy | None, units: Units) -> OwnError:
-    """The measured error, or else that of a good fit."""
+    """The measured error, or the error of a typical good fit if none was measured."""
     if accuracy and accuracy.own_error:
         return accuracy.own_error
     return OwnError(

@@ -13,9 +13,9 @@ class Spline:
     """A piecewise polynomial of time, which is constant beyond its ends.
 
     Attributes:
-        knots: The rising ends of its M intervals.
-        pieces: In each, the coefficients of the fraction of the interval that has passed, from
-            the highest power down.
+        knots: The ends of the M intervals, in increasing order.
+        pieces: The polynomial of each interval in the local coordinate in [0, 1], highest power
+            first.
     """
 
     knots: Float[HostOrDevice, " M+1"]
@@ -27,7 +27,7 @@ class Spline:
         knots = xp.asarray(self.knots, times.dtype)
         interval = xp.searchsorted(knots[1:-1], times, side="right")
         passed = (times - knots[interval]) / (knots[interval + 1] - knots[interval])
-        # Unlike `clip`, this keeps the whole derivative at the first and last frame.
+        # Unlike `clip`, this does not halve the derivative at the first and last frame.
         passed = xp.where(passed < 0, 0, xp.where(passed > 1, 1, passed))[:, None]
         pieces = xp.asarray(self.pieces, times.dtype)
         total = pieces[interval, 0]
@@ -38,12 +38,12 @@ class Spline:
 
 @struct.dataclass
 class Pins:
-    """Values that hold at F inputs, and fade to nothing around each: Σ (1 - r²)₊² values.
+    """Bump functions with given values at F inputs, and zero far from them: Σ (1 - r²)₊² values.
 
     Attributes:
         inputs: The time and parameters of each training frame.
-        reach: r is the distance from one in these units, so that no other is within r = 1.
-        values: The amplitudes there.
+        reach: The radii of each bump, which are the units of r. No other input has r < 1.
+        values: The amplitudes at the inputs.
     """
 
     inputs: Float[HostOrDevice, "F k"]
@@ -67,8 +67,8 @@ class AcrossRuns:
     The functions are the mean of a Gaussian process: kernel(μ) @ weights + mean.
 
     Attributes:
-        design: The centres of the R kernels. The first are the parameters of the runs.
-        length_scales: The kernel's, one per parameter.
+        design: The centres of the R kernels, starting with the parameters of the runs.
+        length_scales: The kernel's length scale for each parameter.
         weights: The weight of each kernel in each function.
         mean: Each function's value far from every run.
         spline: The factors in time.

@@ -1,4 +1,4 @@
-"""The 95% band about a model's prediction.
+"""The 95% band around a model's prediction.
 
 A band from derivatives would be far too wide on a shock and far too narrow beside it. This one
 evaluates the model itself along each principal axis of the uncertainty in its inputs (t, μ).
@@ -19,9 +19,9 @@ from lrnr_jax.model.model import Model, sum_at
 from lrnr_jax.model.terms import Sum
 from lrnr_jax.model.units import varying
 
-# A wave could pass unseen between the ends of a long axis, so it is sampled at about this spacing,
+# A wave could be missed between the ends of a long axis, so the axis is sampled at this spacing.
 _SPACING = 0.06
-# but no more often than this to either side.
+# The maximum number of samples on each side of an axis, which bounds the cost.
 _MOST_STEPS = 6
 # No band is narrower than the rounding of a network in float32.
 _ROUNDING = 1e-5
@@ -41,7 +41,7 @@ def band(
     covariance: Float[np.ndarray, "k k"] | float = 0.0,
     widening: float = 1.0,
 ) -> Band:
-    """The band about the first of `fits`, which spans the others too.
+    """The band around the first of `fits`, made wide enough to contain the other fits too.
 
     The axes and the model's scatter are independent, so their contributions add in squares. For
     a field that is linear in (t, μ), that gives two standard deviations exactly.
@@ -49,9 +49,9 @@ def band(
     Args:
         model: Any model.
         fits: Rows of scaled inputs: the best fit, and any that are nearly as likely.
-        points: In the user's units and arrangement.
-        covariance: Of the best fit's scaled inputs, beside the model's own shift.
-        widening: The least factor on the model's own error. Far from the runs it is larger.
+        points: The points, in the user's units and shape.
+        covariance: The covariance of the best fit's scaled inputs, without the model's own shift.
+        widening: The minimum factor on the model's own error. Far from the runs it is larger.
     """
     _warn_unless_measured(model)
     own = own_error(model.accuracy, model.units)
@@ -97,10 +97,10 @@ def _along_axes(
     covariance: Float[np.ndarray, "k k"] | float,
     shifts: Float[np.ndarray, " k"],
 ) -> list[Float[np.ndarray, "_ k"]]:
-    """Inputs along each axis of the 95% ellipsoid about `best`."""
+    """Inputs along each axis of the 95% ellipsoid around `best`."""
     variances, directions = np.linalg.eigh(covariance + np.diag(shifts**2))
     kept = variances > np.finfo(float).eps
-    # The model's own shift may lead a little beyond the fitted range; nothing else should.
+    # Only the model's own shift may take the inputs a little beyond the fitted range.
     limit = np.maximum(1, abs(best)) + DEVIATIONS * shifts
     moved = []
     for axis in (DEVIATIONS * np.sqrt(variances[kept]) * directions[:, kept]).T:

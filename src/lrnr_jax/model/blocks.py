@@ -12,10 +12,10 @@ from numpy.typing import ArrayLike
 from lrnr_jax.common.arrays import CACHE_NUMBERS, HostOrDevice, equal_blocks, on_all_cores
 from lrnr_jax.core.network import Network
 
-# The hidden states in a block that keep an accelerator busy.
+# The number of hidden states per block that keeps an accelerator busy.
 _ACCELERATOR_NUMBERS = 2**25
-_SMALLEST_BLOCK = 256
-# Frames of any size are cut into equal pieces of at most this many points, which compile once.
+_SMALLEST_BLOCK = 256  # In pairs of a time and a point.
+# Frames of any size are cut into equal pieces of at most this many points, so JAX compiles once.
 _PIECE = 4096
 # A CPU core takes this many points of a large query at a time.
 _POINTS_PER_CORE = 2**16
@@ -27,7 +27,7 @@ def states_per_block() -> int:
 
 
 def block_size(network: Network) -> int:
-    """How many values to evaluate at once."""
+    """How many pairs of a time and a point to evaluate at once."""
     width = max(max(layer.U.shape) for layer in network.factors)
     return max(states_per_block() // width, _SMALLEST_BLOCK)
 
@@ -35,7 +35,7 @@ def block_size(network: Network) -> int:
 def split_coefficients(
     network: Network, given: ArrayLike, extra: int
 ) -> tuple[Float[Array, "T n"], Float[Array, "T K"] | None]:
-    """The network's coefficients, and a correction's `extra` ones if those follow."""
+    """Split `given` into the network's coefficients and, if present, a correction's `extra`."""
     count = network.gains.size
     rows = jnp.atleast_2d(jnp.asarray(given, network.gains.dtype))
     if rows.shape[1:] == (count,):
@@ -58,9 +58,9 @@ def coefficients(network: Network, inputs: Float[Array, "T k"]) -> Float[Array, 
 def evaluate(
     network: Network, s: Float[Array, "T n"], x: Float[Array, "N d"]
 ) -> Float[Array, "T N C"]:
-    """Every row of `s` at every scaled point.
+    """Evaluate the network for every row of `s` at every scaled point.
 
-    Beside the result it holds one block of hidden states, however large T and N are.
+    Apart from the result, it holds only one block of hidden states, however large T and N are.
     """
 
     def block(s: Array, x: Array) -> Array:
@@ -75,7 +75,7 @@ def evaluate(
     times = min(len(s), max(size // points, 1))
 
     def fill(i: Array, result: Array) -> Array:
-        # JAX moves a slice that would overrun back inside, so the last blocks overlap.
+        # JAX shifts a slice that would pass the end back inside, so the last blocks overlap.
         t = i // across * times
         p = i % across * points
         y = block(
@@ -91,7 +91,7 @@ def evaluate(
 def evaluate_pairs(
     network: Network, inputs: Float[Array, "N k"], x: Float[Array, "N d"]
 ) -> Float[Array, "N C"]:
-    """Row i of `inputs` at the scaled point `x[i]`, a block of pairs at a time."""
+    """Evaluate row i of `inputs` at the scaled point `x[i]`, a block of pairs at a time."""
 
     def pair(row: tuple[Array, Array]) -> Array:
         own, point = row
@@ -106,7 +106,7 @@ def evaluate_pairs(
 def in_pieces(
     function: Callable[[HostOrDevice], Array], x: Float[HostOrDevice, "N d"]
 ) -> Float[Array, "T N C"]:
-    """`function` of concrete points. On a CPU, many points are shared among the cores.
+    """Apply `function` to concrete points. On a CPU, large sets are divided among the cores.
 
     XLA would split each small operation between its threads, which gains far less.
     """
@@ -114,7 +114,7 @@ def in_pieces(
     if len(x) < 4 * size or jax.default_backend() != "cpu":
         return function(x)
     pieces = equal_blocks(x, size)
-    first = np.asarray(function(pieces[0]))  # This compiles for all of them.
+    first = np.asarray(function(pieces[0]))  # This compiles once for all pieces.
     values = np.empty((len(first), len(x), first.shape[2]), first.dtype)
 
     def fill(i: int) -> None:
@@ -128,7 +128,7 @@ def in_pieces(
 def evaluate_ragged(
     network: Network, inputs: Float[np.ndarray, " k"], x: Float[np.ndarray, "N d"]
 ) -> Float[np.ndarray, "N C"]:
-    """One scaled input at scaled points, on the host, with no compilation for each new N."""
+    """Evaluate one scaled input at scaled points. A new N needs no new compilation."""
     return evaluate_row(network, coefficients(network, inputs[None]), x)
 
 

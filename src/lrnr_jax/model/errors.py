@@ -1,8 +1,8 @@
-"""The error measure: volume-weighted norms, relative to a field or to what moves in it.
+"""The error measure: volume-weighted norms, relative to a field or to its moving part.
 
-What moves in a field is the field less its state of rest. That state is the model's background,
-plus the field's mean if the mean dwarfs the deviation. For a field on a log scale, what moves is
-its logarithm less the background and the mean.
+The moving part ("what moves") is the field minus its state of rest. That state is the model's
+background, plus the field's mean if the mean is much larger than the standard deviation. For a
+field on a log scale, the moving part is the logarithm minus the background and the mean.
 """
 
 from collections.abc import Callable
@@ -22,8 +22,8 @@ from lrnr_jax.model.units import Units
 # A method's values on the cells of frame i of some data.
 Predictor = Callable[[int], Float[np.ndarray, "N C"]]
 
-# A mean this many times a field's deviation is a still level, like a flat sea bed. Measured
-# against that, a tolerance of a few percent would let all of the motion go.
+# A mean above this many standard deviations is a level at rest, like a flat sea bed. A tolerance
+# of a few percent of such a mean would be larger than all of the motion.
 _DWARFS = 10
 
 
@@ -36,10 +36,10 @@ class Errors:
     are absolute: the mean, root mean square and largest error.
 
     Attributes:
-        l1_by_frame: Each frame's Σv|e| over the mean frame's Σv|u|, so its mean is `l1`.
+        l1_by_frame: Each frame's Σv|e| divided by the mean of Σv|u| over frames. Its mean is `l1`.
         mean: Σv|e| / Σv, in the field's own units.
-        drift: How far the field's integral strays from the data's: the largest |Σve| of any
-            frame, over the mean frame's Σv|u|.
+        drift: The error in the field's integral: the largest |Σve| of any frame, divided by the
+            mean of Σv|u| over frames.
     """
 
     fields: tuple[str, ...]
@@ -124,7 +124,7 @@ def background(
 ) -> Float[np.ndarray, "N C"]:
     """The background at `points`, which are cells if they have `volumes`; 0 if there is none.
 
-    It can be subtracted from the fields, so it is also 0 for a field on a log scale.
+    The result is for subtraction from the fields, so it is also 0 for a field on a log scale.
     """
     still = np.zeros((len(points), len(model.fields)))
     if not has_background(model).any():
@@ -141,7 +141,7 @@ def has_background(model: Model) -> Bool[np.ndarray, " C"]:
 
 
 def still_level(values: Affine) -> Float[np.ndarray, " C"]:
-    """Each field's mean if that dwarfs its deviation, and otherwise 0.
+    """Each field's mean if that is much larger than its standard deviation, and otherwise 0.
 
     >>> still_level(Affine.of(["depth", "speed"], [4000, 0.1], [0.02, 0.3])).tolist()
     [4000.0, 0.0]
@@ -151,15 +151,15 @@ def still_level(values: Affine) -> Float[np.ndarray, " C"]:
 
 
 def what_moves(units: Units, scaled: Float[np.ndarray, "*N C"]) -> Float[np.ndarray, "*N C"]:
-    """The fields less their state of rest, from values as `Sum.scaled` gives them."""
+    """The fields minus their state of rest, from values in the form that `Sum.scaled` gives."""
     level = np.where(units.log_fields or False, units.values.centre, still_level(units.values))
     return units.values.from_scaled(scaled) - level
 
 
 def whole_over_moving(model: Model) -> Float[np.ndarray, " C"]:
-    """How many times larger each field is than what moves in it, which for most is 1.
+    """The size of each field divided by the size of its moving part. For most fields this is 1.
 
-    An entry of `Errors` times this is about the error relative to what moves.
+    An entry of `Errors` times this ratio approximates the error relative to the moving part.
     """
     values = model.units.values
     still = np.zeros((1, len(model.fields)))

@@ -56,7 +56,7 @@ class Fitted:
 
     @property
     def size(self) -> int:
-        """The number of trained numbers."""
+        """The number of trainable parameters."""
         return sum(leaf.size for leaf in jax.tree.leaves(self.network.params))
 
     def coefficients(
@@ -64,7 +64,7 @@ class Fitted:
     ) -> Float[Array, "T n"]:
         """The coefficients s = f(t) of (4.1): layer by layer, the weight's and then the bias's.
 
-        With a correction, its coefficients follow. A FastLRNR made by selection has its model's
+        A correction's coefficients come after these. A FastLRNR made by selection has its model's
         coefficients, and a trained one has its own.
         """
         inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
@@ -85,9 +85,9 @@ def locate(
     *,
     jitted: bool = False,
 ) -> Location:
-    """Scaled points in the mesh of a model's terms, for use on the host or in `jitted` code.
+    """Locate scaled points in the mesh of a model's terms, for the host or for `jitted` code.
 
-    The `volumes` of cells, in the user's units, tell apart AMR levels that share a centre.
+    The `volumes` of cells, in the user's units, distinguish AMR levels that share a centre.
     """
     if model.terms is None or model.terms.mesh is None or model.terms.is_empty:
         return Location(x)
@@ -144,7 +144,7 @@ class Query:
 
     @cached_property
     def covered(self) -> Bool[HostOrDevice, " N"]:
-        """Whether each lies in the domain at some time."""
+        """Whether each point lies in the domain at some time."""
         mesh = self._mesh
         xp = namespace(self.x)
         if mesh is None or mesh.moving:
@@ -182,7 +182,7 @@ class Query:
     def blanked(
         self, values: Float[Array, "T N C"], times: ArrayLike | None, *, paired: bool = False
     ) -> Float[Array, "T N C"]:
-        """`values`, with NaN and a warning where the points are `vacated`."""
+        """`values`, with NaN where the points are `vacated`. It warns if there are any."""
         left = self.vacated(times, paired=paired)
         if left is None or not left.any():
             return values

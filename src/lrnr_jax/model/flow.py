@@ -1,11 +1,11 @@
 """The term that carries frames along the flow.
 
-Fine structure usually travels, so interpolating it at a fixed place fades it. This term reads each
-of the nearest frames Rₖ where the structure was at that frame's time:
+Fine structure usually travels, so interpolation in time at a fixed point smears it. This term
+reads each of the nearest frames Rₖ at the point where the structure was at that frame's time:
 
     Σₖ Lₖ(t) [ α Rₖ(x − (t − tₖ) v) + (1 − α) Rₖ(x) ]
 
-The Lₖ are Lagrange's weights. The velocity v and each field's weight α vary slowly in space.
+The Lₖ are the Lagrange weights. The velocity v and each field's weight α vary slowly in space.
 """
 
 import itertools
@@ -24,12 +24,12 @@ from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model.amplitudes import Spline
 from lrnr_jax.model.terms import Location, OfTime, Series
 
-# The frames that serve each time, which makes the interpolation cubic.
+# The number of frames used for each time. Four make the interpolation cubic.
 WINDOW = 4
 # At most this many pairs of a time and a point are evaluated at once, which bounds the memory.
 _PAIRS_PER_BLOCK = 2**13
-# At gauges, the term becomes a spline of this degree. Its pieces are halved until it is within
-# this fraction of the term's largest value, but at most this many times.
+# At gauges, the term becomes a spline of this degree. Its intervals are halved, up to a limit,
+# until the error relative to the term's largest value is below the tolerance.
 _GAUGE_DEGREE = 5
 _GAUGE_TOLERANCE = 2e-5
 _MOST_HALVINGS = 6
@@ -40,9 +40,9 @@ class Flow(OfTime):
     """Frames that are interpolated along a velocity. Its coefficient is the time.
 
     Attributes:
-        times: The rising times tₖ of F frames. The term is constant beyond them.
-        frames: The Rₖ at the nodes. A time reads only a few frames, so each is kept together.
-        guide: For each interval between frames, v and α on an even grid.
+        times: The increasing times tₖ of F frames. The term is constant outside their range.
+        frames: The Rₖ at the nodes. Each frame is contiguous, since one time reads only a few.
+        guide: For each interval between frames, v and α on a uniform grid.
         box: The first and last point of that grid.
     """
 
@@ -109,7 +109,7 @@ class Flow(OfTime):
         times = xp.asarray(self.times, t.dtype)
         count, rows, width = self.frames.shape
         size = min(WINDOW, count)
-        # Unlike `clip`, this keeps the whole derivative at the first and last frame.
+        # Unlike `clip`, this does not halve the derivative at the first and last frame.
         t = xp.where(t < times[0], times[0], xp.where(t > times[-1], times[-1], t))
         interval = xp.searchsorted(times[1:-1], t, side="right")
         window = xp.clip(interval - 1, 0, count - size)[:, None] + xp.arange(size)[None]
@@ -142,7 +142,7 @@ def _subset(where: Location, rows: slice | Array) -> Location:
 def lagrange_weights(
     nodes: Float[HostOrDevice, "T S"], t: Float[HostOrDevice, " T"]
 ) -> Float[HostOrDevice, "T S"]:
-    """For each row of `nodes`, their weights in the polynomial through them at that row's `t`."""
+    """The Lagrange interpolation weights of each row of `nodes`, at that row's `t`."""
     xp = namespace(nodes, t)
     columns = [xp.ones_like(t)] * nodes.shape[1]
     for i, j in itertools.permutations(range(nodes.shape[1]), 2):
@@ -156,7 +156,7 @@ def read_grid(
     which: Int[HostOrDevice, " T"],
     x: Float[HostOrDevice, "N d"],
 ) -> Float[HostOrDevice, "T N channels"]:
-    """Multilinear values at x of the even grids `which`. They are constant beyond the `box`."""
+    """Multilinear interpolation at x of the uniform grids `which`; constant outside the `box`."""
     xp = namespace(grids, which, x)
     last = xp.asarray([grids.shape[1:-1]], x.dtype) - 1
     lower, upper = xp.asarray(box, x.dtype)[:, None]

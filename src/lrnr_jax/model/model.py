@@ -38,12 +38,12 @@ class Model(Fitted):
     """A fitted LRNR. It is a pytree, and its methods work under `jit`, `vmap` and `grad`.
 
     Concrete times and points are shifted and scaled in float64, so epoch seconds and map
-    coordinates lose nothing, and a warning says if they lie outside the data. Traced ones have
-    already been rounded to JAX's float type, and are not checked.
+    coordinates lose no digits, and a warning says if they lie outside the data. Traced values
+    have already been rounded to JAX's float type, and are not checked.
 
     Attributes:
         network: U, V, B and Θ, which work in scaled units. They are the pytree's only leaves.
-        units: The map between those and the user's.
+        units: The map between scaled units and the user's units.
         terms: The domain, and any background and correction.
         accuracy: The errors on withheld frames, if the fit had any. A model that JAX has mapped
             or transformed has none.
@@ -52,7 +52,7 @@ class Model(Fitted):
     network: Network
     units: Units = struct.field(pytree_node=False)
     terms: MeshTerms | None = struct.field(pytree_node=False, default=None)
-    # No part of the pytree, so that fits of one shape stack, and share their compilations.
+    # Not part of the pytree, so that models of one shape can be stacked and share compiled code.
     if TYPE_CHECKING:
         accuracy: Accuracy | None = None
     else:
@@ -80,13 +80,13 @@ class Model(Fitted):
         Args:
             network: From `init`, trained on inputs in [-1, 1].
             time_range: The times that you mapped to -1 and 1.
-            domain: Such a (lower, upper) pair for each axis, or one for all.
-            parameter_ranges: And for each of a family's parameters.
+            domain: The (lower, upper) pair that you mapped to -1 and 1, per axis or for all axes.
+            parameter_ranges: The (lower, upper) pair of each of a family's parameters.
             mean: What you subtracted from each field.
             deviation: What you then divided it by.
             fields: The names of the fields; by default q0, q1, ...
-            axes: Those of the coordinates; by default x, y, z.
-            parameter_names: Those of the parameters; by default mu0, mu1, ...
+            axes: The names of the coordinates; by default x, y, z.
+            parameter_names: The names of the parameters; by default mu0, mu1, ...
 
         >>> from lrnr_jax import init
         >>> network = init(0, widths=[1, 8, 2], ranks=[(2, 2), (2, 1)], activations=["tanh"])
@@ -151,7 +151,7 @@ class Model(Fitted):
             times: (T,) numbers, or dates if the data's times were dates. None for a steady
                 family: T is then the number of rows of `parameters`.
             points: (N, d), or any shape (..., d). Masked points get NaN.
-            parameters: A family's: (k,) or (T, k) in order, or a dict by name.
+            parameters: A family's parameters: (k,) or (T, k) in order, or a dict by name.
 
         Returns:
             (T, N, C), or (T, ..., C), in the data's units. NaN behind the wall of a moving mesh.
@@ -182,7 +182,7 @@ class Model(Fitted):
     def band(
         self, times: ArrayLike | None, points: ArrayLike, *, parameters: Parameters = None
     ) -> "Band":
-        """The lower and upper end of a 95% band about `predict`, each in its shape.
+        """The lower and upper ends of a 95% band around `predict`, each in the shape of `predict`.
 
         It comes from the errors on the `validation` data of `fit`, or from `calibrate`. It is wide
         at fronts and far from a family's runs. It does not work under `jit`.
@@ -195,14 +195,14 @@ class Model(Fitted):
     def covers(
         self, points: ArrayLike, times: ArrayLike | None = None
     ) -> Bool[HostOrDevice, "..."]:
-        """Whether each point lies where the data had a cell: so not on land.
+        """Whether each point lies where the data had a cell. Points on land, for example, do not.
 
         A model without a mesh, such as one of moving points, covers the box around its data.
 
         Args:
             points: (N, d), or any shape (..., d).
             times: By default, a cell in any frame counts. With (T,) concrete times the result is
-                (T, ...), and a mesh whose wall moves is taken as it is at each of them.
+                (T, ...), and the position of a moving wall at each time is taken into account.
         """
         query = self._query(points)
         covered = query.covered if query.masked is None else query.covered & ~query.masked
@@ -258,7 +258,7 @@ def predict_frame(
 ) -> Float[np.ndarray, "N C"]:
     """`predict` for one time, in float64 on the host, with no warning or compilation for each N.
 
-    The cells' `volumes` tell apart AMR levels that share a centre.
+    The cells' `volumes` distinguish AMR levels that share a centre.
     """
     return predict_frame_twice(model, time, points, parameters, volumes)[-1]
 

@@ -1,4 +1,4 @@
-"""Networks and models as plain facts and named arrays. These names are the stored format.
+"""Networks and models as JSON facts and named arrays. The names are part of the stored format.
 
 Version 1 has a network and the four maps of its units. Version 2 adds the facts in
 `_VERSION_2_FACTS`. Version 3 stores a correction as a list of terms, and may have anything else.
@@ -40,7 +40,7 @@ class Packed(NamedTuple):
 
 
 def pack(network: Network, units: Units) -> Packed:
-    """A network and its units. What is at its default is left out."""
+    """Pack a network and its units. Entries with their default value are left out."""
     facts: Json = {
         "activations": network.activations,
         "hyper_activations": network.hypernetwork.activations,
@@ -96,7 +96,7 @@ def unpack(facts: Json, arrays: dict[str, np.ndarray]) -> tuple[Network, Units]:
 
 
 def pack_model(model: Model) -> Packed:
-    """All of a model."""
+    """Pack a whole model."""
     facts, arrays = pack(model.network, model.units)
     if model.terms is not None:
         facts["mesh_terms"], more = pack_terms(model.terms)
@@ -119,13 +119,13 @@ def unpack_model(facts: Json, arrays: dict[str, np.ndarray]) -> Model:
 
 
 def format_version(facts: Json) -> int:
-    """The first format that holds these facts, so that an older release opens all that it can."""
+    """The oldest format version that can hold these facts, so that older releases can read it."""
     newer = facts.keys() - _VERSION_1_FACTS
     return 1 if not newer else 2 if newer <= _VERSION_2_FACTS else 3
 
 
 def pack_terms(terms: MeshTerms) -> Packed:
-    """A mesh, and what is held on it."""
+    """Pack a mesh, with its background and correction."""
     facts: Json = {"fields": terms.field_count}
     arrays = {} if terms.background is None else {"background": terms.background}
     if terms.mesh is not None:
@@ -154,7 +154,7 @@ def _terms_of_version_2(facts: Json, arrays: dict[str, np.ndarray]) -> MeshTerms
 
 
 def _pack_record(value: object, name: str, arrays: dict[str, np.ndarray]) -> object:
-    """Nested records and tuples as JSON. Each array is added to `arrays`, and named here."""
+    """Nested records and tuples as JSON. Each array goes into `arrays`; the JSON has its name."""
     if isinstance(value, np.ndarray):
         arrays[name] = value
         return {"array": name}

@@ -2,8 +2,8 @@
 
     u(t, x; μ) = transform⁻¹( w ⊙ network(t, x; μ) + Σ correction terms + background(x) )
 
-`Sum` is the only place that forms it. Inputs and points are scaled. NumPy arguments give NumPy
-results, which are float64 wherever the inputs are.
+Only `Sum` computes this formula. Inputs and points are scaled. NumPy arguments give NumPy
+results, which are float64 if the inputs are.
 """
 
 import hashlib
@@ -32,8 +32,8 @@ class Location:
 
     Attributes:
         x: The points.
-        stencil: None at gauges, where a table has one row per point.
-        mesh: For terms that read a table at other points too.
+        stencil: Interpolates a table at the points. None at gauges, where it has a row per point.
+        mesh: The mesh, for terms that also read a table at other points.
     """
 
     x: Float[HostOrDevice, "N d"]
@@ -62,7 +62,7 @@ class Term(Protocol):
 
     @property
     def fields(self) -> tuple[int, ...]:
-        """The numbers of the c fields that it adds to."""
+        """The indices of the c fields that it adds to."""
 
     @property
     def count(self) -> int:
@@ -80,7 +80,7 @@ class Term(Protocol):
         """The same term, with its values at the nodes as tables that a stencil can read."""
 
     def at_gauges(self, where: Location) -> "Term":
-        """A term that takes the same coefficients, needs no mesh, and holds at these points."""
+        """A term that takes the same coefficients, needs no mesh, and is valid at these points."""
 
 
 @struct.dataclass
@@ -104,7 +104,7 @@ class Modes:
         xp = namespace(coefficients, self.modes)
         stencil = where.stencil
         with jax.default_matmul_precision("highest"):
-            # Of the two orders, take the one that reads fewer numbers.
+            # Sum over the modes before or after interpolating, whichever reads fewer numbers.
             if stencil is not None and len(coefficients) * len(self.modes) < stencil.nodes.size:
                 modes = self.modes.astype(coefficients.dtype) if xp is jnp else self.modes
                 at_nodes = xp.einsum("tk,nkc->ntc", coefficients, modes)
@@ -151,10 +151,10 @@ class Sum(NamedTuple):
     """A model's terms at some inputs and points, ready for the network's output y there.
 
     Attributes:
-        units: The model's.
+        units: The model's units.
         weight: The network's weight w.
         correction: The sum of the correction's terms.
-        background: What does not move.
+        background: The static part of the fields.
     """
 
     units: Units
@@ -176,7 +176,7 @@ class Sum(NamedTuple):
         return self.units.floored(self.units.restored(moving + _like(self.background, y)))
 
     def scaled(self, y: Float[HostOrDevice, "*points C"]) -> Float[HostOrDevice, "*points C"]:
-        """`fields` in scaled units, less the background. Float32 then loses nothing to it."""
+        """`fields` minus the background, in scaled units. A large background costs no digits."""
         motion = self.motion(y)
         if not any(self.units.nonnegative):
             return motion
@@ -204,7 +204,7 @@ class Tables:
     Attributes:
         weight: The network's weight w.
         terms: The correction's terms, tabulated.
-        background: Its table; None if there is none.
+        background: The background's table; None if there is no background.
         mean_background: The background's value where no node is near.
     """
 
@@ -224,7 +224,7 @@ class Tables:
         return not self.terms and self.background is None
 
     def coefficients(self, inputs: Float[HostOrDevice, "T k"]) -> Float[HostOrDevice, "T K"]:
-        """The coefficients of one term after another."""
+        """The coefficients of all the terms, concatenated."""
         parts = [inputs[:, :0], *(term.coefficients(inputs) for term in self.terms)]
         return namespace(*parts).concatenate(parts, axis=1)
 
@@ -259,7 +259,7 @@ class Tables:
     def merged(self) -> "Tables":
         """At gauges: the same sum, with modes multiplied into their spline where that is cheaper.
 
-        The result takes other coefficients.
+        The result takes different coefficients from the original.
         """
         terms = list(self.terms)
         for i, term in enumerate(terms):
@@ -278,12 +278,12 @@ class Correction:
 
     Attributes:
         weight: The network's weight w in each field. At 0 the model is a plain interpolant.
-        terms: The interpolant of the data less w times the network.
+        terms: The interpolant of the residual, data - w × network.
         methods: For each field, the `Method` that was chosen, as a plain tuple.
-        expected: The mean error that it was expected to make, in scaled units.
-        optimism: If validation frames chose the methods, how many times larger the error is on
-            frames that did not choose; otherwise empty.
-        frames: How many frames it was built from; 0 if that is not known.
+        expected: For each field, the mean error expected of that method, in scaled units.
+        optimism: If validation frames chose the methods, the factor by which the error is larger
+            on frames that took no part in the choice; otherwise empty.
+        frames: How many frames the correction was built from; 0 if that is not known.
     """
 
     weight: Float[np.ndarray, " C"]
@@ -301,7 +301,7 @@ class Correction:
         spline: Spline,
         pins: Pins,
     ) -> "Correction":
-        """From format version 2, whose one table has the spline's modes and then the pins'."""
+        """Convert format version 2, where one table has the modes of the spline and then `pins`."""
         in_time, pinned = np.split(modes, [spline.pieces.shape[2]], axis=1)
         every_field = tuple(range(len(share)))
         terms = Modes(spline, in_time, every_field), Modes(pins, pinned, every_field)
@@ -316,9 +316,9 @@ class MeshTerms:
     """A model's domain and terms. They are not pytree leaves, so `grad` leaves them alone.
 
     Attributes:
-        mesh: Where the data lay. None for a FastLRNR's gauges, which each have one node.
-        field_count: C.
-        background: What does not move, at each node; 0 for the fields that need none.
+        mesh: The cells of the data. None for a FastLRNR's gauges, which each have one node.
+        field_count: The number of fields, C.
+        background: The static part at each node; 0 for the fields that need none.
         correction: What `correct` added.
     """
 
@@ -339,7 +339,7 @@ class MeshTerms:
 
     @cached_property
     def at_nodes(self) -> Tables:
-        """Tables that hold only at the nodes. Modes then need no rows for their curvature."""
+        """Tables that are valid only at the nodes. Modes then need no rows for their curvature."""
         tables = Tables(np.ones(self.field_count, np.float32), (), self.background)
         if self.correction is not None:
             tables = replace(tables, weight=self.correction.weight, terms=self.correction.terms)
@@ -386,7 +386,7 @@ class MeshTerms:
     def __hash__(self) -> int:
         return hash(self._digest)
 
-    # Pickles hold no caches, and those of earlier releases are ignored.
+    # Pickles hold no caches. Caches in the pickles of earlier releases are ignored.
     def __getstate__(self) -> dict[str, object]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
 
@@ -400,7 +400,7 @@ class MeshTerms:
 
 
 def _like(array: HostOrDevice, y: HostOrDevice) -> HostOrDevice:
-    """`array` with the type and the number of axes of `y`, whose last axes it lines up with."""
+    """`array` with the dtype of `y`, and with leading axes added to match those of `y`."""
     array = namespace(y).asarray(array, y.dtype)
     return array.reshape((1,) * (y.ndim - array.ndim) + array.shape)
 

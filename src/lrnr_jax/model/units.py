@@ -43,7 +43,7 @@ class Design:
 
     @classmethod
     def of(cls, runs: list[Float[np.ndarray, "_ k"]], earlier: "Design | None" = None) -> "Design":
-        """From the scaled inputs (t, μ) of each run's frames, and the runs of an earlier fit."""
+        """Build from the scaled inputs (t, μ) of each run's frames, and an earlier fit's runs."""
         spans = dict(zip(earlier.parameters, earlier.spans, strict=True)) if earlier else {}
         spans |= {tuple(run[0, 1:].tolist()): tuple(run[[0, -1], 0].tolist()) for run in runs}
         steps = np.concatenate([np.diff(run[:, 0]) for run in runs])
@@ -57,10 +57,10 @@ class Design:
         return cls(parameters, spans, facts["interval"])
 
     def distances(self, inputs: Float[np.ndarray, "*rows k"]) -> Float[np.ndarray, "*rows"]:
-        """How far each input (t, μ) lies from the nearest run, in spacings.
+        """The distance of each input (t, μ) from the nearest run, in units of the runs' spacing.
 
-        The distance to a run is the largest over the parameters and the time. Time counts only
-        outside the run's span, in frames. So it is at most 1/2 within a regular grid of runs.
+        It uses the maximum norm over the parameters and time. Time counts only outside the run's
+        span, in units of `interval`. So the distance is at most 1/2 inside a regular grid of runs.
         """
         runs, spans, spacings = self._arrays
         rows = inputs.reshape(-1, inputs.shape[-1])
@@ -88,8 +88,8 @@ class Design:
 # A family's physical parameters: (k,) or (T, k) numbers in order, or the numbers by name.
 Parameters: TypeAlias = ArrayLike | Mapping[str, ArrayLike] | None
 
-# The fitted box ends at the outermost cell centres, short of the domain's edge. Where the mesh is
-# not known, points may lie beyond it by this fraction of its side: half a cell of eleven.
+# The fitted box ends at the outermost cell centres, inside the domain. If the mesh is not known,
+# points may lie outside the box by this fraction of its side: half a cell in a row of 11 cells.
 EDGE_SLACK = 0.05
 # A limit of 1, with room for rounding.
 _JUST_ABOVE_1 = 1 + 1e-5
@@ -97,18 +97,18 @@ _JUST_ABOVE_1 = 1 + 1e-5
 
 @dataclass(frozen=True)
 class Units:
-    """Times, parameters and points span [-1, 1]; what moves in a field has mean 0 and deviation 1.
+    """Times, parameters and points span [-1, 1]. A field's moving part has mean 0 and variance 1.
 
     Attributes:
         time: The map of the time.
-        parameters: That of a family's physical parameters.
-        points: That of the coordinates.
-        values: That of the fields, less any background.
+        parameters: The map of a family's physical parameters.
+        points: The map of the coordinates.
+        values: The map of the fields, after any background is subtracted.
         metadata: The names of the user's units, and the calendar.
-        wraps: For each axis, the distance after which it repeats, or 0; empty if none does.
-        nonnegative: For each field, whether it is kept from falling below 0; empty if none is.
-        log_fields: For each field, whether the model is of its logarithm; empty if of none. The
-            map `values` and the terms are then of the logarithm too.
+        wraps: The period of each axis in the user's units, or 0; empty if no axis is periodic.
+        nonnegative: For each field, whether it is clipped at 0 from below; empty if none is.
+        log_fields: For each field, whether the model fits its logarithm; empty if there is no such
+            field. The map `values` and the terms then also refer to the logarithm.
         design: The runs that a family's model was fitted to, if they are known.
     """
 
@@ -132,8 +132,8 @@ class Units:
     ) -> Float[HostOrDevice, "T k"]:
         """The hypernetwork's input for (T,) times or dates, and a family's parameters.
 
-        Unless it is `quiet`, it warns of concrete ones outside the fitted range. A steady family
-        takes None for the times, and gives one row per row of parameters.
+        Unless `quiet` is set, it warns of concrete inputs outside the fitted range. A steady
+        family takes None for the times, and gives one row per row of parameters.
         """
         if times is None:
             times = np.full(len(self._parameter_rows(parameters, None)), self.steady_time())
@@ -164,7 +164,7 @@ class Units:
         return np.asarray(self.scaled_inputs(data.times, data.parameters, float, quiet=True))
 
     def far(self, inputs: Float[np.ndarray, "T k"]) -> Bool[np.ndarray, " T"]:
-        """Which scaled inputs lie within the fitted range, but over a spacing from every run."""
+        """Which scaled inputs are in the fitted range, but more than one spacing from every run."""
         if self.design is None:
             return np.zeros(len(inputs), bool)
         return (abs(inputs).max(axis=1) < _JUST_ABOVE_1) & (
@@ -220,7 +220,7 @@ class Units:
         return exponentials(values, self.log_fields)
 
     def floored(self, values: SameKind) -> SameKind:
-        """(..., C) values in the user's units, with the `nonnegative` fields raised to 0."""
+        """(..., C) values in the user's units, with the `nonnegative` fields clipped at 0."""
         if not any(self.nonnegative):
             return values
         xp = namespace(values)
@@ -228,7 +228,7 @@ class Units:
         return xp.maximum(values, xp.array(floors, values.dtype, ndmin=values.ndim))
 
     def _wrapped(self, points: HostOrDevice) -> HostOrDevice:
-        """The copy of each point that is nearest the middle of the data."""
+        """The periodic image of each point that is nearest to the middle of the data."""
         if not any(self.wraps):
             return points
         xp = namespace(points)
