@@ -12,19 +12,18 @@ from lrnr_jax.data.snapshots import Snapshots, changed
 from lrnr_jax.prepare.nodes import NodeMap
 from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
 
-# A field gets a background if that varies over space this many times as much as the rest varies
-# in time, which is 96% of the variance. A front between still states stays below this. Its
-# background would hold a trace of the front, which the network would have to cancel.
+# A field gets a background if its static part varies this many times more than its moving part,
+# and so holds 96% of the variance. A front between constant states stays below this ratio. Its
+# background would hold an imprint of the front, which the network would have to cancel.
 _STATIC_OVER_MOTION = 5.0
-# Two fields move as one, like a depth and a surface, if their difference has under this
-# fraction of the motion.
+# Two fields move together, like a depth and a surface height, if the motion of their difference
+# is below this fraction of the motion of the field.
 _SAME_MOTION = 0.5
-# The frames that the decision rests on, and the most numbers that they may hold together.
+# The decision uses a sample of at most this many frames, numbers in total, and nodes.
 _FRAMES = 41
 _NUMBERS = 2**24
-# The decision looks at no more nodes than this.
 _NODES = 2**18
-# With fewer values than this among those frames, a node takes its mean over all frames.
+# A node with fewer values than this in the sample uses its mean over all frames.
 _ENOUGH = 4
 
 
@@ -34,8 +33,8 @@ def find_background(
     """The background at each node, or None if no field needs one. It is 0 in the other fields.
 
     Args:
-        data: The frames. In a cluster each host reads its own.
-        nodes: Their mesh.
+        data: The frames. In a cluster, each host reads its own frames.
+        nodes: The mesh of the frames.
         always: Give every field a background.
     """
     samples = _samples(data, nodes)
@@ -72,7 +71,7 @@ def find_background(
 def without_background(
     data: Snapshots, nodes: NodeMap, background: Float[np.ndarray, "nodes C"]
 ) -> Snapshots:
-    """What moves in `data`. Lazy data stays lazy."""
+    """`data` minus its background. Lazy data stays lazy."""
     table, mean = nodes.mesh.table(background, limited=True), background.mean(axis=0)
 
     def subtract(frame: Frame) -> Frame:
@@ -98,7 +97,7 @@ def _interquartile_mean(
 ) -> Float[np.ndarray, "nodes C"]:
     """The mean of the middle half of each node's values; NaN for a node without any.
 
-    Like the median it ignores a passing wave, but it leaves a smoother trace of a lasting one.
+    Like the median, it ignores a passing wave. A persistent wave leaves a smoother imprint in it.
     """
     ordered = np.sort(samples, axis=0)
     count = np.isfinite(ordered).sum(axis=0)
@@ -130,12 +129,12 @@ def _remove_motion_from_fine_levels(
     nodes: NodeMap,
     largest: Float[np.ndarray, " C"],
 ) -> None:
-    """Correct `background`, in place, for fine cells existing only while a wave passes.
+    """Correct `background` in place for fine cells that exist only while a wave passes.
 
-    Their mean holds some of the wave. The coarser level shows how much, since its background is
-    known, and its value under them is their average. That fails if the levels sample the
-    background at points and do not average it; the shift then exceeds the `largest` motion seen,
-    and is not made.
+    The mean of such cells includes part of the wave. The coarser level shows how much: its
+    background is known, and its value is the average of the fine cells. This fails if the levels
+    hold point samples of the background instead of averages. The shift then exceeds twice the
+    `largest` motion seen, and is not applied.
     """
     mesh = nodes.mesh
     x, volumes = mesh.cells()
@@ -171,7 +170,7 @@ def _averages(
     fraction: Float[np.ndarray, " N"],
     count: int,
 ) -> Float[np.ndarray, "count C"]:
-    """The average of each parent's finer cells; NaN unless those fill it."""
+    """The average of each parent's finer cells; NaN where they do not fill the parent."""
     weights = np.where(np.isfinite(values[:, 0]), fraction, 0)
     filled = np.bincount(parents, weights, count)
     sums = [np.bincount(parents, weights * np.nan_to_num(field), count) for field in values.T]
@@ -184,7 +183,7 @@ def _moves_with(
     static: Float[np.ndarray, " C"],
     motion: Float[np.ndarray, " C"],
 ) -> int | None:
-    """A field with less of a background that moves as `field` does, if there is one."""
+    """A field with the same motion as `field` and a smaller static part, if there is one."""
     apart = _root_mean_square(moving - moving[..., field, None])
     others = np.flatnonzero((apart < _SAME_MOTION * motion[field]) & (static < static[field]))
     return int(others[apart[others].argmin()]) if len(others) else None
@@ -200,6 +199,6 @@ def _root_mean_square(values: Float[np.ndarray, "frames nodes C"]) -> Float[np.n
 
 
 def _mean_over_hosts(total: np.ndarray, count: np.ndarray) -> np.ndarray:
-    """All hosts' totals over all their counts; NaN where nothing was counted."""
+    """The sum of all hosts' totals divided by the sum of their counts; NaN where that is 0."""
     total, count = sum_over_hosts(np.stack([total, count]).astype(float))
     return total / np.where(count > 0, count, np.nan)

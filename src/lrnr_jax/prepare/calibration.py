@@ -16,8 +16,8 @@ from lrnr_jax.model.errors import Errors, model_errors
 from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.units import Design, varying
 
-# The sample: some runs, some frames of each, and cells that act as sets of three gauges. The sets
-# are divided among the runs.
+# The size of the sample: runs, frames per run, sets of trial gauges (divided among the runs), and
+# gauges per set. Each gauge is one cell.
 _RUNS = 16
 _FRAMES = 12
 _SETS = 640
@@ -29,14 +29,14 @@ _STEP = 4e-3
 REACHED = 0.01
 # The band holds this fraction of the errors.
 _HELD = 0.95
-_SHIFTS = np.concatenate([[0.0], np.geomspace(1e-4, 0.2, 45)])
+_SHIFTS = np.concatenate([[0.0], np.geomspace(1e-4, 0.2, 45)])  # Candidates for `OwnError.shift`.
 
 # The trial gauges are weighted as `estimate` would weight them at this noise, in scaled units.
 _GAUGE_NOISE = 0.01
-# Some sets of gauges say little, and `estimate` sees that by itself. So the allowance comes from
-# this quantile of their errors, which is one standard deviation of a normal variable.
+# Some sets of gauges carry little information, which `estimate` detects by itself. So the
+# allowance is only this quantile of their errors: one standard deviation of a normal variable.
 _ONE_DEVIATION = 0.68
-# The least deviation and misfit that are divided by, for a model without error.
+# A lower bound on deviations and misfits, which are divisors and are 0 for an exact model.
 _TINY = 1e-6
 
 
@@ -50,7 +50,7 @@ class _RunErrors(NamedTuple):
 
 
 def calibrate(model: Model, withheld: Snapshots) -> Model:
-    """`model` with its error measured on data that it never saw, as its `accuracy`.
+    """Measure the error of `model` on unseen data, and return the model with that `accuracy`.
 
     `fit` does this with its `validation`. For a family, pass whole runs at other parameters.
     `Model.band`, `propagate`, `estimate` and `reconstruct` then allow for the error.
@@ -69,9 +69,9 @@ def calibrated(
 
     Args:
         model: Any model.
-        withheld: Frames that it never saw. Without any, a family is measured on `training`.
-        errors: Its errors on them, if they are known.
-        training: What it was fitted to. A family's model records these runs as its design.
+        withheld: Frames that the model never saw. With None, a family is measured on `training`.
+        errors: The model's errors on `withheld`, if they are already known.
+        training: The training data. A family's model records these runs as its design.
     """
     if training is not None:
         model = with_design(model, training)
@@ -97,7 +97,7 @@ def calibrated(
 
 
 def with_design(model: Model, data: Snapshots) -> Model:
-    """A family's model, with the runs of `data` recorded among those that it was fitted to."""
+    """A family's model, with the runs of `data` added to its record of training runs."""
     if not model.parameter_names:
         return model
     inputs = model.units.frame_inputs(data)
@@ -125,7 +125,7 @@ def _samples(model: Model, data: Snapshots) -> list[_RunErrors]:
 
 
 def _sample(model: Model, run: Snapshots, sets: int, rng: np.random.Generator) -> _RunErrors:
-    """The cells nearest some fixed places, in the first frame and in a few others."""
+    """Sample the cells nearest to fixed random points, in the first frame and a few others."""
     units = model.units
     frames = [0, *np.sort(1 + rng.permutation(len(run) - 1)[: _FRAMES - 1])]
     mesh, _, volumes = run.frame(0)
@@ -167,7 +167,7 @@ def _own_error(samples: list[_RunErrors], *, withheld: bool) -> OwnError:
 
 
 def _shift_and_scatter(samples: list[_RunErrors]) -> tuple[float, Float[np.ndarray, " C"]]:
-    """The pair whose band holds 95% of each field's errors, and has the best interval score."""
+    """The shift and scatter whose band holds 95% of each field's errors, by best interval score."""
     masks = [reached(sample.values) for sample in samples]
     if not any(mask.any() for mask in masks):
         masks = [~mask for mask in masks]

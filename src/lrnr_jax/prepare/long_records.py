@@ -1,7 +1,7 @@
-"""The POD amplitudes that the hypernetwork takes beside time, on records of many periods.
+"""The POD amplitudes that the hypernetwork takes in addition to time, on records of many periods.
 
-A small network of t cannot turn sixty times. But a flow that repeats passes through the same
-states again, and its leading POD amplitudes say which state it is in.
+A small network of t cannot follow sixty oscillations. But a periodic flow returns to the same
+states, and its leading POD amplitudes identify the state.
 """
 
 import jax.numpy as jnp
@@ -18,12 +18,12 @@ from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
 # With fewer periods, time alone serves as well (docs/method.md).
 _LONG_VARIANCE = 0.01
 _LONG_PERIODS = 10
-# An amplitude is resolved if its error between frames is under this fraction of its size. That
-# takes at least five frames per period.
+# An amplitude is resolved if its interpolation error between frames is below this fraction of its
+# size. That needs at least five frames per period.
 _RESOLVED = 0.01
 _FRAMES_PER_PERIOD = 5
-_MOST_AMPLITUDES = 8
-# The POD is of averages over boxes: at most this many numbers per frame, from this many cells.
+_MOST_AMPLITUDES = 8  # The limit when the user gives no count.
+# The POD uses box averages. These limit the averages per frame, and the cells sampled per frame.
 _AVERAGES = 1024
 _CELLS = 2**15
 
@@ -34,9 +34,9 @@ def find_amplitudes(
     """The value for `Network.amplitudes`, or None if the record needs none.
 
     Args:
-        data: The frames, less any background. In a cluster each host reads its own.
-        units: The maps that scale them.
-        count: How many to take. By default those that the frames resolve, if the record is long.
+        data: The frames, minus any background. In a cluster, each host reads its own frames.
+        units: The maps that scale the data.
+        count: The number of amplitudes. By default, all resolved ones if the record is long.
     """
     too_short = len(data) < _FRAMES_PER_PERIOD * _LONG_PERIODS
     if count == 0 or (count is None and (data.parameter_names or too_short)):
@@ -59,7 +59,7 @@ def find_amplitudes(
 
 
 def _box_averages(data: Snapshots, units: Units) -> Float[np.ndarray, "T n"]:
-    """Each frame's scaled fields, averaged over equal boxes, less their mean over time.
+    """Each frame's scaled fields, averaged over equal boxes, minus their mean over time.
 
     The boxes are the same in every frame, also where the mesh changes.
     """

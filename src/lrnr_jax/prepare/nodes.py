@@ -1,4 +1,4 @@
-"""Frames of data on the nodes of a model's mesh."""
+"""The mapping of frames of data onto the nodes of a model's mesh."""
 
 from functools import cached_property
 
@@ -13,7 +13,7 @@ from lrnr_jax.model.units import Units
 
 
 class NodeMap:
-    """Finds a frame's cells in a mesh. Frames in a row that share their cells are found once."""
+    """Locates a frame's cells in a mesh. Consecutive frames with the same cells share the work."""
 
     def __init__(self, mesh: Mesh, units: Units) -> None:
         self.mesh = mesh
@@ -28,14 +28,14 @@ class NodeMap:
         return Frame(space.from_scaled(x), np.empty((len(x), 0)), volumes * space.unit.prod())
 
     def stencil(self, frame: Frame) -> Stencil:
-        """The place of each of the frame's cells. It reads a `Mesh.table`."""
+        """The stencil that interpolates a `Mesh.table` at the frame's cells."""
         last = self._last
         if last is None or not same_points(last[0], frame):
             last = self._last = frame, self.mesh.locate(*self._scaled(frame))
         return last[1]
 
     def own_nodes(self, frame: Frame) -> Int[np.ndarray, " N"]:
-        """The node that each cell is, or is nearest to."""
+        """The index of the node at or nearest to each cell."""
         rows = self.stencil(frame).nodes
         return np.asarray(
             rows[:, 0] if rows.shape[1] == 1 else self.mesh.nearest(*self._scaled(frame)).node

@@ -1,4 +1,4 @@
-"""The period of each axis that repeats."""
+"""Find the period of each periodic axis."""
 
 import math
 from collections.abc import Sequence
@@ -13,21 +13,21 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
 
-FULL_CIRCLE = 360.0
+FULL_CIRCLE = 360.0  # In degrees.
 
 _LONGITUDE_UNITS = ("degrees_east", "degree_east", "degrees_e", "degree_e", "degreese", "degreee")
 _LONGITUDE_NAMES = ("lon", "longitude")
 # Scattered longitudes go round the globe if the gap across the seam is under this many degrees.
 _SEAM = 5.0
-# Two faces of the domain hold the same values if they differ by under this fraction of the range.
+# Two faces of the domain are equal if they differ by less than this fraction of the field's range.
 _SAME = 1e-5
-# The ends are compared in this many frames, over enough rows for two fourth differences.
+# The ends are compared in this many frames. Six rows at each end give two fourth differences.
 _FRAMES = 5
 _ROWS = 6
 
 
 def longitudes(data: Snapshots) -> list[bool]:
-    """Which axes are longitudes: by their unit, or without one by their name."""
+    """Which axes are longitudes, judged by their unit, or by their name if the unit is unclear."""
     units = [data.metadata.unit(name).lower() for name in data.axes]
     return [
         unit in _LONGITUDE_UNITS or (unit in ("", "degrees") and name.lower() in _LONGITUDE_NAMES)
@@ -41,10 +41,10 @@ def find_periods(
     """Each axis's period in the user's units, or 0.
 
     Args:
-        periodic: Entries of `Config.periodic`. With None, longitudes round the globe repeat.
-        data: The frames, which tell a grid with both ends of a period from one of cell centres.
-        mesh: Their mesh.
-        space: The map of their coordinates.
+        periodic: Entries of `Config.periodic`. With None, only global longitudes are periodic.
+        data: The frames. They show whether the grid has both ends of the period, or cell centres.
+        mesh: The mesh of the frames.
+        space: The map that scales the coordinates.
     """
     lower, upper = mesh.box()
     sides = (upper - lower) * space.unit
@@ -82,7 +82,7 @@ def _checked(stated: str, name: str, span: float) -> float:
 
 
 def _measured(data: Snapshots, mesh: Mesh, axis: int, span: float) -> float:
-    """From edge to edge of the cells; or `span`, if the last point repeats the first."""
+    """The period: the extent of the cells from edge to edge, or `span` if the ends coincide."""
     name = data.axes[axis]
     request = ValueError(
         f"`periodic` names {name!r}, but the points do not show its period; write it as "
@@ -98,7 +98,7 @@ def _measured(data: Snapshots, mesh: Mesh, axis: int, span: float) -> float:
     if ends.outer >= _SAME or len(mesh.levels) > 1:
         return side
 
-    # The ends are still, or mirror each other. Only the right period joins them smoothly.
+    # The ends are at rest, or mirror each other. Only the right period joins them smoothly.
     with_both, with_one = (seam <= 2 * ends.rough + _SAME for seam in (ends.both, ends.one))
     if with_both != with_one:
         return side if with_both else span
@@ -114,10 +114,10 @@ class _Ends(NamedTuple):
 
     Attributes:
         outer: The largest difference between the first and the last row of points.
-        inner: The same, one row further in.
+        inner: The largest difference between the second and the second-to-last row.
         rough: The largest fourth difference within either end.
         both: The largest fourth difference across the seam, if both outer rows are kept.
-        one: The same, if the last row is dropped as a copy of the first.
+        one: As `both`, but with the last row dropped as a copy of the first.
     """
 
     outer: float
@@ -157,7 +157,7 @@ def _largest_difference(rows: list[Float[np.ndarray, "_ C"]], order: int) -> flo
 
 
 def _tidied(period: float) -> float:
-    """A period without the mesh's float32 rounding, if it is a round number or π times one."""
+    """Remove the mesh's float32 rounding from a period that is a round number, or π times one."""
     for unit in (1.0, math.pi):
         tidy = float(f"{period / unit:.4g}") * unit
         if math.isclose(tidy, period, rel_tol=5e-7):

@@ -1,4 +1,4 @@
-"""The units of the data: its log scales, and one pass for its ranges, mesh and fingerprint."""
+"""Choose log scales, and survey the data in one pass for its ranges, mesh and fingerprint."""
 
 import hashlib
 import zlib
@@ -32,25 +32,25 @@ _UNDERSHOOT = 0.09
 # Values under this fraction of a field's range are zero to float32's precision.
 _ZERO = 1e-7
 
-# A fit resolves about four decades below a field's largest value. Values that lie more than
-# float64's sixteen digits below it are a tail that has run out, as of a Gaussian pulse.
+# A fit resolves about four decades below a field's largest value. Values more than sixteen
+# decades (float64's precision) below it are a negligible tail, like that of a Gaussian pulse.
 _UNRESOLVED_DECADES = (4, 16)
 
 
 @dataclass(frozen=True)
 class Survey:
-    """What one pass finds.
+    """The result of one pass over the data.
 
     Attributes:
         units: The maps that scale the data.
-        counts: The cells of each frame.
-        fingerprint: A hash of it all, by which a checkpoint knows its data.
-        evenness: The least, over the fields, of the mean absolute deviation over the standard
-            one: about 0.8 for noise, and near 0 for a field that is constant outside a small
-            region.
+        counts: The number of cells in each frame.
+        fingerprint: A hash of the data, which a checkpoint uses to recognise it.
+        evenness: The mean absolute deviation divided by the standard deviation, in the field where
+            this is smallest. It is about 0.8 for noise, and near 0 for a field that is constant
+            outside a small region.
         cells: The distinct cells of this host's frames.
         least: The smallest value of each field.
-        most: The largest.
+        most: The largest value of each field.
     """
 
     units: Units
@@ -89,7 +89,7 @@ def survey(data: Snapshots) -> Survey:
         data.metadata,
         nonnegative=tuple(nonnegative.tolist()) if nonnegative.any() else (),
     )
-    # Released checkpoints hold this very hash, which leaves out the absolute deviations.
+    # Released checkpoints hold exactly this hash, which leaves out the absolute deviations.
     hashed = (table[:, : -len(data.fields)], data.times, data.parameters)
     fingerprint = hashlib.sha256(b"".join(part.tobytes() for part in hashed)).hexdigest()
     least, most = frames["least"].min(axis=0), frames["most"].max(axis=0)
@@ -101,9 +101,9 @@ def _bounded_by_zero(
 ) -> Bool[np.ndarray, " C"]:
     """Which fields the data shows to be bounded by zero, given each frame's smallest values.
 
-    Being positive is no evidence. The field must rest at zero for two frames in a row, as a depth
-    does. Or it must stay close to zero without heading through it, as a density near a strong
-    shock does.
+    Positive values alone are no evidence. Either the minimum is zero in two consecutive frames, as
+    for a water depth. Or it stays close to zero with no trend to cross zero, as for a density near
+    a strong shock.
     """
     least = minima.min(axis=0)
     span = most - least
@@ -112,7 +112,7 @@ def _bounded_by_zero(
         own = minima[run]
         zero = own <= _ZERO * span
         rests |= (zero[1:] & zero[:-1]).any(axis=0)
-        # The change over the last quarter of the run is taken to happen once more.
+        # Extrapolate: assume that the change over the last quarter of the run happens again.
         heads_through |= 2 * own[-1] < own[3 * (len(run) - 1) // 4]
     stays_close = np.median(minima, axis=0) < _UNDERSHOOT * span
     return (least >= 0) & (span > 0) & (rests | (stays_close & ~heads_through))
@@ -127,7 +127,7 @@ def _summary_type(dimension: int, fields: int) -> np.dtype:
 
 
 class _Summariser:
-    """Gives the entries of `_summary_type`. A mesh that frames share is looked at once."""
+    """Computes the entries of `_summary_type`. A mesh shared by frames is processed only once."""
 
     def __init__(self, fields: tuple[str, ...]) -> None:
         self._fields = fields
