@@ -1,1 +1,1 @@
-"""Where a fit runs: devices, hosts, threads, checkpoints and every unpromised JAX call."""
+"""Where a fit runs: devices, hosts, threads, archives, and all calls of JAX's private API."""

@@ -1,4 +1,4 @@
-"""A folder of arrays, written by Orbax, with a JSON description. Models and checkpoints are these.
+"""The format of models and checkpoints: a folder of Orbax arrays, with a JSON description.
 
 Writing is atomic, and reading runs no code from the folder.
 """
@@ -23,7 +23,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 3  # the newest that this release reads
 DESCRIPTION = "lrnr.json"
-_MESSAGE_CHARACTERS = 200
+_MESSAGE_CHARACTERS = 200  # How much of another library's error a message quotes.
 # More than Orbax writes to describe one array.
 _BYTES_PER_ENTRY = 2048
 _PIECE_BYTES = 2**20
@@ -107,9 +107,9 @@ def archive_exists(path: Path) -> bool:
 
 
 def _check_room(folder: Path, size: int) -> None:
-    """Raise the `OSError` that a file of `size` bytes would meet: a full disk, a quota or a limit.
+    """Raise the `OSError` that writing `size` bytes would cause: a full disk, a quota or a limit.
 
-    Orbax writes from many threads, and each would print a traceback of its own.
+    Orbax writes from many threads, and on such an error each would print its own traceback.
     """
     with tempfile.TemporaryFile(dir=folder) as trial:
         for start in range(0, size, _PIECE_BYTES):

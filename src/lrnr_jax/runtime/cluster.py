@@ -1,7 +1,7 @@
 """Joining several hosts into one fit, on `jax.distributed`. JAX is imported only to join.
 
-Slurm's variables are read here, because JAX's own detection gives every process one GPU, which
-need not be visible to it, and gives concurrent steps of a job the same port.
+Slurm's variables are read here, and not by JAX. JAX's own detection gives every process one GPU,
+which the process may not be able to see, and gives concurrent steps of a job the same port.
 """
 
 import atexit
@@ -24,19 +24,19 @@ _HEARTBEAT_SECONDS = 30
 # At exit the others wait for the first host, which goes on to write the model and the report.
 _EXIT_SECONDS = 24 * 3600
 _LONGEST_TIMEOUT = 1e6
-# JAX aborts the process when its own time for joining runs out, so that is this much longer.
+# JAX aborts the process when its own timeout for joining ends, so we make that this much longer.
 _GRACE_SECONDS = 60
 
 # Ports stay under Linux's ephemeral range, which starts at 32768.
 _FIRST_PORT = 20000
 _PORTS = 10000
-# Jobs that share a node have nearby numbers, and a job's steps count from 0. This stride is prime
-# to `_PORTS`, so no two steps of a job share a port, and it puts them far from the next job's.
+# Jobs that share a node have nearby numbers, and a job's steps count from 0. This stride is coprime
+# to `_PORTS`, so no two steps of a job share a port, and their ports are far from the next job's.
 _STEP_STRIDE = 1009
 
 _ADDRESS = re.compile(r"(?:\[(?P<ipv6>[\da-fA-F:]+)\]|(?P<name>[\w.-]+)):(?P<port>\d{1,5})")
-_ATTEMPT_SECONDS = 5.0
-_PAUSE_SECONDS = 0.2
+_ATTEMPT_SECONDS = 5.0  # The timeout of one attempt to connect.
+_PAUSE_SECONDS = 0.2  # The pause between attempts.
 
 
 class Place(NamedTuple):
@@ -57,14 +57,14 @@ def join_cluster(
 ) -> int:
     """Make this process one of several that share each `fit`, and return its number.
 
-    Call it before anything else uses JAX. What is left out comes from `srun`'s environment; with
-    one process it does nothing. It asks no cloud service, and with a coordinator on loopback the
-    coordinator and the exchanges between CPUs listen there only.
+    Call it before anything else uses JAX. Omitted arguments come from `srun`'s environment. With
+    one process it does nothing. It contacts no cloud service. If the coordinator's address is on
+    loopback, the coordinator and the exchanges between CPUs listen only on loopback.
 
     Args:
         coordinator: "host:port" of process 0.
-        processes: How many there are.
-        process_id: This one's number, from 0.
+        processes: The number of processes.
+        process_id: The number of this process, from 0.
         timeout: Seconds to wait for the others, before raising `TimeoutError`.
 
     >>> join_cluster(processes=1)
@@ -97,7 +97,7 @@ def leave_cluster(code: int) -> None:
     if in_cluster():
         sys.stdout.flush()
         sys.stderr.flush()
-        # Hosts that fail alike get time to say why, before they lose the coordinator.
+        # Give hosts with the same error time to print it, before they lose the coordinator.
         time.sleep(1)
         os._exit(code)
 
@@ -135,8 +135,8 @@ def _slurm_task(environment: Mapping[str, str]) -> Place | None:
     if "SLURM_STEP_NODELIST" not in environment or "SLURM_PROCID" not in environment:
         return None
     number = int(environment["SLURM_PROCID"])
-    # In the shell of `srun --pty` no other task runs this too. A further `srun` in that shell
-    # passes the variable on, but feeds its tasks through a pipe.
+    # The shell of `srun --pty` is a lone process. A further `srun` in that shell inherits the
+    # variable, but its tasks read their input from a pipe.
     if "SLURM_PTY_PORT" in environment and number == 0 and not Path("/dev/stdin").is_fifo():
         return None
     tasks = int(environment.get("SLURM_STEP_NUM_TASKS") or environment["SLURM_NTASKS"])
@@ -151,7 +151,7 @@ def _slurm_task(environment: Mapping[str, str]) -> Place | None:
 
 
 def _own_devices(environment: Mapping[str, str]) -> list[int] | None:
-    """Where tasks share a node: all the GPUs that Slurm has bound to this one, or one in turn."""
+    """This task's GPUs on a shared node: None for all that Slurm bound to it, else one by rank."""
     rule = environment.get("SLURM_GPU_BIND", "") + environment.get("SLURM_TRES_BIND", "")
     if "none" not in rule and (
         environment.keys() & {"SLURM_GPUS_PER_TASK", "SLURM_NTASKS_PER_GPU"}
@@ -239,7 +239,7 @@ def is_loopback(host: str) -> bool:
 
 
 def await_listener(host: str, port: int, timeout: float, what: str, fix: str) -> None:
-    """Wait until the port answers, since the engines abort or retry at length if it does not."""
+    """Wait until the port answers. Otherwise JAX and Ray would abort, or retry for a long time."""
     deadline = time.monotonic() + timeout
     while True:
         try:

@@ -23,7 +23,7 @@ from lrnr_jax.runtime.jax_internals import THREADS, one_thread_device
 
 Tree = TypeVar("Tree")
 
-# Weights times cells in a batch, above which the products are large enough for several threads.
+# Above this product of weights and cells per batch, a step is large enough for several threads.
 _SMALL_STEP = 2.5e8
 
 
@@ -67,7 +67,7 @@ def largest_on_hosts(*numbers: float) -> list[float]:
 
 
 def check_alike_on_hosts(facts: object, what: str) -> None:
-    """Refuse to go on unless `facts`, which the user knows as `what`, print the same everywhere."""
+    """Raise an error unless `facts` has the same `repr` on all hosts. `what` names it to users."""
     checksums = from_hosts([zlib.crc32(repr(facts).encode())])
     if np.ptp(checksums):
         raise ValueError(
@@ -140,7 +140,7 @@ def full_precision() -> AbstractContextManager:
 def when(
     due: Bool[Array, ""], change: Callable[[Tree], Tree], state: Tree, *, cheap: bool = False
 ) -> Tree:
-    """`change(state)` if it is due. If it is `cheap`, an accelerator always works it out."""
+    """`change(state)` if `due`, else `state`. If `cheap`, an accelerator computes it anyway."""
 
     def on_cpu(state: Tree) -> Tree:
         # A loop that runs once or never works in place, where `cond` would copy the state.
@@ -161,7 +161,7 @@ def when(
 def repeat(
     count: Int[Array, ""], most: int, step: Callable[[Array, Tree], Tree], state: Tree
 ) -> Tree:
-    """`step(i, state)` for each i below `count`. An accelerator takes `most` and drops some."""
+    """Apply `step(i, state)` for i < `count`. An accelerator runs `most`, and discards the rest."""
 
     def on_cpu(state: Tree) -> Tree:
         return jax.lax.fori_loop(jnp.zeros_like(count), count, step, state)
@@ -179,8 +179,8 @@ def repeat(
 def transposed_product(a: Float[Array, "K m i"], b: Float[Array, "K m j"]) -> Float[Array, "K i j"]:
     """aᵀb, for a `b` that is no larger than `a`.
 
-    XLA's fast CPU kernel takes no transposed first factor, and the other is 2.5 times slower. So
-    this is (bᵀa)ᵀ, with barriers that keep XLA from folding the transposes back in.
+    XLA's fast CPU kernel takes no transposed first factor, and its general one is 2.5 times slower.
+    So this computes (bᵀa)ᵀ, with barriers that keep XLA from simplifying the transposes.
     """
     barrier = jax.lax.optimization_barrier
     return barrier(barrier(b.mT) @ a).mT
@@ -193,7 +193,7 @@ def batched_qr(matrices: Array) -> Array:
         return jnp.linalg.qr(matrices)[0]
 
     def on_cpu(matrices: Array) -> Array:
-        # A batched QR waits for threads of XLA's pool, and two at once can hold them all and hang.
+        # A batched QR waits for threads of XLA's pool, so two at once can deadlock.
         return jax.lax.map(orthonormal, matrices)
 
     return jax.lax.platform_dependent(matrices, cpu=on_cpu, default=orthonormal)

@@ -1,6 +1,6 @@
-"""Every call of JAX that JAX does not promise to keep.
+"""All calls of JAX outside its stable, public API.
 
-Each is guarded, and tests/runtime/test_jax_internals.py fails when one goes. JAX is imported
+Each is guarded, and tests/runtime/test_jax_internals.py fails if JAX removes one. JAX is imported
 late, since a cluster must be joined before anything uses it.
 """
 
@@ -34,7 +34,7 @@ def one_thread_device() -> "jax.Device | None":
 
 
 def leave_sigterm_alone() -> None:
-    """Turn off JAX's preemption service. It would take SIGTERM, on which a fit saves its state."""
+    """Turn off JAX's preemption service. It would catch SIGTERM, which a fit needs for saving."""
     import jax
 
     try:

@@ -36,7 +36,7 @@ def attribute(owner: object, name: str, value: object) -> Iterator[None]:
 
 @contextmanager
 def signal_handlers_restored() -> Iterator[dict[int, Handler]]:
-    """Give the handlers that this thread may change, by signal, and put them back afterwards."""
+    """Yield the signal handlers that this thread may change, and restore them afterwards."""
     on_main_thread = threading.current_thread() is threading.main_thread()
     numbers = signal.valid_signals() if on_main_thread else set()
     before: dict[int, Handler] = {number: signal.getsignal(number) for number in numbers}
@@ -59,7 +59,7 @@ class Interrupted(KeyboardInterrupt):
 
 @contextmanager
 def deferred_signals(active: bool) -> Iterator[list[int]]:
-    """Note SIGINT and SIGTERM in a list, for the caller to act on. A second one acts at once."""
+    """Record SIGINT and SIGTERM in a list, for the caller. A second signal acts at once."""
     received: list[int] = []
 
     def note(number: int, _: FrameType | None) -> None:
