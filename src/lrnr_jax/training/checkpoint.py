@@ -1,7 +1,7 @@
 """Checkpoints of a fit: its state, its history, and the settings and data that they belong to.
 
-Orbax's `CheckpointManager` would keep a numbered folder for each step, and have all hosts meet at
-each save. Here one host replaces one folder, in the format that models have too.
+Orbax's `CheckpointManager` would keep a numbered folder per step, and synchronise all hosts at
+each save. Here one host replaces one folder, in the same format as a saved model.
 """
 
 import json
@@ -42,9 +42,9 @@ class Checkpoint(NamedTuple):
     """A checkpoint as it was read.
 
     Attributes:
-        settings: Those of the fit.
-        data: What identifies its data.
-        stage: Where its schedule stands, if that is ahead of its budget.
+        settings: The settings of the fit.
+        data: The counts, fields and fingerprint that identify the fit's data.
+        stage: The position in the schedule, if the schedule runs ahead of the budget.
         history: A row for each chunk of steps.
         arrays: The leaves of its state, by name.
     """
@@ -66,7 +66,7 @@ class Checkpoint(NamedTuple):
         return jax.tree.unflatten(jax.tree.structure(like), leaves)
 
     def fill(self, config: Config) -> Config:
-        """`config` with its open settings as in the checkpoint, whatever the defaults are now."""
+        """`config` with each setting that is None taken from the checkpoint, not from defaults."""
         still_open = {name for name, value in asdict(config).items() if value is None}
         taken = still_open.intersection(self.settings).difference(FREE_SETTINGS)
         try:
@@ -77,7 +77,7 @@ class Checkpoint(NamedTuple):
 
 
 def read_checkpoint(path: Path, resume: bool) -> Checkpoint | None:
-    """The checkpoint at `path`, or None if there is none, as there must be without `resume`."""
+    """The checkpoint at `path`, or None. Without `resume`, an existing one is an error."""
     if not archive_exists(path):
         return None
     if not resume:
@@ -96,7 +96,7 @@ def read_checkpoint(path: Path, resume: bool) -> Checkpoint | None:
 
 
 class Checkpoints:
-    """Where a fit is saved, and `every` how many seconds. It refuses to continue another fit."""
+    """Saves a fit to `path` every `every` seconds. It refuses to resume a different fit."""
 
     def __init__(
         self, path: Path, every: float, setup: Setup, saved: Checkpoint | None, own_optimizer: bool
@@ -118,7 +118,7 @@ class Checkpoints:
         if saved is None:
             return
         if not (config.periodic or saved.settings["periodic"]):
-            # None and an empty list both mean that no axis turned out to repeat.
+            # None and an empty list both mean that no axis is periodic.
             self.settings["periodic"] = saved.settings["periodic"]
         if changes := _changes(saved.data, self.data) or _changes(saved.settings, self.settings):
             raise ValueError(

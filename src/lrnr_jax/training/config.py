@@ -14,8 +14,8 @@ from lrnr_jax.formats.tables.text import read_text
 
 FORMAT_VERSION = 3  # the newest that this release reads
 
-# Sizes are limited far above real use, to catch a slip before it takes all memory. The paper's
-# largest network has width 2000 and rank 190, in batches of 20,000 cells.
+# The limits on sizes are far above real use. They catch a typing error before it takes all memory.
+# The paper's largest network has width 2000 and rank 190, in batches of 20,000 cells.
 _MOST_RANK = 8192
 _MOST_DEPTH = 100
 # Steps and seeds are int32 on the device.
@@ -111,7 +111,7 @@ _FIELDS = _Rule(
 
 @dataclass(frozen=True, kw_only=True)
 class Config:
-    """The settings of `fit`. Those left at None follow from the data.
+    """The settings of `fit`. Those left at None are chosen from the data.
 
     Attributes:
         width: M, the neurons in each hidden layer.
@@ -119,13 +119,13 @@ class Config:
         depth: L, the number of layers, counting the output layer.
         activation: "tanh", "relu", "gelu" or "sine"; or one of them for each hidden layer.
         hyper_width: The width of the hypernetwork.
-        hyper_depth: Its hidden layers; with 0 the coefficients are linear in time.
-        head: Its last activation, "linear" or "relu".
+        hyper_depth: The hypernetwork's hidden layers; with 0 the coefficients are linear in time.
+        head: The hypernetwork's last activation, "linear" or "relu".
         space_scale: How fast the first layer varies in space at the start.
         time_scale: How fast the hypernetwork varies with time at the start.
-        parameter_scale: The same for a family's parameters. Large values overfit the runs.
+        parameter_scale: Like time_scale, for a family's parameters. Large values overfit the runs.
         steps: Train for this many steps. With `seed`, that repeats a fit exactly.
-        seconds: Train for this long, compilation apart. With both, the first limit ends the fit.
+        seconds: Train for this long, without compilation. With steps too, the first limit counts.
         tol: Stop as soon as every field's relative L1 error on the training frames is under this.
             The limits on steps and seconds still hold.
         stop_early: Whether to stop once the error no longer falls. By default, if neither steps
@@ -133,39 +133,39 @@ class Config:
         seed: The seed of the initial weights and of the batches.
         devices: Shard each batch over this many devices; by default one, or all of a cluster.
         batch_times: Frames in a batch.
-        batch_points: Cells drawn from each of them.
-        importance: The fraction of cells drawn where the error is large, and weighted to match.
+        batch_points: Cells drawn from each frame of a batch.
+        importance: The fraction of cells drawn by importance sampling, where the error is large.
         volume_power: The misfit weights a cell by its volume to this power. The paper has 0.
         optimizer: "soap" (with a long, Nesterov momentum), "plain-soap" or "adam".
-        learning_rate: The largest rate.
-        damping: Once the misfit is small, the rate falls as this power of it. By default 0.5 for
-            a single run, and 0 for a family or if you set the rate.
-        hyper_rate: The hypernetwork's rate, as a multiple of the common one.
-        outer_rate: The rate of the first and last layers' factors, as a multiple of it.
+        learning_rate: The peak learning rate.
+        damping: Once the misfit is small, the rate falls as the misfit to this power. By default
+            0.5 for a single run, and 0 for a family or if you set the rate.
+        hyper_rate: The hypernetwork's learning rate, as a multiple of the common rate.
+        outer_rate: The rate of the first and last layers, as a multiple of the common rate.
         schedule: "linear" (warm up, then fall to zero) or "plateau" (§4.3.3).
         misfit: "l1", "mse", or "switch" from MSE to ℓ1 (4.13). By default ℓ1, but a
             switch if a field is nearly constant outside a small region.
         huber: ℓ1's corner is rounded over this fraction of each field's mean error.
-        switch_threshold: τ of that switch; the paper has 5e-4 in 1d and 5e-3 in 2d.
+        switch_threshold: τ of the switch from MSE to ℓ1; the paper has 5e-4 in 1d and 5e-3 in 2d.
         mollifier: w₀ of (4.12), as a fraction of the domain; in 1d only.
         orthogonality: λ_ortho of (4.10).
         sparsity: λ_sparse of (4.10).
         gamma: γ of (4.7).
         smoothness: The weight of a penalty on the coefficients' curvature between frames.
-        parameter_smoothness: The weight of a penalty on the coefficients' third derivative by a
-            family's parameters.
-        pool_megabytes: The most data held on a device; more than that streams through it.
-        periodic: The axes that repeat exactly, such as ("x",). The period follows from the mesh;
+        parameter_smoothness: The weight of a penalty on the coefficients' third derivative with
+            respect to a family's parameters.
+        pool_megabytes: The most data held on a device; larger data is streamed in parts.
+        periodic: The periodic axes, such as ("x",). The period follows from the mesh, or
             "x=6.28" states it. By default, longitudes that go round the globe.
-        background: Whether to store what does not move on the mesh, and fit only the rest. By
-            default, for each field where that is much larger than the motion.
+        background: Whether to store the static part on the mesh, and fit only the rest. By
+            default, for each field whose static part is much larger than its motion.
         log: The fields and parameters to put on a log scale, such as ("nu", "c"), or false for
             none. By default, the parameters whose values span decades.
         positive: The fields that the model keeps at or above zero; true for all that are never
             negative in the data, and false for none. By default, those that the data shows to be
             bounded by zero, such as a depth that reaches it.
-        amplitudes: How many of the data's leading POD amplitudes the hypernetwork takes beside
-            time. By default none, but on a record of many periods those that the frames resolve.
+        amplitudes: How many of the data's leading POD amplitudes are inputs of the hypernetwork.
+            By default none, but on a record of many periods those that the frames resolve.
 
     >>> Config(width=64, rank=[4, (16, 8), 4], depth=3).rank
     (4, (16, 8), 4)
@@ -244,7 +244,7 @@ def settings_after(version: int) -> list[str]:
 
 
 def least_version(config: Config) -> int:
-    """The oldest format that holds all that `config` sets. Older releases can then read it."""
+    """The oldest format version that can hold `config`, so that older releases can read it."""
     given = (f for f in fields(Config) if getattr(config, f.name) is not None)
     return max(f.metadata["since"] for f in given)
 
@@ -257,7 +257,7 @@ def largest(value: object) -> float:
 
 
 def as_toml(config: Config) -> str:
-    """One line for each setting that is not left open."""
+    """The TOML text, with one line for each setting that is not None."""
     settings = {"format_version": least_version(config), **asdict(config)}
     # TOML has no surrogate pairs, which JSON's escapes would use for mathematical letters.
     values = {k: json.dumps(v, ensure_ascii=False) for k, v in settings.items() if v is not None}

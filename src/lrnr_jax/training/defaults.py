@@ -39,7 +39,7 @@ _PLANE = _Sizes(128, 32, hyper_width=32, batch_times=32, batch_points=32, space_
 _FAMILY_OF_LINES = _Sizes(128, 32, hyper_width=64, batch_times=64, batch_points=16, space_scale=4.0)
 _FAMILY = _Sizes(128, 32, hyper_width=64, batch_times=64, batch_points=32, space_scale=2.0)
 _DEPTH = 5
-# A CPU's batch is too small to keep an accelerator busy.
+# The batch is this many times larger on an accelerator, which a CPU's batch would not keep busy.
 _ACCELERATOR_BATCHES = 16
 
 
@@ -58,23 +58,23 @@ _ADAM_RATE = 1e-3
 # Above this width the rate falls in proportion, since more weights then move each output.
 _FULL_RATE_WIDTH = 128
 
-# Under ℓ1 alone, the many quiet cells of a field less even than this would flatten a small blast.
+# Below this `Survey.evenness`, ℓ1 alone would fit the many quiet cells and flatten a small blast.
 _LEAST_EVENNESS_FOR_L1 = 0.25
-_MOLLIFIER = 0.01
+_MOLLIFIER = 0.01  # The default `Config.mollifier` in 1d.
 
-# The hypernetwork starts with about one bend for this many frames, and at most `_TIME_SCALE`.
+# The default `time_scale` is the number of frames divided by this, between 1 and `_TIME_SCALE`.
 _FRAMES_PER_BEND = 10
 _TIME_SCALE = 4.0
 _FAMILY_TIME_SCALE = 2.0
-# How fast it varies with a POD amplitude at the start.
+# How fast the untrained hypernetwork varies with a POD amplitude.
 _AMPLITUDE_SCALE = 1.0
-# With fewer frames than this, the coefficients can oscillate between them. The penalty on their
-# curvature is full up to `_VERY_FEW_FRAMES`, and then fades as the square of a second difference.
+# With fewer frames than this, the coefficients can oscillate between them. The curvature penalty
+# is full up to `_VERY_FEW_FRAMES`, and then falls as frames⁻⁴, like a squared second difference.
 _FEW_FRAMES = 20
 _VERY_FEW_FRAMES = 8
 _SMOOTHNESS = 1e-2
 
-# The time grows with the root of the number of cells, as the length of a front in a plane does.
+# The time budget grows as the square root of the number of cells, like a front's length in 2d.
 _SECONDS_PER_ROOT_CELL = 0.42
 _FEWEST_SECONDS = 20
 # The corrected error of one run falls only as about the fifth root of the time.
@@ -84,7 +84,7 @@ _MOST_FAMILY_SECONDS = 540
 # the training error falls, and not the error between frames.
 _CELLS_PER_STEP = 7
 _FEWEST_STEPS = 5000
-# Beyond this the seconds end the fit first, and a limit on steps would only make the feed wait.
+# With more steps, the time limit ends the fit first, and a step limit only makes it wait for data.
 _MOST_STEPS = 200_000
 
 _FLOAT_BYTES = 4
@@ -100,7 +100,7 @@ class Architecture(NamedTuple):
 
 
 def resolve(config: Config, data: Snapshots, cells: int, evenness: float = 1.0) -> Config:
-    """`config` with every open setting chosen for `data`, given its `Survey`'s figures."""
+    """`config` with each None chosen for `data`. `cells` and `evenness` come from its `Survey`."""
     line = data.dimension == 1
     if config.mollifier and not line:
         raise ValueError(f"mollifier works in 1d, and the data is {data.dimension}d; set it to 0")
@@ -161,7 +161,7 @@ def _in_time(data: Snapshots) -> Json:
 
 
 def _budget(config: Config, cells: int, *, family: bool) -> Json:
-    """When to stop, for data with that many cells in all its frames."""
+    """The settings that stop the fit, for data with `cells` cells in all its frames."""
     if config.steps is not None or config.seconds is not None:
         return {"stop_early": False}
     seconds = round(_SECONDS_PER_ROOT_CELL * math.sqrt(cells), -1)
@@ -175,7 +175,7 @@ def _budget(config: Config, cells: int, *, family: bool) -> Json:
 
 
 def architecture(config: Config, inputs: int, fields: int) -> Architecture:
-    """The network of a resolved `config`, with that many inputs and outputs."""
+    """The network's shape for a resolved `config` and these numbers of inputs and fields."""
     depth = cast(int, config.depth)
     ranks = config.rank if isinstance(config.rank, tuple) else [config.rank] * depth
     named = config.activation

@@ -1,7 +1,7 @@
 """The pool of cells on the device, from which batches are drawn.
 
 It holds all the data if that fits. Larger data is split into parts, each with frames from the
-whole time range. If too few whole frames would fit, a part holds evenly thinned ones instead.
+whole time range. If too few whole frames would fit, a part holds evenly subsampled frames.
 """
 
 import math
@@ -22,20 +22,20 @@ from lrnr_jax.training.config import Config
 from lrnr_jax.training.sampling import Pool, batch_shape
 
 _FLOAT_BYTES = 4
-# A pool holds at least a batch's worth of cells, and no more than int32 can number.
+# A pool holds at least one batch of cells, and no more than int32 can index.
 _FEWEST_CELLS = 1024
 _MOST_CELLS = 2**31 - 1
-# Pools are padded to these sizes, or to powers of 4 above them, so that different data sets share
-# one compiled program. The padding is never read.
+# Pools are padded to these sizes times a power of 4, so that different data sets share one
+# compiled program. The padding is never read.
 _LEAST_PADDED_CELLS = 4**10
 _LEAST_PADDED_FRAMES = 4**4
-# With fewer frames in a part, the coefficients drift at the times that it lacks.
+# With fewer frames per part, the coefficients drift at the missing times. A family needs more.
 _FEWEST_FRAMES = 256
 _MORE_FRAMES_PER_PARAMETER = 4
 # The Z-curve resolves 1024 places along an axis, and its key must fit in an int64.
 _CURVE_BITS = 10
 _KEY_BITS = 62
-# JAX on a CPU takes over an array without a copy if it starts on such a boundary.
+# On a CPU, JAX uses an array without copying it if its address is a multiple of this.
 _ALIGNMENT_BYTES = 64
 
 # A part is kept until one cell has been drawn per this many cells read, so that reading is a
@@ -43,7 +43,7 @@ _ALIGNMENT_BYTES = 64
 _READS_PER_DRAW = 20
 _FEWEST_STEPS_PER_TURN = 100
 
-# Each new radius rewrites the data on the device, so it shrinks in this many steps.
+# Each new mollifier radius rewrites the data on the device, so it shrinks in only this many steps.
 _RADIUS_STEPS = 16
 
 
@@ -169,7 +169,7 @@ class PoolReader:
         return Capacity(cells, frames, parts, host_cells)
 
     def _frames(self, turn: int) -> Int[np.ndarray, " F"]:
-        """One frame of each group of neighbours. A round of parts takes every frame once."""
+        """One frame from each group of consecutive frames. A cycle of parts uses each once."""
         own = np.array(own_frames(len(self._data)))
         rounds, part = divmod(turn, self.capacity.parts)
         # The last entry makes this random stream differ from the one that thins the cells.
@@ -179,7 +179,7 @@ class PoolReader:
         return own[chosen[chosen < len(own)]]
 
     def _thinned(self, counts: Int[np.ndarray, " F"]) -> Int[np.ndarray, " F"]:
-        """How many cells each frame keeps: all if they fit, else one and a part of the rest."""
+        """How many cells each frame keeps: all if they fit, else one plus a proportional share."""
         if counts.sum() <= self.capacity.cells:
             return counts
         return 1 + counts * (self.capacity.cells - len(counts)) // counts.sum()
@@ -187,7 +187,7 @@ class PoolReader:
     def _cells(
         self, index: int, count: int, radius: float, rng: np.random.Generator
     ) -> Float[np.ndarray, "kept columns"]:
-        """Scaled coordinates, values and weights of `count` cells of a frame, along the curve."""
+        """Scaled coordinates, values and weights of `count` cells of a frame, in Z-curve order."""
         points, values, volumes = self._data.frame(index)
         order = self._order(points)
         places = _stratified(count, len(order), rng)
@@ -204,7 +204,7 @@ class PoolReader:
         return np.column_stack([x, y, weights / weights.mean()])
 
     def _order(self, points: Float[np.ndarray, "N d"]) -> Int[np.ndarray, " N"]:
-        """`curve_order`, which frames on the same mesh share."""
+        """`curve_order`, cached for consecutive frames on the same mesh."""
         if points is not self._last_points and not np.array_equal(points, self._last_points):
             self._last_points = points
             self._last_order = curve_order(self._units.points.to_scaled(points, float))
@@ -226,7 +226,7 @@ def curve_order(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, " N"]:
 
 
 def _stratified(count: int, total: int, rng: np.random.Generator) -> np.ndarray | slice:
-    """One random place in each of `count` equal stretches of `total` places."""
+    """A stratified sample: a random index from each of `count` equal parts of `range(total)`."""
     # Draw even if all cells are kept, so that one frame's size does not change the later draws.
     offsets = rng.random(count)
     if count == total:
@@ -254,8 +254,8 @@ class _PendingPool(NamedTuple):
 class Feed:
     """The pool for each step. While one part trains, a thread reads the next.
 
-    If that is late, a fit with `steps` waits, so that it repeats exactly. One with only `seconds`
-    goes on with the part that it has.
+    If the next part is not ready, a fit with `steps` waits, so that it is reproducible. A fit with
+    only `seconds` continues with the current part.
     """
 
     def __init__(self, source: PoolSource, config: Config, mesh: Mesh) -> None:
@@ -275,7 +275,7 @@ class Feed:
         """The pool for this step, with a first axis over hosts."""
         turn = step // self._steps_per_turn if self._streams else 0
         if self._current is None or (self._waits and self._current[:2] != (turn, radius)):
-            # The old pool goes first, so that no more than two are ever in memory.
+            # Release the old pool first, so that no more than two are ever in memory.
             self._current = None
             if self._next and self._next[:2] != (turn, radius):
                 self._next.abandoned.set()
@@ -305,16 +305,16 @@ class Feed:
 
 
 def radius_at(start: float, progress: float) -> float:
-    """w₀ (1 - 2 progress)₊ of (4.12), rounded up to the next step."""
+    """The mollifier's radius w₀ (1 - 2 progress)₊ of (4.12), rounded up to a discrete step."""
     return start * math.ceil(_RADIUS_STEPS * max(1 - 2 * progress, 0.0)) / _RADIUS_STEPS
 
 
 def mollify(
     x: Float[np.ndarray, " N"], values: Float[np.ndarray, "N C"], radius: float
 ) -> Float[np.ndarray, "N C"]:
-    """The mean over [x - radius, x + radius] of the cells at the rising centres `x`.
+    """The mean of `values` over [x - radius, x + radius], for sorted cell centres `x`.
 
-    The cells may be uneven. The box is cut off at the ends of the domain.
+    The cells may be uneven. The interval is cut off at the ends of the domain.
     """
     if radius == 0 or x[0] == x[-1]:
         return values

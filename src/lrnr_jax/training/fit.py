@@ -45,7 +45,7 @@ class FitResult:
     Attributes:
         model: The fitted model; after a divergence, the last good one.
         config: The settings, with every default filled in.
-        errors: On the validation frames, or None without any.
+        errors: The errors on the validation frames, or None if there are none.
         history: By name, a value for each chunk of steps: step, seconds, radius, loss, misfit,
             orthogonality, sparsity, rate and alpha.
         status: "finished" or "diverged".
@@ -83,7 +83,7 @@ def fit(
 
     Args:
         data: The frames to train on.
-        config: Settings; those left open follow from the data.
+        config: The settings. Those left at None are chosen from the data.
         validation: Frames to measure the result on. They have no effect on training. The model
             keeps their errors as its `accuracy`.
         start: A model to train further. It keeps its shape and units, whatever `config` says.
@@ -91,8 +91,8 @@ def fit(
             as they are, so it replaces the optimiser, rates, schedule and damping of `config`, and
             the history's rate is 0.
         checkpoint: A folder to save the state in, periodically and at Ctrl-C or SIGTERM.
-        resume: Continue from that checkpoint, if there is one yet. Settings that are left open
-            take its values.
+        resume: Continue from that checkpoint, if it exists. Settings left at None take their
+            values from it.
         checkpoint_seconds: The time between checkpoints.
         progress: Whether to show a progress bar; by default only on a terminal.
 

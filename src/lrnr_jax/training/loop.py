@@ -55,12 +55,12 @@ COLUMNS = HistoryRow._fields
 # The columns that the device measures.
 _MEASURES = COLUMNS[COLUMNS.index("loss") :]
 
-# A network that predicts the mean has a misfit of 1.
+# A misfit this large means divergence. A network that predicts the mean has a misfit of 1.
 _DIVERGED_MISFIT = 1e3
 # A chunk takes about 0.1 s. Its dispatch is then negligible, and Ctrl-C still acts at once.
 _CPU_CHUNK_STEPS = 20
 _ACCELERATOR_CHUNK_STEPS = 100
-# Batches take their keys from the numbers below 2³¹, so this one is free for the penalties.
+# Batches derive their keys from numbers below 2³¹, so this number is free for the penalties.
 _PENALTY_STREAM = 2**31
 # The compiled steps read none of these settings, so fits that differ only in them share a program.
 _UNREAD: Json = {"seed": 0, "learning_rate": 1.0, "mollifier": 0.0, "volume_power": 0.0}
@@ -81,12 +81,12 @@ class Carry(NamedTuple):
 
 
 class Span(NamedTuple):
-    """The numbers of one chunk. They are traced, so that they cost no new compilation.
+    """The scalar inputs of one chunk. They are traced, so new values need no compilation.
 
     Attributes:
         steps: How many steps to take.
-        progress: The fraction of the fit that is done before them.
-        pace: The fraction that each step adds.
+        progress: The fraction of the fit that is done before these steps.
+        pace: The progress that each step adds.
         epoch: The steps in an epoch.
     """
 
@@ -124,7 +124,7 @@ def prepare(
     optimizer: optax.GradientTransformation | None = None,
     chunk_steps: int | None = None,
 ) -> tuple[StepPlan, Carry]:
-    """What `run_chunk` takes, on the host."""
+    """The plan and the initial carry for `run_chunk`, on the host."""
     weights = sum(leaf.size for leaf in jax.tree.leaves(network.params))
     devices = config.devices or 1
     only = small_step_device(weights, math.prod(batch_shape(config)), devices)
@@ -159,11 +159,11 @@ def train(
     Args:
         network: Any pytree with `params` and `with_params`.
         source: The data.
-        config: The settings, with none left open that training needs.
+        config: The settings, with a value for each one that training needs.
         objective: The loss, with the signature of `loss`.
         optimizer: An Optax transformation, in place of the optimiser that `config` describes.
-        error: Measures a network as `config.tol` means it. It is needed only if that is set.
-        checkpoints: Where to save the state, and any saved state to go on from.
+        error: Gives the error of a network to compare with `config.tol`. Needed only with `tol`.
+        checkpoints: Where to save the state, and any saved state to resume from.
         progress: Whether to show a progress bar; with None, only on a terminal.
         chunk_steps: The steps between returns to the host. Raise it for very small networks.
     """
@@ -253,7 +253,7 @@ def train(
 def run_chunk(
     plan: StepPlan, carry: Carry, pool: Pool, span: Span
 ) -> tuple[Carry, Float[Array, " 6"]]:
-    """Take `span.steps` steps, and return the means of `_MEASURES`, or NaN if any weight is."""
+    """Take `span.steps` steps. Return the means of `_MEASURES`; NaN if a weight is not finite."""
 
     def step(i: Array, so_far: tuple[Carry, Array]) -> tuple[Carry, Array]:
         carry, sums = so_far

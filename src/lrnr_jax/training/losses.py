@@ -17,12 +17,12 @@ KEY_KIND = "threefry2x32"
 # Keeps the rounded corner differentiable where the error is exactly zero.
 _LEAST_DELTA = 1e-12
 
-# In scaled time, which spans 2. It is well under the gap between frames where they are few.
+# The difference step in scaled time, which spans 2. It is well below the gap between sparse frames.
 _TIME_STEP = 1 / 64
-# In scaled parameters. A stencil then spans the gap between two of a few runs.
+# The step in scaled parameters. With few runs, a stencil then spans the gap between two of them.
 _PARAMETER_STEP = 0.5
-_LINES = 16
-_LEAST_LENGTH = 1e-12
+_LINES = 16  # The random lines on which `parameter_curvature` is measured.
+_LEAST_LENGTH = 1e-12  # Avoids division by zero when a direction is normalised.
 
 
 class Batch(NamedTuple):
@@ -78,7 +78,7 @@ def _relative(size: Float[Array, ""], norm: Float[Array, ""]) -> Float[Array, ""
 def sparsity(factors: Factors, s: Float[HostOrDevice, "T n"], gamma: float) -> Float[Array, ""]:
     """Σ (γ|s_{j+1}| - |s_j|)₊ of (4.7) within each weight and bias, averaged over T.
 
-    It takes magnitudes, since signed coefficients would evade it by turning negative.
+    It uses magnitudes, since signed coefficients could avoid the penalty by becoming negative.
     """
     starts = {part.start for pair in coefficient_slices(factors) for part in pair}
     same_part = jnp.array([[j not in starts for j in range(1, s.shape[1])]], s.dtype)
@@ -106,11 +106,11 @@ def _defect(stack: Float[Array, "K m n"]) -> Float[Array, ""]:
 
 @_defect.defjvp
 def _defect_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    # The gap is symmetric, which saves one of the two products that autodiff would make.
+    # AᵀA - I is symmetric, which saves one of the two products that autodiff would make.
     (stack,) = primals
     (change,) = tangents
     size = stack[0].size
-    # JAX may trace this rule after `loss` has returned, and so outside its precision.
+    # JAX may trace this rule after `loss` has returned, outside its `full_precision` block.
     with full_precision():
         gap = _gap(stack)
         slope = 4 / size * (stack @ gap)
@@ -153,9 +153,9 @@ def loss(
     """The loss (4.10) of one batch, and its parts.
 
     Args:
-        network: The network to judge.
-        batch: The cells to judge it on.
-        config: It gives the kind of misfit, and the weight of each term.
+        network: The network to evaluate.
+        batch: The cells to evaluate it on.
+        config: Gives the kind of misfit, and the weight of each term.
         alpha: α of (4.13), which matters only if the misfit switches.
         key: Chooses where `smoothness` and `parameter_smoothness` are measured. Pass a new one
             at each step; by default the places follow from `config.seed`, and stay the same.
@@ -193,9 +193,9 @@ def curvature(network: Network, inputs: Float[Array, "T k"], key: PRNGKeyArray) 
 def parameter_curvature(
     network: Network, inputs: Float[Array, "T k"], key: PRNGKeyArray
 ) -> Float[Array, ""]:
-    """The mean square of f's third derivative by μ, along random lines at random times.
+    """The mean square of ∂³f/∂μ³, along random lines in μ at random times.
 
-    A quadratic in μ costs nothing, so a few runs along a parameter give the simplest curve.
+    A quadratic in μ has no penalty, so a few runs along a parameter give the simplest curve.
     """
     centres, directions = jax.random.uniform(key, (2, _LINES, inputs.shape[1]), inputs.dtype, -1, 1)
     directions = directions.at[:, 0].set(0)  # Time stays fixed along a line.

@@ -1,11 +1,11 @@
-"""Batches drawn on the device, stratified in time and space, and denser where the error is.
+"""Batches drawn on the device, stratified in time and space, and denser where the error is large.
 
 The cells of a frame lie along a space-filling curve, which is cut into equal bins. Each bin has
 a score: the running mean of its cells' errors, each divided by the mean error of its batch.
 The scores are relative, so that an old score does not look large after all errors have fallen.
 
-A cell of a bin with chance p, among K bins, is weighted by 1 / (Kp), so that the expected loss is
-that of uniform sampling.
+A cell from a bin with probability p, among K bins, has the weight 1 / (Kp). So the expected loss
+is the same as with uniform sampling.
 """
 
 from functools import partial
@@ -22,12 +22,12 @@ from lrnr_jax.training.losses import Batch
 
 # The fraction of its old score that a bin keeps at each visit.
 _MEMORY = 0.9
-# In a plane a bin is many cells wide, so a front that is in it now is there in the next frame too.
+# In 2d and above, a bin is many cells wide, so a front stays in it for more than one frame.
 # Each of the two neighbouring frames therefore adds its score with this weight.
 _NEIGHBOUR_WEIGHT = 0.3
-# Keeps the chances finite in a frame that is fitted exactly.
+# Keeps the probabilities finite in a frame that is fitted exactly.
 _LEAST_SCORE = 1e-12
-# Each step sums the scores of its frames' bins, and each device holds those of all frames.
+# Limits on the bins per frame (each step sums their scores) and in total (each device holds all).
 MOST_BINS_PER_FRAME = 512
 _MOST_BINS = 2**21
 _FEWEST_CELLS_PER_BIN = 4
@@ -39,11 +39,11 @@ class Pool(NamedTuple):
     Attributes:
         cells: For each cell its d coordinates, its C values and its weight.
         starts: Where each frame begins in `cells`.
-        counts: How many cells each has.
-        frames: The number of each in the whole data.
-        inputs: The time and parameters of each.
-        used: How many of the F places hold a frame.
-        last: The number of the last frame of the whole data.
+        counts: The number of cells in each frame.
+        frames: The index of each frame in the whole data.
+        inputs: The time and parameters of each frame.
+        used: How many of the F slots hold a frame.
+        last: The index of the last frame of the whole data.
     """
 
     cells: Float[HostOrDevice, "N d+C+1"]
@@ -128,7 +128,7 @@ def _with_neighbours(
 def _bins_by_score(
     scores: Float[Array, "T K"], quantiles: Float[Array, "T P"], importance: float
 ) -> tuple[Int[Array, "T P"], Float[Array, "T P"]]:
-    """The bin at each quantile of its frame's distribution, and that bin's chance."""
+    """The bin at each quantile of its frame's distribution, and that bin's probability."""
     bins = scores.shape[1]
     scores = scores + _LEAST_SCORE
     chances = (1 - importance) / bins + importance * scores / scores.sum(axis=1, keepdims=True)
@@ -139,7 +139,7 @@ def _bins_by_score(
 
 
 def relative(residuals: Float[Array, "T P"], batch: Batch) -> Float[Array, "T P"]:
-    """Each cell's error over the batch's estimate of the mean error."""
+    """Each cell's error divided by the batch's estimate of the mean error."""
     residuals = residuals.astype(batch.weights.dtype)
     return residuals / (jnp.mean(residuals * batch.weights) + _LEAST_SCORE)
 
@@ -147,7 +147,7 @@ def relative(residuals: Float[Array, "T P"], batch: Batch) -> Float[Array, "T P"
 def rescore(
     scores: Float[Array, "frames K"], drawn: DrawnBins, residuals: Float[Array, "T P"]
 ) -> Float[Array, "frames K"]:
-    """Move the scores of the bins just visited towards the errors met there."""
+    """Move the scores of the bins just visited towards the errors found in them."""
     place = (drawn.frames[:, None], drawn.bins)
     new = _MEMORY * scores[place] + (1 - _MEMORY) * residuals.astype(scores.dtype) * drawn.weights
     # Of several visits to one bin the largest counts, so the order does not matter.
@@ -155,7 +155,7 @@ def rescore(
 
 
 def _strata(noise: Float[Array, "*rows n"]) -> Float[Array, "*rows n"]:
-    """One point in each n-th of [0, 1)."""
+    """A stratified sample: one point in each of n equal parts of [0, 1)."""
     index = jax.lax.broadcasted_iota(noise.dtype, noise.shape, noise.ndim - 1)
     return (index + noise) / noise.shape[-1]
 

@@ -1,4 +1,4 @@
-"""From data and settings to the model that training starts from, and what it is to learn."""
+"""From data and settings to the untrained model, and the data that its network must fit."""
 
 from dataclasses import replace
 from itertools import compress
@@ -37,8 +37,8 @@ class Setup(NamedTuple):
 
     Attributes:
         model: The untrained model, with its units, domain and background.
-        moving: The data less that background, which is what the network learns.
-        config: The settings, with none left open.
+        moving: The data minus that background, which is what the network learns.
+        config: The settings, with the defaults filled in.
         survey: The survey of the data as it was given.
     """
 
@@ -73,7 +73,7 @@ def new_setup(data: Snapshots, config: Config) -> Setup:
     periods = find_periods(config.periodic, data, mesh, units.points)
     mesh = replace(mesh, periods=tuple((periods / units.points.unit).tolist()))
     wraps = np.where(periods > 0, periods, FULL_CIRCLE * np.array(longitudes(data)))
-    # Unwrapped longitudes, as along a drifter's track, are no circle.
+    # Longitudes that span more than one turn, as along a drifter's track, are not periodic.
     wraps = np.where(wraps >= np.multiply(units.points.scale, 2 - 1e-5), wraps, 0)
     units = replace(units, wraps=tuple(wraps.tolist()) if wraps.any() else ())
 
@@ -168,7 +168,7 @@ def _domain_alone(whole: Survey, mesh: Mesh, fields: int) -> MeshTerms | None:
     """Build the smallest mesh that `covers` needs."""
     if mesh.moving and mesh.motion is None:
         return None
-    # One host's frames may fill the box where another's do not, and all need the same model.
+    # The box may be filled on one host and not on another, but all need the same model.
     outline = mesh if jax.process_count() > 1 else whole.cells.outline(mesh, whole.units.points)
     return MeshTerms(outline, fields)
 

@@ -15,10 +15,10 @@ from lrnr_jax.runtime.devices import batched_qr, full_precision, transposed_prod
 
 # The cost of a basis grows with the square of its size, so long matrices are cut to this.
 BLOCK = 256
-# The power iteration is shifted by this fraction of the trace, which keeps the old directions
-# wherever the gradients span nothing.
+# The power iteration is shifted by this fraction of the trace. That keeps the old directions in
+# the null space of the gradients.
 _SHIFT = 1e-7
-_WARM_UP_SPEEDUP = 5
+_WARM_UP_SPEEDUP = 5  # How many times more often the bases are renewed during `warm_up`.
 
 # Matrices of up to this many rows share one stack, since padding them costs next to nothing.
 _SMALL_ROWS = 72
@@ -32,11 +32,11 @@ class StackState(NamedTuple):
 
     Attributes:
         mean: m, the running mean of G′ = Q_Lᵀ G Q_R.
-        square: v, that of its squared entries.
+        square: v, the running mean of the squared entries of G′.
         left: The running mean of GGᵀ.
-        right: That of GᵀG.
+        right: The running mean of GᵀG.
         left_basis: Q_L, the eigenvectors of `left` as last estimated.
-        right_basis: Q_R, those of `right`.
+        right_basis: Q_R, the eigenvectors of `right` as last estimated.
     """
 
     mean: Float[Array, "K m n"]
@@ -69,7 +69,7 @@ def scale_by_soap(
 
     With G′ = Q_Lᵀ G Q_R, and m and v the bias-corrected running means of G′ and G′², the update
     is Q_L (m / (√v + eps)) Q_Rᵀ. Chain it with a learning rate, as for `optax.scale_by_adam`.
-    Matrices of like shape are stacked, so that the work is a few batched products. A vector is
+    Matrices of similar shape are stacked, so that the work is a few batched products. A vector is
     a matrix of one column.
 
     Args:
@@ -153,7 +153,7 @@ def _initial(matrices: Float[Array, "K m n"]) -> StackState:
 def _observed(
     gradient: Float[Array, "K m n"], fraction: float, grams: tuple[Array, Array]
 ) -> tuple[Float[Array, "K m m"], Float[Array, "K n n"]]:
-    """The running GGᵀ and GᵀG, with `fraction` of the new gradient's mixed in."""
+    """Update the running GGᵀ and GᵀG, giving the new gradient the weight `fraction`."""
     left, right = grams
     return (
         fraction * (gradient @ gradient.mT) + (1 - fraction) * left,
@@ -166,7 +166,7 @@ def _renewed(old: StackState) -> StackState:
     left_basis, rows = _power_iteration(old.left, old.left_basis)
     right_basis, columns = _power_iteration(old.right, old.right_basis)
     mean = left_basis.mT @ (old.left_basis @ old.mean @ old.right_basis.mT) @ right_basis
-    # Squares cannot be rotated. The bases change little, so they only follow the new order.
+    # Second moments cannot be rotated. The bases change little, so they are only reordered.
     square = jax.vmap(lambda v, i, j: v[i][:, j])(old.square, rows, columns)
     return old._replace(mean=mean, square=square, left_basis=left_basis, right_basis=right_basis)
 
@@ -174,7 +174,7 @@ def _renewed(old: StackState) -> StackState:
 def _power_iteration(
     gram: Float[Array, "K m m"], basis: Float[Array, "K m m"]
 ) -> tuple[Float[Array, "K m m"], Int[Array, "K m"]]:
-    """Better eigenvectors of `gram`, and the order by eigenvalue in which it took the old ones."""
+    """Improved eigenvectors of `gram`, and the permutation that sorted them by eigenvalue."""
     trace = jnp.trace(gram, axis1=1, axis2=2)[:, None, None]
     product = gram / (trace + TINY) @ basis + _SHIFT * basis
     eigenvalues = (basis * product).sum(axis=1)
@@ -183,7 +183,7 @@ def _power_iteration(
 
 
 class LeafBlocks(NamedTuple):
-    """The array at position `leaf`, as this `number` of matrices of `rows` by `columns`."""
+    """How the array with index `leaf` is cut: into `number` matrices of `rows` by `columns`."""
 
     leaf: int
     number: int

@@ -16,15 +16,15 @@ from lrnr_jax.training.config import Config
 from lrnr_jax.training.losses import Batch, Terms, loss, seeded_key
 from lrnr_jax.training.soap import scale_by_soap
 
-# The rate rises over this many steps, while SOAP finds its first bases, or over this fraction of
-# a fit that is too short for them.
+# The rate rises over this many steps, while SOAP finds its first bases. In a short fit it rises
+# over this fraction of the fit.
 _WARM_UP_STEPS = 200
 _WARM_UP_FRACTION = 0.1
 # Above this misfit the rate is limited by stability, and below it by the noise that it adds.
 _FULL_RATE_MISFIT = 0.012
 # The fraction of the running misfit that is kept at each step.
 _MISFIT_MEMORY = 0.95
-# The hypernetwork's multiple of a rate that the user has chosen.
+# The default `hyper_rate`, except in the damped recipe of `defaults.py`.
 HYPER_RATE = 2.0
 
 
@@ -123,14 +123,14 @@ def train_step(
     """One update of U, V, B and Θ. Jit it with `config` static or closed over.
 
     Args:
-        state: From `train_state`, or the step before.
+        state: The result of `train_state`, or of the previous step.
         batch: The cells to fit.
         config: As for `train_state`; for the linear schedule it must set `steps`.
         progress: The fraction of the fit that is done, in place of `state.step / config.steps`.
-        epoch: Steps in an epoch. The plateau rule and the misfit switch act once in each.
+        epoch: Steps in an epoch. The plateau rule and the misfit switch act once per epoch.
         objective: A loss with the signature of `loss`, with or without its `key`.
-        key: For the objective. By default it follows from `config.seed` and `state.step`.
-        optimizer: The one given to `train_state`. The report's rate is then 0.
+        key: The objective's random key. By default it follows from `config.seed` and `state.step`.
+        optimizer: The optimiser that was given to `train_state`. The report's rate is then 0.
     """
     if "key" in inspect.signature(objective).parameters:
         key = jax.random.fold_in(seeded_key(config.seed), state.step) if key is None else key
@@ -162,7 +162,7 @@ def train_step(
 def _after_switch(
     state: TrainState[Net], misfit: Float[Array, ""], threshold: float, epoch: Array | int
 ) -> TrainState[Net]:
-    """(4.13): α becomes 1 for good once an epoch's mean misfit is under the threshold."""
+    """(4.13): α becomes 1 permanently once an epoch's mean misfit is below the threshold."""
     total = state.epoch_misfit + misfit.astype(state.epoch_misfit.dtype)
     ended = state.step % epoch == 0
     switches = ended & (state.alpha == 0) & (total / jnp.asarray(epoch, total.dtype) < threshold)
@@ -177,16 +177,16 @@ def _after_switch(
 def optimiser(config: Config, *, epoch: int = 1) -> optax.GradientTransformationExtraArgs:
     """The optimiser that `fit` uses under `config`, for an Optax training loop of your own.
 
-    It is SOAP or Adam, with the schedule of the rate and each part's multiple of it, and its
-    updates are ready for `optax.apply_updates`. Its `update` takes further keywords: `misfit=` is
-    needed if `config.damping` is set, and `value=`, the loss, for the plateau schedule.
-    `progress=`, the fraction of the fit that is done, replaces the count of steps in the linear
-    schedule. If `config` is limited in seconds alone, the rate falls only if you pass that.
+    It is SOAP or Adam, with the learning-rate schedule, `hyper_rate` and `outer_rate`. Its updates
+    are ready for `optax.apply_updates`. Its `update` takes further keywords: `misfit=` is needed
+    if `config.damping` is set, and `value=` (the loss) for the plateau schedule. `progress=`, the
+    fraction of the fit that is done, replaces the step count in the linear schedule. If `config`
+    has only a limit in seconds, the rate falls only if you pass `progress`.
 
     Args:
         config: It must set `learning_rate`, and for the linear schedule `steps` or `seconds`. The
             `config` of a `FitResult` has what that fit used.
-        epoch: Steps in an epoch, in each of which the plateau rule acts once.
+        epoch: Steps in an epoch. The plateau rule acts once per epoch.
 
     >>> adam = optimiser(Config(learning_rate=0.5, steps=100, optimizer="adam"))
     >>> w = jnp.ones(3)
@@ -237,7 +237,7 @@ def _advance(
         plateau = cast(optax.contrib.ReduceLROnPlateauState, after)
         rate = state.peak_rate * plateau.scale
     else:
-        # Optax's schedules take the step alone, so they cannot end a fit that is timed.
+        # Optax's schedules depend only on the step, so they cannot follow a limit in seconds.
         done = _progress(state.step, config, progress)
         count = (state.step + 1).astype(state.peak_rate.dtype)
         warm = jnp.maximum(count / _WARM_UP_STEPS, done * (1 / _WARM_UP_FRACTION))
@@ -246,8 +246,8 @@ def _advance(
     running = state.running_misfit
     if config.damping and misfit is not None:
         running = _MISFIT_MEMORY * running + (1 - _MISFIT_MEMORY) * misfit.astype(running.dtype)
-        # Each step adds noise in proportion to the rate. That limits a small error, while a
-        # large error falls faster with a high rate.
+        # Each step adds noise in proportion to the rate. This noise keeps a small error from
+        # falling further, whereas a large error falls faster with a high rate.
         rate *= jnp.minimum(running / _FULL_RATE_MISFIT, 1) ** config.damping
 
     new = state._replace(
@@ -324,7 +324,7 @@ def _adapted(given: optax.GradientTransformation) -> optax.GradientTransformatio
 
 
 def _descent(directions: optax.Updates, rate: Float[Array, ""], config: Config) -> optax.Updates:
-    """What a step adds to the weights. Other networks than an LRNR have one common rate."""
+    """What a step adds to the weights. A network that is not an LRNR has one common rate."""
     last_layer = len(directions.factors) - 1 if isinstance(directions, Params) else None
 
     def multiple(path: jax.tree_util.KeyPath) -> float:

@@ -1,7 +1,7 @@
 """When a fit ends: at the end of its budget, at a stated error, or when the error stalls.
 
-The error falls by a half or more as the rate anneals, so it can only be judged afterwards. A fit
-with `tol` therefore goes in rounds that each anneal, and one that stalls anneals before it ends.
+The error falls by half or more as the learning rate anneals, so it can only be judged afterwards.
+A fit with `tol` therefore runs in rounds that each anneal. A stalled fit anneals before it ends.
 """
 
 import bisect
@@ -16,18 +16,17 @@ from lrnr_jax.training.config import Config
 # No chunk takes more than this fraction of a time limit, so that the rate follows the clock.
 _LARGEST_FRACTION = 0.05
 
-_FIRST_ROUND_STEPS = 500
+_FIRST_ROUND_STEPS = 500  # The length of the first round of a fit with `tol`.
 # Later rounds start half-way down the schedule: at half the rate, and with no mollifier.
 _RESTART_PROGRESS = 0.5
 # The error falls about as the steps to this power, which gives the length of the next round.
 _ERROR_EXPONENT = -0.5
-# A round aims this far under `tol`, and takes between these multiples of all the steps before it.
+# A round aims at this fraction of `tol`. Its length lies between these multiples of earlier steps.
 _AIM = 0.9
 _SHORTEST_ROUND = 0.5
 _LONGEST_ROUND = 4.0
 
-# A fit has stalled if doubling its steps leaves more than this fraction of its error. A healthy one
-# leaves about 0.75.
+# A fit has stalled if doubling its steps leaves over this fraction of its error; 0.75 is healthy.
 _STALLED_FRACTION = 0.98
 # Before this many steps, a fit may still leave a plateau.
 _PATIENCE_STEPS = 2000
@@ -35,7 +34,7 @@ _PATIENCE_STEPS = 2000
 _PATIENCE_PROGRESS = 0.15
 # The misfit is noisy, so it is averaged over this last fraction of the steps.
 _WINDOW = 0.25
-# An ℓ1 misfit under this, of the fields' deviation, is far beyond any simulation's own accuracy.
+# An ℓ1 misfit below this, relative to the fields' variation, is far below any simulation's error.
 _NEGLIGIBLE_MISFIT = 1e-4
 # Annealing after a stall takes this fraction of the steps before it.
 _ANNEALING_FRACTION = 0.5
@@ -44,13 +43,13 @@ _CHUNKS_PER_CHECK = 10
 
 
 class Stage(NamedTuple):
-    """A stretch of steps over which the schedule runs to its end, ahead of the budget.
+    """A range of steps over which the schedule runs to its end, ahead of the budget.
 
     Attributes:
         start: The step at which it begins.
-        steps: How many it takes.
+        steps: The number of steps that it takes.
         progress: The schedule's progress at its start, which rises to 1 at its end.
-        error: Under `tol`, the error that the stage before it left.
+        error: With `tol`, the error at the end of the previous stage.
     """
 
     start: int
@@ -72,8 +71,8 @@ class Stage(NamedTuple):
 class Budget:
     """Steps and seconds spent. With `steps` alone, no decision depends on the clock.
 
-    The rate falls to zero as `progress` rises to 1. That follows the budget, or the `stage` where
-    one is set and is further on, so that a fit which stops early still anneals.
+    The rate falls to zero as `progress` rises to 1. Progress follows the budget, or the `stage` if
+    that is further ahead. So a fit that stops early still anneals.
     """
 
     def __init__(
@@ -111,12 +110,12 @@ class Budget:
         return max(1 / self._most_steps, self.seconds / max(self.step, 1) / self._most_seconds)
 
     def next_steps(self, most: int) -> int:
-        """The steps of the next chunk, which can take `most`."""
+        """The number of steps in the next chunk, which is at most `most`."""
         end = min(self._most_steps, self.stage.end if self.stage else math.inf)
         steps = min(most, end - self.step)
         if self._most_seconds == math.inf:
             return int(steps)
-        if self.step == 0:  # One step alone measures the pace.
+        if self.step == 0:  # The first chunk is one step, to measure the speed.
             return 1
         return math.ceil(
             min(steps, min(1 - self.spent, _LARGEST_FRACTION) / self._fraction_per_step)
@@ -129,7 +128,7 @@ class Budget:
 
 
 class HistoryRow(NamedTuple):
-    """The history's entry for one chunk of steps. `FitResult` explains the columns."""
+    """The history's entry for one chunk of steps. `FitResult.history` has these columns."""
 
     step: float
     seconds: float
@@ -156,7 +155,7 @@ def decide(
         config: The resolved settings.
         budget: What has been spent, and the current stage.
         rows: The history so far.
-        error: Measures the current network's error, as `tol` means it.
+        error: Gives the current network's error, to compare with `tol`.
     """
     stage = budget.stage
     out_of_budget = budget.spent >= 1
@@ -192,7 +191,7 @@ def _gained_nothing(stage: Stage, error: float) -> bool:
 
 
 def _has_stalled(rows: Sequence[HistoryRow], progress: float) -> bool:
-    """Whether the misfit is negligible, or much as it was after half the steps."""
+    """Whether the misfit is negligible, or has hardly fallen since half as many steps."""
     if not rows or len(rows) % _CHUNKS_PER_CHECK or rows[-1].step < _PATIENCE_STEPS:
         return False
     earlier = _window(rows, rows[-1].step / 2)
