@@ -1,1 +1,1 @@
-"""`correct`: interpolation of what the network missed."""
+"""`correct`: interpolation of the network's residual."""

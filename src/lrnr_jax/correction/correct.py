@@ -1,4 +1,4 @@
-"""`correct`: from a model and its training frames to a model that also holds what it missed."""
+"""`correct`: add to a model the interpolated residual of its training frames."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -25,11 +25,11 @@ from lrnr_jax.prepare.calibration import calibrated, with_design
 from lrnr_jax.prepare.nodes import NodeMap
 
 # A term that is larger than the rest of the model must lower some field's error by this fraction.
-# So must any method whose error was only estimated.
+# The same gain is required of a method whose error was only estimated.
 _LEAST_GAIN = 0.2
-# An accuracy is measured on about this many cells at most, which gives it two digits.
+# The accuracy is measured on at most about this many cells, which gives it two digits.
 _MOST_MEASURED_CELLS = 2**18
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # The slack in testing whether the frames span the model's scaled time range.
 
 
 def correct(
@@ -43,19 +43,19 @@ def correct(
     """Add what the network missed: u = I(data) + w (network − I(network)).
 
     I interpolates the frames of `data`: by a spline in time, along the flow, or by a Gaussian
-    process over a family's runs. So w = 0 is plain interpolation, and at w = 1 the network carries
+    process over a family's runs. So w = 0 is plain interpolation. At w = 1 the network supplies
     what moves too fast to interpolate. For each field, the I and w with the least error are chosen.
-    If nothing gains, the network alone comes back.
+    If no choice lowers the error, the network is returned without a correction.
 
     Args:
         model: A fitted model. An earlier correction is replaced.
         data: The frames that it was trained on. Lazy ones are read a few times, one at a time.
-        validation: Frames or runs that the network never saw, to measure the choices on. The
-            result's `accuracy` is measured on them too, and allows for their having chosen.
+        validation: Frames or runs that the network never saw, to score the choices on. The result's
+            `accuracy` is measured on them too, and is adjusted for the bias of that selection.
             Without them, the errors are estimated by leaving out frames or runs of `data`.
         tol: Keep every cell of `data` within this fraction of its field's range. That is checked
             on every cell, and a `ValueError` says if it cannot be met.
-        max_megabytes: The most that the interpolated values may take. See `Model.nbytes`.
+        max_megabytes: The size limit of the interpolated values. See `Model.nbytes`.
 
     >>> from lrnr_jax import Config, errors, fit
     >>> t, x = np.linspace(0, 1, 21), np.linspace(0, 1, 32)
@@ -80,7 +80,7 @@ def correct(
 def with_accuracy(
     model: Model, train: Snapshots, withheld: Snapshots, errors: Errors | None = None
 ) -> Model:
-    """`calibrated`, with an allowance if the withheld frames chose the correction."""
+    """`calibrated`, adjusted for selection bias if the withheld frames chose the correction."""
     model = calibrated(model, withheld, errors, training=train)
     correction = model.terms and model.terms.correction
     if not (correction and correction.optimism and model.accuracy):
@@ -91,14 +91,14 @@ def with_accuracy(
 def with_all_frames(
     model: Model, data: Snapshots, *, tol: float | None = None, builder: "Corrector | None" = None
 ) -> Model:
-    """A corrected model whose correction passes through all of `data`, by the same methods.
+    """Rebuild a model's correction so that it passes through all of `data`, by the same methods.
 
-    It serves to add the withheld frames once they have been scored. The model keeps its
-    `accuracy`, which was measured across wider gaps than now remain. The `builder` of its
-    correction, if given, saves evaluating the network again.
+    Use it to add the withheld frames once they have been scored. The model keeps its `accuracy`,
+    which was measured across wider gaps than now remain. Pass the `builder` of its correction to
+    avoid evaluating the network again.
 
-    A family's new run may lack some of the times that those methods need. The model then stays as
-    it is, or with `tol` its methods are chosen again.
+    A family's new run may lack some of the times that those methods need. The model is then
+    returned unchanged, or with `tol` its methods are chosen again.
     """
     earlier = model.terms.correction if model.terms else None
     if tol is None and not (earlier and earlier.methods):
@@ -122,7 +122,7 @@ def with_all_frames(
 
 
 class Corrector:
-    """Scores, chooses and builds a model's correction through `data`, in place of any it has."""
+    """Scores, chooses and builds a model's correction through `data`. It replaces any old one."""
 
     def __init__(
         self,
@@ -156,7 +156,7 @@ class Corrector:
         left_out = validation is None and self._data.parameter_names
         if not (left_out and corrected.is_corrected and accuracy):
             return corrected
-        # The process passes through the training runs, so only leaving them out shows its error.
+        # The process interpolates the training runs, so only leave-one-out shows its error.
         kept = [at_frames[m._replace(degree=min(m.degree, 1))][0, c] for c, m in enumerate(methods)]
         alone = at_frames[Method()][0]
         factors = kept / (alone + TINY)
@@ -165,7 +165,7 @@ class Corrector:
         return replace(corrected, accuracy=accuracy.scaled(factors))
 
     def errors(self, validation: Snapshots | None) -> tuple[MethodErrors, MethodErrors]:
-        """The errors of every method that applies: at a family's frames, and overall."""
+        """Each applicable method's errors: at the times of a family's frames, and overall."""
         residuals = self._residuals
         runs, unseen = len(residuals.runs), None
         if validation is not None:
@@ -181,7 +181,7 @@ class Corrector:
                 errors = _clear_gains(estimated(residuals.sample, residuals, self._transport))
         times = residuals.inputs[:, 0]
         spans_model = np.ptp(times) >= 2 * np.sign(self._model.units.time.scale[0]) - _ROUNDING
-        # No trial shows the error of moving the frames onto one mesh, or that beyond the frames.
+        # No trial shows the error of remapping frames onto one mesh, or of times beyond the frames.
         if residuals.nodes.mesh.moving or not spans_model:
             errors = _whole_network(errors)
         return at_frames, errors
@@ -265,7 +265,7 @@ class Corrector:
 
     @cached_property
     def _transport(self) -> Transport | None:
-        """None if the flow's table of every frame would be too large to evaluate."""
+        """The transport along the flow; None if a table of all frames would be too large."""
         frames, _, fields = self._residuals.shape
         fits = 4 * frames * self._residuals.nodes.mesh.rows * fields <= self._most_bytes
         return Transport(self._residuals) if fits else None
@@ -301,12 +301,12 @@ def _whole_network(errors: MethodErrors) -> MethodErrors:
 
 
 def _cross_validated(errors: MethodErrors) -> tuple[MethodErrors, tuple[float, ...]]:
-    """Give each trial the method that the other trials choose.
+    """Cross-validate the choice of method: score each trial with the best method of the others.
 
     Returns:
         The errors. In a field where choosing does worse than the network alone, or than linear
-        interpolation, only those two are left.
-        And for each field, how many times larger the error is than the least of the methods'.
+        interpolation, all methods but those two get an infinite error.
+        The optimism of each field: the cross-validated error divided by the best method's error.
     """
     table = np.array(list(errors.values()))
     totals = table.sum(axis=1, keepdims=True)

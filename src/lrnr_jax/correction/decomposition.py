@@ -1,4 +1,4 @@
-"""The POD of a table that is too large to hold, a block of nodes at a time."""
+"""The POD of a table that is too large for memory, computed a block of nodes at a time."""
 
 import bisect
 from collections.abc import Callable, Iterable
@@ -10,9 +10,9 @@ from scipy.linalg import qr
 
 from lrnr_jax.formats.meshes.requests import T
 
-# Modes are dropped until what they leave out is this fraction of the error to expect anyway.
+# The POD's truncation error may be this fraction of the correction's expected error.
 _LEFT_OUT = 0.15
-# Stored values are rounded to multiples of this fraction of that error.
+# Stored values are rounded to multiples of this fraction of the expected error.
 _ROUNDING = 0.25
 # In scaled units, float32 holds nothing smaller than this.
 RESOLUTION = 1e-7
@@ -23,7 +23,7 @@ def left_vectors(blocks: Iterable[Float[np.ndarray, "T ..."]]) -> Float[np.ndarr
     gram = np.asarray(sum(rows @ rows.T for rows in (b.reshape(len(b), -1) for b in blocks)), float)
     gram /= np.trace(gram) or 1
     gram[np.diag_indices(len(gram))] += 1e-13
-    # A root of the Gram matrix has the table's own singular values, which float32 can resolve.
+    # The Cholesky factor has the table's singular values, not their squares, so float32 suffices.
     vectors = np.asarray(jnp.linalg.svd(np.linalg.cholesky(gram).astype(np.float32))[0])
     # One step of subspace iteration brings them to float64's precision. Without it, data of low
     # rank would need every mode to be matched to seven digits.
@@ -36,7 +36,7 @@ def fewest_modes(
     passes: Callable[[np.ndarray], bool],
     least: int = 0,
 ) -> int:
-    """How many leading vectors it takes for what they leave of `block` to pass; or all of them."""
+    """The fewest leading vectors for which the residual of `block` `passes`; else all of them."""
 
     def enough(count: int) -> bool:
         kept = basis[:, :count]
@@ -52,7 +52,7 @@ def leading_vectors(
     volumes: Float[np.ndarray, " n"],
     expected: Float[np.ndarray, " c"],
 ) -> Float[np.ndarray, "T K"]:
-    """The left singular vectors that matter beside the `expected` mean error of each field."""
+    """The left singular vectors that are significant, given each field's `expected` mean error."""
     relative = values / np.maximum(expected, RESOLUTION)
     weights = volumes / volumes.sum()
     basis = left_vectors([relative * np.sqrt(weights)[:, None]])

@@ -19,11 +19,11 @@ from lrnr_jax.correction.scoring import WEIGHTS, MethodErrors, estimated
 from lrnr_jax.model.amplitudes import AcrossRuns
 from lrnr_jax.model.terms import Modes
 
-# A process needs runs to leave out.
+# Leave-one-out errors of a Gaussian process need at least this many runs.
 LEAST_RUNS = 3
 # The stored process may differ from the exact one by this fraction of the expected error.
 _MOST_DEVIATION = 0.1
-# The numbers of extra kernels that are tried in order to meet that in float32.
+# The numbers of extra kernels that `_for_float32` tries in order to meet `_MOST_DEVIATION`.
 _EXTRA_KERNELS = (0, 64, 256, 1024)
 # The error in time is estimated on this many runs, and this many frames of each.
 _TIMED_RUNS = 4
@@ -31,10 +31,10 @@ _TIMED_FRAMES = 6
 
 
 class Family:
-    """A family's residuals, on times that all its runs share.
+    """A family's residuals, at times that all its runs share.
 
-    Runs with other times are interpolated to those. Beyond its own times a run adds nothing to
-    the network, so the network then keeps its whole weight.
+    Runs with other times are interpolated to the shared ones. Outside its own time span a run has
+    a zero residual. If any run has such times, the network's weight must be 1.
 
     Attributes:
         weights: The weights that the network may have.
@@ -63,7 +63,7 @@ class Family:
         self._process = cache(self._new_process)
 
     def errors(self, validation: NodeSample | None) -> MethodErrors:
-        """Each method's error at frames: in each validation run, or in runs left out in turn."""
+        """Each method's error at the frames: on each validation run, or else by leave-one-out."""
         sample = self._residuals.sample
         if validation is None:
             errors = {Method(): sample.sizes(sample.missed).mean(axis=0, keepdims=True)}
@@ -89,7 +89,7 @@ class Family:
         return {method: means @ validation.sizes(found) for method, found in misses.items()}
 
     def between_frames(self, at_frames: MethodErrors) -> MethodErrors:
-        """`errors` with a degree in time, as the geometric mean of those at and between frames."""
+        """Errors by degree in time: the geometric mean of the errors at and between frames."""
         residuals = self._residuals
         runs = [residuals.runs[i] for i in evenly(len(residuals.runs), _TIMED_RUNS)]
         each = [estimated(residuals.sample.frames(r), residuals, None, _TIMED_FRAMES) for r in runs]
@@ -111,7 +111,7 @@ class Family:
             values = self._by_run(
                 method.weight, sample.data[..., fields], sample.missed[..., fields]
             )
-            # Runs at the edge of the design dominate the mean error, and the rest deserve better.
+            # Runs at the edge of the design dominate the mean error, so truncate by the best run's.
             misses = self._process(method.weight).leave_one_out - np.eye(len(values))
             by_run = (
                 abs(np.tensordot(misses, values, 1)).mean(axis=1).swapaxes(1, 2) @ self._volumes
@@ -163,7 +163,7 @@ class Family:
     def _by_run(
         self, weight: float, data: Float[np.ndarray, "F n c"], missed: Float[np.ndarray, "F n c"]
     ) -> Float[np.ndarray, "R T n c"]:
-        """The data less `weight` times the network, for each run at the shared times."""
+        """The data minus `weight` times the network, for each run at the shared times."""
         values = weight * missed + (1 - weight) * data
         if self._resampling is None:
             return values[np.array(self._residuals.runs)]
@@ -177,7 +177,7 @@ class Family:
         return fit_process(self._design, values @ values.T)
 
     def _straying(self, process_error: Float[np.ndarray, "1 C"]) -> Float[np.ndarray, "1 C"]:
-        """The network's distance from its own process between runs, beyond the data's distance."""
+        """The network's error between runs: its distance from its interpolant, minus the data's."""
         residuals, design = self._residuals, self._design
         distances = np.linalg.norm(design[:, None] - design, axis=2)
         between = (design + design[np.argsort(distances, axis=1)[:, 1]]) / 2
@@ -200,10 +200,10 @@ def _for_float32(
 ) -> AcrossRuns:
     """The same functions of the parameters, in a form that float32 can evaluate.
 
-    On a smooth family the kernel is nearly flat, so its weights are huge and cancel. Rounding can
-    then cost a hundred times the process's own error. More and narrower kernels, which also
-    surround the runs, reproduce the functions with small weights. The `sizes` give the effect of
-    each function on the fields, as a multiple of their expected error.
+    On a smooth family the kernel is nearly flat, so its weights are huge and cancel. The rounding
+    error can then be a hundred times the process's own error. More and narrower kernels, some of
+    them outside the runs, reproduce the functions with small weights. The `sizes` give the effect
+    of each function on the fields, as a multiple of their expected error.
     """
     runs = process.design
     middle, half = (runs.max(axis=0) + runs.min(axis=0)) / 2, np.ptp(runs, axis=0) / 2

@@ -21,10 +21,10 @@ class Method(NamedTuple):
     """How to correct one field.
 
     Attributes:
-        weight: The network's weight w. The data less w times the network is interpolated.
-        degree: Of the spline in time; 0 for no correction at all.
+        weight: The network's weight w. The data minus w times the network is interpolated.
+        degree: The degree of the spline in time; 0 for no correction at all.
         smoothing: The width of a local linear fit in time, in frames; 0 for none.
-        filtered: Whether to drop the part of the residual that is unrelated from frame to frame.
+        filtered: Whether to drop the part of the residual that is uncorrelated between frames.
             The weight is then 1.
         moving: Whether to interpolate along the flow, and not at a fixed place.
     """
@@ -42,7 +42,7 @@ def prepared(
     data: Float[np.ndarray, "T N C"],
     missed: Float[np.ndarray, "T N C"],
 ) -> Float[np.ndarray, "T N C"]:
-    """The values that `method` interpolates, given the data and what the network `missed` of it."""
+    """The values that `method` interpolates, given the data and the residual `missed`."""
     if method.filtered:
         return wiener_filter(times, data, missed)
     values = method.weight * missed + (1 - method.weight) * data
@@ -56,7 +56,7 @@ def wiener_filter(
 ) -> Float[np.ndarray, "T N C"]:
     """The residual `missed`, shrunk wherever both it and the data are rough in time.
 
-    Behind a thin front the residual is unrelated from frame to frame, and would only add error.
+    Behind a thin front the residual is uncorrelated between frames, and would only add error.
     """
     window = np.clip(np.arange(len(times))[:, None] + np.array([-1, 0, 1]), 0, len(times) - 1)
     mean = _banded(np.tile([0.25, 0.5, 0.25], (len(times), 1)), window)
@@ -74,7 +74,7 @@ def wiener_filter(
 def differences(times: Float[np.ndarray, " T"], order: int) -> sparse.csr_array:
     """The matrix of differences of this order around each frame, with rows of unit length.
 
-    It takes a polynomial of lower degree to 0, and leaves the size of white noise as it is. So it
+    It maps a polynomial of lower degree to 0, and preserves the variance of white noise. So it
     measures what the neighbouring frames do not predict.
     """
     window = windows(len(times), order + 1)
@@ -118,7 +118,7 @@ def spline_weights(
 
 
 def stable_degree(times: Float[np.ndarray, " T"], degree: int) -> int:
-    """The highest odd degree up to `degree` whose spline does not ring on these times."""
+    """The highest odd degree up to `degree` whose spline is stable on these times."""
     alternating = (-1.0) ** np.arange(len(times))
     while degree > 1 and len(times) > 2:
         spline = make_interp_spline(times, alternating, min(degree, len(times) - 1))
@@ -145,7 +145,7 @@ def spline_through(
 
 
 def windows(count: int, size: int) -> np.ndarray:
-    """For each of `count` frames, the numbers of the `size` frames around it."""
+    """For each of `count` frames, the indices of the `size` frames around it."""
     size = min(size, count)
     first = np.clip(np.arange(count) - (size - 1) // 2, 0, count - size)
     return first[:, None] + np.arange(size)

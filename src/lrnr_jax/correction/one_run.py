@@ -22,7 +22,7 @@ class TermPlan(NamedTuple):
     Attributes:
         fields: The fields that it corrects.
         nbytes: The size of its table.
-        build: It reads every node of every frame.
+        build: Builds the term. This reads every node of every frame.
     """
 
     fields: list[int]
@@ -40,7 +40,7 @@ def plans_for_run(
 ) -> list[TermPlan]:
     """One plan for each group of fields that can share a term.
 
-    The velocity is costly, so that of a flow among the network's `earlier` terms is reused.
+    The velocity is costly to compute, so it is reused from a `Flow` among the `earlier` terms.
     """
     times = residuals.inputs[:, 0]
     unit = residuals.model.units.values.unit
@@ -95,7 +95,7 @@ def plans_for_run(
         sampled = values(fields, sample.data, sample.missed)[:, None]
         basis = leading_vectors(sampled, sample.weights.mean(axis=0), expected[fields])
         if all(methods[c].weight == 1 for c in fields):
-            # The leading modes of a residual still help. Those of the data cannot replace it.
+            # A truncated residual still helps. With w < 1, truncation would lose part of the data.
             basis = basis[:, : max(int(most_bytes * len(fields) / len(unit) / mode_bytes), 1)]
         plans.append(
             TermPlan(fields, basis.shape[1] * mode_bytes, partial(modes, fields, basis, degree))

@@ -20,9 +20,9 @@ from lrnr_jax.prepare.nodes import NodeMap
 
 # A table larger than this goes to a temporary file.
 _MOST_BYTES = 2**26
-# The numbers in the blocks of nodes that all threads hold, over all frames and fields.
+# How many numbers all threads together hold in their blocks of nodes, over all frames and fields.
 _BLOCK_NUMBERS = 2**20
-# Choices are made on this many nodes, or on fewer if that is over this many numbers.
+# Methods are scored on a sample of at most this many nodes, and this many numbers in total.
 _SAMPLE_NODES = 4096
 _SAMPLE_NUMBERS = 2**22
 
@@ -32,9 +32,9 @@ class NodeSample(NamedTuple):
 
     Attributes:
         inputs: Each frame's scaled time and parameters.
-        data: The data less its background. Nodes that a frame lacks are interpolated.
-        missed: That, less the network.
-        weights: The volume that each node stands for in each frame. Each row sums to 1.
+        data: The data minus its background. Nodes that a frame lacks are interpolated.
+        missed: The residual: `data` minus the network.
+        weights: The volume that each node represents in each frame. Each row sums to 1.
     """
 
     inputs: Float[np.ndarray, "T k"]
@@ -58,7 +58,7 @@ class Residuals:
         model: The model without a correction.
         nodes: The mesh, and the place of each frame's cells in it.
         inputs: Each frame's scaled time and parameters.
-        runs: The numbers of each run's frames.
+        runs: The indices of each run's frames.
         x: The scaled position of each node.
         sampled: The nodes of `sample`.
     """
@@ -130,7 +130,7 @@ class Residuals:
     def block(
         self, nodes: slice
     ) -> tuple[Float[np.ndarray, "T N C"], Float[np.ndarray, "T N C"], Bool[np.ndarray, "T N"]]:
-        """In one of the `blocks`: each frame's data and residual, and which nodes it has."""
+        """For one of the `blocks`: each frame's data and residual, and which nodes it has."""
         data, missed, present = self._tables
         parts = data[:, nodes].astype(float), missed[:, nodes].astype(float), present[:, nodes]
         _page_out(*self._tables)
@@ -152,20 +152,20 @@ class Residuals:
         return evaluate_ragged(network, inputs.astype(dtype), x.astype(dtype)) * varies
 
     def _sampled_frame(self, i: int) -> tuple[np.ndarray, ...]:
-        """The data, the residual and the volume at the `sampled` nodes; 0 if frame i lacks one."""
+        """The data, residual and volume at the `sampled` nodes. A missing node has volume 0."""
         frame, _ = self._read(i)
         cells = np.full(len(self.x), -1)
         cells[self.nodes.own_nodes(frame)] = np.arange(len(frame.points))
         own = cells[self.sampled]
         volumes = np.where(own >= 0, frame.volumes[own], 0)
-        # On a large mesh, the choice may well be to correct nothing, so whole frames can wait.
+        # On a large mesh the choice may be to correct nothing, so avoid computing whole frames.
         if (own >= 0).all() and not self.nodes.mesh.moving and 4 * len(own) < len(self.x):
             both = self._data_and_missed(Frame(*(array[own] for array in frame)), i).values
             return *np.hsplit(both, 2), volumes
         return *(part[self.sampled] for part in self.frame(i)), volumes
 
     def _read(self, i: int) -> tuple[Frame, Layout]:
-        # Readers of files need not be safe in threads.
+        # File readers need not be thread-safe.
         with self._reading:
             return self._data.frame(i), layout_of(self._data, i)
 
@@ -185,7 +185,7 @@ def scratch(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
 
 
 def _page_out(*arrays: np.ndarray) -> None:
-    """Give back the memory that parts of `scratch` arrays take, and leave them in their files."""
+    """Release the memory of file-backed `scratch` arrays. Their values stay in their files."""
     for array in arrays:
         owner: object = array
         while isinstance(owner, np.ndarray):

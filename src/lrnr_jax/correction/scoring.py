@@ -4,8 +4,8 @@ On validation frames it is simply measured. Without them, it is estimated from t
 
 1. A frame is left out and predicted from the others, across a gap of two time steps. The same is
    done across a gap of four. The two errors are extrapolated to the real gap of one step.
-2. The network has seen those frames, so they cannot show whether it strays between them. But if it
-   differs from its own spline there by more than the data can, the excess is its error.
+2. The network has seen those frames, so they cannot show its error between them. But if it
+   differs from its own spline there by more than the data can, the excess counts as its error.
 """
 
 import math
@@ -27,23 +27,24 @@ from lrnr_jax.correction.residuals import NodeSample, Residuals
 from lrnr_jax.correction.velocity import Transport
 from lrnr_jax.model.flow import WINDOW
 
+# The candidates for a `Method`'s weight, degree and smoothing.
 WEIGHTS = (1.0, 0.75, 0.5, 0.25, 0.0)
 DEGREES = (1, 3, 5, 7)
 _SMOOTHINGS = (0.7, 2.0)
-# The most frames that are predicted, and the frames on each side that a prediction uses.
+# The maximum number of predicted frames, and the frames on each side that a prediction uses.
 _MOST_TRIALS = 24
 _REACH = 10
-# Trials along the flow need whole frames. On a large mesh, their nodes are limited to this many.
+# Trials along the flow need whole frames, so fewer are made if they would exceed this many nodes.
 _MOST_MOVING_NODES = 2**22
 
 # For each method, the mean error of each field in each trial.
 MethodErrors = dict[Method, Float[np.ndarray, "_trials C"]]
-# And the factor by which it magnifies white noise.
+# For each method, the factor by which it amplifies white noise in each trial.
 Gains = dict[Method, Float[np.ndarray, "_trials 1"]]
 
 
 class _Trial(NamedTuple):
-    """One frame to predict, and the numbers of the frames to predict it from."""
+    """One frame to predict, and the indices of the frames to predict it from."""
 
     frame: NodeSample
     known: Int[np.ndarray, " _"]
@@ -90,7 +91,7 @@ def estimated(
             error = np.maximum(error, _fastest_fall(method.degree) * upper)
         distance = distances[method].mean(axis=0)
         if method.moving:
-            # What the flow misses of the network does not fall with the gap as the rest does.
+            # The flow's error on the network itself does not fall with the gap like other errors.
             error = np.maximum(error, np.minimum(distance, upper)) if method.weight < 1 else error
         elif method == Method(0, method.degree):
             straying = np.maximum(straying, distance - np.sqrt(error * upper))
@@ -121,7 +122,7 @@ def _errors(
     degree = stable_degree(run.inputs[:, 0], WINDOW - 1)
     for weight, found in zip(WEIGHTS, np.swapaxes(rows, 0, 1), strict=True):
         fixed, moving = Method(weight, degree), Method(weight, WINDOW - 1, moving=True)
-        # The other trials are taken to gain as much over the fixed spline as these.
+        # Assume that the other trials gain as much over the fixed spline as these do.
         errors[moving] = errors[fixed] * found.sum(0) / (errors[fixed][some].sum(0) + TINY)
         errors[moving][some], gains[moving] = found, gains[fixed]
     return errors, gains
@@ -138,7 +139,7 @@ def _fixed_errors(run: NodeSample, trials: list[_Trial]) -> tuple[MethodErrors, 
         cubic = min(3, degrees[-1])
         rows = {Method(degree=degree): row for degree, row in splines.items()}
         if len(times) > 2:
-            # A higher degree would magnify what the filter leaves, by more across a wider gap.
+            # A higher degree would amplify the remaining noise, and more so across a wider gap.
             rows[Method(1.0, 1, filtered=True)] = splines[1]
             rows |= {Method(1, cubic, s): splines[cubic] @ smoother(times, s) for s in _SMOOTHINGS}
             filtered = wiener_filter(times, data, missed)
@@ -175,5 +176,5 @@ def _trials_across(run: NodeSample, frames: Int[np.ndarray, " _"], gap: int) -> 
 
 
 def _complete(rows: dict[Method, list], count: int) -> dict[Method, np.ndarray]:
-    """The methods that served in all `count` trials."""
+    """The methods that have a result in all `count` trials."""
     return {method: np.array(own) for method, own in rows.items() if len(own) == count}

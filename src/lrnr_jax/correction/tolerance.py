@@ -12,14 +12,14 @@ from lrnr_jax.model.amplitudes import Pins
 from lrnr_jax.model.model import Model, predict_frame, sum_at
 from lrnr_jax.model.terms import Modes
 
-# Of a tolerance, this fraction is left to each cell as it is, and up to this one to truncation
-# too. The rest is for rounding.
+# Fractions of the tolerance. Errors up to the first are left uncorrected. With the POD's truncation
+# they may reach the second. The rest of the tolerance is for rounding.
 _UNTOUCHED = 0.5
 _TRUNCATED = 0.9
 
 
 def pinned(model: Model, residuals: Residuals, data: Snapshots, tol: float) -> list[Modes]:
-    """The POD of what `model` still misses by more than `tol`, if anything, around each frame."""
+    """A POD term that brings the error at each frame within `tol`; none if it already is."""
     units = model.units
     least, most = _extremes(data)
     # An error e in a logarithm changes the field by about e times its value.
@@ -32,7 +32,7 @@ def pinned(model: Model, residuals: Residuals, data: Snapshots, tol: float) -> l
         left_over[i] = values - terms.motion((values - missed)[None])[0]
 
     def parts(nodes: slice) -> tuple[np.ndarray, np.ndarray]:
-        """What is left as it is, and the excess over that, as multiples of the bounds."""
+        """The uncorrected part of the error, and the excess over it, as multiples of the bounds."""
         rest = left_over[:, nodes] * residuals.block(nodes)[2][..., None] / bounds
         untouched = np.clip(rest, -_UNTOUCHED, _UNTOUCHED)
         return untouched, rest - untouched
@@ -47,7 +47,7 @@ def pinned(model: Model, residuals: Residuals, data: Snapshots, tol: float) -> l
         count = fewest_modes(basis, excess, within, count)
     if not count:
         return []
-    # The roundings of K modes add up to at most √K of one.
+    # The rounding errors of K modes add up to at most √K times that of one mode.
     step = np.full(len(bounds), (1 - _TRUNCATED) / np.sqrt(count + 1))
     modes = np.empty((len(residuals.x), count, len(bounds)), np.float32)
     for nodes in residuals.blocks():

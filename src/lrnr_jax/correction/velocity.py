@@ -1,7 +1,7 @@
 """The velocity of a run's features, from the network's derivatives, and where it helps.
 
-Between each two frames, v solves (Σ ∇u ∇uᵀ + λ) v = −Σ ∇u ∂ₜu (Lucas and Kanade). The sums run over
-the scaled fields and a Gaussian window.
+Between consecutive frames, v solves (Σ ∇u ∇uᵀ + λ) v = −Σ ∇u ∂ₜu (Lucas and Kanade's optical
+flow). The sums run over the scaled fields and a Gaussian window.
 """
 
 import math
@@ -20,13 +20,12 @@ from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.geometry.stencil import Stencil
 from lrnr_jax.model.flow import WINDOW, lagrange_weights, read_grid
 
-# The grid of the velocity has a point for every this many cells along each axis, and at most
-# this many points in all.
+# The velocity's grid has one point per this many cells along each axis, up to a total limit.
 _CELLS_PER_POINT = 2
 _MOST_POINTS = 2**13
-# The deviation of the Gaussian window, in points of that grid.
+# The standard deviation of the Gaussian window, in points of the velocity's grid.
 _WINDOW_WIDTH = 1.3
-# λ, as a fraction of the matrix's trace. It gives no velocity along a straight front.
+# λ, as a fraction of the matrix's trace. It makes the velocity along a straight front zero.
 _DAMPING = 0.01
 # The step of the difference quotients, as a fraction of the grid's spacing and of the time step.
 _STEP = 0.03
@@ -36,12 +35,12 @@ _CACHED_INTERVALS = 128
 class Transport:
     """Carries the frames of one run along its velocity.
 
-    Values have the residual's C fields and then the network's, so that one pass serves every
-    weight of the network.
+    Its tables hold the residual's C fields and then the network's C fields, so that one pass
+    serves every weight of the network.
 
     Attributes:
         box: The first and last point of the velocity's grid.
-        node_count: The nodes of the mesh.
+        node_count: The number of nodes in the mesh.
     """
 
     def __init__(self, residuals: Residuals) -> None:
@@ -67,13 +66,13 @@ class Transport:
     def guide(self, interval: int, weights: ArrayLike) -> Float[np.ndarray, "..."]:
         """One interval of `Flow.guide`, with an α for each of these weights of the network.
 
-        The moving and the fixed interpolant are weighted by the inverse square of their squared
-        third differences in time. Wherever one is much smoother, it takes over.
+        The moving and the fixed interpolant each have the weight 1 / m², where m is the local mean
+        square of its third difference in time. So wherever one is much smoother, it dominates.
         """
         velocity, moments = self._interval(interval)
         squares = (moments @ np.vander(1 - np.array(weights), 3, increasing=True).T) ** 2
         alpha = squares[..., 1, :] / (squares.sum(axis=-2) + TINY**2)
-        # Three digits are plenty, and halve the size.
+        # The three digits of float16 are enough, and halve the size.
         most = np.finfo(np.float16).max
         return np.concatenate([velocity.clip(-most, most), alpha], axis=-1).astype(np.float16)
 
