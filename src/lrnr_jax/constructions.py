@@ -1,6 +1,6 @@
 """LRNRs that solve the wave and advection equations exactly, with no training (§3).
 
-Those of Theorems 3.2 and 3.3 have two layers, and d + 3 coefficients that are linear in time.
+The LRNRs of Theorems 3.2 and 3.3 have two layers, and d + 3 coefficients that are linear in time.
 """
 
 from collections.abc import Callable
@@ -22,11 +22,11 @@ from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.units import Units
 
-_SAMPLES_PER_WAVE = 16
+_SAMPLES_PER_WAVE = 16  # Least-squares samples per unknown amplitude.
 _LEAST_SAMPLES = 4096
-# Keeps small the amplitudes of waves that few samples see; large ones would cancel in float32.
+# Regularises the amplitudes of waves that few samples see. Large ones would cancel in float32.
 _DAMPING = 1e-10
-# The least-squares problem has a dense matrix with this many rows and columns at most.
+# The limit on the size of the dense least-squares matrix, which has a row per wave.
 _MOST_WAVES = 8192
 
 
@@ -38,7 +38,7 @@ class PlaneWaves:
 
     Attributes:
         amplitudes: The aᵢ.
-        directions: The wᵢ, of any length but zero. In 1d a vector will do.
+        directions: The wᵢ, of any nonzero length. In 1d they may be given as a vector.
         offsets: The bᵢ.
 
     >>> hat = PlaneWaves([1, -2, 1], [1, 1, 1], [1, 0, -1])
@@ -77,9 +77,9 @@ def _fit_plane_waves(
 ) -> PlaneWaves:
     """`count` waves that match `function`, by least squares, within `margin` of `box`.
 
-    The planes wᵢ·x + bᵢ = 0 are spread evenly over all that cut the region, so that only the
-    amplitudes are unknown. The profile is the ReLU, or with `steps` the unit step. `name` is the
-    function's name in error messages.
+    The planes wᵢ·x + bᵢ = 0 are fixed, and evenly spread among the planes that cut the region. So
+    only the amplitudes are unknown. The profile is the ReLU, or with `steps` the unit step. `name`
+    is the function's name in error messages.
     """
     centre = box.mean(axis=1)
     half = (box[:, 1] - box[:, 0]) / 2
@@ -137,7 +137,7 @@ def _samples(count: int, half: Float[np.ndarray, " d"], margin: float) -> Float[
 
 
 def _lattice(count: int, dimension: int) -> Float[np.ndarray, "count dimension"]:
-    """Even points in [-1, 1]ᵈ: equal steps along one axis, and irrational ones along the rest."""
+    """Evenly spread points in [-1, 1]ᵈ: equal steps on one axis, irrational ones on the rest."""
     return np.column_stack([(2 * np.arange(count) + 1) / count - 1, spread(count, dimension - 1)])
 
 
@@ -176,11 +176,11 @@ def wave_model(
 
     Args:
         displacement: u₀: `PlaneWaves`, a function from (N, d) points to (N,) values, or None for 0.
-        velocity: v₀, likewise. Its plane waves are steps.
+        velocity: v₀, in the same forms. Its plane waves have a step profile.
         speed: c.
         domain: (lower, upper) along each axis.
         duration: The model covers the times from 0 to this.
-        width: The neurons shared between the functions. `PlaneWaves` bring their own.
+        width: The total number of neurons for the functions. `PlaneWaves` add their own.
 
     >>> hat = PlaneWaves([1, -2, 1], [1, 1, 1], [1, 0, -1])
     >>> model = wave_model(hat, speed=2, domain=[(-4, 4)], duration=1)
@@ -221,7 +221,7 @@ def advection_model(
         velocity: v, with d entries.
         domain: (lower, upper) along each axis.
         duration: The model covers the times from 0 to this.
-        width: The neurons for a function. `PlaneWaves` bring their own.
+        width: The number of neurons for a function. `PlaneWaves` set their own number.
 
     >>> bump = lambda x: np.exp(-8 * x[:, 0] ** 2)
     >>> model = advection_model(bump, velocity=[0.5], domain=[(-1, 1)], duration=1, width=256)

@@ -18,7 +18,7 @@ def save(model: Model | FastLRNR, path: PathLike, *, overwrite: bool = False) ->
         raise ValueError(
             f"save takes a Model or a FastLRNR and then a path, but got {type(model).__name__}"
         )
-    # A FastLRNR is stored as a model is, with its scope beside.
+    # A FastLRNR is stored like a model, with its scope added.
     facts, arrays = pack_model(Model(model.network, model.units, model.terms, model.accuracy))
     kind = "model"
     version = format_version(facts)
@@ -46,7 +46,7 @@ def load(path: PathLike) -> Model | FastLRNR:
 
 
 def _scope_facts(scope: Scope) -> Json:
-    """What is at its default is left out, so that an older release opens all that it can."""
+    """The scope as JSON. Defaults are left out, so that older releases can read it if possible."""
     given = (field.name for field in fields(scope) if getattr(scope, field.name) != field.default)
     return {name: getattr(scope, name) for name in given}
 

@@ -1,7 +1,7 @@
 """`tune`: the random search of §4.1, on Ray Tune, with ASHA to stop poor trials.
 
-A Ray of our own keeps to loopback, and away from the clouds' metadata services. That takes calls
-which Ray does not promise to keep. If one has gone, nothing starts and test_ray_internals.py fails.
+A Ray that we start uses only loopback, and does not contact cloud metadata services. That needs
+Ray's private API. If one of those calls is gone, nothing starts and test_ray_internals.py fails.
 """
 
 import faulthandler
@@ -44,7 +44,7 @@ BEST = "best.toml"
 # A small space has few distinct choices, so drawing gives up after this many tries for each trial.
 _TRIES_PER_TRIAL = 100
 
-# The first release had these defaults, and later ones leave the settings open.
+# The first release had these defaults. Later releases leave the settings at None.
 _FIRST_DEFAULTS = {"hyper_rate": 2.0, "importance": 0.7}
 
 Space = Mapping[str, Sequence[object] | np.ndarray]
@@ -61,13 +61,13 @@ SPACE: Space = {
 # Far above any real search. Ray starts a process for each trial that runs at a time.
 _MOST_TRIALS = 10_000
 _MOST_PARALLEL = 1024
-# At each rung one trial in this many goes on, to a fit that is this many times as long.
+# At each rung, one trial in this many continues, with a fit that is this many times as long.
 _REDUCTION = 3
 # The length of the fit at each rung, in ninths of the budget.
 _RUNGS = (1, 3, 9)
-# What ASHA is told of a trial that has no score; its percentiles need a finite number.
+# The score reported to ASHA for a trial that has none, since its percentiles need finite numbers.
 _WORST = 1e30
-_ERROR_CHARACTERS = 500
+_ERROR_CHARACTERS = 500  # How much of a failed trial's error is recorded.
 
 _ENVIRONMENT = {
     "RAY_USAGE_STATS_ENABLED": "0",
@@ -75,7 +75,7 @@ _ENVIRONMENT = {
     "TUNE_DISABLE_SIGINT_HANDLER": "1",
 }
 _QUIET = {"logging_level": logging.ERROR, "log_to_driver": False}
-_ANSWER_SECONDS = 5.0
+_ANSWER_SECONDS = 5.0  # How long to wait for an existing Ray cluster to answer.
 # Despite its name, this is Ray's one switch for using loopback in place of finding an address.
 _CLUSTER_SWITCH = "RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER"
 
@@ -85,7 +85,7 @@ class Trial:
     """One choice of settings.
 
     Attributes:
-        settings: What it changes in the given `Config`.
+        settings: The settings that differ from the given `Config`.
         scores: The mean relative L1 error on the withheld frames, at each rung that it reached.
         status: "finished", "stopped" early, "diverged", "failed", or "waiting".
         error: Why it failed.
@@ -134,14 +134,14 @@ class Record:
                 self._checksum = zlib.crc32(np.ascontiguousarray(array).data, self._checksum)
 
     def restore(self, resume: bool) -> None:
-        """Take over what an earlier search in the folder found."""
+        """Load the trials of an earlier search from the folder."""
         if self.folder is None or not (path := self.folder / RECORD).exists():
             return
         if not resume:
             raise FileExistsError(f"{path} exists; pass resume=True, or choose another folder")
         with stored_json(path, FORMAT_VERSION, "start a new search") as saved:
             earlier = [Trial(**trial) for trial in saved["trials"]]
-            # An older record lacks the later settings, so they count as left open.
+            # An older record lacks the later settings, so they count as None.
             settings = dict.fromkeys(settings_after(1)) | saved["config"]
             differs = {
                 "config": not all(_same(k, v, self._config.get(k)) for k, v in settings.items()),
@@ -172,7 +172,7 @@ class Record:
         self.write(RECORD, json.dumps(facts, indent=1))
 
     def write(self, name: str, text: str) -> None:
-        """Replace a file of the folder, whole or not at all."""
+        """Replace a file of the folder atomically."""
         if self.folder is not None:
             replace_text(self.folder / name, text)
 
@@ -203,7 +203,7 @@ def tune(
         space: The choices for each setting, such as `{"width": [64, 128]}`. By default λ_sparse,
             λ_ortho, γ, width, rank, depth and rate, apart from those that `config` sets.
         folder: Where to keep trials.json and best.toml.
-        resume: Go on from that folder. `trials` may have grown.
+        resume: Continue the search in that folder. `trials` may be larger than before.
         address: "host:port" of a Ray cluster to join; by default one is started on loopback.
         parallel: The most trials at a time; by default one for each GPU, or else each core.
         on_result: Called with a trial's number and the trial, whenever it has a new result.
@@ -251,7 +251,7 @@ def _search(
     parallel: int | None,
     on_result: Listener | None,
 ) -> None:
-    """Run the trials. Those of an earlier search replay their scores, from which ASHA relearns."""
+    """Run the trials. Those of an earlier search replay their scores, to restore ASHA's state."""
     available = ray.cluster_resources().get("GPU", 0)
     gpus = devices if available else 0
     if gpus > available:
@@ -425,7 +425,7 @@ def _as_json(config: Config) -> Json:
 
 
 def _same(name: str, *values: object) -> bool:
-    """Whether two values of a setting agree. One left open equals the first release's default."""
+    """Whether two values of a setting agree. None counts as the first release's default."""
     first, second = (_FIRST_DEFAULTS.get(name) if value is None else value for value in values)
     return first == second
 
@@ -465,7 +465,7 @@ def _start(ray: ModuleType, cpus: int | None) -> None:
                 **_QUIET,
             )
     except Exception as error:
-        # A bare `Exception` ends Ray's fixed 30 seconds for starting.
+        # Ray raises a bare `Exception` if it has not started within its fixed 30 seconds.
         if "timed out during startup" not in str(error):
             raise
         raise TimeoutError(
