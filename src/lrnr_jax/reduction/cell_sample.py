@@ -10,7 +10,7 @@ from lrnr_jax.model.errors import what_moves
 from lrnr_jax.model.model import Model, sum_at
 from lrnr_jax.reduction.sensitivity import outputs
 
-# Frames are left out sooner than each gets fewer cells than this.
+# If a frame would get fewer cells than this, fewer frames are sampled.
 _LEAST_CELLS = 64
 
 Values = Float[np.ndarray, "N C"]
@@ -21,11 +21,11 @@ class ComparisonCells:
 
     Attributes:
         inputs: The scaled time and parameters of each frame that was taken.
-        counts: How many of the cells are from each.
+        counts: The number of cells from each of these frames.
         points: The cells' scaled centres.
-        values: The data there, in the user's units.
+        values: The data at the cells, in the user's units.
         weights: The volume that each cell stands for.
-        terms: The model's terms there.
+        terms: The model's background and correction at the cells.
     """
 
     def __init__(self, model: Model, data: Snapshots, budget: int) -> None:
@@ -57,7 +57,7 @@ class ComparisonCells:
         return np.asarray(self.terms.fields(y.astype(float)))
 
     def motion(self, values: Values) -> Values:
-        """What moves in `values`, which is what a tolerance is relative to."""
+        """The moving part of `values`. Tolerances are relative to this part."""
         return what_moves(self.terms.units, self.terms.to_scaled(values))
 
     def distance(self, values: Values, truth: Values, q: int) -> Float[np.ndarray, " C"]:

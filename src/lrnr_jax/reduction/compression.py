@@ -1,4 +1,4 @@
-"""`compress`: from a model to a FastLRNR that keeps a tolerance (§6)."""
+"""`compress`: turn a model into a FastLRNR that meets a tolerance (§6)."""
 
 from collections.abc import Collection, Sequence
 from typing import Literal, NamedTuple
@@ -21,13 +21,13 @@ from lrnr_jax.reduction.selection import SELECTORS, Selection
 METHODS = (*SELECTORS, "trained", "auto")
 
 _USUAL_TOL = 1e-4
-# Errors add in squares, so a tolerance of this fraction of the model's own adds 5% to it.
+# Errors add in squares, so a tolerance of this fraction of the model's error raises it by 5%.
 _FRACTION_OF_OWN_ERROR = 1 / 3
-# Below this, float32's rounding at a shock is in the way.
+# Below this tolerance, float32 rounding at a shock limits the accuracy.
 _TIGHTEST_AUTO_TOL = 1e-5
-# "auto" does not train if selection saves this factor of the multiplications already. Otherwise
-# it tries only students that would save the second factor over selection.
+# Method "auto" does not train if selection already divides the multiplications by this factor.
 _ENOUGH_SAVING = 10
+# Otherwise it trains only students that are at least this many times cheaper than selection.
 _WORTH_TRAINING = 2
 
 _POINTS_PER_CURVE = 10
@@ -43,25 +43,25 @@ def compress(
     max_rank: int | None = None,
     labels: Sequence[str] | None = None,
 ) -> FastLRNR:
-    """A narrow LRNR that stands in for `model` at some gauges, or in a box.
+    """Build a narrow LRNR that approximates `model` at some gauges, or in a box.
 
     Selection replaces each hidden layer by a few of its neurons, as in (6.8): Û = PᵀU, B̂ = PᵀB,
-    V̂ᵀ = VᵀΞ(PᵀΞ)⁻¹. It takes seconds, and pays on wide models. Training fits a new, narrow LRNR
-    to the model's output. It takes up to a minute per gauge, and pays at any model size.
+    V̂ᵀ = VᵀΞ(PᵀΞ)⁻¹. It takes seconds, and helps for wide models. Training fits a new, narrow LRNR
+    to the model's output. It takes up to a minute per gauge, and helps at any model size.
 
-    Either finds the smallest size that keeps every field within `tol` of the model, over all its
+    Both find the smallest size that keeps every field within `tol` of the model, over all its
     times and parameters. If none does, a `RuntimeWarning` says so, and the result's `met` is False.
 
     Args:
         model: A fitted model. Its background and correction are kept as they are.
         gauges: (P, d) points, or named `Gauges`. Each gets factors of its own.
-        tol: The relative L2 error allowed in each field, over all gauges together. A field with a
-            background, or a mean that dwarfs its deviation, counts by what moves. "auto" is a
-            third of the model's own error, its `accuracy`.
-        region: In place of gauges, the lower and upper corner of a box that shares its factors.
-        method: "output" selects neurons for their effect on the output, and "eim" by the paper's
-            SVD and empirical interpolation. "trained" trains. "auto" selects, and trains too if
-            that gains little; it returns the one with fewer operations that keeps `tol`.
+        tol: The relative L2 error allowed in each field, over all gauges together. It is relative
+            to the moving part: the field minus its background, or minus a mean much larger than
+            its deviation. "auto" is a third of the model's own error, its `accuracy`.
+        region: In place of gauges, the lower and upper corner of a box. It gets one set of factors.
+        method: "output" selects neurons by their effect on the output, and "eim" by the paper's
+            SVD and empirical interpolation. "trained" trains. "auto" selects, and also trains if
+            selection saves little; it returns the cheaper result that meets `tol`.
         max_rank: The most neurons to have in a layer.
         labels: A name for each gauge.
 
@@ -91,7 +91,7 @@ def compress(
 
 
 def auto_tolerance(model: Model) -> float:
-    """The tolerance that adds next to nothing to the error of the model's most accurate field."""
+    """A tolerance that adds very little to the error of the model's most accurate field."""
     if model.accuracy is None:
         warn(
             f"`tol` is auto, but this model does not know its own error, so {_USUAL_TOL:g} is "
@@ -99,7 +99,7 @@ def auto_tolerance(model: Model) -> float:
         )
         return _USUAL_TOL
     errors = np.array(model.accuracy.l2) * whole_over_moving(model)
-    # A constant field has no error, and no FastLRNR gives it any.
+    # A constant field has no error, in the model or in a FastLRNR, so it is skipped.
     least = errors[errors > 0].min(initial=1.0)
     return float(f"{max(_FRACTION_OF_OWN_ERROR * least, _TIGHTEST_AUTO_TOL):.1e}")
 
@@ -115,7 +115,7 @@ class RankStudy(NamedTuple):
     """What `rank_study` returns.
 
     Attributes:
-        fast: The FastLRNR of the first method; `fast.met` says whether it kept the tolerance.
+        fast: The FastLRNR of the first method; `fast.met` says whether it met the tolerance.
         ranks: Interpolation ranks r̂, each given to every hidden layer.
         errors: For each method, the worst field's relative L2 error at each of those ranks.
         full_widths: The model's hidden widths.
@@ -130,7 +130,7 @@ class RankStudy(NamedTuple):
 def rank_study(
     model: Model, gauges: ArrayLike, tol: float, methods: Sequence[str] = ("output", "eim")
 ) -> RankStudy:
-    """Compress by the first of `methods`, and measure all. A missed tolerance does not warn."""
+    """Compress by the first method, and find each method's error by rank. A miss does not warn."""
     probes = CompressionSamples(model, _checked_scope(model, tol, gauges))
     selections = [Selection(probes, method, None) for method in methods]
     highest = max(max(selection.highest_ranks, default=1) for selection in selections)
@@ -160,7 +160,7 @@ def _checked_scope(
     region: ArrayLike | None = None,
     labels: Sequence[str] | None = None,
 ) -> Scope:
-    """The arguments of `compress`, or an error that says what is wrong with them."""
+    """Check the arguments of `compress`, and return them as a `Scope`."""
     if isinstance(gauges, Gauges):
         labels = gauges.names if labels is None else labels
         gauges = gauges.points

@@ -40,7 +40,7 @@ class Size(NamedTuple):
     depth: int
 
 
-# Each has about 1.6 times the numbers of the one before.
+# Each size has about 1.6 times as many weights as the one before.
 SIZES = (
     Size(4, 4, 4, 3),
     Size(8, 4, 4, 3),
@@ -55,29 +55,29 @@ SIZES = (
 )
 # The error falls by about this factor from one size to the next, which guides the search.
 _GAIN_PER_SIZE = 1.5
-# The fraction of the tolerance to aim for. A user's few times can show more error than the checks.
+# The fraction of `tol` to aim for. The error at a user's few times can exceed the checked error.
 _AIM = 0.7
-# A run in which a field is weaker than this fraction of its size over the family is measured
-# against that. Where no wave arrives, a field is the model's noise, which no student can learn.
+# The error in a run is relative to at least this fraction of the field's size over the family.
+# Where no wave arrives, a field is only the model's noise, which no student can learn.
 QUIET_RUN = 0.25
-# The search is limited in work and not in seconds, so that it repeats exactly. Work counts the
-# multiplications of forward passes; a step and a compilation have a fixed cost beside those. The
-# budget for each gauge takes about 40 seconds on one core.
+# The search is limited by work and not by seconds, so that it is reproducible. Work counts the
+# multiplications of forward passes, plus a fixed cost per step and per compilation. The budget
+# is per gauge, and takes about 40 seconds on one core.
 _BUDGET = 1.2e11
 _STEP_WORK = 3e5
 _COMPILATION_WORK = 1e10
 # The length of a fit is counted in rounds of this many steps.
 _ROUND = 1000
 
-# At the start the hypernetwork changes the weights by about this fraction, and the hidden biases by
-# this much. The output starts at this fraction of the target's size.
+# The hypernetwork's initial effect: relative in the weights, and absolute in the hidden biases.
 _MODULATION = 0.1
+# The initial output, as a fraction of the target's size.
 _FIRST_OUTPUT = 0.3
-# The hypernetwork's neurons start from slow, which suits smooth waves, to fast, which suits shocks.
+# The range of the hypernetwork's initial time weights: small for smooth waves, large for shocks.
 _TIME_SCALES = (1.0, 8.0)
-# How fast the first neurons vary with each parameter at the start.
+# The deviation of the hypernetwork's initial weights on the parameters.
 _PARAMETER_SCALE = 0.5
-# At 3e-2 a student's neurons sometimes saturate for good, and at 7e-3 its error is 50% larger.
+# At 3e-2 a student's neurons sometimes saturate permanently. At 7e-3 its error is 50% larger.
 _LEARNING_RATE = 2e-2
 _WARM_UP_STEPS = 200
 _IMPORTANCE = 0.7
@@ -86,7 +86,7 @@ _CHUNK_STEPS = 500
 
 
 class Effort(NamedTuple):
-    """How many samples to learn from, the batch, the rounds of a fit, and the size to try first."""
+    """The number of samples, the batch size, the rounds per fit, and the first index in `SIZES`."""
 
     samples: int
     batch: int
@@ -94,14 +94,14 @@ class Effort(NamedTuple):
     first: int
 
 
-# Over time alone, and over time with parameters or space.
+# The effort if time is the only input, and if parameters or space vary too.
 _IN_TIME = Effort(2**14, 128, 24, 3)
 _IN_MORE = Effort(2**17, 256, 32, 4)
 
 
 @struct.dataclass
 class _Student:
-    """The folded form, as the training loop takes a network."""
+    """A `Folded` with the interface that the training loop expects of a network."""
 
     params: Folded
 
@@ -110,9 +110,9 @@ class _Student:
 
 
 class Distillation:
-    """What a model gives at many inputs, and students of any size that are trained on it.
+    """A table of the model's outputs at many inputs, and the training of students on that table.
 
-    A student sees its features x, and gives its output y, with mean 0 and deviation 1.
+    A student's features x and output y are standardised to mean 0 and deviation 1.
     """
 
     def __init__(self, probes: CompressionSamples) -> None:
@@ -120,7 +120,7 @@ class Distillation:
         self.effort = _IN_TIME if probes.dimension == 1 else _IN_MORE
         self._teacher = teacher = probes.model.network
         cube = covering(self.effort.samples, probes.dimension)
-        # A quarter is pushed out to the faces and corners, where the worst runs tend to be.
+        # Push a quarter of the samples towards the faces and corners, where errors tend to peak.
         cube[::4, 1:] = np.clip(2 * cube[::4, 1:], -1, 1)
         # Neighbouring samples should be alike, since importance sampling scores them in groups.
         samples = probes.samples(cube[curve_order(cube)])
@@ -142,7 +142,7 @@ class Distillation:
         )
 
     def smallest(self, tol: float, sizes: Sequence[Size]) -> FastLRNR:
-        """The smallest of the rising `sizes` found to keep `tol`, or else the most accurate."""
+        """The smallest student found to meet `tol`, or else the most accurate. `sizes` ascend."""
         results: dict[int, FastLRNR] = {}
         too_small, large_enough = -1, len(sizes)
         index = min(self.effort.first, len(sizes) - 1)
@@ -163,7 +163,7 @@ class Distillation:
                 too_small = index
             guess = index + math.ceil(math.log(excess, _GAIN_PER_SIZE))
             if guess == index and excess * math.sqrt(_GAIN_PER_SIZE) > 1:
-                break  # The next size down has little chance.
+                break  # The next smaller size is unlikely to meet the tolerance.
             index = min(max(guess, too_small + 1), large_enough - 1)
         if large_enough in results:
             return results[large_enough]
@@ -174,7 +174,7 @@ class Distillation:
         return self._untrained(size).operations
 
     def trained(self, size: Size, rounds: int) -> FastLRNR:
-        """A student of this size, with its error at the checks, which it never sees."""
+        """Train a student of this size, and measure its error on held-out samples."""
         config = Config(
             steps=rounds * _ROUND, batch_points=self.effort.batch, importance=_IMPORTANCE
         )
@@ -190,7 +190,7 @@ class Distillation:
         return replace(fast, scope=replace(fast.scope, trained=True))
 
     def _untrained(self, size: Size) -> Folded:
-        """A seeded start, whose hypernetwork's neurons turn at times all over the range."""
+        """A seeded initial student. Its hypernetwork's neurons change sign all over the range."""
         rng = np.random.default_rng(0)
         sites, (width, rank, hyper_width, depth) = self.sites, size
 
@@ -228,7 +228,7 @@ class Distillation:
         layers = list(jax.tree.map(lambda array: np.asarray(array, float), student.layers))
         first, deviation = layers[0], self._y_deviation[:, None]
         if len(first.H1):
-            # Centring the input takes a constant from Vᵀx, and so a term linear in h from the bias.
+            # Centring the input subtracts a constant from Vᵀx. Move that term into the bias.
             vt = first.Vt / self._x_deviation
             b = first.B - first.U * (vt @ self._x_mean)[:, None] @ first.H1
             layers[0] = replace(first, Vt=vt, B=b)
@@ -269,10 +269,10 @@ def _squared_error(student: _Student, batch: Batch, *_: object) -> tuple[Array, 
     return mean, Terms(mean, jnp.zeros_like(mean), jnp.zeros_like(mean), jnp.sqrt(squares)[None])
 
 
-@functools.cache  # The same object then finds the same compiled program.
+@functools.cache  # Returning the same object lets JAX reuse the compiled program.
 def _soap(steps: int, sites: int) -> optax.GradientTransformation:
     """SOAP with each site's factors as separate matrices, and a rate that falls to zero."""
-    # Small batches call for a long memory, and the bases then need few renewals.
+    # Small batches need long moving averages, so the eigenbases rarely need a refresh.
     soap = scale_by_soap(b1=0.98, nesterov=0.03, refresh=40, observe=4)
     if sites > 1:
         by_site = optax.GradientTransformation(jax.vmap(soap.init), jax.vmap(soap.update))

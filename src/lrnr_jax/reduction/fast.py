@@ -27,21 +27,21 @@ from lrnr_jax.reduction.folding import Folded, Sites, fold
 PointTuples = tuple[tuple[float, ...], ...]
 Cached = TypeVar("Cached")
 
-# A few roundings of a scaled coordinate in float32.
+# The slack at a region's edge: a few float32 rounding errors of a scaled coordinate.
 _ROUNDING = 1e-6
 
 
 @dataclass(frozen=True)
 class Scope:
-    """Where a FastLRNR holds, and how well. It has gauges or a region, and the other is empty.
+    """Where a FastLRNR is valid, and how accurate. Either `gauges` or `region` is empty.
 
     Attributes:
         gauges: P points.
         region: A lower and an upper corner.
         tol: The tolerance asked for.
         error: Each field's error, as measured.
-        closest: If no narrower network kept `tol`, so that every neuron was kept, the least
-            error that one reached.
+        closest: The smallest error of a narrower network, if none met `tol` and so every neuron
+            was kept. Otherwise None.
         labels: The gauges' names; empty if they have none.
         trained: Whether the network was trained, and not selected from the model's.
     """
@@ -62,10 +62,10 @@ class FastLRNR(Fitted):
     Attributes:
         network: The reduced hypernetwork, and Û, V̂ and B̂ (6.8) with a leading axis: an entry
             for each gauge, or one for the region.
-        units: The model's.
+        units: The model's units.
         scope: The gauges or region, the tolerance asked for and the error measured.
-        terms: The model's background and correction. For gauges they are held at those alone,
-            with a node for each.
+        terms: The model's background and correction. For gauges they are stored only at the
+            gauges, with one node each.
         accuracy: The model's own errors on withheld frames, if it has them.
     """
 
@@ -94,14 +94,14 @@ class FastLRNR(Fitted):
     def error(self) -> Float[np.ndarray, " C"]:
         """Each field's relative L2 distance from the model, on inputs not used in the fit.
 
-        A field with a background, or a mean that dwarfs its deviation, counts by what moves.
-        For a family it is that of the worst among runs spread over the range and its corners.
+        It is relative to the moving part of the field, as `tol` in `compress` is.
+        For a family it is the largest error among runs spread over the range and its corners.
         """
         return np.array(self.scope.error)
 
     @property
     def met(self) -> bool:
-        """Whether compression kept its tolerance. Falling back on every neuron does not count."""
+        """Whether compression met its tolerance. It is False if every neuron had to be kept."""
         return self.shortfall is None
 
     @property
@@ -129,9 +129,9 @@ class FastLRNR(Fitted):
     def evaluate(
         self, coefficients: ArrayLike, points: ArrayLike | None = None
     ) -> Float[Array, "T P C"]:
-        """The fields for (T, n) coefficients. The tolerance holds for its own coefficients.
+        """The fields for (T, n) coefficients. The tolerance holds for those of its hypernetwork.
 
-        `predict` gives the same faster, since it never forms the coefficients.
+        `predict` gives the same fields faster, since it never forms the coefficients.
         """
         tables = tables_of(self, jitted=True)
         s, rest = blocks.split_coefficients(self.network, coefficients, tables.count)
@@ -152,7 +152,7 @@ class FastLRNR(Fitted):
         Args:
             times: (T,) numbers, or dates if the data's times were dates.
             points: (P, d), only for a region.
-            parameters: A family's: (k,) or (T, k) in order, or a dict by name.
+            parameters: For a family: (k,) or (T, k) values in order, or a dict by name.
         """
         inputs = self.units.scaled_inputs(times, parameters, self.network.gains.dtype)
         if self.scope.gauges and points is None:
@@ -169,7 +169,7 @@ class FastLRNR(Fitted):
         return Model(self.network, self.units, self.terms).covers(points)
 
     def _cached(self, name: str, make: Callable[[], Cached]) -> Cached:
-        """`make()`, which is kept unless the weights are traced."""
+        """Return `make()`, and cache the result unless the weights are traced."""
         if name not in vars(self):
             if is_traced(self.network):
                 return make()
@@ -211,7 +211,7 @@ class FastLRNR(Fitted):
         return x
 
     def _leaves_region(self, x: Float[np.ndarray, "P d"]) -> bool:
-        """Whether any scaled point lies outside the region, and so do its periodic copies."""
+        """Whether any scaled point, with all its periodic copies, lies outside the region."""
         if self.region is None:
             return False
         lower, upper = self.units.points.to_scaled(self.region, float)
@@ -220,11 +220,11 @@ class FastLRNR(Fitted):
         return bool((abs(offsets) > (upper - lower) / 2 + _ROUNDING).any())
 
     def _by_site(self, x: Float[HostOrDevice, "P d"]) -> Float[HostOrDevice, "G Q d"]:
-        """The points of each set of factors: a gauge each, or all for the one of a region."""
+        """Group the points by set of factors: one point per gauge, or all points for a region."""
         return x[:, None] if self.scope.gauges else x[None]
 
     def __getstate__(self) -> dict[str, object]:
-        # What is cached follows from the fields, and a later release may hold it differently.
+        # Leave out the caches. They can be recomputed, and a later release may change their form.
         return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
 
     def __setstate__(self, state: dict[str, object]) -> None:
@@ -243,7 +243,7 @@ class FastLRNR(Fitted):
 
 
 def gauge_terms(terms: MeshTerms | None, scope: Scope) -> MeshTerms | None:
-    """`terms` without the mesh that format version 2 stored for gauges, and never searched."""
+    """Drop the mesh from `terms` for gauges. Format version 2 stored it, but it is never used."""
     return replace(terms, mesh=None) if terms is not None and scope.gauges else terms
 
 

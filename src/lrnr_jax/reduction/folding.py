@@ -1,6 +1,6 @@
 """An LRNR and its hypernetwork's head, multiplied together wherever that is cheaper.
 
-With h the hypernetwork's last hidden state and a 1, the coefficients are s = Hh. A layer is then
+Let h be the hypernetwork's last hidden state with a 1 appended, so that s = Hh. A layer is then
 
     y = U diag(H₁h) Vᵀz + (B H₂) h,
 
@@ -28,21 +28,21 @@ from lrnr_jax.model.blocks import states_per_block
 from lrnr_jax.model.terms import Location, Sum, Tables
 from lrnr_jax.model.units import Units
 
-# Up to this many sites are written out one by one, and more go through a loop. A loop's overhead
-# outweighs the work for very few times.
+# Up to this many sites (gauges) are unrolled. More sites go through a loop.
 _FEW_SITES = 4
+# For up to this many times, `vmap` replaces the loop, whose overhead would exceed the work.
 _FEW_TIMES = 16
 
-# However narrow a network is, its inputs and its hypernetwork take about this much room.
+# The smallest width assumed when sizing a block. The inputs and hypernetwork need about this much.
 _NARROWEST = 64
 
 
 @struct.dataclass
 class FoldedLayer:
-    """One layer, for each of G sites. Matrices that act on h have its 1 as their last column.
+    """One layer, for each of G sites. The last column of a matrix that acts on h is its bias.
 
     Attributes:
-        U: As in the LRNR, with the gains in it.
+        U: The LRNR's U, multiplied by the gains.
         Vt: Vᵀ.
         H1: The rows of the head that give s₁.
         B: B, or B H₂ if that is folded.
@@ -62,7 +62,7 @@ class Folded:
 
     Attributes:
         trunk: The hypernetwork's layers before its head, each with its bias as the last column.
-        layers: Those of the LRNR.
+        layers: The LRNR's layers.
         trunk_activations: One for each layer of the trunk.
         head_activation: Only a linear head can be folded.
         activations: One for each hidden layer of the LRNR.
@@ -125,10 +125,10 @@ class Folded:
 
 
 def fold(network: Network, gauges: Float[HostOrDevice, "G d"] | None = None) -> Folded:
-    """From a network whose factors have a leading axis, with an entry for each site.
+    """Fold a network whose factors have a leading axis, with one entry per site.
 
-    With `gauges`, the first layer's inputs, the result holds at those alone. Concrete weights are
-    multiplied in float64 on the host.
+    `gauges` are fixed inputs of the first layer; the result is then valid only there. Weights that
+    are not traced are multiplied in float64 on the host.
     """
     dtype = network.gains.dtype
     traced = is_traced((network, gauges))
@@ -199,9 +199,9 @@ class Sites:
     Attributes:
         folded: The network.
         x: The first layer's inputs: Q points for each of its G sets of factors.
-        tables: The terms, with one row per point.
+        tables: The background and correction, with one row per point.
         where: The scaled points.
-        units: The model's.
+        units: The model's units.
     """
 
     folded: Folded
@@ -216,7 +216,7 @@ class Sites:
         return len(self.where.x)
 
     def __call__(self, inputs: Float[HostOrDevice, "T k"]) -> Float[Array, "T P C"]:
-        """The scaled fields, less any background, for rows of scaled time and parameters."""
+        """The scaled fields, minus any background, for rows of scaled time and parameters."""
         return _evaluate(Sum.scaled, self, inputs)
 
     def fields(self, inputs: Float[HostOrDevice, "T k"]) -> Float[Array, "T P C"]:
@@ -226,14 +226,14 @@ class Sites:
     def terms_and_output(
         self, inputs: Float[HostOrDevice, "T k"]
     ) -> tuple[Sum, Float[Array, "T P C"]]:
-        """The two things that make the fields."""
+        """The background and correction, and the network's output. The fields combine both."""
         with jax.default_matmul_precision("highest"):
             y = self.folded(inputs, self.x).transpose(3, 0, 2, 1)
         terms = self.tables.at(self.units, self.tables.coefficients(inputs), self.where)
         return terms, y.reshape(inputs.shape[0], self.count, len(self.tables.weight))
 
     def to_scaled(self, values: Float[np.ndarray, "*T P C"]) -> Float[np.ndarray, "*T P C"]:
-        """Fields in the user's units as a call gives them, in float64."""
+        """Convert fields from the user's units to the scaled form of `__call__`, in float64."""
         return self.tables.at(self.units, None, self.where).to_scaled(values)
 
     def from_scaled(self, scaled: Float[np.ndarray, "*T P C"]) -> Float[np.ndarray, "*T P C"]:
@@ -245,15 +245,15 @@ class Sites:
 def _evaluate(
     result: Callable[[Sum, Array], Array], sites: Sites, inputs: Float[HostOrDevice, "T k"]
 ) -> Float[Array, "T P C"]:
-    """`result` of the terms and the network's output, from equal blocks of times."""
+    """Apply `result` to the terms and the network's output, in equal blocks of times."""
 
     def block(rows: HostOrDevice) -> Array:
         return result(*sites.terms_and_output(rows))
 
-    numbers = states_per_block() // 2  # The hypernetwork needs room too.
+    numbers = states_per_block() // 2  # The hypernetwork needs memory too.
     most = max(numbers // max(sites.folded.width * sites.x.shape[2], _NARROWEST), 1)
     count = inputs.shape[0]
-    # Under `jax.export` the count may be a symbol.
+    # Under `jax.export` the count may be symbolic.
     if not isinstance(count, int) or count <= most:
         return block(inputs)
     blocks = math.ceil(count / most)

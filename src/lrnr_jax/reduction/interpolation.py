@@ -1,4 +1,4 @@
-"""Empirical interpolation: recover what a layer passes on from a few of its neurons (§6.1)."""
+"""Empirical interpolation: recover a layer's output from a few of its neurons (§6.1)."""
 
 import bisect
 from collections.abc import Callable, Sequence
@@ -16,12 +16,12 @@ from lrnr_jax.reduction.sensitivity import Sensitivity
 # Noise of this relative variance, about float32's, is assumed in every neuron. It keeps the
 # interpolation from amplifying rounding, and gives rank-deficient states distinct neurons.
 _NOISE = 1e-13
-# The relative variance of the rounding in a term. It keeps the refitted columns from amplifying it.
+# The relative variance of rounding in a term. This ridge keeps the refit from amplifying it.
 _RIDGE = 1e-11
 
 
 class Interpolation(NamedTuple):
-    """Nested interpolants z ≈ Ξ(PᵀΞ)⁻¹Pᵀz (6.5): rank k takes the first k of everything.
+    """Nested interpolants z ≈ Ξ(PᵀΞ)⁻¹Pᵀz (6.5). Rank k uses the first k neurons and vectors.
 
     Attributes:
         neurons: The rows that P picks.
@@ -64,11 +64,11 @@ def by_eim(
     """The paper's method: the singular vectors of the states (6.11), and their DEIM rows.
 
     Args:
-        gram: The mean of zzᵀ over the snapshots, whose eigenvectors those singular vectors are.
+        gram: The mean of zzᵀ over the snapshots. Its eigenvectors are those singular vectors.
         v: The next layer's V.
         effect: R such that an error e in Vᵀz changes the output by about ‖Rᵀe‖.
         most: The largest rank wanted.
-        enough: A residual below which no higher rank is wanted.
+        enough: Stop raising the rank when the residual falls to this value.
     """
     energies, vectors = np.linalg.eigh(_with_noise(gram))
     energies = abs(energies[::-1])
@@ -95,7 +95,7 @@ def by_output(
     """
     gram = _with_noise(gram)
     target = v @ effect
-    # What the chosen neurons leave unexplained: of each neuron, and of its product with the target.
+    # Each neuron's variance and covariance with the target, conditional on the chosen neurons.
     variance = gram.diagonal().copy()
     covariance = gram @ target
     # Rounding could take a variance below the noise that was added, or below zero.
@@ -124,9 +124,9 @@ def by_output(
 def lowest_ranks(
     by_site: Sequence[Sequence[Interpolation]], is_enough: Callable[[tuple[int, ...]], bool]
 ) -> tuple[int, ...] | None:
-    """The first ranks by layer that are enough, or None. All sites share the ranks.
+    """The lowest ranks, one per layer, that satisfy `is_enough`, or None. All sites share them.
 
-    They rise from 1, each step raising the layer whose residual is the largest.
+    The ranks start at 1. Each step raises the rank of the layer with the largest residual.
     """
     steps = []
     for i, layer in enumerate(zip(*by_site, strict=True)):
@@ -142,8 +142,8 @@ def lowest_ranks(
 
 
 def term_order(terms: Sensitivity) -> Interpolation:
-    """The interpolation of all of a layer's rank-1 terms from those that matter most."""
-    # At unit size the terms are alike in their rounding.
+    """Order a layer's rank-1 terms by importance, and interpolate all from the leading ones."""
+    # Scaled to unit size, all terms have similar rounding errors.
     sizes = or_one(np.sqrt(terms.gram.diagonal()))
     gram = terms.gram / np.outer(sizes, sizes) + _RIDGE * np.eye(len(sizes))
     order = by_output(gram, np.diag(sizes), terms.effect, len(sizes), 0)
@@ -151,7 +151,7 @@ def term_order(terms: Sensitivity) -> Interpolation:
 
 
 def refitted(layer: Layer, order: Interpolation, count: int) -> Layer:
-    """`layer` with its first `count` terms standing in for all, and zero columns for the rest."""
+    """Refit the first `count` terms of `order` to replace all. The others get zero columns."""
     bases = np.hstack([layer.U, layer.B])
     columns = np.zeros_like(bases)
     columns[:, order.neurons[:count]] = bases @ order.reduced_v(count).T
@@ -160,5 +160,5 @@ def refitted(layer: Layer, order: Interpolation, count: int) -> Layer:
 
 
 def _with_noise(gram: Float[np.ndarray, "M M"]) -> Float[np.ndarray, "M M"]:
-    """Add the noise; states that are all zero get the identity, for which any V̂ is exact."""
+    """Add `_NOISE` to the diagonal. A zero matrix becomes the identity: any V̂ is then exact."""
     return gram + (_NOISE * gram.diagonal().mean() or 1.0) * np.eye(len(gram))

@@ -28,13 +28,13 @@ _NODES = 512
 class Hypermodes:
     """The leading left singular vectors Φ of a model's coefficient snapshots (5.2).
 
-    They are of the network's own coefficients. A correction is no part of them, but `reduced`,
-    `perturb` and `extrapolate` keep it as it is.
+    The snapshots hold only the network's coefficients, and not those of a correction. `reduced`,
+    `perturb` and `extrapolate` keep a correction unchanged.
 
     Modes count from 0. It is a pytree, and its methods work under `jit`, `vmap` and `grad`.
 
     Attributes:
-        model: The model that they are of.
+        model: The model that the modes belong to.
         basis: Φ, with orthonormal columns; the largest entry of each is positive.
         spectrum: Every singular value, kept or not, scaled to be the root mean square of its
             coordinate, so that it does not depend on the number of snapshots.
@@ -76,7 +76,7 @@ class Hypermodes:
         return _product(rate, self.basis) / (units.time.scale[0] or 1.0)
 
     def reduced(self) -> Model:
-        """The model under the reduced hypernetwork ΦΦᵀf of (5.6), with any correction.
+        """The model with the reduced hypernetwork ΦΦᵀf of (5.6). Any correction is kept.
 
         It has no `accuracy`, since that was measured with all of the modes.
         """
@@ -131,7 +131,7 @@ class Hypermodes:
         *,
         parameters: Parameters = None,
     ) -> Float[Array, "T ... C"]:
-        """The fields at Φc(t) + ηφᵢc′ᵢ(t) (5.8): mode i alone runs on for the time η, `step`."""
+        """The fields at Φc(t) + ηφᵢc′ᵢ(t) (5.8): only mode i advances, by the time η = `step`."""
         check_whole(mode, "mode", 0, len(self) - 1)
         rates = self.velocities(times, parameters=parameters)
         distance = _by_time(step, rates)[:, 0] * rates[:, mode]
@@ -140,7 +140,7 @@ class Hypermodes:
     def polynomials(
         self, degree: int, *, parameters: Parameters = None
     ) -> list[np.polynomial.Chebyshev]:
-        """For each coordinate cᵢ(t), its least-squares polynomial; call one with times."""
+        """The least-squares polynomial of each coordinate cᵢ(t), as a function of time."""
         check_whole(degree, "degree", 0, _NODES // 2 - 1)
         first, last = self.model.time_range
         nodes = np.polynomial.chebyshev.chebpts1(_NODES)
@@ -175,7 +175,7 @@ def hypermodes(model: Model, *, modes: int | None = None, rtol: float | None = N
     inputs = spread(sample_count(len(active)) // 2, len(active)) * active
     snapshots = coefficients(network, inputs)
     _, values, rows = map(np.asarray, jnp.linalg.svd(snapshots, full_matrices=False))
-    # A linear layer cannot raise the rank, so what lies beyond is rounding.
+    # A linear layer cannot raise the rank, so later singular values are rounding errors.
     values = values[: _rank_bound(network)]
     count = max(int((values >= rtol * values[0]).sum()), 1)
     rows = rows[: min(count, modes or count)]

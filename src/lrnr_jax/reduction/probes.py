@@ -1,4 +1,4 @@
-"""The samples that a FastLRNR is built from, and the others that it is checked on."""
+"""The samples that a FastLRNR is built from, and the held-out samples that check it."""
 
 from dataclasses import replace
 from functools import cached_property
@@ -19,8 +19,8 @@ from lrnr_jax.model.units import varying
 from lrnr_jax.reduction.fast import FastLRNR, Scope
 from lrnr_jax.reduction.sensitivity import outputs
 
-# A family is checked run by run, so that no part of its range hides in the mean. Up to a third
-# of the runs are corners of the range.
+# A family is checked in this many separate runs, so that a mean cannot hide a bad part of its
+# range. Up to a third of the runs are corners of the range.
 _RUNS = 48
 _TIMES_PER_RUN = 512
 # A shock passes a gauge in about a thousandth of the time, and must be resolved.
@@ -42,7 +42,7 @@ class CompressionSamples:
     Attributes:
         dimension: The number of columns that `samples` takes.
         snapshots: The samples that bases are made from.
-        checks: Others, on which every error is measured.
+        checks: The held-out samples, on which every error is measured.
     """
 
     def __init__(self, model: Model, scope: Scope) -> None:
@@ -61,13 +61,13 @@ class CompressionSamples:
         self._norms = self._by_run(what_moves(model.units, self._truth))
 
     def samples(self, cube: Float[np.ndarray, "N dimension"]) -> Samples:
-        """From points of [-1, 1]ⁿ, whose columns are time, the parameters, and then space."""
+        """Map points of [-1, 1]ⁿ to samples. The columns are time, the parameters, then space."""
         units, dtype = self.model.units, self.model.network.gains.dtype
         inputs, space = np.hsplit(cube, [len(self._active)])
         if self.scope.gauges:
             x = np.asarray(units.scaled_points(self.scope.gauges, dtype))[:, None]
         else:
-            # The corners are not wrapped, since a box may reach across a periodic axis's seam.
+            # The corners are not wrapped, since a box may cross a periodic boundary.
             lower, upper = units.points.to_scaled(np.array(self.scope.region), float)
             x = np.array(
                 lower + (space + 1) / 2 * (upper - lower) if self._in_space else lower, ndmin=3
@@ -77,7 +77,7 @@ class CompressionSamples:
     def error(self, network: Network, quiet: float = 0.0) -> Float[np.ndarray, " C"]:
         """The relative L2 distance of a narrow network from the model, in the worst run.
 
-        No run's size counts as less than the fraction `quiet` of the size over all runs.
+        The norm of a run is raised to at least `quiet` times the norm over all runs.
         """
         gaps = self._by_run(self._moving(network) - self._truth)
         return np.nan_to_num((gaps * self._relative(quiet)).max(axis=0), nan=np.inf)
@@ -94,14 +94,14 @@ class CompressionSamples:
         return self._relative(0.0).max(axis=0, keepdims=True) * self._terms.weight
 
     def scale_at(self, samples: Samples, quiet: float) -> Float[np.ndarray, "N C"]:
-        """The same in the run that is nearest to each sample."""
+        """As `scale`, but in the run that is nearest to each sample."""
         runs = self._runs * self._active[1:]
         nearest = ((runs**2).sum(axis=1) - 2 * samples.inputs[:, 1:] @ runs.T).argmin(axis=1)
         return self._relative(quiet)[nearest] * self._terms.weight
 
     @cached_property
     def _kept(self) -> MeshTerms | None:
-        """What a FastLRNR keeps of the terms: all for a region, and a node for each gauge."""
+        """The terms that a FastLRNR keeps: all for a region, or one node per gauge."""
         terms = self.model.terms
         if terms is None or self.scope.region:
             return terms
@@ -119,7 +119,7 @@ class CompressionSamples:
         return np.array(values.scale) / np.where(norms > 0, norms, values.unit)
 
     def _along_runs(self, skip: int) -> Float[np.ndarray, "N dimension"]:
-        """Points of the cube, in equal stretches that each have one run's parameters."""
+        """Points of the cube, in equal blocks. Each block has the parameters of one run."""
         count, parameters = self._runs.shape
         length = _TIMES_PER_RUN if parameters else max(skip, _TIMES_IN_ONE_RUN)
         free = spread(count * length, self.dimension - parameters, skip=skip)
@@ -138,7 +138,7 @@ class CompressionSamples:
         return Sum(model.units, tables_of(model).weight, corrections, backgrounds)
 
     def _moving(self, network: Network) -> Float[np.ndarray, "G N C"]:
-        """The scaled fields at the checks, less any background, with this network."""
+        """The scaled fields that `network` gives at the checks, minus any background."""
         return np.asarray(self._terms.scaled(outputs(network, *self.checks).astype(float)))
 
     def _by_run(self, values: Float[np.ndarray, "G N C"]) -> Float[np.ndarray, "runs C"]:
@@ -148,7 +148,7 @@ class CompressionSamples:
 
 
 def _checked_runs(parameters: int) -> Float[np.ndarray, "runs parameters"]:
-    """The scaled parameters of the runs to check in; a model of one run has one, with none."""
+    """The scaled parameters of the runs to check. Without parameters there is one run."""
     if not parameters:
         return np.zeros((1, 0))
     # A fractional factorial design: all corners for up to four parameters, and beyond that 16

@@ -24,13 +24,13 @@ from lrnr_jax.reduction.sensitivity import sensitivities
 
 SELECTORS = {"output": by_output, "eim": by_eim}
 
-# Fractions of the tolerance: for interpolation, then with fewer terms, and then with the reduced
-# hypernetwork too. The error peaks at shocks, so a user's few times can show more than the mean.
+# The fractions of `tol` to aim for: after interpolation, after dropping terms, and after reducing
+# the hypernetwork. The error peaks at shocks, so at a user's few times it can exceed the mean.
 _AIM = 0.45
 _AIM_WITH_TERMS = 0.485
 _AIM_WITH_MODES = 0.5
 # A layer's basis grows until its estimated error is this fraction of the tolerance. The estimate
-# is linear and the layers' errors add up, so it must go well past what is wanted.
+# is linearised and the layers' errors add up, so the basis must be far more accurate than `tol`.
 _BASIS_AIM = 1 / 200
 # A layer that needs more neurons than this gains too little to be worth the search.
 _MOST_NEURONS = 512
@@ -60,7 +60,7 @@ class Selection:
         return float(self._probes.error(self._stacked(self._factors(ranks))).max())
 
     def narrowest(self) -> FastLRNR:
-        """The narrowest found that keeps the tolerance. If none does, all the neurons allowed."""
+        """The narrowest FastLRNR found that meets `tol`, or else one with all allowed neurons."""
         tol, most = self._probes.scope.tol, self._max_rank
         ranks = lowest_ranks(self._by_site, lambda ranks: self.error(ranks) <= _AIM * tol)
         factors = self._with_fewer_terms(self._factors(ranks or self.highest_ranks))
@@ -90,11 +90,11 @@ class Selection:
         return [_compressed(self._network.factors, own, ranks) for own in self._by_site]
 
     def _with_fewer_terms(self, factors: list[Factors]) -> list[Factors]:
-        """The factors of each site, with the fewest rank-1 terms found that keep the tolerance.
+        """The factors of each site, with the fewest rank-1 terms found that meet the tolerance.
 
-        Selection leaves a layer its rank, which may then be several times its width. At a gauge a
-        few terms can stand in for the rest, as in `truncate`. The others get zero columns, so the
-        FastLRNR still takes the model's coefficients, and folding leaves them out.
+        Selection does not lower a layer's rank, which may then be several times its width. At a
+        gauge a few terms can replace the rest, as in `truncate`. The others get zero columns, so
+        the FastLRNR still takes the model's coefficients, and folding leaves them out.
         """
         if max((layer.U.shape[1] for layer in factors[0][1:]), default=0) < _LEAST_RANK_TO_THIN:
             return factors
@@ -117,7 +117,7 @@ class Selection:
         return thinned(counts) if counts else factors
 
     def _with_fewer_modes(self, factors: list[Factors]) -> Network:
-        """`factors` under the reduced hypernetwork (5.6) that they can afford, if it is smaller."""
+        """Use the fewest hypermodes (5.6) that meet `tol`, if that shrinks the hypernetwork."""
         network = self._stacked(factors)
         head, activation = network.dense()[-1]
         if activation != "linear":
@@ -149,7 +149,7 @@ def _compressed(
     for i, (interpolation, rank) in enumerate(zip(interpolations, ranks, strict=True)):
         neurons = interpolation.neurons[:rank]
         v = interpolation.reduced_v(len(neurons)).astype(factors[i + 1].V.dtype)
-        # A site that needs fewer neurons than the others is filled up with zeros.
+        # A site that needs fewer neurons than the others is padded with zeros.
         rows = ((0, rank - len(neurons)), (0, 0))
         u, b, v = (np.pad(part, rows) for part in (layers[i].U[neurons], layers[i].B[neurons], v))
         layers[i] = replace(layers[i], U=u, B=b)  # type: ignore[arg-type]

@@ -1,4 +1,4 @@
-"""The network in NumPy: its output, and the sensitivity of that to its inner quantities.
+"""The network in NumPy: its output, and the output's sensitivity to each layer.
 
 Truncation and compression try networks of many shapes, and JAX would compile each one.
 """
@@ -17,7 +17,7 @@ from lrnr_jax.core.network import Network, with_amplitudes
 
 # Samples are evaluated this many at a time, so that their states stay in the cache.
 _CHUNK = 1024
-# The least weight of a sample, as a fraction of the mean, so that quiet times are fitted too.
+# Added to each sample's weight, as a fraction of the mean, so that quiet times are fitted too.
 _LEAST_WEIGHT = 0.01
 
 _ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
@@ -41,8 +41,8 @@ class _LayerTrace(NamedTuple):
 class Sensitivity:
     """Running means of w ffᵀ and JᵀJ / w, for features f and output derivatives J.
 
-    Their product stands in for the mean of ‖Je‖² when e is linear in f. The weight w is ‖J‖²,
-    which makes that exact where J changes only in size, as it does when a shock passes.
+    Their product approximates the mean of ‖Je‖² for an error e that is linear in f. The weight w is
+    ‖J‖², so the product is exact if J changes only in size, as it does when a shock passes.
     """
 
     def __init__(self, features: int, directions: int, *, weighted: bool = True) -> None:
@@ -53,7 +53,7 @@ class Sensitivity:
         self._typical = 0.0
 
     def add(self, features: Float[np.ndarray, "N m"], slopes: Float[np.ndarray, "C N r"]) -> None:
-        """Include N samples; unless they are `weighted`, w is 1."""
+        """Add N samples to the means. If `weighted` is False, w is 1."""
         f = np.array(features, float)
         sizes = np.einsum("cnr,cnr->n", slopes, slopes, dtype=float)
         if self._weighted and sizes.any():
@@ -80,7 +80,7 @@ class Sensitivity:
 
 
 def coefficients(network: Network, inputs: Float[np.ndarray, "N k"]) -> Float[np.ndarray, "N n"]:
-    """`Network.coefficients`."""
+    """`Network.coefficients` in NumPy."""
     h = inputs.astype(network.gains.dtype)
     if network.amplitudes is not None:
         h = np.asarray(jax.jit(with_amplitudes)(h, network.amplitudes))
@@ -110,9 +110,9 @@ def sensitivities(
     of_states: bool = False,
     weighted: bool = True,
 ) -> list[Sensitivity]:
-    """For each layer, the sensitivity of the output times `scale` to its terms a.
+    """For each layer, the sensitivity of `scale` times the output to the layer's terms a.
 
-    With `of_states` it is that to Vᵀz instead, and the features are the states z.
+    With `of_states` it is the sensitivity to Vᵀz instead, and the features are the states z.
     """
     factors = jax.tree.map(np.asarray, network.factors)
     sizes = [f.V.shape for f in factors] if of_states else [(sum(r),) * 2 for r in ranks(factors)]
@@ -134,7 +134,7 @@ def sensitivities(
 def _traces(
     network: Network, inputs: Float[np.ndarray, "N k"], x: Float[np.ndarray, "#N d"]
 ) -> Iterator[tuple[slice, list[_LayerTrace]]]:
-    """Each chunk of the samples, with every layer there."""
+    """Yield the rows of each chunk of samples, and the trace of every layer on that chunk."""
     factors = jax.tree.map(np.asarray, network.factors)
     bases = [np.hstack([layer.U, layer.B]).T for layer in factors]
     features = np.asarray(network.features(x) if network.periods else x, network.gains.dtype)
@@ -149,8 +149,8 @@ def _traces(
 
 
 def _slope(name: str, y: Float[np.ndarray, "N M"]) -> Float[np.ndarray, "N M"]:
-    """The slopes only weight the samples, so three digits are enough."""
-    if name == "relu":  # Its input may be of any size.
+    """The activation's derivative. It only weights the samples, so three digits are enough."""
+    if name == "relu":  # Its input may have any size, so no fixed step would suit.
         return (y > 0).astype(y.dtype)
     activation, step = _ACTIVATIONS[name], DIFFERENCE_STEP
     return (activation(y + step) - activation(y - step)) / (2 * step)

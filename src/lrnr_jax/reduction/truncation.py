@@ -25,14 +25,14 @@ from lrnr_jax.reduction.sensitivity import Sensitivity, coefficients, sensitivit
 from lrnr_jax.training.config import Config
 from lrnr_jax.training.fit import fit
 
-# The fraction of the tolerance to aim for, which leaves room for cells and times not checked.
+# The fraction of `tol` to aim for. It leaves a margin for the cells and times not checked.
 _AIM = 0.8
-# Before recovery the model is cut to these multiples of the tolerance, the deeper cut first.
+# Before recovery (retraining), the model is truncated to these multiples of `tol`, in this order.
 _DEEPER_CUTS = (4, 2)
 # The learning rate of recovery, as a fraction of the tolerance: one step must not undo the fit.
 _RECOVERY_RATE = 1 / 20
 
-# These are enough to measure a change to a few percent, and to fit a few hundred terms per layer.
+# Enough cells to measure a change to a few percent, and samples to fit hundreds of terms per layer.
 _CHECKED_CELLS = 2**17
 _SNAPSHOTS = 2**15
 
@@ -45,19 +45,19 @@ def truncate(
     steps: int = 0,
     threshold: float | None = None,
 ) -> Model:
-    """Drop the rank-1 terms that the output can do without.
+    """Drop the rank-1 terms that barely affect the output.
 
     A layer is y = [U B] a, where a lists diag(s₁)Vᵀz and s₂ (6.1). Entries of a are kept in the
-    order of their effect on the output, and U and B are refitted by least squares so that those
-    stand in for the rest. If nothing can be dropped, `model` itself comes back. A background
+    order of their effect on the output. U and B are refitted by least squares, so that the kept
+    entries replace the rest. If nothing can be dropped, `model` itself is returned. A background
     and a correction are kept, and `tol` bounds the change of the corrected fields.
 
     Args:
         model: A fitted model.
         data: Its cells and times are where the change is measured; its values are not used.
-        tol: The relative, volume-weighted L2 change allowed in each field. A field with a
-            background, or a mean that dwarfs its deviation, counts by what moves.
-        steps: Cut deeper, then train this many steps towards the original model's output. The
+        tol: The relative, volume-weighted L2 change allowed in each field. It is relative to the
+            moving part: the field minus its background, or minus a mean far above its deviation.
+        steps: Drop more terms, then train this many steps towards the original model's output. The
             result is used only if it meets `tol`.
         threshold: Use the paper's rule instead, which needs no data and bounds no error: drop a
             coefficient that never reaches this fraction of the largest in its weight or bias.
@@ -115,7 +115,7 @@ def _above(model: Model, threshold: float) -> Bool[np.ndarray, " n"]:
 
 
 def _recovered(small: Model, model: Model, data: Snapshots, steps: int, tol: float) -> Model:
-    """`small`, trained on `model`'s own output, since the data is further from it than `tol`."""
+    """Train `small` on the output of `model`, since the data differs from it by more than `tol`."""
     config = Config(
         steps=steps,
         learning_rate=_RECOVERY_RATE * tol,
@@ -124,7 +124,7 @@ def _recovered(small: Model, model: Model, data: Snapshots, steps: int, tol: flo
         orthogonality=0.0,
         parameter_smoothness=0.0,
     )
-    # Only the networks take part. The background, correction and floor stay as they are.
+    # Only the network is trained. The background, correction and floor stay as they are.
     units = replace(model.units, nonnegative=(), log_fields=())
     taught = _predicted(Model(model.network, units), data)
     result = fit(taught, config, start=Model(small.network, units), progress=False)
@@ -153,7 +153,7 @@ def _predicted(model: Model, data: Snapshots) -> Snapshots:
 
 
 class _Pruning:
-    """The order in which a model's terms matter, and the models that keep the first few."""
+    """Ranks a model's terms by importance, and builds models that keep the leading terms."""
 
     def __init__(self, model: Model, data: Snapshots) -> None:
         self.model = model
@@ -187,8 +187,8 @@ class _Pruning:
         """The volume-weighted sensitivity of the relative output to each layer's terms."""
         cells = self.cells
         lower, upper = cells.inputs.min(axis=0), cells.inputs.max(axis=0)
-        # The inputs lie between the frames too, since the tolerance is to hold there. Each takes
-        # a cell of the nearest frame, with the volume of that over its chance of being drawn.
+        # Sample inputs between the frames too, since the tolerance must hold there. Each input gets
+        # a cell of the nearest frame, weighted by its volume over its probability of being drawn.
         inputs = lower + (covering(_SNAPSHOTS, len(lower)) + 1) / 2 * (upper - lower)
         frames = KDTree(cells.inputs).query(inputs)[1]
         counts, ends = cells.counts[frames], cells.counts.cumsum()[frames]
@@ -201,7 +201,7 @@ class _Pruning:
 
 
 def _with_terms(network: Network, kept: Bool[np.ndarray, " n"]) -> Network:
-    """`network` without the other coefficients and their columns of U, V and B."""
+    """`network` with only the `kept` coefficients, and their columns of U, V and B."""
     host = jax.tree.map(np.asarray, network)
     factors = []
     for layer, (weight, bias) in zip(host.factors, coefficient_slices(host.factors), strict=True):
