@@ -1,4 +1,4 @@
-"""Ways to continue a model past its last frame. Leads are counted in frames.
+"""Methods that continue a model past its last frame. A lead is a time past it, in frames.
 
 The hypermode coordinates c = Φᵀs (§5.3) are linear in the coefficients s, and every rule for them
 treats all coordinates alike and linearly. So Φ drops out, and the rules act on s itself. Only the
@@ -23,18 +23,18 @@ from lrnr_jax.geometry.remap import Remap, same_points
 from lrnr_jax.model import blocks
 from lrnr_jax.model.model import Model, predict_frame, sum_at
 
-# Times within this fraction of a frame's spacing are taken to be the same.
+# Times that differ by less than this fraction of the time between frames count as equal.
 SAME_TIME = 1e-3
-# A backtest withholds this many frames, but at most a third, and at least a tenth of them all.
+# A backtest withholds this many frames, but at least a tenth and at most a third of all frames.
 USUAL_FRAMES = 6
 
 # Coefficients are computed this many rows at a time, so that they compile once.
 _ROWS = 64
-# Samples of the window that a polynomial is fitted to.
+# The number of times, within its window, at which a polynomial is fitted.
 _WINDOW_SAMPLES = 32
-# Linear dynamics are fitted to every one of the last frames, up to this many, and at this many
-# points of each. Their cost grows as the cube of the frames.
+# Linear dynamics are fitted to at most this many last frames. The cost is cubic in their number.
 _HISTORY = 400
+# The number of points per frame to which the dynamics of the fields are fitted.
 _POINTS = 2048
 
 Leads = Float[np.ndarray, " T"]
@@ -42,19 +42,19 @@ Points = Float[np.ndarray, "N d"]
 Fields = Float[np.ndarray, "T N C"]
 
 History = Float[np.ndarray, "H n"]
-# What the dynamics act on. Differences leave out a mean and a steady drift.
+# The form of the series that the dynamics act on. Differences remove a mean and a steady drift.
 Form = Literal["rows", "centred", "differences"]
 
 _FORMS: tuple[Form, ...] = ("rows", "centred", "differences")
 _DELAYS = (1, 2, 4, 8, 32, 128)
 _RANKS = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 96, 128)
-# Eigenvalues of a Gram matrix below this fraction of the largest are rounding.
+# Eigenvalues of a Gram matrix below this fraction of the largest are rounding errors.
 _ROUNDING = 1e-14
-# A few frames rank the settings only roughly. So the forecasts of the best are averaged: at most
-# this many, whose errors are within this factor of the least.
+# A few frames rank the settings only roughly, so up to this many of the best are averaged.
 _AVERAGED = 16
+# A setting is averaged only if its error is within this factor of the smallest.
 _NEAR_BEST = 10.0
-# Between whole steps, a spline of this degree joins the forecasts.
+# Between whole steps, a spline of this degree interpolates the forecasts.
 _DEGREE = 7
 
 
@@ -64,11 +64,11 @@ class Past:
 
     Attributes:
         model: The model of the run, or of its family.
-        parameters: The run's, in the user's units.
+        parameters: The run's parameters, in the user's units.
         end: The last time.
         step: The time between frames.
         last: The last frame; None for a member of a family, which has no data of its own.
-        data: All the frames, or None likewise.
+        data: All the frames; None for a member of a family.
     """
 
     model: Model
@@ -80,7 +80,7 @@ class Past:
 
     @property
     def length(self) -> float:
-        """How many frames it reaches back."""
+        """The time from the model's first frame to `end`, in frames."""
         return (self.end - self.model.time_range[0]) / self.step
 
     def parts(
@@ -151,7 +151,7 @@ class Past:
 
     @cached_property
     def field_dynamics(self) -> "Dynamics":
-        """Those of the scaled fields, on cells or points spread over the domain."""
+        """The linear dynamics of the scaled fields, on cells or points spread over the domain."""
         units = self.model.units
         if self.last is not None:
             cells = np.random.default_rng(0).permutation(len(self.last.points))[:_POINTS]
@@ -168,7 +168,7 @@ class Past:
     def _snapshot(
         self, lag: float, points: Points, cells: np.ndarray | slice = slice(None)
     ) -> Float[np.ndarray, "N C"]:
-        """The frame at `lag` on its `cells`, which lie at `points`, or else the model there."""
+        """The values of the frame at `lag` on `cells`; without a frame, the model at `points`."""
         if self.data is not None and lag in self._frame_at:
             values = self.data.frame(self._frame_at[lag]).values[cells]
         else:
@@ -177,7 +177,7 @@ class Past:
 
     @cached_property
     def _frame_at(self) -> dict[float, int]:
-        """The number of the frame at each lag that has one; empty unless they share a mesh."""
+        """The index of the frame at each lag that has one; empty unless the frames share a mesh."""
         if self.data is None or self.last is None:
             return {}
         leads = (self.data.times - self.end) / self.step
@@ -209,7 +209,7 @@ def _hypernetwork(past: Past, leads: Leads, points: Points) -> Fields:
 
 
 def _polynomial(degree: int, window: float, past: Past, leads: Leads, points: Points) -> Fields:
-    """The least-squares polynomial over the last `window` frames that passes through their end."""
+    """Extrapolate by a least-squares polynomial over `window` frames, exact at the last frame."""
     window = min(window, past.length)
     fractions = np.linspace(-1, 0, _WINDOW_SAMPLES)
     s = past.coefficients(window * fractions)
@@ -224,7 +224,7 @@ def _coordinate_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
 
 
 def _field_dynamics(past: Past, leads: Leads, points: Points) -> Fields:
-    """For fields that repeat or decay, whatever their coefficients do."""
+    """Continue the fields directly: they may repeat or decay, whatever their coefficients do."""
     return past.combined(past.field_dynamics.weights(leads), points)
 
 
@@ -245,7 +245,7 @@ METHODS: dict[str, Continuation] = {
 
 
 class _Operator(NamedTuple):
-    """The dynamics z ← step @ z from z = start. The next row of the form is lift @ z."""
+    """The dynamics z ← step @ z from z = start. lift @ z weights the past rows to give the next."""
 
     form: Form
     step: Float[np.ndarray, "r r"]
@@ -280,15 +280,15 @@ class Dynamics:
 
     @classmethod
     def of(cls, series: History, tested: int) -> "Dynamics":
-        """Fit them with the form, delays and rank that best forecast the last `tested` rows."""
-        # Coordinates in an orthonormal basis have the same inner products, and are few.
+        """Fit with the forms, delays and ranks that best forecast the last `tested` rows."""
+        # Coordinates in an orthonormal basis keep the inner products, and have fewer columns.
         series = np.asarray(np.linalg.qr(series.T, mode="r")).T
         costs: dict[tuple[Form, int, int], float] = {}
         cuts = sorted({max(len(series) - count, 2) for count in (tested, -(-tested // 2), 1)})
         delays = [d for d in _DELAYS if d < cuts[0]]
         for cut in cuts:
             past, future = series[:cut], series[min(cut, len(series) - 1) :]
-            # Each lead counts alike, measured against the error of keeping the last row.
+            # Divide by the error of repeating the last row, so that all leads count equally.
             scale = np.maximum.accumulate(np.linalg.norm(future - past[-1], axis=1))
             for setting, operator in _operators(past, delays):
                 with np.errstate(all="ignore"):

@@ -35,23 +35,23 @@ from lrnr_jax.training.config import Config
 from lrnr_jax.training.fit import fit
 from lrnr_jax.training.setup import shaped_like
 
-# Past the backtest the stated error grows with the lead at least to this power,
+# Past the backtest, the stated error grows at least as this power of the lead.
 _LEAST_GROWTH = 2.0
-# and no horizon lies further ahead than this many backtests.
+# The horizon is at most this many times the length of the backtest.
 _FURTHEST = 3.0
 
 # Two frames to refit on and to continue, and two more so that something can be withheld.
 _FEWEST_FRAMES = 4
-# Enough for the methods to rank as they do on a longer fit, and for errors about twice its own.
+# Enough to rank the methods as a longer fit does. The errors are about twice that fit's.
 REFIT = Config(steps=2000, seconds=60)
-# How many frames the last frame's residual may take to fade: at once, soon, slowly or never.
+# Decay times of the last frame's residual, in frames: at once, soon, slowly or never.
 MEMORIES = (0.25, 2.0, 8.0, np.inf)
 
-# The sample that is scored: some runs, some frames of each, and cells drawn by volume.
+# The backtest scores at most this many runs, frames per run, and cells (drawn by volume).
 _RUNS = 6
 _FRAMES = 8
 _CELLS = 2048
-# One of many methods may beat the last frame by luck, so its error must be under this fraction.
+# One of many methods may win by luck, so its error must be under this fraction of the last frame's.
 _CLEAR_GAIN = 0.8
 # A forecast with this error may be nearer to zero than to the truth.
 _FAILED = 0.5
@@ -116,8 +116,8 @@ class Forecast:
     def horizon(self, tol: float | None = None) -> float:
         """The last time at which every field's expected error is within `tol`.
 
-        A field with a background or a large mean is judged by what moves in it. The horizon is
-        `origin` if no time passes, and at most three lengths of the backtest later.
+        A field with a background or a large mean is judged by its moving part. The horizon is
+        `origin` if no time meets `tol`, and at most three lengths of the backtest later.
         """
         tol = self.tol if tol is None else check_positive(tol, "tol")
 
@@ -134,7 +134,7 @@ class Forecast:
         return self.origin + max(brentq(excess, 0, furthest, xtol=slack) - 2 * slack, 0)
 
     def frame_times(self) -> Float[np.ndarray, " T"]:
-        """The times of the frames to come, up to the horizon; at least the next one."""
+        """The times of future frames, up to the horizon. The next frame is always included."""
         count = math.floor((self.horizon() - self.origin) / self.step + SAME_TIME)
         return self.origin + self.step * np.arange(1, max(count, 1) + 1)
 
@@ -184,7 +184,7 @@ class Forecast:
         return np.maximum(np.log2(ratios), _LEAST_GROWTH)
 
     def _past(self, parameters: Parameters) -> Past:
-        """The run to continue. The last one is kept, since it holds its fitted dynamics."""
+        """The run to continue. The latest `Past` is cached, since it holds the fitted dynamics."""
         units = self.model.units
         inputs = np.asarray(units.scaled_inputs(self.origin, parameters, float, quiet=True))
         mu = units.parameters.from_scaled(inputs[0, 1:])
@@ -225,9 +225,9 @@ def forecast(
     refit: Config | Model | None = None,
     withheld: Snapshots | None = None,
 ) -> Forecast:
-    """Continue a model's hypermode coordinates (§5.3) past its data, in the way that tests best.
+    """Continue a model's hypermode coordinates (§5.3) past its data, by the best tested method.
 
-    The model has seen every frame of `train`, so a backtest on those would flatter it. A second
+    The model has seen every frame of `train`, so a backtest on those would be optimistic. A second
     model of the same shape is therefore fitted from a random start, without the last frames.
     Its forecasts of those frames choose the method, and give the error to expect.
 
@@ -235,7 +235,7 @@ def forecast(
         model: A fitted model, corrected or not, of one run or of a family.
         train: The frames that it was fitted to.
         tol: `predict` warns beyond the horizon of this relative error.
-        frames: How many the backtest withholds; by default 6, but from a tenth to a third of all.
+        frames: How many the backtest withholds; by default 6, clipped to 1/10 to 1/3 of all.
         refit: The settings of the second fit, by default 2000 steps or a minute; or a model
             that was already fitted to the earlier frames alone.
         withheld: Frames after the model's last. If you have them, they are the backtest, and
@@ -249,7 +249,7 @@ def forecast(
     choice = choose(scores)
     errors = choice.errors(scores)
     if split.model is not model:
-        # The model saw these frames, so this is optimistic. It shows if the refit is the better.
+        # The model saw these frames, so this is optimistic. It matters if the refit is better.
         own = backtest(split._replace(model=model), [choice.method])
         errors = np.maximum(errors, choice.errors(own))
 
@@ -270,10 +270,10 @@ def forecast(
 def _expected(
     model: Model, train: Snapshots, errors: Float[np.ndarray, "L C"]
 ) -> Float[np.ndarray, "L+1 C"]:
-    """The backtest's errors, after the model's own at lead 0, and never falling."""
+    """The model's own error at lead 0, then the backtest's errors, made non-decreasing."""
     own = model_errors(model, train[int(train.times.argmax())]).l1
     if model.parameter_names and model.accuracy:
-        # The backtest knew its runs, where a forecast is mostly for other parameters.
+        # The backtest used training runs, but most forecasts are for other parameters.
         errors = np.maximum(errors, model.accuracy.l1)
     return np.maximum.accumulate(np.vstack([np.minimum(own, errors[0]), errors]))
 
@@ -329,7 +329,7 @@ class ChosenMethod(NamedTuple):
     memories: tuple[int, ...]
 
     def errors(self, scores: BacktestErrors) -> Float[np.ndarray, "L C"]:
-        """Its errors among `scores`."""
+        """This method's errors in `scores`, with the chosen memory for each field."""
         fields = np.arange(len(self.memories))
         return scores.errors[self.method][list(self.memories), :, fields].T
 
@@ -383,18 +383,18 @@ def backtest(split: BacktestSplit, methods: Sequence[str]) -> BacktestErrors:
 
 
 def choose(scores: BacktestErrors) -> ChosenMethod:
-    """The method with the least error, each lead and field measured against the last frame's."""
-    # A flow that turns back passes through its last frame again. That lead must not outweigh all.
+    """Choose the method with the smallest error relative to that of repeating the last frame."""
+    # A flow that reverses passes through its last frame again. That lead must not dominate.
     floored = {method: np.maximum(e, _NEGLIGIBLE) for method, e in scores.errors.items()}
     persistence = np.maximum.accumulate(floored[LAST_FRAME][-1])
-    # The mean over the fields is what users compare, but each lead should count alike.
+    # Users compare the mean over the fields, but all leads should count equally.
     costs = {
         method: (errors / persistence.mean(axis=1, keepdims=True)).mean(axis=1)
         for method, errors in floored.items()
     }
     best = min(costs, key=lambda method: costs[method].min(axis=0).mean())
     if scores.means()[best] >= _FAILED:
-        # All have failed, so their order is chance. This one is tested anew on all frames.
+        # All methods failed, so their ranking is random. This one tunes itself again on all frames.
         best = FIELD_DYNAMICS
     if best == LAST_FRAME or costs[best].min(axis=0).mean() > _CLEAR_GAIN:
         return ChosenMethod(LAST_FRAME, (len(MEMORIES) - 1,) * persistence.shape[1])
@@ -406,7 +406,7 @@ def _errors(
 ) -> Float[np.ndarray, "methods M L C"]:
     leads = (frames.times - past.end) / past.step
     errors = np.empty((len(methods), len(MEMORIES), len(leads), len(frames.fields)))
-    # One cell from each of these equal parts of the volume, which misses no large feature.
+    # Stratified sampling: one cell from each equal part of the volume, so no large feature is lost.
     draws = (np.arange(_CELLS) + np.random.default_rng(0).random(_CELLS)) / _CELLS
     samples = []
     for row in range(len(frames)):
@@ -435,7 +435,7 @@ def _time_step(times: Float[np.ndarray, " T"]) -> float:
     """The usual time between the last frames."""
     gaps = np.diff(times)
     step = np.median(gaps[-USUAL_FRAMES:])
-    # If all the times are multiples of it, their whole span gives it without their rounding.
+    # If all gaps are multiples of the step, the whole span gives the step with less rounding error.
     even = np.allclose(gaps / step, np.rint(gaps / step), rtol=0, atol=10 * SAME_TIME)
     return float(np.ptp(times) / np.rint(gaps / step).sum() if even else step)
 
