@@ -32,12 +32,12 @@ from lrnr_jax.reduction.fast import FastLRNR, sites_of
 # A parameter is undetermined if its interval covers more than this fraction of its range.
 _WIDEST_USEFUL = 1 / 3
 
-# A start time moves every wave, so its basins are narrow, and the search needs more starts.
+# A start time shifts every wave and narrows the minima, so the starts are multiplied by this.
 _MORE_STARTS = 4
 
 
 class _Default(float):
-    """A default that can be told from the same number passed by the user."""
+    """A default value that can be distinguished from the same number passed by the user."""
 
 
 _DEFAULT_ALLOWANCE = _Default(USUAL_ALLOWANCE)
@@ -50,16 +50,16 @@ class Estimate:
     Attributes:
         names: The parameters' names.
         parameters: The best fit.
-        interval: A lower and an upper end for each, at 95%. It spans any rival fit too.
-        covariance: Of the best fit.
+        interval: The 95% interval of each parameter. It also spans other fits that are plausible.
+        covariance: The covariance of the parameters at the best fit.
         residual: The root mean square misfit, as a fraction of each field's deviation.
         predicted: The fields at the times and gauges under the best fit.
         undetermined: The parameters whose interval covers over a third of their range.
-        at_edge: Those whose best fit is an end of the fitted range; the truth may lie beyond.
-        fixed: Those that have one value in all runs, and so were not estimated.
-        misfit: For each gauge, the residual over what noise and the model's own error account
-            for. It is 0 for a gauge without readings.
-        misfit_limit: The misfit that the worst gauge of a member of the family rarely exceeds.
+        at_edge: The parameters whose best fit is an end of their range; the truth may lie beyond.
+        fixed: The parameters that have one value in all runs, and so were not estimated.
+        misfit: For each gauge, the residual divided by the size expected from noise and the model's
+            own error. It is 0 for a gauge without readings.
+        misfit_limit: For readings from the family, the largest misfit rarely exceeds this.
         widening: The factor by which the model's own error was raised to account for the
             residuals. The intervals and the band of `reconstruct` include it.
     """
@@ -88,7 +88,7 @@ class Estimate:
         return np.sqrt(self.covariance.diagonal())
 
     def as_dict(self) -> Json:
-        """All but `predicted`, ready for JSON."""
+        """Every attribute except `predicted`, ready for JSON."""
         facts = {k: np.asarray(v).tolist() for k, v in vars(self).items() if k != "predicted"}
         return facts | {"explained": self.explained}
 
@@ -119,12 +119,12 @@ def estimate(
         times: (T,) numbers or dates, in any order; None for a steady family.
         readings: (T, P, C), masked or NaN where nothing was observed.
         noise: σ in the fields' units, as anything that broadcasts to `readings`. By default
-            each field's is estimated from the residuals.
+            each field's noise is estimated from the residuals.
         gauges: (P, d), only if `fast` is of a region or is a full `Model`.
-        starts: How many to score; by default 128 for one parameter, doubling up to 1024.
-        allowance: A standard deviation added to each parameter's, as a fraction of its range, for
-            errors of the model that look like a change of parameters and so leave no residual.
-            If it is left out, and the model's own was measured on withheld runs, that is used.
+        starts: The number of starting points; by default 128, doubled per extra parameter to 1024.
+        allowance: An extra standard deviation for each parameter, as a fraction of its range. It
+            covers model errors that look like a change of parameters and so leave no residual.
+            By default it is the value measured on withheld runs, if the model has one.
     """
     check_family(fast, "fast")
     if (gauges is None) != (isinstance(fast, FastLRNR) and fast.region is None):
@@ -144,7 +144,7 @@ def estimate(
         own = replace(own, allowance=(check_fraction(allowance, "allowance", zero=True),) * count)
     labels = [str(i + 1) for i in range(response.sites.count)]
     if isinstance(fast, FastLRNR):
-        # The compression's error is relative to what moves, as scaled values are.
+        # The compression error is relative to the moving part, as scaled values are.
         own = replace(own, scatter=tuple(np.hypot(own.scatter, fast.error).tolist()))
         labels = list(fast.labels or labels)
     return _invert(response, observed, own, starts, labels)[0]
@@ -170,7 +170,7 @@ def _invert(
 
     above, below = (response.from_scaled(best + sign * DIFFERENCE_STEP) for sign in (1, -1))
     slopes = (above - below) / (2 * DIFFERENCE_STEP)
-    # The search has compiled this call for these shapes, where `values` would compile anew.
+    # The search has compiled this call for these shapes; `values` would need a new compilation.
     predicted, _ = response.linearised(observed.t, minima.points)
     found = Estimate(
         names=response.names,
@@ -252,8 +252,8 @@ class Reconstruction:
         model: The family's model.
         estimate: The parameters with their intervals, and then the start time if one was passed.
         labels: The gauges' names.
-        misfit: For each gauge, the residual over what noise and the model's own error account
-            for. It is 0 for a gauge without readings.
+        misfit: For each gauge, the residual divided by the size expected from noise and the model's
+            own error. It is 0 for a gauge without readings.
     """
 
     model: Model
@@ -270,13 +270,13 @@ class Reconstruction:
 
     @property
     def start(self) -> float:
-        """When the model's first frame falls."""
+        """The time of the model's first frame, on the readings' clock."""
         shifted = self._response.start is not None
         return float(self.estimate.parameters[-1]) if shifted else self.model.time_range[0]
 
     @property
     def time_range(self) -> tuple[float, float]:
-        """From the start to the model's last frame."""
+        """The times of the model's first and last frames, on the readings' clock."""
         first, last = self.model.time_range
         return self.start, last + (self.start - first)
 
@@ -290,7 +290,7 @@ class Reconstruction:
         return self.model.predict(model_times(self, times), points, parameters=self.parameters)
 
     def band(self, times: ArrayLike | None, points: ArrayLike) -> Band:
-        """The 95% band about `predict`, for the noise, the search and the model's own error."""
+        """The 95% band around `predict`, for the noise, the search and the model's own error."""
         model, response = self.model, self._response
         numbers = model_times(self, times)
         model.units.time.warn_outside(numbers[:, None])
@@ -343,8 +343,8 @@ def reconstruct(
         times: (T,) numbers or dates, in any order; None for a steady family.
         readings: (T, P, C), masked or NaN for gaps and for fields that were not observed.
         noise: σ in the fields' units, as anything that broadcasts to `readings`. By default
-            each field's is estimated from the residuals.
-        start: When the model's first frame falls on the readings' clock: a time, a pair
+            each field's noise is estimated from the residuals.
+        start: The time of the model's first frame on the readings' clock: a time, a pair
             (earliest, latest), or "unknown". By default the two clocks are the same.
         labels: The gauges' names, for messages; by default 1, 2, ...
     """
@@ -386,7 +386,7 @@ def _start_range(
 
 
 def model_times(field: Reconstruction, times: ArrayLike | None) -> Float[np.ndarray, " T"]:
-    """Times of the readings' clock on the model's. Until a start time, nothing moves."""
+    """Convert times from the readings' clock to the model's. Before the start, nothing moves."""
     numbers = time_numbers(field.model.units, times, "times")
     if field._response.start is None:
         return numbers

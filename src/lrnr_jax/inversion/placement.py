@@ -18,20 +18,20 @@ from lrnr_jax.reduction.fast import sites_of
 
 Allowed = Callable[[Float[np.ndarray, "N d"]], Bool[np.ndarray, " N"]]
 
-# Places to choose among, and the most that are drawn to find them in a small region.
+# The number of candidate places, and the most points drawn to find them in a small region.
 _CANDIDATES = 256
 _MOST_DRAWN = 2**18
-# Each candidate is judged by this many members of the family, at this many times.
+# Each candidate is scored on this many members of the family, at this many times.
 _MEMBERS = 16
 _TIMES = 24
-# A fraction of each field's deviation.
+# The default noise, as a fraction of each field's deviation.
 _USUAL_NOISE = 0.01
-# The errors of gauges and of the model grow with the wave, by about this fraction of its deviation
-# at the gauge. Without it, gauges crowd round the source, where both are largest.
+# Gauge and model errors grow with the wave, by about this fraction of its deviation at the gauge.
+# Without this term, gauges crowd around the source, where the wave and its errors are largest.
 _ERROR_PER_SIGNAL = 0.02
 # Gauges within about this scaled distance, an eighth of the domain, share the model's errors.
 _SHARED_WITHIN = 0.25
-# Rounds in which each gauge may move to a better place. They usually settle in two.
+# The most rounds in which each gauge may move to a better place. Two are usually enough.
 _EXCHANGES = 5
 
 
@@ -48,14 +48,14 @@ def place_gauges(
     """Choose the gauges that leave the least uncertainty in a family's parameters.
 
     It minimises log trace (3 I + Σ JᵀJ / σ²)⁻¹, averaged over members of the family. J is the
-    derivative of a gauge's readings by the scaled parameters, and 3 I stands for their ranges.
-    σ holds the model's own error as well as the noise, so a steep front is not overrated, and
-    gauges that stand close together count as fewer.
+    derivative of a gauge's readings with respect to the scaled parameters. 3 I is the precision of
+    a uniform prior. σ includes the model's own error as well as the noise, so a steep front is not
+    overrated. Gauges that are close together count as fewer gauges.
 
     Args:
-        model: A family's model. Gauges are only put where its data lay.
+        model: A family's model. Gauges are placed only within the domain of its data.
         count: How many gauges.
-        region: Where they may stand: a box as its lower and upper corner, or a function that
+        region: Where gauges are allowed: a box as its lower and upper corner, or a function that
             takes (N, d) points and gives a boolean for each.
         candidates: (N, d) places to choose among, in place of an even spread.
         times: When they will be read; by default over the whole fitted range.
@@ -178,7 +178,7 @@ def _information(
 def _choose(
     information: Float[np.ndarray, "N members k k"], x: Float[np.ndarray, "N d"], count: int
 ) -> list[int]:
-    """Add the best place in turn, and then let each move while that helps."""
+    """Add the best places greedily. Then move each gauge in turn, until none moves."""
     prior = PRIOR_PRECISION * np.eye(information.shape[-1])
 
     def best_beside(others: list[int]) -> int:

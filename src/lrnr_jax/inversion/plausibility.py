@@ -10,22 +10,22 @@ from lrnr_jax.inversion.response import Observations, Response
 from lrnr_jax.inversion.search import DEVIATION_PER_MEDIAN, Minima, scan, scanned_rows
 from lrnr_jax.model.accuracy import SPIKE, OwnError
 
-# The misfit is compared with that of so many simulated members, in batches to bound the memory.
+# The misfit is compared with that of simulated members: (batches, batch size), to bound memory.
 _SIMULATED = (4, 100)
-# The fraction of those members that would be called unexplained,
+# The fraction of the simulated members that would be called unexplained.
 _FALSE_ALARMS = 0.005
-# and the fraction that would get a wider band.
+# The fraction of them that would get a wider band, and the widening factors that are tried.
 _WIDENED = 0.2
 _WIDENINGS = np.geomspace(1, 100, 49)
-# Unless the user says so, noise is taken to be under this fraction of the field's deviation.
-# Otherwise readings that are nothing but noise would be explained by any member.
+# Estimated noise is capped at this fraction of the field's deviation. Otherwise any member would
+# explain readings that are pure noise.
 _MOST_NOISE = 0.1
-# Below this, residuals are those of rounding.
+# Residuals below this are rounding errors.
 _LEAST_NOISE = 1e-4
 
-# Other units are suspected if converting to them divides the residual by this much, for the best
-# of so many members.
+# Wrong units are suspected if converting the readings divides the residual by this factor.
 _CONVERSION_GAIN = 3
+# The number of members among which the best fit to the converted readings is sought.
 _CONVERTED_MEMBERS = 1024
 
 
@@ -40,9 +40,9 @@ class Plausibility(NamedTuple):
 def plausibility(observed: Observations, minima: Minima, own: OwnError) -> Plausibility:
     """Compare the residuals with those that members of the family would leave at these gauges.
 
-    A gauge's misfit is its root mean square residual, in units of what the noise and the model's
-    error account for. The residuals of simulated members are white noise plus the model's error,
-    whose size at each gauge is drawn from the sizes that the withheld runs showed.
+    A gauge's misfit is its root mean square residual, divided by the size expected from the noise
+    and the model's error. A simulated member's residuals are white noise plus a model error, whose
+    size at each gauge is drawn from the distribution measured on withheld runs.
     """
     residuals = (minima.residuals * minima.noise)[None]
     slopes = minima.slopes[:, : len(own.allowance)] * minima.noise[:, None]
@@ -82,9 +82,9 @@ def _triples(series: list[Int[np.ndarray, " _"]]) -> Int[np.ndarray, "3 N"]:
 
 
 def _noise(observed: Observations, residuals: Float[np.ndarray, "M N"]) -> Float[np.ndarray, "M N"]:
-    """Each reading's noise: as given, or from the part of its residual that changes at every step.
+    """Each reading's noise: as given, or estimated from differences of consecutive residuals.
 
-    The search's own noise level would not do, since it grows with any misfit.
+    The search's own noise level is unsuitable, since it grows with any misfit.
     """
     if observed.noise is not None:
         return np.broadcast_to(np.maximum(observed.noise, _LEAST_NOISE), residuals.shape)
@@ -110,7 +110,7 @@ def _noise(observed: Observations, residuals: Float[np.ndarray, "M N"]) -> Float
 def conversions(
     response: Response, observed: Observations, best: Float[np.ndarray, "1 u"]
 ) -> list[str]:
-    """A remark on each field whose readings some member would fit after an offset or a factor."""
+    """A remark for each field whose readings would fit a member after an offset or a factor."""
     sites, rows = response.sites, scanned_rows(observed)
     readings = np.ma.masked_invalid(sites.from_scaled(observed.target[rows]))
     members = np.vstack([best, spread(_CONVERTED_MEMBERS - 1, best.shape[1]) * response.free])
@@ -122,7 +122,7 @@ def conversions(
     for name, (residuals, factors, offsets) in zip(
         response.units.values.names, np.concatenate(batches, axis=-1), strict=True
     ):
-        # The simplest conversion that gains enough over every simpler one.
+        # Choose the simplest conversion that is clearly better than every simpler one.
         least, remark = residuals[0].min(), ""
         for kind in range(1, len(residuals)):
             i = residuals[kind].argmin()
@@ -147,7 +147,7 @@ def _regressions(
 ) -> Float[np.ndarray, "C 3 kinds S"]:
     """The residual, factor and largest offset of readings ≈ factor × member + offset per gauge.
 
-    The four kinds of fit have neither of the two, the offset, the factor, and both.
+    The four kinds of fit use: neither factor nor offset, only the offset, only the factor, both.
     """
     fits = []
     for scaled, shifted in ((False, False), (False, True), (True, False), (True, True)):
@@ -157,7 +157,7 @@ def _regressions(
             factor = (x * y).sum((1, 2), keepdims=True) / (x * x).sum((1, 2), keepdims=True)
         offset = abs((readings - factor * members).mean(axis=1)).max(axis=1)
         residual = np.ma.sqrt(((y - factor * x) ** 2).mean(axis=(1, 2)))
-        # A fit that leaves much of what varies has explained nothing, whatever it gains.
+        # Reject a conversion whose residual is still large beside the variation of the readings.
         useless = (scaled or shifted) & (
             _CONVERSION_GAIN * residual >= np.ma.anom(readings, 0).std((0, 1))
         )

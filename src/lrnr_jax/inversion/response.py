@@ -1,4 +1,4 @@
-"""Gauge readings, and a family's fields there as a function of the unknowns, in scaled units."""
+"""Gauge readings, and a family's fields at the gauges as a function of the unknowns."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -18,14 +18,14 @@ from lrnr_jax.reduction.folding import Sites
 
 START = "start time"
 
-# The most pairs of an input and a point in one call. More would only spill out of the cache.
+# The most (input, point) pairs in one call. More would not fit in the cache.
 _PAIRS_AT_ONCE = 2**12
 _FEWEST_ROWS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """The unknowns are the physical parameters, and then the start time if that is not known.
+    """The scaled fields as a function of the unknowns: the parameters, then any start time.
 
     Attributes:
         sites: The model at the points.
@@ -38,7 +38,7 @@ class Response:
 
     @property
     def units(self) -> Units:
-        """The model's."""
+        """The model's units."""
         return self.sites.units
 
     @property
@@ -81,7 +81,7 @@ class Response:
     def values(
         self, t: Float[np.ndarray, " T"], unknowns: Float[np.ndarray, "S u"]
     ) -> Float[np.ndarray, "S T P C"]:
-        """The fields at those `inputs`."""
+        """The scaled fields at `inputs(t, unknowns)`."""
         return values_at(self.sites, self.inputs(t, unknowns))
 
     def linearised(
@@ -120,9 +120,9 @@ def values_at(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Float[np.ndar
 
 
 def _blocks(sites: Sites, inputs: Float[np.ndarray, "S T k"]) -> Float[np.ndarray, "B size k"]:
-    """The rows of `inputs` in padded blocks of a few sizes, so that a record can grow.
+    """Split the rows of `inputs` into padded blocks, whose size is 2ⁿ or 1.5 × 2ⁿ.
 
-    Each new size would compile again. Sizes of 2ⁿ and 1.5 × 2ⁿ waste at most a third.
+    A growing record then rarely needs a new compilation. The padding wastes at most a third.
     """
     rows = inputs.reshape(-1, inputs.shape[-1]).astype(sites.x.dtype)
     most = max(_PAIRS_AT_ONCE // sites.count, 1)
@@ -146,7 +146,7 @@ def _linearised(
     sites: Sites, inputs: Float[Array, "R k"], directions: Float[Array, "k u"]
 ) -> tuple[Float[Array, "R P C u"], Float[Array, "R P C"]]:
     def along(direction: Array) -> tuple[Array, Array]:
-        # Rows are independent, so a tangent that all share gives each its own derivative.
+        # Rows are independent, so one tangent for all rows gives each row its own derivative.
         values, slopes = jax.jvp(sites, (inputs,), (jnp.broadcast_to(direction, inputs.shape),))
         return slopes, values
 
@@ -157,15 +157,15 @@ class Observations:
     """The user's readings, checked and in scaled units.
 
     Attributes:
-        times: Their (T,) times as numbers, in the user's unit.
-        t: The same, scaled.
+        times: The (T,) times as numbers, in the user's unit.
+        t: The scaled times.
         target: The (T, P, C) scaled readings.
-        seen: Which of them were observed, in a field that varies. These are the N readings.
-        rows: The position in `times` of each of those.
-        gauges: Its gauge.
-        fields: Its field.
-        noise: Its scaled noise, if the user gave any.
-        series: For each field at each gauge, the positions among the N readings in order of time.
+        seen: Which entries of `target` were observed, in a field that varies: the N readings.
+        rows: The time index of each reading.
+        gauges: The gauge index of each reading.
+        fields: The field index of each reading.
+        noise: The scaled noise of each reading, or None if the user gave none.
+        series: For each field at each gauge, the indices of its readings in order of time.
     """
 
     def __init__(

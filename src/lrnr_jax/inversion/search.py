@@ -1,4 +1,4 @@
-"""The search for the parameters that fit readings, and their posterior about the best fit.
+"""The search for the parameters that fit readings, and their posterior around the best fit.
 
 Everything here is in scaled units, where each parameter spans [-1, 1].
 """
@@ -16,15 +16,15 @@ from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN
 # Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
 # misplaced leaves a few that are far larger than the noise.
 _FREEDOM = 4.0
-# The deviation of a normal variable is this many times the median of its size.
+# The standard deviation of a normal variable is this many times its median absolute deviation.
 DEVIATION_PER_MEDIAN = 1.48
-# A thousand times the most that is scored by default, and some minutes of work.
+# A thousand times the largest default. Scoring this many starts takes some minutes.
 MOST_STARTS = 2**20
 
-# Starts only have to fall in the right basin, so a long record is thinned to score them.
+# A start only has to fall in the right basin, so starts are scored on at most this many times.
 _SCANNED_TIMES = 64
 _REFINED_STARTS = 8
-# Refined starts lie this many spacings of the scan apart, so that they try different basins.
+# Refined starts lie at least this many scan spacings apart, to reach different local minima.
 _SPACINGS_APART = 3
 _ITERATIONS = 15
 # The damping starts near Gauss-Newton, falls after a good step, and rises after a bad one.
@@ -33,21 +33,21 @@ _DAMPING_DOWN = 3
 _DAMPING_UP = 8
 _DAMPING_AFTER_FAILURE = 0.1
 
-# The least noise assumed, as a fraction of a field's deviation. Given noise is kept above rounding.
+# Lower bounds on noise, as fractions of a field's deviation. Given noise is kept above rounding.
 _LEAST_GIVEN_NOISE = 1e-6
 _LEAST_ESTIMATED_NOISE = 1e-3
-# With fewer readings per parameter than this, the fit absorbs the noise, and residuals hide it.
+# With fewer readings per parameter than this, the fit absorbs the noise and the residuals hide it.
 _READINGS_PER_PARAMETER = 5
-_HIDDEN_NOISE = 5e-2
+_HIDDEN_NOISE = 5e-2  # The lower bound on estimated noise in that case.
 
-# Another minimum is a rival if its log likelihood is within this of the best: odds of 1 to 20.
+# A local minimum is a rival if its log likelihood is within this of the best: odds of 1 to 20.
 _RIVAL = 3.0
-# Each gauge's record is cut into this many stretches. Readings in one share the model's errors.
+# Each gauge's record is cut into this many segments. Readings in one share the model's errors.
 _STRETCHES = 8
 
 
 class Minima(NamedTuple):
-    """Local minima, best first. Residuals and slopes are the best one's, in units of the noise."""
+    """Local minima, best first. Residuals and slopes are at the best one, divided by the noise."""
 
     points: Float[np.ndarray, "S k"]
     costs: Float[np.ndarray, " S"]
@@ -57,7 +57,7 @@ class Minima(NamedTuple):
 
 
 def search(response: Response, observed: Observations, starts: int) -> Minima:
-    """Score `starts` evenly spread parameters, and refine the best that lie apart."""
+    """Score `starts` evenly spread points, and refine the best ones that are well separated."""
     candidates = spread(starts, len(response.free)) * response.free
     rows = scanned_rows(observed)
     # The ℓ1 misfit needs no noise level.
@@ -85,12 +85,12 @@ def scan(
 
 
 def default_starts(unknowns: int) -> int:
-    """128 starts for one unknown, doubling with each up to 1024."""
+    """128 starts for one unknown, doubled for each further unknown, up to 1024."""
     return 64 * 2 ** min(unknowns, 4)
 
 
 def _weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
-    """The weights with which least squares has the gradient of Student's misfit."""
+    """The weights that give least squares the same gradient as the Student's t misfit."""
     return (_FREEDOM + 1) / (_FREEDOM + z**2)
 
 
@@ -102,7 +102,7 @@ def _costs(z: Float[np.ndarray, "S N"]) -> Float[np.ndarray, " S"]:
 def _best_apart(
     points: Float[np.ndarray, "N k"], costs: Float[np.ndarray, " N"]
 ) -> Float[np.ndarray, "S k"]:
-    """The cheapest points, passing over near neighbours so that other basins get a start too."""
+    """The points of lowest cost, skipping near neighbours so that other basins get a start too."""
     costs = np.nan_to_num(costs, nan=np.finfo(float).max)
     reach = _SPACINGS_APART * len(points) ** (-1 / points.shape[1])
     chosen = []
@@ -155,13 +155,13 @@ def _step(
     slopes: Float[np.ndarray, "S N k"],
     damping: Float[np.ndarray, " S"],
 ) -> Float[np.ndarray, "S k"]:
-    """Where one damped Gauss-Newton step leads, within [-1, 1]ᵏ."""
+    """The points after one damped Gauss-Newton step, clipped to [-1, 1]ᵏ."""
     weighted = slopes * _weights(z)[..., None]
     gradient = np.einsum("snk,sn->sk", weighted, z)
     # A parameter at an end of its range stays there for as long as the descent points outwards.
     moves = (abs(points) < 1) | (gradient * points > 0)
     normal = weighted.mT @ slopes * moves[:, None] * moves[:, :, None]
-    # The 1 keeps the matrix regular where the readings say nothing of a parameter.
+    # The 1 keeps the matrix nonsingular if the readings do not constrain a parameter.
     normal += np.eye(points.shape[1]) * (1 + damping[:, None, None] * normal)
     step = np.linalg.solve(normal, (gradient * moves)[..., None])[..., 0]
     return np.clip(points - step, -1, 1)
@@ -184,11 +184,11 @@ def _noise(
 
 
 class Posterior(NamedTuple):
-    """What the readings say of the parameters.
+    """The posterior distribution of the parameters, given the readings.
 
     Attributes:
-        rivals: The best fit, and then every other minimum that is nearly as likely.
-        covariance: Of the best fit.
+        rivals: The best fit, and then every other local minimum that is nearly as likely.
+        covariance: The covariance at the best fit.
     """
 
     rivals: Float[np.ndarray, "R k"]
@@ -201,7 +201,7 @@ class Posterior(NamedTuple):
 
     @property
     def interval(self) -> Float[np.ndarray, "2 k"]:
-        """The lower and the upper ends at 95%, which span the rivals too."""
+        """The lower and upper ends of the 95% intervals. They span the rivals too."""
         reach = DEVIATIONS * self.covariance.diagonal() ** 0.5
         return np.clip([self.rivals.min(axis=0) - reach, self.rivals.max(axis=0) + reach], -1, 1)
 
@@ -212,7 +212,7 @@ def posterior(
     free: Float[np.ndarray, " k"],
     allowance: Float[np.ndarray, " k"],
 ) -> Posterior:
-    """The posterior about `minima`, with a further deviation of `allowance` of each range.
+    """The posterior around `minima`. `allowance` adds a deviation, as a fraction of each range.
 
     A parameter that is not `free` is the same in all runs, and so is known exactly.
     """
