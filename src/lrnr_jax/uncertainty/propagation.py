@@ -23,7 +23,7 @@ from lrnr_jax.model.units import time_numbers, varying
 from lrnr_jax.reduction.fast import FastLRNR, sites_of
 from lrnr_jax.reduction.folding import Sites
 
-# Independent samples exceed a rank correlation of this many standard errors once in 15,000 times.
+# Independent samples exceed a rank correlation of this many standard errors once in 15,000 cases.
 _SIGNIFICANT = 4
 
 Given: TypeAlias = Mapping[str, object] | ArrayLike
@@ -70,7 +70,7 @@ class Inputs:
         return [c for c in self.columns if isinstance(c, np.ndarray) and len(c) > 1]
 
     def draw(self, count: int, seed: int) -> Float[np.ndarray, "count k"]:
-        """The members: a scrambled Sobol sequence, with the user's own samples as they are."""
+        """Draw members from a scrambled Sobol sequence, but use the user's samples unchanged."""
         members = self._at(_sobol(count, len(self.columns), seed))
         for i, column in enumerate(self.columns):
             if isinstance(column, np.ndarray):
@@ -105,7 +105,7 @@ class Inputs:
 
 
 def _column(name: str, given: object) -> object:
-    """A distribution of SciPy's older or newer kind, or samples. A fixed value is one sample."""
+    """Return a SciPy distribution (old or new interface) or samples. A number is one sample."""
     if hasattr(given, "ppf") or hasattr(given, "icdf"):
         return given
     numbers = finite_vector(given, f"inputs[{name!r}]")
@@ -126,13 +126,13 @@ Map: TypeAlias = Float[np.ndarray, "..."]
 
 QUANTITIES = ("value", "max", "arrival")
 _DEFAULT_MEMBERS = 1024
-# A large map keeps only so many of each point's sorted values, which moves no probability by 0.01.
+# A large map keeps at least this many sorted values per point. No probability then shifts by 0.01.
 _FEWEST_RANKS = 129
 # The members are split into this many batches, whose means give the sampling error.
 _BATCHES = 8
-# So many members are evaluated again with the model's own error added.
+# About this many members are evaluated again, with the model's own error added.
 _PERTURBED = 32
-# Without a threshold, a wave has arrived once a field has changed by this much of its deviation.
+# Without a threshold, a wave has arrived once a field changes by this fraction of its deviation.
 _ARRIVED = 0.1
 
 
@@ -149,7 +149,7 @@ class _Evaluator:
     progress: bool | None
 
     def maps(self, members: int, reduce: Callable[..., list[np.ndarray]]) -> list[np.ndarray]:
-        """Join the maps that `reduce(sites, tick)` makes from so many `members` in each block."""
+        """Join the maps of `reduce(sites, tick)` over blocks of points, sized for `members`."""
         count = int(self.covered.sum())
         per_point = members * len(self.model.fields)
         per_point *= len(self.times) if self.quantity == "value" else 1
@@ -212,7 +212,7 @@ class _Evaluator:
         return _first_crossing(self.times, excess)
 
     def _arranged(self, rows: np.ndarray) -> np.ndarray:
-        """(..., n, C) values at the covered points, in the shape of all points. Others are NaN."""
+        """Spread (..., n, C) values at the covered points over all points. The others get NaN."""
         values = np.full((*rows.shape[:-2], *self.covered.shape, rows.shape[-1]), np.nan)
         values[..., self.covered, :] = rows
         return values
@@ -222,15 +222,15 @@ class _Evaluator:
 class Study:
     """What `propagate` returns. Each map has the shape of the quantity for one member.
 
-    A member that never arrives has an infinite arrival time. It counts in `quantile` and
-    `exceedance`. The mean, the deviation and the two errors are those of the other members.
+    A member whose wave never arrives has an infinite arrival time. It counts in `quantile` and
+    `exceedance`, but not in the mean, the deviation or the two errors.
 
     Attributes:
         members: The parameters of the members, in the user's units.
         mean: The mean over the members.
-        std: Their standard deviation.
-        sampling_error: The standard error of `mean` that the finite number of members causes.
-        model_error: The root mean square error of one member that the model's own error causes.
+        std: The standard deviation over the members.
+        sampling_error: The standard error of `mean` due to the finite number of members.
+        model_error: The root mean square error of one member due to the model's own error.
             More members do not reduce it.
     """
 
@@ -272,15 +272,15 @@ class Study:
 
     @property
     def sobol_first(self) -> dict[str, Map]:
-        """By parameter, the fraction of the variance that it causes alone.
+        """The first-order Sobol indices: the fraction of the variance due to each parameter alone.
 
-        The first use of either kind of index evaluates k + 2 times as many members again.
+        The first use of either kind of index evaluates k + 2 further sets of members.
         """
         return self._sobol[0]
 
     @property
     def sobol_total(self) -> dict[str, Map]:
-        """By parameter, the fraction of the variance that it causes, alone or with others."""
+        """The total Sobol indices: the same fractions, but including all interactions."""
         return self._sobol[1]
 
     @cached_property
@@ -340,7 +340,7 @@ def propagate(
         threshold: For "arrival", the value that a field must rise to: a number, or one per field.
             By default a field has to change by a tenth of its deviation, in either direction.
         members: How many to draw; by default 1024. A power of two gives the smallest error.
-        seed: Scrambles the Sobol sequence that they are drawn from.
+        seed: Scrambles the Sobol sequence that the members are drawn from.
         progress: Whether to show a progress bar; by default only on a terminal.
     """
     check_family(model, "model")
@@ -416,7 +416,7 @@ def _covered(
 def _warn_outside(
     model: Model | FastLRNR, times: Float[np.ndarray, " T"], scaled: Float[np.ndarray, "S k"]
 ) -> None:
-    """Say what fraction of the members the runs do not support."""
+    """Warn of members that lie outside the fitted range, or far from every training run."""
     units = model.units
     units.time.warn_outside(times[:, None])
     beyond = abs(scaled) > (np.not_equal(*units.parameters.bounds) + 1e-6)
@@ -443,7 +443,7 @@ def _warn_outside(
 
 
 def _kept_ranks(count: int, most: int) -> Int[np.ndarray, " R"]:
-    """Which of `count` sorted values to keep: all, or `most` that lie densest in the tails."""
+    """Which of `count` sorted values to keep: all, or `most` of them, densest in the tails."""
     if count <= most:
         return np.arange(count)
     fractions = np.sin(np.linspace(0, np.pi / 2, most)) ** 2

@@ -13,7 +13,7 @@ from lrnr_jax.model.model import Model, check_model
 from lrnr_jax.model.units import varying
 from lrnr_jax.reduction.fast import sites_of
 
-# The parameters to choose among, and the cells and times at which members are compared.
+# The numbers of candidate parameter sets, and of cells and times at which members are compared.
 _CANDIDATES = 1024
 _CELLS = 128
 _TIMES = 6
@@ -22,10 +22,10 @@ _TIMES = 6
 def suggest_runs(model: Model, train: Snapshots, count: int) -> Float[np.ndarray, "count k"]:
     """The parameters to simulate next, in the order of `model.parameter_names`, best first.
 
-    The model is least sure where it departs most from a plain interpolation between the runs,
-    since no run confirms that departure. A new run shrinks the departure of the members near it,
-    by the square of their distance to it over their distance to the nearest earlier run. Each
-    suggestion is the candidate that removes most, given the suggestions before it.
+    The model is least certain where it differs most from plain interpolation between the runs,
+    since no run confirms that difference. A new run multiplies a nearby member's difference by
+    (d / d₀)², where d and d₀ are its distances to the new run and to the nearest earlier run. Each
+    suggestion is the candidate that reduces the total difference most, given those before it.
 
     Args:
         model: A family's model. All suggestions lie within its range.
@@ -62,7 +62,7 @@ def _departures(
     runs: Float[np.ndarray, "R k"],
     candidates: Float[np.ndarray, "S k"],
 ) -> Float[np.ndarray, " S"]:
-    """The mean distance of each candidate from the interpolant of the model at the runs."""
+    """For each candidate, the mean distance of the model from its interpolant between the runs."""
     points, _, volumes = train.frame(0)
     cells = np.random.default_rng(0).choice(len(points), _CELLS, p=volumes / volumes.sum())
     sites = sites_of(model, points[cells])
