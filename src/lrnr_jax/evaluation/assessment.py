@@ -24,11 +24,11 @@ from lrnr_jax.evaluation.verdict import (
 )
 from lrnr_jax.model.model import Model, check_model
 
-# The training error is only there to be compared with the withheld one, so it gets a smaller
-# sample: this many frames, and a quarter of the cells.
+# The training error is only compared with the withheld error, so it gets a smaller sample:
+# this many frames, and a quarter of the cells.
 _TRAINING_FRAMES = 40
 _TRAINING_CELLS = CELLS // 4
-# If nothing was withheld, the rivals are scored without every n-th frame or run.
+# If nothing was withheld, the rivals are tested by leaving out every n-th frame or run.
 _LEFT_OUT_EVERY = 5
 
 
@@ -40,7 +40,7 @@ class Assessment:
     _verdict: Verdict
     _units: tuple[str, ...]
     _commands: Commands = Commands()  # noqa: RUF009 (it is a tuple)
-    # The time and then the parameters of each frame that was scored, in training and withheld.
+    # A row of time and parameters per scored frame: one array for training, and one for withheld.
     _places: tuple[np.ndarray, ...] = ()
 
     @property
@@ -50,7 +50,7 @@ class Assessment:
 
     @property
     def trained(self) -> Scores:
-        """The errors on the training frames; on about 40 of them, and some of every run."""
+        """The errors on about 40 of the training frames, which include some of every run."""
         return self._evidence.trained
 
     @property
@@ -65,7 +65,7 @@ class Assessment:
 
     @property
     def useless(self) -> bool:
-        """Whether the model is so poor that `lrnr fit` would exit with 3."""
+        """Whether the model is so poor that `lrnr fit` would exit with status 3."""
         return self._verdict.useless
 
     @property
@@ -108,14 +108,14 @@ class Assessment:
 
 
 def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) -> Assessment:
-    """Judge a model beside interpolation: local polynomials, splines or a Gaussian process.
+    """Judge a model against interpolation: local polynomials, splines or a Gaussian process.
 
-    Errors are measured against what varies in time, so that a deep sea or a mean temperature of
-    290 K cannot flatter them. Large data is scored on a sample of its cells, and the table then
-    says so; `errors` is always exact.
+    Errors are relative to the variation in time, so that a deep sea or a mean temperature of
+    290 K cannot make them look small. Large data is scored on a sample of its cells, and the table
+    then says so; `errors` is always exact.
 
     Args:
-        model: A fitted model. Of a corrected one, the network alone is scored too.
+        model: A fitted model. If it is corrected, the network alone is scored too.
         train: The frames that it was fitted to. The baselines are built from these.
         withheld: Frames or runs that it never saw. Without any, it cannot be called good.
 
@@ -172,7 +172,7 @@ def assess(model: Model, train: Snapshots, withheld: Snapshots | None = None) ->
 def reworded(
     assessment: Assessment, commands: Commands | None, verdict: Verdict | None
 ) -> Assessment:
-    """`assessment` as a run gives it: with the run's commands, and perhaps its own verdict."""
+    """`assessment` with a run's own commands, and with its own verdict if one is given."""
     return replace(
         assessment, _commands=commands or Commands(), _verdict=verdict or assessment._verdict
     )
@@ -184,7 +184,7 @@ def field_units(model: Model) -> tuple[str, ...]:
 
 
 def _training_frames(train: Snapshots) -> Int[np.ndarray, " _"]:
-    """The frames in the middles of equal parts of each run; the ends too for a lone run."""
+    """Frames at the midpoints of equal parts of each run. A single run includes its ends."""
     runs = train.runs()
     if len(runs) == 1:
         return np.array(evenly(len(train), _TRAINING_FRAMES))

@@ -29,11 +29,11 @@ PROCESS = "Gaussian process"
 
 _MODES = 40
 _BLOCK = 2**24  # numbers in a block of POD snapshots; two blocks are held at a time
-_COMMON_CELLS = 2**20  # the largest uniform mesh that stands in for changing AMR meshes
+_COMMON_CELLS = 2**20  # the most cells in a uniform mesh that replaces changing AMR meshes
 # Beyond this many numbers, POD would take longer than the fit that it is compared with.
 _QUICK_NUMBERS = 2**24
-_HELD_FRAMES = 64  # kept from one prediction for the next; a cubic in t and two parameters uses 64
-# The Gaussian process compares the runs at this many times, and cells at each time.
+_HELD_FRAMES = 64  # frames cached between predictions; a cubic in t and two parameters uses 64
+# The Gaussian process compares the runs on this sample: (times, cells per time).
 _GRAM_SAMPLE = (8, 2048)
 
 
@@ -57,7 +57,7 @@ def between_runs(train: Snapshots, withheld: Snapshots, degree: int = 1) -> Pred
 
     Runs on a tensor grid of parameters are blended along each axis, linearly (`degree` 1) or by
     cubics (3). Scattered runs are blended over a Delaunay triangulation, and outside it by an
-    affine fit to the nearest; or, for `degree` 3, by a cubic radial spline.
+    affine fit to the nearest runs. For `degree` 3 they are blended by a cubic radial spline.
     """
     check_snapshots(train, "train")
     withheld = matched(train, withheld, "withheld")
@@ -77,7 +77,7 @@ def rival_names(train: Snapshots, withheld: Snapshots) -> list[str]:
 def rival_weights(
     train: Snapshots, name: str, background: Background = lambda frame: np.zeros(1)
 ) -> FrameWeights:
-    """The weights of one of `rival_names`."""
+    """The frame weights of the rival `name`, which is one of `rival_names`."""
     if name == PROCESS:
         return process_weights(train, _gram_of_runs(train, background))
     if name in SPLINES:
@@ -86,7 +86,7 @@ def rival_weights(
 
 
 def rival(train: Snapshots, withheld: Snapshots, name: str) -> Predictor:
-    """One of `rival_names`, on whole frames."""
+    """The predictor of the rival `name`, on whole frames."""
     return _interpolant(train, withheld, rival_weights(train, name))
 
 
@@ -94,7 +94,7 @@ def pod(train: Snapshots, withheld: Snapshots, modes: int = _MODES) -> Predictor
     """Proper orthogonal decomposition, with coefficients interpolated linearly over (t, μ).
 
     Each field has its own mean and volume-weighted modes, found by the method of snapshots.
-    Changing meshes go through a common one. Memory holds the modes and two blocks of frames.
+    Changing meshes are remapped to a common mesh. Memory holds the modes and two blocks of frames.
     """
     check_whole(modes, "modes")
     check_snapshots(train, "train")
@@ -175,7 +175,7 @@ def _gram_of_runs(train: Snapshots, background: Background) -> Float[np.ndarray,
 
 
 def common_mesh(train: Snapshots) -> FrameWithPatches:
-    """The frames' own mesh; else the finest AMR level throughout; else the largest frame's."""
+    """The mesh that all frames share, or else the finest AMR level, or else the largest mesh."""
     first = train.frame(0)
     if all(same_points(first, train.frame(i)) for i in range(1, len(train))):
         return first, train.patches(0)
@@ -220,7 +220,7 @@ def _pod(train: Snapshots, withheld: Snapshots, modes: int, mesh: FrameWithPatch
     count = len(train)
     fields = len(train.fields)
     blocks = slices(count, max(1, _BLOCK // (len(common.points) * fields)))
-    # Taking one frame off all of them keeps a large constant from swamping the Gram matrix.
+    # Subtracting one frame from all keeps a large constant from dominating the Gram matrix.
     origin = _remap(train, 0).onto(*mesh).T
     root = np.sqrt(common.volumes)
 
@@ -237,7 +237,7 @@ def _pod(train: Snapshots, withheld: Snapshots, modes: int, mesh: FrameWithPatch
         if b <= a:
             gram[:, blocks[a], blocks[b]] = block(a) @ block(b).mT
             gram[:, blocks[b], blocks[a]] = gram[:, blocks[a], blocks[b]].mT
-    # Centring the Gram matrix takes the mean frame off the snapshots.
+    # Centring the Gram matrix subtracts the mean frame from the snapshots.
     gram -= gram.mean(axis=1, keepdims=True)
     gram -= gram.mean(axis=2, keepdims=True)
     vectors = np.linalg.eigh(gram)[1][..., -modes:]
@@ -261,7 +261,7 @@ def _pod(train: Snapshots, withheld: Snapshots, modes: int, mesh: FrameWithPatch
 TimeWeights = Callable[[Float[np.ndarray, " n"], float], Float[np.ndarray, " n"]]
 RunWeights = Callable[[Float[np.ndarray, " k"]], Float[np.ndarray, " R"]]
 
-# A weight, or a spread of the runs, below this fraction is rounding.
+# A weight, or a relative spread of the runs, below this is a rounding error.
 _ROUNDING = 1e-12
 # A frame's effect on a spline of degree 7 falls by 0.54 per frame. So a spline through this many
 # of the nearest frames has the error of the spline through all, and long records stay cheap.

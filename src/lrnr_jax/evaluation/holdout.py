@@ -10,7 +10,7 @@ _FEWEST_EARLIER = 5
 
 
 def split(data: Snapshots, every: int) -> tuple[Snapshots, Snapshots | None]:
-    """Withhold every n-th frame, or run of a family; never one that sets the range fitted."""
+    """Withhold every n-th frame, or run of a family, but none that sets the fitted range."""
     if data.parameter_names:
         inner = _inner_runs(data)
     else:
@@ -25,7 +25,7 @@ def split(data: Snapshots, every: int) -> tuple[Snapshots, Snapshots | None]:
 
 
 def split_last(data: Snapshots, count: int) -> tuple[Snapshots, Snapshots]:
-    """All but the last `count` frames of each run, and those."""
+    """Split off the last `count` frames of each run. Return the earlier frames and the last."""
     runs = data.runs()
     if (shortest := min(map(len, runs))) - count < _FEWEST_EARLIER:
         raise ValueError(
@@ -43,7 +43,7 @@ def has_new_runs(train: Snapshots, withheld: Snapshots) -> bool:
 
 
 def _inner_runs(family: Snapshots) -> list[Int[np.ndarray, " _"]]:
-    """The frames of the runs at the fewest ends of the parameters' ranges, unless all tie."""
+    """The frames of the runs with the fewest parameters at an end of a range; none if all tie."""
     runs = family.runs()
     mu = family.parameters[[frames[0] for frames in runs]]
     at_end = (mu == mu.min(axis=0)) | (mu == mu.max(axis=0))

@@ -18,7 +18,7 @@ Background = Callable[[Frame], np.ndarray]
 FrameWeights = Callable[[float, Float[np.ndarray, " k"]], Float[np.ndarray, " T"]]
 Values = Float[np.ndarray, "N C"]
 
-_LEVEL_CELLS = 2**16  # enough for a field's median, which takes a sort
+_LEVEL_CELLS = 2**16  # enough cells for a field's median, which needs a sort
 
 
 class _DrawnCells(NamedTuple):
@@ -41,7 +41,7 @@ class CellSample:
     """Some cells of every frame of some data.
 
     Attributes:
-        data: Those cells. The volume of each is the volume that it stands for, so that sums over
+        data: The sampled cells. Each has the volume that it represents, so that sums over
             them estimate the sums over whole frames.
     """
 
@@ -82,9 +82,9 @@ class CellSample:
         return sum(len(cells.chosen) for cells in meshes), sum(cells.total for cells in meshes)
 
     def uncertainty(self, predicted: Sequence[Values]) -> Float[np.ndarray, " C"]:
-        """The standard error that sampling gives the L1 error of `predicted`, as a fraction of it.
+        """The relative standard error that sampling causes in the L1 error of `predicted`.
 
-        Each stratum has one cell, so its variance is estimated from the next stratum's cell.
+        Each stratum has one cell, so its variance is estimated from differences between strata.
         """
         terms = [np.zeros(cells.frame.values.shape) for cells in self._meshes]
         for i, m in enumerate(self._mesh_of):
@@ -121,7 +121,7 @@ class CellSample:
     ) -> tuple[list[Values], Float[np.ndarray, " C"]]:
         """Two guesses that ignore time, from some `frames` of `train`. Medians minimise L1 errors.
 
-        They are each drawn cell's median over time, by frame, and each field's median overall.
+        One is each drawn cell's median over time, per frame. The other is each field's median.
         """
         meshes = range(len(self._meshes))
         read = [self._read(train, j, meshes, background) for j in frames]
@@ -145,7 +145,7 @@ class CellSample:
         if others:
             parts = [cells.frame for cells in others.values()]
             target = Frame(*map(np.concatenate, zip(*parts, strict=True)))
-            # Moving a rough bed between meshes would err by more than the wave on it.
+            # Remapping a rough sea bed would cause errors larger than the wave, so subtract it.
             moving = frame._replace(values=frame.values - background(frame))
             patches = next(iter(others.values())).patches
             moved = Remap(moving, train.patches(index)).onto(target, patches) + background(target)

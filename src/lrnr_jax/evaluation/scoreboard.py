@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 
 from lrnr_jax.common.types import Json
 
-# Of metrics.json. Version 2 added the verdict, the bytes, and all measures but the three norms.
-# Version 3 added the errors by frame, and "correction": whether the saved model has since been
-# given the withheld frames.
+# The version of metrics.json. Version 2 added the verdict, the bytes, and all measures but the
+# three norms. Version 3 added the errors by frame, and "correction": whether the withheld frames
+# were added to the saved model after it was scored.
 FORMAT_VERSION = 3
 
 # The names of the methods, which are also keys of metrics.json.
@@ -17,7 +17,7 @@ STILL = "constant in time"
 CONSTANT = "constant"
 FORECAST_TITLE = "L1 error on the last frames, %, as a mean over the fields"
 
-# A table that would be wider than this is turned, to give each field a row.
+# A table wider than this many characters is transposed, to give each field a row.
 _LINE = 100
 _LONGEST_NAME = 28
 
@@ -38,7 +38,7 @@ def scoreboard(metrics: Json) -> str:
 
 
 def sample_note(metrics: Json) -> str:
-    """That the errors are those of a sample of the cells, or "" if they are exact."""
+    """A note that the errors come from a sample of the cells, or "" if they are exact."""
     if not (sample := metrics.get("sample")):
         return ""
     return (
@@ -48,7 +48,7 @@ def sample_note(metrics: Json) -> str:
 
 
 def verdict_lines(metrics: Json) -> list[str]:
-    """The verdict and the advice; of a run from before there were verdicts, its notes."""
+    """The verdict and the advice. An older run has no verdict, and gives its notes instead."""
     if verdict := metrics.get("verdict"):
         return [printable(verdict["sentence"]), printable(verdict["advice"])]
     return [printable(note) for note in metrics.get("notes", ())]
@@ -92,7 +92,7 @@ def size_facts(metrics: Json) -> dict[str, str]:
 
 
 def whole_model(errors: Json) -> str:
-    """The row of `errors` that is the saved model's."""
+    """The key in `errors` for the saved model: the corrected model, or else the network."""
     return CORRECTED if CORRECTED in errors else NETWORK
 
 
@@ -120,7 +120,7 @@ def counted(count: int, noun: str) -> str:
 
 
 def printable(text: str) -> str:
-    """A user's text with control characters spelled out, so that a terminal only shows it."""
+    """A user's text with control characters escaped, so that a terminal cannot act on them."""
     return text if text.isprintable() else repr(text)[1:-1]
 
 
@@ -187,7 +187,7 @@ def _contenders(metrics: Json) -> list[str]:
 
 
 def _rivals(metrics: Json) -> list[str]:
-    """Each field's best rival, or all the interpolators of a run that did not record those."""
+    """Each field's best rival, or all interpolators if the run did not record the best."""
     others = [
         name for name in metrics["errors"] if name not in (NETWORK, CORRECTED, STILL, CONSTANT)
     ]
@@ -197,7 +197,7 @@ def _rivals(metrics: Json) -> list[str]:
 
 
 def _on_training_frames(metrics: Json) -> list[float]:
-    """The network's error on the training frames, unless the table is of those anyway."""
+    """The network's error on the training frames; empty if the table already shows that."""
     if "training_errors" not in metrics or not metrics["frames"]["withheld"]:
         return []
     return list(metrics["training_errors"][NETWORK]["varying"])
@@ -211,7 +211,7 @@ def _names(metrics: Json) -> list[str]:
 
 
 def _aligned(rows: list[Row]) -> list[str]:
-    """The first column to the left, and the others to the right. A row may be a heading only."""
+    """Align the first column left, and the others right. A row may be only a heading."""
     full = [row for row in rows if len(row) > 1]
     first, *others = (max(map(len, column)) for column in zip(*full, strict=True))
     padded = [width + 2 for width in others]

@@ -20,17 +20,17 @@ from lrnr_jax.geometry.remap import same_points
 from lrnr_jax.model.errors import Errors, background, errors_of
 from lrnr_jax.model.model import Model, predict_frame_twice
 
-# The cells that are scored, over all frames. More than four fields get fewer, to bound memory.
+# The cells scored, over all frames. Data with more than four fields gets fewer, to bound memory.
 CELLS = 2**19
 _FEWEST_CELLS_PER_FRAME = 1024
-# A field that departs from a guess by less than this fraction of itself equals it but for rounding.
+# A relative difference between a field and a guess below this is only rounding error.
 _ROUNDING = 1e-9
 # The constant guesses are medians over this many frames, whose samples are in memory together.
 _MEDIAN_FRAMES = 15
 
 
 class Sampling(NamedTuple):
-    """How many cells were scored, out of how many, and how exact that leaves the L1 errors.
+    """How many cells were scored, out of how many, and the resulting uncertainty of L1 errors.
 
     `uncertainty` is the standard error of the model's L1 error, as a fraction of that error, in
     the field where it is largest.
@@ -47,10 +47,10 @@ class Scores:
 
     Attributes:
         frames: How many frames the set has.
-        errors: By method: "LRNR" is the network alone, and "LRNR, corrected" the whole of a
-            corrected model. The others are its rivals.
+        errors: By method: "LRNR" is the network alone, and "LRNR, corrected" is the network with
+            its correction. The others are the rivals.
         variation: What varies, in each field's units: the data's mean distance from each cell's
-            median over time. For a field that does not move, from its median over space.
+            median over time. For a field that is constant in time, from its median over space.
         sample: None if every cell was scored. Otherwise the size of the sample of cells.
     """
 
@@ -64,7 +64,7 @@ class Scores:
         return self._of(method).mean / self.variation
 
     def by_frame(self, method: str | None = None) -> Float[np.ndarray, "T C"]:
-        """The same for each frame that was scored. The mean over the frames is `relative`."""
+        """`relative` for each scored frame. The mean over the frames equals `relative`."""
         found = self._of(method)
         return found.l1_by_frame / or_one(found.l1) * self.relative(method)
 

@@ -57,7 +57,7 @@ def score_on(model: Model, data: Snapshots) -> Json:
 
 
 def _bytes(model: Model, train: Snapshots) -> dict[str, int]:
-    """Of each part of the model, and of the training data's values in float32."""
+    """The bytes of each part of the model, and of the training data's values in float32."""
     alone = model.uncorrected
     mesh = alone.terms.nbytes if alone.terms else 0
     values = np.mean([train.frame(i).values.size for i in evenly(len(train), _SIZED_FRAMES)])
@@ -78,7 +78,7 @@ def score_forecast(ahead: Forecast, train: Snapshots, last: Snapshots) -> Json:
     by_run = [
         _errors_by_lead(ahead, train[ends[key]], last[run])
         for run in last.runs()
-        # A run that is withheld whole has no frames to go on from.
+        # A run that is withheld entirely has no frames to continue from.
         if (key := last.parameters[run[0]].tobytes()) in ends
     ]
     true, stated, kept = np.mean(by_run, axis=0).tolist()

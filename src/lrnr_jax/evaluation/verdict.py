@@ -29,12 +29,12 @@ Grade = Literal[
 
 # Errors are fractions of what varies, which is the distance from the data u to a guess g that
 # ignores time. A model m with |m − u| < |u − g| / 2 is, by the triangle inequality, nearer to the
-# data than to that guess. From a half on it need not be, and the field counts as missed.
+# data than to that guess. From an error of 1/2 on it need not be, and the field counts as missed.
 USELESS = 0.5
 # These three are conventions, which docs/verdict.md states.
-GOOD = 0.05  # The model's pictures and the data's look alike.
-FINE = 0.01  # Below this, losing to a rival is worth a remark and no more.
-_LEVEL = 1.25  # Errors within this factor of each other are level.
+GOOD = 0.05  # Below this error, pictures of the model and of the data look alike.
+FINE = 0.01  # Below this error, losing to a rival earns only a remark.
+_LEVEL = 1.25  # Errors within this factor of each other count as a tie.
 # The model works in float32, so errors below this count as equal.
 _EXACT = 1e-5
 
@@ -50,8 +50,8 @@ def _settled_in_python(start: float, end: float) -> str:
 class Commands(NamedTuple):
     """What to type for each next step. The defaults are for Python.
 
-    `only_fields` gives the fit of some fields, and `settled` that of a range of times, with a
-    background.
+    `only_fields` gives the command that fits some fields. `settled` gives the command that fits a
+    range of times, with a background.
     """
 
     use: str = "model.predict(times, points)"
@@ -89,11 +89,11 @@ class Evidence(NamedTuple):
         withheld: Scores on withheld frames, if there are any.
         interpolators: The rivals, which are methods of `withheld` or `left_out`.
         noun: What was withheld: "frame" or "run".
-        counts: How many of those were trained on, and withheld.
-        left_out: If none were withheld, scores on training frames that the rivals went without.
-        optimism: If withheld frames chose the correction, how many times larger its error is on
-            frames that did not choose, by field.
-        causes: They are measured only if the model is not good.
+        counts: The numbers of frames or runs that were trained on, and that were withheld.
+        left_out: If nothing was withheld, scores on training frames left out of the rivals' data.
+        optimism: If withheld frames were used to choose the correction, the factor by which its
+            error is larger on other frames, by field.
+        causes: The causes of a poor score. They are measured only if the model is not good.
     """
 
     fields: tuple[str, ...]
@@ -186,7 +186,7 @@ def advise(evidence: Evidence, verdict: Verdict, commands: Commands) -> str:
 def _beyond_noise(
     error: Float[np.ndarray, "*T C"], noise: Float[np.ndarray, " C"]
 ) -> Float[np.ndarray, "*T C"]:
-    """The error without the noise, over what varies without the noise. The two add in squares."""
+    """The error relative to the variation, with the noise removed from both in quadrature."""
     return np.sqrt(np.maximum(error**2 - noise**2, 0) / np.maximum(1 - noise**2, _EXACT))
 
 
@@ -213,7 +213,7 @@ class _Findings:
         self.rival_missed = _beyond_noise(self.rival, self.noise) >= USELESS
         self.unpredictable = self.missed & self.rival_missed
         self.level = _LEVEL * np.maximum(self.error, _EXACT) > self.rival
-        # A frame in which little happens is measured against the mean frame.
+        # A frame's error is relative to its own variation, or to the mean variation if larger.
         self.by_frame = _beyond_noise(scores.by_frame(), self.noise) / np.maximum(
             scores.by_frame(STILL), 1
         )
@@ -254,19 +254,19 @@ class _Findings:
             self.missed_frames[c] and self.by_frame[:, c].max() > 2 * trained.max()
         )
         short = self.tested and (self.unpredictable[c] or (self.seen[c] < USELESS and between))
-        # More frames cannot help a network that misses those that it has.
+        # More frames cannot help a network that misses its own training frames.
         if short and (self.seen[c] < USELESS or not self.unpredictable[self.judged].all()):
             return "short of frames", c
         return "underfitted", c
 
     def useless(self) -> bool:
-        """Whether half of the fields are of no use, or one that a rival follows is missed."""
+        """Whether half of the fields are useless, or the model misses one that a rival predicts."""
         if self.tested:
             # Where the network has learnt nothing, the correction is a costly way to interpolate.
             lost = self.missed | (self.network_missed & self.level & ~self.steady)
         else:
-            # A correction reproduces the training frames, so it proves nothing. And where no
-            # interpolation spans the gaps between them, nothing shows that the network does.
+            # A correction reproduces the training frames, so it proves nothing. If interpolation
+            # fails between those frames, nothing shows that the network succeeds there.
             lost = self.missed | (self.network_missed & ~self.steady) | self.rival_missed
         beaten = self.missed & ~self.rival_missed
         return bool(lost[self.judged].mean() >= 0.5 or beaten[self.judged].any())
@@ -334,7 +334,7 @@ class _Findings:
 
 
 def _unless_all(fields: Bool[np.ndarray, " C"]) -> Bool[np.ndarray, " C"]:
-    """Fields may be set aside only if some remain."""
+    """The mask `fields`, but all False if it is all True: some field must remain to be judged."""
     return fields & ~fields.all()
 
 
@@ -342,7 +342,7 @@ def _worst(error: Float[np.ndarray, " C"], among: Bool[np.ndarray, " C"]) -> int
     return int(np.argmax(np.where(among, error, -1)))
 
 
-# The frames that are looked at, and the cells of each. They give the noise to about 2%.
+# The frames, and cells per frame, that are sampled. They give the noise to about 2%.
 _FRAMES = 4
 _CELLS = 1024
 
@@ -356,14 +356,14 @@ def find_causes(model: Model, data: Snapshots, shown: Snapshots, trained: Scores
         whole &= (values == np.rint(values)).all(axis=0)
         differences.append(_residual_differences(model.uncorrected, data, i))
     # The median ignores the few large differences at a shock. For Gaussian noise it gives the
-    # standard deviation, and from that the mean size.
+    # standard deviation, and from that the mean absolute value.
     deviation = np.median(abs(np.concatenate(differences)), axis=0) / ndtri(0.75)
     noise = deviation * math.sqrt(2 / math.pi)
     return Causes(noise, whole, _settling_times(model, shown, trained), float(shown.times.max()))
 
 
 def _residual_differences(model: Model, data: Snapshots, index: int) -> Float[np.ndarray, "n C"]:
-    """The residual at some cells less their neighbours' mean. White noise keeps its variance."""
+    """The residual at some cells minus its neighbours' mean, scaled to keep white noise's size."""
     points, values, volumes = data.frame(index)
     count = min(2 * data.dimension + 1, len(points))
     if count == 1:
@@ -378,14 +378,14 @@ def _residual_differences(model: Model, data: Snapshots, index: int) -> Float[np
 
 
 def _settling_times(model: Model, shown: Snapshots, trained: Scores) -> Float[np.ndarray, " C"]:
-    """For each field, the time after which a steady picture is itself a good model."""
+    """For each field, the time after which a steady field is itself a good model, or NaN."""
     times = np.full(len(shown.fields), np.nan)
     if shown.parameter_names:
         return times
     unsteady = trained.by_frame(STILL) > GOOD * trained.relative(CONSTANT)
     for c, known in enumerate(has_background(model)):
         first = np.flatnonzero(unsteady[:, c]).max(initial=-1) + 1
-        # The flow must be steady for most of the record, and the fit must not have known it.
+        # The flow must be steady for most of the record, and a new fit must differ from this one.
         if first < len(shown) / 2 and (first > 0 or not known):
             times[c] = shown.times[first]
     return times
