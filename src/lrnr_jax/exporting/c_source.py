@@ -1,6 +1,6 @@
 """A program as one C99 file, with its header and a Fortran 2003 module that declares it.
 
-The code is fixed, and lies in the folder `c`. This module writes the sizes and tables before it.
+The fixed C code is in the folder `c`. This module writes the sizes and tables that precede it.
 """
 
 import math
@@ -22,7 +22,7 @@ from lrnr_jax.exporting.c_tables import (
 )
 from lrnr_jax.exporting.program import Program
 
-# The rows of a matrix that `multiply` sums at once.
+# The number of matrix rows that the C function `multiply` sums at once.
 _BLOCK = 8
 
 _FORTRAN_MODULE = """\
@@ -253,7 +253,7 @@ def _point_tables(program: Program) -> list[str]:
 
 
 def _string(text: str) -> str:
-    """A string literal, in which every byte that could mean something to C is in octal."""
+    """A C string literal. Every byte that could be special in C is written in octal."""
     data = text.encode("utf-8", "replace")
     plain = (chr(b) if 32 <= b < 127 and chr(b) not in '"\\?*' else f"\\{b:03o}" for b in data)
     return f'"{"".join(plain)}"'

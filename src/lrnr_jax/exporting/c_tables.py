@@ -1,7 +1,7 @@
-"""A model's arrays, mesh and terms as constant tables of C.
+"""A model's arrays, mesh and terms as constant tables in C.
 
-The search of each kind of mesh, and each kind of term, has a file of fixed code in the folder `c`,
-and a function here that writes its data.
+Each kind of mesh search, and each kind of term, has a file of fixed code in the folder `c`. A
+function here writes the data for that code.
 """
 
 from collections.abc import Iterable
@@ -28,7 +28,7 @@ _FORMATS = {"double": "{!r}", "float": "{:.8e}f", "int": "{:d}", "long long": "{
 
 
 def table(name: str, numbers: ArrayLike, kind: str = "double") -> str:
-    """A constant array. C has no empty one, so that gets a 0, which is never read."""
+    """A constant C array. C has no empty arrays, so an empty one gets a 0 that is never read."""
     flat = np.ravel(numbers) if np.size(numbers) else np.zeros(1, int)
     short = kind == "double" and flat.dtype == np.float32
     entries = list(map(("{:.9g}" if short else _FORMATS[kind]).format, flat.tolist()))
@@ -112,9 +112,9 @@ def _level_tables(mesh: Mesh) -> list[str]:
 
 
 class TermsSource(NamedTuple):
-    """Macros, the files of fixed code, and the code that defines these for `sum.c`:
+    """The macros, the files of fixed code, and the generated code for a model's terms.
 
-    `find_coefficients`, which runs once per call, and `add_terms`, which runs for each point.
+    For `sum.c` the code defines `find_coefficients`, run once per call, and `add_terms`, per point.
     """
 
     sizes: dict[str, object]
@@ -123,7 +123,7 @@ class TermsSource(NamedTuple):
 
 
 class _TermCode(NamedTuple):
-    """A term, or its amplitudes.
+    """The C code of a term, or of its amplitudes.
 
     Attributes:
         files: The fixed code that it calls.
@@ -263,7 +263,7 @@ def _pins(pins: Pins, name: str) -> _TermCode:
 
 
 def _record(kind: str, name: str, *sizes: int, **arrays: tuple[ArrayLike, str]) -> str:
-    """Tables of the given C types, and a record of some sizes and then of those tables."""
+    """C tables of the given types, and a struct that holds `sizes` and then those tables."""
     tables = "".join(table(f"{name}_{key}", *array) for key, array in arrays.items())
     entries = ", ".join([*map(str, sizes), *(f"{name}_{key}" for key in arrays)])
     return f"{tables}static const {kind} {name} = {{{entries}}};\n"

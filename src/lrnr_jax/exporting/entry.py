@@ -17,10 +17,10 @@ from lrnr_jax.formats.gauges import Gauges
 from lrnr_jax.model.model import Model
 from lrnr_jax.reduction.fast import FastLRNR
 
-# The most numbers in a file. A C compiler needs about 200 bytes of memory for each, and an ONNX
-# file cannot pass 2 GB.
+# The most numbers in a file. A C compiler needs about 200 bytes of memory per number, and an ONNX
+# file cannot exceed 2 GB.
 _MOST_NUMBERS = {".c": 2**23, ".f90": 2**23, ".onnx": 2**27}
-# Fortran's names have at most 63 characters, and the longest ending that we add has 16.
+# Fortran's names have at most 63 characters, and the longest suffix that we add has 16.
 _LONGEST_NAME = 47
 
 
@@ -31,11 +31,11 @@ def export(
     gauges: ArrayLike | Gauges | None = None,
     overwrite: bool = False,
 ) -> list[Path]:
-    """Write code that gives a model's fields, and their derivatives by time and parameters.
+    """Write code that gives a model's fields, and their derivatives in time and the parameters.
 
-    It works in the data's units, with any background, correction, periodic axes and floor. The C
-    needs only the standard library, allocates nothing and keeps no state, so threads may share it.
-    For `gauges.c` it has
+    The code works in the data's units, with any background, correction, periodic axes and floor.
+    The C needs only the standard library, allocates nothing and keeps no state, so it is
+    thread-safe. For the path `gauges.c` it defines
 
         void gauges_predict(double time, const double *parameters, double *values);
 
@@ -43,10 +43,10 @@ def export(
 
     Args:
         model: A `FastLRNR` or a `Model`. Without gauges, the code takes points at each call.
-        path: NAME.c also writes NAME.h. NAME.f90 writes those two and a Fortran module over them.
+        path: NAME.c also writes NAME.h. NAME.f90 writes those two and a Fortran interface module.
             NAME.onnx needs the `onnx` extra. Functions start with NAME, with an underscore for
             each character that C does not allow.
-        gauges: (P, d) points to fix a `Model` or a region at. The code then holds no mesh.
+        gauges: (P, d) fixed points, for a `Model` or a region. The code then holds no mesh.
         overwrite: Replace files that exist and differ.
 
     Returns:
@@ -84,7 +84,7 @@ def export(
             raise FileExistsError(f"{target} is a folder; choose another path")
         if target.exists() and not overwrite and target.read_bytes() != content:
             raise FileExistsError(f"{target} exists; choose another path, or pass `overwrite`")
-    # No file takes its name until all are written, so a header never outlives its source.
+    # No file gets its final name until all are written, so a header always matches its source.
     with ExitStack() as drafts:
         for target, content in contents.items():
             drafts.enter_context(drafted(target)).write_bytes(content)
@@ -103,6 +103,6 @@ def _contents(program: Program, path: Path) -> dict[Path, bytes]:
 
 
 def _identifier(stem: str) -> str:
-    """A name that both C and Fortran take."""
+    """A name that is valid in both C and Fortran."""
     name = re.sub(r"[^A-Za-z0-9_]", "_", stem)
     return (name if name[:1].isalpha() else f"lrnr_{name}")[:_LONGEST_NAME]

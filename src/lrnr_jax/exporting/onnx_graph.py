@@ -1,8 +1,8 @@
 """A program as an ONNX model, which evaluates many times at once.
 
 Inputs and outputs are float64, and the network between them is float32, as in JAX. Every quantity
-that depends on time has a first axis of 1 + D rows: its value, and its derivative by each of the
-D inputs, which are time and then the parameters.
+that depends on time has a first axis of 1 + D rows: its value, and its derivative with respect to
+each of the D inputs, which are time and then the parameters.
 """
 
 import json
@@ -17,7 +17,7 @@ from lrnr_jax.exporting.onnx_terms import spline_rows, terms
 from lrnr_jax.exporting.program import Program
 from lrnr_jax.model.amplitudes import Spline
 
-# These date from 2022, so that runtimes of some age can load the file.
+# These versions date from 2022, so that older runtimes can load the file.
 _OPSET = 17
 _IR_VERSION = 8
 _GELU_ROOT = math.sqrt(2 / math.pi)
@@ -73,13 +73,13 @@ def onnx_bytes(program: Program, name: str) -> bytes:
 
 
 def _fields(program: Program, given: dict[str, Tensor]) -> Tensor:
-    """(1 + D, T, P, C), in the user's units."""
+    """The (1 + D, T, P, C) fields and their derivatives, in the user's units."""
     units, scaling = program.units, program.input_map
     columns = given["time"].unsqueeze(1)
     if "parameters" in given:
         columns = joined([columns, given["parameters"]], 1)
     if any(scaling.logs):
-        # The derivative of the logarithm is 1 over these; they are 1 in the other columns.
+        # The derivative of the logarithm is 1 / `divisors`. Columns without a logarithm hold 1.
         divisors = columns * scaling.logs + np.logical_not(scaling.logs)
         columns = columns * np.logical_not(scaling.logs) + divisors.apply("Log")
     inputs = (columns - scaling.centre) / scaling.unit
@@ -185,5 +185,5 @@ def _slopes(rows: Tensor, program: Program) -> Tensor:
 
 
 def _in_first_row(value: Tensor, program: Program, axes: int) -> Tensor:
-    """A value with derivatives of zero, and `axes` axes after that of the rows."""
+    """Give `value` the axis of 1 + D rows, with zero derivatives. `axes` axes follow that one."""
     return value * np.eye(1 + len(program.input_map.names), 1).reshape(-1, *[1] * axes)

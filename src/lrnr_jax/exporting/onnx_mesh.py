@@ -1,4 +1,4 @@
-"""`Mesh.locate` in ONNX's operators. The modules of `geometry` say why each step is as it is."""
+"""`Mesh.locate` in ONNX's operators. The modules of `geometry` explain each step."""
 
 import itertools
 from typing import NamedTuple
@@ -14,7 +14,7 @@ from lrnr_jax.geometry.lattice import SNAP, Lattice
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.geometry.simplices import REACH, Triangulation
 
-# The simplices of a list that are tried together.
+# The number of a leaf's simplices that are tested together.
 _AT_ONCE = 16
 
 
@@ -40,7 +40,7 @@ class _OnLevel(NamedTuple):
 
 def locate(mesh: Mesh, x: Tensor) -> Located:
     """The stencil of (N, d) scaled points."""
-    # The mesh is held in float32, so a point must be rounded to meet its node.
+    # The mesh is stored in float32, so a point must be rounded to coincide with its node.
     x = wrapped(x.astype(np.float32).astype(float), mesh.periods)
     if isinstance(mesh.cloud, Triangulation):
         return _in_simplices(mesh.cloud, x)
@@ -60,7 +60,7 @@ def locate(mesh: Mesh, x: Tensor) -> Located:
 
 
 def _on_level(level: Lattice, x: Tensor, first: int, extra: int | None) -> _OnLevel:
-    """The spline's stencil if its rows begin at `extra`, and otherwise the multilinear one."""
+    """The spline stencil, whose extra rows begin at `extra`; if that is None, the multilinear."""
     # Each point has a column for each corner of its stencil; the first is its own cell.
     d = len(level.shape)
     sides = np.array(list(itertools.product((0, 1), repeat=d))).T
@@ -157,13 +157,13 @@ def _in_simplices(mesh: Triangulation, x: Tensor) -> Located:
 
 
 def _extreme(keys: Tensor, axis: int, operator: str, values: Tensor | None = None) -> Tensor:
-    """The entry of `values`, by default `keys`, that "ArgMin" or "ArgMax" picks; the axis stays."""
+    """The entry of `values` (default `keys`) that "ArgMin" or "ArgMax" picks, keeping the axis."""
     index = keys.graph.node(operator, [keys], np.int64, axis=axis, keepdims=1)
     return (values or keys).apply("GatherElements", index, axis=axis)
 
 
 def _leaf(directions: HostOrDevice, cuts: HostOrDevice, x: Tensor) -> Tensor:
-    """The (N,) leaves of a balanced tree."""
+    """The (N,) index of the leaf of a balanced tree that holds each point."""
     branch = (x.sum(1) > x.sum(1)).astype(np.int64)
     if len(cuts):
         normals, positions = x.like(directions), x.like(cuts)

@@ -48,7 +48,7 @@ class Graph:
 
 @dataclass(frozen=True, eq=False)
 class Tensor:
-    """A value in a graph. Plain numbers that meet it take its type, and axes broadcast."""
+    """A value in a graph. Plain numbers combined with it take its type, and axes broadcast."""
 
     graph: Graph
     name: str
@@ -60,7 +60,7 @@ class Tensor:
         return self.graph.node(operator, inputs, self.dtype, None, **attributes)
 
     def like(self, other: Operand) -> "Tensor":
-        """`other`, as a constant of this type if it is no tensor yet."""
+        """`other` as a tensor. An array or a number becomes a constant of this tensor's type."""
         return other if isinstance(other, Tensor) else self.graph.constant(other, self.dtype)
 
     def astype(self, dtype: DTypeLike) -> "Tensor":
@@ -69,7 +69,7 @@ class Tensor:
         return self.graph.node("Cast", [self], dtype, to=code)
 
     def where(self, chosen: "Tensor", otherwise: Operand) -> "Tensor":
-        """`chosen` where this is true."""
+        """`chosen` where this tensor is true, and `otherwise` elsewhere."""
         return self.graph.node("Where", [self, chosen, chosen.like(otherwise)], chosen.dtype)
 
     def take(self, indices: Operand, axis: int = 0) -> "Tensor":
@@ -77,15 +77,15 @@ class Tensor:
         return self.apply("Gather", self._whole(indices), axis=axis)
 
     def unsqueeze(self, *axes: int) -> "Tensor":
-        """With new axes of length 1."""
+        """Insert new axes of length 1."""
         return self.apply("Unsqueeze", self._whole(axes))
 
     def reshape(self, *shape: int) -> "Tensor":
-        """In another shape, where 0 keeps an axis's length."""
+        """Change the shape. A 0 keeps that axis's length."""
         return self.apply("Reshape", self._whole(shape))
 
     def unflattened(self, model: "Tensor", axes: int) -> "Tensor":
-        """A matrix, with its rows arranged as the first `axes` axes of `model`."""
+        """Reshape this matrix, so that its rows take the shape of `model`'s first `axes` axes."""
         leading = self.graph.node("Shape", [model], np.int64, end=axes)
         last = self.graph.node("Shape", [self], np.int64, start=1)
         return self.apply("Reshape", joined([leading, last], 0))
@@ -95,12 +95,12 @@ class Tensor:
         return self.apply("ReduceSum", self._whole([axis]), keepdims=int(keep))
 
     def clip(self, lower: Operand, upper: Operand) -> "Tensor":
-        """Within bounds."""
+        """Limit the values to [lower, upper]."""
         return self.apply("Max", lower).apply("Min", upper)
 
     def count_passed(self, table: np.ndarray, *, inclusive: bool) -> "Tensor":
-        """How many entries of a rising table are below each value, or also equal to it."""
-        # ONNX has no search, so this bisects, in a table that is padded to a power of two.
+        """How many entries of a sorted table are below each value, or equal if `inclusive`."""
+        # ONNX has no `searchsorted`, so this bisects in a table padded to a power of two.
         steps = len(table).bit_length()
         largest = np.iinfo(self.dtype).max if self.dtype.kind == "i" else np.inf
         padded = np.full(2**steps, largest, self.dtype)
@@ -162,12 +162,12 @@ class Tensor:
 
 
 def joined(tensors: Sequence[Tensor], axis: int) -> Tensor:
-    """The tensors side by side."""
+    """Concatenate the tensors along an axis."""
     return tensors[0].apply("Concat", *tensors[1:], axis=axis)
 
 
 def wrapped(x: Tensor, periods: ArrayLike) -> Tensor:
-    """The copy of x that is nearest to 0, wherever the period is not 0."""
+    """The periodic copy of x that is nearest to 0. A period of 0 leaves that axis unchanged."""
     periods = np.asarray(periods, float)
     if not periods.any():
         return x

@@ -37,7 +37,7 @@ def terms(program: Program, inputs: Tensor, x: Tensor | None) -> tuple[list[Tens
     parts = [_rows(term, query) @ to_fields[list(term.fields)] for term in tables.terms]
     if tables.background is None:
         return parts, inputs.like(0.0)
-    # Where no node is near, the mean stands in.
+    # Where no node is near, the mean background is used.
     mean = np.asarray(tables.mean_background, float)
     return parts, query.read(np.asarray(tables.background) - mean) + mean
 

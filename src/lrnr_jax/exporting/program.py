@@ -20,20 +20,20 @@ from lrnr_jax.reduction.fast import FastLRNR, sites_of, uncompressed
 from lrnr_jax.reduction.folding import Folded, fold
 
 _COMMENT_WIDTH = 92
-# A scaled time this far beyond the last is the last, since the model rounds times to float32.
+# A scaled time up to this far outside the range counts as inside: times are rounded to float32.
 END_SLACK = 1e-7
-# The step of the difference that gives a `Flow` its derivative, as a fraction of the interval.
+# The finite difference step for a `Flow`'s time derivative, as a fraction of the frame interval.
 FLOW_STEP = 0.004
 
 
 @dataclass(frozen=True)
 class AtGauges:
-    """The points of a program that takes none.
+    """The fixed points of a program that takes no points as input.
 
     Attributes:
-        points: In the user's units.
-        labels: Their names.
-        features: The first layer's inputs: Q for each set of factors.
+        points: The gauges, in the user's units.
+        labels: The gauges' names.
+        features: The first layer's inputs: Q points for each set of factors.
     """
 
     points: Float[np.ndarray, "P d"]
@@ -46,13 +46,13 @@ class Program:
     """The sum of `model/terms.py`: centre + gain × network + terms + background, then transformed.
 
     Attributes:
-        units: The model's.
+        units: The model's units.
         folded: The network, with NumPy leaves.
         periods: The scaled period of each axis that the network takes as a circle, or 0.
         tables: The terms. At gauges they have one row per gauge.
         gauges: None if the caller gives the points.
-        mesh: Where the tables are read. None at gauges, and if there are no tables.
-        notes: Sentences on where the program holds, and how well.
+        mesh: The mesh that the tables are interpolated on. None at gauges, or without tables.
+        notes: Sentences on where the program is valid, and how accurate it is.
     """
 
     units: Units
@@ -135,7 +135,7 @@ def program_of(
 
 
 def quoted(name: str) -> str:
-    """A name as a JSON string, without the marks that could end a comment or form a trigraph."""
+    """A name as a JSON string, with characters escaped that could end a comment or be trigraphs."""
     return json.dumps(name).replace("*", r"\u002a").replace("??", r"\u003f\u003f")
 
 
