@@ -1,1 +1,1 @@
-"""Figures and the page. It draws the models and numbers that it is handed, and scores nothing."""
+"""Figures and the page. This package draws the models and numbers it is given; it scores none."""

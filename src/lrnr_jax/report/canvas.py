@@ -21,7 +21,7 @@ from lrnr_jax.common.atomic import drafted
 
 # Okabe and Ito's palette, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
-# Where there is no data, and so no model.
+# The colour of places outside the domain, where there is no data and so no model.
 GREY = "0.75"
 
 Sharing = bool | Literal["row", "col"]
@@ -51,14 +51,14 @@ def new_figure(
 
 
 def save_figure(figure: Figure, path: Path, *, dpi: int = 140) -> None:
-    """Write a picture, whole or not at all, in the format that the suffix names."""
+    """Write a picture atomically, in the format that the suffix names."""
     draw(partial(write_figure, figure, dpi=dpi), path)
 
 
 def write_figure(figure: Figure, path: Path, *, dpi: int) -> None:
-    """`save_figure`, at once and in this process."""
+    """As `save_figure`, but immediately and in this process."""
     with any_glyphs(), drafted(path) as draft:
-        # A tight box grows to hold a long name, where the figure's own would cut it off.
+        # A tight box grows to hold a long name, which the figure's own box would cut off.
         box = "tight" if figure.get_layout_engine() else None
         figure.savefig(draft, dpi=dpi, format=path.suffix[1:], bbox_inches=box)
 
@@ -73,7 +73,7 @@ def draw(write: Callable[[Path], object], path: Path) -> None:
 
 @contextmanager
 def drawing_in_parallel(helpers: int) -> Iterator[None]:
-    """Let other processes write the new files that `draw` is given, while this one goes on.
+    """Let other processes write the new files that `draw` is given, while this process continues.
 
     Matplotlib holds Python's global lock, so threads would gain nothing. `multiprocessing` would
     either fork JAX's threads or run the user's script again.
@@ -99,7 +99,7 @@ def drawing_in_parallel(helpers: int) -> Iterator[None]:
                 write(path)
         finally:
             _submit.reset(token)
-            list(take_waiting())  # After an error, the helpers are to begin nothing more.
+            list(take_waiting())  # After an error, the helpers must not start more tasks.
             for _ in range(helpers):
                 waiting.put(None)
     # If a helper failed, its task runs again here, where any error can be reported.

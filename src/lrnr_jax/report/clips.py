@@ -33,10 +33,10 @@ class Plane(NamedTuple):
     """A line or a rectangle of evenly spaced pixels.
 
     Attributes:
-        title: Where it cuts the other axes, such as "z = 0.5"; empty if there are none.
+        title: Its position on the other axes, such as "z = 0.5"; empty if there are none.
         labels: Its one or two axes, with their units.
-        edges: The lower and upper end of each.
-        shape: The number of pixels along each. The last runs fastest.
+        edges: The lower and upper end of each axis.
+        shape: The number of pixels along each axis. The last axis varies fastest.
         aspect: The width over the height of its picture.
     """
 
@@ -65,11 +65,11 @@ class Clip:
         planes: Where the pixels are, one plane after the other.
         fields: A label for each field.
         frames: A label for each frame.
-        positions: Each frame's time, or other place along the clip.
+        positions: Each frame's time, or the value of whatever else varies along the clip.
         model: The model's values.
-        data: The data's, if there is any to compare with.
+        data: The data's values, if there are any to compare with.
         patches: For each frame, the corners of its refined AMR patches.
-        parameters: The run of a family that it follows through time.
+        parameters: For a family, the parameters of the run that it follows through time.
     """
 
     title: str
@@ -173,7 +173,7 @@ def write_animation(clip: Clip, path: Path) -> None:
                 figure.draw_artist(title)
             picture = Image.fromarray(np.asarray(canvas.buffer_rgba())[..., :3])
             pictures.append(picture.quantize(palette=palette, dither=Image.Dither.NONE))
-    # The whole takes about five seconds, unless that is too slow or too fast to follow.
+    # One loop takes about five seconds, unless that is too slow or too fast to follow.
     pause = int(np.clip(5000 / len(pictures), 150, 500))
     with drafted(path) as draft:
         more = {"save_all": True, "append_images": pictures[1:], "optimize": False}

@@ -40,7 +40,7 @@ def plot(
     field: str | int | None = None,
     times: ArrayLike | Iterable[object] | None = None,
 ) -> Figure:
-    """Draw a model beside its data, as a Matplotlib figure that pyplot does not know of.
+    """Draw a model beside its data, as a Matplotlib figure that is not registered with pyplot.
 
     In 1d it has a row for each field, and a zoom on the steepest front. In 2d it has the data,
     the model and the error of one field, and in 3d the same on three planes through the middle. A
@@ -48,8 +48,8 @@ def plot(
 
     Args:
         model: A fitted model.
-        data: Frames to compare it with. Of a family the middle run is drawn; for another, pass
-            `data[data.runs()[i]]`. Of a steady family, three runs are drawn.
+        data: Frames to compare it with. For a family the middle run is drawn; for another, pass
+            `data[data.runs()[i]]`. For a steady family, three runs are drawn.
         field: The name or position of the field. By default it is the first six in 1d, and
             otherwise the water's surface or the first that varies.
         times: Up to 12 times or dates, for each of which the nearest frame is drawn; by default
@@ -112,7 +112,7 @@ def profiles_figure(
 
 
 def shade_outside(ax: Axes, x: Float[np.ndarray, " N"], values: Float[np.ndarray, " N"]) -> None:
-    """Grey the stretches of `x` where `values` is NaN."""
+    """Shade in grey the intervals of `x` where `values` is NaN."""
     if (outside := np.isnan(values)).any():
         ax.fill_between(
             x, 0, 1, where=outside, color=GREY, lw=0, transform=ax.get_xaxis_transform()
@@ -152,7 +152,7 @@ def _draw_column(
 
 
 def _front(model: Model, data: Snapshots, index: int, field: int) -> tuple[float, int]:
-    """A field's largest jump between neighbouring cells, and its place in order of x."""
+    """A field's largest jump between neighbouring cells, and its index in order of x."""
     points, values, volumes = data.frame(index)
     moving = as_shown(model, values, points, volumes)[np.argsort(points[:, 0]), field]
     jumps = abs(np.diff(moving, append=moving[-1]))

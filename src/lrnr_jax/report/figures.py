@@ -23,7 +23,7 @@ from lrnr_jax.report.comparison import default_frames, profiles_figure
 from lrnr_jax.report.sampling import CLIP_VALUES, Sampler, single_frames
 
 ANIMATION = "animation.gif"
-# With fewer withheld frames than this, a clip has the training frames too.
+# If there are fewer withheld frames than this, a clip includes the training frames too.
 _FEWEST_FRAMES = 6
 
 
@@ -88,8 +88,8 @@ def sweeps(
 
 
 def runs_figure(model: Model, train: Snapshots, metrics: Json) -> Figure:
-    """A family's runs among its parameters, with the error of each run that was scored."""
-    # A correction reproduces the training runs, so only the network's error tells anything there.
+    """A family's runs in parameter space, with the error of each run that was scored."""
+    # A correction reproduces the training runs, so only the network's error is informative there.
     errors = _run_errors(metrics["training_by_frame"], "network")
     errors |= _run_errors(metrics["by_frame"]) if metrics["frames"]["withheld"] else {}
     trained = dict.fromkeys(map(tuple, train.parameters))
@@ -99,7 +99,7 @@ def runs_figure(model: Model, train: Snapshots, metrics: Json) -> Figure:
     withheld = np.array([run not in trained for run in runs])
     names = [literal(labels.with_unit(n, model.metadata.unit(n))) for n in model.parameter_names]
     measure = "error, % of what varies (worst field)"
-    # Each parameter appears in a panel. A lone parameter is drawn against the error itself.
+    # Each parameter appears in a panel. A single parameter is drawn against the error itself.
     pairs = [(min(k, len(names) - 2), min(k + 1, len(names) - 1)) for k in range(0, len(names), 2)]
     figure, (axes,) = new_figure(1, len(pairs), panel=(5.2 if len(pairs) == 1 else 4.2, 3.6))
     norm = LogNorm(np.nanmin(percents) / 1.1, np.nanmax(percents) * 1.1)
@@ -142,7 +142,7 @@ def history_figure(history: Mapping[str, Float[np.ndarray, " chunks"]]) -> Figur
         misfit.axvline(step[history["alpha"] > 0][0], color=COLOURS[3], ls="--", label="MSE to ℓ1")
         misfit.legend(fontsize=8)
     for name in ("orthogonality", "sparsity"):
-        # The start is orthonormal to rounding, which would flatten the rest of the curve.
+        # The initial factors are orthonormal. Their tiny penalty would flatten the other values.
         penalties.semilogy(step, np.maximum(history[name], 1e-5), lw=1, label=name)
     penalties.set(title="Penalties, before their weights")
     penalties.legend(fontsize=8)
@@ -158,7 +158,7 @@ def history_figure(history: Mapping[str, Float[np.ndarray, " chunks"]]) -> Figur
 
 
 def _shown_runs(model: Model, data: Snapshots, metrics: Json) -> dict[str, Snapshots]:
-    """The frames of each clip, by its title. Of a family, the median, worst and best run."""
+    """The frames of each clip, by its title. For a family: the median, worst and best run."""
     if labels.is_steady(model) or not model.parameter_names:
         title = "Run by run" if model.parameter_names else "Through time"
         unseen = metrics["frames"]["withheld"] >= _FEWEST_FRAMES

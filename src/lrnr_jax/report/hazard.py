@@ -25,7 +25,7 @@ def draw_hazard(
     chances: Float[np.ndarray, " levels"],
     quantity: str,
 ) -> None:
-    """Draw a panel per map, and then the `chances` that the values in `curves` are exceeded."""
+    """Draw a panel per map, and a panel of the `chances` of exceeding the values in `curves`."""
     count = len(maps) + 1
     figure, panels = new_figure(-(-count // _COLUMNS), min(count, _COLUMNS), panel=(3.4, 2.7))
     for ax, (title, values) in zip(panels.flat, maps.items(), strict=False):

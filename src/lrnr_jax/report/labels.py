@@ -12,13 +12,13 @@ from lrnr_jax.model.errors import background, has_background
 from lrnr_jax.model.model import Model
 from lrnr_jax.report.canvas import literal
 
-# What shallow-water codes call the surface, which is the first thing that their users look at.
+# Shallow-water codes' names for the water surface, which their users want to see first.
 _SURFACES = ("eta", "zeta", "stage")
-_LABEL_LETTERS = 28  # on a line, which is about what fits along a panel
+_LABEL_LETTERS = 28  # per line, which is about what fits along a panel
 
 
 def leading_field(model: Model) -> int:
-    """The field to show where there is room for one: the surface, or the first that varies."""
+    """The field to show if only one fits: the water surface, or the first field that varies."""
     for name in _SURFACES:
         if name in model.fields:
             return model.fields.index(name)
@@ -42,7 +42,7 @@ def is_steady(model: Model) -> bool:
 
 
 def field_name(model: Model, field: int) -> str:
-    """What is shown of a field, with its unit, as plain text."""
+    """The label of a field as figures show it, with its unit, as plain text."""
     name = model.fields[field]
     drawn = f"{name} − background" if has_background(model)[field] else name
     label = with_unit(drawn, model.metadata.unit(name))
@@ -55,7 +55,7 @@ def as_shown(
     points: Float[np.ndarray, "N d"],
     volumes: Float[np.ndarray, " N"] | None = None,
 ) -> Float[np.ndarray, "*any N C"]:
-    """Fields as `field_name` describes them: less any background, or on their log scale."""
+    """Fields as `field_name` describes them: minus any background, or on their log scale."""
     shown = values - background(model, points, volumes)
     logs = _log_fields(model)
     shown[..., logs] = np.log10(np.where(shown[..., logs] > 0, shown[..., logs], np.nan))
@@ -98,7 +98,7 @@ def moment(metadata: Metadata, time: float) -> str:
 
 
 def at_parameters(model: Model, parameters: Float[np.ndarray, " k"] | None) -> str:
-    """A title's ending that names a family's parameters; empty for a lone run."""
+    """A suffix for a title, with a family's parameters; empty for a single run."""
     if parameters is None or not len(parameters):
         return ""
     return literal(f" ({run_name(model, parameters)})")

@@ -25,8 +25,8 @@ from lrnr_jax.report.figures import ANIMATION
 from lrnr_jax.report.labels import is_steady, run_name, shown_fields, with_unit
 
 _FIELDS, _TRAINING, _REDUCTIONS = "The other fields", "Training", "Hypermodes and FastLRNR"
-# By file name, in the order of the page: the section that a figure is folded into, if any, its
-# heading, and what to look for.
+# For each figure, by file name and in page order: its collapsible section (or ""), its heading,
+# and what to look for.
 _CAPTIONS = {
     "runs": (
         "",
@@ -110,13 +110,13 @@ _TABLE_LEGEND = (
 
 
 def write_page(folder: Path, metrics: Json, model: Model, clips: list[Clip]) -> Path:
-    """Write `folder/report.html`, which needs no network and no other file, and return its path.
+    """Write `folder/report.html`, which works offline and alone, and return its path.
 
     Args:
-        folder: Its pictures go into the page, but for the animation, which the viewer replaces.
-        metrics: What the run's metrics.json holds, in any version.
-        model: The model that the clips are of.
-        clips: What the viewer plays, the first when it opens.
+        folder: Its pictures go into the page, except the animation, which the viewer replaces.
+        metrics: The contents of the run's metrics.json, in any version.
+        model: The model that the clips show.
+        clips: What the viewer plays. It opens with the first.
     """
     figures = _figures(folder, metrics, clips[0])
     reduction = (metrics.get("reduction") or {}).get("lines", ())
@@ -157,7 +157,7 @@ def _verdict(metrics: Json) -> str:
 
 
 def _remarks(metrics: Json, clip: Clip) -> str:
-    """What a reader needs to know of the pictures: only what applies to this data."""
+    """The remarks on the pictures that apply to this data."""
     frames = metrics["frames"]
     remarks = {
         "No frames were withheld, so these are training frames, which flatter the model.": (
@@ -189,7 +189,7 @@ def _facts(metrics: Json) -> dict[str, str]:
 
 
 def _figures(folder: Path, metrics: Json, clip: Clip) -> dict[str, str]:
-    """The markup of the folder's pictures, by section. Those that are not ours come last."""
+    """The markup of the folder's pictures, by section. Pictures with unknown names come last."""
     texts = {"prediction.png": _comparison_caption(clip)}
     for part in metrics.values():
         texts |= part.get("captions", {}) if isinstance(part, dict) else {}
@@ -204,7 +204,7 @@ def _figures(folder: Path, metrics: Json, clip: Clip) -> dict[str, str]:
         section, heading, text = _CAPTIONS.get(order[place], ("", path.stem.replace("_", " "), ""))
         encoded = base64.b64encode(path.read_bytes()).decode()
         source = f"data:image/{path.suffix[1:].lower()};base64,{encoded}"
-        # The hidden box lets a tap show the picture at its full size, with no script.
+        # The hidden checkbox lets a tap show the picture at its full size, with no script.
         sections[section] += (
             f"<figure><figcaption>{_tag('b', heading + '.')} {escape(texts.get(path.name, text))}"
             f'</figcaption><label><input type="checkbox" hidden><img alt="{escape(heading)}" '
@@ -312,7 +312,7 @@ def viewer_state(model: Model, clips: list[Clip], metrics: Json) -> Json:
 
 
 def _packed_clip(model: Model, clip: Clip, metrics: Json) -> Json:
-    # A step is under a pixel of a curve's height, or one colour of an image.
+    # One quantisation step is less than a pixel of a curve's height, or one colour of an image.
     levels = 2000 if len(clip.planes[0].shape) == 1 else 250
     fields = []
     for k, column in enumerate(shown_fields(model, len(clip.fields))):
@@ -371,7 +371,7 @@ def _packed(frames: Float[np.ndarray, "frames pixels"], scale: Scale, levels: in
     known = np.isfinite(frames)
     low = np.nan_to_num(np.fmin.reduce(frames, axis=1))
     span = np.nan_to_num(np.fmax.reduce(frames, axis=1)) - low
-    # A faint frame keeps its own detail, and outliers do not coarsen the rest of a frame.
+    # A faint frame gets a finer step, and outliers do not coarsen the rest of a frame.
     step = np.maximum(np.minimum(span, scale.upper - scale.lower) / levels, span / (2**16 - 2))
     codes = 1 + np.rint((frames - low[:, None]) / or_one(step)[:, None])
     codes = np.where(known, codes, 0).astype("<u2").ravel()

@@ -1,4 +1,4 @@
-"""What hypermodes and a FastLRNR make of a network, as numbers and figures (§5 and §6).
+"""The hypermodes and the FastLRNR of a network, as numbers and figures (§5 and §6).
 
 Modes count from 0, as they do in `Hypermodes` and in the viewer.
 """
@@ -43,7 +43,7 @@ class PolynomialErrors:
 
 @dataclass(frozen=True, eq=False)
 class Compression:
-    """A FastLRNR at some gauges, and the series there of the network and then of the FastLRNR."""
+    """A FastLRNR at some gauges. `series` holds the network's fields there, then the FastLRNR's."""
 
     gauges: Float[np.ndarray, "P d"]
     study: RankStudy
@@ -66,7 +66,7 @@ def compress_at_gauges(
 
 
 def study_reductions(model: Model, compressed: Compression, folder: Path) -> Json:
-    """Draw the network's hypermodes and its FastLRNR, and return "reduction" of metrics.json."""
+    """Draw the hypermodes and the FastLRNR, and return the entry "reduction" of metrics.json."""
     model = model.uncorrected
     modes = hypermodes(model)
     draw_spectra(modes, middle_parameters(model.units), folder)
@@ -202,7 +202,7 @@ def fast_figure(model: Model, compressed: Compression) -> Figure:
 
 
 def _curve_times(model: Model) -> Float[np.ndarray, " T"]:
-    """Even times over the fitted range, close enough to draw a curve through."""
+    """Evenly spaced times over the fitted range, close enough to draw a smooth curve."""
     return np.linspace(*model.time_range, 1024)
 
 
@@ -210,6 +210,6 @@ def _sample_gauges(model: Model, data: Snapshots, count: int) -> Float[np.ndarra
     """Cells of the middle frame, spread over the inner part of the domain."""
     points = data.frame(len(data) // 2).points
     x = np.asarray(model.units.scaled_points(points))
-    # The sequence starts at a corner, and its next point is near another.
+    # Skip two points: the sequence starts at a corner, and its next point is near another corner.
     targets = 0.7 * spread(count, data.dimension, skip=2)
     return np.unique(points[[((x - at) ** 2).sum(axis=1).argmin() for at in targets]], axis=0)

@@ -1,4 +1,4 @@
-"""From a model and its data to clips. It calls the whole model, and knows none of its terms."""
+"""Sample a model and its data into clips. It uses only the whole model, not its terms."""
 
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -15,9 +15,9 @@ from lrnr_jax.reduction.modes import Hypermodes
 from lrnr_jax.report import labels
 from lrnr_jax.report.clips import Clip, Plane
 
-# The most pixels of a line, of a lone plane, and of each of three planes.
+# The most pixels of a line, of a single plane, and of each of three planes.
 _PIXELS = {1: 1024, 2: 256**2, 3: 128**2}
-# The values in one clip of data. Each takes about a byte of the page.
+# The number of values in one clip of data. Each takes about a byte of the page.
 CLIP_VALUES = 3_000_000
 _SWEEP_FRAMES = 9
 
@@ -26,8 +26,8 @@ class Sampler:
     """Samples a model on a line, on a plane, or on three planes through the middle of a volume.
 
     Args:
-        model: The model. Any static background is taken off its values and the data's.
-        cells: The centres of a frame's cells. A small, even grid gets one pixel per cell.
+        model: The model. Any static background is subtracted from its values and the data's.
+        cells: The centres of a frame's cells. A small uniform grid gets one pixel per cell.
     """
 
     def __init__(self, model: Model, cells: Float[np.ndarray, "N d"] | None = None) -> None:
@@ -42,7 +42,7 @@ class Sampler:
         self._points = np.empty(0)
 
     def frame_limit(self, fields: int, values: int) -> int:
-        """How many frames make a clip of about so many values."""
+        """The number of frames that gives a clip about `values` values."""
         most = 160 if len(self._model.axes) == 1 else 40
         return int(np.clip(values // (len(self.pixels) * fields), 8, most))
 
@@ -52,7 +52,7 @@ class Sampler:
         layers = np.empty((2, len(frames), len(self.pixels), len(fields)))
         patches = []
         for place, shared in enumerate(frames):
-            frame = shared[0]  # A new view, which lets go of a lazy frame once it has been read.
+            frame = shared[0]  # A new view, so that a lazy frame is released once it has been read.
             layers[:, place] = self._both(frame)[..., fields]
             refined = [p for p in frame.patches(0) if p.level > 1 and frame.dimension == 2]
             patches.append(list(map(_corners, refined)))
@@ -131,7 +131,7 @@ class Sampler:
         both = labels.as_shown(model, np.stack([values, predicted]), points, volumes)
         if frame.dimension > 1:
             both = both[:, self._under]
-        else:  # A curve joins its cells by lines, where an image has flat cells.
+        else:  # A curve is linear between cells, but an image is constant in each.
             order = np.argsort(points[:, 0])
             x, known = self.pixels[:, 0], points[order, 0]
             both = np.apply_along_axis(lambda curve: np.interp(x, known, curve[order]), 1, both)
@@ -149,14 +149,14 @@ def nearest_cells(
 
 
 def single_frames(data: Snapshots, most: int) -> list[Snapshots]:
-    """At most so many frames, evenly spread, each as `Snapshots` of its own."""
+    """At most `most` frames, evenly spread, each as a separate `Snapshots`."""
     return [data[i] for i in evenly(len(data), most)]
 
 
 def _cut(
     model: Model, axes: tuple[int, ...], lines: list[np.ndarray], dimension: int
 ) -> tuple[Plane, Float[np.ndarray, "P d"]]:
-    """The plane along `axes` through the middle, and its pixels. Cells lie on `lines`."""
+    """The middle plane along `axes`, and its pixels. `lines` has the cells' coordinates by axis."""
     space = model.units.points
     lower, upper = space.bounds
     counts, aspect = [_PIXELS[1]], 2.5

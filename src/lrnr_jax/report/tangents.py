@@ -17,7 +17,7 @@ from lrnr_jax.report.comparison import shade_outside
 from lrnr_jax.report.labels import as_shown, at_parameters, axis_label, field_label, moment
 from lrnr_jax.report.reductions import RunParameters
 
-# A tangent's step changes the field by this fraction of its mean deviation.
+# The step along a tangent changes the field by this fraction of its mean absolute deviation.
 _VISIBLE = 0.2
 # Extrapolation steps η of (5.8), as fractions of the time range.
 _REACHES = (-0.2, -0.1, 0.1, 0.2)
@@ -56,12 +56,12 @@ class View:
         return self._picture(fields)
 
     def extrapolated(self, mode: int, step: float, time: float) -> Picture:
-        """The field after a mode has run on for the time `step` (5.8)."""
+        """The field after one mode has advanced by the time `step` (5.8)."""
         fields = self.modes.extrapolate(mode, step, [time], self.points, parameters=self.parameters)
         return self._picture(fields)
 
     def visible_step(self, mode: int, time: float) -> float:
-        """A step whose effect is as easy to see as any other mode's."""
+        """A step that changes the field by the fraction `_VISIBLE`, so that modes compare."""
         base = self.moved(mode, 0.0, time)
         trial = float(np.asarray(self.modes.spectrum)[mode]) / 100 or 1.0
         slope = np.nanmean(abs(self.moved(mode, trial, time) - base)) / trial
@@ -169,7 +169,7 @@ def tangents_figure(view: View, time: float, count: int) -> Figure:
 
 
 def extrapolation_figure(view: View, time: float, count: int) -> Figure:
-    """Long steps along each of the first modes, a column a mode (Fig. 16)."""
+    """Long steps along each of the first modes, with one column per mode (Fig. 16)."""
     span = np.ptp(view.model.time_range)
     base = view.moved(0, 0.0, time)
     reaches = _REACHES if view.line else (_REACHES[0], _REACHES[-1])
