@@ -1,1 +1,1 @@
-"""A whole run, from data to folder, with no flags."""
+"""A whole run, from data to output folder, independent of the command line."""

@@ -1,4 +1,4 @@
-"""A run's folder: claimed before training, and never shared or overwritten unasked."""
+"""A run's folder: locked before training, never shared, and overwritten only on request."""
 
 import json
 import shutil
@@ -47,7 +47,7 @@ def check_free(folder: Path, *, overwrite: bool, resume: bool) -> None:
 
 @contextmanager
 def claimed(folder: Path, *, overwrite: bool, resume: bool) -> Iterator[None]:
-    """Hold `folder` for one run. The system releases the lock if the process is killed."""
+    """Lock `folder` for one run. The system releases the lock if the process is killed."""
     check_free(folder, overwrite=overwrite or (folder / LOCK).exists(), resume=resume)
     lock = FileLock(folder / LOCK, timeout=0)
     try:
@@ -83,7 +83,7 @@ def read_metrics(folder: Path) -> Json:
     if not path.is_file():
         raise FileNotFoundError(f"{path} does not exist; give a run's folder, or add `data`")
     with stored_json(path, FORMAT_VERSION, "lrnr fit with --resume writes it again") as metrics:
-        # Whatever is missing or malformed then shows here, and not as a traceback later.
+        # A missing or malformed entry then fails here with a message, not later with a traceback.
         scoreboard(metrics)
         verdict_lines(metrics)
         for key in ("title", "status", "steps", "seconds", "compile_seconds", "size", "config"):

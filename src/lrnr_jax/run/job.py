@@ -36,7 +36,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, kw_only=True)
 class Job:
-    """What a run is to do, beside its frames and settings.
+    """The options of a run, apart from its frames and training settings.
 
     Attributes:
         folder: Where it writes.
@@ -44,15 +44,15 @@ class Job:
         origin: How its frames were read, if they can be read again.
         start: A model to train further, in place of a new one.
         overwrite: Replace the run that is in the folder.
-        resume: Go on from that run's checkpoint.
+        resume: Continue from that run's checkpoint.
         checkpoint_seconds: The time between checkpoints.
-        correct: Add a correction, if the training frames show that it gains.
+        correct: Add a correction, if the training frames show that it lowers the error.
         correct_tol: The `tol` of `correct`.
         use_withheld: Let the withheld frames choose the correction's method, and add them to it
             once they are scored. Otherwise they are a test set only.
         extras: More measurements and figures, by their key in metrics.json.
-        command: The words that would start it again, without its folder and budget. The advice
-            is made from these.
+        command: The command line that starts it again, without its folder and budget. The commands
+            in the advice are built from it.
         on_stage: Called with the name of each stage, as it begins.
         on_verdict: Called with the metrics once the model is saved, before the report is drawn.
     """
@@ -78,7 +78,7 @@ class Job:
 
 
 def run_job(job: Job, parts: Parts, config: Config) -> Json:
-    """Carry out a run, and return its metrics. On other hosts than the first, only its status."""
+    """Carry out a run, and return its metrics. Hosts other than the first return only a status."""
     check_fit(parts.train, config)
     if jax.process_index():
         return {"status": _fit(job, parts, config).status}
@@ -90,7 +90,7 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
                 "model; for true scores, fit without `start`"
             )
     with claimed(job.folder, overwrite=job.overwrite, resume=job.resume):
-        # With a checkpoint, the records stay as they are until `fit` has found that all matches.
+        # With a checkpoint, keep the stored settings until `fit` has checked that they match.
         if not has_checkpoint(job.folder):
             _record(job, config)
         job.on_stage("preparing and training")
@@ -104,7 +104,7 @@ def run_job(job: Job, parts: Parts, config: Config) -> Json:
 @one_blas_thread()
 def _finish(job: Job, parts: Parts, result: FitResult) -> Json:
     """Correct, score and save the model, give the verdict, and only then draw the report."""
-    # Late, so that Matplotlib is imported during the fit.
+    # Imported late, so that Matplotlib loads during the fit.
     from lrnr_jax.run.reporting import draw_report, usual_studies
 
     wanted = result.status != "diverged" and "reduction" not in job.extras
@@ -124,13 +124,13 @@ def _finish(job: Job, parts: Parts, result: FitResult) -> Json:
         extras = {**studies, **job.extras}
         if parts.last:
             extras["forecast"] = lambda *_: _forecast(model, parts, result.steps)
-        # Only the model that was scored shows a true error on the withheld frames.
+        # Draw the scored model: the saved one may include the withheld frames, hiding their error.
         draw_report(replace(result, model=scored), parts, metrics, job.folder, extras)
     return metrics
 
 
 def _score(job: Job, parts: Parts, result: FitResult) -> tuple[Model, Assessment, Corrector | None]:
-    """Correct the model through the training frames, and judge it on the withheld ones."""
+    """Correct the model with the training frames, and judge it on the withheld ones."""
     model, corrector = result.model, None
     diverged = result.status == "diverged"
     if job.correct and not diverged:
@@ -150,7 +150,7 @@ def _score(job: Job, parts: Parts, result: FitResult) -> tuple[Model, Assessment
 def _add_withheld(
     job: Job, parts: Parts, scored: Model, corrector: Corrector | None
 ) -> tuple[Model, Json]:
-    """The model to deliver, and the part "correction" of metrics.json."""
+    """The model to save, and the entry "correction" of metrics.json."""
     correction = scored.terms and scored.terms.correction
     if not (job.use_withheld and parts.withheld and correction):
         return scored, {}
@@ -188,7 +188,7 @@ def _fit(job: Job, parts: Parts, config: Config) -> FitResult:
 
 
 def _forecast(model: Model, parts: Parts, steps: int) -> Json:
-    """Score a forecast, whose own second fit is to take no more steps than the run did."""
+    """Score a forecast. The refit for its backtest takes no more steps than the run did."""
     train, withheld, last = parts
     assert last is not None
     if withheld and not train.parameter_names:
@@ -209,15 +209,15 @@ def _record(job: Job, config: Config) -> None:
 
 
 def _commands(job: Job, result: FitResult, train: Snapshots) -> Commands:
-    """The next steps at a shell. Each writes to a new folder, so that this run is kept."""
+    """The shell commands for the next steps. Each writes to a new folder, to keep this run."""
     again = partial(_again, job)
     pairs = zip(train.parameter_names, train.parameters[len(train) // 2], strict=True)
     one_run = [f"{name}={value:.6g}" for name, value in pairs]
     parameters = ["--parameters", *one_run] if one_run else []
-    # Errors fall about as time to the power -0.4, so four times as long is the least that shows.
+    # Errors fall about as time to the power -0.4, so a clear gain needs four times as long.
     seconds = max(10 * int(np.ceil(4 * result.seconds / 10)), 60)
     longer = again("longer", "--seconds", str(seconds))
-    # After a divergence: a quarter of the rate, and at most one that is well below the default.
+    # After a divergence: a quarter of the rate, capped at a value well below the default.
     rate = min((result.config.learning_rate or 0) / 4, 2e-3)
 
     def on_other_data(suffix: str, *flags: str) -> str:

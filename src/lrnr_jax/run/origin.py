@@ -26,7 +26,7 @@ _OF_ONE_SOURCE = ("frames", "sample")
 
 
 class Parts(NamedTuple):
-    """The frames to train on, those withheld among them, and those withheld after them."""
+    """The frames to train on, the withheld frames between them, and the withheld last frames."""
 
     train: Snapshots
     withheld: Snapshots | None
@@ -35,17 +35,17 @@ class Parts(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Origin:
-    """How to get a run's frames. One of `paths`, `example` and `runs` says from where.
+    """How to read a run's frames. One of `paths`, `example` and `runs` gives the source.
 
     Attributes:
         paths: A file, folder or pattern, or several files that make one run.
         example: The name of data that ships with the library.
         runs: A table of a family's runs.
-        options: Those of `read`.
+        options: The options of `read`.
         keep_land: Whether the cells of shallow-water data that are never wet are kept.
         time_range: The first and last time or date to use.
-        withhold: Every such frame is withheld, or every such run of a family; 0 for none.
-        withhold_last: So are this many at the end of each run, to score a forecast.
+        withhold: With n, every n-th frame is withheld, or every n-th run of a family; 0 for none.
+        withhold_last: This many frames at the end of each run are withheld, to score a forecast.
     """
 
     paths: tuple[str, ...] = ()
@@ -104,7 +104,7 @@ class Origin:
         return replace(self, paths=paths, example=None, runs=None, options=kept | options)
 
     def save(self, folder: Path) -> None:
-        """Write the run's data.json, with paths that hold from any working folder."""
+        """Write the run's data.json, with absolute paths."""
         runs = self.runs and _absolute((self.runs,))[0]
         facts = asdict(replace(self, paths=_absolute(self.paths), runs=runs))
         text = json.dumps({"format_version": FORMAT_VERSION, **facts}, indent=1)
@@ -121,7 +121,7 @@ class Origin:
         return data.select(options["fields"]) if options else data
 
     def _at_sea_with_chosen_fields(self, chosen: Snapshots) -> Snapshots:
-        """Choosing or renaming fields must not change which cells are land, so all are read."""
+        """Drop dry land. It is found from all fields, so choosing or renaming cannot change it."""
         if not chosen.patches(0) and "eta" not in self.options.get("fields", ()):
             return without_dry_land(chosen)
         options = {key: self.options[key] for key in self.options.keys() - {"fields", "names"}}
@@ -171,9 +171,9 @@ def remembered(folder: Path) -> Origin | None:
 
 
 def resumed(origin: Origin, folder: Path) -> Origin:
-    """`origin` with whatever it leaves unsaid of the way that the run in `folder` was read."""
+    """`origin`, with its unset reading options taken from the run in `folder`."""
     earlier = remembered(folder)
-    if earlier is None:  # Runs kept their land before they recorded their origin.
+    if earlier is None:  # Runs too old to record their origin always kept the land.
         return replace(origin, keep_land=True)
     return replace(
         origin,
@@ -186,7 +186,7 @@ def resumed(origin: Origin, folder: Path) -> Origin:
 
 def origin_of(folder: Path, paths: tuple[str, ...] = (), options: Json | None = None) -> Origin:
     """How to read the data of the run in `folder`, or `paths` in the same way."""
-    # The argument may be the run's model, and not the run.
+    # `folder` may be the run's "model" folder instead of the run's own.
     origin = remembered(folder.parent if folder.name == "model" else folder)
     if paths:
         return (origin or Origin()).moved_to(paths, options or {})

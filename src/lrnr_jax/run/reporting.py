@@ -33,8 +33,8 @@ from lrnr_jax.runtime.archive import archive_exists, read_archive
 from lrnr_jax.training.fit import FitResult
 from lrnr_jax.training.loop import COLUMNS
 
-# It draws more figures into a folder, and returns more metrics: among them "lines" of text for
-# the terminal, and perhaps "captions" by file name.
+# A function that draws more figures into a folder and returns more metrics. These include "lines"
+# of text for the terminal, and optionally "captions" by file name.
 Extra = Callable[[Model, Path], Json]
 
 
@@ -52,9 +52,9 @@ def write_report(
 
     Args:
         result: What `fit` returned.
-        train: The frames that it was given.
+        train: The frames that `fit` was given.
         withheld: Frames or runs that it never saw, or None.
-        folder: It is made if need be. Your own files in it are left alone.
+        folder: It is created if needed. Your own files in it are left alone.
         model: What to report on in place of `result.model`, such as its corrected form.
         title: The page's heading; by default the folder's name.
         overwrite: Replace an earlier report in that folder.
@@ -91,9 +91,9 @@ def write_report(
 def usual_studies(
     model: Model, train: Snapshots, wanted: bool = True
 ) -> Iterator[dict[str, Extra]]:
-    """The study of the reductions, which begins at once on another thread, since it compiles.
+    """Yield the study of the reductions. It compiles, so it starts at once on another thread.
 
-    It follows a network through time, so a steady family has none.
+    The study follows a network through time, so a steady family has none.
     """
     with ThreadPoolExecutor(1) as thread:
         if not wanted or is_steady(model):
@@ -127,7 +127,7 @@ def draw_report(
 def rebuild_page(folder: Path, metrics: Json, model: Model) -> None:
     """Draw the figures that a run's folder lacks, and write its page again.
 
-    The frames are read as the run remembers. Without them, it shows the model alone.
+    The frames are read as the run recorded. If that fails, the page shows the model alone.
     """
     parts = _remembered_parts(folder, model)
     listed = metrics.get("figures", [])
@@ -135,7 +135,7 @@ def rebuild_page(folder: Path, metrics: Json, model: Model) -> None:
     with _drawing(folder, replacing=False) as (drafts, drawn):
         if parts:
             if (correction := metrics.get("correction", {})).get("has_withheld"):
-                # Without the withheld frames, it is again the model that was scored.
+                # Rebuilding the correction without the withheld frames gives the scored model.
                 model = with_all_frames(model, parts.train, tol=correction["tol"])
             clips = figures.draw_fit(model, parts.train, parts.withheld, metrics, drafts)
         else:
@@ -156,7 +156,7 @@ def rebuild_page(folder: Path, metrics: Json, model: Model) -> None:
             elif not is_steady(model):
                 draw_modes(model, drafts)
     if drawn or not complete:
-        # The list is what `overwrite` clears, and what tells next time that nothing is missing.
+        # `overwrite` removes the listed files, and the next call uses the list to find gaps.
         metrics["figures"] = sorted(
             {*(name for name in listed if (folder / name).exists()), *drawn}
         )
@@ -215,7 +215,7 @@ def _drawing(folder: Path, replacing: bool = True) -> Iterator[tuple[Path, list[
     """A scratch folder whose files then move into `folder`, and a list that gets their names."""
     names: list[str] = []
     with tempfile.TemporaryDirectory(prefix=".figures-", dir=folder) as scratch:
-        # A report has too few figures to keep more helpers busy.
+        # A report has too few figures to keep more than four helpers busy.
         with drawing_in_parallel(helpers=min(cores() - 1, 4)):
             yield Path(scratch), names
         for draft in sorted(Path(scratch).iterdir()):
