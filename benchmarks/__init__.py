@@ -1,1 +1,1 @@
-"""Measurements of speed, memory and accuracy, one module a question. Not part of the wheel."""
+"""Measurements of speed, memory and accuracy, one module per question. Not part of the wheel."""

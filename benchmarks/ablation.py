@@ -1,7 +1,7 @@
 """What each technique is worth, as errors on withheld frames after a fixed number of steps.
 
-Each row differs from the one that it is set against in a single setting. Where a technique needs
-a rate of its own, that rate gets a row first.
+Each row differs in a single setting from the row that it is compared with. If a technique needs
+its own learning rate, that rate gets a row first.
 """
 
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from lrnr_jax.training.setup import new_setup
 
 DEFAULTS = "The defaults"
 UNDAMPED = "No damping"
-# A rate that the user sets brings the steady recipe with it, which version 0.1.0 had as default.
+# Setting a learning rate also selects the steady recipe, which was the default in version 0.1.0.
 STEADY = "The steady recipe"
 LOW_RATE = "A steady rate of 2e-3"
 MIDDLE_RATE = "A steady rate of 4e-3"
@@ -55,7 +55,7 @@ CHANGES = {
 
 
 def changed(config: lrnr.Config, row: str) -> lrnr.Config:
-    """The settings of a row. Those of `config` are resolved, so that none follows another."""
+    """The settings of a row. `config` is resolved, so one change cannot alter other defaults."""
     if row == DEFAULTS:
         return config
     change = CHANGES[row]

@@ -23,7 +23,7 @@ from lrnr_jax.common.machine import cache_root
 from lrnr_jax.model.errors import model_errors
 
 LIBRARY = Path(lrnr.__file__).parent
-# What a fit runs. A change to a report or a reduction leaves a trained model as it is.
+# The packages that a fit runs. A change to a report or a reduction does not affect a trained model.
 FIT_CODE = tuple(
     LIBRARY / package
     for package in ("common", "data", "core", "geometry", "model", "runtime", "prepare", "training")
@@ -77,7 +77,7 @@ def data_digest(data: lrnr.Snapshots) -> str:
     return digest([*data.fields, *(array.tobytes() for array in arrays)])
 
 
-# Scoring a 2d frame is slow, so of a long run only every eighth withheld frame is scored.
+# Scoring a 2d frame is slow, so in a long run only every eighth withheld frame is scored.
 _STRIDE = 8
 
 
@@ -101,7 +101,7 @@ def frames(problem: str) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
 def trained(problem: str, *, apart: bool = False, **settings: Any) -> Trained:
     """The fit of `problem` under `Config(**settings)`, from the cache if it has it.
 
-    With `apart` it trains in another process, so that this one's peak memory leaves it out.
+    With `apart` it trains in another process, so that training adds nothing to our peak memory.
     """
 
     def fill(folder: Path) -> None:

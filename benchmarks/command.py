@@ -43,7 +43,7 @@ for part in (model, model.uncorrected):
 
 
 class Row(NamedTuple):
-    """One measurement, what it is compared with, and the ratio that it should keep to."""
+    """One measurement, its reference value, and the largest ratio of the two that is wanted."""
 
     what: str
     today: float
@@ -68,11 +68,11 @@ def run(tree: Path, arguments: Sequence[object], cores: int = 2) -> Cost:
         command = [sys.executable, *map(str, arguments)]
         start, peak = time.perf_counter(), 0
         with psutil.Popen(command, cwd=tree, env=environment, stdout=output) as process:
-            # Python is still starting, so its later threads and children keep to these cores.
-            if hasattr(process, "cpu_affinity"):  # macOS cannot hold a process to its cores.
+            # Python is still starting, so its later threads and children inherit these cores.
+            if hasattr(process, "cpu_affinity"):  # macOS cannot pin a process to cores.
                 process.cpu_affinity(process.cpu_affinity()[:cores])
             while process.poll() is None:
-                with suppress(psutil.Error):  # One of them has just ended.
+                with suppress(psutil.Error):  # One of the processes has just ended.
                     family = [process, *process.children(recursive=True)]
                     peak = max(peak, sum(member.memory_info().rss for member in family))
                 time.sleep(0.1)

@@ -37,8 +37,8 @@ from experiments.problems.pyclaw import PyClaw
 
 # An estimate counts as good if every parameter is within this fraction of its true value.
 GOOD = 0.02
-# The step of the solver's finite differences and the tolerances of its search, as parts of a
-# range. Smaller steps would only see the solver's own roughness.
+# The step of the solver's finite differences and the tolerances of its search, as fractions of a
+# range. Smaller steps would only see the solver's numerical noise.
 SOLVER_STEP = 1e-3
 # The solver's search starts this far inside the bounds, since it cannot start on one.
 INSIDE = 0.01
@@ -57,7 +57,7 @@ class Row(NamedTuple):
 
     @classmethod
     def of(cls, found: list[np.ndarray], truths: np.ndarray, seconds: list[float]) -> "Row":
-        """From the estimates of the first cases."""
+        """Score the estimates `found`, which belong to the first cases of `truths`."""
         worst = abs(np.array(found) / truths[: len(found)] - 1).max(axis=1)
         return cls(
             cases=len(worst),
@@ -95,7 +95,7 @@ def by_clawpack(
     readings: Float[np.ndarray, "R T P C"],
     cells: Int[np.ndarray, " P"],
 ) -> Row:
-    """The parameters that the solver itself fits."""
+    """Fit the parameters of each case with the solver itself in the loop."""
     library = Trials.of(*problem.training())
     found, solves, seconds = [], [], []
     with PyClaw() as worker:
@@ -171,7 +171,7 @@ def table(rows: dict[str, Row]) -> str:
 
 
 def break_even(rows: dict[str, Row], costs: dict[str, float | None]) -> str:
-    """After how many estimates the set-up is repaid."""
+    """A sentence on how many estimates it takes to repay the set-up time."""
     if None in costs.values():
         return "Pass --training-seconds for the break-even point."
     saved = rows["Clawpack"].seconds - rows["FastLRNR"].seconds

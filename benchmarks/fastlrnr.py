@@ -1,14 +1,14 @@
 """The full model against its FastLRNR at gauges: JAX with JAX, C with C, and C with JAX.
 
-It leads with default models, which are compressed by training, and goes on to selection on wide
-ones. Models and FastLRNRs are cached; `--prepare` only makes them. With RUN, a run folder or a
-saved model, it measures that one instead.
+The first cases are default models, compressed by training. The later ones use selection, mostly on
+wide models. Models and FastLRNRs are cached; `--prepare` only makes them. With RUN, a run folder or
+a saved model, it measures that model instead.
 
 In JAX both sides are jitted, and include their hypernetwork and any correction. The full model
-gets the better of two times: by `Model.predict`, and folded as a FastLRNR is. A gradient is that of
-the sum of squared outputs by all inputs. C is compiled with `cc -O2`, and called once for each
-input. Each time is the least of several tries, taken in turn. Set-up is the CPU time of
-`compress`, with compilation. The lookup table is multilinear, with the FastLRNR's error.
+gets the better of two times: by `Model.predict`, and folded as a FastLRNR is. "Gradient" is that of
+the sum of squared outputs with respect to all inputs. C is compiled with `cc -O2`, and called once
+per input. Each time is the least of several interleaved tries. Set-up is the CPU time of
+`compress`, with compilation. The lookup table is multilinear, and as accurate as the FastLRNR.
 """
 
 import argparse
@@ -43,7 +43,7 @@ _SCORED_CELLS = 2**17
 
 
 class Fitted(NamedTuple):
-    """A model, and each field's L2 error on withheld frames, relative to what a tolerance is."""
+    """A model, and each field's L2 error on withheld frames, relative to its moving part."""
 
     model: lrnr.Model
     own_error: list[float]
@@ -139,7 +139,7 @@ def measure(own: Fitted, case: Case, seconds: float) -> Json:
         calls = [timing.in_jax(side, rows, task) for side in sides.values()]
         times[task] = dict(zip(sides, timing.least_seconds(calls, seconds), strict=True))
 
-    # No table can be closer than float32's rounding at a shock, which keeping every neuron is.
+    # Keeping every neuron leaves only float32's rounding, which no table can match. Hence a floor.
     table = timing.table_within(full, scaled, error_of, max(error, case.tol / 10))
     with tempfile.TemporaryDirectory() as scratch:
         in_c = {}

@@ -95,7 +95,7 @@ def rivals(name: str, train: lrnr.Snapshots, target: lrnr.Snapshots) -> dict[str
 
 
 def models(name: str, train: lrnr.Snapshots, config: lrnr.Config) -> tuple[lrnr.Model, lrnr.Model]:
-    """The model, and the blind one that `forecast` would fit by default, from the cache."""
+    """The cached model, and the backtest's model that `forecast` would fit by default."""
 
     def fill(folder: Path) -> None:
         model = lrnr.fit(train, config).model

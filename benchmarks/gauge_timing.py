@@ -18,9 +18,9 @@ from lrnr_jax.model.units import Units
 from lrnr_jax.reduction.folding import Sites
 
 BATCH = 1024
-# Each task's number of times, and whether it is a gradient.
+# For each task: the number of inputs, and whether it is a gradient.
 TASKS = {"batch": (BATCH, False), "gradient": (BATCH, True), "call": (1, False)}
-# A table grows by this factor along one axis at a time, and is built only up to so many nodes.
+# A table grows by this factor along one axis at a time. It is built only up to `_MOST_NODES`.
 _GROWTH = 1.5
 _MOST_NODES = 2**20
 _TURNS = 4
@@ -63,7 +63,7 @@ void timed_predict(double time, const double *parameters, double *values)
 
 
 def least_seconds(calls: Sequence[Call], seconds: float) -> list[float]:
-    """The least time of each call, over several turns that give each about `seconds`."""
+    """The least time of each call. The calls take turns, and each gets about `seconds` in all."""
     best = [math.inf] * len(calls)
     for _ in range(_TURNS):
         for i, call in enumerate(calls):
@@ -77,7 +77,7 @@ def least_seconds(calls: Sequence[Call], seconds: float) -> list[float]:
 
 
 def in_jax(predict: Predict, rows: Float[np.ndarray, "T k"], task: str) -> Call:
-    """A compiled call on rows of time and parameters. A gradient is by all of those."""
+    """A compiled call on rows of time and parameters, or its gradient with respect to them."""
     count, is_gradient = TASKS[task]
 
     def values(rows: jax.Array) -> jax.Array:
@@ -103,7 +103,7 @@ def in_c(
 
 
 class Table(NamedTuple):
-    """An even grid over time and the parameters, to be interpolated multilinearly."""
+    """A uniform grid over time and the parameters, to be interpolated multilinearly."""
 
     sites: Sites
     shape: tuple[int, ...]
@@ -116,7 +116,7 @@ class Table(NamedTuple):
     def interpolated(
         self, inputs: Float[np.ndarray, "T k"], axes: Sequence[int]
     ) -> Float[np.ndarray, "T P C"]:
-        """Its scaled values, if only `axes` were coarse. Just the nodes in use are evaluated."""
+        """Scaled values, interpolated only along `axes`. Only the nodes in use are evaluated."""
         cells = np.array(self.shape) - 1
         places = (inputs + 1) / 2 * cells
         first = np.minimum(np.floor(places), cells - 1)
@@ -161,7 +161,7 @@ def table_within(
     error_of: Callable[[Float[np.ndarray, "T P C"]], float],
     error: float,
 ) -> Table:
-    """A table with at most this error at `inputs`, grown along whichever axis errs the most."""
+    """A table with at most `error` at `inputs`, refined along the axis with the largest error."""
     axes = list(range(inputs.shape[1]))
     table = Table(sites, (2,) * len(axes))
     by_axis = [error_of(table.interpolated(inputs, [axis])) for axis in axes]

@@ -50,13 +50,13 @@ def _count(text: str) -> int:
 def in_processes(
     function: Callable[..., Result], tasks: Sequence[tuple], jobs: int
 ) -> Iterator[Result]:
-    """`function(*task)` for each task, in order; with several jobs, each is held to one core."""
+    """`function(*task)` for each task, in order. With several jobs, each is pinned to one core."""
     if jobs == 1 or not tasks:
         yield from (function(*task) for task in tasks)
         return
     context = multiprocessing.get_context("spawn")
     cores = context.Queue()
-    if hasattr(os, "sched_getaffinity"):  # macOS cannot hold a process to a core.
+    if hasattr(os, "sched_getaffinity"):  # macOS cannot pin a process to a core.
         for core in (sorted(os.sched_getaffinity(0)) * jobs)[:jobs]:
             cores.put(core)
     with ProcessPoolExecutor(jobs, context, _take_core, (cores,)) as pool:
@@ -87,7 +87,7 @@ def percent(errors: Iterable[float], digits: int = 3) -> str:
 
 
 def rounded(number: float, digits: int = 2) -> str:
-    """A number to so many significant digits, with no exponent unless it is tiny or huge."""
+    """A number to `digits` significant digits, with no exponent unless it is tiny or huge."""
     return f"{float(f'{number:.{digits}g}'):g}"
 
 

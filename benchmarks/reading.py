@@ -37,7 +37,7 @@ PIV_FILES = 100
 
 
 class Sizes(NamedTuple):
-    """The smaller size of each table, which is also run ten times larger, and the tries."""
+    """The smaller size for each table, and the number of tries. Each also runs ten times larger."""
 
     clawpack_cells: int
     cells: int
@@ -51,22 +51,22 @@ QUICK = Sizes(clawpack_cells=1200, cells=1000, steps=2, vectors=16, tries=1)
 
 
 class Cost(NamedTuple):
-    """Of one read: CPU time in milliseconds, and the most memory held, in megabytes."""
+    """The cost of one read: CPU time in milliseconds, and peak memory in megabytes."""
 
     milliseconds: float
     megabytes: float
 
     def cells(self) -> list[str]:
-        """Both, for a table."""
+        """The time and the memory, as cells of a table."""
         return [f"{self.milliseconds:,.0f}", f"{self.megabytes:.1f}"]
 
     def growth(self, smaller: "Cost") -> str:
-        """How many times those of a smaller read they are."""
+        """The ratios of the time and the memory to those of a smaller read."""
         return ", ".join(f"{a / b:.1f}" if b else "-" for a, b in zip(self, smaller, strict=True))
 
 
 def one_patch(cells: int) -> list[Patch]:
-    """A square grid of about that many cells."""
+    """A square grid of about `cells` cells."""
     n = math.isqrt(cells)
     return [Patch(1, (0.0, 0.0), (1 / n, 1 / n), (n, n))]
 

@@ -28,7 +28,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.prepare.calibration import reached
 
 GAUGE_COUNT = 3
-# The band costs a dozen evaluations a cell, so it is checked on a random sample of them.
+# The band costs a dozen evaluations per cell, so it is checked on a random sample of cells.
 BAND_CELLS = 512
 RIVALS = {
     "python-sensors, by run": sensors.linear_by_run,
@@ -53,7 +53,7 @@ def scored(values: Float[np.ndarray, "R _ N C"], trials: Trials, frames: int) ->
 def by_lrnr(
     model: lrnr.Model, trials: Trials, cells: Int[np.ndarray, " P"], frames: int
 ) -> tuple[dict[str, Json], Json]:
-    """The errors of `reconstruct` and of the model itself, and what else it is judged by."""
+    """The errors of `reconstruct` and of the model itself, and the time and band coverage."""
     times, points = trials.times, trials.points
     sample = np.random.default_rng(0).permutation(len(points))[:BAND_CELLS]
     own = np.stack([model.predict(times, points, parameters=row) for row in trials.parameters])
@@ -87,7 +87,7 @@ def by_lrnr(
 
 
 def outsiders(model: lrnr.Model, trials: Trials, cells: Int[np.ndarray, " P"], frames: int) -> Json:
-    """How many events from outside the family are rejected, and what the others' bands hold."""
+    """How many events from outside the family are rejected, and the band coverage of the rest."""
     sample = np.random.default_rng(0).permutation(len(trials.points))[:BAND_CELLS]
     held = []
     for seen, truth in zip(trials.readings(cells, frames), trials.values, strict=True):
@@ -150,7 +150,7 @@ def measure(model: lrnr.Model, cases: int, layouts: int, rivals: Sequence[str]) 
     frames = len(trials.times) // 2 + 1
     region = getattr(problem, "OFFSHORE", None)
     placed = lrnr.place_gauges(model, GAUGE_COUNT, region=region, times=trials.times[:frames])
-    # Placed gauges suit this model, so the rivals meet neutral ones.
+    # Placed gauges would favour this model, so all methods are compared on fixed gauges.
     cells = trials.cells(GAUGES[problem])
     errors, facts = by_lrnr(model, trials, cells, frames)
     if hasattr(problem, "outsiders"):
@@ -209,7 +209,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     for model in [lrnr.load(run) for run in options.runs] or [quick_model()]:
         with warnings.catch_warnings():
-            # Both are counted or scored here.
+            # This benchmark counts or scores both cases itself.
             warnings.filterwarnings("ignore", "the readings do not determine|no member of")
             results = measure(model, options.cases, options.layouts, rivals)
         print(describe(results), flush=True)

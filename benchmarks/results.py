@@ -29,7 +29,7 @@ def row(metrics: Json, *, with_suite: bool = True) -> list[str]:
     corrected = rivals.pop(_CORRECTED, None)
     if with_suite and name in (*RUNS, *FAMILIES):
         scores = rival_scores(name, *load(name, land=False))
-        # Some field's linear error is the same in both, up to sampling, if the frames are the same.
+        # If the frames are the same, some field's linear error agrees in both, up to sampling.
         linear = rivals["between runs" if name in FAMILIES else "linear in time"]
         if not np.isclose(scores[LINEAR].l1, linear, rtol=0.05, atol=0).any():
             raise ValueError(f"this {name} has other frames than the suite's; run it as it comes")

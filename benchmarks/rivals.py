@@ -55,13 +55,13 @@ class Row:
 
     Attributes:
         l1: The relative L1 error by field.
-        bytes: What the method keeps.
+        bytes: The size of what the method stores.
         query_seconds: The time to answer on the cells of one frame.
         rate: The learning rate that its trials chose.
-        steps: The steps that it took in its time.
+        steps: The training steps that it took in its time.
         rank: The rank that DMD's trials chose.
         profile: The first field on one frame.
-        singular_values: Those of a hidden layer's weight.
+        singular_values: The singular values of a hidden layer's weight.
     """
 
     problem: str
@@ -85,7 +85,7 @@ class Frames(NamedTuple):
 
 
 def frames(problem: str) -> Frames:
-    """A problem's frames. Those to choose settings on are never among those scored."""
+    """A problem's frames. The frames that choose settings are never scored."""
     train, withheld = load(problem)
     if train.dimension == 2:
         return Frames(train, withheld[20::40], withheld[4::10])
@@ -256,7 +256,7 @@ def main(argv: Sequence[str] | None = None) -> None:
 
     fits = [(problem, method, seconds, args.quick) for problem in problems for method in methods]
     rows = [show(row) for row in in_processes(trained_row, fits, args.jobs)]
-    # The fits are the slow part, so they are safe before anything else is tried.
+    # The fits are the slow part, so save their results before anything else can fail.
     write_json(_as_json(rows, seconds), args.out / "rivals.json")
 
     tasks = [(row.problem, row.l1, extras) for row in rows if row.method == networks.OURS]

@@ -1,7 +1,7 @@
 """The runs of the suite: which they are, which may be tuned on, and their frames.
 
 Generated runs are solved once and cached; `python -m benchmarks.runs` solves them all. Other
-people's files are read from the folder in $LRNR_SAMPLE_DIR, and left out where it lacks them.
+people's files are read from the folder in $LRNR_SAMPLE_DIR, and skipped if they are not there.
 """
 
 import functools
@@ -39,9 +39,9 @@ REAL_FILES = {
     "isaac": "geoclaw_isaac_binary64",
 }
 
-# Defaults may be chosen by the errors on these runs,
+# Defaults may be chosen by the errors on these runs.
 TUNING = ("euler1d", "burgers2d", "shock_bubble", "acoustic_interface", "tsunami")
-# and never by the errors on these.
+# Defaults must never be chosen by the errors on these runs.
 HELD_OUT = ("acoustics2d", "advection2d", "quadrants", *EXACT_RUNS, *REAL_FILES)
 RUNS = TUNING + HELD_OUT
 
@@ -51,7 +51,7 @@ _AMRCLAW = {"acoustics2d": acoustics2d, "burgers2d": burgers2d, "advection2d": a
 
 
 def available(names: tuple[str, ...] = RUNS) -> tuple[str, ...]:
-    """`names`, less the real files that are not there."""
+    """`names`, without the real files that are missing."""
     return tuple(name for name in names if name not in REAL_FILES or _real_file(name))
 
 
@@ -83,8 +83,8 @@ def whole(name: str) -> lrnr.Snapshots:
 def load(name: str, *, land: bool = True) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
     """The even frames of a run, to train on, and the odd frames between them.
 
-    Of one of the `FAMILIES`, they are the training runs and the runs that test it.
-    Without `land`, GeoClaw's cells that are never wet are left out, as `lrnr fit` leaves them.
+    For one of the `FAMILIES`, it returns the training runs and the test runs.
+    If `land` is False, GeoClaw's cells that are never wet are left out, as `lrnr fit` does.
     """
     if name in FAMILIES:
         return split(FAMILIES[name])

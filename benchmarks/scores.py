@@ -1,4 +1,4 @@
-"""How the suite scores a method on withheld frames, and the scores of the free interpolators."""
+"""How the suite scores a method on withheld frames, and the scores of the interpolators."""
 
 import functools
 import json
@@ -84,7 +84,7 @@ def _spline(train: Snapshots, withheld: Snapshots, name: str) -> Predictor:
 
 @functools.lru_cache(maxsize=1)
 def _splines(train: Snapshots, withheld: Snapshots) -> dict[str, list[np.ndarray]]:
-    """All the splines on every cell. Together they move each AMR frame to each mesh only once."""
+    """All the splines on every cell. In one pass, each AMR frame is remapped once per mesh."""
     weights = [rival_weights(train, name) for name in SPLINES]
     values = CellSample.of(withheld, sys.maxsize).interpolate(train, weights, lambda _: np.zeros(1))
     return dict(zip(SPLINES, values, strict=True))

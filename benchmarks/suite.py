@@ -1,4 +1,4 @@
-"""A default fit of every run, alone and corrected, beside the interpolators that cost nothing.
+"""A default fit of every run, alone and corrected, beside interpolators that need no training.
 
 Each run's even frames are fitted and its odd frames scored. A run's result goes to a file of its
 own, and the tables show every result in the folder, so the suite can be run in parts. Fits and

@@ -1,8 +1,8 @@
 """The speed and memory of training, as ratios to another copy of the library if one is given.
 
 Each case runs in a fresh process with a cold compilation cache. Speed is also given as a fraction
-of the float32 GEMM rate of the same run. That counts the LRNR's own products, forward and
-backward, and none of the optimiser's. Memory is the process's peak resident size, JAX included.
+of the float32 GEMM rate of the same run. That fraction counts the LRNR's forward and backward
+products, but not the optimiser's. Memory is the process's peak resident size, JAX included.
 Run it on an idle machine, under Linux or macOS.
 """
 

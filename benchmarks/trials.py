@@ -58,7 +58,7 @@ def stacked(run: lrnr.Snapshots) -> Float[np.ndarray, "T N C"]:
 
 
 def fresh_trials(problem: ModuleType, count: int) -> Trials:
-    """Runs at random parameters, which are neither a family's training runs nor its withheld."""
+    """Runs at random parameters, apart from the family's training runs and withheld runs."""
     if problem is tsunami_family:
         return Trials.of(*problem.testing(runs=count, seed=1))
     lower, upper = np.transpose(problem.BOUNDS)

@@ -99,7 +99,7 @@ def hazard(model: lrnr.Model, count: int, training: float | None) -> list[Json]:
 
 
 def bands(model: lrnr.Model, count: int) -> list[Json]:
-    """The fraction of the reached cells within `Model.band`, on new runs."""
+    """The fraction of the cells reached by a wave that lie within `Model.band`, on new runs."""
     problem = problem_of(model)
     trials = fresh_trials(problem, count)
     sample = np.random.default_rng(0).permutation(len(trials.points))[:256]
@@ -119,7 +119,7 @@ def bands(model: lrnr.Model, count: int) -> list[Json]:
 
 
 def hump(a: float, b: float, c: float) -> Float[np.ndarray, "T N"]:
-    """A hump of height, width and speed that is reflected by a wall at x = 1."""
+    """A hump reflected by a wall at x = 1. a, b and c set its height, width and speed."""
     centre = 0.3 + (0.5 + 0.5 * c) * TIMES[:, None]
     return (1 + 0.5 * a) * sum(
         np.exp(-(((x - centre) / (0.1 + 0.1 * b)) ** 2)) for x in (CELLS, 2 - CELLS)
@@ -132,7 +132,7 @@ def front(a: float, b: float) -> Float[np.ndarray, "T N"]:
 
 
 def resonant(centre: Float[np.ndarray, " 2"]) -> Formula:
-    """`front`, with a standing wave that rings only near `centre`."""
+    """`front`, plus a standing wave that is large only for parameters near `centre`."""
 
     def formula(a: float, b: float) -> Float[np.ndarray, "T N"]:
         gain = 1 / (1 + ((a - centre[0]) ** 2 + (b - centre[1]) ** 2) / 0.1**2)

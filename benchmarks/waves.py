@@ -1,6 +1,6 @@
-"""Runs that chose no default, and need no solver to be installed.
+"""Runs that were not used to choose any default, and that need no solver to be installed.
 
-`WAVES` serve the ablation; its 1d ones are exact solutions averaged over cells, in awkward units.
+`WAVES` serve the ablation. `dam_break` and `pipe` are exact cell averages, in awkward units.
 `EXACT_RUNS` belong to the suite: a stirred dye, a flow in 3d and a long record.
 """
 
@@ -87,7 +87,7 @@ def antenna() -> lrnr.Snapshots:
 
 
 def swinging_front() -> lrnr.Snapshots:
-    """A front that swings to and fro 25 times, about a point that drifts."""
+    """A front that oscillates 25 times around a point that drifts."""
     t, x = np.linspace(0, 25, 803), (np.arange(200) + 0.5) / 200
     place = 0.45 + 0.004 * t + 0.25 * np.sin(2 * np.pi * t)
     return lrnr.Snapshots.from_grid(t, [x], np.tanh((x - place[:, None]) / 0.03))

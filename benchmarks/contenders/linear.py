@@ -14,15 +14,15 @@ from lrnr_jax.formats.meshes.requests import T
 from lrnr_jax.model.errors import Predictor, errors_of
 
 _DMD_RANKS = (10, 20, 40, 60)  # The full rank is tried too.
-# SZ3 bounds the largest error, which lies between these multiples of the mean error allowed.
+# SZ3 bounds the largest error. That bound is sought between these multiples of the mean error.
 _BOUND_RANGE = (0.5, 200)
 _BISECTIONS = 7  # These narrow that range to 5%.
 
 
-# PyDMD's `svd_rank`: its own choice, a share of the energy, a number of modes, or all of them.
+# PyDMD's `svd_rank`: its own choice, a fraction of the energy, a number of modes, or all of them.
 RANKS = (0, 0.9999, 20, -1)
 DELAYS = (1, 2, 4, 8)
-# Directions of the snapshots below this share of the largest are rounding.
+# Singular values of the snapshots below this fraction of the largest are rounding errors.
 _ROUNDING = 1e-7
 
 
@@ -37,7 +37,7 @@ class Dmd(NamedTuple):
 def dmd(raster: Raster, tuning: Snapshots) -> Dmd:
     """DMD at the best of five ranks on `tuning`.
 
-    It works in the snapshots' own span, which gives the same modes for far less work.
+    It works in an orthonormal basis of the snapshots, which gives the same modes for far less work.
     """
     from pydmd import DMD
 
@@ -76,7 +76,7 @@ def sz3_bytes(raster: Raster, l1: Float[np.ndarray, " C"]) -> int:
 
 
 def _fewest_bytes(block: Float[np.ndarray, "T *grid"], mean_error: float) -> int:
-    """Bisect for the loosest bound under which SZ3 keeps to `mean_error`."""
+    """The size under the loosest bound, found by bisection, at which SZ3 meets `mean_error`."""
     from pysz import sz, szConfig, szErrorBoundMode
 
     low, high = mean_error * np.array(_BOUND_RANGE)

@@ -40,7 +40,7 @@ class Plain:
 
     @classmethod
     def of_size(cls, size: int, dimension: int, fields: int, depth: int) -> "Plain":
-        """The one of this depth whose number of weights is nearest `size`."""
+        """The network of this depth whose number of weights is nearest `size`."""
         rng = np.random.default_rng(0)
 
         def shapes(width: int) -> list[tuple[int, int]]:
@@ -74,7 +74,7 @@ class HyperSiren:
 
     @classmethod
     def new(cls, dimension: int, fields: int, width: int, hyper_width: int) -> "HyperSiren":
-        """Depth 5 for both networks. The head's bias is a SIREN's usual start."""
+        """Depth 5 for both networks. The head's bias is the usual initialisation of a SIREN."""
         rng, widths = np.random.default_rng(0), (dimension, *[width] * 4, fields)
         bounds = np.concatenate(
             [
@@ -142,8 +142,8 @@ def train_contender(
 ) -> Trained:
     """Try rates for a sixth of the time each, scored on `tuning`; then train with the best.
 
-    It tries three, a factor of 3 apart, and up to two more while the best is at an end. Short
-    trials favour high rates, so it also trains in full at the next lower one, and keeps the better.
+    It tries three rates a factor of 3 apart, and up to two more while the best is at an end. Short
+    trials favour high rates, so it also trains fully at the next lower rate, and keeps the better.
     Table 1's settings are the paper's own tuning, and are left as they are.
     """
     found = survey(data)

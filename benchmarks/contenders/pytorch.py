@@ -14,7 +14,7 @@ from lrnr_jax.training.step import TrainState
 
 
 def step_rates(data: lrnr.Snapshots) -> dict[str, float]:
-    """Steps a second at the default size on 1d `data`, and the first loss, which must agree."""
+    """Steps per second at the default size on 1d `data`. Raise if the two first losses differ."""
     config = resolve(
         lrnr.Config(optimizer="adam", activation="tanh", huber=0, steps=10**6), data, 0
     )

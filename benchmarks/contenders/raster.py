@@ -10,7 +10,7 @@ from lrnr_jax.data.frame import Frame, Patch, grid_points
 from lrnr_jax.evaluation.baselines import common_mesh
 from lrnr_jax.geometry.remap import Remap
 
-# A grid that stands in for scattered points has this many pixels for each of them.
+# A grid that replaces scattered points has this many pixels per point.
 _PIXELS_PER_POINT = 4
 
 

@@ -18,14 +18,14 @@ Rebuild = Callable[[Float[np.ndarray, "R frames P C"]], Float[np.ndarray, "R T N
 # The noise levels tried in python-sensors' regularised reconstruction, in scaled units.
 _NOISES = np.geomspace(1e-3, 3, 8)
 _FRAME_MODES = 60
-# SHRED's training: it stops early once the withheld runs gain nothing for so many epochs.
+# SHRED's training stops early if the withheld error has not improved for `_PATIENCE` epochs.
 _EPOCHS = 400
 _PATIENCE = 40
 _SHRED_MODES = 60
 
 
 class _Given:
-    """An optimizer for python-sensors that ranks the sensors which it is given."""
+    """An optimizer for python-sensors that returns the given sensors as its ranking."""
 
     def __init__(self, sensors: Int[np.ndarray, " n"]) -> None:
         self.sensors = sensors
@@ -38,7 +38,7 @@ class _Given:
 
 
 def linear_by_run(train: Trials, withheld: Trials, cells: np.ndarray, frames: int) -> Rebuild:
-    """A POD of whole runs, in which every reading is a sensor. It gives the future too."""
+    """A POD of whole runs, in which every reading is a sensor. It also predicts later frames."""
     shape = train.values.shape[1:]
     sensors = np.arange(np.prod(shape)).reshape(shape)[:frames, cells]
     seen = withheld.readings(cells, frames)
@@ -83,7 +83,7 @@ def _linear(
 
 
 def shred(train: Trials, withheld: Trials, cells: np.ndarray, frames: int) -> Rebuild:
-    """SHRED's LSTM and decoder, which give each frame from the readings until then."""
+    """SHRED's LSTM and decoder, which give each frame from the readings up to that frame."""
     import torch
     from pyshred import SHRED, ParametricDataManager, ParametricSHREDEngine
 

@@ -1,7 +1,7 @@
-"""Warping: interpolation, in time or between runs, that moves fronts where polynomials fade them.
+"""Warping: interpolation in time or between runs that moves fronts, which polynomials only fade.
 
-It needs no training. Frames go onto one uniform grid, those that linear interpolation would blend
-are aligned there, and the result goes back to the cells that are asked for.
+It needs no training. Frames are mapped to one uniform grid. The frames that linear interpolation
+would blend are aligned there, and the result is mapped back to the requested cells.
 """
 
 import numpy as np
@@ -14,17 +14,17 @@ from lrnr_jax.common.extras import need
 from lrnr_jax.evaluation.baselines import between_runs, in_time, polynomial_weights
 from lrnr_jax.model.errors import Predictor
 
-# Training frames that are predicted from their neighbours, to choose whether to take out a
-# static background.
+# About this many training frames are predicted from their neighbours, to decide whether to
+# subtract a static background.
 _TRIALS = 4
 
 
-# The cost of stretching one cell, against a misfit in units of the field's range. Without it,
-# flat stretches align at random.
+# The cost of stretching one cell, relative to a misfit in units of the field's range. Without it,
+# flat regions align at random.
 STRETCH_COST = 1e-3
-# DIS needs a few patches along each side, so smaller images are padded to this.
+# OpenCV's DIS optical flow needs a few patches per side, so smaller images are padded to this.
 _SMALLEST_SIDE = 32
-# Each pass moves a pixel's guess of its origin closer; a smooth flow needs no more.
+# Fixed-point iterations that invert the flow. A smooth flow needs no more.
 _INVERSION_PASSES = 3
 
 
@@ -32,8 +32,8 @@ def warping(train: Snapshots, withheld: Snapshots, *, careful: bool = True) -> P
     """`predict(i)`, the warped values on frame i of `withheld`, for `errors_of`.
 
     In 1d it aligns all fields at once by dynamic time warping. In 2d it follows each field's own
-    optical flow; `between_images` explains `careful`. A field loses its median over time first,
-    if that predicts training frames better, as it does for the depth over a sea bed. Frames of a
+    optical flow; `between_images` explains `careful`. A field's median over time is subtracted if
+    that predicts training frames better, as it does for the depth over a sea bed. Frames of a
     family are merged in pairs, which on a grid of runs warps along one parameter after another.
     """
     if train.dimension > 2 or len(train) < 2:
@@ -137,8 +137,8 @@ def between_images(
 ) -> Float[np.ndarray, "nx ny"]:
     """Find the optical flow both ways, move each image to the time between, and blend them.
 
-    The usual recipe samples bilinearly, and takes the flow where a pixel arrives for the flow
-    where it set out. The `careful` one samples by cubic splines, and inverts the flow.
+    The usual method samples bilinearly, and uses the flow at a pixel's destination in place of the
+    flow at its origin. The `careful` method samples by cubic splines, and inverts the flow.
     """
     forward = _moved(before, fraction * _flow(before, after), careful)
     backward = _moved(after, (1 - fraction) * _flow(after, before), careful)
