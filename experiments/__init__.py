@@ -1,1 +1,1 @@
-"""The experiments of the paper, one module a problem. Not part of the wheel."""
+"""The experiments of the paper, one module per problem. Not part of the wheel."""

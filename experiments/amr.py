@@ -20,7 +20,7 @@ def add_size_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def chosen_size(args: argparse.Namespace) -> dict[str, int]:
-    """Those of `add_size_arguments` that were given, as arguments of a problem's `output`."""
+    """The flags of `add_size_arguments` that were given, as arguments of a problem's `output`."""
     size = {"frames": args.frames, "cells": args.cells}
     return {name: count for name, count in size.items() if count is not None}
 

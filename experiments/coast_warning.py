@@ -20,9 +20,9 @@ READ_SECONDS = 600.0
 NOISE = 0.01  # metres
 # The true source, off the middle of every range.
 SOURCE = (112 * KM, 175 * KM, 2.4, 8.0)
-# Where three towns lie along the shore. Each is served by the nearest cell of the sea.
+# The y of three towns on the shore. Each town uses the nearest cell of the sea.
 TOWNS = {"South": 110 * KM, "Bay": 160 * KM, "North": 210 * KM}
-# The wave has arrived once the sea stands this many metres from its level.
+# The wave has arrived once the surface is this many metres from sea level.
 ARRIVED = 0.05
 
 _MINUTE = 60.0
@@ -40,7 +40,7 @@ class Scene(NamedTuple):
 
 
 def warn_the_coast(model: lrnr.Model, folder: Path) -> Json:
-    """Draw `warning.png`, and return the true and the foreseen wave at each town."""
+    """Draw `warning.png`, and return the true and the predicted wave at each town."""
     scene = _scene(model)
     read = scene.times[: len(scene.readings)]
     field = lrnr.reconstruct(model, scene.points[scene.gauges], read, scene.readings, noise=NOISE)
@@ -119,7 +119,7 @@ def _draw(scene: Scene, field: lrnr.Reconstruction, path: Path) -> None:
     lower, upper = (end[..., 0] for end in field.band(scene.times, towns))
     for i, name in enumerate(TOWNS):
         truth = scene.surface[:, scene.towns[i]]
-        # The band is a few millimetres wide, so it is shown again about the forecast.
+        # The band is only millimetres wide, so a second panel shows it relative to the forecast.
         for ax, zero in ((middle[i], 0), (below[i], foreseen[:, i])):
             band = lower[:, i] - zero, upper[:, i] - zero
             ax.fill_between(minutes, *band, alpha=0.3, label="95% band")

@@ -31,7 +31,7 @@ class Experiment:
         name: Its module, and its folder under runs/.
         about: Its help text.
         load: The training and the withheld frames, for the parsed flags.
-        settings: Where it departs from the library's defaults.
+        settings: Its settings that differ from the library's defaults.
         add_arguments: Adds flags of its own.
         extras: For the training and the withheld frames, more measurements and figures by name.
     """
@@ -73,7 +73,7 @@ class Experiment:
 
 
 def _full_study(train: Snapshots, withheld: Snapshots, model: "Model", folder: Path) -> Json:
-    from experiments.studies import full_study  # Late, so that --help needs no JAX.
+    from experiments.studies import full_study  # Imported late, so that --help needs no JAX.
 
     return full_study(train, withheld, model, folder)
 

@@ -17,6 +17,6 @@ def split(problem: ModuleType) -> tuple[lrnr.Snapshots, lrnr.Snapshots]:
 
 
 def family_experiment(problem: ModuleType, about: str | None, settings: Json) -> Experiment:
-    """The experiment on such a family."""
+    """The experiment on a family of `experiments.problems`."""
     name = problem.__name__.rpartition(".")[2]
     return Experiment(name, about, lambda args: split(problem), settings)

@@ -26,7 +26,7 @@ _SHIFTS = [shift for shift in product((-1, 0, 1), repeat=2) if shift != (0, 0)]
 def error_by_distance(model: Model, data: Snapshots, domain: Domain) -> dict[str, list[float]]:
     """Relative L1 error of the first field on copies of the cells, in bands around the domain.
 
-    Beside it stands the simplest guess: the model's value at the nearest point of the domain.
+    It also scores the simplest guess: the model's value at the nearest point of the domain.
     """
     lower, upper = np.transpose(domain)
     model_error, edge_error, norm = np.zeros((3, len(EDGES) - 1))

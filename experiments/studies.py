@@ -15,7 +15,7 @@ from lrnr_jax.report.canvas import new_figure, save_figure
 from lrnr_jax.report.labels import leading_field
 from lrnr_jax.report.tangents import View, draw_effects
 
-# Enough hypermodes are kept when no field's error has grown by more than this factor.
+# The number of hypermodes is enough if no field's error grows by more than this factor.
 ALLOWED_GROWTH = 1.5
 _TRUNCATION_TOLERANCE = 1e-3  # the default of `truncate`
 _SCORED_CELLS = 2**16

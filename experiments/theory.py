@@ -40,7 +40,7 @@ _SHOWN_FRAMES = (21, 81, 159)
 
 
 class Sizes(NamedTuple):
-    """How much each study does."""
+    """The widths, points and training steps of the two studies."""
 
     construction_widths: Sequence[int]
     points: int

@@ -1,4 +1,4 @@
-"""The error of a wave's height, which is lost in the error of a depth of kilometres."""
+"""The error of a wave's height, which the relative error of a depth of kilometres would hide."""
 
 from collections.abc import Callable
 from functools import partial
@@ -20,7 +20,7 @@ from lrnr_jax.evaluation.baselines import in_time
 from lrnr_jax.model.errors import Predictor, predictor
 from lrnr_jax.report.canvas import GREY, new_figure, save_figure
 
-# From the training and the withheld frames, the values on the latter.
+# A method that takes the training and the withheld frames, and predicts the withheld ones.
 Interpolator = Callable[[Snapshots, Snapshots], Predictor]
 
 _SHOWN_FRAMES = 3
@@ -32,8 +32,8 @@ class WaveError(NamedTuple):
     """The relative L1 error of the surface's height above sea level, over the wet cells.
 
     Attributes:
-        from_surface: With the height that a method predicts as the field eta.
-        from_depth: With its depth h added to the known bed.
+        from_surface: The error if the height is the predicted field eta.
+        from_depth: The error if the height is the predicted depth h plus the known bed.
     """
 
     from_surface: float
@@ -55,11 +55,11 @@ def wave_error(predict: Predictor, data: Snapshots) -> WaveError:
 
 
 def over_the_bed(method: Interpolator, train: Snapshots, withheld: Snapshots) -> Predictor:
-    """`method` as a modeller would use it: on the water's rise, and then over the known bed.
+    """`method` as a modeller would use it: interpolate the water's rise, then add the known bed.
 
-    Each AMR level has a bed of its own. A depth that is interpolated between meshes is therefore
-    out by far more than the wave, and so is a surface beside dry ground. The rise is zero at rest
-    on every level.
+    Each AMR level has its own bed. A depth that is interpolated between meshes is therefore wrong
+    by far more than the wave, and so is a surface beside dry ground. The rise is zero at rest on
+    every level.
     """
     eta = train.fields.index("eta")
     h = train.fields.index("h")

@@ -89,7 +89,7 @@ def _input_files(setup: Setup, frames: int, cells: int) -> dict[str, str]:
 
 
 def _data_file(settings: dict[str, object]) -> str:
-    """A line a setting, in the order that AMRClaw reads; None marks a line that it skips."""
+    """One line per setting, in the order that AMRClaw reads. None marks a line that it skips."""
     lines = ["# AMRClaw input", ""]
     for name, value in settings.items():
         items = value if isinstance(value, list | tuple) else [value]

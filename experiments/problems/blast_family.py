@@ -24,7 +24,7 @@ FRAMES = 41
 
 
 def training(cache: Cache = None) -> Family:
-    """The 5 by 5 runs of `GRID`, the last parameter running fastest."""
+    """The 5 by 5 runs of `GRID`, with the last parameter varying fastest."""
     return cached_family(cache, "blast-training", _problem, grid_points(list(GRID)))
 
 
@@ -40,7 +40,7 @@ def at(parameters: Float[np.ndarray, "R 2"], cache: Cache = None) -> Family:
 
 
 def outsiders(cache: Cache = None, *, runs: int = 12) -> Family:
-    """Runs that are not of the family: γ or the starting density differs by 1 to 4%."""
+    """Runs from outside the family: γ or the starting density differs by 1 to 4%."""
     rng = np.random.default_rng(2)
     parameters = qmc.scale(rng.uniform(0.2, 0.8, (runs, 2)), *np.transpose(BOUNDS))
     problems = []

@@ -28,7 +28,7 @@ def cached(
 
 
 def digest(parts: Iterable[str | bytes]) -> str:
-    """A short hash of `parts`, which tells ["ab"] from ["a", "b"]."""
+    """A short hash of `parts`, which distinguishes ["ab"] from ["a", "b"]."""
     whole = hashlib.sha256()
     for part in parts:
         whole.update(hashlib.sha256(part.encode() if isinstance(part, str) else part).digest())

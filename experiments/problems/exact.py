@@ -29,7 +29,7 @@ def wave(
     """u, ∂ₜu and ∇u for the displacement `pulse(x)` and the velocity `pulse(x, PUSH_CENTRE)`.
 
     A Gaussian is an integral over k of radial standing waves ₀F₁(d/2; -k²r²/4), each of which
-    swings at the frequency ck. The integral is taken by Gauss's rule.
+    oscillates at the frequency ck. The integral is taken by Gauss's rule.
     """
     d = x.shape[1]
     nodes, weights = special.roots_legendre(_GAUSS_NODES)
@@ -57,8 +57,8 @@ def burgers(
 ) -> Float[np.ndarray, "T N"]:
     """Cell averages of the entropy solution, by the formula of Hopf and Lax.
 
-    The integral of u is the least of U₀(y) + (x - y)² / 2t over y. On each piece where u₀ is
-    constant, that is at the foot of the characteristic or else at an end of the piece.
+    The integral of u is the minimum of U₀(y) + (x - y)² / 2t over y. On each piece where u₀ is
+    constant, the minimum is at the foot of the characteristic or else at an end of the piece.
     """
     integral_at_jumps = np.concatenate([[0], np.cumsum(LEVELS * np.diff(JUMPS))])
     ends = np.r_[-np.inf, JUMPS, np.inf]

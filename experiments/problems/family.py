@@ -14,7 +14,7 @@ from lrnr_jax.data.validation import finite_vector
 
 
 class Family(NamedTuple):
-    """Runs of one problem, with a row of parameters a run."""
+    """Runs of one problem, with one row of parameters per run."""
 
     runs: list[Snapshots]
     parameters: Float[np.ndarray, "R k"]

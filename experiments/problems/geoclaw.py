@@ -34,7 +34,7 @@ class Ocean:
 
     Attributes:
         x: Equally spaced nodes, whose first and last are the ends of the domain.
-        y: The same along y.
+        y: Equally spaced nodes along y, likewise.
         bed: The bed's height above sea level at the nodes.
         surface: The water's starting height above sea level at the nodes.
         end: The time of the last frame.
@@ -75,7 +75,7 @@ def cached_output(ocean: Ocean, name: str, cache: Cache = None) -> Path:
 
 
 def _program(cache: Cache) -> Path:
-    """GeoClaw as it comes: a problem is all in its input files, so one program serves all."""
+    """Unmodified GeoClaw. The input files define a problem, so one program serves all."""
 
     def fill(folder: Path) -> None:
         build_program(cache, GEOCLAW, [], "geoclaw", folder)

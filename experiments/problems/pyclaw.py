@@ -37,7 +37,7 @@ def need_clawpack() -> None:
 
 
 def cell_centres(domain: Domain, cells: Sequence[int]) -> list[Float[np.ndarray, " _"]]:
-    """The centres of equal cells, a vector an axis."""
+    """The centres of equal cells, as one vector per axis."""
     return [
         lower + (upper - lower) * (np.arange(n) + 0.5) / n
         for (lower, upper), n in zip(domain, cells, strict=True)
@@ -67,7 +67,7 @@ class Problem:
     times: Float[np.ndarray, " T"]
 
     def settings(self) -> str:
-        """All but the start, as one line of JSON."""
+        """Every attribute except `start`, as one line of JSON."""
         plain = {name: value for name, value in vars(self).items() if name != "start"}
         return json.dumps(plain | {"times": self.times.tolist()})
 

@@ -26,7 +26,7 @@ WIDTH = 0.1
 
 
 def training(cache: Cache = None) -> Family:
-    """The 5 by 5 by 3 runs of `GRID`, the last parameter running fastest."""
+    """The 5 by 5 by 3 runs of `GRID`, with the last parameter varying fastest."""
     return cached_family(cache, "shallow2d-training", _problem, grid_points(list(GRID)))
 
 

@@ -33,7 +33,7 @@ PROFILE = (
 SHORE = 270 * KM
 BAY_DEPTH = 8 * KM  # How far the bays and headlands reach from the mean shore.
 BAY_SPACING = 160 * KM
-ROUGHNESS = 0.1  # The bed's standard deviation about the profile, as a share of the depth.
+ROUGHNESS = 0.1  # The bed's standard deviation about the profile, as a fraction of the depth.
 RIDGE_COUNT = 200
 RIDGE_WAVELENGTHS = (8 * KM, 120 * KM)
 
@@ -49,7 +49,7 @@ class Source(NamedTuple):
         y: The centre's distance from the southern side.
         height: The hump's height.
         length: The distance along the fault at which it has fallen by a factor e.
-        width: The same across the fault.
+        width: The distance across the fault at which it has fallen by a factor e.
         strike: The fault's direction, in degrees clockwise from north.
     """
 

@@ -26,9 +26,9 @@ TRAINING_RUNS = 64
 # Deep water between the sources and the continental slope, as a lower and an upper corner.
 OFFSHORE = ((150 * KM, 20 * KM), (180 * KM, 300 * KM))
 
-# The sea never draws back from a cell that is this many metres deep.
+# A cell that is this many metres deep never falls dry.
 _LEAST_DEPTH = 10.0
-# A scattered design stops short of the ends of its ranges, so other runs keep this far inside.
+# A Sobol design does not reach the ends of its ranges, so test runs stay this fraction inside.
 _MARGIN = 0.02
 
 
@@ -44,7 +44,7 @@ def testing(cache: Cache = None, *, runs: int = 12, seed: int = 0) -> Family:
 
 
 def outsiders(cache: Cache = None, *, runs: int = 12) -> Family:
-    """Runs that are not of the family: the fault's length or width differs by 10 to 25%."""
+    """Runs from outside the family: the fault's length or width differs by 10 to 25%."""
     rng = np.random.default_rng(2)
     parameters = qmc.scale(rng.uniform(0.2, 0.8, (runs, len(BOUNDS))), *np.transpose(BOUNDS))
     solved = []
