@@ -288,7 +288,7 @@ def fortran_module(program: Program, name: str) -> str:
         name=name,
         rows="count" if takes_points else "gauges",
         about_points=" points is (axes, count).\n!" * takes_points,
-        _counts="\n".join(
+        counts="\n".join(
             f"  integer(c_int), parameter :: {name}_{kind}_count = {count}"
             for kind, count in _counts(program)
         ),
