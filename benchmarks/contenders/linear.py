@@ -10,7 +10,6 @@ from jaxtyping import Float
 
 from benchmarks.contenders.raster import Raster
 from lrnr_jax import Snapshots
-from lrnr_jax.formats.meshes.requests import T
 from lrnr_jax.model.errors import Predictor, errors_of
 
 _DMD_RANKS = (10, 20, 40, 60)  # The full rank is tried too.
