@@ -1,6 +1,7 @@
 """Which fields a model keeps at or above zero."""
 
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -56,3 +57,10 @@ def test_training_further_keeps_a_bound_until_the_data_breaks_it(model):
     values = np.stack(list(FIELDS.values()), -1) - np.array([0, 1, 0, 0, 0, 0])
     lower = lrnr.Snapshots.from_grid(TIMES, [X], values, fields=[*FIELDS])
     assert clamped(setup_from(model, lower, small()).model) == ["depth"]
+
+
+def test_training_further_adds_the_bounds_that_a_model_lacks_and_says_so(model):
+    without = replace(model, units=replace(model.units, nonnegative=()))
+    with pytest.warns(lrnr.DataWarning, match="keeps depth"):
+        assert clamped(setup_from(without, DATA, small()).model) == clamped(model)
+    assert clamped(setup_from(without, DATA, small(positive=False)).model) == []

@@ -123,6 +123,7 @@ def _recovered(small: Model, model: Model, data: Snapshots, steps: int, tol: flo
         mollifier=0.0,
         orthogonality=0.0,
         parameter_smoothness=0.0,
+        positive=False,
     )
     # Only the network is trained. The background, correction and floor stay as they are.
     units = replace(model.units, nonnegative=(), log_fields=())

@@ -14,7 +14,6 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.mesh import Mesh
 from lrnr_jax.model.model import Model
 from lrnr_jax.model.terms import MeshTerms
-from lrnr_jax.model.units import Units
 from lrnr_jax.prepare.background import find_background, without_background
 from lrnr_jax.prepare.long_records import find_amplitudes
 from lrnr_jax.prepare.nodes import NodeMap
@@ -61,13 +60,7 @@ def new_setup(data: Snapshots, config: Config) -> Setup:
     ranges = data.parameters.min(axis=0), data.parameters.max(axis=0)
     parameters = Affine.spanning(data.parameter_names, *ranges, marks(data.parameter_names, logs))
     units = replace(whole.units, parameters=parameters, log_fields=log_fields)
-    units = replace(units, nonnegative=_clamped(config, whole, units))
-    if config.positive is None and units.nonnegative:
-        notice(
-            f"the model keeps {listing(list(compress(data.fields, units.nonnegative)))} at or "
-            "above zero, which the data shows to be a bound; set `positive` to false, or to the "
-            "fields that have this bound"
-        )
+    units = replace(units, nonnegative=_clamped(config, whole, log_fields))
     mesh = whole.cells.mesh(units.points, _rows_of_all_hosts)
     mesh = whole.cells.with_motion(mesh, data, units.points)
     periods = find_periods(config.periodic, data, mesh, units.points)
@@ -119,23 +112,31 @@ def setup_from(start: Model, data: Snapshots, config: Config) -> Setup:
         terms = _domain_alone(replace(whole, units=units), mesh, len(data.fields))
     evenness = min(whole.evenness, motion.evenness)
     config = resolve(shaped_like(config, start), data, int(whole.counts.sum()), evenness)
-    units = replace(units, nonnegative=_clamped(config, whole, units))
+    units = replace(units, nonnegative=_clamped(config, whole, units.log_fields, units.nonnegative))
     return Setup(Model(start.network, units, terms), moving, config, whole)
 
 
-def _clamped(config: Config, whole: Survey, units: Units) -> tuple[bool, ...]:
+def _clamped(
+    config: Config, whole: Survey, log_fields: tuple[bool, ...], already: tuple[bool, ...] = ()
+) -> tuple[bool, ...]:
     """For each field, whether the model keeps it at or above zero; empty if it keeps none."""
     fields = whole.units.values.names
     never_negative = whole.least >= 0
     if config.positive is None:
-        clamped = never_negative & np.array(units.nonnegative or False)
+        clamped = never_negative & (np.array(whole.units.nonnegative or False) | (already or False))
     elif isinstance(config.positive, bool) or not config.positive:
         clamped = never_negative & bool(config.positive)
     else:
         clamped = np.zeros(len(fields), bool)
         clamped[positions(config.positive, fields, "`positive`")] = True
     # A field on a log scale is positive already.
-    clamped &= ~np.array(units.log_fields or False)
+    clamped &= ~np.array(log_fields or False)
+    if config.positive is None and (new := clamped & ~np.array(already or False)).any():
+        notice(
+            f"the model keeps {listing(list(compress(fields, new)))} at or above zero, which the "
+            "data shows to be a bound; set `positive` to false, or to the fields that have this "
+            "bound"
+        )
     for name, least in compress(zip(fields, whole.least, strict=True), clamped & ~never_negative):
         notice(f"`positive` names {name!r}, which falls to {least:.3g}; the model gives 0 there")
     return tuple(clamped.tolist()) if clamped.any() else ()
