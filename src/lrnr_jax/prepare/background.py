@@ -10,7 +10,7 @@ from lrnr_jax.common.arrays import memory_blocks
 from lrnr_jax.data.frame import Frame
 from lrnr_jax.data.snapshots import Snapshots, changed
 from lrnr_jax.prepare.nodes import NodeMap
-from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
+from lrnr_jax.runtime.devices import largest_on_hosts, own_frames, sum_over_hosts
 
 # A field gets a background if its static part varies this many times more than its moving part,
 # and so holds 96% of the variance. A front between constant states stays below this ratio. Its
@@ -57,7 +57,7 @@ def find_background(
     background = np.where((counts >= _ENOUGH)[:, None], centre, _means(data, nodes, centre))
     still = background.copy()
     if len(nodes.mesh.levels) > 1:
-        largest = np.sqrt(sum_over_hosts(np.nanmax(abs(moving), axis=(0, 1)) ** 2))
+        largest = np.array(largest_on_hosts(*np.nanmax(abs(moving), axis=(0, 1))))
         _remove_motion_from_fine_levels(background, data, nodes, largest)
     background[:, ~needed] = 0
     for field in np.argsort(static):

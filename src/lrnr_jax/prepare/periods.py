@@ -11,7 +11,7 @@ from lrnr_jax.common.affine import Affine
 from lrnr_jax.common.arguments import positions
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.geometry.mesh import Mesh
-from lrnr_jax.runtime.devices import own_frames, sum_over_hosts
+from lrnr_jax.runtime.devices import largest_on_hosts, own_frames
 
 FULL_CIRCLE = 360.0  # In degrees.
 
@@ -146,7 +146,7 @@ def _compare_ends(data: Snapshots, axis: int) -> _Ends:
             _largest_difference(last[-5:-1] + first[:4], 4),
         ]
         worst = np.maximum(worst, found)
-    return _Ends(*sum_over_hosts(worst))
+    return _Ends(*largest_on_hosts(*worst))
 
 
 def _largest_difference(rows: list[Float[np.ndarray, "_ C"]], order: int) -> float:
