@@ -204,6 +204,7 @@ class Corrector:
             gains = (expected < (1 - _LEAST_GAIN) * alone)[plan.fields].any()
             if too_large or (plan.nbytes > self._model.nbytes and not gains):
                 plans.remove(plan)
+                expected[plan.fields] = alone[plan.fields]
                 methods = [Method() if c in plan.fields else m for c, m in enumerate(methods)]
         return methods, expected, plans
 
