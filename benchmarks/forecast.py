@@ -103,7 +103,7 @@ def models(name: str, train: lrnr.Snapshots, config: lrnr.Config) -> tuple[lrnr.
         lrnr.save(model, folder / "model")
         lrnr.save(lrnr.fit(train[: -usual_frames(len(train))], refit).model, folder / "blind")
 
-    key = [repr((config.seconds, config.steps, REFIT.steps)), data_digest(train)]
+    key = [repr((config.seconds, config.steps, config.width, REFIT.steps)), data_digest(train)]
     folder = kept(f"forecast-{name}", key, fill)
     return lrnr.load(folder / "model"), lrnr.load(folder / "blind")
 

@@ -126,7 +126,7 @@ def _draw(scene: Scene, field: lrnr.Reconstruction, path: Path) -> None:
             ax.plot(minutes, foreseen[:, i] - zero, lw=1, label="foreseen")
             ax.plot(minutes, truth - zero, "k.", ms=3, label="GeoClaw")
         middle[i].set_title(name, fontsize=9)
-        below[i].set_title(f"{name}, less what was foreseen", fontsize=9)
+        below[i].set_title(f"{name}, minus the prediction", fontsize=9)
     middle[0].legend(fontsize=8, loc="upper left")
     for ax in (above[2], *middle, *below):
         ax.axvspan(0, READ_SECONDS / _MINUTE, color=GREY, alpha=0.3, lw=0)
