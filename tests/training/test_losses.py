@@ -6,7 +6,7 @@ import pytest
 import lrnr_jax as lrnr
 from lrnr_jax.core.factors import Layer
 from lrnr_jax.training.feed import mollify, radius_at
-from lrnr_jax.training.losses import curvature, huber_misfit, parameter_curvature
+from lrnr_jax.training.losses import curvature, huber_misfit, parameter_roughness
 
 KEY = jax.random.key(0)
 
@@ -59,7 +59,7 @@ def test_wander_is_the_third_derivative_by_the_parameter_alone(monkeypatch):
         return self.gains[None] * (2 * mu**3 + 5 * t * mu**2 + t**5)
 
     monkeypatch.setattr(type(network), "coefficients", polynomial)
-    assert parameter_curvature(network, jnp.ones((3, 2)), KEY) == pytest.approx(12**2, 1e-3)
+    assert parameter_roughness(network, jnp.ones((3, 2)), KEY) == pytest.approx(12**2, 1e-3)
 
 
 def test_the_mollifier_turns_a_jump_into_the_exact_ramp():

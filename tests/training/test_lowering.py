@@ -14,7 +14,7 @@ from lrnr_jax.prepare.survey import survey
 from lrnr_jax.runtime.devices import replicate
 from lrnr_jax.training.defaults import new_network, resolve
 from lrnr_jax.training.feed import Feed, PoolReader
-from lrnr_jax.training.loop import Span, prepare, run_chunk
+from lrnr_jax.training.loop import ChunkInputs, prepare, run_chunk
 from tests.training.waves import SHORT, T, X, fronts
 
 
@@ -25,7 +25,7 @@ def chunk_of(config):
     plan, carry = prepare(new_network(config, data), source, config)
     with closing(Feed(source, config, plan.mesh)) as feed:
         pool = feed.pool(0, 0.0)
-    span = Span(np.int32(plan.length), np.float32(0), np.float32(1e-3), np.int32(3))
+    span = ChunkInputs(np.int32(plan.length), np.float32(0), np.float32(1e-3), np.int32(3))
     return plan, replicate(carry, plan.mesh), pool, replicate(span, plan.mesh)
 
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 # P and Q of a minimax fit y P(y²) / Q(y²) to tanh on [-9, 9], with a relative error of 2e-8.
-TANH_ABOVE = (0.9999999794, 0.1338102171, 3.49558361e-3, 2.060901355e-5, 1.335457603e-8)
-TANH_BELOW = (1.0, 0.4671433729, 2.587696463e-2, 3.285627677e-4, 7.776521276e-7)
+TANH_NUMERATOR = (0.9999999794, 0.1338102171, 3.49558361e-3, 2.060901355e-5, 1.335457603e-8)
+TANH_DENOMINATOR = (1.0, 0.4671433729, 2.587696463e-2, 3.285627677e-4, 7.776521276e-7)
 # P of a fit y P(y²) to the sine on [-π/2, π/2], with an error of 8e-9.
 _SINE = (1.0, -0.1666666028, 8.333084376e-3, -1.981087012e-4, 2.608450445e-6)
 # The leading bits of π, whose multiples float32 holds exactly.
@@ -27,7 +27,7 @@ def tanh(y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
         return jnp.tanh(y)
     y = jax.lax.clamp(jnp.float32(-9), y, jnp.float32(9))
     square = y * y
-    return y * _horner(TANH_ABOVE, square) / _horner(TANH_BELOW, square)
+    return y * _horner(TANH_NUMERATOR, square) / _horner(TANH_DENOMINATOR, square)
 
 
 tanh.defjvps(lambda change, z, _: change * (1 - z * z))
@@ -36,19 +36,19 @@ tanh.defjvps(lambda change, z, _: change * (1 - z * z))
 @jax.custom_jvp
 def sine(y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The sine."""
-    return _advanced_sine(y, 0.0)
+    return _shifted_sine(y, 0.0)
 
 
 @jax.custom_jvp
 def _cosine(y: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return _advanced_sine(y, 0.5)
+    return _shifted_sine(y, 0.5)
 
 
 sine.defjvps(lambda change, _, y: change * _cosine(y))
 _cosine.defjvps(lambda change, _, y: -change * sine(y))
 
 
-def _advanced_sine(y: Float[Array, "*shape"], phase: float) -> Float[Array, "*shape"]:
+def _shifted_sine(y: Float[Array, "*shape"], phase: float) -> Float[Array, "*shape"]:
     """sin(y + π phase)."""
     if y.dtype != jnp.float32:
         return jnp.sin(y + math.pi * phase)

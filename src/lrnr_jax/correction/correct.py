@@ -183,7 +183,7 @@ class Corrector:
         spans_model = np.ptp(times) >= 2 * np.sign(self._model.units.time.scale[0]) - _ROUNDING
         # No trial shows the error of remapping frames onto one mesh, or of times beyond the frames.
         if residuals.nodes.mesh.moving or not spans_model:
-            errors = _whole_network(errors)
+            errors = _with_unit_weight(errors)
         return at_frames, errors
 
     def choose(
@@ -196,7 +196,7 @@ class Corrector:
         plans = self.plans(methods, expected)
         too_large = sum(plan.nbytes for plan in plans) > self._most_bytes
         if too_large and any(method.weight < 1 for method in methods):
-            return self.choose(_whole_network(errors))
+            return self.choose(_with_unit_weight(errors))
         if too_large:
             warn("the correction would be larger than `max_megabytes`, and is left out; raise that")
         alone = errors[Method()].mean(axis=0)
@@ -296,7 +296,7 @@ def _clear_gains(estimates: dict[Method, Float[np.ndarray, " C"]]) -> MethodErro
     return errors
 
 
-def _whole_network(errors: MethodErrors) -> MethodErrors:
+def _with_unit_weight(errors: MethodErrors) -> MethodErrors:
     """The errors of the methods in which the network has weight 1."""
     return {method: error for method, error in errors.items() if method.weight == 1}
 

@@ -11,9 +11,9 @@ from scipy.linalg import qr
 from lrnr_jax.formats.meshes.requests import T
 
 # The POD's truncation error may be this fraction of the correction's expected error.
-_LEFT_OUT = 0.15
+_TRUNCATION = 0.15
 # Stored values are rounded to multiples of this fraction of the expected error.
-_ROUNDING = 0.25
+_QUANTISATION = 0.25
 # In scaled units, float32 holds nothing smaller than this.
 RESOLUTION = 1e-7
 
@@ -58,14 +58,14 @@ def leading_vectors(
     basis = left_vectors([relative * np.sqrt(weights)[:, None]])
 
     def negligible(rest: np.ndarray) -> bool:
-        return bool((weights @ abs(rest).mean(axis=(0, 1)) <= _LEFT_OUT).all())
+        return bool((weights @ abs(rest).mean(axis=(0, 1)) <= _TRUNCATION).all())
 
     return basis[:, : max(fewest_modes(basis, relative, negligible), 1)]
 
 
 def rounding_step(expected: Float[np.ndarray, " c"]) -> Float[np.ndarray, " c"]:
     """What to round stored values to, given the `expected` mean error of each field."""
-    return _ROUNDING * np.maximum(expected, RESOLUTION)
+    return _QUANTISATION * np.maximum(expected, RESOLUTION)
 
 
 def rounded(values: Float[np.ndarray, "*n c"], step: Float[np.ndarray, " c"]) -> np.ndarray:

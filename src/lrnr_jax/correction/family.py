@@ -71,7 +71,7 @@ class Family:
                 misses = self._process(weight).leave_one_out - np.eye(len(self._design))
                 found = np.tensordot(misses, self._by_run(weight, sample.data, sample.missed), 1)
                 errors[Method(weight, 1)] = self._volumes[None] @ abs(found).mean(axis=(0, 1))
-            straying = self._straying(errors[Method(0, 1)]) if 0 in self.weights else 0
+            straying = self._error_between_runs(errors[Method(0, 1)]) if 0 in self.weights else 0
             return {m: np.hypot(error, m.weight * straying) for m, error in errors.items()}
         rows, run_of = np.unique(validation.inputs[:, 1:], axis=0, return_inverse=True)
         in_time = spline_weights(
@@ -176,7 +176,9 @@ class Family:
         values = ((values - values[0]) * np.sqrt(self._volumes)[:, None]).reshape(len(values), -1)
         return fit_process(self._design, values @ values.T)
 
-    def _straying(self, process_error: Float[np.ndarray, "1 C"]) -> Float[np.ndarray, "1 C"]:
+    def _error_between_runs(
+        self, process_error: Float[np.ndarray, "1 C"]
+    ) -> Float[np.ndarray, "1 C"]:
         """The network's error between runs: its distance from its interpolant, minus the data's."""
         residuals, design = self._residuals, self._design
         distances = np.linalg.norm(design[:, None] - design, axis=2)

@@ -88,7 +88,7 @@ def estimated(
             two, four = across_two[method] / gains_two[method], across_four[method]
             ratio = two[inner].mean(axis=0) / ((four / gains_four[method]).mean(axis=0) + TINY)
             error = two.mean(axis=0) * np.minimum(ratio, 1) * gains_one[method].mean()
-            error = np.maximum(error, _fastest_fall(method.degree) * upper)
+            error = np.maximum(error, _smooth_error_ratio(method.degree) * upper)
         distance = distances[method].mean(axis=0)
         if method.moving:
             # The flow's error on the network itself does not fall with the gap like other errors.
@@ -99,7 +99,7 @@ def estimated(
     return {method: np.hypot(error, method.weight * straying) for method, error in errors.items()}
 
 
-def _fastest_fall(degree: int) -> float:
+def _smooth_error_ratio(degree: int) -> float:
     """The ratio of the errors across one step and across two, for perfectly smooth data."""
     return (math.comb(degree + 1, (degree + 1) // 2) / 2 ** (degree + 1)) ** 2
 

@@ -18,7 +18,7 @@ from lrnr_jax.evaluation.sample import CellSample, Values
 from lrnr_jax.evaluation.scoreboard import CONSTANT, CORRECTED, NETWORK, STILL
 from lrnr_jax.geometry.remap import same_points
 from lrnr_jax.model.errors import Errors, background, errors_of
-from lrnr_jax.model.model import Model, predict_frame_twice
+from lrnr_jax.model.model import Model, predict_alone_and_corrected
 
 # The cells scored, over all frames. Data with more than four fields gets fewer, to bound memory.
 CELLS = 2**19
@@ -105,7 +105,9 @@ def score(
 
     def predict(i: int) -> list[Values]:
         points, _, volumes = sample.cells(i)
-        return predict_frame_twice(model, data.times[i], points, data.parameters[i], volumes)
+        return predict_alone_and_corrected(
+            model, data.times[i], points, data.parameters[i], volumes
+        )
 
     def bed(frame: Frame) -> Values:
         return background(model, frame.points, frame.volumes)

@@ -34,7 +34,7 @@ USELESS = 0.5
 # These three are conventions, which docs/verdict.md states.
 GOOD = 0.05  # Below this error, pictures of the model and of the data look alike.
 FINE = 0.01  # Below this error, losing to a rival earns only a remark.
-_LEVEL = 1.25  # Errors within this factor of each other count as a tie.
+_TIE_FACTOR = 1.25  # Errors within this factor of each other count as a tie.
 # The model works in float32, so errors below this count as equal.
 _EXACT = 1e-5
 
@@ -200,7 +200,7 @@ class _Findings:
         self.rivals, self.rival = evidence.best_rivals()
         self.error = scores.relative() * (evidence.optimism or 1)
         self.network = scores.relative(NETWORK)
-        self.seen = evidence.trained.relative(NETWORK)
+        self.training = evidence.trained.relative(NETWORK)
         count = len(evidence.fields)
         causes = evidence.causes or Causes(
             np.zeros(count), np.zeros(count, bool), np.full(count, np.nan), math.nan
@@ -212,7 +212,7 @@ class _Findings:
         self.network_missed = _beyond_noise(self.network, self.noise) >= USELESS
         self.rival_missed = _beyond_noise(self.rival, self.noise) >= USELESS
         self.unpredictable = self.missed & self.rival_missed
-        self.level = _LEVEL * np.maximum(self.error, _EXACT) > self.rival
+        self.no_better = _TIE_FACTOR * np.maximum(self.error, _EXACT) > self.rival
         # A frame's error is relative to its own variation, or to the mean variation if larger.
         self.by_frame = _beyond_noise(scores.by_frame(), self.noise) / np.maximum(
             scores.by_frame(STILL), 1
@@ -235,7 +235,7 @@ class _Findings:
         """The grade, and the field that decides it."""
         faulty = (self.error > GOOD) | self.network_missed | (self.missed_frames > 0)
         if self.tested:
-            faulty |= self.error > np.maximum(FINE, _LEVEL * self.rival)
+            faulty |= self.error > np.maximum(FINE, _TIE_FACTOR * self.rival)
         faulty &= self.judged
         if self.flags.any():
             return "fitted to flags", _worst(self.error, self.flags)
@@ -250,12 +250,12 @@ class _Findings:
             return "nearly steady", c
         # Most of the error arises between the frames, overall or in the frame that is missed.
         trained = self.evidence.trained.by_frame(NETWORK)[:, c]
-        between = self.network[c] > 2 * self.seen[c] or (
+        between = self.network[c] > 2 * self.training[c] or (
             self.missed_frames[c] and self.by_frame[:, c].max() > 2 * trained.max()
         )
-        short = self.tested and (self.unpredictable[c] or (self.seen[c] < USELESS and between))
+        short = self.tested and (self.unpredictable[c] or (self.training[c] < USELESS and between))
         # More frames cannot help a network that misses its own training frames.
-        if short and (self.seen[c] < USELESS or not self.unpredictable[self.judged].all()):
+        if short and (self.training[c] < USELESS or not self.unpredictable[self.judged].all()):
             return "short of frames", c
         return "underfitted", c
 
@@ -263,7 +263,7 @@ class _Findings:
         """Whether half of the fields are useless, or the model misses one that a rival predicts."""
         if self.tested:
             # Where the network has learnt nothing, the correction is a costly way to interpolate.
-            lost = self.missed | (self.network_missed & self.level & ~self.steady)
+            lost = self.missed | (self.network_missed & self.no_better & ~self.steady)
         else:
             # A correction reproduces the training frames, so it proves nothing. If interpolation
             # fails between those frames, nothing shows that the network succeeds there.
@@ -304,8 +304,8 @@ class _Findings:
             )
         if self.tested and grade in ("underfitted", "short of frames"):
             alone = f"{percent(self.network[c])}%, and " * bool(self.network[c] != self.error[c])
-            text += f". The network alone misses {alone}{percent(self.seen[c])}% on {training}"
-        if 2 * self.noise[c] > min(self.error[c], self.network[c], self.seen[c]):
+            text += f". The network alone misses {alone}{percent(self.training[c])}% on {training}"
+        if 2 * self.noise[c] > min(self.error[c], self.network[c], self.training[c]):
             size = brief(self.noise[c] * self.scores.variation[c] * math.sqrt(math.pi / 2))
             text += (
                 f". Noise in the data, with a standard deviation of about {size}, sets a limit of "
@@ -316,7 +316,7 @@ class _Findings:
     def remarks(self) -> list[str]:
         """What a user should know whatever the grade."""
         remarks = []
-        if self.tested and (self.level & ~self.rival_missed)[self.judged].all():
+        if self.tested and (self.no_better & ~self.rival_missed)[self.judged].all():
             names = " or ".join(dict.fromkeys(np.array(self.rivals)[self.judged]))
             remarks.append(
                 f"The network adds nothing here: interpolation ({names}) is about as accurate or "

@@ -191,8 +191,8 @@ def _network_sizes(program: Program) -> dict[str, object]:
 def _network_tables(program: Program) -> list[str]:
     folded, units = program.folded, program.units
     tables = [
-        table("tanh_above", activations.TANH_ABOVE),
-        table("tanh_below", activations.TANH_BELOW),
+        table("tanh_above", activations.TANH_NUMERATOR),
+        table("tanh_below", activations.TANH_DENOMINATOR),
         table("input_centres", program.input_map.centre),
         table("input_scales", program.input_map.unit),
         table("centres", units.values.centre),

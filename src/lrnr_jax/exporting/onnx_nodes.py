@@ -74,15 +74,15 @@ class Tensor:
 
     def take(self, indices: Operand, axis: int = 0) -> "Tensor":
         """The entries at `indices` along an axis."""
-        return self.apply("Gather", self._whole(indices), axis=axis)
+        return self.apply("Gather", self._as_int64(indices), axis=axis)
 
     def unsqueeze(self, *axes: int) -> "Tensor":
         """Insert new axes of length 1."""
-        return self.apply("Unsqueeze", self._whole(axes))
+        return self.apply("Unsqueeze", self._as_int64(axes))
 
     def reshape(self, *shape: int) -> "Tensor":
         """Change the shape. A 0 keeps that axis's length."""
-        return self.apply("Reshape", self._whole(shape))
+        return self.apply("Reshape", self._as_int64(shape))
 
     def unflattened(self, model: "Tensor", axes: int) -> "Tensor":
         """Reshape this matrix, so that its rows take the shape of `model`'s first `axes` axes."""
@@ -92,7 +92,7 @@ class Tensor:
 
     def sum(self, axis: int, *, keep: bool = False) -> "Tensor":
         """The sum along an axis."""
-        return self.apply("ReduceSum", self._whole([axis]), keepdims=int(keep))
+        return self.apply("ReduceSum", self._as_int64([axis]), keepdims=int(keep))
 
     def clip(self, lower: Operand, upper: Operand) -> "Tensor":
         """Limit the values to [lower, upper]."""
@@ -112,7 +112,7 @@ class Tensor:
             count = (self >= entry if inclusive else self > entry).where(count + step, count)
         return count.apply("Min", len(table))
 
-    def _whole(self, numbers: Operand) -> "Tensor":
+    def _as_int64(self, numbers: Operand) -> "Tensor":
         return numbers if isinstance(numbers, Tensor) else self.graph.constant(numbers, np.int64)
 
     def _compare(self, operator: str, other: Operand) -> "Tensor":

@@ -350,7 +350,7 @@ def backtest_split(
                 "withheld is the backtest, so frames and refit cannot be given with it"
             )
         return BacktestSplit(model, train, _later_frames(model, withheld), step)
-    cut = _cut(times, frames, refit)
+    cut = _backtest_origin(times, frames, refit)
     earlier = train[train.times <= cut]
     if isinstance(refit, Model):
         check_model(refit)
@@ -458,7 +458,9 @@ def _run_times(model: Model, train: Snapshots) -> Float[np.ndarray, " T"]:
     return times
 
 
-def _cut(times: Float[np.ndarray, " T"], frames: int | None, refit: Config | Model | None) -> float:
+def _backtest_origin(
+    times: Float[np.ndarray, " T"], frames: int | None, refit: Config | Model | None
+) -> float:
     """The last time that the backtest's model may see."""
     if isinstance(refit, Model):
         if frames is not None:

@@ -28,7 +28,7 @@ _MESH_REACH = 0.8
 # Random points leave wider gaps, so each covers points up to this multiple of rₖ at k = 4d.
 _RANDOM_REACH = 1.5
 # Random points look about as even under any stretch, so the unit box must win by this factor.
-_CLEARLY = 1.5
+_EVENNESS_MARGIN = 1.5
 
 
 class Search(NamedTuple):
@@ -137,7 +137,7 @@ def evenest_stretch(
     if not scale.any():
         return np.ones_like(scale)
     own, square = scale / scale.max(), np.ones_like(scale)
-    return square if evenness(square) > _CLEARLY * evenness(own) else own
+    return square if evenness(square) > _EVENNESS_MARGIN * evenness(own) else own
 
 
 def _tree(points: Float[np.ndarray, "N d"]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -29,9 +29,9 @@ from lrnr_jax.geometry.simplices import (
     REACH,
     Motion,
     Triangulation,
+    boundary_facets,
     facets,
     is_solid,
-    lone_facets,
     match,
     rounded,
     volumes_of,
@@ -279,7 +279,7 @@ def _from_cells(nodes: Float[np.ndarray, "nodes d"], cells: Cells) -> Triangulat
     simplices = welded[cells.simplices]
     kept = (owners >= 0) & is_solid(vertices[simplices])
     simplices, owners = simplices[kept], owners[kept]
-    outer = lone_facets(simplices, owners)
+    outer = boundary_facets(simplices, owners)
     fans = np.column_stack([owners[outer.nonzero()[0]], len(nodes) + facets(simplices)[outer]])
     return _finished(nodes, vertices, fans, SNAP)
 
@@ -343,7 +343,7 @@ def _alpha_shape(x: Float[np.ndarray, "N d"]) -> Int[np.ndarray, "M corners"] | 
 
     simplices = simplices[kept]
     boundary = np.zeros(len(x), bool)
-    boundary[facets(simplices)[lone_facets(simplices)]] = True
+    boundary[facets(simplices)[boundary_facets(simplices)]] = True
     return None if boundary.mean() > _ALL_BOUNDARY else simplices
 
 
@@ -446,7 +446,7 @@ def _compressed(
     margin: float,
 ) -> Motion | None:
     """Compress the frames' vertices by Gram-Schmidt, with the inner product on the boundary."""
-    boundary = np.unique(facets(simplices)[lone_facets(simplices)])
+    boundary = np.unique(facets(simplices)[boundary_facets(simplices)])
     shapes: list[np.ndarray] = []
     rows = []
     for left in frames:

@@ -92,7 +92,7 @@ class Triangulation:
         charts = np.concatenate([corners[:, :1], np.linalg.inv(sides).mT], axis=1)
         directions, cuts = _planes(corners)
         # Grow each simplex to contain all points whose λ are at least −REACH (or −SNAP inside).
-        outer = lone_facets(self.simplices).any(axis=1)
+        outer = boundary_facets(self.simplices).any(axis=1)
         growth = corners.shape[1] * np.where(outer, REACH, SNAP)[:, None, None]
         grown = corners + growth * (corners - corners.mean(axis=1, keepdims=True))
         return Tree(directions, cuts, *_lists(grown, directions, cuts), charts)
@@ -173,7 +173,7 @@ def facets(simplices: Int[np.ndarray, "M corners"]) -> Int[np.ndarray, "M corner
     return np.sort(simplices, axis=1)[:, list(itertools.combinations(range(count), count - 1))]
 
 
-def lone_facets(
+def boundary_facets(
     simplices: Int[np.ndarray, "M corners"], owners: Int[np.ndarray, " M"] | None = None
 ) -> Bool[np.ndarray, "M corners"]:
     """Which `facets` belong to one simplex only: in the whole mesh, or among those of a cell."""

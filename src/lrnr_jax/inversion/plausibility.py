@@ -8,7 +8,7 @@ from jaxtyping import Float, Int
 from lrnr_jax.common.arrays import spread
 from lrnr_jax.inversion.response import Observations, Response
 from lrnr_jax.inversion.search import DEVIATION_PER_MEDIAN, Minima, scan, scanned_rows
-from lrnr_jax.model.accuracy import SPIKE, OwnError
+from lrnr_jax.model.accuracy import RESIDUAL_CAP, OwnError
 
 # The misfit is compared with that of simulated members: (batches, batch size), to bound memory.
 _SIMULATED = (4, 100)
@@ -54,7 +54,7 @@ def plausibility(observed: Observations, minima: Minima, own: OwnError) -> Plaus
     def misfits(residuals: np.ndarray, noise: np.ndarray, errors: np.ndarray) -> np.ndarray:
         # A running median of three removes single spikes, and keeps a lasting difference.
         a, b, c = (residuals / np.hypot(noise, errors)).T[triples]
-        squares = np.minimum(np.clip(c, np.minimum(a, b), np.maximum(a, b)) ** 2, SPIKE**2)
+        squares = np.minimum(np.clip(c, np.minimum(a, b), np.maximum(a, b)) ** 2, RESIDUAL_CAP**2)
         sums = np.zeros((len(counts), squares.shape[1]))
         np.add.at(sums, observed.gauges, squares)
         return np.sqrt(sums.T / counts)

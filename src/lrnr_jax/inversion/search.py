@@ -15,7 +15,7 @@ from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN
 
 # Residuals follow Student's t with this many degrees of freedom, since a shock that is slightly
 # misplaced leaves a few that are far larger than the noise.
-_FREEDOM = 4.0
+_T_DEGREES = 4.0
 # The standard deviation of a normal variable is this many times its median absolute deviation.
 DEVIATION_PER_MEDIAN = 1.48
 # A thousand times the largest default. Scoring this many starts takes some minutes.
@@ -43,7 +43,7 @@ _HIDDEN_NOISE = 5e-2  # The lower bound on estimated noise in that case.
 # A local minimum is a rival if its log likelihood is within this of the best: odds of 1 to 20.
 _RIVAL = 3.0
 # Each gauge's record is cut into this many segments. Readings in one share the model's errors.
-_STRETCHES = 8
+_SEGMENTS = 8
 
 
 class Minima(NamedTuple):
@@ -91,12 +91,12 @@ def default_starts(unknowns: int) -> int:
 
 def _weights(z: Float[np.ndarray, "*shape"]) -> Float[np.ndarray, "*shape"]:
     """The weights that give least squares the same gradient as the Student's t misfit."""
-    return (_FREEDOM + 1) / (_FREEDOM + z**2)
+    return (_T_DEGREES + 1) / (_T_DEGREES + z**2)
 
 
 def _costs(z: Float[np.ndarray, "S N"]) -> Float[np.ndarray, " S"]:
     """The negative log likelihood, up to a constant."""
-    return (_FREEDOM + 1) / 2 * np.log1p(z**2 / _FREEDOM).sum(axis=-1)
+    return (_T_DEGREES + 1) / 2 * np.log1p(z**2 / _T_DEGREES).sum(axis=-1)
 
 
 def _best_apart(
@@ -217,8 +217,8 @@ def posterior(
     A parameter that is not `free` is the same in all runs, and so is known exactly.
     """
     ranks = np.argsort(np.argsort(observed.t))
-    stretches = ranks[observed.rows] * _STRETCHES // len(ranks)
-    covariance = _covariance(minima, _STRETCHES * observed.gauges + stretches)
+    stretches = ranks[observed.rows] * _SEGMENTS // len(ranks)
+    covariance = _covariance(minima, _SEGMENTS * observed.gauges + stretches)
     rivals = minima.points[minima.costs < minima.costs[0] + _RIVAL]
     covariance += np.diag(SPAN * allowance) ** 2
     return Posterior(rivals, covariance * np.outer(free, free))
@@ -240,7 +240,7 @@ def _covariance(minima: Minima, groups: Int[np.ndarray, " N"]) -> Float[np.ndarr
     z, slopes = minima.residuals, minima.slopes
     unknowns = slopes.shape[1]
     # The Fisher information of Student's t about its centre.
-    information = (_FREEDOM + 1) / (_FREEDOM + 3)
+    information = (_T_DEGREES + 1) / (_T_DEGREES + 3)
     precision = information * slopes.T @ slopes + PRIOR_PRECISION * np.eye(unknowns)
     sizes, axes = np.linalg.eigh(precision)
     root = axes / np.sqrt(sizes)

@@ -14,7 +14,7 @@ DEVIATIONS = 2.0
 SPAN = 2.0
 PRIOR_PRECISION = 3.0
 # In a gauge's misfit, each residual is capped at this many standard deviations.
-SPIKE = 10.0
+RESIDUAL_CAP = 10.0
 
 # The errors assumed for a model that was never measured. They are those of a good fit.
 USUAL_ALLOWANCE = 0.0025

@@ -24,7 +24,7 @@ Predictor = Callable[[int], Float[np.ndarray, "N C"]]
 
 # A mean above this many standard deviations is a level at rest, like a flat sea bed. A tolerance
 # of a few percent of such a mean would be larger than all of the motion.
-_DWARFS = 10
+_REST_LEVEL_RATIO = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,7 +147,7 @@ def still_level(values: Affine) -> Float[np.ndarray, " C"]:
     [4000.0, 0.0]
     """
     centre = np.array(values.centre)
-    return np.where(abs(centre) > _DWARFS * np.array(values.scale), centre, 0.0)
+    return np.where(abs(centre) > _REST_LEVEL_RATIO * np.array(values.scale), centre, 0.0)
 
 
 def what_moves(units: Units, scaled: Float[np.ndarray, "*N C"]) -> Float[np.ndarray, "*N C"]:

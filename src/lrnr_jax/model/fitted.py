@@ -190,8 +190,8 @@ class Query:
         time = np.ravel(np.asarray(times))[point if paired else row]
         warn(
             f"{left.sum():,} of {left.size:,} values are NaN, because the mesh moves and their "
-            f"points are outside it then, as {self._spelled(point)} is at t = {time}. See "
-            "model.covers(points, times)"
+            f"points are outside it then, as {self._point_text(point)} is at t = {time}. "
+            "See model.covers(points, times)"
         )
         return jnp.where(left[..., None], jnp.nan, values)
 
@@ -205,8 +205,8 @@ class Query:
         if outside.any():
             warn(
                 f"{outside.sum():,} of {len(outside):,} points lie outside the data's domain, such "
-                f"as {self._spelled(outside.argmax())}; the model is not to be trusted there. See "
-                "model.covers"
+                f"as {self._point_text(outside.argmax())}; the model is not to be trusted there. "
+                "See model.covers"
             )
 
     def warn_of_moving_wall(self, name: str) -> None:
@@ -215,12 +215,12 @@ class Query:
         left = self.vacated(motion.times) if motion else None
         if left is not None and left.any():
             warn(
-                f"the mesh moves, and {self._spelled(left.any(axis=0).argmax())} is outside it at "
-                f"some times; {name} gives values there that mean nothing. See "
+                f"the mesh moves, and {self._point_text(left.any(axis=0).argmax())} is outside it "
+                f"at some times; {name} gives values there that mean nothing. See "
                 "model.covers(points, times)"
             )
 
-    def _spelled(self, row: np.intp) -> str:
+    def _point_text(self, row: np.intp) -> str:
         point = self._units.points.from_scaled(np.asarray(self.x[row]))
         return f"({', '.join(f'{x:.7g}' for x in point)})"
 

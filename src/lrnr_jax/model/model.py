@@ -260,10 +260,10 @@ def predict_frame(
 
     The cells' `volumes` distinguish AMR levels that share a centre.
     """
-    return predict_frame_twice(model, time, points, parameters, volumes)[-1]
+    return predict_alone_and_corrected(model, time, points, parameters, volumes)[-1]
 
 
-def predict_frame_twice(
+def predict_alone_and_corrected(
     model: Model,
     time: float,
     points: Float[np.ndarray, "N d"],

@@ -24,7 +24,7 @@ _FRAMES = 41
 _NUMBERS = 2**24
 _NODES = 2**18
 # A node with fewer values than this in the sample uses its mean over all frames.
-_ENOUGH = 4
+_FEWEST_SAMPLES = 4
 
 
 def find_background(
@@ -54,7 +54,7 @@ def find_background(
     # The hosts may have different numbers of frames, but must make the same blocks.
     blocks = memory_blocks(len(counts), _FRAMES * len(data.fields))
     centre = np.concatenate([_interquartile_mean(samples[:, block]) for block in blocks])
-    background = np.where((counts >= _ENOUGH)[:, None], centre, _means(data, nodes, centre))
+    background = np.where((counts >= _FEWEST_SAMPLES)[:, None], centre, _means(data, nodes, centre))
     still = background.copy()
     if len(nodes.mesh.levels) > 1:
         largest = np.array(largest_on_hosts(*np.nanmax(abs(moving), axis=(0, 1))))
@@ -84,7 +84,7 @@ def without_background(
 def _samples(data: Snapshots, nodes: NodeMap) -> Float[np.ndarray, "frames nodes C"]:
     """Some of this host's frames, spread over time, with NaN at the nodes that they lack."""
     own = own_frames(len(data))
-    count = np.clip(_NUMBERS // (len(nodes.mesh) * len(data.fields)), _ENOUGH, _FRAMES)
+    count = np.clip(_NUMBERS // (len(nodes.mesh) * len(data.fields)), _FEWEST_SAMPLES, _FRAMES)
     chosen = np.unique(np.linspace(0, len(own) - 1, count).round().astype(int))
     samples = np.empty((len(chosen), len(nodes.mesh), len(data.fields)))
     for row, i in enumerate(chosen):

@@ -10,7 +10,14 @@ from scipy.special import ndtr
 
 from lrnr_jax.common.arrays import or_one
 from lrnr_jax.data.snapshots import Snapshots, matched
-from lrnr_jax.model.accuracy import DEVIATIONS, PRIOR_PRECISION, SPAN, SPIKE, Accuracy, OwnError
+from lrnr_jax.model.accuracy import (
+    DEVIATIONS,
+    PRIOR_PRECISION,
+    RESIDUAL_CAP,
+    SPAN,
+    Accuracy,
+    OwnError,
+)
 from lrnr_jax.model.band import scaled_fields
 from lrnr_jax.model.errors import Errors, model_errors
 from lrnr_jax.model.model import Model, check_model
@@ -28,7 +35,7 @@ _STEP = 4e-3
 # A wave has reached a cell once a field has changed by this fraction of its largest change.
 REACHED = 0.01
 # The band holds this fraction of the errors.
-_HELD = 0.95
+_COVERAGE = 0.95
 _SHIFTS = np.concatenate([[0.0], np.geomspace(1e-4, 0.2, 45)])  # Candidates for `OwnError.shift`.
 
 # The trial gauges are weighted as `estimate` would weight them at this noise, in scaled units.
@@ -177,11 +184,11 @@ def _shift_and_scatter(samples: list[_RunErrors]) -> tuple[float, Float[np.ndarr
 
     def scatter_for(shift: float) -> Float[np.ndarray, " C"]:
         needed = (sizes / DEVIATIONS) ** 2 - shift**2 * steepness
-        return np.sqrt(np.maximum(np.quantile(needed, _HELD, axis=0), 0))
+        return np.sqrt(np.maximum(np.quantile(needed, _COVERAGE, axis=0), 0))
 
     def score(shift: float) -> float:
         reach = DEVIATIONS * np.sqrt(scatter_for(shift) ** 2 + shift**2 * steepness)
-        return float(np.mean(reach + np.maximum(sizes - reach, 0) / (1 - _HELD)))
+        return float(np.mean(reach + np.maximum(sizes - reach, 0) / (1 - _COVERAGE)))
 
     shift = float(min(_SHIFTS, key=score))
     return shift, scatter_for(shift)
@@ -204,4 +211,6 @@ def _trial_gauges(
     mistakes = np.linalg.solve(precision, weighted.mT @ errors[..., None])
     variances = own.variances(slopes, np.tile(np.arange(fields), frames * _GAUGES))
     squares = (errors - (slopes @ mistakes)[..., 0]) ** 2 / (variances + _TINY**2)
-    return mistakes[..., 0], np.sqrt(np.minimum(squares, SPIKE**2).reshape(cells, -1).mean(axis=1))
+    return mistakes[..., 0], np.sqrt(
+        np.minimum(squares, RESIDUAL_CAP**2).reshape(cells, -1).mean(axis=1)
+    )

@@ -67,7 +67,7 @@ _BUDGET = 1.2e11
 _STEP_WORK = 3e5
 _COMPILATION_WORK = 1e10
 # The length of a fit is counted in rounds of this many steps.
-_ROUND = 1000
+_ROUND_STEPS = 1000
 
 # The hypernetwork's initial effect: relative in the weights, and absolute in the hidden biases.
 _MODULATION = 0.1
@@ -148,7 +148,7 @@ class Distillation:
         index = min(self.effort.first, len(sizes) - 1)
         budget = _BUDGET * self.sites
         while too_small < index < large_enough:
-            work = _ROUND * (
+            work = _ROUND_STEPS * (
                 _STEP_WORK * self.sites + self.effort.batch * self.operations(sizes[index])
             )
             rounds = min(self.effort.rounds, int((budget - _COMPILATION_WORK) / work))
@@ -176,14 +176,14 @@ class Distillation:
     def trained(self, size: Size, rounds: int) -> FastLRNR:
         """Train a student of this size, and measure its error on held-out samples."""
         config = Config(
-            steps=rounds * _ROUND, batch_points=self.effort.batch, importance=_IMPORTANCE
+            steps=rounds * _ROUND_STEPS, batch_points=self.effort.batch, importance=_IMPORTANCE
         )
         outcome = train(
             _Student(self._untrained(size)),
             self._table,
             config,
             objective=_squared_error,
-            optimizer=_soap(rounds * _ROUND, self.sites),
+            optimizer=_soap(rounds * _ROUND_STEPS, self.sites),
             chunk_steps=_CHUNK_STEPS,
         )
         fast = self.probes.assembled(self._as_network(outcome.network.params), QUIET_RUN)

@@ -108,7 +108,7 @@ class Folded:
                 bias = s2[i]
                 y = (_affine(b, h) if bias is None else b @ bias)[:, None]
                 if len(vt):
-                    y = y + _times(u, s1[i][:, None] * _times(vt, z))
+                    y = y + _matmul(u, s1[i][:, None] * _matmul(vt, z))
                 z = ACTIVATIONS[name](y)
             return jnp.broadcast_to(z, (len(z), *shape))
 
@@ -187,7 +187,7 @@ def _affine(matrix: Float[HostOrDevice, "m F"], h: Float[Array, "_ T"]) -> Float
     return jnp.matmul(matrix[:, :-1], h) + matrix[:, -1:]
 
 
-def _times(matrix: Float[Array, "m n"], z: Float[Array, "n Q T"]) -> Float[Array, "m Q T"]:
+def _matmul(matrix: Float[Array, "m n"], z: Float[Array, "n Q T"]) -> Float[Array, "m Q T"]:
     size, points, times = z.shape
     return (matrix @ z.reshape(size, points * times)).reshape(len(matrix), points, times)
 

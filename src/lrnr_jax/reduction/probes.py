@@ -57,7 +57,7 @@ class CompressionSamples:
         self._runs = _checked_runs(len(self._active) - 1)
         self.checks = self.samples(self._along_runs(skip=count))
         self._terms = self._terms_at_checks()
-        self._truth = self._moving(model.network)
+        self._truth = self._scaled_fields(model.network)
         self._norms = self._by_run(what_moves(model.units, self._truth))
 
     def samples(self, cube: Float[np.ndarray, "N dimension"]) -> Samples:
@@ -79,14 +79,16 @@ class CompressionSamples:
 
         The norm of a run is raised to at least `quiet` times the norm over all runs.
         """
-        gaps = self._by_run(self._moving(network) - self._truth)
+        gaps = self._by_run(self._scaled_fields(network) - self._truth)
         return np.nan_to_num((gaps * self._relative(quiet)).max(axis=0), nan=np.inf)
 
     def assembled(self, network: Network, quiet: float = 0.0) -> FastLRNR:
         """The FastLRNR of a narrow network, with its `error`."""
         model = self.model
         scope = replace(self.scope, error=tuple(self.error(network, quiet).tolist()))
-        return FastLRNR(jax.device_put(network), model.units, scope, self._kept, model.accuracy)
+        return FastLRNR(
+            jax.device_put(network), model.units, scope, self._kept_terms, model.accuracy
+        )
 
     @property
     def scale(self) -> Float[np.ndarray, "1 C"]:
@@ -100,7 +102,7 @@ class CompressionSamples:
         return self._relative(quiet)[nearest] * self._terms.weight
 
     @cached_property
-    def _kept(self) -> MeshTerms | None:
+    def _kept_terms(self) -> MeshTerms | None:
         """The terms that a FastLRNR keeps: all for a region, or one node per gauge."""
         terms = self.model.terms
         if terms is None or self.scope.region:
@@ -137,7 +139,7 @@ class CompressionSamples:
                 corrections[g] = correction_at_pairs(model.units, tables, inputs, where)
         return Sum(model.units, tables_of(model).weight, corrections, backgrounds)
 
-    def _moving(self, network: Network) -> Float[np.ndarray, "G N C"]:
+    def _scaled_fields(self, network: Network) -> Float[np.ndarray, "G N C"]:
         """The scaled fields that `network` gives at the checks, minus any background."""
         return np.asarray(self._terms.scaled(outputs(network, *self.checks).astype(float)))
 

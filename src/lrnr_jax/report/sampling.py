@@ -36,7 +36,10 @@ class Sampler:
         varying = [axis for axis, scale in enumerate(space.scale) if scale > 0]
         free = varying[:3] if len(varying) > 1 else list(range(len(space.names)))[:2]
         lines = [np.empty(0)] * len(space.names) if cells is None else list(map(np.unique, cells.T))
-        cuts = [_cut(model, axes, lines, len(free)) for axes in combinations(free, len(free[:2]))]
+        cuts = [
+            _middle_plane(model, axes, lines, len(free))
+            for axes in combinations(free, len(free[:2]))
+        ]
         self.planes = tuple(plane for plane, _ in cuts)
         self.pixels = np.concatenate([pixels for _, pixels in cuts])
         self._points = np.empty(0)
@@ -53,7 +56,7 @@ class Sampler:
         patches = []
         for place, shared in enumerate(frames):
             frame = shared[0]  # A new view, so that a lazy frame is released once it has been read.
-            layers[:, place] = self._both(frame)[..., fields]
+            layers[:, place] = self._data_and_model(frame)[..., fields]
             refined = [p for p in frame.patches(0) if p.level > 1 and frame.dimension == 2]
             patches.append(list(map(_corners, refined)))
         steady = labels.is_steady(model)
@@ -117,7 +120,7 @@ class Sampler:
         field_names = [labels.field_name(model, field) for field in fields]
         return Clip(title, self.planes, field_names, names, steps, values)
 
-    def _both(self, frame: Snapshots) -> Float[np.ndarray, "2 pixels C"]:
+    def _data_and_model(self, frame: Snapshots) -> Float[np.ndarray, "2 pixels C"]:
         """The data and the model on the cell under each pixel."""
         model = self._model
         points, values, volumes = frame.frame(0)
@@ -153,7 +156,7 @@ def single_frames(data: Snapshots, most: int) -> list[Snapshots]:
     return [data[i] for i in evenly(len(data), most)]
 
 
-def _cut(
+def _middle_plane(
     model: Model, axes: tuple[int, ...], lines: list[np.ndarray], dimension: int
 ) -> tuple[Plane, Float[np.ndarray, "P d"]]:
     """The middle plane along `axes`, and its pixels. `lines` has the cells' coordinates by axis."""

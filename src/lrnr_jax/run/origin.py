@@ -84,7 +84,7 @@ class Origin:
 
     def read(self) -> Snapshots:
         """All the frames, with the fields and cells that the run fits."""
-        data = self._stored(self.options)
+        data = self._read_source(self.options)
         if self.keep_land or "dry_tolerance" in self.options:
             return data
         chosen = self.options.keys() & {"fields", "names"}
@@ -110,7 +110,7 @@ class Origin:
         text = json.dumps({"format_version": FORMAT_VERSION, **facts}, indent=1)
         replace_text(folder / RECORD, text + "\n")
 
-    def _stored(self, options: Json) -> Snapshots:
+    def _read_source(self, options: Json) -> Snapshots:
         if self.runs:
             return read_runs(Path(self.runs), **options)[0]
         if not self.example:
@@ -127,13 +127,13 @@ class Origin:
         options = {key: self.options[key] for key in self.options.keys() - {"fields", "names"}}
         with gathered():
             try:
-                whole = self._stored(options | {"lazy": True})
+                whole = self._read_source(options | {"lazy": True})
             except ValueError:  # The fields had to be named for the file to be read at all.
                 whole = None
         if whole is None or not is_shallow_water(whole) or len(whole) != len(chosen):
             return without_dry_land(chosen)
         with gathered():
-            whole = self._stored(options)
+            whole = self._read_source(options)
         columns = positions(self.options.get("fields", whole.fields), whole.fields, "fields")
         at_sea = without_dry_land(whole).select(columns)
         return replace(at_sea, fields=chosen.fields, metadata=chosen.metadata)

@@ -52,7 +52,7 @@ class _Recipe(NamedTuple):
     importance: float
 
 
-_STEADY = _Recipe(learning_rate=7e-3, damping=0.0, hyper_rate=HYPER_RATE, importance=0.7)
+_UNDAMPED = _Recipe(learning_rate=7e-3, damping=0.0, hyper_rate=HYPER_RATE, importance=0.7)
 _DAMPED = _Recipe(learning_rate=1.6e-2, damping=0.5, hyper_rate=1.0, importance=0.85)
 _ADAM_RATE = 1e-3
 # Above this width the rate falls in proportion, since more weights then move each output.
@@ -137,7 +137,7 @@ def _depth(config: Config) -> int:
 
 def _recipe(config: Config, data: Snapshots, width: int) -> _Recipe:
     if config.optimizer == "adam":
-        return _STEADY._replace(learning_rate=_ADAM_RATE)
+        return _UNDAMPED._replace(learning_rate=_ADAM_RATE)
     # The damped recipe was tuned as a whole, so it is only used as a whole.
     as_tuned = (
         (config.optimizer, config.schedule) == ("soap", "linear")
@@ -145,7 +145,7 @@ def _recipe(config: Config, data: Snapshots, width: int) -> _Recipe:
         and config.learning_rate is None
         and config.damping != 0
     )
-    recipe = _DAMPED if as_tuned and not data.parameter_names else _STEADY
+    recipe = _DAMPED if as_tuned and not data.parameter_names else _UNDAMPED
     return recipe._replace(learning_rate=recipe.learning_rate * min(1.0, _FULL_RATE_WIDTH / width))
 
 

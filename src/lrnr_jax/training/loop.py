@@ -80,7 +80,7 @@ class Carry(NamedTuple):
     key: UInt32[Array, " 2"]
 
 
-class Span(NamedTuple):
+class ChunkInputs(NamedTuple):
     """The scalar inputs of one chunk. They are traced, so new values need no compilation.
 
     Attributes:
@@ -185,9 +185,11 @@ def train(
     scores = np.pad(carry.scores, ((0, padded_frames(frames) - frames), (0, 0)))
     carry = replicate(carry._replace(scores=scores), plan.mesh)
 
-    def span(steps: int) -> Span:
+    def span(steps: int) -> ChunkInputs:
         progress, pace = np.float32(budget.progress), np.float32(budget.pace)
-        return replicate(Span._make((np.int32(steps), progress, pace, np.int32(epoch))), plan.mesh)
+        return replicate(
+            ChunkInputs._make((np.int32(steps), progress, pace, np.int32(epoch))), plan.mesh
+        )
 
     def radius() -> float:
         return radius_at(config.mollifier or 0.0, budget.progress)
@@ -251,7 +253,7 @@ def train(
 
 @partial(jax.jit, static_argnums=0)
 def run_chunk(
-    plan: StepPlan, carry: Carry, pool: Pool, span: Span
+    plan: StepPlan, carry: Carry, pool: Pool, span: ChunkInputs
 ) -> tuple[Carry, Float[Array, " 6"]]:
     """Take `span.steps` steps. Return the means of `_MEASURES`; NaN if a weight is not finite."""
 

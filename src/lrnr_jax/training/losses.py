@@ -21,7 +21,7 @@ _LEAST_DELTA = 1e-12
 _TIME_STEP = 1 / 64
 # The step in scaled parameters. With few runs, a stencil then spans the gap between two of them.
 _PARAMETER_STEP = 0.5
-_LINES = 16  # The random lines on which `parameter_curvature` is measured.
+_LINES = 16  # The random lines on which `parameter_roughness` is measured.
 _LEAST_LENGTH = 1e-12  # Avoids division by zero when a direction is normalised.
 
 
@@ -175,7 +175,7 @@ def loss(
         if config.smoothness:
             total += config.smoothness * curvature(network, inputs, time_key)
         if config.parameter_smoothness and inputs.shape[1] > 1:
-            roughness = parameter_curvature(network, inputs, parameter_key)
+            roughness = parameter_roughness(network, inputs, parameter_key)
             total += config.parameter_smoothness * roughness
     return total, terms
 
@@ -190,7 +190,7 @@ def curvature(network: Network, inputs: Float[Array, "T k"], key: PRNGKeyArray) 
     return jnp.mean(((before - 2 * at + after) / _TIME_STEP**2) ** 2)
 
 
-def parameter_curvature(
+def parameter_roughness(
     network: Network, inputs: Float[Array, "T k"], key: PRNGKeyArray
 ) -> Float[Array, ""]:
     """The mean square of ∂³f/∂μ³, along random lines in μ at random times.

@@ -294,8 +294,8 @@ class Study:
         def reduce(sites: Sites, tick: Callable[[int], object]) -> list[np.ndarray]:
             def at(members: np.ndarray) -> np.ndarray:
                 values = evaluator(sites, tick, members)
-                never = evaluator.quantity == "arrival"
-                return np.minimum(values, evaluator.times[-1]) if never else values
+                is_arrival = evaluator.quantity == "arrival"
+                return np.minimum(values, evaluator.times[-1]) if is_arrival else values
 
             at_a, at_b = at(a), at(b)
             centred = at_b - (at_a + at_b).mean(axis=0) / 2
