@@ -152,7 +152,8 @@ def hierarchies(draw):
 @given(hierarchies())
 def test_leaf_cells_tile_the_domain(patches):
     leaves = find_leaves(patches, nested=False)
-    widths = leaves.gather([np.broadcast_to(p.spacing, (*p.shape, len(p.shape))) for p in patches])
+    stored = np.concatenate([np.tile(p.spacing, (np.prod(p.shape), 1)) for p in patches])
+    widths = stored[leaves.rows]
     [base] = [patch for patch in patches if patch.level == 1]
     assert leaves.volumes.sum() == pytest.approx(np.prod(np.subtract(base.upper, base.lower)))
     probes = np.random.default_rng(0).uniform(base.lower, base.upper, (200, len(base.shape)))

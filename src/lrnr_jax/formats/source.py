@@ -1,15 +1,19 @@
 """What all readers share: their options, the index of unread frames, errors and limits."""
 
-import os
+import json
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import cache
 from typing import Literal, NamedTuple, SupportsInt
 
 import numpy as np
 from jaxtyping import Float
 
+from lrnr_jax.common.arguments import newer_format
+from lrnr_jax.common.machine import memory_bytes
 from lrnr_jax.common.notices import DataWarning
+from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import Loaded
 
 FORMAT_VERSION = 3
@@ -22,6 +26,9 @@ AXES_KEY = "lrnr_axes"
 MAX_NUMBERS = 2**31
 MAX_FRAMES = 10**6
 MAX_TEXT_BYTES = 2**31
+
+# Finding the limit reads several files, and every frame is checked against it.
+_memory_bytes = cache(memory_bytes)
 
 
 class DataError(ValueError):
@@ -136,12 +143,11 @@ def parsing(name: object, kind: str) -> Iterator[None]:
 
 def check_size(numbers: int, what: object) -> None:
     """Refuse more numbers than the limit, or than this machine's memory holds in float64."""
-    limit, reason = MAX_NUMBERS, "the limit is"
-    if hasattr(os, "sysconf"):
-        room = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") // 8
-        if 0 < room < limit:
-            limit, reason = room, "this machine's memory sets the limit at"
+    limit = int(min(MAX_NUMBERS, _memory_bytes() / 8))
     if numbers > limit:
+        reason = (
+            "the limit is" if limit == MAX_NUMBERS else "this machine's memory sets the limit at"
+        )
         raise DataError(
             f"{what} is too large: {numbers:,} numbers, and {reason} {limit:,}; choose fewer "
             "`fields`, save a coarser grid, or read it lazily from .npy, HDF5 or NetCDF"
@@ -157,7 +163,17 @@ def check_frames(count: int, where: object) -> None:
 def check_version(version: SupportsInt, name: object) -> None:
     """Refuse a file that a later release wrote."""
     if int(version) > FORMAT_VERSION:
-        raise DataError(
-            f"{name} has format version {int(version)}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade lrnr-jax"
-        )
+        raise DataError(str(newer_format(name, int(version), FORMAT_VERSION)))
+
+
+def read_stamp(text: str | bytes, where: object, kind: str) -> Json:
+    """The attributes of a `Source` that our writers store as JSON: names, units and calendar."""
+    with parsing(where, kind):
+        stamp = json.loads(text)
+        check_version(stamp[VERSION_KEY], where)
+        return {
+            **{key: list(map(str, stamp[key])) for key in ("fields", "axes")},
+            **{key: str(stamp.get(key, "")) or None for key in ("time_units", "calendar")},
+            "units": {str(name): str(unit) for name, unit in stamp.get("units", ())},
+            "nan": "mask",  # These files hold NaN outside a model's domain.
+        }

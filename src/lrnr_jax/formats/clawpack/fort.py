@@ -4,12 +4,13 @@ import math
 import re
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import chain
 from pathlib import Path
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Float, Int
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.data.frame import Patch
@@ -17,26 +18,17 @@ from lrnr_jax.formats import worker
 from lrnr_jax.formats.source import MAX_TEXT_BYTES, DataError, check_size
 
 HDF5 = "hdf"
-_ITEM_BYTES = {"ascii": 0, "binary": 8, "binary64": 8, "binary32": 4}
+_HDF5_KIND = "a PyClaw HDF5 frame"
 _FORESTCLAW_LABELS = (b"block_number", b"mpi_rank")
 _HEADER_LINE = re.compile(rb"\s*(\S+)[ \t]+(?!(?i:nan|inf|infinity)\s)([A-Za-z_][^\n]*)\n")
-
 # No header is longer than this.
 _HEAD_BYTES = 4096
-# A count with more digits would overflow 64 bits.
-_MOST_DIGITS = 18
 
-# Text is split this many bytes at a time, since its words take several times its own memory.
-_CHUNK = 2**18
-_SPACE = re.compile(rb"\s")
+# Text is split about 256 KiB at a time, since its words take several times its own memory.
+_CHUNK = re.compile(rb"(?s).{1,262144}\S*")
 # An exponent of three digits loses its letter, and a narrow format leaves no space before a sign.
 _BARE_EXPONENT = re.compile(rb"(\.\d+)([+-]\d{3})(?![\d.])")
 _FUSED = re.compile(rb"([Ee][+-]\d\d)(?=[+-]|\d\.|\.)|([Ee][+-]\d{3})(?=[+-]|\d\.)")
-
-if TYPE_CHECKING:
-    import h5py
-
-_HDF5_KIND = "a PyClaw HDF5 frame"
 
 # Within this, the product of three spacings neither overflows nor vanishes.
 _HUGE = 1e100
@@ -65,27 +57,24 @@ class Header(NamedTuple):
         return self.format not in ("ascii", HDF5) and self.file("b").exists()
 
 
-class Mesh(NamedTuple):
-    """The patches of a frame with their values, and whether fine ones lie on coarse ones."""
+class Stored(NamedTuple):
+    """A frame as Clawpack stores it: patch by patch, with x running fastest in each."""
 
     patches: tuple[Patch, ...]
-    blocks: list[Float[np.ndarray, "*cells C"]]
-    nested: bool = True
+    values: Float[np.ndarray, "cells C"]
+    ghosts: int = 0  # Layers of ghost cells around each patch.
+    nested: bool = True  # Whether fine patches lie on coarse ones. In ForestClaw they do not.
 
 
 class Leaves(NamedTuple):
-    """Centres and volumes of the leaves, and their mask in each patch (None for all cells).
+    """The centre and volume of each leaf cell, and its row in the stored values.
 
-    Cells come patch by patch, the last axis running fastest.
+    Cells come patch by patch, with the last axis running fastest.
     """
 
     points: Float[np.ndarray, "N d"]
     volumes: Float[np.ndarray, " N"]
-    masks: list[Bool[np.ndarray, " cells"] | None]
-
-    def gather(self, blocks: list[np.ndarray]) -> Float[np.ndarray, "N C"]:
-        """The leaves' values, given a (mx, my, mz, C) block for each patch."""
-        return _gather(blocks, self.masks, len(self.volumes))
+    rows: Int[np.ndarray, " N"]
 
 
 def sibling(path: Path, letter: str) -> Path:
@@ -96,7 +85,7 @@ def sibling(path: Path, letter: str) -> Path:
 def read_header(path: Path) -> Header:
     """Read a `fort.t` file by position, since its labels vary, or the time in an HDF5 frame."""
     if path.suffix == ".hdf":
-        time = worker.call(_hdf5_time, path, kind=_HDF5_KIND)
+        time = worker.call(_read_hdf5, path, True, kind=_HDF5_KIND)
         if not math.isfinite(time):
             raise DataError(f"{path} is damaged: its time is {time}")
         return Header(path, time, format=HDF5)
@@ -116,18 +105,17 @@ def read_header(path: Path) -> Header:
             f"{path} is damaged: it gives time {time}, {counts[0]} components, {counts[1]} "
             f"patches and dimension {dimension}"
         )
-    if kind is not None and kind not in _ITEM_BYTES:
+    if kind not in (None, "ascii", "binary", "binary32", "binary64"):
         raise DataError(f"{path}: the format {kind[:30]!r} is not ascii, binary32 or binary64")
     return Header(path, time, counts[0], counts[1], dimension, ghosts, kind)
 
 
-def read_mesh(header: Header) -> Mesh:
+def read_frame(header: Header) -> Stored:
     """The patches of a frame, and their values."""
     path, q = header.path, header.file("q")
     if header.format == HDF5:
-        found = worker.call(_hdf5_patches, path, kind=_HDF5_KIND)
-        boxes = tuple(Patch(level, *map(tuple, box)) for level, *box, _ in found)
-        return Mesh(boxes, [np.moveaxis(values, 0, -1) for *_, values in found])
+        boxes, values = worker.call(_read_hdf5, path, False, kind=_HDF5_KIND)
+        return Stored(tuple(Patch(level, *map(tuple, box)) for level, *box in boxes), values)
     _check_present(q)
     if q.stat().st_size > MAX_TEXT_BYTES:
         raise DataError(f"{q} is over the limit of {MAX_TEXT_BYTES:,} bytes; write binary output")
@@ -152,18 +140,13 @@ def read_mesh(header: Header) -> Mesh:
         binary = header.ghosts is not None and not text[spans[0]][:_HEAD_BYTES].strip()
     else:
         binary = header.format != "ascii"
+    nested = len(kept) == len(labels)
     if binary:
-        blocks = _binary_blocks(header.file("b"), header, patches)
-    else:
-        components = header.components
-        if q.stem.endswith("_p"):
-            # PyClaw's derived quantities: the header counts the solution's components instead.
-            components = len(text[spans[0]].lstrip().partition(b"\n")[0].split()) or components
-        blocks = _ascii_blocks(text, spans, patches, components, q)
-    return Mesh(patches, blocks, nested=len(kept) == len(labels))
+        return Stored(patches, _binary_values(header, patches), header.ghosts or 0, nested)
+    return Stored(patches, _ascii_values(header, patches, text, spans), 0, nested)
 
 
-def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
+def find_leaves(patches: tuple[Patch, ...], ghosts: int = 0, nested: bool = True) -> Leaves:
     """The cells whose centres lie in no finer patch. If `nested`, they must fill the domain."""
     if len({len(patch.shape) for patch in patches}) > 1:
         raise ValueError("its patches differ in dimension")
@@ -176,15 +159,15 @@ def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
         bad = np.flatnonzero(~valid.all(axis=1))[0]
         raise ValueError(f"patch {bad + 1} has an impossible size or place, {patches[bad]}")
 
-    masks: list[np.ndarray | None] = [None] * len(patches)
-    for i, first, last in _covered(level, lower, spacing, shape):
-        mask = masks[i]
-        if mask is None:
-            mask = masks[i] = np.ones(math.prod(patches[i].shape), bool)
-        mask.reshape(patches[i].shape)[tuple(map(slice, first, last))] = False
     cells = shape.prod(axis=1)
+    starts = np.cumsum(cells) - cells
+    is_leaf = np.ones(cells.sum(), bool)
+    for i, first, last in _covered(level, lower, spacing, shape):
+        of_patch = is_leaf[starts[i] : starts[i] + cells[i]].reshape(patches[i].shape)
+        of_patch[tuple(map(slice, first, last))] = False
+    leaves = np.flatnonzero(is_leaf)
+    counts = np.diff(np.searchsorted(leaves, starts), append=len(leaves))
     volume = spacing.prod(axis=1)
-    counts = [n if m is None else np.count_nonzero(m) for n, m in zip(cells, masks, strict=True)]
     total = volume @ counts
     base = (volume * cells)[level == level.min()].sum()
     if nested and abs(total - base) > _VOLUME_RTOL * base:
@@ -192,23 +175,31 @@ def find_leaves(patches: tuple[Patch, ...], *, nested: bool = True) -> Leaves:
             f"its patches are not nested: the leaf cells have volume {total:.8g}, and the "
             f"coarsest level {base:.8g}"
         )
-    centres = list(map(_centres, patches))
-    if len(patches) == 1:
-        points = centres[0].reshape(cells[0], -1)
-    else:
-        points = _gather(centres, masks, int(np.sum(counts)))
-    return Leaves(points, np.repeat(volume, counts), masks)
+
+    # Take each leaf's number in its patch apart into an index per axis, and join those in the
+    # stored order.
+    per_leaf = partial(np.repeat, repeats=counts)
+    padded = shape + 2 * ghosts
+    number = leaves - per_leaf(starts)
+    points = np.empty((len(leaves), shape.shape[1]))
+    rows = np.zeros_like(leaves)
+    for axis in reversed(range(shape.shape[1])):
+        number, index = np.divmod(number, per_leaf(shape[:, axis]))
+        points[:, axis] = per_leaf(lower[:, axis]) + (index + 0.5) * per_leaf(spacing[:, axis])
+        rows = rows * per_leaf(padded[:, axis]) + index + ghosts
+    sizes = padded.prod(axis=1)
+    return Leaves(points, per_leaf(volume), rows + per_leaf(np.cumsum(sizes) - sizes))
 
 
 def parse_numbers(text: bytes, name: object) -> Float[np.ndarray, " n"]:
     """Every number that Fortran printed in `text`, whatever the line breaks."""
-    parts = []
-    start = 0
-    while len(text) - start > _CHUNK and (space := _SPACE.search(text, start + _CHUNK)):
-        parts.append(_parse(text[start : space.start()], name))
-        start = space.start()
-    last = _parse(text[start:], name)
-    return np.concatenate([*parts, last]) if parts else last
+    parts = [np.empty(0)]
+    for chunk in _CHUNK.finditer(text):
+        try:
+            parts.append(np.fromiter(map(float, chunk[0].split()), float))
+        except ValueError:
+            parts.append(np.array([_parse_number(w, name) for w in _repair(chunk[0]).split()]))
+    return np.concatenate(parts)
 
 
 def _check_present(path: Path) -> None:
@@ -217,7 +208,7 @@ def _check_present(path: Path) -> None:
 
 
 def _integer(word: bytes, path: Path) -> int:
-    if word.isdigit() and len(word) <= _MOST_DIGITS:
+    if word.isdigit() and len(word) <= 18:  # More digits could overflow 64 bits.
         return int(word)
     _parse_number(word, path)
     raise DataError(f"{path} is damaged: expected a count, but found {word[:30].decode()}")
@@ -259,53 +250,42 @@ def _patches(
     return tuple(patches), spans
 
 
-def _ascii_blocks(
-    text: bytes, spans: list[slice], patches: tuple[Patch, ...], components: int, path: Path
-) -> list[np.ndarray]:
+def _ascii_values(
+    header: Header, patches: tuple[Patch, ...], text: bytes, spans: list[slice]
+) -> Float[np.ndarray, "cells C"]:
+    path, components = header.file("q"), header.components
+    if path.stem.endswith("_p"):
+        # PyClaw's derived quantities: the header counts the solution's components instead.
+        components = len(text[spans[0]].lstrip().partition(b"\n")[0].split()) or components
     blocks = []
     for i, (patch, span) in enumerate(zip(patches, spans, strict=True), start=1):
-        numbers = parse_numbers(text[span], path)
+        blocks.append(parse_numbers(text[span], path))
         expected = components * math.prod(patch.shape)
-        if len(numbers) != expected or not expected:
+        if len(blocks[-1]) != expected or not expected:
             raise DataError(
-                f"{path} is incomplete or damaged: patch {i} has {len(numbers):,} values, but "
+                f"{path} is incomplete or damaged: patch {i} has {len(blocks[-1]):,} values, but "
                 f"{patch.shape} cells of {components} components make {expected:,}"
             )
-        blocks.append(_block(numbers, patch.shape, components))
     if not text[-1:].isspace():
         raise DataError(f"{path} is incomplete: it ends within a line, so the last value is cut")
-    return blocks
+    return np.concatenate(blocks).reshape(-1, components)
 
 
-def _binary_blocks(path: Path, header: Header, patches: tuple[Patch, ...]) -> list[np.ndarray]:
+def _binary_values(header: Header, patches: tuple[Patch, ...]) -> Float[np.ndarray, "cells C"]:
+    path, margin = header.file("b"), 2 * (header.ghosts or 0)
     _check_present(path)
-    ghosts = header.ghosts or 0
-    shapes = [tuple(n + 2 * ghosts for n in patch.shape) for patch in patches]
-    sizes = [header.components * math.prod(shape) for shape in shapes]
+    count = header.components * sum(math.prod(n + margin for n in p.shape) for p in patches)
     # Single precision came with the format line, so a file without that line is in double.
-    item = _ITEM_BYTES[header.format or "binary64"]
-    found = path.stat().st_size
-    expected = item * sum(sizes)
+    dtype = np.dtype("<f4" if header.format == "binary32" else "<f8")
+    found, expected = path.stat().st_size, count * dtype.itemsize
     if found != expected:
         raise DataError(
             f"{path} is {'incomplete' if found < expected else 'damaged'}: it has {found:,} "
             f"bytes, but the patch headers call for {expected:,}"
         )
-    check_size(sum(sizes), path)
-    numbers = np.fromfile(path, f"<f{item}")
-    blocks = []
-    start = 0
-    for patch, shape, size in zip(patches, shapes, sizes, strict=True):
-        block = _block(numbers[start : start + size], shape, header.components)
-        blocks.append(block[tuple(slice(ghosts, ghosts + n) for n in patch.shape)])
-        start += size
-    return blocks
-
-
-def _block(numbers: np.ndarray, shape: tuple[int, ...], components: int) -> np.ndarray:
-    """View numbers that run by component, then x, y and z, as (mx, my, mz, C)."""
-    d = len(shape)
-    return numbers.reshape(*shape[::-1], components).transpose(*range(d - 1, -1, -1), d)
+    check_size(count, path)
+    with np.errstate(invalid="ignore"):  # Ghost cells may hold any bits.
+        return np.fromfile(path, dtype).astype(float, copy=False).reshape(-1, header.components)
 
 
 def _parse_number(word: bytes, name: object) -> float:
@@ -321,30 +301,21 @@ def _parse_number(word: bytes, name: object) -> float:
     raise DataError(f"{name}: {word[:30].decode('latin-1')!r} is not a number; it is damaged")
 
 
-def _parse(text: bytes, name: object) -> Float[np.ndarray, " n"]:
-    words = text.split()
-    try:
-        return np.fromiter(map(float, words), np.float64, len(words))
-    except ValueError:
-        return np.array([_parse_number(word, name) for word in _repair(text).split()])
-
-
 def _repair(text: bytes) -> bytes:
     text = _BARE_EXPONENT.sub(rb"\1E\2", text.replace(b"D", b"E").replace(b"d", b"E"))
     return _FUSED.sub(rb"\g<0> ", text)
 
 
-def _hdf5_time(path: Path) -> float:
+def _read_hdf5(path: Path, time_only: bool) -> object:
+    """The time; or else the level, corner, spacing and shape of each patch, and all the values."""
     with need("h5py", f"Reading {path}").File(path, "r") as file:
-        return float(_hdf5_groups(file)[0].attrs["t"])
-
-
-def _hdf5_patches(path: Path) -> list[tuple[object, ...]]:
-    """The level, corner, spacing, shape and values of each patch."""
-    with need("h5py", f"Reading {path}").File(path, "r") as file:
-        groups = _hdf5_groups(file)
+        groups = [file[name] for name in file if name.startswith("patch")]
+        if not groups:
+            raise ValueError("it has no patch groups")
+        if time_only:
+            return float(groups[0].attrs["t"])
         check_size(sum(group["q"].size for group in groups), path)
-        found: list[tuple[object, ...]] = []
+        boxes, values = [], []
         for attrs, q in ((group.attrs, group["q"]) for group in groups):
             names = [n.decode() if isinstance(n, bytes) else n for n in attrs["dimensions"]]
             lower = [float(attrs[f"{name}.lower"]) for name in names]
@@ -353,15 +324,9 @@ def _hdf5_patches(path: Path) -> list[tuple[object, ...]]:
             spacing = [(high - low) / n for low, high, n in zip(lower, upper, shape, strict=True)]
             if q.shape != (len(groups[0]["q"]), *shape) or q.dtype.kind not in "fiu":
                 raise ValueError(f"{q.name} is {q.dtype} {q.shape} on {shape} cells")
-            found.append((int(attrs.get("level", 1)), lower, spacing, shape, q[()]))
-        return found
-
-
-def _hdf5_groups(file: "h5py.File") -> list["h5py.Group"]:
-    groups = [file[name] for name in file if name.startswith("patch")]
-    if not groups:
-        raise ValueError("it has no patch groups")
-    return groups
+            boxes.append((int(attrs.get("level", 1)), lower, spacing, shape))
+            values.append(q[()].T.reshape(-1, len(q)))
+        return boxes, np.concatenate(values, dtype=float)
 
 
 def _covered(
@@ -389,32 +354,3 @@ def _covered(
         )
         hit = (first < last).all(axis=1)
         yield from zip(i[hit].tolist(), first[hit].tolist(), last[hit].tolist(), strict=True)
-
-
-def _centres(patch: Patch) -> Float[np.ndarray, "*cells d"]:
-    d = len(patch.shape)
-    centres = np.empty((*patch.shape, d))
-    for axis, (low, step, n) in enumerate(
-        zip(patch.lower, patch.spacing, patch.shape, strict=True)
-    ):
-        centres[..., axis] = (low + np.arange(0.5, n) * step).reshape(-1, *[1] * (d - 1 - axis))
-    return centres
-
-
-def _gather(blocks: list[np.ndarray], masks: list[np.ndarray | None], count: int) -> np.ndarray:
-    columns = blocks[0].shape[-1]
-    rows = np.empty((count, columns))
-    start = 0
-    cell = np.dtype((np.void, columns * rows.itemsize))
-    with np.errstate(invalid="ignore"):
-        for block, mask in zip(blocks, masks, strict=True):
-            if mask is not None:
-                block = block.reshape(-1, columns).compress(mask, axis=0)
-            stop = start + block.size // columns
-            target = rows[start:stop].reshape(block.shape)
-            if block.dtype == rows.dtype and block.strides[-1] == rows.itemsize:
-                # Moving each cell as one item makes the transposition twice as fast.
-                target, block = target.view(cell), block.view(cell)
-            target[...] = block
-            start = stop
-    return rows

@@ -1,6 +1,5 @@
 """A folder of Clawpack frames, and what the other files of a GeoClaw run say about them."""
 
-import json
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -21,23 +20,17 @@ from lrnr_jax.formats.source import (
     Options,
     Reason,
     Source,
-    check_version,
-    parsing,
+    read_stamp,
 )
-from lrnr_jax.formats.writers.payload import with_units
 
 # fort.q0003, or PyClaw's claw0003.hdf.
 FRAME_NAME = re.compile(
     r"(?P<prefix>.+)\.[tqb](?P<number>\d{4,})|(?P<hdf_prefix>.*\D)(?P<hdf_number>\d{4,})\.hdf"
 )
-_STAMP_BYTES = 2**20
 _REASONS = (
     Reason("each frame's header", "time", "the format says so"),
     Reason("each patch's corner and spacing", "axis", "the format says so"),
 )
-
-# For each prefix, the `.t` or `.hdf` file of each frame number.
-Runs = dict[str, dict[int, Path]]
 
 GEOCLAW_FIELDS = {1: ("h", "hu", "eta"), 2: ("h", "hu", "hv", "eta")}
 
@@ -50,7 +43,7 @@ _FGOUT_FIELDS = {
 _FGOUT_PREFIX = re.compile(r"fgout(\d+)")
 _LONGITUDE_AND_LATITUDE = "2"  # coordinate_system
 _GIVEN_EDGES = "2"  # grid_type
-_SETTINGS_BYTES = 2**20
+_SETTINGS_BYTES = 2**20  # A larger file is something else.
 
 
 def is_clawpack(paths: Sequence[Path]) -> bool:
@@ -67,24 +60,23 @@ def open_clawpack(paths: Sequence[Path], options: Options, damaged: Damaged) -> 
     """Index one folder, or the frames that some files of one folder belong to."""
     whole = paths[0].is_dir()
     folder = paths[0] if whole else paths[0].parent
-    prefix, files = _choose(folder, _runs(sorted(folder.iterdir()) if whole else paths), options)
+    prefix, files = _choose(folder, sorted(folder.iterdir()) if whole else paths, options)
     headers = _headers(folder, files, damaged)
 
     # Consecutive frames on one mesh share their points and volumes.
     leaves_of = lru_cache(maxsize=1)(fort.find_leaves)
 
-    @lru_cache(maxsize=1)
     def label(i: int) -> str:
         return str(headers[i].file("b" if headers[i].is_binary else "q"))
 
     @lru_cache(maxsize=1)
     def load(i: int) -> Loaded:
-        mesh = fort.read_mesh(headers[i])
+        patches, values, ghosts, nested = fort.read_frame(headers[i])
         try:
-            leaves = leaves_of(mesh.patches, nested=mesh.nested)
+            points, volumes, rows = leaves_of(patches, ghosts, nested)
         except ValueError as error:
             raise DataError(f"{headers[i].file('q')} is damaged: {error}") from None
-        return Frame(leaves.points, leaves.gather(mesh.blocks), leaves.volumes), mesh.patches
+        return Frame(points, values.take(rows, axis=0), volumes), patches
 
     def release() -> None:
         load.cache_clear()
@@ -94,12 +86,16 @@ def open_clawpack(paths: Sequence[Path], options: Options, damaged: Damaged) -> 
     storage = headers[0].format or ("binary64" if headers[0].is_binary else "ascii")
     kind = "PyClaw HDF5" if storage == fort.HDF5 else f"Clawpack {storage}"
     source = Source(kind, times, load, label, nan="damage", close=release, reasons=_REASONS)
-    return _as_written(source, folder / f"{prefix}.json") or _as_geoclaw(source, folder, prefix)
+    # `write_grid` leaves the names and units beside its frames.
+    stamp = folder / f"{prefix}.json"
+    if VERSION_KEY in (text := _settings(stamp)):
+        return replace(source, **read_stamp(text, stamp, "JSON"))
+    return _as_geoclaw(source, folder, prefix)
 
 
-def _runs(files: Iterable[Path]) -> Runs:
-    """The frames among some files, whether or not their `.t` files are present."""
-    runs: Runs = {}
+def _runs(files: Iterable[Path]) -> dict[str, dict[int, Path]]:
+    """For each prefix, the `.hdf` or `.t` file of each frame number, even if that is missing."""
+    runs: dict[str, dict[int, Path]] = {}
     for file in files:
         if not file.name.startswith(".") and (match := FRAME_NAME.fullmatch(file.name)):
             frames = runs.setdefault(match["prefix"] or match["hdf_prefix"], {})
@@ -108,8 +104,9 @@ def _runs(files: Iterable[Path]) -> Runs:
     return runs
 
 
-def _choose(folder: Path, runs: Runs, options: Options) -> tuple[str, list[Path]]:
+def _choose(folder: Path, files: Iterable[Path], options: Options) -> tuple[str, list[Path]]:
     """The prefix to read, and its frames in order."""
+    runs = _runs(files)
     prefix = options.prefix
     if prefix is None and len(runs) == 1:
         [prefix] = runs
@@ -150,25 +147,13 @@ def _headers(folder: Path, files: list[Path], damaged: Damaged) -> list[fort.Hea
     return headers
 
 
-def _as_written(source: Source, path: Path) -> Source | None:
-    """`source` with the names and units that `write_grid` leaves beside its frames, if it did."""
-    if not path.is_file() or path.stat().st_size > _STAMP_BYTES:
-        return None
-    text = path.read_bytes()
-    if VERSION_KEY.encode() not in text:
-        return None
-    with parsing(path, "JSON"):
-        stamp = json.loads(text)
-        check_version(stamp[VERSION_KEY], path)
-        fields, axes = (tuple(map(str, stamp[key])) for key in ("fields", "axes"))
-        # These frames hold NaN outside a model's domain.
-        return with_units(replace(source, fields=fields, axes=axes, nan="mask"), stamp)
-
-
 def _as_geoclaw(source: Source, folder: Path, prefix: str) -> Source:
     """`source` with GeoClaw's field names, units and 1d grid, if it looks like GeoClaw's."""
-    first = _first_undamaged(source)
-    if first is None:
+    for i in range(len(source.times)):
+        with suppress(DataError):
+            first = source.load(i)[0]
+            break
+    else:
         return source
     if fgout := _FGOUT_PREFIX.fullmatch(prefix):
         fields = _fgout_fields(folder, int(fgout[1]), first.values.shape[1])
@@ -185,13 +170,6 @@ def _as_geoclaw(source: Source, folder: Path, prefix: str) -> Source:
     if dimension == 2 and system == _LONGITUDE_AND_LATITUDE:
         source = replace(source, units={"x": "degrees_east", "y": "degrees_north"})
     return _on_given_edges(source, folder, first) if dimension == 1 else source
-
-
-def _first_undamaged(source: Source) -> Frame | None:
-    for i in range(len(source.times)):
-        with suppress(DataError):
-            return source.load(i)[0]
-    return None
 
 
 def _settings(path: Path) -> str:
@@ -248,7 +226,11 @@ def _on_given_edges(source: Source, folder: Path, first: Frame) -> Source:
     unit_interval = np.isclose(first.volumes.sum(), 1) and 0 < first.points.min() < 1
     if grid_type != _GIVEN_EDGES and not (grid_type is None and files and unit_interval):
         return source
-    edges = _edges(files[0]) if files else np.empty(0)
+    edges = np.empty(0)
+    with suppress(IndexError, ValueError):  # The file is missing, or holds something else.
+        # The first line counts the edges, and the first column below it holds them.
+        lines = files[0].read_text("latin-1").splitlines()[1:]
+        edges = np.array([float(line.split()[0]) for line in lines if line.strip()])
     if len(edges) != len(first.points) + 1 or not (np.diff(edges) > 0).all():
         notice(
             f"{folder}: x runs over [0, 1], and is not the physical coordinate, since no {name} "
@@ -267,12 +249,3 @@ def _on_given_edges(source: Source, folder: Path, first: Frame) -> Source:
 
     reason = Reason(name, "axis", "GeoClaw maps its equal cells to these edges")
     return replace(source, load=load, reasons=(*source.reasons, reason))
-
-
-def _edges(path: Path) -> np.ndarray:
-    """The first column under the line that counts the edges; nothing if it is no such file."""
-    try:
-        lines = path.read_text("latin-1").splitlines()[1:]
-        return np.array([float(line.split()[0]) for line in lines if line.strip()])
-    except ValueError:
-        return np.empty(0)

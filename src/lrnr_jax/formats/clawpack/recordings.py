@@ -21,10 +21,6 @@ _FIRST_LINE = re.compile(
     r"#\s*gauge_id=\s*(?P<label>\d+)\s+location=\((?P<point>[^)]*)\)"
     r"\s*num_(?:var|eqn)=\s*(?P<count>\d+)"
 )
-# Each row of a Fortran gauge starts with the AMR level and the time.
-_LEADING_COLUMNS = 2
-# Enough for the start of the first line, even in UTF-32.
-_HEAD_BYTES = 64
 
 
 class Recording(NamedTuple):
@@ -61,34 +57,45 @@ def read_gauge(path: Path, *, numbered: bool = False) -> Recording:
     comments = "\n".join(line for line in lines if line.startswith("#"))
     body = [line for line in lines if not line.startswith("#")]
     if _is_pyclaw(path):
-        rows = _text_rows(text, body, path, least=2)
+        label, point = path.stem.removeprefix("gauge"), np.array(_numbers_in_name(path))
+        rows = _text_rows(text, body, path, if_empty=0)
         fields = [f"q{i}" for i in range(rows.shape[1] - 1)]
-        label = path.stem.removeprefix("gauge")
-        return _recording(path, label, np.array(_numbers_in_name(path)), fields, rows)
-
-    first = _FIRST_LINE.match(comments)
-    if first is None:
-        raise DataError(
-            f"{path} does not start with '# gauge_id= ... location=( ... )'; is it damaged?"
-        )
-    if "lagrangian" in comments.lower():
-        raise DataError(f"{path} is a moving (Lagrangian) gauge; use stationary gauges only")
-    point = parse_numbers(first["point"].encode(), path)
-    width = _LEADING_COLUMNS + int(first["count"])
-    if binary := re.search(r"file format\s+binary(32)?", comments):
-        rows = _binary_rows(path, "<f4" if binary[1] else "<f8", width)
     else:
-        rows = _text_rows(text, body, path, least=_LEADING_COLUMNS + 1, if_empty=width)
-    fields = _field_names(comments, len(point), rows.shape[1] - _LEADING_COLUMNS, numbered)
-    if rows.shape[1] < _LEADING_COLUMNS + len(fields):
-        raise DataError(f"{path} is damaged: its header does not match its {rows.shape[1]} columns")
-    # Drop the level at the start of each row, and the aux values at its end.
-    return _recording(path, first["label"], point, fields, rows[:, 1 : 2 + len(fields)])
+        first = _FIRST_LINE.match(comments)
+        if first is None:
+            raise DataError(
+                f"{path} does not start with '# gauge_id= ... location=( ... )'; is it damaged?"
+            )
+        if "lagrangian" in comments.lower():
+            raise DataError(f"{path} is a moving (Lagrangian) gauge; use stationary gauges only")
+        label, point = first["label"], parse_numbers(first["point"].encode(), path)
+        # A row has the AMR level, the time, the fields, and perhaps aux values.
+        width = 2 + int(first["count"])
+        if binary := re.search(r"file format\s+binary(32)?", comments):
+            rows = _binary_rows(path, "<f4" if binary[1] else "<f8", width)
+        else:
+            rows = _text_rows(text, body, path, if_empty=width)
+        fields = _field_names(comments, len(point), rows.shape[1] - 2, numbered)
+        if rows.shape[1] < 2 + max(len(fields), 1):
+            raise DataError(
+                f"{path} is damaged: its header does not match its {rows.shape[1]} columns"
+            )
+        rows = rows[:, 1 : 2 + len(fields)]
+
+    if not len(point) or not np.isfinite(point).all():
+        raise _damaged(path)
+    if not np.isfinite(rows).all():
+        raise DataError(f"{path} holds NaN or infinity, as when a run diverges; remove those lines")
+    # Printed times repeat, and a restart repeats old times. The last reading of each is kept.
+    backwards = rows[::-1]
+    times, last = np.unique(backwards[:, 0], return_index=True)
+    return Recording(label, point, fields, times, backwards[last, 1:])
 
 
 def _head(path: Path) -> bytes:
+    """The start of a file. Without its zero bytes, UTF-16 or UTF-32 looks like ASCII."""
     with path.open("rb") as stream:
-        return stream.read(_HEAD_BYTES).replace(b"\0", b"")
+        return stream.read(64).replace(b"\0", b"")
 
 
 def _is_pyclaw(path: Path) -> bool:
@@ -104,26 +111,24 @@ def _numbers_in_name(path: Path) -> list[float]:
     return [float(part) for part in path.stem.removeprefix("gauge").split("_")]
 
 
-def _text_rows(
-    text: str, body: list[str], path: Path, *, least: int, if_empty: int = 0
-) -> Float[np.ndarray, "rows columns"]:
-    """Rows of `least` numbers or more. A gauge that has recorded nothing has `if_empty` columns."""
+def _text_rows(text: str, body: list[str], path: Path, if_empty: int) -> Float[np.ndarray, "R K"]:
+    """The rows of numbers. A gauge that has recorded nothing has `if_empty` columns."""
     numbers = parse_numbers(" ".join(body).encode(), path)
     width = len(parse_numbers(body[0].encode(), path)) if body else if_empty
     if len(numbers) != width * len(body) or not text.endswith("\n"):
         raise DataError(f"{path} has an incomplete line, as a killed run leaves; remove it")
-    if width < least:
+    if width < 2:
         raise _damaged(path)
     return numbers.reshape(-1, width)
 
 
-def _binary_rows(path: Path, dtype: str, width: int) -> Float[np.ndarray, "rows columns"]:
+def _binary_rows(path: Path, dtype: str, width: int) -> Float[np.ndarray, "R K"]:
     stored = path.with_suffix(".bin")
     if not stored.is_file():
         raise DataError(f"{stored} is missing, and holds the readings of {path.name}; copy it")
     check_size(stored.stat().st_size // np.dtype(dtype).itemsize, stored)
     numbers = np.fromfile(stored, dtype)
-    if width <= _LEADING_COLUMNS or len(numbers) % width:
+    if len(numbers) % width:
         raise _damaged(path)
     with np.errstate(invalid="ignore"):
         return numbers.reshape(-1, width).astype(np.float64)
@@ -159,23 +164,6 @@ def _field_names(comments: str, dimension: int, columns: int, numbered: bool) ->
 def _listed(array: str, comments: str) -> list[int] | None:
     match = re.search(rf"\b{array}\[([\d\s]*)\]", comments)
     return None if match is None else [int(word) for word in match[1].split()]
-
-
-def _recording(
-    path: Path,
-    label: str,
-    point: Float[np.ndarray, " d"],
-    fields: list[str],
-    rows: Float[np.ndarray, "rows columns"],
-) -> Recording:
-    if not len(point) or not np.isfinite(point).all():
-        raise _damaged(path)
-    if not np.isfinite(rows).all():
-        raise DataError(f"{path} holds NaN or infinity, as when a run diverges; remove those lines")
-    # Printed times repeat, and a restart repeats old times. The last reading of each is kept.
-    backwards = rows[::-1]
-    times, last = np.unique(backwards[:, 0], return_index=True)
-    return Recording(label, point, fields, times, backwards[last, 1:])
 
 
 def _damaged(path: Path) -> DataError:
