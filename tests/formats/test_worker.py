@@ -1,3 +1,4 @@
+import itertools
 import os
 import pickle
 from pathlib import Path
@@ -40,8 +41,7 @@ def unpickle(path):
 
 
 def count(path):
-    worker.cache["count"] = worker.cache.get("count", 0) + 1
-    return worker.cache["count"]
+    return next(worker.cached("count", None, lambda: itertools.count(1)))
 
 
 def test_arrays_paths_and_notices_cross_the_pipe(tmp_path, capfd):

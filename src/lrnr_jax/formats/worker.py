@@ -18,7 +18,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, TypeVar
 
 import numpy as np
 
@@ -28,8 +28,10 @@ from lrnr_jax.formats.source import DataError, parsing
 # A parser is taken to be looping after this much processor time, plus 1 s per megabyte of input.
 SECONDS_ALLOWED = 8
 
-# What a function in the worker keeps between calls, such as an open file. `release` empties it.
-cache: dict[str, Any] = {}
+T = TypeVar("T")
+
+# The key and value under each name of `cached`.
+cache: dict[str, tuple[object, Any]] = {}
 
 _ERRORS = (DataError, ImportError, PermissionError)
 _lock = threading.Lock()
@@ -73,6 +75,14 @@ def call(
     if error is not None:
         raise _ERRORS[error](result)
     return result
+
+
+def cached(name: str, key: object, make: Callable[[], T]) -> T:
+    """In the worker, keep one value per name between calls. A new `key` makes a new value."""
+    if name not in cache or cache[name][0] != key:
+        cache.pop(name, None)  # The old value is freed first.
+        cache[name] = key, make()
+    return cache[name][1]
 
 
 def release() -> None:

@@ -1,4 +1,4 @@
-"""Where a mesh's values stand, the volume that each stands for, and the cells between them."""
+"""The points of a mesh's values, the volume of each point, and the simplices between them."""
 
 from collections.abc import Sequence
 from functools import cached_property, reduce
@@ -29,44 +29,20 @@ _SAME_VALUE = 1e-5
 
 
 class Places(NamedTuple):
-    """Distinct points with their volumes, and how the mesh's cells or nodes map to them.
-
-    Attributes:
-        points: With all three coordinates.
-        volumes: Lengths, areas or volumes.
-        rows: The cells or nodes that are kept.
-        groups: The point that each of `rows` belongs to.
-    """
+    """Distinct points with their volumes, and the point of each cell or node; -1 if it has none."""
 
     points: Float[np.ndarray, "N 3"]
     volumes: Float[np.ndarray, " N"]
-    rows: Int[np.ndarray, " kept"]
-    groups: Int[np.ndarray, " kept"]
+    numbers: Int[np.ndarray, " n"]
 
-    def gather(self, values: np.ndarray) -> Float[np.ndarray, "N C"]:
+    def gather(self, values: Float[np.ndarray, "n C"]) -> Float[np.ndarray, "N C"]:
         """The values at `points`, averaged over repeated nodes."""
-        kept = values[self.rows] if len(self.rows) < len(values) else values
-        if len(kept) == len(self.points):
-            return kept
-        sums = np.column_stack([np.bincount(self.groups, column) for column in kept.T])
-        return sums / np.bincount(self.groups)[:, None]
-
-    def cells(
-        self,
-        mesh: pyvista.DataSet,
-        simplices: Int[np.ndarray, "M corners"],
-        owners: Int[np.ndarray, " M"],
-        *,
-        on_cells: bool,
-    ) -> dict[str, np.ndarray]:
-        """The arguments of `Cells` that the points do not give, from what `cut` returned."""
-        point = np.full(mesh.n_cells if on_cells else mesh.n_points, -1, np.int32)
-        point[self.rows] = self.groups
-        if not on_cells:
-            return {"simplices": point[simplices][(point[simplices] >= 0).all(axis=1)]}
-        kept = point[owners] >= 0
-        vertices = np.asarray(mesh.points, float)
-        return {"vertices": vertices, "simplices": simplices[kept], "owners": point[owners[kept]]}
+        kept = self.numbers >= 0
+        numbers, values = self.numbers[kept], values[kept]
+        if len(values) == len(self.points):
+            return values
+        sums = np.column_stack([np.bincount(numbers, column) for column in values.T])
+        return sums / np.bincount(numbers)[:, None]
 
 
 def cell_dimensions(mesh: pyvista.DataSet) -> Int[np.ndarray, " n"]:
@@ -83,95 +59,14 @@ def connectivity(mesh: pyvista.DataSet) -> tuple[np.ndarray, np.ndarray]:
     return vtk_to_numpy(cells.GetConnectivityArray()), vtk_to_numpy(cells.GetOffsetsArray())
 
 
-def flatness(mesh: pyvista.DataSet) -> dict[str, list[int]]:
-    """The directions in which the mesh has no extent or is one cell thick, by kind of data."""
-    shape = _Shape(mesh)
-    for_nodes = shape.thickness == 0
-    if for_nodes.all():  # A single point keeps one axis.
-        return {"flat_for_cells": [1, 2], "flat_for_nodes": [1, 2]}
-    # A single cell keeps the directions in which it extends.
-    for_cells = for_nodes.copy() if shape.level.all() else shape.level
-    for direction in np.flatnonzero(for_cells & ~for_nodes).tolist():
-        for_nodes[direction] = shape.is_slab(direction) and _faces_agree(shape, direction)
-    flat = {"flat_for_cells": for_cells, "flat_for_nodes": for_nodes}
-    return {name: np.flatnonzero(mask).tolist() for name, mask in flat.items()}
-
-
-def places(
-    mesh: pyvista.DataSet,
-    covered: Bool[np.ndarray, " cells"],
-    *,
-    on_cells: bool,
-    flat: Sequence[int],
-) -> Places:
-    """The centres of the cells, or the distinct nodes with a share of the cells around each."""
-    shape = _Shape(mesh)
-    if not shape.level[list(flat)].all():
-        raise DataError("is not flat where the other frames are; is it from another run?")
-    volumes = shape.cell_sizes() * ~covered if on_cells else shape.node_sizes(covered)
-    layers = [direction for direction in flat if shape.thickness[direction]]
-    # A slab's cells become areas. A wedge's keep their volumes, which grow with the radius.
-    for direction in filter(shape.is_slab, layers):
-        volumes = volumes / shape.thickness[direction]
-    rows = np.flatnonzero(volumes > 0)
-    if not rows.size:
-        raise ValueError("no cell has a volume")
-    points = (shape.centres if on_cells else shape.nodes)[rows]
-    first = groups = np.arange(len(rows))
-    if not on_cells and (layers or not shape.lines):
-        first, groups = _coincident(np.delete(points / shape.resolution, flat, axis=1))
-    if count := len(rows) - len(first):
-        notice(
-            f"has {count:,} nodes that repeat another; they are merged, and their values averaged"
-        )
-    if count := len(volumes) - len(rows) - on_cells * covered.sum():
-        what = "cells without volume" if on_cells else "nodes that are in no cell"
-        notice(f"has {count:,} {what}, which are left out")
-    return Places(points[first], np.bincount(groups, volumes[rows]), rows, groups)
-
-
-def cut(
-    mesh: pyvista.DataSet, flat: Sequence[int]
-) -> tuple[Int[np.ndarray, "M corners"], Int[np.ndarray, " M"]] | None:
-    """The nodes of simplices that fill the cells, and the cell of each. Grids and points get None.
-
-    Of a mesh that is one cell thick, these fill the lower face.
-    """
-    shape = _Shape(mesh)
-    layers = [direction for direction in flat if shape.thickness[direction]]
-    corners = shape.dimension + 1 - len(layers)
-    if shape.lines or corners < 2:
-        return None
+def without_data(mesh: pyvista.DataSet) -> pyvista.DataSet:
+    """The same nodes and cells, shared and not copied, with no arrays."""
     bare = mesh.copy(deep=False)
     bare.clear_data()
-    bare.cell_data["cell"] = np.arange(mesh.n_cells, dtype=np.int32)
-    pieces = bare.triangulate()
-    simplices = connectivity(pieces)[0].astype(np.int32).reshape(-1, shape.dimension + 1)
-    owners = np.asarray(pieces.cell_data["cell"])
-    if not layers:
-        return simplices, owners
-    low_nodes = (shape.nodes <= np.add(mesh.center, shape.resolution))[:, layers].all(axis=1)
-    is_low = low_nodes[simplices]
-    touching = is_low.sum(axis=1) == corners
-    faces = np.sort(simplices[is_low & touching[:, None]].reshape(-1, corners))
-    faces, first = np.unique(faces, axis=0, return_index=True)
-    return faces, owners[touching][first]
+    return bare
 
 
-def columns(mesh: pyvista.DataSet, name: str, *, on_cells: bool) -> Float[np.ndarray, "n C"]:
-    """An array on the cells or the nodes; one on the nodes can be averaged over each cell."""
-    if on_cells and name not in mesh.cell_data:
-        bare = mesh.copy(deep=False)
-        values = np.asarray(mesh.point_data[name], float)
-        bare.clear_data()
-        bare.point_data["values"] = values
-        values = bare.point_data_to_cell_data().cell_data["values"]
-    else:
-        values = (mesh.cell_data if on_cells else mesh.point_data)[name]
-    return np.asarray(values, float).reshape(len(values), -1)
-
-
-class _Shape:
+class Geometry:
     """The geometry of an unstructured mesh, or of a tensor grid, which then has `lines`."""
 
     def __init__(self, mesh: pyvista.DataSet) -> None:
@@ -183,6 +78,66 @@ class _Shape:
         if not np.isfinite(self._coordinates).all():
             raise ValueError("a node's coordinate is NaN or infinite")
         self._bounds = np.reshape(mesh.bounds, (3, 2))
+
+    def flatness(self) -> dict[str, list[int]]:
+        """The directions in which the mesh has no extent or is one cell thick, by kind of data."""
+        empty = np.flatnonzero(self.thickness == 0).tolist()
+        level = np.flatnonzero(self.level).tolist()
+        if len(level) == 3:  # A single cell keeps the directions of its extent, and a point one.
+            level = empty = empty[-2:]
+        for_nodes = [i for i in level if i in empty or (self._is_slab(i) and self._faces_agree(i))]
+        return {"flat_for_cells": level, "flat_for_nodes": for_nodes}
+
+    def places(self, covered: Bool[np.ndarray, " M"], on_cells: bool, flat: list[int]) -> Places:
+        """The centres of the cells, or the distinct nodes. `covered` cells have no volume."""
+        if not self.level[flat].all():
+            raise DataError("is not flat where the other frames are; is it from another run?")
+        volumes = self._cell_sizes() * ~covered if on_cells else self._node_sizes(covered)
+        layers = [direction for direction in flat if self.thickness[direction]]
+        # A slab's cells become areas. A wedge's keep their volumes, which grow with the radius.
+        for direction in filter(self._is_slab, layers):
+            volumes = volumes / self.thickness[direction]
+        rows = np.flatnonzero(volumes > 0)
+        if not rows.size:
+            raise ValueError("no cell has a volume")
+        points = (self.centres if on_cells else self.nodes)[rows]
+        first = groups = np.arange(len(rows))
+        if not on_cells and (layers or not self.lines):
+            first, groups = _coincident(np.delete(points / self.resolution, flat, axis=1))
+        if count := len(rows) - len(first):
+            notice(
+                f"has {count:,} nodes that repeat another; they are merged, and their values "
+                "averaged"
+            )
+        if count := len(volumes) - len(rows) - on_cells * covered.sum():
+            what = "cells without volume" if on_cells else "nodes that are in no cell"
+            notice(f"has {count:,} {what}, which are left out")
+        numbers = np.full(len(volumes), -1, np.int32)
+        numbers[rows] = groups
+        return Places(points[first], np.bincount(groups, volumes[rows]), numbers)
+
+    def simplices(self, flat: list[int]) -> tuple[np.ndarray, np.ndarray] | None:
+        """The nodes of simplices that fill the cells, and the cell of each; None for a grid.
+
+        If the mesh is one cell thick, they fill its lower face.
+        """
+        layers = [direction for direction in flat if self.thickness[direction]]
+        corners = self.dimension + 1 - len(layers)
+        if self.lines or corners < 2:
+            return None
+        bare = without_data(self.mesh)
+        bare.cell_data["cell"] = np.arange(bare.n_cells, dtype=np.int32)
+        pieces = bare.triangulate()
+        simplices = connectivity(pieces)[0].astype(np.int32).reshape(-1, self.dimension + 1)
+        owners = np.asarray(pieces.cell_data["cell"])
+        if not layers:
+            return simplices, owners
+        low_nodes = (self.nodes <= np.add(bare.center, self.resolution))[:, layers].all(axis=1)
+        is_low = low_nodes[simplices]
+        touching = is_low.sum(axis=1) == corners
+        faces = np.sort(simplices[is_low & touching[:, None]].reshape(-1, corners))
+        faces, first = np.unique(faces, axis=0, return_index=True)
+        return faces, owners[touching][first]
 
     @cached_property
     def nodes(self) -> Float[np.ndarray, "nodes 3"]:
@@ -209,7 +164,7 @@ class _Shape:
     def thickness(self) -> Float[np.ndarray, " 3"]:
         """The extent in each direction, or zero where that is only rounding."""
         extent = np.ptp(self._bounds, axis=1)
-        # A plane that was turned into place strays by a fraction of its whole size.
+        # A plane that was rotated has rounding errors in proportion to its whole size.
         tilt = _SINGLE_ROUNDING * self.mesh.length
         stray = np.minimum(self.resolution + tilt, self._most_rounding)
         # However thin a mesh is, it extends in as many directions as its cells do.
@@ -225,7 +180,7 @@ class _Shape:
 
     @cached_property
     def _most_rounding(self) -> float:
-        """Coordinates such as UTM's are so large that a whole cell could pass for rounding."""
+        """An upper bound on rounding: at coordinates as large as UTM's it could exceed a cell."""
         if self.lines:
             steps = np.concatenate([abs(np.diff(line)) for line in self.lines])
         else:
@@ -236,54 +191,49 @@ class _Shape:
                 steps = np.delete(steps, offsets[1:-1] - 1)
         return float(_FRACTION_OF_EDGE * steps[steps > 0].min(initial=np.inf))
 
-    def is_slab(self, direction: int) -> bool:
+    def _is_slab(self, direction: int) -> bool:
         """Whether every node lies on one of two faces across `direction`."""
         half = self.thickness[direction] / 2
         heights = abs(self.nodes[:, direction] - self._bounds[direction].mean())
         return bool((abs(heights - half) <= _LEVEL * half + self.resolution[direction]).all())
 
-    def cell_sizes(self) -> Float[np.ndarray, " cells"]:
+    def _faces_agree(self, direction: int) -> bool:
+        """Whether the two faces of a slab have the same nodes, with the same values."""
+        lower = self.nodes[:, direction] < self.mesh.center[direction]
+        _, groups = _coincident(np.delete(self.nodes / self.resolution, direction, axis=1))
+        below, above = (np.bincount(groups, face) for face in (lower, ~lower))
+        if not np.array_equal(below, above):
+            return False
+        for values in (own for own in self.mesh.point_data.values() if own.dtype.kind == "f"):
+            table = np.nan_to_num(np.asarray(values, float)).reshape(len(lower), -1)
+            jumps = [np.bincount(groups, np.where(lower, own, -own)) / below for own in table.T]
+            if np.abs(jumps).max() > _SAME_VALUE * np.ptp(table, axis=0).max():
+                return False
+        return True
+
+    def _cell_sizes(self) -> Float[np.ndarray, " cells"]:
         if self.lines:
             return _outer([abs(np.diff(c)) if len(c) > 1 else np.ones(1) for c in self.lines])
         if self.dimension == 0:
             return np.full(self.mesh.n_cells, 1 / self.mesh.n_cells)
-        bare = self.mesh.copy(deep=False)
-        bare.clear_data()
         name = ("Length", "Area", "Volume")[self.dimension - 1]
         # Solvers differ in which way round they number a cell's nodes.
-        return abs(np.asarray(bare.compute_cell_sizes().cell_data[name], float))
+        return abs(np.asarray(without_data(self.mesh).compute_cell_sizes().cell_data[name], float))
 
-    def node_sizes(self, covered: Bool[np.ndarray, " cells"]) -> Float[np.ndarray, " nodes"]:
+    def _node_sizes(self, covered: Bool[np.ndarray, " cells"]) -> Float[np.ndarray, " nodes"]:
         """Each cell gives its nodes equal shares of its size."""
         if self.lines:
             widths = [abs(np.diff(line)) for line in self.lines]
             return _outer([np.convolve(w, [0.5, 0.5]) if len(w) else np.ones(1) for w in widths])
         nodes, offsets = connectivity(self.mesh)
         counts = np.diff(offsets)
-        shares = self.cell_sizes() * ~covered / counts
+        shares = self._cell_sizes() * ~covered / counts
         return np.bincount(nodes, np.repeat(shares, counts), len(self.nodes))
 
 
 def _outer(factors: Sequence[np.ndarray]) -> np.ndarray:
     """The product of a factor for each direction, in VTK's order, with x fastest."""
     return reduce(np.multiply.outer, factors[::-1]).ravel()
-
-
-def _faces_agree(shape: _Shape, direction: int) -> bool:
-    """Whether the two faces of a slab have the same nodes, with the same values."""
-    arrays = [values for values in shape.mesh.point_data.values() if values.dtype.kind == "f"]
-    lower = shape.nodes[:, direction] < shape.mesh.center[direction]
-    _, groups = _coincident(np.delete(shape.nodes / shape.resolution, direction, axis=1))
-    below, above = (np.bincount(groups, face) for face in (lower, ~lower))
-    if not np.array_equal(below, above):
-        return False
-    for values in arrays:
-        table = np.nan_to_num(np.asarray(values, float)).reshape(len(lower), -1)
-        signed = table * np.where(lower, 1, -1)[:, None]
-        jumps = [np.bincount(groups, column) / below for column in signed.T]
-        if abs(np.array(jumps)).max() > _SAME_VALUE * np.ptp(table, axis=0).max():
-            return False
-    return True
 
 
 def _coincident(

@@ -3,6 +3,7 @@
 import glob
 import gzip
 import json
+import math
 import os
 import re
 import shutil
@@ -11,7 +12,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import chdir, contextmanager, suppress
 from functools import cache
-from itertools import chain, groupby, islice, product
+from itertools import groupby, islice, product
 from pathlib import Path
 from typing import NamedTuple
 from xml.etree import ElementTree
@@ -36,8 +37,6 @@ _COMPLAINT = re.compile(
 )
 # Colour, VTK's time stamp and source line, and the address of the object that complains.
 _CLUTTER = re.compile(r"^.*?(ERR|WARN)\| |\x1b\[[\d;]*m|\bvtk\w+ \((0x)?[\da-fA-F]+\): ")
-# PyVista has no wrapper for these.
-_BARE_READERS = {".pvts": vtkXMLPStructuredGridReader, ".pvtp": vtkXMLPPolyDataReader}
 _XINCLUDE = "://www.w3.org/2001/XInclude"
 # OpenFOAM's tools that make or move a mesh write these beside it.
 _OF_THE_MESH = {"cellLevel", "pointLevel", "meshPhi"}
@@ -51,17 +50,11 @@ _NEK_NAMES = {"X": "nodes", "U": "Velocity", "P": "Pressure", "T": "Temperature"
 
 
 class Steps(NamedTuple):
-    """An open file.
-
-    Attributes:
-        times: The times that it lists. If there are none, it has the one step 0.
-        read: Gives the blocks of a step.
-        variables: Gives the names that the file lists for a step, where VTK passes over some.
-    """
+    """An open file. If it lists no times, it has the one step 0."""
 
     times: list[float]
-    read: Callable[[int], list[pyvista.DataSet]]
-    variables: Callable[[int], list[str]] = lambda step: []
+    read: Callable[[int], list[pyvista.DataSet]]  # Gives the blocks of a step.
+    variables: Callable[[int], list[str]] = lambda step: []  # Includes those that VTK skips.
 
 
 def _steps_of(reader: vtkAlgorithm) -> Steps:
@@ -103,7 +96,8 @@ def watching(path: Path) -> Iterator[None]:
 
     VTK's readers seldom fail outright. They print a complaint, and go on with what they have.
     """
-    worker.limit_time(_bytes_in(path if path.is_dir() else path.parent))
+    folder = path if path.is_dir() else path.parent
+    worker.limit_time(worker.cached(f"bytes in {folder}", None, lambda: _bytes_in(folder)))
     with tempfile.TemporaryFile() as log:
         earlier = os.dup(2)
         os.dup2(log.fileno(), 1)
@@ -125,13 +119,11 @@ def watching(path: Path) -> Iterator[None]:
 
 def _bytes_in(folder: Path) -> int:
     """The size of a folder, or of its first 10,000 entries. A file may name any of them."""
-    if (key := f"bytes in {folder}") not in worker.cache:
-        entries = (Path(root, name) for root, *lists in os.walk(folder) for name in chain(*lists))
-        worker.cache[key] = 0
-        for entry in islice(entries, 10_000):
-            with suppress(OSError):  # A running solver may remove a file.
-                worker.cache[key] += entry.stat().st_size
-    return worker.cache[key]
+    size = 0
+    for entry in islice(folder.rglob("*"), 10_000):
+        with suppress(OSError):  # A running solver may remove a file.
+            size += entry.stat().st_size
+    return size
 
 
 def open_steps(path: Path) -> Steps:
@@ -146,23 +138,24 @@ def open_steps(path: Path) -> Steps:
         kinds.NEK5000: _nek5000,
         kinds.CGNS: lambda path: _steps_of(pyvista.CGNSReader(path).reader),
     }
-    return openers[str(kinds.kind_of(path))](path)
+    with watching(path):
+        return openers[str(kinds.kind_of(path))](path)
 
 
 def _vtk(path: Path) -> Steps:
     suffix = path.suffix.lower()
-    if suffix in _BARE_READERS:
-        reader = _BARE_READERS[suffix]()
-        reader.SetFileName(str(path))
-        return _steps_of(reader)
     if suffix == ".vtk":  # VTK's reader lists the time 0, whatever the file holds.
         return Steps([], lambda step: _legacy(path))
+    if suffix in (".pvts", ".pvtp"):  # PyVista has no wrapper for these.
+        reader = vtkXMLPStructuredGridReader() if suffix == ".pvts" else vtkXMLPPolyDataReader()
+        reader.SetFileName(str(path))
+        return _steps_of(reader)
     suffix = ".vtkhdf" if suffix in kinds.HDF_SUFFIXES else suffix
     return _steps_of(pyvista.get_reader(path, force_ext=suffix).reader)
 
 
 def _legacy(path: Path) -> list[pyvista.DataSet]:
-    """If text was cut inside a number, VTK misses that more are lacking. So it gets a newline."""
+    """A .vtk file. VTK notices that text was cut short only if it ends in a newline."""
     with tempfile.TemporaryDirectory() as folder, path.open("rb") as file:
         is_text = b"\nASCII" in file.read(4096).upper()
         file.seek(max(path.stat().st_size - 1, 0))
@@ -313,42 +306,69 @@ def _ensight(path: Path) -> Steps:
     return Steps([float(str(np.float32(time))) for time in steps.times], read)
 
 
-class _NekHeader(NamedTuple):
-    """The time of a step, its elements and their nodes in z, y and x, and each array's width."""
+class _NekStep:
+    """The file of one step of Nek5000. Only its header is read at first."""
 
-    time: float
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    components: dict[str, int]
+    def __init__(self, file: Path) -> None:
+        if not file.is_file():
+            raise DataError(f"needs {file}, which is missing; copy it, or lower numtimesteps")
+        with file.open("rb") as stream:
+            head = stream.read(_NEK_HEADER_BYTES)
+        order = {np.array(6.54321, f"{own}f4").tobytes(): own for own in "<>"}.get(head[132:])
+        if order is None or (match := _NEK_HEADER.match(head)) is None:
+            raise DataError(f"needs {file}, which has no Nek5000 header; copy or write it again")
+        if match["elements"] != match["total"]:
+            raise DataError("is split over several files per step; write it again with one")
+        self.file, self.time = file, float(match["time"])
+        self.shape = tuple(int(match[key]) for key in ("elements", "nz", "ny", "nx"))
+        self.dtype = np.dtype(f"{order}f{int(match['width'])}")
+        dimension = 3 if self.shape[1] > 1 else 2
+        # The number of components of each array.
+        self.widths = {_NEK_NAMES[t]: dimension if t in "XU" else 1 for t in match["tags"].decode()}
+        self.widths |= {f"S{i + 1:02d}": 1 for i in range(int(match["scalars"] or 0))}
+
+    def read(self) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+        """The number of each element, and each array over (element, node, component)."""
+        elements, nodes = self.shape[0], math.prod(self.shape)
+        needed = 4 * elements + sum(self.widths.values()) * nodes * self.dtype.itemsize
+        if self.file.stat().st_size < _NEK_HEADER_BYTES + needed:
+            raise DataError(f"needs {self.file}, which is incomplete, as a killed run leaves it")
+        arrays = {}
+        with self.file.open("rb") as stream:
+            stream.seek(_NEK_HEADER_BYTES)
+            numbers = np.fromfile(stream, f"{self.dtype.byteorder}i4", elements)
+            for name, width in self.widths.items():
+                stored = np.fromfile(stream, self.dtype, width * nodes).reshape(elements, width, -1)
+                arrays[name] = stored.swapaxes(1, 2).astype(float)
+        return numbers, arrays
 
 
 def _nek5000(path: Path) -> Steps:
     """The steps that an index lists, or the one step `path`. VTK's reader misreads some."""
     files = _nek_files(path)
+    steps = list(map(_NekStep, files))
 
     @cache
-    def earlier_mesh() -> tuple[np.ndarray, np.ndarray]:
+    def earlier_mesh() -> tuple[np.ndarray, dict[str, np.ndarray]]:
         """Often only the first step of a run stores the nodes."""
         name = kinds.NEK_STEP.fullmatch(files[0].name)
-        earlier_steps = range(int(name["step"]) if name else 0)
-        before = [files[0].with_suffix(f".f{i:05d}") for i in earlier_steps]
-        for file in filter(Path.is_file, [files[0], *before]):
-            if "nodes" in _nek_header(file).components:
-                numbers, arrays = _nek_arrays(file)
-                return numbers, arrays["nodes"]
+        before = [
+            files[0].with_suffix(f".f{i:05d}") for i in range(int(name["step"]) if name else 0)
+        ]
+        for step in map(_NekStep, filter(Path.is_file, [files[0], *before])):
+            if "nodes" in step.widths:
+                return step.read()
         raise DataError(
             "has no mesh, and neither has an earlier step; copy the run's first file too"
         )
 
     def read(step: int) -> list[pyvista.DataSet]:
-        numbers, arrays = _nek_arrays(files[step])
-        wanted, nodes = (numbers, arrays.pop("nodes")) if "nodes" in arrays else earlier_mesh()
-        _, nz, ny, nx = shape = _nek_header(files[step]).shape
-        if nodes[..., 0].size != np.prod(shape) or set(numbers) != set(wanted):
+        numbers, arrays = steps[step].read()
+        wanted, with_nodes = (numbers, arrays) if "nodes" in arrays else earlier_mesh()
+        nodes = np.concatenate(with_nodes["nodes"])
+        _, nz, ny, nx = shape = steps[step].shape
+        if len(nodes) != math.prod(shape) or set(numbers) != set(wanted):
             raise DataError("has other elements than the step that holds the mesh")
-        # A restart on other processes stores the elements in another order.
-        order = np.argsort(numbers)[np.argsort(np.argsort(wanted))]
-        nodes = np.concatenate(nodes)
         first = np.arange(len(nodes)).reshape(shape)[:, : max(nz - 1, 1), :-1, :-1].reshape(-1, 1)
         face = np.array([0, 1, nx + 1, nx])
         cells = {pyvista.CellType.QUAD: first + face}
@@ -357,10 +377,13 @@ def _nek5000(path: Path) -> Steps:
         # In float32, neighbouring elements agree on their shared nodes however those were made.
         points = np.pad(nodes, [(0, 0), (0, 3 - nodes.shape[1])]).astype(np.float32)
         mesh = pyvista.UnstructuredGrid(cells, points)
+        # A restart on other processes stores the elements in another order.
+        order = np.argsort(numbers)[np.argsort(np.argsort(wanted))]
+        arrays.pop("nodes", None)
         mesh.point_data.update({name: np.concatenate(own[order]) for name, own in arrays.items()})
         return [mesh]
 
-    return Steps([_nek_header(file).time for file in files], read)
+    return Steps([step.time for step in steps], read)
 
 
 def _nek_files(path: Path) -> list[Path]:
@@ -375,43 +398,6 @@ def _nek_files(path: Path) -> list[Path]:
     if not (counted and re.fullmatch(r"[^%]*%\d?\d?d[^%]*%\d?\d?d[^%]*", template)):
         raise DataError(f"needs {', '.join(keys)}; write it again with visnek")
     return [path.parent / (template % (0, int(first) + step)) for step in range(int(count))]
-
-
-def _nek_header(file: Path) -> _NekHeader:
-    """The header of one step."""
-    if not file.is_file():
-        raise DataError(f"needs {file}, which is missing; copy it, or lower numtimesteps")
-    with file.open("rb") as stream:
-        head = stream.read(_NEK_HEADER_BYTES)
-    order = {np.array(6.54321, f"{own}f4").tobytes(): own for own in "<>"}.get(head[132:])
-    if order is None or (match := _NEK_HEADER.match(head)) is None:
-        raise DataError(f"needs {file}, which has no Nek5000 header; copy or write it again")
-    if match["elements"] != match["total"]:
-        raise DataError("is split over several files per step; write it again with one")
-    shape = tuple(int(match[key]) for key in ("elements", "nz", "ny", "nx"))
-    dimension = 3 if shape[1] > 1 else 2
-    tags = match["tags"].decode()
-    components = {_NEK_NAMES[tag]: dimension if tag in "XU" else 1 for tag in tags}
-    components |= {f"S{i + 1:02d}": 1 for i in range(int(match["scalars"] or 0))}
-    dtype = np.dtype(f"{order}f{int(match['width'])}")
-    return _NekHeader(float(match["time"]), shape, dtype, components)
-
-
-def _nek_arrays(file: Path) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """The number of each element, and each array over (element, node, component)."""
-    _, (elements, nz, ny, nx), dtype, components = _nek_header(file)
-    size = elements * nz * ny * nx
-    needed = _NEK_HEADER_BYTES + 4 * elements + sum(components.values()) * size * dtype.itemsize
-    if file.stat().st_size < needed:
-        raise DataError(f"needs {file}, which is incomplete, as a killed run leaves it")
-    arrays = {}
-    with file.open("rb") as stream:
-        stream.seek(_NEK_HEADER_BYTES)
-        numbers = np.fromfile(stream, f"{dtype.byteorder}i4", elements)
-        for name, count in components.items():
-            stored = np.fromfile(stream, dtype, count * size).reshape(elements, count, -1)
-            arrays[name] = stored.swapaxes(1, 2).astype(float)
-    return numbers, arrays
 
 
 def _openfoam(path: Path) -> Steps:

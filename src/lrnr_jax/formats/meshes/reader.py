@@ -2,12 +2,11 @@
 
 import glob
 import importlib.util
-import json
 import math
 import re
 import uuid
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -22,16 +21,7 @@ from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
 from lrnr_jax.formats.roles import Roles, is_doubtful, offer, role_of, undecided
 from lrnr_jax.formats.series import distinct_names, in_numeric_order, pattern_of, times_from_names
-from lrnr_jax.formats.source import (
-    VERSION_KEY,
-    Damaged,
-    DataError,
-    Options,
-    Source,
-    check_version,
-    parsing,
-)
-from lrnr_jax.formats.writers.payload import with_units
+from lrnr_jax.formats.source import Damaged, DataError, Options, Source, read_stamp
 
 DIRECTIONS = "xyz"
 # The field-data array of each file that holds its stamp, as JSON.
@@ -54,146 +44,77 @@ _OF_THE_MESH = re.compile(
 _BOOKKEEPING = ("vtkGhostType", "ispatch", "issurface", "Base/Zone", STAMP_ARRAY)
 
 
-@dataclass(frozen=True)
 class Array:
-    """An array, as the sampled frames show it.
+    """An array on the cells or the nodes, from its summary in each sampled frame that has it."""
 
-    Attributes:
-        name: As VTK gives it.
-        on_cells: Whether it has a value for each cell, and not for each node.
-        components: The name of each component, where the file gives one.
-        largest: The largest magnitude of each component.
-        integer: Whether it is stored as integers.
-        whole: Whether its values are whole numbers.
-        everywhere: Whether every block of the mesh has it.
-        throughout: Whether the first frame has it, and not only that one.
-        steady: Whether its largest magnitudes are the same at the start and the end.
-        title: Its name as the solver had it.
-        unit: Its unit, if it has one.
-        fields: The name of each component as a field.
-    """
+    def __init__(self, records: list[Json], samples: Sequence[Json], run: "Run") -> None:
+        first = records[0]
+        self.name: str = first["name"]  # As VTK gives it.
+        self.on_cells: bool = first["on_cells"]
+        self.components: list[str] = first["components"]  # Their names; empty if there are none.
+        self.integer: bool = first["integer"]
+        self.in_all_blocks: bool = first["everywhere"]
+        # An array that only a later frame lacks stays, so that the frame counts as damaged.
+        self.in_all_frames = first in samples[0]["arrays"] and len(records) >= min(2, len(samples))
+        count = len(self.components)
+        sizes = [own["largest"] for own in records if len(own["largest"]) == count]
+        self.largest = np.max(sizes, axis=0)  # The magnitude of each component.
+        self.whole_and_steady = all(own["whole"] for own in records) and sizes[0] == sizes[-1]
 
-    name: str
-    on_cells: bool
-    components: list[str | None]
-    largest: list[float]
-    integer: bool
-    whole: bool
-    everywhere: bool
-    throughout: bool = True
-    steady: bool = True
-    title: str = ""
-    unit: str = ""
-    fields: tuple[str, ...] = ()
+        # The title is the solver's name. VTK calls Exodus's vel_x and vel_y vel_, and puts
+        # OpenFOAM's dimensions after the name.
+        self.title, self.unit = self.name.removesuffix("_") if count > 1 else self.name, ""
+        if run.kind == kinds.OPENFOAM and (match := re.fullmatch(r"(.+) \[([^]]*)\]", self.name)):
+            self.title, self.unit = match[1], "" if match[2] == "-" else match[2]
+        self.fields = self._field_names(run.kind == kinds.EXODUS, run.roles.options.fields or ())
 
+    def is_idle(self, component: int, flat: list[int]) -> bool:
+        """Whether a component of a vector or tensor is zero, and lies along a flat direction."""
+        count = len(self.components)
+        if count < len(DIRECTIONS) or count not in _COMPONENTS:
+            return False
+        label = _COMPONENTS[count][component]
+        if count == 6 and self.components[component]:  # Files order these in more than one way.
+            label = self.components[component][-2:].lower()
+        along_flat = any(DIRECTIONS[i] in label for i in flat)
+        return along_flat and bool(self.largest[component] <= NEGLIGIBLE * self.largest.max())
 
-class Choice(NamedTuple):
-    """How every frame is read.
-
-    Attributes:
-        arrays: The arrays to fetch. Their components, end to end, are the columns.
-        on_cells: Whether the points are the centres of cells, and not nodes.
-        flat: The directions in which nothing varies.
-        fields: The column of each field.
-        idle: The same for components along a flat direction that were zero, and so are left out.
-        known: The names of all the arrays that were considered, and of their components.
-    """
-
-    arrays: list[Array]
-    on_cells: bool
-    flat: list[int]
-    fields: dict[str, int]
-    idle: dict[str, int]
-    known: set[str]
+    def _field_names(self, is_exodus: bool, asked: Sequence[str | int]) -> list[str]:
+        given, title, count = self.components, self.title, len(self.components)
+        labels = _COMPONENTS.get(count) or list(map(str, range(count)))
+        distinct = all(given) and len(set(given)) == count
+        if not is_exodus and distinct and [label.lower() for label in given] != labels:
+            labels = given
+        names = [f"{title}_{label}" for label in labels] if count > 1 else [title]
+        # Exodus's own names hold, but `fields` may still ask for those that VTK's name implies.
+        for i, own in enumerate(given if is_exodus else ()):
+            by_title = title in asked and not own.startswith(f"{title}_")
+            if own and (names[i] in given or own in asked or not (by_title or names[i] in asked)):
+                names[i] = own
+        return names
 
 
-def choose(samples: Sequence[Json], kind: str, roles: Roles) -> Choice:
-    """Decide from the `contents` of a run's first, middle and last frames."""
-    asked = roles.options.fields or ()
-    found = [_named(array, kind, asked) for array in _merged(samples)]
-    # Converters add a copy on the nodes of what the solver had on its cells.
-    on_cells = {array.name for array in found if array.on_cells}
-    copies = [array for array in found if not array.on_cells and array.name in on_cells]
-    if copies and not asked:
-        titles = listing([array.title for array in copies])
-        notice(f"{roles.where} has {titles} on both cells and nodes; reading those on the cells")
-    chosen = _usable([array for array in found if array not in copies], roles)
-    at_nodes = [array for array in chosen if not array.on_cells]
-    if 0 < len(at_nodes) < len(chosen):
-        notice(
-            f"{roles.where}: averaged {listing([own.title for own in at_nodes])} from the nodes "
-            "over each cell, where the other fields are. Set "
-            f"`fields`={','.join(own.title for own in at_nodes)!r} to read at the nodes"
-        )
-    key = "flat_for_nodes" if at_nodes == chosen else "flat_for_cells"
-    always_flat = sorted(set.intersection(*(set(sample[key]) for sample in samples)))
-    flat = [i for i in always_flat if DIRECTIONS[i] not in (roles.options.axes or ())]
-
-    known = {name for own in found for name in (own.name, own.title, *own.fields, *own.components)}
-    choice = Choice(chosen, at_nodes != chosen, flat, {}, {}, set(filter(None, known)))
-    components = [(own, i, name) for own in chosen for i, name in enumerate(own.fields)]
-    for column, (own, i, name) in enumerate(components):
-        if name in choice.fields or name in choice.idle:
-            raise DataError(f"{roles.where} has two fields called {name!r}; rename one")
-        if _is_idle(own, i, flat) and name not in asked:
-            choice.idle[name] = column
-        else:
-            choice.fields[name] = column
-            place = "cells" if own.on_cells else "nodes"
-            roles.record(name, "field", f"it is an array on the {place}")
-    if not asked:
-        roles.leave_out([*choice.idle], "it is zero, along a direction in which the mesh is flat")
-    return choice
-
-
-def _merged(samples: Sequence[Json]) -> list[Array]:
-    """One record per array, from its records in the sampled frames."""
+def arrays_in(samples: Sequence[Json], run: "Run") -> list[Array]:
+    """Every array in the `contents` of some frames."""
     seen: dict[tuple[str, bool], list[Json]] = {}
     for sample in samples:
         for record in sample["arrays"]:
             seen.setdefault((record["name"], record["on_cells"]), []).append(record)
-    arrays = []
-    for records in seen.values():
-        first = records[0]
-        sizes = [own["largest"] for own in records if len(own["largest"]) == len(first["largest"])]
-        overall = {
-            "largest": np.max(sizes, axis=0).tolist(),
-            "whole": all(own["whole"] for own in records),
-            # An array that only a later frame lacks stays, so that the frame counts as damaged.
-            "throughout": first in samples[0]["arrays"] and len(records) >= min(2, len(samples)),
-            "steady": sizes[0] == sizes[-1],
-        }
-        arrays.append(Array(**first | overall))
-    return arrays
+    return [Array(records, samples, run) for records in seen.values()]
 
 
-def _named(array: Array, kind: str, asked: Sequence[str | int]) -> Array:
-    """`array` with its title, its unit and the names of its fields."""
-    count = len(array.components)
-    # VTK calls Exodus's vel_x and vel_y vel_, and puts OpenFOAM's dimensions after the name.
-    title, unit = array.name.removesuffix("_") if count > 1 else array.name, ""
-    if kind == kinds.OPENFOAM and (match := re.fullmatch(r"(.+) \[([^]]*)\]", array.name)):
-        title, unit = match[1], "" if match[2] == "-" else match[2]
-    labels = _COMPONENTS.get(count) or list(map(str, range(count)))
-    given = [label or "" for label in array.components]
-    distinct = all(given) and len(set(given)) == count
-    if kind != kinds.EXODUS and distinct and [label.lower() for label in given] != labels:
-        labels = given
-    names = [f"{title}_{label}" for label in labels] if count > 1 else [title]
-    if kind == kinds.EXODUS:
-        # The file's own names hold, but `fields` may still ask for those that VTK's imply.
-        for i, own in enumerate(given):
-            by_title = title in asked and not own.startswith(f"{title}_")
-            if own and (names[i] in given or own in asked or not (by_title or names[i] in asked)):
-                names[i] = own
-    return replace(array, title=title, unit=unit, fields=tuple(names))
-
-
-def _usable(arrays: list[Array], roles: Roles) -> list[Array]:
+def choose(arrays: list[Array], roles: Roles) -> list[Array]:
     """The arrays that `fields` names, or else those that can serve as fields of the whole run."""
     if not arrays:
         raise DataError(f"{roles.where} holds a mesh, but no arrays on its cells or nodes")
     asked = set(roles.options.fields or ())
+    # Converters add a copy on the nodes of what the solver had on its cells.
+    on_cells = {own.name for own in arrays if own.on_cells}
+    copies = [own for own in arrays if not own.on_cells and own.name in on_cells]
+    if copies and not asked:
+        titles = listing([own.title for own in copies])
+        notice(f"{roles.where} has {titles} on both cells and nodes; reading those on the cells")
+    arrays = [own for own in arrays if own not in copies]
     named = [own for own in arrays if asked & {own.title, *own.fields}]
     all_found = asked <= {name for own in named for name in (own.title, *own.fields)}
     if named and all_found and roles.options.dry_tolerance is None:
@@ -201,42 +122,28 @@ def _usable(arrays: list[Array], roles: Roles) -> list[Array]:
 
     # Codes with fields on nodes store each cell's material or process as a float.
     has_nodal = any(not own.on_cells and not own.integer for own in arrays)
-    objections: dict[str, Callable[[Array], bool]] = {
-        "it describes the mesh": lambda own: bool(_OF_THE_MESH.fullmatch(own.title)),
-        "its whole numbers look like labels; name it in `fields` to keep it": lambda own: (
-            own.integer or (has_nodal and own.on_cells and own.whole and own.steady)
-        ),
-        "some frames lack it; to keep it, name it in `fields` and set `skip_damaged`": lambda own: (
-            not own.throughout
-        ),
-        "only part of the mesh has it; name it in `fields` to read that part": lambda own: (
-            not own.everywhere
-        ),
+    objections = {
+        "it describes the mesh": [own for own in arrays if _OF_THE_MESH.fullmatch(own.title)],
+        "its whole numbers look like labels; name it in `fields` to keep it": [
+            a for a in arrays if a.integer or (has_nodal and a.on_cells and a.whole_and_steady)
+        ],
+        "some frames lack it; to keep it, name it in `fields` and set `skip_damaged`": [
+            own for own in arrays if not own.in_all_frames
+        ],
+        "only part of the mesh has it; name it in `fields` to read that part": [
+            own for own in arrays if not own.in_all_blocks
+        ],
     }
-    for why, applies in objections.items():
-        unfit = [own for own in arrays if applies(own) and own not in named]
+    for why, suspects in objections.items():
+        unfit = [own for own in arrays if own in suspects and own not in named]
         if len(unfit) < len(arrays):
-            own_names = [
-                own.fields if own.fields[0] in own.components else [own.title] for own in unfit
-            ]
-            roles.leave_out([name for names in own_names for name in names], why)
+            names = [a.fields if a.fields[0] in a.components else [a.title] for a in unfit]
+            roles.leave_out([name for own in names for name in own], why)
             arrays = [own for own in arrays if own not in unfit]
-    if len(arrays) > 1 and not named and not any(own.everywhere for own in arrays):
+    if len(arrays) > 1 and not named and not any(own.in_all_blocks for own in arrays):
         offers = [offer(f"the part that has {own.title}", fields=own.title) for own in arrays]
         raise undecided(f"{roles.where} has no field that covers the whole mesh", offers)
     return arrays
-
-
-def _is_idle(array: Array, component: int, flat: list[int]) -> bool:
-    """Whether a component of a vector or tensor is zero, and lies along a flat direction."""
-    count = len(array.components)
-    if count < len(DIRECTIONS) or count not in _COMPONENTS:
-        return False
-    label = _COMPONENTS[count][component]
-    if count == 6 and array.components[component]:  # Files order these in more than one way.
-        label = str(array.components[component])[-2:].lower()
-    along_flat = any(DIRECTIONS[i] in label for i in flat)
-    return along_flat and array.largest[component] <= NEGLIGIBLE * max(array.largest)
 
 
 class Step(NamedTuple):
@@ -265,7 +172,7 @@ class Run:
         self.roles = Roles(where, options)
         self.kind = str(kinds.kind_of(files[0]))
         self.time_units: str | None = None
-        self._visit = uuid.uuid4().hex
+        self._token = uuid.uuid4().hex
         self._said: set[str] = set()
         self._absolute = {file: file.absolute() for file in files}
         self._carries_time = True
@@ -285,7 +192,7 @@ class Run:
         """Call a function of `requests` for a frame. Each kind of notice is passed on once."""
         parts = [(self._absolute[file], i) for file, i in step.parts]
         name = f"lrnr_jax.formats.meshes.requests:{request}"
-        args = (self._visit, parts, *args)
+        args = ((self._token, parts), *args)
         try:
             with gathered() as notices:
                 answer = worker.call(name, parts[0][0], *args, kind=self.kind, where=step.label)
@@ -384,32 +291,147 @@ class Run:
         return [Step([own[time].parts[0] for own in by_time], time) for time in times]
 
 
+class _Reader:
+    """Chooses the fields and axes from a sample of a run's frames, and then reads any frame."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, roles, options = run, run.roles, run.roles.options
+        samples = run.samples()
+        text = samples[0]["field_data"].get(STAMP_ARRAY)
+        self.stamp = {} if text is None else read_stamp(text, roles.where, "VTK")
+        found = arrays_in(samples, run)
+        self.arrays = choose(found, roles)
+        self.on_cells = any(own.on_cells for own in self.arrays)
+        if self.on_cells and (nodal := [own.title for own in self.arrays if not own.on_cells]):
+            notice(
+                f"{roles.where}: averaged {listing(nodal)} from the nodes over each cell, where "
+                f"the other fields are. Set `fields`={','.join(nodal)!r} to read at the nodes"
+            )
+        key = "flat_for_cells" if self.on_cells else "flat_for_nodes"
+        always_flat = sorted(set.intersection(*(set(sample[key]) for sample in samples)))
+        self.flat = [i for i in always_flat if DIRECTIONS[i] not in (options.axes or ())]
+
+        # The components of all the arrays, end to end, are the columns that the worker sends.
+        self.columns = [name for own in self.arrays for name in own.fields]
+        self.fields = self._fields()
+        self.axes = self._axes()
+        self._known = {n for a in found for n in (a.name, a.title, *a.fields, *a.components)}
+        others = self._new_variables(name for sample in samples for name in sample["variables"])
+        roles.leave_out(others, "it is no array of numbers on the cells or nodes of the domain")
+        why = "has its own size" if self.on_cells else "shares its size among its nodes"
+        roles.record("volumes", "volume", f"each cell {why}")
+
+        # Frames on one mesh share their points, volumes and cells.
+        self._digest: str | None = None
+        self._points = self._volumes = np.empty(0)
+        self._cells: Layout = ()
+
+    def load(self, i: int) -> Loaded:
+        step = self.run.steps[i]
+        wanted = {
+            "names": [own.name for own in self.arrays],
+            "on_cells": self.on_cells,
+            "flat": self.flat,
+            "partial": not all(own.in_all_blocks for own in self.arrays),
+        }
+        answer = self.run.ask("frame", step, wanted, self._digest)
+        values = answer["values"]
+        if values.shape[1] != len(self.columns):
+            raise DataError(f"{step.label} has other components than the first frame; remove it")
+        if answer["digest"] != self._digest:
+            self._use_mesh(answer, step)
+        if others := self._new_variables(answer["variables"]):
+            notice(f"{step.label}: left out {listing(others)}, which other frames lack")
+
+        # A component that was zero in the sampled frames may not be so here.
+        largest = {
+            n: np.fmax.reduce(abs(values[:, c]), initial=0) for c, n in enumerate(self.columns)
+        }
+        for array in self.arrays:
+            size = max((largest[name] for name in array.fields if name in self.fields), default=0)
+            for name in array.fields:
+                if name not in self.fields and largest[name] > NEGLIGIBLE * size:
+                    advice = "name it in `fields` to keep it"
+                    self.run.say(step, f"shows that {name} is not zero here; {advice}")
+        values = values[:, list(map(self.columns.index, self.fields))]
+        return Frame(self._points, values, self._volumes), self._cells
+
+    def _fields(self) -> list[str]:
+        """The columns, without the components along a flat direction that are zero."""
+        roles, asked = self.run.roles, self.run.roles.options.fields or ()
+        idle = []
+        for array in self.arrays:
+            for i, name in enumerate(array.fields):
+                if self.columns.count(name) > 1:
+                    raise DataError(f"{roles.where} has two fields called {name!r}; rename one")
+                if array.is_idle(i, self.flat) and name not in asked:
+                    idle.append(name)
+                else:
+                    place = "cells" if array.on_cells else "nodes"
+                    roles.record(name, "field", f"it is an array on the {place}")
+        if not asked:
+            roles.leave_out(idle, "it is zero, along a direction in which the mesh is flat")
+        return [name for name in self.columns if name not in idle]
+
+    def _axes(self) -> dict[str, int]:
+        """The direction of each axis, by its name."""
+        roles, names = self.run.roles, self.stamp.get("axes") or list(DIRECTIONS)
+        known = dict(zip(names, directions_of(names), strict=True))
+        if roles.options.axes is not None:
+            return {name: known[name] for name in roles.axes(names)}
+        axes = {name: i for name, i in known.items() if self.stamp or i not in self.flat}
+        for name in names:
+            if name in axes:
+                roles.record(name, "axis", "the mesh extends in this direction")
+            else:
+                why = "the mesh is flat, or one cell thick, in this direction"
+                roles.record(name, "left out", why)
+        return axes
+
+    def _new_variables(self, variables: Iterable[str]) -> list[str]:
+        """The variables that the user should be told of, because nothing has mentioned them yet."""
+        roles = self.run.roles
+        self._known.update(_BOOKKEEPING, (reason.name for reason in roles.reasons))
+        new = [name for name in dict.fromkeys(variables) if name not in self._known]
+        self._known.update(new)
+        return [] if roles.options.fields else [name for name in new if not _is_time(name)]
+
+    def _use_mesh(self, answer: Json, step: Step) -> None:
+        directions = list(self.axes.values())
+        points = np.ascontiguousarray(answer["points"][:, directions])
+        lost = [name for i, name in enumerate(DIRECTIONS) if i not in (*directions, *self.flat)]
+        if lost and len(np.unique(points, axis=0)) < len(points):
+            raise DataError(
+                f"{step.label} has cells that differ only in {listing(lost)}; add that to `axes`"
+            )
+        self._digest, self._points, self._volumes = answer["digest"], points, answer["volumes"]
+        simplices = answer.get("simplices")
+        if isinstance(self._cells, Cells) and np.array_equal(self._cells.simplices, simplices):
+            simplices = self._cells.simplices  # The mesh has only moved.
+        if simplices is None or simplices.shape[1] != len(directions) + 1:
+            self._cells = ()  # The cells of a surface in space do not fill a domain.
+        elif self.on_cells:
+            vertices = answer["vertices"][:, directions]
+            self._cells = Cells(vertices, simplices, points, answer["owners"])
+        else:
+            self._cells = Cells(points, simplices)
+
+
 def open_mesh(files: Sequence[Path], options: Options, damaged: Damaged | None = None) -> Source:
     """Index one mesh file or case, or the several files of one run."""
     run = Run(files, options, damaged)
-    roles = run.roles
-    samples = run.samples()
-    stamp = _stamp(samples[0]["field_data"], roles.where)
-    choice = choose(samples, run.kind, roles)
-    axes = _axes(choice, stamp, roles)
-    others = _others([name for sample in samples for name in sample["variables"]], choice, roles)
-    roles.leave_out(others, "it is no array of numbers on the cells or nodes of the domain")
-    why = "has its own size" if choice.on_cells else "shares its size among its nodes"
-    roles.record("volumes", "volume", f"each cell {why}")
+    reader = _Reader(run)
     source = Source(
         format=run.kind.removeprefix("a "),
         times=np.array([step.time for step in run.steps]),
-        load=_Loader(run, choice, list(axes.values())).load,
+        load=reader.load,
         label=lambda i: run.steps[i].label,
-        fields=list(choice.fields),
-        axes=list(axes),
-        nan="mask" if stamp else "gap",
         close=worker.release,
-        reasons=roles.reasons,
-        units={name: own.unit for own in choice.arrays for name in own.fields if own.unit},
+        reasons=run.roles.reasons,
+        units={name: own.unit for own in reader.arrays for name in own.fields if own.unit},
         time_units=run.time_units,
     )
-    return with_units(source, stamp) if stamp else source
+    return replace(source, **reader.stamp | {"fields": reader.fields, "axes": list(reader.axes)})
 
 
 def directions_of(axes: Sequence[str]) -> list[int]:
@@ -433,97 +455,3 @@ def _with_sequels(files: Sequence[Path]) -> list[Path]:
 
 def _is_time(name: str) -> bool:
     return role_of(name) == "t" and not is_doubtful(name)
-
-
-def _stamp(field_data: Json, where: object) -> Json:
-    """The names and units in a file that was written here; empty for any other."""
-    if STAMP_ARRAY not in field_data:
-        return {}
-    with parsing(where, "VTK"):
-        stamp = json.loads(field_data[STAMP_ARRAY])
-        check_version(stamp[VERSION_KEY], where)
-        return {**stamp, "axes": list(map(str, stamp["axes"]))}
-
-
-def _axes(choice: Choice, stamp: Json, roles: Roles) -> dict[str, int]:
-    """The direction of each axis, by its name."""
-    names = stamp.get("axes") or list(DIRECTIONS)
-    known = dict(zip(names, directions_of(names), strict=True))
-    if roles.options.axes is not None:
-        return {name: known[name] for name in roles.axes(list(known))}
-    for name, direction in known.items():
-        if direction in choice.flat and not stamp:
-            roles.record(name, "left out", "the mesh is flat, or one cell thick, in this direction")
-        else:
-            roles.record(name, "axis", "the mesh extends in this direction")
-    return known if stamp else {n: i for n, i in known.items() if i not in choice.flat}
-
-
-def _others(variables: Iterable[str], choice: Choice, roles: Roles) -> list[str]:
-    """The variables that nothing has accounted for so far. They count as known from now on."""
-    new = [name for name in dict.fromkeys(variables) if name not in choice.known]
-    choice.known.update(new)
-    taken = (*_BOOKKEEPING, *(reason.name for reason in roles.reasons))
-    return [
-        name
-        for name in new
-        if name not in taken and not _is_time(name) and not roles.options.fields
-    ]
-
-
-class _Loader:
-    """Reads frames. Those on one mesh share their points, volumes and cells."""
-
-    def __init__(self, run: Run, choice: Choice, directions: list[int]) -> None:
-        self._run = run
-        self._choice = choice
-        self._directions = directions
-        self._digest: str | None = None
-        self._points = self._volumes = np.empty(0)
-        self._cells: Layout = ()
-
-    def load(self, i: int) -> Loaded:
-        run, step, choice = self._run, self._run.steps[i], self._choice
-        names = [array.name for array in choice.arrays]
-        partial = not all(array.everywhere for array in choice.arrays)
-        answer = run.ask("frame", step, names, choice.on_cells, choice.flat, partial, self._digest)
-        values = answer["values"]
-        if values.shape[1] != len(choice.fields) + len(choice.idle):
-            raise DataError(f"{step.label} has other components than the first frame; remove it")
-        if answer["digest"] != self._digest:
-            self._use_mesh(answer, step)
-        if others := _others(answer["variables"], choice, run.roles):
-            notice(f"{step.label}: left out {listing(others)}, which other frames lack")
-        # A component that was zero in the sampled frames may not be so here.
-        for array in choice.arrays:
-            for name in set(array.fields) & set(choice.idle):
-                kept = [choice.fields[own] for own in array.fields if own in choice.fields]
-                size = np.fmax.reduce(abs(values[:, kept]), axis=None, initial=0)
-                if (abs(values[:, choice.idle[name]]) > NEGLIGIBLE * size).any():
-                    run.say(
-                        step, f"shows that {name} is not zero here; name it in `fields` to keep it"
-                    )
-        return Frame(self._points, values[:, [*choice.fields.values()]], self._volumes), self._cells
-
-    def _use_mesh(self, answer: Json, step: Step) -> None:
-        points = np.ascontiguousarray(answer["points"][:, self._directions])
-        lost = set(range(len(DIRECTIONS))) - {*self._directions, *self._choice.flat}
-        if lost and len(np.unique(points, axis=0)) < len(points):
-            raise DataError(
-                f"{step.label} has cells that differ only in "
-                f"{listing([DIRECTIONS[i] for i in sorted(lost)])}; add that to `axes`"
-            )
-        self._digest, self._points, self._volumes = answer["digest"], points, answer["volumes"]
-        earlier, self._cells, cells = self._cells, (), answer["cells"]
-        # The cells of a surface in space do not fill a domain.
-        if cells is None or cells["simplices"].shape[1] != len(self._directions) + 1:
-            return
-        simplices = cells["simplices"]
-        if isinstance(earlier, Cells) and np.array_equal(earlier.simplices, simplices):
-            simplices = earlier.simplices  # The mesh has only moved.
-        if self._choice.on_cells:
-            self._cells = Cells(
-                cells["vertices"][:, self._directions], simplices, points, cells["owners"]
-            )
-        else:
-            self._cells = Cells(points, simplices)

@@ -1,30 +1,30 @@
 """What the user's process may ask the worker about a mesh.
 
-Each function takes the file, and a `visit` that tells one reading of it from a later one. A frame
-is given by its `parts`: the file and step of each, since a run may have one file per field.
+Each function takes the file, and the `Address` of a frame.
 """
 
 import hashlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pyvista
-from jaxtyping import Bool
+from jaxtyping import Bool, Float
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonDataModel import vtkDataSetAttributes
+from vtkmodules.vtkCommonCore import vtkAbstractArray
+from vtkmodules.vtkCommonDataModel import vtkDataSetAttributes, vtkFieldData
 
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import Json
 from lrnr_jax.formats import worker
-from lrnr_jax.formats.meshes import measures
-from lrnr_jax.formats.meshes.measures import cell_dimensions, connectivity
+from lrnr_jax.formats.meshes.measures import Geometry, cell_dimensions, connectivity, without_data
 from lrnr_jax.formats.meshes.opening import Steps, open_steps, watching
 from lrnr_jax.formats.source import DataError, check_size
 
-Parts: TypeAlias = Sequence[tuple[Path, int]]
-T = TypeVar("T")
+# A token that tells one reading of a run from a later one, and the file and step of each part of
+# the frame. It has several parts if the run has one file per field.
+Address: TypeAlias = tuple[str, list[tuple[Path, int]]]
 _GHOSTS = "vtkGhostType"
 
 
@@ -36,94 +36,77 @@ class _Frame(NamedTuple):
     variables: list[str]
 
 
-def times(path: Path, visit: str, parts: Parts) -> list[float]:
+def times(path: Path, address: Address) -> list[float]:
     """The times that a file lists, if it lists any."""
-    return _open(path, visit, 0).times
+    return _open(path, address[0], 0).times
 
 
-def field_data(path: Path, visit: str, parts: Parts) -> Json:
+def field_data(path: Path, address: Address) -> Json:
     """The single numbers and strings that a frame carries, by name."""
-    return _read(visit, parts).field_data
+    return _read(address).field_data
 
 
-def contents(path: Path, visit: str, parts: Parts) -> Json:
+def contents(path: Path, address: Address) -> Json:
     """A frame's arrays and field data, the names of all its variables, and its flat directions."""
-    own = _read(visit, parts)
-    facts = {"field_data": own.field_data, "variables": own.variables}
-    return {"arrays": _inventory(own.blocks), **facts, **measures.flatness(_joined(own.blocks))}
+    blocks, field_data, variables = _read(address)
+    facts = {"arrays": _inventory(blocks), "field_data": field_data, "variables": variables}
+    return facts | Geometry(_joined(blocks)).flatness()
 
 
-def frame(
-    path: Path,
-    visit: str,
-    parts: Parts,
-    names: list[str],
-    on_cells: bool,
-    flat: list[int],
-    partial: bool,
-    known: str | None,
-) -> Json:
-    """The arrays `names`, and unless the mesh has the `known` digest, its points and cells.
+def frame(path: Path, address: Address, wanted: Json, known: str | None) -> Json:
+    """The values of a frame, and unless its mesh has the `known` digest, its points and cells.
 
-    With `partial`, the blocks that lack one of the arrays are left out.
+    `wanted` has the "names" of the arrays, whether they are read "on_cells", the "flat"
+    directions, and whether a "partial" mesh will do: the blocks that have all those arrays.
     """
-    own = _read(visit, parts)
-    lacking = [
-        [n for n in names if n not in b.point_data and n not in b.cell_data] for b in own.blocks
-    ]
-    blocks = [block for block, missing in zip(own.blocks, lacking, strict=True) if not missing]
-    if not blocks or (any(lacking) and not partial):
+    names, on_cells, flat = wanted["names"], wanted["on_cells"], wanted["flat"]
+    blocks, _, variables = _read(address)
+    lacking = [[n for n in names if n not in b.point_data and n not in b.cell_data] for b in blocks]
+    blocks = [block for block, missing in zip(blocks, lacking, strict=True) if not missing]
+    if not blocks or (any(lacking) and not wanted["partial"]):
         missing = next(filter(None, lacking))
         raise DataError(f"lacks {listing(missing)}, which other frames have; choose other `fields`")
     mesh = _joined(blocks)
-    topology, digest = _digests(mesh)
-    places = _remembered(
-        "places",
-        (visit, digest),
-        lambda: measures.places(mesh, _covered(blocks), on_cells=on_cells, flat=flat),
+    token, (topology, digest) = address[0], _digests(mesh)
+    places = worker.cached(
+        "places", (token, digest), lambda: Geometry(mesh).places(_covered(blocks), on_cells, flat)
     )
-    columns = [measures.columns(mesh, name, on_cells=on_cells) for name in names]
-    answer: Json = {"digest": digest, "values": places.gather(np.hstack(columns))}
-    answer["variables"] = own.variables
-    if digest != known:
-        pieces = _remembered("pieces", (visit, topology), lambda: measures.cut(mesh, flat))
-        answer |= {"points": places.points, "volumes": places.volumes}
-        answer["cells"] = pieces and places.cells(mesh, *pieces, on_cells=on_cells)
-    return answer
+    values = places.gather(np.hstack([_columns(mesh, name, on_cells) for name in names]))
+    answer = {"digest": digest, "values": values, "variables": variables}
+    if digest == known:
+        return answer
+    if cut := worker.cached("simplices", (token, topology), lambda: Geometry(mesh).simplices(flat)):
+        simplices, owners = cut
+        if on_cells:
+            owners = places.numbers[owners]
+            answer |= {"vertices": np.asarray(mesh.points, float), "owners": owners[owners >= 0]}
+            answer["simplices"] = simplices[owners >= 0]
+        else:
+            simplices = places.numbers[simplices]
+            answer["simplices"] = simplices[(simplices >= 0).all(axis=1)]
+    return answer | {"points": places.points, "volumes": places.volumes}
 
 
-def save_cells(path: Path, visit: str, parts: Parts, folder: Path, known: list[str]) -> list[str]:
-    """Save a frame's cells without their data, unless they are `known`. Return two digests."""
-    mesh = _joined(_read(visit, parts).blocks).copy(deep=False)
+def save_cells(path: Path, address: Address, folder: Path, known: list[str]) -> list[str]:
+    """Save a frame's cells in `folder`, unless the file is `known`. Give its topology and name."""
+    mesh = without_data(_joined(_read(address).blocks))
     topology, digest = _digests(mesh)
     name = digest + (".vtr" if isinstance(mesh, pyvista.RectilinearGrid) else ".vtu")
     if name not in known:
-        mesh.clear_data()
         mesh.save(folder / name)
     return [topology, name]
 
 
-def _remembered(name: str, key: object, make: Callable[[], T]) -> T:
-    """The latest value of this name if it has the same key, and otherwise a new one."""
-    if worker.cache.get(name, (None,))[0] != key:
-        worker.cache.pop(name, None)  # The old one is freed first.
-        worker.cache[name] = key, make()
-    return worker.cache[name][1]
+def _open(path: Path, token: str, part: int) -> Steps:
+    return worker.cached(f"file {part}", (token, path), lambda: open_steps(path))
 
 
-def _open(path: Path, visit: str, part: int) -> Steps:
-    def opened() -> Steps:
-        with watching(path):
-            return open_steps(path)
-
-    return _remembered(f"file {part}", (visit, path), opened)
-
-
-def _read(visit: str, parts: Parts) -> _Frame:
+def _read(address: Address) -> _Frame:
     def read() -> _Frame:
+        token, parts = address
         leaves, names = [], []
         for i, (path, step) in enumerate(parts):
-            steps = _open(path, visit, i)
+            steps = _open(path, token, i)
             with watching(path):
                 leaves += steps.read(step)
             names += steps.variables(step)
@@ -134,7 +117,22 @@ def _read(visit: str, parts: Parts) -> _Frame:
         return _Frame(blocks, _field_data(leaves), list(dict.fromkeys(names)))
 
     worker.limit_time(None)
-    return _remembered("frame", (visit, parts), read)
+    return worker.cached("frame", address, read)
+
+
+def _arrays(data: vtkFieldData) -> list[vtkAbstractArray]:
+    return list(map(data.GetAbstractArray, range(data.GetNumberOfArrays())))
+
+
+def _columns(mesh: pyvista.DataSet, name: str, on_cells: bool) -> Float[np.ndarray, "n C"]:
+    """An array on the cells or the nodes. If need be, node values are averaged over each cell."""
+    if on_cells and name not in mesh.cell_data:
+        bare = without_data(mesh)
+        bare.point_data["values"] = np.asarray(mesh.point_data[name], float)
+        values = bare.point_data_to_cell_data().cell_data["values"]
+    else:
+        values = (mesh.cell_data if on_cells else mesh.point_data)[name]
+    return np.asarray(values, float).reshape(len(values), -1)
 
 
 def _blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
@@ -157,11 +155,9 @@ def _blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
     for block in blocks:
         if (first := distinct.setdefault(_digests(block)[1], block)) is block:
             continue
-        for arrays, more in (
-            (first.point_data, block.point_data),
-            (first.cell_data, block.cell_data),
-        ):
-            for name in more.keys():  # noqa: SIM118
+        for place in ("point_data", "cell_data"):
+            arrays, more = getattr(first, place), getattr(block, place)
+            for name in more:
                 if name not in arrays:
                     arrays.VTKObject.AddArray(more.VTKObject.GetAbstractArray(name))
                 elif not np.array_equal(arrays[name], more[name]):
@@ -205,41 +201,33 @@ def _digests(mesh: pyvista.DataSet) -> tuple[str, str]:
         cells, nodes = [np.array(mesh.dimensions)], [mesh.x, mesh.y, mesh.z]
     else:
         cells, nodes = [np.array(mesh.n_points), mesh.celltypes, *connectivity(mesh)], [mesh.points]
-    fingerprint = hashlib.sha1(usedforsecurity=False)
-
-    def after(parts: list[np.ndarray]) -> str:
-        for part in parts:
-            fingerprint.update(np.ascontiguousarray(part).data)
-        return fingerprint.hexdigest()
-
-    return after(cells), after(nodes)
+    fingerprint = hashlib.sha1(b"".join(map(np.ascontiguousarray, cells)), usedforsecurity=False)
+    topology = fingerprint.hexdigest()
+    fingerprint.update(b"".join(map(np.ascontiguousarray, nodes)))
+    return topology, fingerprint.hexdigest()
 
 
 def _inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
-    """The fields of `reader.Array` for each array of the blocks."""
-    found: dict[tuple[str, bool], list[np.ndarray]] = {}
-    labels: dict[tuple[str, bool], list[str | None]] = {}
+    """A summary of each array of numbers, from which `reader.Array` is made."""
+    found: dict[tuple[str, bool], list[vtkAbstractArray]] = {}
     for block in blocks:
-        for on_cells, arrays in ((True, block.GetCellData()), (False, block.GetPointData())):
-            for array in map(arrays.GetArray, range(arrays.GetNumberOfArrays())):
-                if array is None or not array.GetName() or array.GetName() == _GHOSTS:
-                    continue
-                key = (array.GetName(), on_cells)
-                count = array.GetNumberOfComponents()
-                found.setdefault(key, []).append(vtk_to_numpy(array).reshape(-1, count))
-                labels[key] = [array.GetComponentName(i) for i in range(count)]
+        for on_cells, data in ((True, block.GetCellData()), (False, block.GetPointData())):
+            for array in _arrays(data):
+                if array.IsA("vtkDataArray") and array.GetName():
+                    found.setdefault((array.GetName(), on_cells), []).append(array)
     entries = []
-    for (name, on_cells), parts in found.items():
-        values = np.concatenate(parts)
+    for (name, on_cells), arrays in found.items():
+        count = arrays[-1].GetNumberOfComponents()
+        values = np.concatenate([vtk_to_numpy(array) for array in arrays]).reshape(-1, count)
         entries.append(
             {
                 "name": name,
                 "on_cells": on_cells,
-                "components": labels[name, on_cells],
+                "components": [arrays[-1].GetComponentName(i) or "" for i in range(count)],
                 "largest": np.fmax.reduce(abs(values.astype(float)), initial=0).tolist(),
                 "integer": values.dtype.kind != "f",
                 "whole": bool((values == np.round(values)).all()),
-                "everywhere": len(parts) == len(blocks),
+                "everywhere": len(arrays) == len(blocks),
             }
         )
     return entries
@@ -248,23 +236,22 @@ def _inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
 def _field_data(leaves: Sequence[pyvista.DataSet]) -> Json:
     """The single numbers and strings that a frame carries, such as its time."""
     found: Json = {}
-    for arrays in [leaf.GetFieldData() for leaf in leaves]:
-        for array in map(arrays.GetAbstractArray, range(arrays.GetNumberOfArrays())):
-            if array.GetNumberOfValues() != 1 or not array.GetName():
-                continue
-            if array.IsA("vtkStringArray"):
-                found[array.GetName()] = str(array.GetValue(0))
-            elif array.IsA("vtkDataArray"):
-                # Going through its spelling keeps a float32 0.1 from becoming 0.10000000149.
-                found[array.GetName()] = float(str(vtk_to_numpy(array).ravel()[0]))
+    for array in (own for leaf in leaves for own in _arrays(leaf.GetFieldData())):
+        if array.GetNumberOfValues() != 1 or not array.GetName():
+            continue
+        if array.IsA("vtkStringArray"):
+            found[array.GetName()] = str(array.GetValue(0))
+        elif array.IsA("vtkDataArray"):
+            # Going through text keeps a float32 0.1 from becoming 0.10000000149.
+            found[array.GetName()] = float(str(vtk_to_numpy(array).ravel()[0]))
     return found
 
 
 def _checked(mesh: pyvista.DataSet) -> pyvista.DataSet:
-    """A checked mesh of one of two types. A tensor grid stays one, which saves most of its size."""
+    """`mesh` as a rectilinear grid, which takes little memory, or else an unstructured one."""
     check_size(3 * mesh.n_points, "has a mesh that")
-    for arrays, count in ((mesh.GetPointData(), mesh.n_points), (mesh.GetCellData(), mesh.n_cells)):
-        for array in map(arrays.GetAbstractArray, range(arrays.GetNumberOfArrays())):
+    for data, count in ((mesh.GetPointData(), mesh.n_points), (mesh.GetCellData(), mesh.n_cells)):
+        for array in _arrays(data):
             if array.GetNumberOfTuples() != count:
                 raise ValueError(f"{array.GetName()} does not match the mesh in length")
     if isinstance(mesh, pyvista.ImageData) and np.array_equal(mesh.direction_matrix, np.eye(3)):

@@ -14,7 +14,7 @@ from lrnr_jax.common.types import Json
 from lrnr_jax.data.frame import grid_points
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.validation import check_rising, finite_vector, names_for, real_array
-from lrnr_jax.formats.source import VERSION_KEY, Source
+from lrnr_jax.formats.source import VERSION_KEY
 
 # Output has the oldest version that holds it, so that older releases read what they can.
 # Version 2 added units, dates, the names of gauges, tracks and VTK; version 3 added CF's layout.
@@ -92,15 +92,3 @@ class Series:
         known = {key: value for key, value in (optional | {"labels": self.labels}).items() if value}
         version = 2 if known or self.track else least_version
         return {VERSION_KEY: version, "fields": self.fields, "axes": self.axes, **known}
-
-
-def with_units(source: Source, stored: Json) -> Source:
-    """`source` with the units and calendar of a stamp, if that has any."""
-    clock = {key: str(stored.get(key, "")) for key in ("time_units", "calendar")}
-    own = Metadata(stored.get("units", ()), **clock)
-    return replace(
-        source,
-        units=dict(own.units),
-        time_units=own.time_units or None,
-        calendar=own.calendar or None,
-    )

@@ -26,7 +26,14 @@ from lrnr_jax.data.frame import Cells, Frame, Layout, between_frames, cell_sides
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
-from lrnr_jax.formats.meshes.reader import DIRECTIONS, STAMP_ARRAY, Run, choose, directions_of
+from lrnr_jax.formats.meshes.reader import (
+    DIRECTIONS,
+    STAMP_ARRAY,
+    Run,
+    arrays_in,
+    choose,
+    directions_of,
+)
 from lrnr_jax.formats.source import VERSION_KEY, Options
 from lrnr_jax.formats.writers.payload import Series
 from lrnr_jax.geometry.grids import find_grid
@@ -174,7 +181,9 @@ def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None =
     with gathered():  # The notices concern fields, and none is read.
         run = Run(files, Options(time=time))
         samples = run.samples()
-        on_cells = bool(samples[0]["arrays"]) and choose(samples, run.kind, run.roles).on_cells
+        on_cells = bool(samples[0]["arrays"]) and any(
+            own.on_cells for own in choose(arrays_in(samples, run), run.roles)
+        )
     extended = [i for i in range(len(DIRECTIONS)) if i not in samples[0]["flat_for_cells"]]
     directions = directions_of(axes) if set(axes) <= set(DIRECTIONS) else extended
     # A model may lack the height of a surface, or have been given a flat direction too.
