@@ -29,10 +29,10 @@ from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
 from lrnr_jax.formats.gauges import Gauges, Track, read_places
 from lrnr_jax.formats.meshes.kinds import is_mesh
+from lrnr_jax.formats.meshes.writer import OwnMesh, mesh_of_data, mesh_of_files
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.tables.table import text_cell
-from lrnr_jax.formats.writers.vtk_output import OwnMesh, mesh_of_data, mesh_of_files
 from lrnr_jax.run.origin import origin_of
 
 Points = Float[np.ndarray, "N d"]

@@ -20,18 +20,24 @@ from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import finite_vector, real_array
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
-from lrnr_jax.formats.recognise import files_of
-from lrnr_jax.formats.source import MAX_FRAMES
-from lrnr_jax.formats.writers.netcdf_output import write_netcdf
-from lrnr_jax.formats.writers.payload import Series, ValuesAt
-from lrnr_jax.formats.writers.plain_output import NAMES_FILE, write_clawpack, write_csv, write_npz
-from lrnr_jax.formats.writers.vtk_output import (
+from lrnr_jax.formats.meshes.writer import (
     STEP_NAME,
     OwnMesh,
     mesh_of_data,
     mesh_of_files,
     steps_folder,
     write_vtk,
+)
+from lrnr_jax.formats.recognise import files_of
+from lrnr_jax.formats.source import MAX_FRAMES
+from lrnr_jax.formats.writers import (
+    NAMES_FILE,
+    Series,
+    ValuesAt,
+    write_clawpack,
+    write_csv,
+    write_netcdf,
+    write_npz,
 )
 
 FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk", "cf")

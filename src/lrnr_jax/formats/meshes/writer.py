@@ -35,7 +35,7 @@ from lrnr_jax.formats.meshes.reader import (
     directions_of,
 )
 from lrnr_jax.formats.source import VERSION_KEY, Options
-from lrnr_jax.formats.writers.payload import Series
+from lrnr_jax.formats.writers import Series
 from lrnr_jax.geometry.grids import find_grid
 
 if TYPE_CHECKING:
