@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from functools import partial
 from typing import Protocol
 
 import numpy as np
@@ -10,33 +10,10 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import positions
-from lrnr_jax.data.frame import (
-    Cells,
-    Deferred,
-    Frame,
-    Latest,
-    Layout,
-    Loaded,
-    Patch,
-    cell_edges,
-    grid_points,
-)
+from lrnr_jax.data import validation
+from lrnr_jax.data.frame import Cells, Deferred, Frame, Latest, Layout, Loaded, Patch
 from lrnr_jax.data.metadata import Metadata
-from lrnr_jax.data.validation import (
-    FrameCheck,
-    PerFrame,
-    as_columns,
-    check_parameters,
-    check_rising,
-    coded_categories,
-    grid_centres,
-    names_for,
-    point_frames,
-    real_array,
-    real_view,
-    times_of,
-    unmasked_frame,
-)
+from lrnr_jax.data.validation import FrameCheck, PerFrame, check_rising, names_for, real_view
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -96,20 +73,8 @@ class Snapshots:
         values = real_view(values, "values")
         if times is None:
             times, values = [0], values[None]
-        times, metadata = times_of(times, metadata)
-        centres = grid_centres(coordinates)
-        shape = (len(times), *map(len, centres))
-        if shape not in (values.shape, values.shape[:-1]) or values.size == 0:
-            raise ValueError(
-                f"values has shape {values.shape}, but the times and coordinates call for "
-                f"{shape}, with or without a last axis of fields; put time first"
-            )
-        points = grid_points(centres)
-        volumes = reduce(np.multiply.outer, [abs(np.diff(cell_edges(c))) for c in centres]).ravel()
-
-        def frame(i: int) -> Frame:
-            return unmasked_frame(points, values[i].reshape(len(points), -1), volumes)
-
+        times, metadata = validation.times_of(times, metadata)
+        frame = validation.grid_frames(len(times), coordinates, values)
         if not isinstance(values, np.memmap):
             frames = list(map(frame, range(len(times))))
             return assemble(times, frames, fields=fields, axes=axes, metadata=metadata)
@@ -150,8 +115,8 @@ class Snapshots:
         """
         if times is None:
             times, values = [0], real_view(values, "values")[None]
-        times, metadata = times_of(times, metadata)
-        frames = point_frames(len(times), points, values, volumes)
+        times, metadata = validation.times_of(times, metadata)
+        frames = validation.point_frames(len(times), points, values, volumes)
         return assemble(times, frames, fields=fields, axes=axes, metadata=metadata)
 
     @classmethod
@@ -173,11 +138,7 @@ class Snapshots:
         """
         if isinstance(runs, Snapshots) or not runs or not all(isinstance(r, cls) for r in runs):
             raise ValueError("runs must be a list of Snapshots, one for each run")
-        if isinstance(parameters, Mapping):
-            parameters = coded_categories(parameters)
-            names = names or list(parameters)
-            parameters = real_array(list(parameters.values()), "parameters").T
-        table = check_parameters(as_columns(real_array(parameters, "parameters")), len(runs))
+        table, names = validation.parameter_table(parameters, names, len(runs))
         for i, run in enumerate(runs):
             if run.parameter_names:
                 raise ValueError(f"runs[{i}] is already a family; pass each run by itself")
@@ -197,7 +158,7 @@ class Snapshots:
             runs[0].fields,
             runs[0].axes,
             _frozen(np.repeat(table, list(map(len, runs)), axis=0)),
-            names_for(names, [f"mu{i}" for i in range(table.shape[1])], "names"),
+            names,
             tuple(frame for run in runs for frame in run._frames),
             runs[0].metadata,
         )

@@ -1,7 +1,8 @@
 """Checking the arrays that users pass to `Snapshots`, and turning them into times and frames."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import reduce
 from typing import TypeAlias
 
 import numpy as np
@@ -9,7 +10,7 @@ from jaxtyping import Float
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.notices import listing, notice
-from lrnr_jax.data.frame import Frame
+from lrnr_jax.data.frame import Frame, cell_edges, grid_points
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 
 # One array for all frames, or a list with one array per frame.
@@ -63,8 +64,14 @@ def check_rising(times: Float[np.ndarray, " T"]) -> None:
     )
 
 
-def check_parameters(table: np.ndarray, runs: int) -> Float[np.ndarray, "R k"]:
-    """A table with one finite, distinct row of physical parameters for each run."""
+def parameter_table(
+    parameters: ArrayLike | Mapping[str, ArrayLike], names: Sequence[str] | None, runs: int
+) -> tuple[Float[np.ndarray, "R k"], tuple[str, ...]]:
+    """One finite, distinct row of physical parameters for each run, and the columns' names."""
+    if isinstance(parameters, Mapping):
+        coded = _coded_categories(parameters)
+        names, parameters = names or list(coded), real_array([*coded.values()], "parameters").T
+    table = _as_columns(real_array(parameters, "parameters"))
     if table.ndim != 2 or len(table) != runs or table.size == 0:
         raise ValueError(
             f"parameters must have shape ({runs}, k), a row for each run, but has {table.shape}"
@@ -78,7 +85,7 @@ def check_parameters(table: np.ndarray, runs: int) -> Float[np.ndarray, "R k"]:
                 f"runs {seen[tuple(row)]} and {i} have the same parameters, {row}; drop one, or "
                 "add the parameter that tells them apart"
             )
-    return table
+    return table, names_for(names, [f"mu{i}" for i in range(table.shape[1])], "names")
 
 
 def names_for(
@@ -162,17 +169,33 @@ def grid_centres(coordinates: Sequence[ArrayLike]) -> list[Float[np.ndarray, " _
     return centres
 
 
+def grid_frames(
+    count: int, coordinates: Sequence[ArrayLike], values: np.ndarray
+) -> Callable[[int], Frame]:
+    """Gives each of the `count` frames that the arguments of `Snapshots.from_grid` describe."""
+    centres = grid_centres(coordinates)
+    shape = (count, *map(len, centres))
+    if shape not in (values.shape, values.shape[:-1]) or values.size == 0:
+        raise ValueError(
+            f"values has shape {values.shape}, but the times and coordinates call for "
+            f"{shape}, with or without a last axis of fields; put time first"
+        )
+    points = grid_points(centres)
+    volumes = reduce(np.multiply.outer, [abs(np.diff(cell_edges(c))) for c in centres]).ravel()
+    return lambda i: _unmasked_frame(points, values[i].reshape(len(points), -1), volumes)
+
+
 def point_frames(
     count: int, points: PerFrame, values: PerFrame, volumes: PerFrame | None
 ) -> list[Frame]:
     """The `count` frames that the arguments of `Snapshots.from_points` describe."""
-    each_values = [as_columns(array) for array in _by_frame(values, count, "values")]
+    each_values = [_as_columns(array) for array in _by_frame(values, count, "values")]
     if _is_by_frame(points, each_values):
         each_points = [
-            as_columns(real_array(p, "points")) for p in _by_frame(points, count, "points")
+            _as_columns(real_array(p, "points")) for p in _by_frame(points, count, "points")
         ]
     else:
-        each_points = [as_columns(real_array(points, "points"))] * count
+        each_points = [_as_columns(real_array(points, "points"))] * count
     if volumes is None:
         equal = {n: np.ones(n) / n for n in map(len, each_points)}
         each_volumes = [equal[len(own)] for own in each_points]
@@ -180,10 +203,10 @@ def point_frames(
         each_volumes = [real_array(v, "volumes") for v in _by_frame(volumes, count, "volumes")]
     else:
         each_volumes = [real_array(volumes, "volumes")] * count
-    return list(map(unmasked_frame, each_points, each_values, each_volumes))
+    return list(map(_unmasked_frame, each_points, each_values, each_volumes))
 
 
-def unmasked_frame(points: np.ndarray, values: np.ndarray, volumes: np.ndarray) -> Frame:
+def _unmasked_frame(points: np.ndarray, values: np.ndarray, volumes: np.ndarray) -> Frame:
     """A float64 frame without the cells in which any field is masked.
 
     Arrays that do not fit together are passed on, for `FrameCheck` to refuse.
@@ -196,7 +219,7 @@ def unmasked_frame(points: np.ndarray, values: np.ndarray, volumes: np.ndarray) 
     return Frame(points[kept], frame.values[kept], volumes[kept])
 
 
-def coded_categories(parameters: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
+def _coded_categories(parameters: Mapping[str, ArrayLike]) -> dict[str, ArrayLike]:
     """Replace each parameter of text by indicators: one for each category but the first."""
     coded: dict[str, ArrayLike] = {}
     for name, values in parameters.items():
@@ -218,7 +241,7 @@ def coded_categories(parameters: Mapping[str, ArrayLike]) -> dict[str, ArrayLike
     return coded
 
 
-def as_columns(array: np.ndarray) -> np.ndarray:
+def _as_columns(array: np.ndarray) -> np.ndarray:
     """A vector as a table of one column; any other array as it is."""
     return array.reshape(-1, 1) if array.ndim < 2 else array
 
