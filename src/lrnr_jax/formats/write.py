@@ -19,26 +19,12 @@ from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.metadata import Metadata
 from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import finite_vector, real_array
+from lrnr_jax.formats import writers
 from lrnr_jax.formats.clawpack.frames import FRAME_NAME
-from lrnr_jax.formats.meshes.writer import (
-    STEP_NAME,
-    OwnMesh,
-    mesh_of_data,
-    mesh_of_files,
-    steps_folder,
-    write_vtk,
-)
+from lrnr_jax.formats.meshes import writer as vtk
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import MAX_FRAMES
-from lrnr_jax.formats.writers import (
-    NAMES_FILE,
-    Series,
-    ValuesAt,
-    write_clawpack,
-    write_csv,
-    write_netcdf,
-    write_npz,
-)
+from lrnr_jax.formats.writers import Series, ValuesAt
 
 FORMATS = ("netcdf", "npz", "csv", "clawpack", "vtk", "cf")
 _BY_SUFFIX = {
@@ -64,11 +50,11 @@ _FEWER = "ask for fewer `times` or a coarser `grid`"
 Values = Callable[[float], ArrayLike]
 
 _WRITERS: dict[str, Callable[[Path, Series], None]] = {
-    "netcdf": write_netcdf,
-    "cf": partial(write_netcdf, cf=True),
-    "npz": write_npz,
-    "csv": write_csv,
-    "clawpack": write_clawpack,
+    "netcdf": writers.write_netcdf,
+    "cf": partial(writers.write_netcdf, cf=True),
+    "npz": writers.write_npz,
+    "csv": writers.write_csv,
+    "clawpack": writers.write_clawpack,
 }
 
 
@@ -106,7 +92,7 @@ def write_grid(
     """
     grid = [finite_vector(c, f"coordinates[{i}]") for i, c in enumerate(coordinates)]
     series = Series(times, grid, lambda time, _: values(time), fields, axes, metadata)
-    return _write(Path(path), series, format, overwrite)
+    return write_series(Path(path), series, format, overwrite)
 
 
 def write_gauges(
@@ -128,7 +114,7 @@ def write_gauges(
     """
     places = _points(points)
     series = Series(times, places, lambda time, _: values(time), fields, axes, metadata, labels)
-    return _write(Path(path), series, format, overwrite)
+    return write_series(Path(path), series, format, overwrite)
 
 
 def write_track(
@@ -156,15 +142,13 @@ def write_track(
             f"a track of {len(places)} points needs as many times and values of shape {shape}, "
             f"but has {len(series.times)} times and values of shape {np.shape(values)}"
         )
-    if format_of(Path(path), format) in ("clawpack", "vtk"):
-        raise ValueError(f"{path}: a track has no frames; write it as .csv, .nc or .npz")
-    return _write(Path(path), series, format, overwrite)
+    return write_series(Path(path), series, format, overwrite)
 
 
 def write_mesh(
     path: PathLike,
     times: ArrayLike,
-    mesh: PathLike | Sequence[PathLike] | Snapshots | OwnMesh,
+    mesh: PathLike | Sequence[PathLike] | Snapshots,
     values: ValuesAt,
     *,
     fields: Sequence[str],
@@ -191,12 +175,12 @@ def write_mesh(
     series = Series(times, no_points, values, fields, axes, metadata)
     check_target(Path(path), format_of(Path(path), "vtk"), overwrite)  # before the mesh is read
     if isinstance(mesh, Snapshots):
-        mesh = mesh_of_data(mesh, series.axes)
-    elif not isinstance(mesh, OwnMesh):
+        own = vtk.mesh_of_data(mesh, series.axes)
+    else:
         with gathered():
             files = files_of([mesh] if isinstance(mesh, str | os.PathLike) else mesh)
-        mesh = mesh_of_files(files, series.axes)
-    return _write(Path(path), series, "vtk", overwrite, mesh)
+        own = vtk.mesh_of_files(files, series.axes)
+    return write_series(Path(path), series, "vtk", overwrite, own)
 
 
 def _points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
@@ -206,9 +190,12 @@ def _points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
     return array
 
 
-def _write(
-    path: Path, series: Series, format: str | None, overwrite: bool, mesh: OwnMesh | None = None
+def write_series(
+    path: Path, series: Series, format: str | None, overwrite: bool, mesh: vtk.OwnMesh | None = None
 ) -> Path:
+    """Check the size and the target, and write. With a `mesh`, the series has no points itself."""
+    if series.track and format_of(path, format) in ("clawpack", "vtk"):
+        raise ValueError(f"{path}: a track has no frames; write it as .csv, .nc or .npz")
     times = 1 if series.track else len(series.times)
     points = len(mesh.at(float(series.times[0])).points) if mesh else math.prod(series.frame_shape)
     fields, dimension = len(series.fields), len(series.axes)
@@ -217,8 +204,8 @@ def _write(
         draft = drafts.enter_context(drafted(path.resolve()))
         if format == "vtk":
             # The folder takes its place first, so that an index never names files that are missing.
-            folder = steps_folder(path.resolve())
-            write_vtk(draft, drafts.enter_context(drafted(folder)), folder.name, series, mesh)
+            folder = vtk.steps_folder(path.resolve())
+            vtk.write_vtk(draft, drafts.enter_context(drafted(folder)), folder.name, series, mesh)
         else:
             _WRITERS[format](draft, series)
         check_target(path, format, overwrite)  # Something may have appeared in the meantime.
@@ -277,7 +264,7 @@ def check_target(path: Path, format: str, overwrite: bool) -> None:
     """Refuse to replace anything without `overwrite`, and a folder of other files even with it."""
     if format != "clawpack" and path.exists() and not path.is_file():
         raise OutputExistsError(f"{path} exists and is not a file; choose another name")
-    folder = {"clawpack": path, "vtk": steps_folder(path.resolve())}.get(format)
+    folder = {"clawpack": path, "vtk": vtk.steps_folder(path.resolve())}.get(format)
     names = set()
     if folder is not None and folder.exists():
         if not folder.is_dir():
@@ -286,7 +273,9 @@ def check_target(path: Path, format: str, overwrite: bool) -> None:
             raise ValueError(f"{folder} is the working folder; name a new folder for the frames")
         names = {entry.name for entry in folder.iterdir()}
         # A simulation's own output has frames too, but not our file of names.
-        pattern, others = (STEP_NAME, set()) if format == "vtk" else (FRAME_NAME, {NAMES_FILE})
+        pattern, others = (
+            (vtk.STEP_NAME, set()) if format == "vtk" else (FRAME_NAME, {writers.NAMES_FILE})
+        )
         if names and {name for name in names if not pattern.fullmatch(name)} != others:
             raise OutputExistsError(
                 f"{folder} holds files that were not written here; name a new folder"

@@ -6,14 +6,14 @@ import math
 import os
 import re
 import zipfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property
-from itertools import chain, repeat
+from itertools import chain
 from pathlib import Path
 from types import EllipsisType
-from typing import TYPE_CHECKING, Any, TextIO, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 from jaxtyping import Float
@@ -47,7 +47,6 @@ ValuesAt: TypeAlias = Callable[[float, np.ndarray], ArrayLike]
 # Clawpack's frames hold no names or units, so those lie beside them.
 NAMES_FILE = "fort.json"
 
-_LETTERS = "xyz"
 # Centres that went through float32 are even only to about this fraction of a cell.
 _EVEN_TO = 1e-4
 
@@ -114,11 +113,11 @@ class Series:
         is_single = getattr(given, "dtype", None) == np.float32
         return array.reshape(full).astype(np.float32 if is_single else float, copy=False)
 
-    def stamp(self, least_version: int = 1) -> Json:
+    def stamp(self) -> Json:
         """The version, names and units that a file carries. What is not known is left out."""
-        optional = {key: getattr(self.metadata, key) for key in ("units", "time_units", "calendar")}
-        known = {key: value for key, value in (optional | {"labels": self.labels}).items() if value}
-        version = 2 if known or self.track else least_version
+        optional = asdict(self.metadata) | {"labels": self.labels}
+        known = {key: value for key, value in optional.items() if value}
+        version = 2 if known or self.track else 1
         return {VERSION_KEY: version, "fields": self.fields, "axes": self.axes, **known}
 
 
@@ -144,87 +143,69 @@ def write_npz(path: Path, series: Series) -> None:
 
 def write_csv(path: Path, series: Series) -> None:
     """Write the columns t, the axes, the fields and, where they are known, gauge and date."""
-    labels = [f",{_quoted(label_cell(label))}" for label in series.labels or ()]
-    dates = [""] * len(series.times)
-    if series.metadata.dated:
-        dates = [f",{date.isoformat()}" for date in series.metadata.dates(series.times).tolist()]
-    times = [*zip(map(repr, series.times.tolist()), dates, strict=True)]
-    with path.open("w", encoding="utf-8", newline="") as file:
-        file.write(_header(series))
-        for i, values in series.frames():
-            numbers = np.hstack([series.points, values.reshape(len(series.points), -1)])
-            cells = zip(repeat(times[i]) if isinstance(i, int) else times, numbers, strict=False)
-            for ((time, date), row), label in zip(cells, labels or repeat(""), strict=False):
-                file.write(f"{time},{','.join(map(repr, row.tolist()))}{label}{date}\n")
-
-
-def _header(series: Series) -> str:
     names = [*series.axes, *series.fields]
     names.insert(0, "time" if "t" in names else "t")
+    texts = {}  # Each column of text, over the times and the points.
+    shape = series.shape if series.track else (len(series.times), len(series.points))
     if series.labels is not None:
-        names.append("gauge")
+        texts["gauge"] = np.broadcast_to([quoted(label_cell(own)) for own in series.labels], shape)
     if series.metadata.dated:
-        names.append("date")
+        dates = [date.isoformat() for date in series.metadata.dates(series.times).tolist()]
+        texts["date"] = np.broadcast_to(dates, shape[::-1]).T
+    names += texts
     if len(set(names)) < len(names):
         raise ValueError(f"the columns {listing(names)} repeat a name; write npz or NetCDF")
-    return ",".join(_quoted(text_cell(name)) for name in names) + "\n"
+    with path.open("w", encoding="utf-8", newline="") as file:
+        file.write(",".join(quoted(text_cell(name)) for name in names) + "\n")
+        for i, values in series.frames():
+            times = np.broadcast_to(series.times[i], len(series.points))
+            numbers = np.column_stack([times, series.points, values.reshape(len(times), -1)])
+            for row, *words in zip(numbers, *(text[i] for text in texts.values()), strict=True):
+                file.write(",".join([*map(repr, row.tolist()), *words]) + "\n")
 
 
-def _quoted(cell: str) -> str:
-    return '"' + cell.replace('"', '""') + '"' if set(cell) & set(',"\r\n') or not cell else cell
+def quoted(cell: str) -> str:
+    """A cell of CSV. Before Python 3.11.9, `csv` would leave a carriage return unquoted."""
+    return '"' + cell.replace('"', '""') + '"' if set(cell) & set(',"\r\n') else cell
 
 
 def write_clawpack(folder: Path, series: Series) -> None:
     """Write fort.tNNNN and fort.qNNNN for each time, with one patch."""
-    grid = series.grid
-    if grid is None or len(grid) > len(_LETTERS):
+    if series.grid is None or len(series.grid) > 3:
         raise ValueError("Clawpack frames hold a grid in 1d, 2d or 3d; write .csv, .nc or .npz")
-    patch_header = _patch_header(grid, series.axes)
-    folder.mkdir()
-    for i, values in series.frames():
-        time_header = {
-            "time": f"{series.times[i]:.16e}",
-            "meqn": len(series.fields),
-            "ngrids": 1,
-            "naux": 0,
-            "ndim": len(grid),
-            "nghost": 0,
-            "format": "ascii",
-        }
-        (folder / f"fort.t{i:04d}").write_text(_labelled(time_header.items()))
-        with (folder / f"fort.q{i:04d}").open("w") as file:
-            file.write(patch_header + "\n")
-            _write_cells(file, values)
-    (folder / NAMES_FILE).write_text(json.dumps(series.stamp()))
-
-
-def _patch_header(grid: Sequence[np.ndarray], axes: Sequence[str]) -> str:
-    counts, corners, spacings = [], [], []
-    for letter, name, centres in zip(_LETTERS, axes, grid, strict=False):
+    counts, corners, spacings = {}, {}, {}
+    for letter, name, centres in zip("xyz", series.axes, series.grid, strict=False):
         spacing = (centres[-1] - centres[0]) / (len(centres) - 1) if len(centres) > 1 else 1.0
         if spacing <= 0 or not np.allclose(np.diff(centres), spacing, rtol=_EVEN_TO, atol=0):
             raise ValueError(f"Clawpack frames need {name} to rise evenly; write .nc or .npz")
-        counts.append((f"m{letter}", str(len(centres))))
-        corners.append((f"{letter}low", f"{centres[0] - spacing / 2:.16e}"))
-        spacings.append((f"d{letter}", f"{spacing:.16e}"))
-    return _labelled([("grid_number", "1"), ("AMR_level", "1"), *counts, *corners, *spacings])
+        counts[f"m{letter}"] = len(centres)
+        corners[f"{letter}low"] = centres[0] - spacing / 2
+        spacings[f"d{letter}"] = spacing
+    nx, ny, *_ = (*series.frame_shape, 1)
+    fields, dimension = len(series.fields), len(series.grid)
+    sizes = {"meqn": fields, "ngrids": 1, "naux": 0, "ndim": dimension, "nghost": 0}
+    # One line per cell, x fastest. PyClaw expects a blank line after each x row and z plane.
+    row_format = ("%25.16e" * fields + "\n") * nx + "\n"
+    folder.mkdir()
+    for i, values in series.frames():
+        header = _labelled(time=series.times[i], **sizes, format="ascii")
+        (folder / f"fort.t{i:04d}").write_text(header)
+        with (folder / f"fort.q{i:04d}").open("w") as file:
+            file.write(
+                _labelled(grid_number=1, AMR_level=1, **counts, **corners, **spacings) + "\n"
+            )
+            for plane in np.moveaxis(values, -1, 0).T.reshape(-1, ny, nx * fields):
+                file.writelines(row_format % tuple(row) for row in plane)
+                file.write("\n" if dimension == 3 else "")
+    (folder / NAMES_FILE).write_text(json.dumps(series.stamp()))
 
 
-def _labelled(entries: Iterable[tuple[str, object]]) -> str:
-    return "".join(f"{value!s:>24}    {label}\n" for label, value in entries)
-
-
-def _write_cells(file: TextIO, values: Float[np.ndarray, "*cells C"]) -> None:
-    """One line per cell, x fastest. PyClaw expects a blank line after each x row and z plane."""
-    dimension = values.ndim - 1
-    count = values.shape[-1]
-    line = "%25.16e" * count + "\n"
-    in_3d = values.reshape(*values.shape[:-1], *[1] * (len(_LETTERS) - dimension), count)
-    for plane in in_3d.transpose(2, 1, 0, 3):
-        for row in plane:
-            file.write(line * len(row) % tuple(row.ravel()) + "\n")
-        if dimension == len(_LETTERS):
-            file.write("\n")
+def _labelled(**entries: object) -> str:
+    """The lines of a Clawpack header: each has a value, and then its label."""
+    return "".join(
+        f"{value:>24{'.16e' if isinstance(value, float) else ''}}    {label}\n"
+        for label, value in entries.items()
+    )
 
 
 def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:

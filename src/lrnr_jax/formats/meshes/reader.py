@@ -405,11 +405,11 @@ class _Reader:
                 f"{step.label} has cells that differ only in {listing(lost)}; add that to `axes`"
             )
         self._digest, self._points, self._volumes = answer["digest"], points, answer["volumes"]
-        simplices = answer.get("simplices")
+        simplices = answer.get("simplices", np.empty((0, 0), int))
         if isinstance(self._cells, Cells) and np.array_equal(self._cells.simplices, simplices):
             simplices = self._cells.simplices  # The mesh has only moved.
-        if simplices is None or simplices.shape[1] != len(directions) + 1:
-            self._cells = ()  # The cells of a surface in space do not fill a domain.
+        if simplices.shape[1] != len(directions) + 1:
+            self._cells = ()  # A grid needs none, and a surface in space does not fill a domain.
         elif self.on_cells:
             vertices = answer["vertices"][:, directions]
             self._cells = Cells(vertices, simplices, points, answer["owners"])
@@ -431,7 +431,7 @@ def open_mesh(files: Sequence[Path], options: Options, damaged: Damaged | None =
         units={name: own.unit for own in reader.arrays for name in own.fields if own.unit},
         time_units=run.time_units,
     )
-    return replace(source, **reader.stamp | {"fields": reader.fields, "axes": list(reader.axes)})
+    return replace(replace(source, **reader.stamp), fields=reader.fields, axes=list(reader.axes))
 
 
 def directions_of(axes: Sequence[str]) -> list[int]:

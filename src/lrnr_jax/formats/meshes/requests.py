@@ -12,7 +12,7 @@ import numpy as np
 import pyvista
 from jaxtyping import Bool, Float
 from vtkmodules.util.numpy_support import vtk_to_numpy
-from vtkmodules.vtkCommonCore import vtkAbstractArray
+from vtkmodules.vtkCommonCore import vtkAbstractArray, vtkStringArray
 from vtkmodules.vtkCommonDataModel import vtkDataSetAttributes, vtkFieldData
 
 from lrnr_jax.common.notices import listing, notice
@@ -195,16 +195,19 @@ def _joined(blocks: Sequence[pyvista.DataSet]) -> pyvista.DataSet:
     return pyvista.MultiBlock(list(blocks)).combine(merge_points=False)
 
 
-def _digests(mesh: pyvista.DataSet) -> tuple[str, str]:
+def _digests(mesh: pyvista.DataSet) -> list[str]:
     """A fingerprint of how the nodes are connected, and one of that and their positions."""
     if isinstance(mesh, pyvista.RectilinearGrid):
         cells, nodes = [np.array(mesh.dimensions)], [mesh.x, mesh.y, mesh.z]
     else:
         cells, nodes = [np.array(mesh.n_points), mesh.celltypes, *connectivity(mesh)], [mesh.points]
-    fingerprint = hashlib.sha1(b"".join(map(np.ascontiguousarray, cells)), usedforsecurity=False)
-    topology = fingerprint.hexdigest()
-    fingerprint.update(b"".join(map(np.ascontiguousarray, nodes)))
-    return topology, fingerprint.hexdigest()
+    fingerprint = hashlib.sha1(usedforsecurity=False)
+    digests = []
+    for arrays in (cells, nodes):
+        for array in arrays:
+            fingerprint.update(np.ascontiguousarray(array).data)
+        digests.append(fingerprint.hexdigest())
+    return digests
 
 
 def _inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
@@ -239,7 +242,7 @@ def _field_data(leaves: Sequence[pyvista.DataSet]) -> Json:
     for array in (own for leaf in leaves for own in _arrays(leaf.GetFieldData())):
         if array.GetNumberOfValues() != 1 or not array.GetName():
             continue
-        if array.IsA("vtkStringArray"):
+        if isinstance(array, vtkStringArray):
             found[array.GetName()] = str(array.GetValue(0))
         elif array.IsA("vtkDataArray"):
             # Going through text keeps a float32 0.1 from becoming 0.10000000149.

@@ -22,7 +22,7 @@ from jaxtyping import Float
 
 from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import gathered, listing
-from lrnr_jax.data.frame import Cells, Frame, Layout, between_frames, cell_sides
+from lrnr_jax.data.frame import Cells, between_frames, cell_sides
 from lrnr_jax.data.snapshots import Snapshots, layout_of
 from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
@@ -42,8 +42,6 @@ if TYPE_CHECKING:
     import pyvista
 
 STEP_NAME = re.compile(r"lrnr_\d+\.vt[ru]")
-# A moving mesh is interpolated through four frames.
-_FRAMES_HELD = 4
 
 
 class OwnCells(NamedTuple):
@@ -54,15 +52,17 @@ class OwnCells(NamedTuple):
 
     mesh: "pyvista.RectilinearGrid | pyvista.UnstructuredGrid"
     points: Float[np.ndarray, "N d"]
-    on_cells: bool
-    topology: object
+    on_cells: bool = False
+    topology: object = None
 
 
-class OwnMesh(NamedTuple):
-    """The times of the data's frames, and a function that gives the cells of frame i."""
+class OwnMesh:
+    """The data's mesh at any time, from the `times` of its frames and the `cells` of frame i."""
 
-    times: Float[np.ndarray, " T"]
-    cells: Callable[[int], OwnCells]
+    def __init__(self, times: Float[np.ndarray, " T"], cells: Callable[[int], OwnCells]) -> None:
+        self.times, order = np.unique(times, return_index=True)
+        # A moving mesh is interpolated through four frames.
+        self.cells = lru_cache(4)(lambda i: cells(int(order[i])))
 
     def at(self, time: float) -> OwnCells:
         """The cells of the nearest frame. If the mesh moves, its nodes are those at `time`."""
@@ -70,19 +70,19 @@ class OwnMesh(NamedTuple):
         if nearest.topology is None:
             return nearest
 
-        def moved(coordinates: Callable[[OwnCells], np.ndarray]) -> np.ndarray:
+        def moved(attribute: str) -> np.ndarray:
             def of_frame(i: int) -> np.ndarray:
                 same = self.cells(i).topology == nearest.topology
-                return np.asarray(coordinates(self.cells(i)) if same else [])
+                return np.asarray(attrgetter(attribute)(self.cells(i)) if same else [])
 
             return between_frames(self.times, of_frame, time)
 
-        points = moved(attrgetter("points"))
+        points = moved("points")
         if np.array_equal(points, nearest.points):
             return nearest
         mesh = nearest.mesh.copy()
         for name in DIRECTIONS if mesh.IsA("vtkRectilinearGrid") else ["points"]:
-            setattr(mesh, name, moved(attrgetter(f"mesh.{name}")))
+            setattr(mesh, name, moved(f"mesh.{name}"))
         return nearest._replace(mesh=mesh, points=points)
 
 
@@ -133,14 +133,15 @@ def _steps(series: Series, own: OwnMesh | None) -> Iterator[tuple[OwnCells, np.n
         order = np.argsort(directions)[::-1].tolist()  # VTK's x runs fastest.
     for _, values in series.frames():
         rows = values.transpose(*order, -1).reshape(len(series.points), -1)
-        yield OwnCells(mesh, series.points, on_cells=False, topology=None), rows
+        yield OwnCells(mesh, series.points), rows
 
 
 def write_vtk(index: Path, folder: Path, name: str, series: Series, own: OwnMesh | None) -> None:
     """Write one file per step in `folder`, and an `index` that finds them in the folder `name`."""
-    stamped = series.stamp(least_version=2)
-    root = ElementTree.Element("VTKFile", type="Collection", version="1.0")
-    root.set(VERSION_KEY, str(stamped[VERSION_KEY]))
+    stamp = series.stamp() | {VERSION_KEY: 2}
+    root = ElementTree.Element(
+        "VTKFile", {"type": "Collection", "version": "1.0", VERSION_KEY: "2"}
+    )
     collection = ElementTree.SubElement(root, "Collection")
     folder.mkdir()
     for i, (cells, values) in enumerate(_steps(series, own)):
@@ -150,7 +151,7 @@ def write_vtk(index: Path, folder: Path, name: str, series: Series, own: OwnMesh
             arrays = mesh.cell_data if cells.on_cells else mesh.point_data
             arrays.set_array(np.ascontiguousarray(column, float), f"lrnr_field_{c}")
         mesh.field_data["TimeValue"] = [time]
-        mesh.field_data[STAMP_ARRAY] = [json.dumps(stamped)]
+        mesh.field_data[STAMP_ARRAY] = [json.dumps(stamp)]
         text = re.sub(
             r'"lrnr_field_(\d+)"', lambda match: quoteattr(series.fields[int(match[1])]), _xml(mesh)
         )
@@ -181,9 +182,8 @@ def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None =
     with gathered():  # The notices concern fields, and none is read.
         run = Run(files, Options(time=time))
         samples = run.samples()
-        on_cells = bool(samples[0]["arrays"]) and any(
-            own.on_cells for own in choose(arrays_in(samples, run), run.roles)
-        )
+        arrays = samples[0]["arrays"] and choose(arrays_in(samples, run), run.roles)
+    on_cells = any(own.on_cells for own in arrays)
     extended = [i for i in range(len(DIRECTIONS)) if i not in samples[0]["flat_for_cells"]]
     directions = directions_of(axes) if set(axes) <= set(DIRECTIONS) else extended
     # A model may lack the height of a surface, or have been given a flat direction too.
@@ -193,13 +193,11 @@ def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None =
             f"{files[0]} extends in {listing([DIRECTIONS[i] for i in extended])}, but the axes are "
             f"{listing(axes)}; give the mesh of the data that was fitted"
         )
-    times, order = np.unique(np.nan_to_num([step.time for step in run.steps]), return_index=True)
     latest: dict[str, OwnCells] = {}
 
-    @lru_cache(_FRAMES_HELD)
     def cells(i: int) -> OwnCells:
         with tempfile.TemporaryDirectory() as folder, gathered():
-            topology, name = run.ask("save_cells", run.steps[order[i]], Path(folder), [*latest])
+            topology, name = run.ask("save_cells", run.steps[i], Path(folder), [*latest])
             if name not in latest:
                 mesh = _vtk().read(Path(folder, name))
                 points = np.asarray((mesh.cell_centers() if on_cells else mesh).points, float)
@@ -207,39 +205,31 @@ def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None =
                 latest[name] = OwnCells(mesh, points[:, directions], on_cells, topology)
         return latest[name]
 
-    return OwnMesh(times, cells)
+    return OwnMesh(np.nan_to_num([step.time for step in run.steps]), cells)
 
 
 def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
     """Boxes for AMR's leaf cells and for grids, and bare points for any other data."""
     if data.dimension != len(axes):
         raise ValueError(f"mesh is in {data.dimension}d, but the axes are {listing(axes)}")
-    times, order = np.unique(data.times, return_index=True)
     latest: list[OwnCells] = []
 
-    @lru_cache(_FRAMES_HELD)
     def cells(i: int) -> OwnCells:
-        index = int(order[i])
-        frame, layout = data.frame(index), layout_of(data, index)
-        if not latest or latest[0].points is not frame.points:
-            corners = _corners(frame, layout)
-            mesh = _boxes(*corners, axes) if corners else _vertices(frame.points, axes)
-            # Only a file's own cells tell that the points of two frames are the same nodes.
-            topology = (
-                zlib.crc32(layout.simplices.ravel().data) if isinstance(layout, Cells) else None
-            )
-            latest[:] = [OwnCells(mesh, frame.points, bool(corners), topology)]
+        frame, layout = data.frame(i), layout_of(data, i)
+        if latest and latest[0].points is frame.points:
+            return latest[0]
+        corners: tuple[np.ndarray, np.ndarray] | None = None
+        if (sides := cell_sides(frame, layout)) is not None:
+            corners = frame.points - sides / 2, frame.points + sides / 2
+        elif grid := find_grid(frame.points):
+            corners = grid.corners()
+        mesh = _boxes(*corners, axes) if corners else _vertices(frame.points, axes)
+        # Only a file's own cells tell that the points of two frames are the same nodes.
+        topology = zlib.crc32(layout.simplices.ravel().data) if isinstance(layout, Cells) else None
+        latest[:] = [OwnCells(mesh, frame.points, bool(corners), topology)]
         return latest[0]
 
-    return OwnMesh(times, cells)
-
-
-def _corners(frame: Frame, layout: Layout) -> tuple[np.ndarray, np.ndarray] | None:
-    """The lower and upper corner of each cell of AMR or of a grid; None for any other mesh."""
-    if (sides := cell_sides(frame, layout)) is not None:
-        return frame.points - sides / 2, frame.points + sides / 2
-    grid = find_grid(frame.points)
-    return grid.corners() if grid else None
+    return OwnMesh(data.times, cells)
 
 
 def _boxes(
