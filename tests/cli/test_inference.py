@@ -146,3 +146,38 @@ def test_suggested_rows_extend_the_table_and_the_fit_continues(tmp_path, capsys)
     later = lrnr.load(second)
     assert later.ranks == earlier.ranks and len(later.units.design.parameters) == 4
     assert later.accuracy.l1[0] < 3 * earlier.accuracy.l1[0]
+
+
+@pytest.mark.filterwarnings("default")
+def test_a_track_is_evaluated_and_judged_at_its_own_times(family, tmp_path, capsys):
+    # 0.52 lies between two of the default times, and 9 far beyond the last.
+    (track := tmp_path / "ship.csv").write_text("t,x\n0.52,0.3\n0.13,0.1\n9,0.2\n")
+    out = tmp_path / "out.csv"
+    where = ["--gauges", track, "--out", out, "--overwrite"]
+    fixed = ["--inputs", "a=2", "b=1.99:2.01", "--members", 4, "--quantity", "value"]
+    assert lrnr_command("propagate", family, *fixed, *where) == 0
+    found = np.genfromtxt(out, delimiter=",", names=True)["p_mean"]
+    for row, (time, x) in enumerate([(0.52, 0.3), (0.13, 0.1)]):
+        study = lrnr.propagate(
+            rough_model(), {"a": 2, "b": (1.99, 2.01)}, [time], [x], "value", members=4
+        )
+        assert found[row] == pytest.approx(study.mean[0, 0, 0], rel=1e-6)
+
+    values = noisy(exact(1.4, 2.6, TIMES[:30], list(BUOYS.values())))
+    seen = write_readings(tmp_path / "seen.csv", TIMES[:30], values)
+    capsys.readouterr()
+    stations = ["--stations", family / "buoys.csv", "--no-band"]
+    assert lrnr_command("reconstruct", family, seen, *stations, *where) == 0
+    assert "outside the fitted range" in capsys.readouterr().err
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("default")
+def test_a_forecast_along_a_track_is_judged_at_the_tracks_times(run, tmp_path, capsys):
+    (track := tmp_path / "ship.csv").write_text("t,x\n100,0.3\n1.01,0.8\n")
+    flags = ["--gauges", track, "--tol", 0.3, "--refit-steps", 1, "--out", tmp_path / "ahead.csv"]
+    assert lrnr_command("forecast", run, *flags) == 3
+    assert "t = 100 lies beyond the forecast's horizon" in capsys.readouterr().err
+    expected = np.loadtxt(tmp_path / "ahead_expected_error.csv", delimiter=",", skiprows=1)
+    assert expected[:, 0].tolist() == [100, 1.01]
+    assert (expected[0, 1:] > expected[1, 1:]).all()

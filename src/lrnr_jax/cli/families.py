@@ -6,24 +6,16 @@ from argparse import Namespace
 from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter, methodcaller
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 import lrnr_jax as lrnr
-from lrnr_jax.cli import saved
+from lrnr_jax.cli import output, saved
 from lrnr_jax.cli.flags import AT, GAUGES, OVERWRITE, REGION, TEXT, TIME_NAME, names_in, run_flag
-from lrnr_jax.cli.output import (
-    Points,
-    Rows,
-    check_new,
-    columns_of,
-    output_flags,
-    write_output,
-    write_table,
-)
+from lrnr_jax.cli.output import Output, Points, Rows, check_new, columns_of, write_table
 from lrnr_jax.cli.saved import Saved, numbers
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, command, flag, one_of
 from lrnr_jax.common.notices import gathered
@@ -36,6 +28,9 @@ _QUANTITIES = ("max", "value", "arrival")
 # Points per axis in 1d, in 2d and beyond. Each is evaluated for every member and time.
 _PROPAGATED_POINTS = (200, 50, 14)
 _EXCEEDANCE_CURVES = 6
+_SPREADS = ("std", "sampling_error", "model_error")
+# How to get a statistic from a study, and its unit for each field.
+_Statistic = tuple[Callable[["lrnr.Study"], np.ndarray], Mapping[str, str]]
 
 _FAMILY = run_flag("a family's run or model")
 _READINGS = (
@@ -89,7 +84,7 @@ def _noise(args: Namespace) -> np.ndarray | None:
         nargs="+",
     ),
     flag("--no-band", "leave out FIELD_lower and FIELD_upper; it is faster"),
-    *output_flags(f"{_TIMES} from the start to the end of the model"),
+    *output.output_flags(f"{_TIMES} from the start to the end of the model"),
 )
 def reconstruct(args: Namespace) -> Reply:
     """Rebuild a family's whole field, past and future, with a 95% band, from gauge readings.
@@ -103,12 +98,13 @@ def reconstruct(args: Namespace) -> Reply:
 
     model = saved.load_model(args.run)
     seen = _readings(args, model, saved.gauges_in(args.stations, args, model))
+    out = Output(args, model)
     start = args.start
     if start:
         start = "unknown" if start == ["unknown"] else saved.times(start, model, "--start")
     options = {"noise": _noise(args), "start": start, "labels": seen.labels}
     field = lrnr.reconstruct(model, seen.points, seen.times, seen.readings, **options)
-    times = saved.times(args.times, model) if args.times else np.linspace(*field.time_range, _TIMES)
+    times = out.times_or_even(field.time_range, _TIMES)
     model.units.time.warn_outside(model_times(field, times)[:, None])
 
     def values(time: float, points: Points) -> Rows:
@@ -116,7 +112,7 @@ def reconstruct(args: Namespace) -> Reply:
         ends = () if args.no_band else field.band(time, points)
         return np.hstack([best, *(end[0] for end in ends)])
 
-    written = write_output(args, model, times, values, columns_of(model, band=not args.no_band))
+    written = out.write(times, values, columns_of(model, band=not args.no_band))
     code = 0 if field.explained and not field.estimate.undetermined else NOT_GOOD
     return Reply(f"{field}\n{written.text}", field.as_dict() | written.facts, code)
 
@@ -160,14 +156,6 @@ def place(args: Namespace) -> Reply:
     return Reply(write_table(args.out, ["gauge", *model.axes], rows), facts)
 
 
-class _Maps(NamedTuple):
-    """A study at some points, and the values of each statistic there."""
-
-    points: Points
-    study: "lrnr.Study"
-    values: dict[str, np.ndarray]
-
-
 @command(
     run_flag("a family's run, model or FastLRNR"),
     flag(
@@ -184,7 +172,7 @@ class _Maps(NamedTuple):
     flag("--exceed A,B", "levels, for the probability that each is exceeded"),
     flag("--sobol", "add Sobol indices; k parameters cost k + 2 times more"),
     flag("--figure PNG", "draw the first field's maps and curves", type=Path),
-    *output_flags(f"{_TIMES} over the fitted range"),
+    *output.output_flags(f"{_TIMES} over the fitted range"),
 )
 def propagate(args: Namespace) -> Reply:
     """Map the statistics of a quantity when a family's parameters are uncertain.
@@ -198,30 +186,40 @@ def propagate(args: Namespace) -> Reply:
         raise ValueError(f"--figure is {args.figure}; give a .png, .pdf or .svg file")
     check_new(args.figure, args)
     inputs = _inputs(args, model.parameter_names)
-    times = saved.times_or_even(args, model, _TIMES)
+    out = Output(args, model)
+    by_time = args.quantity == "value"
+    times = out.times_or_even(model.time_range, _TIMES)
+    if out.track and not by_time:  # The quantity is then taken over the whole fitted range.
+        times = np.unique(np.linspace(*model.time_range, _TIMES))
     threshold = args.threshold and numbers(args.threshold, "--threshold")
     options = {"threshold": threshold, "members": args.members, "seed": args.seed}
-    statistics, columns = _statistics(args, model)
+    statistics = _statistics(args, model)
     own = saved.own_gauges(args, model)
-    maps: _Maps | None = None
+    studied, study, maps = np.empty(0), None, {}
 
     def values(time: float, points: Points) -> Rows:
-        nonlocal maps
-        if maps is None or not np.array_equal(points, maps.points):
+        nonlocal studied, study, maps
+        # One study serves all the times, except on a track, where each has points of its own.
+        when = np.array([time]) if out.track and by_time else times
+        if out.track or not np.array_equal(points, studied):
             where = None if own else points
-            study = lrnr.propagate(model, inputs, times, where, args.quantity, **options)
-            maps = _Maps(points, study, {name: of(study) for name, of in statistics.items()})
-        frame = int(abs(times - time).argmin()) if args.quantity == "value" else ...
-        rows = np.hstack([statistic[frame] for statistic in maps.values.values()])
+            study = lrnr.propagate(model, inputs, when, where, args.quantity, **options)
+            studied, maps = points, {name: of(study) for name, (of, _) in statistics.items()}
+        frame = int(abs(when - time).argmin()) if by_time else ...
+        rows = np.hstack([statistic[frame] for statistic in maps.values()])
         return np.where(np.isfinite(rows), rows, np.nan)
 
-    frames = times if args.quantity == "value" else times[-1:]
-    written = write_output(args, model, frames, values, columns, grid=_PROPAGATED_POINTS)
-    if maps is None:
+    columns = {
+        f"{field}_{name}": units.get(field, "")
+        for name, (_, units) in statistics.items()
+        for field in model.fields
+    }
+    written = out.write(times if by_time else times[-1:], values, columns, grid=_PROPAGATED_POINTS)
+    if study is None:
         raise ValueError("no point lies in the model's domain; check their units and order")
     if args.figure:
-        _draw(args, model, maps)
-    return _summary(maps.study, model.fields, written)
+        _draw(args, model, studied, study, maps)
+    return _summary(study, model.fields, written)
 
 
 def _inputs(args: Namespace, names: tuple[str, ...]) -> dict[str, object]:
@@ -258,43 +256,37 @@ def _distribution(text: str) -> object:
     )
 
 
-def _statistics(
-    args: Namespace, model: Saved
-) -> tuple[dict[str, Callable[["lrnr.Study"], np.ndarray]], dict[str, str]]:
-    """How to get each statistic from a study, and the unit of each column of the output."""
-    statistics, columns = {}, {}
+def _statistics(args: Namespace, model: Saved) -> dict[str, _Statistic]:
+    """The statistics that the flags ask for, by name."""
     units = columns_of(model)
     if args.quantity == "arrival":
         units = dict.fromkeys(units, model.metadata.time_units)
     # A spread of times is a duration, which has no reference date.
     spreads = {field: unit.partition(" since ")[0] for field, unit in units.items()}
-
-    def add(name: str, of: Callable[["lrnr.Study"], np.ndarray], units: Mapping[str, str]) -> None:
-        statistics[name] = of
-        columns.update({f"{field}_{name}": units.get(field, "") for field in model.fields})
-
-    def sobol(kind: str, name: str) -> Callable[["lrnr.Study"], np.ndarray]:
-        return lambda study: getattr(study, kind)[name]
-
-    for name in ("mean", "std", "sampling_error", "model_error"):
-        add(name, attrgetter(name), units if name == "mean" else spreads)
+    found: dict[str, _Statistic] = {"mean": (attrgetter("mean"), units)}
+    found |= {name: (attrgetter(name), spreads) for name in _SPREADS}
     for p in numbers(args.quantiles, "--quantiles"):
         if not 0 <= p <= 1:
             raise ValueError(f"--quantiles is {args.quantiles}; give probabilities from 0 to 1")
-        add(f"q{100 * p:g}", methodcaller("quantile", p), units)
+        found[f"q{100 * p:g}"] = methodcaller("quantile", p), units
     for level in numbers(args.exceed, "--exceed") if args.exceed else ():
-        add(f"above_{level:g}", methodcaller("exceedance", level), {})
-    if args.sobol:
-        for kind, name in itertools.product(("sobol_first", "sobol_total"), model.parameter_names):
-            add(f"{kind}_{name}", sobol(kind, name), {})
-    return statistics, columns
+        found[f"above_{level:g}"] = methodcaller("exceedance", level), {}
+    for kind in ("sobol_first", "sobol_total") if args.sobol else ():
+        for name in model.parameter_names:
+            found[f"{kind}_{name}"] = partial(_sobol_index, kind, name), {}
+    return found
 
 
-def _draw(args: Namespace, model: Saved, maps: _Maps) -> None:
+def _sobol_index(kind: str, parameter: str, study: "lrnr.Study") -> np.ndarray:
+    return getattr(study, kind)[parameter]
+
+
+def _draw(
+    args: Namespace, model: Saved, points: Points, study: "lrnr.Study", maps: dict[str, np.ndarray]
+) -> None:
     """Draw the first field. If the quantity is the value at each time, draw the last time."""
     from lrnr_jax.report.hazard import draw_hazard
 
-    points, study, values = maps
     field = model.fields[0]
     frame = -1 if args.quantity == "value" else ...
     chances = np.geomspace(1, 1 / len(study.members), 100)
@@ -303,7 +295,7 @@ def _draw(args: Namespace, model: Saved, maps: _Maps) -> None:
     chosen = order[np.unique(np.linspace(0, len(order) - 1, _EXCEEDANCE_CURVES).astype(int))]
     levels = np.stack([study.quantile(1 - chance)[frame][chosen, 0] for chance in chances], axis=1)
     places = [", ".join(f"{x:.4g}" for x in point) for point in points[chosen]]
-    shown = {f"{field}_{name}": statistic[frame][:, 0] for name, statistic in values.items()}
+    shown = {f"{field}_{name}": statistic[frame][:, 0] for name, statistic in maps.items()}
     curves = dict(zip(places, levels, strict=True))
     title = f"{args.quantity} of {field}"
     draw_hazard(args.figure, points, model.axes, shown, curves, chances, title)
@@ -312,7 +304,7 @@ def _draw(args: Namespace, model: Saved, maps: _Maps) -> None:
 def _summary(study: "lrnr.Study", fields: tuple[str, ...], written: Reply) -> Reply:
     """Each field's spread and two errors, as root mean squares over the points."""
     sizes = {}
-    for name in ("std", "sampling_error", "model_error"):
+    for name in _SPREADS:
         squares = np.ma.masked_invalid(getattr(study, name)).reshape(-1, len(fields)) ** 2
         sizes[name] = np.sqrt(np.ma.filled(squares.mean(axis=0), 0)).tolist()
     lines = [f"From {len(study.members):,} members, as root mean squares over the points:"]

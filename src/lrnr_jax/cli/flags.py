@@ -24,8 +24,8 @@ def _fields(text: str) -> list[str | int]:
     return [int(name) if name.isdecimal() else name for name in names_in(text)]
 
 
-def number_or_date(text: str) -> float | str:
-    """A time. Text is left for the data's calendar to read, which is not known yet."""
+def number_or_text(text: str) -> float | str:
+    """A number, or else the text itself, such as a date, for the library to read or refuse."""
     try:
         return float(text)
     except ValueError:
@@ -39,7 +39,7 @@ def parse_value(text: str) -> object:
     except ValueError:
         if "," in text:
             return list(map(parse_value, names_in(text)))
-    return number_or_date(text)
+    return number_or_text(text)
 
 
 def _documented(owner: Callable[..., object]) -> dict[str, str]:
@@ -102,7 +102,7 @@ DATASET = (
         flag("--runs CSV", "a family: a column 'path', and one for each parameter"),
         required=True,
     ),
-    flag("--time-range FROM TO", "use only these times or dates", type=number_or_date),
+    flag("--time-range FROM TO", "use only these times or dates", type=number_or_text),
     flag(
         "--withhold N",
         "score on every N-th frame (of a family, run) and train on the rest; 0 trains on all",

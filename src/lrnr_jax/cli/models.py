@@ -1,27 +1,16 @@
 """The commands that use any saved model: predict, forecast, compress, export and modes."""
 
 import zipfile
-from argparse import ArgumentTypeError, Namespace
+from argparse import Namespace
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
 import lrnr_jax as lrnr
-from lrnr_jax.cli import saved
-from lrnr_jax.cli.flags import AT, GAUGES, OVERWRITE, PARAMETERS, REGION, TEXT, run_flag
-from lrnr_jax.cli.output import (
-    AtOneTime,
-    Points,
-    Rows,
-    check_new,
-    columns_of,
-    output_flags,
-    write_output,
-    write_table,
-)
+from lrnr_jax.cli import flags, output, saved
+from lrnr_jax.cli.output import Output, Points, Rows, check_new, columns_of, output_flags
 from lrnr_jax.cli.shell import NOT_GOOD, Reply, command, flag, one_of
 from lrnr_jax.common.arguments import check_positive, check_whole
 from lrnr_jax.common.notices import gathered
@@ -34,9 +23,9 @@ _NEEDLESSLY_TIGHT = 3
 
 
 @command(
-    run_flag("a run, a model or a FastLRNR"),
+    flags.run_flag("a run, a model or a FastLRNR"),
     *output_flags(f"{_PREDICTED_TIMES} over the fitted range"),
-    PARAMETERS,
+    flags.PARAMETERS,
     flag("--band", "add FIELD_lower and FIELD_upper, a 95%% band"),
 )
 def predict(args: Namespace) -> Reply:
@@ -52,7 +41,8 @@ def predict(args: Namespace) -> Reply:
 
     model = saved.load_model(args.run) if args.band else saved.load(args.run)
     mu = saved.parameters(args, model)
-    times = saved.times_or_even(args, model, _PREDICTED_TIMES)
+    out = Output(args, model)
+    times = out.times_or_even(model.time_range, _PREDICTED_TIMES)
     # This warns of times and parameters outside the fitted range, once for all.
     model.units.scaled_inputs(times, mu)
 
@@ -65,13 +55,14 @@ def predict(args: Namespace) -> Reply:
         ends = model.band([time], points, parameters=mu) if args.band else ()
         return np.hstack([best, *(end[0] for end in ends)])
 
-    if args.band or isinstance(model, lrnr.FastLRNR):
-        return write_output(args, model, times, values, columns_of(model, band=args.band))
-    return write_output(args, model, times, values, along=partial(model.predict_at, parameters=mu))
+    along = None
+    if isinstance(model, lrnr.Model) and not args.band:
+        along = partial(model.predict_at, parameters=mu)
+    return out.write(times, values, columns_of(model, band=args.band), along)
 
 
 @command(
-    run_flag("a run, or a model with --data"),
+    flags.run_flag("a run, or a model with --data"),
     flag("--data DATA", "the frames that it was fitted to (default: the run's own)", nargs="+"),
     flag("--tol TOL", "the relative error of the horizon", type=float, default=0.1),
     flag(
@@ -80,7 +71,7 @@ def predict(args: Namespace) -> Reply:
         type=int,
     ),
     *output_flags("each frame up to the horizon"),
-    PARAMETERS,
+    flags.PARAMETERS,
 )
 def forecast(args: Namespace) -> Reply:
     """Continue a saved model past its last frame, with the error to expect, and write a file.
@@ -95,7 +86,7 @@ def forecast(args: Namespace) -> Reply:
     mu = saved.parameters(args, model)
     # Whatever can be refused is refused before the slow refit.
     check_positive(args.tol, "--tol")
-    times = saved.times(args.times, model) if args.times else None
+    out = Output(args, model)
     refit = None
     if args.refit_steps is not None:
         refit = lrnr.Config(steps=check_whole(args.refit_steps, "--refit-steps"))
@@ -109,57 +100,42 @@ def forecast(args: Namespace) -> Reply:
     ahead = lrnr.forecast(
         model, parts.train, tol=args.tol, refit=refit, withheld=None if refit else parts.last
     )
-    times = ahead.frame_times() if times is None else times
+    times = ahead.frame_times() if out.times is None else out.times
     trusted = warn_beyond(ahead, times)
-    written = _write_forecast(args, ahead, times, partial(forecast_frame, ahead, parameters=mu))
-    facts = ahead.as_dict() | written.facts | {"errors": ahead.error(times).tolist()}
-    return Reply(f"{ahead}\n{written.text}", facts, 0 if trusted else NOT_GOOD)
 
-
-def _write_forecast(
-    args: Namespace, ahead: "lrnr.Forecast", times: np.ndarray, values: AtOneTime
-) -> Reply:
-    """Write the forecast with its expected errors, in a way that moves none of its columns."""
-    model = ahead.model
-    names = [f"{field}_expected_error" for field in model.fields]
+    # The expected errors are written in a way that moves none of the forecast's columns.
     format = format_of(args.out, args.format)
-    if format not in ("npz", "csv", "clawpack"):
-
-        def with_errors(time: float, points: Points) -> Rows:
-            return np.hstack([values(time, points), ahead.error(time).repeat(len(points), axis=0)])
-
-        columns = columns_of(model) | dict.fromkeys(names, "")
-        return write_output(args, model, times, with_errors, columns)
-
+    names = [f"{field}_expected_error" for field in model.fields]
+    as_fields = format not in ("npz", "csv", "clawpack")
     table = args.out.with_name(f"{args.out.stem}_expected_error.csv")
-    if format != "npz":
-        check_new(table, args)
-    written = write_output(args, model, times, values)
+    check_new(None if as_fields or format == "npz" else table, args)
+
+    def values(time: float, points: Points) -> Rows:
+        best = forecast_frame(ahead, time, points, mu)
+        return np.hstack([best, ahead.error(time).repeat(len(best), axis=0)]) if as_fields else best
+
+    columns = columns_of(model) | dict.fromkeys(names if as_fields else (), "")
+    text, facts, _ = out.write(times, values, columns)
+    times = out.track.times if out.track else times
+    errors = ahead.error(times)
     if format == "npz":
-        with np.load(args.out) as stored:
-            errors = ahead.error(stored["times"])
         with zipfile.ZipFile(args.out, "a") as file, file.open("expected_error.npy", "w") as entry:
             np.save(entry, errors)
-        return written
-    write_table(table, ["t", *names], np.column_stack([times, ahead.error(times)]).tolist())
-    return written._replace(text=f"{written.text}, and the expected errors to {table}")
-
-
-def _tolerance(text: str) -> float | Literal["auto"]:
-    try:
-        return "auto" if text == "auto" else float(text)
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is neither a number nor auto") from None
+    elif not as_fields:
+        output.write_table(table, ["t", *names], np.column_stack([times, errors]).tolist())
+        text += f", and the expected errors to {table}"
+    facts = ahead.as_dict() | facts | {"errors": errors.tolist()}
+    return Reply(f"{ahead}\n{text}", facts, 0 if trusted else NOT_GOOD)
 
 
 @command(
-    run_flag("a run or a model"),
+    flags.run_flag("a run or a model"),
     flag("--out OUT", "the folder to write", type=Path, required=True),
-    one_of(GAUGES, AT, REGION, required=True),
+    one_of(flags.GAUGES, flags.AT, flags.REGION, required=True),
     flag(
         "--tol TOL",
         "relative L2 error of each field, or auto: a third of the model's own",
-        type=_tolerance,
+        type=flags.number_or_text,
         default=1e-4,
     ),
     flag(
@@ -170,8 +146,8 @@ def _tolerance(text: str) -> float | Literal["auto"]:
         default="auto",
     ),
     flag("--max-rank R", "the most neurons in a layer", type=int),
-    OVERWRITE,
-    *TEXT,
+    flags.OVERWRITE,
+    *flags.TEXT,
 )
 def compress(args: Namespace) -> Reply:
     """Compress a saved model to a FastLRNR, for some gauges or a region.
@@ -214,17 +190,17 @@ def compress(args: Namespace) -> Reply:
 
 
 @command(
-    run_flag("a FastLRNR, a run or a model"),
+    flags.run_flag("a FastLRNR, a run or a model"),
     flag(
         "--out OUT",
         "NAME.c (with NAME.h), NAME.f90 (with both of those) or NAME.onnx",
         type=Path,
         required=True,
     ),
-    one_of(GAUGES, AT),
+    one_of(flags.GAUGES, flags.AT),
     flag("--uncorrected", "leave out a model's correction, for its size"),
-    OVERWRITE,
-    *TEXT,
+    flags.OVERWRITE,
+    *flags.TEXT,
 )
 def export(args: Namespace) -> Reply:
     """Write a FastLRNR or a model as C, Fortran or ONNX, to run without Python.
@@ -243,13 +219,13 @@ def export(args: Namespace) -> Reply:
 
 
 @command(
-    run_flag("a run or a model"),
+    flags.run_flag("a run or a model"),
     flag("--out OUT", "the folder for the figures", type=Path, required=True),
     flag("--time T", "the time or date to show the modes at (default 3/4 through)"),
     flag("--field NAME", "the field to show (default eta, or the first)"),
     flag("--count N", "how many modes", type=int, default=6),
-    PARAMETERS,
-    OVERWRITE,
+    flags.PARAMETERS,
+    flags.OVERWRITE,
 )
 def modes(args: Namespace) -> Reply:
     """Draw a saved model's coefficients and hypermodes, and what each mode does to a field.

@@ -1,18 +1,15 @@
 """Where the commands that write fields put them: on a grid, a mesh, at gauges or along a track."""
 
-import csv
-import io
 import math
 import sys
 from argparse import Namespace
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from functools import partial
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
@@ -23,8 +20,6 @@ from lrnr_jax.cli.saved import Saved
 from lrnr_jax.cli.shell import Flag, Reply, flag, one_of
 from lrnr_jax.common.atomic import replace_text
 from lrnr_jax.common.notices import gathered, warn
-from lrnr_jax.common.types import Json
-from lrnr_jax.data.frame import grid_points
 from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
 from lrnr_jax.formats.gauges import Gauges, Track, read_places
@@ -33,6 +28,7 @@ from lrnr_jax.formats.meshes.writer import OwnMesh, mesh_of_data, mesh_of_files
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.tables.table import text_cell
+from lrnr_jax.formats.writers import Series, quoted
 from lrnr_jax.run.origin import origin_of
 
 Points = Float[np.ndarray, "N d"]
@@ -50,7 +46,7 @@ _RESOLUTION = 1e-5
 
 
 def output_flags(default_times: str) -> tuple[Flag, ...]:
-    """The flags that `write_output` reads, and `--times`."""
+    """The flags that `Output` reads."""
     formats = "a .nc, .npz, .csv or .pvd (ParaView) file, or a folder for Clawpack frames"
     grid = "for each axis, a number of points over the fitted range, or FROM:TO:COUNT"
     mesh = "write a .pvd on the cells of this data; by default of the run's own"
@@ -76,11 +72,10 @@ def check_new(path: Path | None, args: Namespace) -> None:
 
 def write_table(path: Path | None, names: Iterable[str], rows: Iterable[Iterable[object]]) -> str:
     """Return a small CSV table as text, and write it to `path` if there is one."""
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([map(text_cell, names), *rows])
+    lines = [",".join(quoted(str(cell)) for cell in row) for row in (map(text_cell, names), *rows)]
     if path:
-        replace_text(path, text.getvalue())
-    return text.getvalue().rstrip()
+        replace_text(path, "\n".join(lines) + "\n")
+    return "\n".join(lines)
 
 
 def columns_of(model: Saved, *, band: bool = False) -> dict[str, str]:
@@ -89,110 +84,121 @@ def columns_of(model: Saved, *, band: bool = False) -> dict[str, str]:
     return {name + end: model.metadata.unit(name) for end in ends for name in model.fields}
 
 
-def write_output(
-    args: Namespace,
-    model: Saved,
-    times: Float[np.ndarray, " T"],
-    values: AtOneTime,
-    columns: Mapping[str, str] | None = None,
-    along: AlongTrack | None = None,
-    grid: tuple[int, int, int] = _GRID_POINTS,
-) -> Reply:
-    """Write `values` where the arguments say, with NaN outside the model's domain.
+class Output:
+    """The places and times that `output_flags` ask for, and the writing of values there.
 
-    Args:
-        args: Those of `output_flags`, and `run`.
-        model: It gives the axes, the domain and the units; a FastLRNR perhaps its own gauges.
-        times: When to write. A track has its own.
-        values: It is asked only for points within the domain.
-        columns: The names and units of its columns, if they are not the model's fields.
-        along: A quicker way to the values on a track than one call of `values` for each time.
-        grid: The default number of points per axis in 1d, in 2d and beyond.
+    Attributes:
+        times: Those of --times, or the distinct times of a track; None if neither is given.
+        track: The track, if --gauges gives one.
     """
-    columns = columns or columns_of(model)
-    units = dict(model.metadata.units) | {name: unit for name, unit in columns.items() if unit}
-    metadata = replace(model.metadata, units=tuple(units.items()))
-    options: Json = {"fields": list(columns), "axes": model.axes, "metadata": metadata}
-    options["overwrite"] = args.overwrite
-    places = _places(args, model)
-    frames = _Frames(args, model, list(columns), values, len(times))
-    with frames.bar:
+
+    def __init__(self, args: Namespace, model: Saved) -> None:
+        self._args, self._model = args, model
+        self._own_gauges = saved.own_gauges(args, model)
+        self._places: Gauges | Track | None = self._own_gauges
+        if args.gauges:
+            text = saved.text_options(args)
+            self._places = read_places(
+                args.gauges, axes=model.axes, metadata=model.metadata, **text
+            )
+        elif args.at:
+            self._places = saved.gauges(args, model)
+        self.track = self._places if isinstance(self._places, Track) else None
+        self.times = saved.times(args.times, model) if args.times else None
+        if self.track and args.times:
+            raise ValueError(f"{args.gauges} is a track, which has times; leave out --times")
+        if self.track:
+            self.times = np.unique(self.track.times)
+        self._last: tuple[Points, Bool[np.ndarray, " N"]] | None = None
+
+    def times_or_even(self, span: Sequence[float], count: int) -> Float[np.ndarray, " T"]:
+        """The times that are asked for, or else `count` over a range."""
+        return np.unique(np.linspace(span[0], span[1], count)) if self.times is None else self.times
+
+    def write(
+        self,
+        times: Float[np.ndarray, " T"],
+        values: AtOneTime,
+        columns: Mapping[str, str],
+        along: AlongTrack | None = None,
+        grid: tuple[int, int, int] = _GRID_POINTS,
+    ) -> Reply:
+        """Write `values`, with NaN outside the model's domain.
+
+        Args:
+            times: When to write. A track has its own.
+            values: It is asked only for points within the domain.
+            columns: The names and units of its columns.
+            along: A quicker way to the values on a track than one call of `values` for each time.
+            grid: The default number of points per axis in 1d, in 2d and beyond.
+        """
+        args, model, track = self._args, self._model, self.track
+        format = write.format_of(args.out, args.format if args.mesh is None else "vtk")
+        mesh, title, labels = None, "", None
+        places: Points | list[np.ndarray]
         if args.mesh is not None:
-            mesh, title = _own_mesh(args, model.axes)
-            write.write_mesh(args.out, times, mesh, frames.at, **options)
-            text = f"Wrote {counted(len(times), 'time')} on the mesh of {title} to {args.out}"
-            return Reply(text, {"path": str(args.out), "times": len(times)})
-        options["format"] = args.format
-        if isinstance(places, Track):
-            times, points, rows = places.times, places.points, frames.along(places, along)
-            write.write_track(args.out, times, points, rows, labels=places.names, **options)
-        elif places is not None:
-            at = partial(frames.at, points=(points := places.points))
-            write.write_gauges(args.out, times, points, at, labels=places.names, **options)
+            (mesh, title), places = _own_mesh(args, model.axes), np.empty((0, len(model.axes)))
+        elif self._places:
+            places, labels = self._places.points, self._places.names
         else:
-            lines = _grid(args, model, grid, len(times), len(columns))
-            at = partial(frames.at, points=(points := grid_points(lines)))
-            write.write_grid(args.out, times, lines, at, **options)
-    what = "a track of" if isinstance(places, Track) else f"{counted(len(times), 'time')} by"
-    text = f"Wrote {what} {counted(len(points), 'point')} to {args.out}"
-    return Reply(text, {"path": str(args.out), "times": len(times), "points": len(points)})
+            places = _grid(args, model, grid, len(times), len(columns))
+        dtype = None
 
+        def frame(time: float, points: Points) -> Rows:
+            nonlocal dtype
+            if track:
+                return self._on_track(track, values, along, len(columns))
+            rows = np.full((len(points), len(columns)), np.nan)
+            if (inside := self._covered(points)).any():
+                rows[inside] = self._within_walls(values, time, points[inside])
+            dtype = dtype or self._precision(rows, list(columns), format, len(times))
+            bar.update()
+            return rows.astype(dtype, copy=False)
 
-@dataclass
-class _Frames:
-    """Gives a writer the values, with NaN outside the domain, and reports the progress."""
-
-    args: Namespace
-    model: Saved
-    fields: Sequence[str]
-    values: AtOneTime
-    count: int
-
-    def __post_init__(self) -> None:
+        units = dict(model.metadata.units) | {name: unit for name, unit in columns.items() if unit}
+        metadata = replace(model.metadata, units=tuple(units.items()))
+        times = track.times if track else times
+        series = Series(times, places, frame, [*columns], model.axes, metadata, labels, bool(track))
         # The bar appears on a terminal only, and only if the write takes a while.
-        self.bar = tqdm(desc="writing", total=self.count, delay=1, disable=None, leave=False)
-        self._dtype: type | None = None
-        self._points: Points | None = None
+        with tqdm(desc="writing", total=len(times), delay=1, disable=None, leave=False) as bar:
+            write.write_series(args.out, series, format, args.overwrite, mesh)
+        facts, written = {"path": str(args.out), "times": len(times)}, counted(len(times), "time")
+        if mesh:
+            return Reply(f"Wrote {written} on the mesh of {title} to {args.out}", facts)
+        what, count = "a track of" if track else f"{written} by", len(series.points)
+        text = f"Wrote {what} {counted(count, 'point')} to {args.out}"
+        return Reply(text, facts | {"points": count})
 
-    def at(self, time: float, points: Points) -> Rows:
-        """The values of one time."""
-        if points is not self._points:
-            self._cover(points)
-        rows = np.full((len(points), len(self.fields)), np.nan)
-        if len(self._inside):
-            rows[self._covered] = self._within_walls(time, self._inside)
-        self._dtype = self._dtype or self._start(rows)
-        self.bar.update()
-        return rows.astype(self._dtype, copy=False)
-
-    def along(self, track: Track, along: AlongTrack | None) -> Rows:
-        """The values on a track."""
-        if self.args.times:
-            raise ValueError(f"{self.args.gauges} is a track, which has times; leave out --times")
-        self._cover(track.points)
-        rows = np.full((len(track.times), len(self.fields)), np.nan)
-        if along and len(self._inside):
-            rows[self._covered] = along(track.times[self._covered], self._inside)
+    def _on_track(
+        self, track: Track, values: AtOneTime, along: AlongTrack | None, columns: int
+    ) -> Rows:
+        rows = np.full((len(track.times), columns), np.nan)
+        inside = self._covered(track.points)
+        if along and inside.any():
+            rows[inside] = along(track.times[inside], track.points[inside])
             return rows
-        for time in np.unique(track.times[self._covered]):
-            now = self._covered & (track.times == time)
-            rows[now] = self._within_walls(time, track.points[now])
+        for time in np.unique(track.times[inside]):
+            now = inside & (track.times == time)
+            rows[now] = self._within_walls(values, time, track.points[now])
         return rows
 
-    def _cover(self, points: Points) -> None:
-        # A FastLRNR's own gauges were checked when it was made.
-        checked = saved.own_gauges(self.args, self.model)
-        covered = np.ones(len(points), bool) if checked else np.asarray(self.model.covers(points))
-        if self._points is None and not covered.all():
-            warn(
-                f"{(~covered).sum():,} of {counted(len(points), 'point')} lie outside the fitted "
-                "range or domain, such as on land, and are written as NaN"
-            )
-        self._points, self._covered, self._inside = points, covered, points[covered]
+    def _covered(self, points: Points) -> Bool[np.ndarray, " N"]:
+        """Which points lie in the domain. The answer is kept, since the points seldom change."""
+        if self._own_gauges:  # They were checked when the FastLRNR was made.
+            return np.ones(len(points), bool)
+        if self._last is None or points is not self._last[0]:
+            covered = np.asarray(self._model.covers(points))
+            if self._last is None and not covered.all():
+                warn(
+                    f"{(~covered).sum():,} of {counted(len(points), 'point')} lie outside the "
+                    "fitted range or domain, such as on land, and are written as NaN"
+                )
+            self._last = points, covered
+        return self._last[1]
 
-    def _within_walls(self, time: float, points: Points) -> Rows:
+    def _within_walls(self, values: AtOneTime, time: float, points: Points) -> Rows:
         """The values, with NaN where a moving wall has passed."""
-        model, rows = self.model, self.values(time, points)
+        model, rows = self._model, values(time, points)
         mesh = model.terms.mesh if model.terms else None
         if not isinstance(model, lrnr.Model) or not (mesh and mesh.motion):
             return rows
@@ -201,34 +207,19 @@ class _Frames:
             warn("the mesh moves, and points are written as NaN at times when they lie outside it")
         return np.where(covered[:, None], rows, np.nan)
 
-    def _start(self, rows: Rows) -> type:
+    def _precision(self, rows: Rows, names: list[str], format: str, times: int) -> type:
         """Choose the precision from the first time's values, and state the size if it is large."""
-        args, model = self.args, self.model
+        model = self._model
         scales = dict(zip(model.fields, model.units.values.scale, strict=True))
-        varying = np.minimum([scales.get(name, np.inf) for name in self.fields], abs(rows))
+        varying = np.minimum([scales.get(name, np.inf) for name in names], abs(rows))
         with np.errstate(over="ignore"):
             too_coarse = (abs(rows - rows.astype(np.float32)) > _RESOLUTION * varying).any()
-        format = write.format_of(args.out, args.format)
         is_netcdf = format in ("netcdf", "cf")
         single = is_netcdf and model.network.gains.dtype == np.float32 and not too_coarse
-        size = (
-            self.count
-            * len(rows)
-            * write.bytes_per_point(format, len(self.fields), len(model.axes))
-        )
+        size = times * len(rows) * write.bytes_per_point(format, len(names), len(model.axes))
         if (size := size // 2 if single else size) > _LARGE_BYTES:
-            self.bar.write(f"Writing up to {write.in_words(size)} to {args.out}", sys.stderr)
+            tqdm.write(f"Writing up to {write.in_words(size)} to {self._args.out}", sys.stderr)
         return np.float32 if single else float
-
-
-def _places(args: Namespace, model: Saved) -> Gauges | Track | None:
-    """The gauges or track that were given, or a FastLRNR's own gauges; None for a grid."""
-    if own := saved.own_gauges(args, model):
-        return own
-    if args.gauges:
-        reading = saved.text_options(args)
-        return read_places(args.gauges, axes=model.axes, metadata=model.metadata, **reading)
-    return saved.gauges(args, model)
 
 
 def _own_mesh(args: Namespace, axes: Sequence[str]) -> tuple[OwnMesh, str]:

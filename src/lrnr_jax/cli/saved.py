@@ -1,9 +1,9 @@
 """A saved model, and the numbers, times, gauges and parameters that flags give for it."""
 
-import math
 import re
 from argparse import Namespace
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -38,10 +38,11 @@ def load_model(path: Path) -> "lrnr.Model":
 
 def span(text: str, flag: str) -> tuple[float, float, int]:
     """FROM:TO:COUNT as the arguments of `numpy.linspace`, so that the size can be checked first."""
-    parts = _finite(text, ":", flag)
-    if len(parts) != 3 or parts[2] < 1 or not parts[2].is_integer():
-        raise _unreadable(text, flag)
-    return parts[0], parts[1], int(parts[2])
+    with suppress(ValueError):
+        first, last, count = map(float, text.split(":"))
+        if np.isfinite([first, last]).all() and count >= 1 and count.is_integer():
+            return first, last, int(count)
+    raise _unreadable(text, flag)
 
 
 def numbers(text: str, flag: str) -> Float[np.ndarray, " n"]:
@@ -50,11 +51,13 @@ def numbers(text: str, flag: str) -> Float[np.ndarray, " n"]:
     >>> numbers("0,5", "--at").tolist(), numbers("0:5:3", "--at").tolist()
     ([0.0, 5.0], [0.0, 2.5, 5.0])
     """
-    if ":" not in text:
-        return np.array(_finite(text, ",", flag))
-    first, last, count = span(text, flag)
-    _check_count(count, flag)
-    return np.linspace(first, last, count)
+    if ":" in text:
+        first, last, count = span(text, flag)
+        _check_count(count, flag)
+        return np.linspace(first, last, count)
+    with suppress(ValueError):
+        return np.asarray_chkfinite([float(part) for part in text.split(",")])
+    raise _unreadable(text, flag)
 
 
 def times(texts: Sequence[str], model: Saved, flag: str = "--times") -> Float[np.ndarray, " T"]:
@@ -72,13 +75,6 @@ def times(texts: Sequence[str], model: Saved, flag: str = "--times") -> Float[np
         count += len(parts[-1])
         _check_count(count, flag)
     return np.concatenate(parts)
-
-
-def times_or_even(args: Namespace, model: Saved, count: int) -> Float[np.ndarray, " T"]:
-    """`--times`, or else that many over the fitted range."""
-    if args.times:
-        return times(args.times, model)
-    return np.unique(np.linspace(*model.time_range, count))
 
 
 def region(args: Namespace) -> list[np.ndarray] | None:
@@ -116,18 +112,15 @@ def gauges_in(path: Path | None, args: Namespace, model: Saved) -> lrnr.Gauges |
 
 def gauges(args: Namespace, model: Saved) -> lrnr.Gauges | None:
     """The gauges that `--gauges` or `--at` gives, if either does."""
-    found = gauges_in(args.gauges, args, model)
-    if args.at:
-        rows = [numbers(point, "--at") for point in args.at]
-        if len(set(map(len, rows))) > 1:
-            raise ValueError("--at has points of different dimensions; write each as X,Y")
-        found = lrnr.Gauges(np.array(rows), numbered(len(rows)))
-    if found and found.points.shape[1] != len(model.axes):
+    if not args.at:
+        return gauges_in(args.gauges, args, model)
+    rows = [numbers(point, "--at") for point in args.at]
+    if wrong := [len(row) for row in rows if len(row) != len(model.axes)]:
         raise ValueError(
-            f"{args.gauges or '--at'} gives {found.points.shape[1]} coordinates per gauge, but the "
-            f"model has {list(model.axes)}; join coordinates by commas, and gauges by spaces"
+            f"--at gives {wrong[0]} coordinates per gauge, but the model has {list(model.axes)}; "
+            "join coordinates by commas, and gauges by spaces"
         )
-    return found
+    return lrnr.Gauges(np.array(rows), numbered(len(rows)))
 
 
 def own_gauges(args: Namespace, model: Saved) -> lrnr.Gauges | None:
@@ -151,16 +144,6 @@ def _of_dates(dates: Sequence[str], metadata: lrnr.Metadata, flag: str) -> Float
         return metadata.numbers(dates)
     except ValueError as error:
         raise ValueError(f"{flag}: {error}") from None
-
-
-def _finite(text: str, separator: str, flag: str) -> list[float]:
-    try:
-        values = [float(part) for part in text.split(separator)]
-    except ValueError:
-        raise _unreadable(text, flag) from None
-    if not all(map(math.isfinite, values)):
-        raise _unreadable(text, flag)
-    return values
 
 
 def _check_count(count: int, flag: str) -> None:
