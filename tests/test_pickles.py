@@ -46,3 +46,15 @@ def test_a_released_reconstruction_and_forecast_predict_what_they_did():
         lower, upper = field.band(case["times"], case["points"])
     assert (lower < case["values"]).all() and (case["values"] < upper).all()
     assert things["forecast"].horizon() == pytest.approx(cases["forecast"]["horizon"])
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_released_lazy_snapshots_read_their_file_as_they_did(version, tmp_path, monkeypatch):
+    # Each is read("wave.npz", lazy=True, fields=["u", "h"], dry_tolerance=0.5)[1:].
+    monkeypatch.chdir(tmp_path)
+    t, x = np.arange(3.0), np.arange(4.0)
+    np.savez("wave.npz", t=t, x=x, h=x + 0 * t[:, None], u=10 * t[:, None] + x)
+    stored = pickle.loads((FOLDER / f"lazy{version}.pickle").read_bytes())
+    for data in (stored, pickle.loads(pickle.dumps(stored))):
+        assert (data.lazy, data.times.tolist(), data.fields) == (True, [1, 2], ("u", "h"))
+        assert data.frame(1).values.tolist() == [[21, 1], [22, 2], [23, 3]]

@@ -6,12 +6,15 @@ The import paths that released docs name are real modules: `baselines`, `data.ga
 
 import importlib
 import sys
+from dataclasses import replace
 from functools import partial
 from types import ModuleType
+from typing import Any
 
 # Each old module, with the modules that now hold its classes.
 MOVED = {
     "constructions.plane_waves": ("constructions",),
+    "data.collect": ("aliases",),
     "data.lazy": ("data.frame",),
     "metrics": ("model.errors",),
     "network": (),
@@ -60,6 +63,15 @@ def register() -> None:
 class _Ignored:
     def __new__(cls, *_: object) -> "_Ignored":
         return super().__new__(cls)
+
+
+class _Files:
+    """The first release's reader of lazy frames. It turns into today's as it is unpickled."""
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__class__ = importlib.import_module("lrnr_jax.formats.collect")._Files
+        options = replace(state["_options"], dry_tolerance=state.pop("_dry"))
+        self.__setstate__(state | {"_options": options, "_selection": None})
 
 
 def _find(modules: tuple[str, ...], name: str) -> object:
