@@ -8,8 +8,6 @@ import numpy as np
 from jaxtyping import Float
 from scipy.linalg import qr
 
-from lrnr_jax.formats.meshes.requests import T
-
 # The POD's truncation error may be this fraction of the correction's expected error.
 _TRUNCATION = 0.15
 # Stored values are rounded to multiples of this fraction of the expected error.

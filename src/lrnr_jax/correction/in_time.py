@@ -9,7 +9,6 @@ from scipy import sparse
 from scipy.interpolate import make_interp_spline
 
 from lrnr_jax.common.arrays import TINY
-from lrnr_jax.formats.meshes.requests import T
 from lrnr_jax.model.amplitudes import Spline
 
 # A spline may magnify alternating values this many times between frames. Beyond that, as over very
