@@ -48,9 +48,9 @@ def estimate(args: Namespace) -> Reply:
     lrnr estimate fast _output --noise 0.01,0.05,2   (Clawpack gauge files)
     """
     model = saved.load(args.run)
-    own = saved.own_gauges(args, model)
-    seen = _readings(args, model, own or saved.gauges(args, model))
-    points = None if own else seen.points
+    built_in = saved.own_gauges(args, model)
+    seen = _readings(args, model, built_in or saved.gauges(args, model))
+    points = None if built_in else seen.points
     found = lrnr.estimate(model, seen.times, seen.readings, noise=_noise(args), gauges=points)
     good = found.explained and not found.undetermined
     return Reply(str(found), found.as_dict(), 0 if good else NOT_GOOD)
@@ -194,7 +194,7 @@ def propagate(args: Namespace) -> Reply:
     threshold = args.threshold and numbers(args.threshold, "--threshold")
     options = {"threshold": threshold, "members": args.members, "seed": args.seed}
     statistics = _statistics(args, model)
-    own = saved.own_gauges(args, model)
+    built_in = saved.own_gauges(args, model)
     studied, study, maps = np.empty(0), None, {}
 
     def values(time: float, points: Points) -> Rows:
@@ -202,7 +202,7 @@ def propagate(args: Namespace) -> Reply:
         # One study serves all the times, except on a track, where each has points of its own.
         when = np.array([time]) if out.track and by_time else times
         if out.track or not np.array_equal(points, studied):
-            where = None if own else points
+            where = None if built_in else points
             study = lrnr.propagate(model, inputs, when, where, args.quantity, **options)
             studied, maps = points, {name: of(study) for name, (of, _) in statistics.items()}
         frame = int(abs(when - time).argmin()) if by_time else ...
@@ -248,7 +248,9 @@ def _distribution(text: str) -> object:
         if isinstance(call, ast.Call) and isinstance(call.func, ast.Name):
             family = getattr(stats, call.func.id, None)
             if isinstance(family, stats.rv_continuous | stats.rv_discrete):
-                named = {str(own.arg): float(ast.literal_eval(own.value)) for own in call.keywords}
+                named = {
+                    str(word.arg): float(ast.literal_eval(word.value)) for word in call.keywords
+                }
                 return family(*(float(ast.literal_eval(value)) for value in call.args), **named)
     raise ValueError(
         f"--inputs has {text!r}; write a number, LOW:HIGH, or a distribution of scipy.stats with "
@@ -310,8 +312,8 @@ def _summary(study: "lrnr.Study", fields: tuple[str, ...], written: Reply) -> Re
     lines = [f"From {len(study.members):,} members, as root mean squares over the points:"]
     lines += [
         f"  {field}: the members spread by {std:.3g}; the mean's sampling error is {sampling:.2g}, "
-        f"and the model's own error is {own:.2g}"
-        for field, std, sampling, own in zip(fields, *sizes.values(), strict=True)
+        f"and the model's own error is {error:.2g}"
+        for field, std, sampling, error in zip(fields, *sizes.values(), strict=True)
     ]
     facts = {"members": len(study.members), "fields": list(fields)} | sizes | written.facts
     return Reply("\n".join([*lines, written.text]), facts)

@@ -24,7 +24,7 @@ from lrnr_jax.evaluation.scoreboard import counted
 from lrnr_jax.formats import write
 from lrnr_jax.formats.gauges import Gauges, Track, read_places
 from lrnr_jax.formats.meshes.kinds import is_mesh
-from lrnr_jax.formats.meshes.writer import OwnMesh, mesh_of_data, mesh_of_files
+from lrnr_jax.formats.meshes.writer import DataMesh, mesh_of_data, mesh_of_files
 from lrnr_jax.formats.recognise import files_of
 from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.tables.table import text_cell
@@ -222,7 +222,7 @@ class Output:
         return np.float32 if single else float
 
 
-def _own_mesh(args: Namespace, axes: Sequence[str]) -> tuple[OwnMesh, str]:
+def _own_mesh(args: Namespace, axes: Sequence[str]) -> tuple[DataMesh, str]:
     """The cells of the data that `--mesh` gives, or of the run's own, and that data's name."""
     try:
         origin = origin_of(args.run, tuple(args.mesh))

@@ -148,10 +148,10 @@ class Snapshots:
                     f"{runs[0].fields} on {runs[0].axes}; select the same ones from each"
                 )
             # Runs may start at different dates. They are compared by the time since their starts.
-            own, first = run.metadata.time_step, runs[0].metadata.time_step
-            if own and first and own != first:
+            unit, first = run.metadata.time_step, runs[0].metadata.time_step
+            if unit and first and unit != first:
                 raise ValueError(
-                    f"runs[{i}] counts time in {own}, but runs[0] in {first}; convert one of them"
+                    f"runs[{i}] counts time in {unit}, but runs[0] in {first}; convert one of them"
                 )
         return cls(
             _frozen(np.concatenate([run.times for run in runs])),
@@ -354,10 +354,10 @@ def changed(data: Snapshots, change: Callable[[Frame], Frame], fields: Sequence[
         return check(change(frame), _label(times, i), finite=True), layout
 
     frames = tuple(
-        Deferred(partial(apply, i, own), own.release)
-        if isinstance(own, Deferred)
-        else apply(i, own)
-        for i, own in enumerate(data._frames)
+        Deferred(partial(apply, i, stored), stored.release)
+        if isinstance(stored, Deferred)
+        else apply(i, stored)
+        for i, stored in enumerate(data._frames)
     )
     return replace(data, fields=names_for(fields, fields, "fields"), _frames=frames)
 

@@ -198,7 +198,7 @@ def point_frames(
         each_points = [_as_columns(real_array(points, "points"))] * count
     if volumes is None:
         equal = {n: np.ones(n) / n for n in map(len, each_points)}
-        each_volumes = [equal[len(own)] for own in each_points]
+        each_volumes = [equal[len(p)] for p in each_points]
     elif (entries := _entries(volumes)) and np.ndim(entries[0]):
         each_volumes = [real_array(v, "volumes") for v in _by_frame(volumes, count, "volumes")]
     else:

@@ -175,12 +175,12 @@ def write_mesh(
     series = Series(times, no_points, values, fields, axes, metadata)
     check_target(Path(path), format_of(Path(path), "vtk"), overwrite)  # before the mesh is read
     if isinstance(mesh, Snapshots):
-        own = vtk.mesh_of_data(mesh, series.axes)
+        cells = vtk.mesh_of_data(mesh, series.axes)
     else:
         with gathered():
             files = files_of([mesh] if isinstance(mesh, str | os.PathLike) else mesh)
-        own = vtk.mesh_of_files(files, series.axes)
-    return write_series(Path(path), series, "vtk", overwrite, own)
+        cells = vtk.mesh_of_files(files, series.axes)
+    return write_series(Path(path), series, "vtk", overwrite, cells)
 
 
 def _points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
@@ -191,7 +191,11 @@ def _points(points: ArrayLike) -> Float[np.ndarray, "P d"]:
 
 
 def write_series(
-    path: Path, series: Series, format: str | None, overwrite: bool, mesh: vtk.OwnMesh | None = None
+    path: Path,
+    series: Series,
+    format: str | None,
+    overwrite: bool,
+    mesh: vtk.DataMesh | None = None,
 ) -> Path:
     """Check the size and the target, and write. With a `mesh`, the series has no points itself."""
     if series.track and format_of(path, format) in ("clawpack", "vtk"):

@@ -148,7 +148,9 @@ def write_csv(path: Path, series: Series) -> None:
     texts = {}  # Each column of text, over the times and the points.
     shape = series.shape if series.track else (len(series.times), len(series.points))
     if series.labels is not None:
-        texts["gauge"] = np.broadcast_to([quoted(label_cell(own)) for own in series.labels], shape)
+        texts["gauge"] = np.broadcast_to(
+            [quoted(label_cell(label)) for label in series.labels], shape
+        )
     if series.metadata.dated:
         dates = [date.isoformat() for date in series.metadata.dates(series.times).tolist()]
         texts["date"] = np.broadcast_to(dates, shape[::-1]).T
@@ -223,7 +225,9 @@ def write_netcdf(path: Path, series: Series, *, cf: bool = False) -> None:
     dimensions = ["obs"] if series.track else ["time", *(axes if series.grid else ["gauge"])]
     sizes = dict(zip(dimensions, series.shape, strict=True))
     if cf and series.grid:
-        letters = {key: own.get("axis", "~") for key, own in zip(axes, cf_attributes, strict=True)}
+        letters = {
+            key: attrs.get("axis", "~") for key, attrs in zip(axes, cf_attributes, strict=True)
+        }
         dimensions[1:] = sorted(axes, key=letters.__getitem__)[::-1]
 
     with _created(path) as dataset:
@@ -289,20 +293,20 @@ def _cf_attributes(axes: Sequence[str], units: Sequence[str]) -> list[dict[str, 
     attributes = []
     free = list("xyz")
     for name, unit in zip(axes, units, strict=True):
-        own = {}
+        attrs = {}
         letter = "z" if name.lower() in ("depth", "height", "altitude") else role_of(name)
         if degrees := geographic_unit(name, unit):
             letter, standard_name = _GEOGRAPHIC[degrees]
-            own = {"standard_name": standard_name, "units": degrees}
+            attrs = {"standard_name": standard_name, "units": degrees}
         if letter in free:
             free.remove(letter)
-            own["axis"] = letter.upper()
-        attributes.append(own)
-    for name, own in zip(axes, attributes, strict=True):
-        if "axis" not in own and free:
-            own["axis"] = free.pop(0).upper()
-        if own.get("axis") == "Z":
-            own["positive"] = "down" if name.lower() == "depth" else "up"
+            attrs["axis"] = letter.upper()
+        attributes.append(attrs)
+    for name, attrs in zip(axes, attributes, strict=True):
+        if "axis" not in attrs and free:
+            attrs["axis"] = free.pop(0).upper()
+        if attrs.get("axis") == "Z":
+            attrs["positive"] = "down" if name.lower() == "depth" else "up"
     return attributes
 
 

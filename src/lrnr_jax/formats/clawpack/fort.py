@@ -23,9 +23,12 @@ _FORESTCLAW_LABELS = (b"block_number", b"mpi_rank")
 _HEADER_LINE = re.compile(rb"\s*(\S+)[ \t]+(?!(?i:nan|inf|infinity)\s)([A-Za-z_][^\n]*)\n")
 # No header is longer than this.
 _HEAD_BYTES = 4096
+# A count with more digits would overflow 64 bits.
+_MOST_DIGITS = 18
 
-# Text is split about 256 KiB at a time, since its words take several times its own memory.
-_CHUNK = re.compile(rb"(?s).{1,262144}\S*")
+# Text is split this many bytes at a time, since its words take several times its own memory.
+_CHUNK_BYTES = 2**18
+_CHUNK = re.compile(rb"(?s).{1,%d}\S*" % _CHUNK_BYTES)
 # An exponent of three digits loses its letter, and a narrow format leaves no space before a sign.
 _BARE_EXPONENT = re.compile(rb"(\.\d+)([+-]\d{3})(?![\d.])")
 _FUSED = re.compile(rb"([Ee][+-]\d\d)(?=[+-]|\d\.|\.)|([Ee][+-]\d{3})(?=[+-]|\d\.)")
@@ -208,7 +211,7 @@ def _check_present(path: Path) -> None:
 
 
 def _integer(word: bytes, path: Path) -> int:
-    if word.isdigit() and len(word) <= 18:  # More digits could overflow 64 bits.
+    if word.isdigit() and len(word) <= _MOST_DIGITS:
         return int(word)
     _parse_number(word, path)
     raise DataError(f"{path} is damaged: expected a count, but found {word[:30].decode()}")

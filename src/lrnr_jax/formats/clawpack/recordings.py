@@ -21,6 +21,8 @@ _FIRST_LINE = re.compile(
     r"#\s*gauge_id=\s*(?P<label>\d+)\s+location=\((?P<point>[^)]*)\)"
     r"\s*num_(?:var|eqn)=\s*(?P<count>\d+)"
 )
+# Enough for the start of the first line, even in UTF-32.
+_HEAD_BYTES = 64
 
 
 class Recording(NamedTuple):
@@ -95,7 +97,7 @@ def read_gauge(path: Path, *, numbered: bool = False) -> Recording:
 def _head(path: Path) -> bytes:
     """The start of a file. Without its zero bytes, UTF-16 or UTF-32 looks like ASCII."""
     with path.open("rb") as stream:
-        return stream.read(64).replace(b"\0", b"")
+        return stream.read(_HEAD_BYTES).replace(b"\0", b"")
 
 
 def _is_pyclaw(path: Path) -> bool:

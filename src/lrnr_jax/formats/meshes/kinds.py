@@ -28,7 +28,7 @@ HDF_SUFFIXES = (".hdf", ".hdf5", ".h5")
 # eddy0.f00001: the run, the number of the writer, and the step.
 NEK_STEP = re.compile(r"(?P<run>.+\d)\.f(?P<step>\d{5})")
 # Exodus starts a file like out.e-s002 whenever the mesh changes.
-EXODUS_SEQUEL = re.compile(r"(?P<run>.+\.(e|exo|ex2))-s\d+")
+EXODUS_CONTINUED = re.compile(r"(?P<run>.+\.(e|exo|ex2))-s\d+")
 # out.e.16.03 is the part that one of 16 processes wrote.
 EXODUS_PART = re.compile(r".+\.(e|exo|ex2)(-s\d+)?\.\d+\.\d+")
 
@@ -41,7 +41,7 @@ def kind_of(path: Path) -> str | None:
         return OPENFOAM
     if NEK_STEP.fullmatch(path.name):
         return NEK5000
-    if EXODUS_SEQUEL.fullmatch(path.name) or EXODUS_PART.fullmatch(path.name):
+    if EXODUS_CONTINUED.fullmatch(path.name) or EXODUS_PART.fullmatch(path.name):
         return EXODUS
     if path.suffix.lower() in HDF_SUFFIXES and path.is_file():
         # HDF5 stores the name of the first group near the start of the file.
@@ -56,14 +56,14 @@ def is_mesh(path: Path) -> bool:
 
 
 def mesh_index(folder: Path) -> list[Path]:
-    """The files that stand for a folder's run, such as one .pvd per field; or the folder itself."""
+    """A folder's index files, such as one .pvd per field; of an OpenFOAM case, the folder."""
     if _is_case(folder):
         return [folder]
     files = [file for file in sorted(folder.glob("[!.]*")) if file.is_file()]
     for kind in (VTK_SERIES, XDMF, ENSIGHT, NEK5000, OPENFOAM):
         if indexes := [file for file in files if _KINDS.get(file.suffix.lower()) == kind]:
             return indexes
-    runs = {match["run"] for file in files if (match := EXODUS_SEQUEL.fullmatch(file.name))}
+    runs = {match["run"] for file in files if (match := EXODUS_CONTINUED.fullmatch(file.name))}
     return [file for file in files if runs == {file.name}]
 
 

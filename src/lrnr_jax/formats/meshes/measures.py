@@ -20,10 +20,10 @@ from lrnr_jax.formats.source import DataError
 _SINGLE_ROUNDING = 4 * float(np.finfo(np.float32).eps)
 # In float64 the solver's own arithmetic, not the storage, sets that difference.
 _DOUBLE_ROUNDING = 1e-12
-# Whatever the precision, nodes this fraction of the shortest edge apart are two nodes.
+# In any precision, nodes that are this fraction of the shortest edge apart are distinct.
 _FRACTION_OF_EDGE = 0.25
-# The centres of a single layer of cells are level to this fraction of its thickness.
-_LEVEL = 1e-3
+# The centres of a single layer of cells lie in a plane to this fraction of its thickness.
+_COPLANAR = 1e-3
 # Values on the two faces of such a layer agree to this fraction of their range, if the run is 2d.
 _SAME_VALUE = 1e-5
 
@@ -82,15 +82,19 @@ class Geometry:
     def flatness(self) -> dict[str, list[int]]:
         """The directions in which the mesh has no extent or is one cell thick, by kind of data."""
         empty = np.flatnonzero(self.thickness == 0).tolist()
-        level = np.flatnonzero(self.level).tolist()
-        if len(level) == 3:  # A single cell keeps the directions of its extent, and a point one.
-            level = empty = empty[-2:]
-        for_nodes = [i for i in level if i in empty or (self._is_slab(i) and self._faces_agree(i))]
-        return {"flat_for_cells": level, "flat_for_nodes": for_nodes}
+        for_cells = np.flatnonzero(self.coplanar).tolist()
+        if (
+            len(for_cells) == 3
+        ):  # A single cell keeps the directions of its extent, and a point one.
+            for_cells = empty = empty[-2:]
+        for_nodes = [
+            i for i in for_cells if i in empty or (self._is_slab(i) and self._faces_agree(i))
+        ]
+        return {"flat_for_cells": for_cells, "flat_for_nodes": for_nodes}
 
     def places(self, covered: Bool[np.ndarray, " M"], on_cells: bool, flat: list[int]) -> Places:
         """The centres of the cells, or the distinct nodes. `covered` cells have no volume."""
-        if not self.level[flat].all():
+        if not self.coplanar[flat].all():
             raise DataError("is not flat where the other frames are; is it from another run?")
         volumes = self._cell_sizes() * ~covered if on_cells else self._node_sizes(covered)
         layers = [direction for direction in flat if self.thickness[direction]]
@@ -166,17 +170,17 @@ class Geometry:
         extent = np.ptp(self._bounds, axis=1)
         # A plane that was rotated has rounding errors in proportion to its whole size.
         tilt = _SINGLE_ROUNDING * self.mesh.length
-        stray = np.minimum(self.resolution + tilt, self._most_rounding)
+        noise = np.minimum(self.resolution + tilt, self._most_rounding)
         # However thin a mesh is, it extends in as many directions as its cells do.
-        spare = np.argsort(extent)[: len(extent) - self.dimension]
-        extent[spare] = np.where(extent[spare] <= stray[spare], 0, extent[spare])
+        thinnest = np.argsort(extent)[: len(extent) - self.dimension]
+        extent[thinnest] = np.where(extent[thinnest] <= noise[thinnest], 0, extent[thinnest])
         return extent
 
     @cached_property
-    def level(self) -> Bool[np.ndarray, " 3"]:
-        """For each direction, whether the centres of all the cells are level in it."""
+    def coplanar(self) -> Bool[np.ndarray, " 3"]:
+        """For each direction, whether all the cells' centres have the same coordinate in it."""
         spread = np.ptp(self.centres, axis=0)
-        return (self.thickness == 0) | (spread <= self.resolution + _LEVEL * self.thickness)
+        return (self.thickness == 0) | (spread <= self.resolution + _COPLANAR * self.thickness)
 
     @cached_property
     def _most_rounding(self) -> float:
@@ -195,7 +199,7 @@ class Geometry:
         """Whether every node lies on one of two faces across `direction`."""
         half = self.thickness[direction] / 2
         heights = abs(self.nodes[:, direction] - self._bounds[direction].mean())
-        return bool((abs(heights - half) <= _LEVEL * half + self.resolution[direction]).all())
+        return bool((abs(heights - half) <= _COPLANAR * half + self.resolution[direction]).all())
 
     def _faces_agree(self, direction: int) -> bool:
         """Whether the two faces of a slab have the same nodes, with the same values."""
@@ -204,9 +208,9 @@ class Geometry:
         below, above = (np.bincount(groups, face) for face in (lower, ~lower))
         if not np.array_equal(below, above):
             return False
-        for values in (own for own in self.mesh.point_data.values() if own.dtype.kind == "f"):
+        for values in (a for a in self.mesh.point_data.values() if a.dtype.kind == "f"):
             table = np.nan_to_num(np.asarray(values, float)).reshape(len(lower), -1)
-            jumps = [np.bincount(groups, np.where(lower, own, -own)) / below for own in table.T]
+            jumps = [np.bincount(groups, np.where(lower, c, -c)) / below for c in table.T]
             if np.abs(jumps).max() > _SAME_VALUE * np.ptp(table, axis=0).max():
                 return False
         return True

@@ -32,14 +32,14 @@ from lrnr_jax.formats import worker
 from lrnr_jax.formats.meshes import kinds
 from lrnr_jax.formats.source import MAX_FRAMES, DataError
 
-_COMPLAINT = re.compile(
+_ERROR_LINE = re.compile(
     r"ERR\||\berror\b|could ?n.t|cannot|can't|unable|unexpected|premature|mismatch", re.IGNORECASE
 )
-# Colour, VTK's time stamp and source line, and the address of the object that complains.
-_CLUTTER = re.compile(r"^.*?(ERR|WARN)\| |\x1b\[[\d;]*m|\bvtk\w+ \((0x)?[\da-fA-F]+\): ")
+# Colour, VTK's time stamp and source line, and the address of the object that reports.
+_LOG_PREFIX = re.compile(r"^.*?(ERR|WARN)\| |\x1b\[[\d;]*m|\bvtk\w+ \((0x)?[\da-fA-F]+\): ")
 _XINCLUDE = "://www.w3.org/2001/XInclude"
 # OpenFOAM's tools that make or move a mesh write these beside it.
-_OF_THE_MESH = {"cellLevel", "pointLevel", "meshPhi"}
+_MESH_FILES = {"cellLevel", "pointLevel", "meshPhi"}
 # Nek5000's header has 132 characters, and then the float32 6.54321, which shows the byte order.
 _NEK_HEADER_BYTES = 136
 _NEK_HEADER = re.compile(
@@ -94,7 +94,7 @@ def _steps_of(reader: vtkAlgorithm) -> Steps:
 def watching(path: Path) -> Iterator[None]:
     """Limit the time that VTK may spend on a file, and turn the errors that it prints into one.
 
-    VTK's readers seldom fail outright. They print a complaint, and go on with what they have.
+    VTK's readers seldom fail outright. They print an error, and go on with what they have.
     """
     folder = path if path.is_dir() else path.parent
     worker.limit_time(worker.cached(f"bytes in {folder}", None, lambda: _bytes_in(folder)))
@@ -110,10 +110,10 @@ def watching(path: Path) -> Iterator[None]:
             os.close(earlier)
             log.seek(0)
             lines = log.read(2**16).decode(errors="replace").splitlines()
-            if complaint := next(filter(_COMPLAINT.search, lines), None):
+            if error := next(filter(_ERROR_LINE.search, lines), None):
                 worker.cache.clear()  # The reader may be left in any state.
-                raise ValueError(_CLUTTER.sub("", complaint))
-    if warnings := [_CLUTTER.sub("", line).strip() for line in lines if "WARN|" in line]:
+                raise ValueError(_LOG_PREFIX.sub("", error))
+    if warnings := [_LOG_PREFIX.sub("", line).strip() for line in lines if "WARN|" in line]:
         notice(f"makes VTK warn: {warnings[0]}")
 
 
@@ -209,19 +209,19 @@ def _xdmf(path: Path) -> Steps:
         reader.SetInputString(text.replace(f"https{_XINCLUDE}", f"http{_XINCLUDE}"))
     else:
         reader.SetFileName(str(path))
-    with chdir(path.parent):  # Text has no folder of its own in which to find the HDF5 files.
+    with chdir(path.parent):  # A reader of a string looks for the HDF5 files in this folder.
         steps = _steps_of(reader)
     is_2d = "2dcorectmesh" in text.lower()
 
     def read(step: int) -> list[pyvista.DataSet]:
         with chdir(path.parent):
-            return [_laid_flat(block) if is_2d else block for block in steps.read(step)]
+            return [_in_xy_plane(block) if is_2d else block for block in steps.read(step)]
 
     return steps._replace(read=read)
 
 
-def _laid_flat(data: pyvista.DataSet) -> pyvista.DataSet:
-    """VTK stands XDMF's even 2d grids up in y and z. This lays them back in x and y."""
+def _in_xy_plane(data: pyvista.DataSet) -> pyvista.DataSet:
+    """Move one of XDMF's even 2d grids to the x-y plane. VTK puts it in the y-z plane."""
     if not isinstance(data, pyvista.ImageData) or data.dimensions[0] > 1:
         return data
     grid = pyvista.ImageData(
@@ -246,10 +246,10 @@ def _exodus(path: Path) -> Steps:
     components = {}
     for place, key in ((reader.NODAL, "name_nod_var"), (reader.ELEM_BLOCK, "name_elem_var")):
         reader.SetAllArrayStatus(place, 1)
-        own = iter(names.get(key, ()))
+        remaining = iter(names.get(key, ()))
         for i in range(reader.GetNumberOfObjectArrays(place)):
             count = reader.GetNumberOfObjectArrayComponents(place, i)
-            components[place, reader.GetObjectArrayName(place, i)] = [*islice(own, count)]
+            components[place, reader.GetObjectArrayName(place, i)] = [*islice(remaining, count)]
 
     def read(step: int) -> list[pyvista.DataSet]:
         blocks = steps.read(step)
@@ -260,7 +260,9 @@ def _exodus(path: Path) -> Steps:
             block.clear_field_data()  # VTK's own notes.
         return blocks
 
-    return Steps(steps.times, read, lambda step: [name for own in names.values() for name in own])
+    return Steps(
+        steps.times, read, lambda step: [name for group in names.values() for name in group]
+    )
 
 
 def _exodus_variables(path: Path) -> dict[str, list[str]]:
@@ -314,7 +316,7 @@ class _NekStep:
             raise DataError(f"needs {file}, which is missing; copy it, or lower numtimesteps")
         with file.open("rb") as stream:
             head = stream.read(_NEK_HEADER_BYTES)
-        order = {np.array(6.54321, f"{own}f4").tobytes(): own for own in "<>"}.get(head[132:])
+        order = {np.array(6.54321, f"{end}f4").tobytes(): end for end in "<>"}.get(head[132:])
         if order is None or (match := _NEK_HEADER.match(head)) is None:
             raise DataError(f"needs {file}, which has no Nek5000 header; copy or write it again")
         if match["elements"] != match["total"]:
@@ -380,7 +382,9 @@ def _nek5000(path: Path) -> Steps:
         # A restart on other processes stores the elements in another order.
         order = np.argsort(numbers)[np.argsort(np.argsort(wanted))]
         arrays.pop("nodes", None)
-        mesh.point_data.update({name: np.concatenate(own[order]) for name, own in arrays.items()})
+        mesh.point_data.update(
+            {name: np.concatenate(table[order]) for name, table in arrays.items()}
+        )
         return [mesh]
 
     return Steps([step.time for step in steps], read)
@@ -406,9 +410,9 @@ def _openfoam(path: Path) -> Steps:
     # The root with more times goes first, and the other supplies those that it lacks.
     roots = {root: _time_folders(root) for root in (case, case / "processor0")}
     folders: dict[float, Path] = {}
-    for own in sorted(roots.values(), key=len, reverse=True):
-        folders = {time: folder for time, folder in own.items() if _fields_in(folder)} | folders
-    if bare := sorted({time for own in roots.values() for time in own} - set(folders)):
+    for found in sorted(roots.values(), key=len, reverse=True):
+        folders = {time: folder for time, folder in found.items() if _fields_in(folder)} | folders
+    if bare := sorted({time for found in roots.values() for time in found} - set(folders)):
         notice(f"has no fields at t = {listing(bare)}; those times are left out")
     times = sorted(folders)
     collated = {time for root in case.glob("processors*") for time in _time_folders(root)}
@@ -446,7 +450,7 @@ def _openfoam(path: Path) -> Steps:
         pieces = [folder] if folder.parent == case else [*case.glob(f"processor*/{folder.name}")]
         return [_with_tensors_in_order(block, pieces) for block in blocks]
 
-    # People write the first folder by hand, with directives that only OpenFOAM understands.
+    # Users write the first folder by hand, with directives that only OpenFOAM understands.
     if len(times) > 1:
         try:
             with watching(case):
@@ -468,14 +472,14 @@ def _openfoam(path: Path) -> Steps:
 
 def _time_folders(root: Path) -> dict[float, Path]:
     number = re.compile(r"-?(\d+\.?\d*|\.\d+)(e[+-]?\d+)?")
-    return {float(own.name): own for own in root.glob("*/") if number.fullmatch(own.name)}
+    return {float(entry.name): entry for entry in root.glob("*/") if number.fullmatch(entry.name)}
 
 
 def _fields_in(folder: Path) -> list[Path]:
     """The files of a time folder, and those of its regions."""
     regions = [mesh.parent.name for mesh in folder.parent.glob("constant/*/polyMesh")]
     files = [file for name in ("", *regions) for file in sorted((folder / name).glob("[!.]*"))]
-    return [f for f in files if f.is_file() and f.name.removesuffix(".gz") not in _OF_THE_MESH]
+    return [f for f in files if f.is_file() and f.name.removesuffix(".gz") not in _MESH_FILES]
 
 
 def _with_tensors_in_order(block: pyvista.DataSet, folders: Sequence[Path]) -> pyvista.DataSet:

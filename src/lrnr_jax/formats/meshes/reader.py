@@ -37,7 +37,7 @@ _COMPONENTS = {
     9: [row + column for row in DIRECTIONS for column in DIRECTIONS],
 }
 # What VTK, ParaView and OpenFOAM's mesh tools add for their own use.
-_OF_THE_MESH = re.compile(
+_MESH_ARRAYS = re.compile(
     r"vtk[A-Z]\w*|Normals|TCoords|Texture ?Coordinates|(cell|point)Level|cellToRegion|cellDist"
 )
 # Arrays that VTK or our writer adds, which are no variables of the run.
@@ -57,18 +57,18 @@ class Array:
         # An array that only a later frame lacks stays, so that the frame counts as damaged.
         self.in_all_frames = first in samples[0]["arrays"] and len(records) >= min(2, len(samples))
         count = len(self.components)
-        sizes = [own["largest"] for own in records if len(own["largest"]) == count]
+        sizes = [record["largest"] for record in records if len(record["largest"]) == count]
         self.largest = np.max(sizes, axis=0)  # The magnitude of each component.
-        self.whole_and_steady = all(own["whole"] for own in records) and sizes[0] == sizes[-1]
+        self.whole_and_steady = all(record["whole"] for record in records) and sizes[0] == sizes[-1]
 
-        # The title is the solver's name. VTK calls Exodus's vel_x and vel_y vel_, and puts
+        # The title is the solver's name for it. VTK calls Exodus's vel_x and vel_y vel_, and puts
         # OpenFOAM's dimensions after the name.
         self.title, self.unit = self.name.removesuffix("_") if count > 1 else self.name, ""
         if run.kind == kinds.OPENFOAM and (match := re.fullmatch(r"(.+) \[([^]]*)\]", self.name)):
             self.title, self.unit = match[1], "" if match[2] == "-" else match[2]
         self.fields = self._field_names(run.kind == kinds.EXODUS, run.roles.options.fields or ())
 
-    def is_idle(self, component: int, flat: list[int]) -> bool:
+    def is_unused(self, component: int, flat: list[int]) -> bool:
         """Whether a component of a vector or tensor is zero, and lies along a flat direction."""
         count = len(self.components)
         if count < len(DIRECTIONS) or count not in _COMPONENTS:
@@ -86,11 +86,12 @@ class Array:
         if not is_exodus and distinct and [label.lower() for label in given] != labels:
             labels = given
         names = [f"{title}_{label}" for label in labels] if count > 1 else [title]
-        # Exodus's own names hold, but `fields` may still ask for those that VTK's name implies.
-        for i, own in enumerate(given if is_exodus else ()):
-            by_title = title in asked and not own.startswith(f"{title}_")
-            if own and (names[i] in given or own in asked or not (by_title or names[i] in asked)):
-                names[i] = own
+        # An Exodus file's names are used, unless `fields` asks for those that VTK's name implies.
+        for i, stored in enumerate(given if is_exodus else ()):
+            by_title = title in asked and not stored.startswith(f"{title}_")
+            vtk_name_asked = (by_title or names[i] in asked) and stored not in asked
+            if stored and (names[i] in given or not vtk_name_asked):
+                names[i] = stored
         return names
 
 
@@ -109,39 +110,39 @@ def choose(arrays: list[Array], roles: Roles) -> list[Array]:
         raise DataError(f"{roles.where} holds a mesh, but no arrays on its cells or nodes")
     asked = set(roles.options.fields or ())
     # Converters add a copy on the nodes of what the solver had on its cells.
-    on_cells = {own.name for own in arrays if own.on_cells}
-    copies = [own for own in arrays if not own.on_cells and own.name in on_cells]
+    on_cells = {array.name for array in arrays if array.on_cells}
+    copies = [array for array in arrays if not array.on_cells and array.name in on_cells]
     if copies and not asked:
-        titles = listing([own.title for own in copies])
+        titles = listing([array.title for array in copies])
         notice(f"{roles.where} has {titles} on both cells and nodes; reading those on the cells")
-    arrays = [own for own in arrays if own not in copies]
-    named = [own for own in arrays if asked & {own.title, *own.fields}]
-    all_found = asked <= {name for own in named for name in (own.title, *own.fields)}
+    arrays = [array for array in arrays if array not in copies]
+    named = [array for array in arrays if asked & {array.title, *array.fields}]
+    all_found = asked <= {name for array in named for name in (array.title, *array.fields)}
     if named and all_found and roles.options.dry_tolerance is None:
         return named
 
     # Codes with fields on nodes store each cell's material or process as a float.
-    has_nodal = any(not own.on_cells and not own.integer for own in arrays)
+    has_nodal = any(not array.on_cells and not array.integer for array in arrays)
     objections = {
-        "it describes the mesh": [own for own in arrays if _OF_THE_MESH.fullmatch(own.title)],
+        "it describes the mesh": [array for array in arrays if _MESH_ARRAYS.fullmatch(array.title)],
         "its whole numbers look like labels; name it in `fields` to keep it": [
             a for a in arrays if a.integer or (has_nodal and a.on_cells and a.whole_and_steady)
         ],
         "some frames lack it; to keep it, name it in `fields` and set `skip_damaged`": [
-            own for own in arrays if not own.in_all_frames
+            array for array in arrays if not array.in_all_frames
         ],
         "only part of the mesh has it; name it in `fields` to read that part": [
-            own for own in arrays if not own.in_all_blocks
+            array for array in arrays if not array.in_all_blocks
         ],
     }
     for why, suspects in objections.items():
-        unfit = [own for own in arrays if own in suspects and own not in named]
+        unfit = [array for array in arrays if array in suspects and array not in named]
         if len(unfit) < len(arrays):
-            names = [a.fields if a.fields[0] in a.components else [a.title] for a in unfit]
-            roles.leave_out([name for own in names for name in own], why)
-            arrays = [own for own in arrays if own not in unfit]
-    if len(arrays) > 1 and not named and not any(own.in_all_blocks for own in arrays):
-        offers = [offer(f"the part that has {own.title}", fields=own.title) for own in arrays]
+            groups = [a.fields if a.fields[0] in a.components else [a.title] for a in unfit]
+            roles.leave_out([name for group in groups for name in group], why)
+            arrays = [array for array in arrays if array not in unfit]
+    if len(arrays) > 1 and not named and not any(array.in_all_blocks for array in arrays):
+        offers = [offer(f"the part that has {array.title}", fields=array.title) for array in arrays]
         raise undecided(f"{roles.where} has no field that covers the whole mesh", offers)
     return arrays
 
@@ -153,10 +154,14 @@ class Step(NamedTuple):
     time: float
 
     @property
+    def file(self) -> Path:
+        """The file of its first part."""
+        return self.parts[0][0]
+
+    @property
     def label(self) -> str:
         """What messages call it."""
-        file = self.parts[0][0]
-        return str(file) if math.isnan(self.time) else f"{file}, t = {self.time:.12g}"
+        return str(self.file) if math.isnan(self.time) else f"{self.file}, t = {self.time:.12g}"
 
 
 class Run:
@@ -165,7 +170,7 @@ class Run:
     def __init__(
         self, files: Sequence[Path], options: Options, damaged: Damaged | None = None
     ) -> None:
-        files = _with_sequels(files)
+        files = _with_later_files(files)
         where = files[0] if len(files) == 1 else f"{files[0]} and {len(files) - 1:,} more"
         if importlib.util.find_spec("pyvista") is None:
             need("pyvista", f"Reading {where}", "meshes")
@@ -211,7 +216,7 @@ class Run:
             notice(f"{step.label} {message}")
 
     def samples(self) -> list[Json]:
-        """The contents of the first, middle and last frames, or of sound ones close to them."""
+        """The contents of the first, middle and last frames, or of undamaged ones near them."""
         errors: list[DataError] = []
         samples = []
         for candidates in (self.steps, self.steps[len(self.steps) // 2 : -1], self.steps[:0:-1]):
@@ -250,16 +255,16 @@ class Run:
         return steps
 
     def _joined(self, by_file: list[list[Step]]) -> list[Step]:
-        """One run, from files that are its steps or stretches, or that each hold some fields."""
-        steps = [step for own in by_file for step in own]
-        files = [own[0].parts[0][0] for own in by_file]
+        """Join files that follow each other in time, or that each hold some of the fields."""
+        steps = [step for of_file in by_file for step in of_file]
+        files = [of_file[0].file for of_file in by_file]
         times = np.array([step.time for step in steps])
         numbered_steps = len(steps) == len(files) and len({pattern_of(f.name) for f in files}) == 1
         if self.kind in (kinds.VTK_SERIES, kinds.XDMF) and len(files) > 1 and not numbered_steps:
             # Files that follow each other have the same fields, and do not all start together.
             first, *others = map(self._arrays_in, by_file)
             alike = all(first & names for names in others)
-            if not alike or all(own[0].time == times[0] for own in by_file):
+            if not alike or all(of_file[0].time == times[0] for of_file in by_file):
                 return self._side_by_side(by_file)
         if len(steps) == len(files) > 1 and (np.isnan(times).any() or np.ptp(times) == 0):
             named = times_from_names(distinct_names(files), self.roles.where)
@@ -272,23 +277,23 @@ class Run:
         return {array["name"] for array in self.ask("contents", steps[0])["arrays"]}
 
     def _side_by_side(self, by_file: list[list[Step]]) -> list[Step]:
-        """FEniCS writes one series per field, and often a single step with the mesh's labels."""
+        """Join one series per field, as FEniCS writes. A single step holds the mesh's labels."""
         longest = max(by_file, key=len)
-        series = [own for own in by_file if len(own) > 1 or len(longest) == 1]
-        if single := [own[0].parts[0][0].name for own in by_file if own not in series]:
+        series = [of_file for of_file in by_file if len(of_file) > 1 or len(longest) == 1]
+        if single := [of_file[0].file.name for of_file in by_file if of_file not in series]:
             notice(f"{self.roles.where}: left out {listing(single)}, with only one time")
         if any(one & other for one, other in combinations(map(self._arrays_in, series), 2)):
-            names = listing([own[0].parts[0][0] for own in series])
+            names = listing([of_file[0].file for of_file in series])
             raise DataError(
                 f"{names} have the same fields at the same time; name one of these files"
             )
-        # Where a file repeats a time, all but its first such frame are left to be reported.
-        by_time = [{step.time: step for step in reversed(own)} for own in series]
+        # If a file repeats a time, its first frame is used. `collect` reports the repeat.
+        by_time = [{step.time: step for step in reversed(of_file)} for of_file in series]
         shared = set.intersection(*map(set, by_time))
         if lone := sorted(set().union(*by_time) - shared):
             notice(f"{self.roles.where}: left out t = {listing(lone)}, which some files lack")
         times = [step.time for step in longest if step.time in shared]
-        return [Step([own[time].parts[0] for own in by_time], time) for time in times]
+        return [Step([of_file[time].parts[0] for of_file in by_time], time) for time in times]
 
 
 class _Reader:
@@ -301,8 +306,10 @@ class _Reader:
         self.stamp = {} if text is None else read_stamp(text, roles.where, "VTK")
         found = arrays_in(samples, run)
         self.arrays = choose(found, roles)
-        self.on_cells = any(own.on_cells for own in self.arrays)
-        if self.on_cells and (nodal := [own.title for own in self.arrays if not own.on_cells]):
+        self.on_cells = any(array.on_cells for array in self.arrays)
+        if self.on_cells and (
+            nodal := [array.title for array in self.arrays if not array.on_cells]
+        ):
             notice(
                 f"{roles.where}: averaged {listing(nodal)} from the nodes over each cell, where "
                 f"the other fields are. Set `fields`={','.join(nodal)!r} to read at the nodes"
@@ -312,7 +319,7 @@ class _Reader:
         self.flat = [i for i in always_flat if DIRECTIONS[i] not in (options.axes or ())]
 
         # The components of all the arrays, end to end, are the columns that the worker sends.
-        self.columns = [name for own in self.arrays for name in own.fields]
+        self.columns = [name for array in self.arrays for name in array.fields]
         self.fields = self._fields()
         self.axes = self._axes()
         self._known = {n for a in found for n in (a.name, a.title, *a.fields, *a.components)}
@@ -329,10 +336,10 @@ class _Reader:
     def load(self, i: int) -> Loaded:
         step = self.run.steps[i]
         wanted = {
-            "names": [own.name for own in self.arrays],
+            "names": [array.name for array in self.arrays],
             "on_cells": self.on_cells,
             "flat": self.flat,
-            "partial": not all(own.in_all_blocks for own in self.arrays),
+            "partial": not all(array.in_all_blocks for array in self.arrays),
         }
         answer = self.run.ask("frame", step, wanted, self._digest)
         values = answer["values"]
@@ -359,19 +366,19 @@ class _Reader:
     def _fields(self) -> list[str]:
         """The columns, without the components along a flat direction that are zero."""
         roles, asked = self.run.roles, self.run.roles.options.fields or ()
-        idle = []
+        unused = []
         for array in self.arrays:
             for i, name in enumerate(array.fields):
                 if self.columns.count(name) > 1:
                     raise DataError(f"{roles.where} has two fields called {name!r}; rename one")
-                if array.is_idle(i, self.flat) and name not in asked:
-                    idle.append(name)
+                if array.is_unused(i, self.flat) and name not in asked:
+                    unused.append(name)
                 else:
                     place = "cells" if array.on_cells else "nodes"
                     roles.record(name, "field", f"it is an array on the {place}")
         if not asked:
-            roles.leave_out(idle, "it is zero, along a direction in which the mesh is flat")
-        return [name for name in self.columns if name not in idle]
+            roles.leave_out(unused, "it is zero, along a direction in which the mesh is flat")
+        return [name for name in self.columns if name not in unused]
 
     def _axes(self) -> dict[str, int]:
         """The direction of each axis, by its name."""
@@ -428,7 +435,7 @@ def open_mesh(files: Sequence[Path], options: Options, damaged: Damaged | None =
         label=lambda i: run.steps[i].label,
         close=worker.release,
         reasons=run.roles.reasons,
-        units={name: own.unit for own in reader.arrays for name in own.fields if own.unit},
+        units={name: array.unit for array in reader.arrays for name in array.fields if array.unit},
         time_units=run.time_units,
     )
     return replace(replace(source, **reader.stamp), fields=reader.fields, axes=list(reader.axes))
@@ -443,14 +450,14 @@ def directions_of(axes: Sequence[str]) -> list[int]:
     return list(range(len(axes)))
 
 
-def _with_sequels(files: Sequence[Path]) -> list[Path]:
-    """An Exodus file stands for its whole run, which goes on in out.e-s002 and so on."""
+def _with_later_files(files: Sequence[Path]) -> list[Path]:
+    """An Exodus file with those that continue its run, such as out.e-s002."""
     if len(files) > 1 or kinds.kind_of(files[0]) != kinds.EXODUS:
         return list(files)
     beside = files[0].parent.glob(f"{glob.escape(files[0].name)}-s*")
-    if sequels := sorted(file for file in beside if kinds.EXODUS_SEQUEL.fullmatch(file.name)):
-        notice(f"{files[0]}: also reading {listing([file.name for file in sequels], 3)}")
-    return [*files, *sequels]
+    if later := sorted(file for file in beside if kinds.EXODUS_CONTINUED.fullmatch(file.name)):
+        notice(f"{files[0]}: also reading {listing([file.name for file in later], 3)}")
+    return [*files, *later]
 
 
 def _is_time(name: str) -> bool:

@@ -5,6 +5,7 @@ Each function takes the file, and the `Address` of a frame.
 
 import hashlib
 from collections.abc import Sequence
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple, TypeAlias
 
@@ -143,11 +144,11 @@ def _blocks_of(leaves: Sequence[pyvista.DataSet]) -> list[pyvista.DataSet]:
     if not leaves:
         raise DataError("has no cells; is the mesh missing, or the run not yet written?")
     dimensions = [np.broadcast_to(cell_dimensions(leaf), leaf.n_cells) for leaf in leaves]
-    top = max(int(own.max(initial=0)) for own in dimensions)
-    if count := sum((own < top).sum() for own in dimensions):
+    top = max(int(dims.max(initial=0)) for dims in dimensions)
+    if count := sum((dims < top).sum() for dims in dimensions):
         notice(f"has {count:,} cells of fewer dimensions, such as boundaries, which are left out")
     pairs = zip(leaves, dimensions, strict=True)
-    blocks = [_own_cells(leaf, own == top) for leaf, own in pairs if top in own]
+    blocks = [_kept_cells(leaf, dims == top) for leaf, dims in pairs if top in dims]
     blocks = [block for block in blocks if block.n_points]
     if len(blocks) == 1:
         return blocks
@@ -239,7 +240,7 @@ def _inventory(blocks: Sequence[pyvista.DataSet]) -> list[Json]:
 def _field_data(leaves: Sequence[pyvista.DataSet]) -> Json:
     """The single numbers and strings that a frame carries, such as its time."""
     found: Json = {}
-    for array in (own for leaf in leaves for own in _arrays(leaf.GetFieldData())):
+    for array in chain.from_iterable(_arrays(leaf.GetFieldData()) for leaf in leaves):
         if array.GetNumberOfValues() != 1 or not array.GetName():
             continue
         if isinstance(array, vtkStringArray):
@@ -275,7 +276,7 @@ def _checked(mesh: pyvista.DataSet) -> pyvista.DataSet:
     return mesh
 
 
-def _own_cells(mesh: pyvista.DataSet, wanted: np.ndarray) -> pyvista.DataSet:
+def _kept_cells(mesh: pyvista.DataSet, wanted: np.ndarray) -> pyvista.DataSet:
     """The `wanted` cells, less those that are blanked or that another block owns or refines."""
     flags = np.asarray(mesh.cell_data.get(_GHOSTS, 0)).astype(int)
     blanked = np.broadcast_to(flags & vtkDataSetAttributes.HIDDENCELL > 0, mesh.n_cells)

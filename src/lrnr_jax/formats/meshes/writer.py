@@ -1,6 +1,6 @@
 """Output as a VTK series: a .pvd index that ParaView opens, and a folder with one file per time.
 
-The values stand on a grid, at gauges, or on the data's own cells, where they lie exactly over it.
+The values are on a grid, at gauges, or on the data's own cells, so that they can be compared.
 """
 
 import json
@@ -42,9 +42,11 @@ if TYPE_CHECKING:
     import pyvista
 
 STEP_NAME = re.compile(r"lrnr_\d+\.vt[ru]")
+# A moving mesh is interpolated through four frames.
+_FRAMES_HELD = 4
 
 
-class OwnCells(NamedTuple):
+class FrameMesh(NamedTuple):
     """A frame's mesh, and the points on it at which values are wanted: its centres or its nodes.
 
     Frames with the same `topology`, unless that is None, have one mesh whose nodes may move.
@@ -56,15 +58,14 @@ class OwnCells(NamedTuple):
     topology: object = None
 
 
-class OwnMesh:
+class DataMesh:
     """The data's mesh at any time, from the `times` of its frames and the `cells` of frame i."""
 
-    def __init__(self, times: Float[np.ndarray, " T"], cells: Callable[[int], OwnCells]) -> None:
+    def __init__(self, times: Float[np.ndarray, " T"], cells: Callable[[int], FrameMesh]) -> None:
         self.times, order = np.unique(times, return_index=True)
-        # A moving mesh is interpolated through four frames.
-        self.cells = lru_cache(4)(lambda i: cells(int(order[i])))
+        self.cells = lru_cache(_FRAMES_HELD)(lambda i: cells(int(order[i])))
 
-    def at(self, time: float) -> OwnCells:
+    def at(self, time: float) -> FrameMesh:
         """The cells of the nearest frame. If the mesh moves, its nodes are those at `time`."""
         nearest = self.cells(int(np.argmin(abs(self.times - time))))
         if nearest.topology is None:
@@ -107,11 +108,11 @@ def _vertices(points: Float[np.ndarray, "N d"], axes: Sequence[str]) -> "pyvista
     return _vtk().PolyData(_in_space(points, axes)).cast_to_unstructured_grid()
 
 
-def _steps(series: Series, own: OwnMesh | None) -> Iterator[tuple[OwnCells, np.ndarray]]:
+def _steps(series: Series, data_mesh: DataMesh | None) -> Iterator[tuple[FrameMesh, np.ndarray]]:
     """Each time's cells and values (N, C). A grid or gauges have nodes exactly at their points."""
-    if own:
+    if data_mesh:
         for time in series.times.tolist():
-            cells = own.at(time)
+            cells = data_mesh.at(time)
             yield cells, series.values(time, cells.points, (len(cells.points),))
         worker.release()
         return
@@ -133,10 +134,12 @@ def _steps(series: Series, own: OwnMesh | None) -> Iterator[tuple[OwnCells, np.n
         order = np.argsort(directions)[::-1].tolist()  # VTK's x runs fastest.
     for _, values in series.frames():
         rows = values.transpose(*order, -1).reshape(len(series.points), -1)
-        yield OwnCells(mesh, series.points), rows
+        yield FrameMesh(mesh, series.points), rows
 
 
-def write_vtk(index: Path, folder: Path, name: str, series: Series, own: OwnMesh | None) -> None:
+def write_vtk(
+    index: Path, folder: Path, name: str, series: Series, data_mesh: DataMesh | None
+) -> None:
     """Write one file per step in `folder`, and an `index` that finds them in the folder `name`."""
     stamp = series.stamp() | {VERSION_KEY: 2}
     root = ElementTree.Element(
@@ -144,7 +147,7 @@ def write_vtk(index: Path, folder: Path, name: str, series: Series, own: OwnMesh
     )
     collection = ElementTree.SubElement(root, "Collection")
     folder.mkdir()
-    for i, (cells, values) in enumerate(_steps(series, own)):
+    for i, (cells, values) in enumerate(_steps(series, data_mesh)):
         time, mesh = float(series.times[i]), cells.mesh.copy(deep=False)
         # VTK writes a name like <u> into its XML as it is, so the names go in afterwards.
         for c, column in enumerate(values.T):
@@ -175,7 +178,7 @@ def _xml(mesh: "pyvista.DataSet") -> str:
     return writer.GetOutputString()
 
 
-def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None = None) -> OwnMesh:
+def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None = None) -> DataMesh:
     """The cells of a run's mesh files. Values go where the files have their own."""
     if not all(map(kinds.is_mesh, files)):
         raise ValueError(f"{files[0]} is in no mesh format; pass what `lrnr.read` gives for it")
@@ -183,7 +186,7 @@ def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None =
         run = Run(files, Options(time=time))
         samples = run.samples()
         arrays = samples[0]["arrays"] and choose(arrays_in(samples, run), run.roles)
-    on_cells = any(own.on_cells for own in arrays)
+    on_cells = any(array.on_cells for array in arrays)
     extended = [i for i in range(len(DIRECTIONS)) if i not in samples[0]["flat_for_cells"]]
     directions = directions_of(axes) if set(axes) <= set(DIRECTIONS) else extended
     # A model may lack the height of a surface, or have been given a flat direction too.
@@ -193,28 +196,28 @@ def mesh_of_files(files: Sequence[Path], axes: Sequence[str], time: str | None =
             f"{files[0]} extends in {listing([DIRECTIONS[i] for i in extended])}, but the axes are "
             f"{listing(axes)}; give the mesh of the data that was fitted"
         )
-    latest: dict[str, OwnCells] = {}
+    latest: dict[str, FrameMesh] = {}
 
-    def cells(i: int) -> OwnCells:
+    def cells(i: int) -> FrameMesh:
         with tempfile.TemporaryDirectory() as folder, gathered():
             topology, name = run.ask("save_cells", run.steps[i], Path(folder), [*latest])
             if name not in latest:
                 mesh = _vtk().read(Path(folder, name))
                 points = np.asarray((mesh.cell_centers() if on_cells else mesh).points, float)
                 latest.clear()
-                latest[name] = OwnCells(mesh, points[:, directions], on_cells, topology)
+                latest[name] = FrameMesh(mesh, points[:, directions], on_cells, topology)
         return latest[name]
 
-    return OwnMesh(np.nan_to_num([step.time for step in run.steps]), cells)
+    return DataMesh(np.nan_to_num([step.time for step in run.steps]), cells)
 
 
-def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
+def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> DataMesh:
     """Boxes for AMR's leaf cells and for grids, and bare points for any other data."""
     if data.dimension != len(axes):
         raise ValueError(f"mesh is in {data.dimension}d, but the axes are {listing(axes)}")
-    latest: list[OwnCells] = []
+    latest: list[FrameMesh] = []
 
-    def cells(i: int) -> OwnCells:
+    def cells(i: int) -> FrameMesh:
         frame, layout = data.frame(i), layout_of(data, i)
         if latest and latest[0].points is frame.points:
             return latest[0]
@@ -226,10 +229,10 @@ def mesh_of_data(data: Snapshots, axes: Sequence[str]) -> OwnMesh:
         mesh = _boxes(*corners, axes) if corners else _vertices(frame.points, axes)
         # Only a file's own cells tell that the points of two frames are the same nodes.
         topology = zlib.crc32(layout.simplices.ravel().data) if isinstance(layout, Cells) else None
-        latest[:] = [OwnCells(mesh, frame.points, bool(corners), topology)]
+        latest[:] = [FrameMesh(mesh, frame.points, bool(corners), topology)]
         return latest[0]
 
-    return OwnMesh(data.times, cells)
+    return DataMesh(data.times, cells)
 
 
 def _boxes(
