@@ -296,6 +296,9 @@ def test_series_per_field_keep_their_shared_times(tmp_path):
     files.write_pvd(tmp_path, run="U")
     with pytest.raises(ValueError, match="name one of"):
         read([tmp_path / "T.pvd", tmp_path / "U.pvd"])
+    files.write_pvd(tmp_path, lambda t: only("U", t), times=[5, 6], run="U")
+    with pytest.raises(ValueError, match=r"T\.pvd.*share no time"):
+        read([tmp_path / "T.pvd", tmp_path / "U.pvd"])
 
 
 @pytest.mark.parametrize("unstructured", [False, True])

@@ -290,6 +290,8 @@ class Run:
         # If a file repeats a time, its first frame is used. `collect` reports the repeat.
         by_time = [{step.time: step for step in reversed(of_file)} for of_file in series]
         shared = set.intersection(*map(set, by_time))
+        if not shared:
+            raise DataError(f"{self.roles.where}: the files share no time; name one of them")
         if lone := sorted(set().union(*by_time) - shared):
             notice(f"{self.roles.where}: left out t = {listing(lone)}, which some files lack")
         times = [step.time for step in longest if step.time in shared]
