@@ -13,7 +13,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.formats.read import read_with_source
 from lrnr_jax.formats.recognise import Input, name_of
 from lrnr_jax.formats.roles import PLAIN_FIELD
-from lrnr_jax.formats.source import Reason, Source
+from lrnr_jax.formats.source import Reason
 
 # The wording of each role that is not simply "the <role>".
 _ROLE_WORDS = {
@@ -43,6 +43,9 @@ def describe(path: Input, **options: Any) -> Json:
             "leave out every dry cell of every frame, use --dry-tolerance 1e-3 (dry_tolerance=1e-3 "
             "in Python)."
         )
+    reasons = list(source.reasons)
+    if not any(reason.role == "field" for reason in reasons):
+        reasons += [Reason(name, "field", PLAIN_FIELD) for name in source.fields or data.fields]
     return {
         "path": name_of(path),
         "format": source.format,
@@ -59,7 +62,7 @@ def describe(path: Input, **options: Any) -> Json:
         "units": dict(data.metadata.units),
         "time_units": data.metadata.time_units,
         "calendar": data.metadata.calendar,
-        "reasons": [reason._asdict() for reason in _reasons(source, data)],
+        "reasons": [reason._asdict() for reason in reasons],
         "notes": [*source.notes, *notices, *_advice(data, tally)],
     }
 
@@ -106,16 +109,6 @@ def notes(data: Snapshots) -> list[str]:
     Of lazy data it reads the first frame only, and so says nothing of constant fields.
     """
     return _advice(data, _Tally(data[0] if data.lazy else data))
-
-
-def _reasons(source: Source, data: Snapshots) -> list[Reason]:
-    """The reader's reasons, and the plain one for each field if it gives none."""
-    if any(reason.role == "field" for reason in source.reasons):
-        return list(source.reasons)
-    return [
-        *source.reasons,
-        *(Reason(n, "field", PLAIN_FIELD) for n in source.fields or data.fields),
-    ]
 
 
 def _explained(reasons: list[Json]) -> list[str]:

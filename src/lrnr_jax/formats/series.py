@@ -1,12 +1,12 @@
 """One run from many parts in any format, and the numbers in their names that give their times."""
 
-import datetime
 import os
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from lrnr_jax.common.notices import gathered, listing, notice
 from lrnr_jax.data.frame import Loaded
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.source import Damaged, DataError, Reason, Source, check_frames
+from lrnr_jax.formats.tables.text import to_seconds
 
 # Such as 12, -0.5, 2.5e-03, and 0p25 for 0.25.
 NUMBER = re.compile(r"(-?\d+(?:[.p]\d+)?(?:[eE][-+]?\d{1,3}(?!\d))?)")
@@ -25,7 +26,6 @@ _DATE = re.compile(
     r"(?![\d]|\.\d)"
 )
 _TIME_LABEL = re.compile(r"(?i)(?<![a-z])t(ime)?[=_ ]?$")
-_NO_OWN_TIMES = "the steps state no times of their own"
 # In wrfout_d02_2024-03-14, d02 is one of WRF's nested domains, and no step.
 _WRF_DOMAIN = re.compile(r"(.*?(?:wrf[a-z]*_|met_em\.)d\d\d)?")
 # Parts that were parsed to find their times are kept for their values, up to this many bytes.
@@ -184,30 +184,28 @@ class _Series:
                 notice(message)
 
     def _load(self, k: int, i: int) -> Loaded:
-        source = self._part(k)
-        where = self.parts[k].where
-        if np.isnan(self.first.times).all() and len(source.times) > 1:
+        """Frame i of part k, with the fields of the first part."""
+        first, source, where = self.first, self._part(k), self.parts[k].where
+        if np.isnan(first.times).all() and len(source.times) > 1:
             raise DataError(f"{where} has {len(source.times)} frames, unlike the steps before it")
+        fields, wanted = list(source.fields or ()), list(first.fields or ())
         with self._each_notice_once():
             frame, layout = source.load(i)
-        if tuple(source.axes or ()) != tuple(self.first.axes or ()):
-            raise DataError(
-                f"{where} has the axes {listing(source.axes or ())}, but the first step has "
-                f"{listing(self.first.axes or ())}; is it from another run?"
-            )
-        fields = list(source.fields or ())
-        wanted = list(self.first.fields or ())
-        if fields == wanted:
-            return frame, layout
-        if not set(wanted) <= set(fields):
-            raise DataError(
-                f"{where} has the fields {listing(fields)}, but the first step has "
-                f"{listing(wanted)}; choose those that all steps have with `fields`"
-            )
-        if extra := [name for name in fields if name not in wanted]:
-            with self._each_notice_once():
+            if tuple(source.axes or ()) != tuple(first.axes or ()):
+                raise DataError(
+                    f"{where} has the axes {listing(source.axes or ())}, but the first step has "
+                    f"{listing(first.axes or ())}; is it from another run?"
+                )
+            if not set(wanted) <= set(fields):
+                raise DataError(
+                    f"{where} has the fields {listing(fields)}, but the first step has "
+                    f"{listing(wanted)}; choose those that all steps have with `fields`"
+                )
+            if extra := [name for name in fields if name not in wanted]:
                 notice(f"{where}: left out {listing(extra)}, which the first step lacks")
-        return frame._replace(values=frame.values[:, list(map(fields.index, wanted))]), layout
+        if fields != wanted:
+            frame = frame._replace(values=frame.values[:, list(map(fields.index, wanted))])
+        return frame, layout
 
 
 def pattern_of(name: str) -> str:
@@ -233,23 +231,19 @@ def distinct_names(paths: Sequence[Path]) -> list[str]:
 
 def in_numeric_order(names: Sequence[str]) -> list[int]:
     """The positions of the names, such that u_9 comes before u_10. Mixed names keep their order."""
-    if len(set(map(pattern_of, names))) > 1:
-        return list(range(len(names)))
     counters = [counter.values for counter in _counters(names)]
     return np.lexsort(counters[::-1]).tolist() if counters else list(range(len(names)))
 
 
 def times_from_names(names: Sequence[str], where: object) -> NamedTimes:
     """The times of steps that state none: the date or the number in each name, or else a count."""
+    reason = partial(Reason, role="time", why="the steps state no times of their own")
     if (dates := _dates(names)) is not None:
-        return NamedTimes(
-            dates, UNIX_SECONDS, Reason("the date in each name", "time", _NO_OWN_TIMES)
-        )
-    counters = _counters(names) if len(set(map(pattern_of, names))) == 1 else []
+        return NamedTimes(dates, UNIX_SECONDS, reason("the date in each name"))
+    counters = _counters(names)
     if not counters:
         notice(f"{where} has no times, in the data or the names; counting 0, 1, 2, ...")
-        reason = Reason("the place in the list", "time", _NO_OWN_TIMES)
-        return NamedTimes(np.arange(float(len(names))), None, reason)
+        return NamedTimes(np.arange(float(len(names))), None, reason("the place in the list"))
 
     best = [c for c in counters if c.labelled] or [c for c in counters if not c.whole] or counters
     if len(best) > 1 or len(np.unique(best[0].values)) < len(names):
@@ -260,9 +254,7 @@ def times_from_names(names: Sequence[str], where: object) -> NamedTimes:
         )
     if best[0].whole and not best[0].labelled:
         notice(f"{where} states no times; taking the numbers in the names, which may count steps")
-    return NamedTimes(
-        best[0].values, None, Reason("the number in each name", "time", _NO_OWN_TIMES)
-    )
+    return NamedTimes(best[0].values, None, reason("the number in each name"))
 
 
 class _Counter(NamedTuple):
@@ -274,9 +266,9 @@ class _Counter(NamedTuple):
 
 
 def _counters(names: Sequence[str]) -> list[_Counter]:
-    """Each number that changes among names of one pattern."""
+    """Each number that changes among the names, if they have one pattern."""
     parts = [NUMBER.split(name) for name in names]
-    if len(set(map(len, parts))) > 1:
+    if len(set(map(pattern_of, names))) > 1 or len(set(map(len, parts))) > 1:
         return []
     counters = []
     # The split leaves the numbers at the odd places.
@@ -285,33 +277,23 @@ def _counters(names: Sequence[str]) -> list[_Counter]:
         before = parts[0][place - 1]
         if all(word.startswith("-") for word in words) and not before.endswith(("_", "=", "/")):
             words = [word[1:] for word in words]  # a hyphen, as in u-001
+        # If both 0.1 and 0.10 occur, each is two numbers, as in ParaView's block.step.
+        are_pairs = len(set(map(float, words))) < len(set(words)) and all("." in w for w in words)
         labelled = _TIME_LABEL.search(before) is not None
-        counters += [
-            _Counter(np.array(column, float), "".join(column).isdecimal(), labelled)
-            for column in _split_pairs(words)
-        ]
+        for column in zip(
+            *(word.split(".") if are_pairs else [word] for word in words), strict=True
+        ):
+            counters.append(
+                _Counter(np.array(column, float), "".join(column).isdecimal(), labelled)
+            )
     return [counter for counter in counters if np.ptp(counter.values) > 0]
-
-
-def _split_pairs(words: list[str]) -> list[list[str]]:
-    """One column of numbers, or two if both 0.1 and 0.10 occur, as in ParaView's block.step."""
-    pairs = [word.split(".") for word in words]
-    if len(set(map(float, words))) < len(set(words)) and all(len(pair) == 2 for pair in pairs):
-        return [list(column) for column in zip(*pairs, strict=True)]
-    return [words]
 
 
 def _dates(names: Sequence[str]) -> Float[np.ndarray, " T"] | None:
     """Seconds since 1970, if each name has a date of its own."""
-    seconds = []
-    for name in names:
-        found = _DATE.findall(name)
-        if not found:
-            return None
-        year, month, day, hour, minute, second = (int(part or 0) for part in found[-1])
-        try:
-            date = datetime.datetime(year, month, day, hour, minute, second, tzinfo=datetime.UTC)
-        except ValueError:
-            return None
-        seconds.append(date.timestamp())
+    try:
+        parts = ([part or "00" for part in _DATE.findall(name)[-1]] for name in names)
+        seconds = [to_seconds("{}-{}-{} {}:{}:{}".format(*date)) for date in parts]
+    except (IndexError, ValueError):  # A name has no date, or an impossible one.
+        return None
     return np.array(seconds) if len(set(seconds)) == len(names) else None

@@ -1,6 +1,5 @@
 """Text from any editor or country: its encoding, and the numbers and dates that people type."""
 
-import codecs
 import math
 import re
 from collections.abc import Iterable
@@ -14,16 +13,9 @@ from lrnr_jax.common.notices import notice
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.source import MAX_TEXT_BYTES, DataError, check_size
 
-# UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
+# UTF-32 comes first, since its little-endian byte-order mark begins with that of UTF-16.
+_UNICODE = ("utf-32-le", "utf-32-be", "utf-8", "utf-16-le", "utf-16-be")
 _CONTROL = re.compile("[\0-\x08\x0e-\x1a]")
-_DOS_END_OF_FILE = "\x1a"
 # How much of a file shows whether it is UTF-16, and whether it is text at all.
 _UTF16_SAMPLE = 400
 _TEXT_SAMPLE = 4096
@@ -85,7 +77,7 @@ def decode_text(content: bytes, name: object, *, encoding: str | None = None) ->
             raise DataError(f"{name} is not {known} text ({error}); save it as UTF-8") from None
         text = content.decode("cp1252", errors="replace")
         guessed = True
-    text = text.lstrip("\ufeff").rstrip(_DOS_END_OF_FILE)
+    text = text.lstrip("\ufeff").rstrip("\x1a")  # the byte-order mark, and the end of file in DOS
     if "\0" in text or _CONTROL.search(text, 0, _TEXT_SAMPLE):
         raise DataError(
             f"{name} is in no format that can be read here; export it as CSV, NetCDF, HDF5 or VTK, "
@@ -98,11 +90,10 @@ def decode_text(content: bytes, name: object, *, encoding: str | None = None) ->
 
 def _evident_encoding(content: bytes) -> str | None:
     """The encoding that a byte-order mark shows, or the zero in every second byte of UTF-16."""
-    for mark, encoding in _BYTE_ORDER_MARKS:
-        if content.startswith(mark):
+    for encoding in _UNICODE:
+        if content.startswith("\ufeff".encode(encoding)):
             return encoding
-    even = content[0:_UTF16_SAMPLE:2]
-    odd = content[1:_UTF16_SAMPLE:2]
+    even, odd = content[0:_UTF16_SAMPLE:2], content[1:_UTF16_SAMPLE:2]
     if odd.count(0) > len(odd) / 2 and not even.count(0):
         return "utf-16-le"
     if even.count(0) > len(even) / 2 and not odd.count(0):
@@ -212,13 +203,10 @@ def to_iso(cell: str, day_first: bool | None = None) -> str:
             day, month = month, day
     else:
         raise ValueError(cell)
-    return f"{match['year']}-{month:0>2}-{day:0>2}{_iso_clock(match['clock'])}"
-
-
-def _iso_clock(clock: str) -> str:
-    """What follows a date, with 24 hours of two digits and Z for UTC."""
-    if match := _AM_OR_PM.fullmatch(clock):
-        hour = int(match["hour"]) % 12 + (12 if match["half"] in "pP" else 0)
-        clock = f" {hour}{match['rest']}"
-    clock = re.sub(r" ?(UTC|GMT)$", "Z", clock)
-    return re.sub(r"^ +(\d):", r" 0\1:", clock)
+    clock = match["clock"]
+    if twelve := _AM_OR_PM.fullmatch(clock):
+        hour = int(twelve["hour"]) % 12 + (12 if twelve["half"] in "pP" else 0)
+        clock = f" {hour}{twelve['rest']}"
+    # ISO 8601 has Z for UTC, and two digits for the hour.
+    clock = re.sub(r" ?(UTC|GMT)$", "Z", re.sub(r"^ +(\d):", r" 0\1:", clock))
+    return f"{match['year']}-{month:0>2}-{day:0>2}{clock}"
