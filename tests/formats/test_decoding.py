@@ -7,9 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from lrnr_jax import read
+from lrnr_jax import read, register_reader
+from lrnr_jax.common.extras import need
+from lrnr_jax.formats.recognise import added_readers
 from tests.formats.advice import noticed
-from tests.formats.wavefiles import netCDF4, save_netcdf, xr
+from tests.formats.wavefiles import h5py, netCDF4, save_hdf5, save_netcdf, xr
 
 UNSIGNED = {"_Unsigned": "true", "valid_range": np.int16([0, -6]), "_FillValue": np.int16(-1)}
 
@@ -107,3 +109,29 @@ def test_digits_that_xarray_lost_are_pointed_out(tmp_path):
         assert "mask_and_scale=False" in noticed(dataset)[1]
     with xr.open_dataset(path, mask_and_scale=False) as dataset:
         np.testing.assert_allclose(read(dataset).frame(0).values[:, 0] - 1e6, [0, 0.01, 0.02], 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["hdf5", "zarr", "attributes", "masked array"])
+def test_masks_and_packing_apply_without_named_dimensions_too(tmp_path, kind):
+    path = tmp_path / "data.own" if kind in ("attributes", "masked array") else tmp_path / "data"
+    arrays = {"t": np.zeros(1), "x": np.arange(3.0), "u": np.int16([[10, -9, 30]])}
+    attrs = {"scale_factor": 0.5, "_FillValue": -9}
+    if kind == "hdf5":
+        with h5py.File(save_hdf5(path, **arrays), "r+") as file:
+            file["u"].attrs.update(attrs)
+    elif kind == "zarr":
+        group = need("zarr", "This test").open_group(path, mode="w")
+        for name, array in arrays.items():
+            group.create_array(name, data=array, attributes=attrs if name == "u" else {})
+    else:
+        path.touch()
+        u = (
+            ((), arrays["u"], attrs)
+            if kind == "attributes"
+            else np.ma.masked_less([[5, -9, 15]], 0)
+        )
+        register_reader(".own", lambda _: arrays | {"u": u})
+    data, notices = noticed(path)
+    added_readers.cache_clear()
+    assert [a.ravel().tolist() for a in data.frame(0)[:2]] == [[0, 2], [5, 15]]
+    assert "left out 1 cells" in notices

@@ -56,8 +56,10 @@ class Variable:
     def of(
         cls, values: ArrayLike, dims: Sequence[str] = (), attrs: Mapping[str, object] | None = None
     ) -> "Variable":
-        """An array that is in memory already."""
+        """An array that is in memory already. Where it is masked, it is NaN."""
         array = np.asarray(values)
+        if np.ma.is_masked(values) and array.dtype.kind in "fiubc":
+            array = np.where(np.ma.asarray(values).mask, np.nan, array)
         return cls(array.shape, array.dtype, lambda key: array[key], tuple(dims), attrs or {})
 
     @classmethod

@@ -12,7 +12,13 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias, Union
 from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.formats.arrays.hdf5 import open_hdf5, open_matlab
-from lrnr_jax.formats.arrays.netcdf import from_xarray, is_zarr, open_netcdf, open_zarr
+from lrnr_jax.formats.arrays.netcdf import (
+    from_xarray,
+    is_zarr,
+    open_netcdf,
+    open_zarr,
+    with_stated_masks,
+)
 from lrnr_jax.formats.arrays.npz import open_npy, open_npz
 from lrnr_jax.formats.clawpack.frames import is_clawpack, open_clawpack
 from lrnr_jax.formats.dataset import Dataset, Variable
@@ -244,7 +250,7 @@ def _open_added(suffix: str, path: Path, options: Options) -> Dataset:
                 f"{path}: the reader of {suffix} files gave {name} the shape {variable.shape} and "
                 f"the dimensions {variable.dims}; name every dimension of every array, or none"
             )
-    return Dataset(kind.removeprefix("a "), variables)
+    return with_stated_masks(Dataset(kind.removeprefix("a "), variables), path)
 
 
 def _data_files(folder: Path) -> list[Path]:

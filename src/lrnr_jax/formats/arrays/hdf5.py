@@ -13,7 +13,7 @@ from lrnr_jax.common.extras import need
 from lrnr_jax.common.notices import notice
 from lrnr_jax.common.types import Json
 from lrnr_jax.formats import worker
-from lrnr_jax.formats.arrays.netcdf import decoded, joined_parts, open_netcdf
+from lrnr_jax.formats.arrays.netcdf import decoded, joined_parts, open_netcdf, with_stated_masks
 from lrnr_jax.formats.dataset import Dataset, Key, Variable, choose_sample
 from lrnr_jax.formats.foreign import refuse_foreign_members
 from lrnr_jax.formats.resolver.conventions import time_attribute
@@ -43,10 +43,8 @@ def open_hdf5(path: Path, options: Options, *, matlab: bool = False) -> Dataset:
     need("h5py", f"Reading {path}")
     items, is_one_of_runs = worker.call(_list_items, path, options.sample, kind=_KIND)
     refuse_foreign_members(path, items)
-    if any(
-        _NETCDF_MARKS & item["attrs"].keys() or _NETCDF_DIMENSION in str(item["attrs"].get("NAME"))
-        for item in items.values()
-    ):
+    stated = [item["attrs"] for item in items.values()]
+    if any(_NETCDF_MARKS & a.keys() or _NETCDF_DIMENSION in str(a.get("NAME")) for a in stated):
         return open_netcdf(path, options)
     with parsing(path, _KIND):
         groups = {name: item["attrs"] for name, item in items.items() if "shape" not in item}
@@ -54,9 +52,10 @@ def open_hdf5(path: Path, options: Options, *, matlab: bool = False) -> Dataset:
             n: _variable(path, item, matlab) for n, item in items.items() if n not in groups
         }
         data = Dataset(_KIND, variables, groups.pop(""), groups)
+        plain = with_stated_masks(data, path)
         if {"dimensions", _WELL_GROUPS[0]} <= groups.keys():
-            return _the_well(path, data, options)
-        if pdebench := _pdebench(path, data, options, is_one_of_runs):
+            return _the_well(path, plain, options)
+        if pdebench := _pdebench(path, plain, options, is_one_of_runs):
             return pdebench
         if any("DIMENSION_LIST" in variable.attrs for variable in variables.values()):
             return _with_scales(path, data, options)
@@ -64,10 +63,9 @@ def open_hdf5(path: Path, options: Options, *, matlab: bool = False) -> Dataset:
         # A step of a series may keep its time in an attribute of its datasets.
         holders = (data.attrs, *(variable.attrs for variable in variables.values()))
         stamps = {time_attribute(attrs, options.time) for attrs in holders} - {None}
-        data = replace(
-            data, attrs={options.time or "time": stamps.pop()} if len(stamps) == 1 else {}
-        )
-    return _matlab(path, data) if matlab else data
+        attrs = {options.time or "time": stamps.pop()} if len(stamps) == 1 else {}
+        plain = replace(plain, attrs=attrs)
+    return _matlab(path, plain) if matlab else plain
 
 
 def _list_items(path: Path, sample: int | None) -> tuple[dict[str, Json], bool]:

@@ -54,6 +54,7 @@ _INTEGER_FILLS = {
     "u8": 18446744073709551614,
 }
 _RANGE = ("valid_range", "valid_min", "valid_max")
+_PACKING = {"scale_factor", "add_offset", "_Unsigned"}
 
 
 def open_netcdf(path: Path, options: Options) -> Dataset:
@@ -108,11 +109,11 @@ def open_zarr(path: Path, options: Options) -> Dataset:
             top = zarr.open(path, mode="r")
             members = top.members(max_depth=None) if hasattr(top, "members") else [(path.stem, top)]
             arrays = {
-                name: Variable(item.shape, np.dtype(item.dtype), partial(_take, item, path))
-                for name, item in sorted(members, key=lambda member: member[0])
-                if hasattr(item, "shape")
+                name: Variable(a.shape, a.dtype, partial(_take, a, path), attrs=dict(a.attrs))
+                for name, a in sorted(members, key=lambda member: member[0])
+                if hasattr(a, "shape")
             }
-            return Dataset("Zarr", arrays)
+            return with_stated_masks(Dataset("Zarr", arrays), path)
         groups = xarray.open_groups(path, engine="zarr", chunks=None, **_RAW)
     # Zarr 2 gives every array a fill value, by default 0, and xarray takes that for a mask.
     zeros = []
@@ -186,7 +187,7 @@ def _variable(what: str, variable: "xarray.Variable", netcdf: bool) -> Variable:
     has_characters = raw.dtype == "S1" and variable.ndim == 2
     if raw.dtype.kind in "MmOSU" and raw.size and (variable.ndim <= 1 or has_characters):
         return _times_or_text(what, variable, raw)
-    if raw.is_real and encoding.keys() & {"scale_factor", "add_offset", "_Unsigned"}:
+    if raw.is_real and encoding.keys() & _PACKING:
         return _decoded_by_xarray(raw, encoding, what)
     return decoded(raw, what, netcdf=netcdf or "source" in encoding)
 
@@ -226,6 +227,14 @@ def joined_parts(values: ArrayLike) -> np.ndarray:
     array = np.asarray(values)
     names = array.dtype.names
     return array[names[0]] + 1j * array[names[1]] if names in COMPLEX_PARTS else array
+
+
+def with_stated_masks(data: Dataset, where: object) -> Dataset:
+    """`data` with each variable decoded that has CF's attributes for masks or packing."""
+    keys = {*_PACKING, *_RANGE, "_FillValue", "missing_value"}
+    stated = (v for v in data.variables.values() if keys & v.attrs.keys())
+    unpacked = {v.name: decoded(v, f"{where}: {v.name}") for v in stated}
+    return replace(data, variables={**data.variables, **unpacked})
 
 
 def decoded(raw: Variable, what: str, *, netcdf: bool = False) -> Variable:
