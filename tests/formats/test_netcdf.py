@@ -441,3 +441,12 @@ def test_units_follow_renamed_fields_and_dates_keep_their_calendar():
     data = read(wave().assign_coords(time=days), names=["height"])
     assert data.metadata.units == (("height", "m"),)
     assert data.metadata.dates(data.times).tolist() == list(days)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_the_fields_of_a_zarr_store_have_one_order(tmp_path, version):
+    fields = wave().assign(dict.fromkeys(["v", "B", "rho", "a", "h"], wave().u))
+    for consolidated in (True, False):
+        fields.to_zarr(tmp_path, mode="w", zarr_format=version, consolidated=consolidated)
+        assert read(tmp_path).fields == ("a", "B", "h", "rho", "u", "v")

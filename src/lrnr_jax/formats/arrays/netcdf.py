@@ -28,6 +28,7 @@ _KIND = "NetCDF"
 _MAPPED_BYTES = 2**26
 _ZARR_METADATA = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _PICKLE_CODEC = re.compile(r'"(id|name)"\s*:\s*"[^"]*pickle"')
+_CONSOLIDATED = re.compile(r'zarr_consolidated_format|"consolidated_metadata":\s*\{')
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T_ ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 # Nothing is decoded or loaded: masks and packing are applied here, a block of frames at a time.
 # `open_groups` ignores decode_cf=False, so each decoder is turned off by itself.
@@ -115,6 +116,11 @@ def open_zarr(path: Path, options: Options) -> Dataset:
             }
             return with_stated_masks(Dataset("Zarr", arrays), path)
         groups = xarray.open_groups(path, engine="zarr", chunks=None, **_RAW)
+    if not _CONSOLIDATED.search(metadata):
+        # The members then come in whatever order the threads finish. Use the consolidated one.
+        groups = {
+            name: g[sorted(g.variables, key=str.casefold)] for name, g in sorted(groups.items())
+        }
     # Zarr 2 gives every array a fill value, by default 0, and xarray takes that for a mask.
     zeros = []
     for name, variable in (item for group in groups.values() for item in group.variables.items()):
