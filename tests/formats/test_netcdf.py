@@ -29,6 +29,7 @@ MESH_X = np.array([0.0, 2, 2, 0, 3])
 MESH_Y = np.array([0.0, 0, 1, 1, 0])
 FACES = np.array([[0, 1, 2, 3], [1, 4, 2, -9]])
 TRIANGLES = np.array([[0, 1, 2], [0, 2, 3], [1, 4, 2]])
+LISTS_LON = {"coordinates": "lon"}
 
 
 @pytest.fixture
@@ -450,3 +451,17 @@ def test_the_fields_of_a_zarr_store_have_one_order(tmp_path, version):
     for consolidated in (True, False):
         fields.to_zarr(tmp_path, mode="w", zarr_format=version, consolidated=consolidated)
         assert read(tmp_path).fields == ("a", "B", "h", "rho", "u", "v")
+
+
+@pytest.mark.parametrize("west", [170, 178])
+def test_longitudes_that_move_across_the_seam(save, west):
+    lon = west + X + 4 * np.arange(3)[:, None]
+    data = noticed(save(lon=("time i", (lon + 180) % 360 - 180), u=("time i", LINE, LISTS_LON)))[0]
+    np.testing.assert_array_equal([data.frame(i).points[:, 0] for i in range(3)], lon)
+
+
+@pytest.mark.parametrize("frame", range(1, 7))
+def test_a_mesh_that_moves_in_one_frame_only(save, frame):
+    lon = X + 0.5 * (np.arange(7) == frame)[:, None]
+    data = read(save(time=("time", range(7)), lon=("time i", lon), u=("time i", lon, LISTS_LON)))
+    np.testing.assert_array_equal([data.frame(i).points[:, 0] for i in range(7)], lon)

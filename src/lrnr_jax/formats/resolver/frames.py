@@ -51,7 +51,7 @@ def grid_source(
     if not filled.all():
         notice(f"{where}: left out {np.count_nonzero(~filled):,} cells of no volume")
     keep = slice(None) if filled.all() else filled
-    points, volumes = points[keep], volumes[keep]
+    start, points, volumes = points, points[keep], volumes[keep]
 
     sample = choose_sample(max(_length(v, SAMPLE) for v in fields), file.options.sample, where)
     moving = [axis.moving for axis in axes if axis.moving]
@@ -73,6 +73,9 @@ def grid_source(
         if not moving:
             return Frame(points, values, volumes), layout
         moved = real_coordinate(columns(axis_blocks, i), f"{label(i)}: a coordinate")
+        # A longitude stays within half a turn of where it began, so that it crosses no seam.
+        east = [axis.unit == "degrees_east" for axis in axes]
+        moved[:, east] += 360 * np.round((start - moved)[:, east] / 360)
         if isinstance(layout, Cells) and layout.centres is None:
             return Frame(moved[keep], values, volumes), Cells(moved, layout.simplices)
         return Frame(moved[keep], values, volumes), ()

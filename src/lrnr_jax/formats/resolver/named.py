@@ -288,9 +288,11 @@ def _preferred(choices: list[Choice], *tests: Callable[[Choice], object]) -> lis
 
 def _moves(file: Contents, variable: Variable) -> bool:
     """Whether a variable changes with time. WRF repeats its fixed coordinates in each frame."""
-    count = len(file.clock.times) if file.clock.dim in variable.dims else 1
-    later = (file.at_frame(variable, i) for i in {1, count // 2, count - 1} if 0 < i < count)
-    return any(not np.array_equal(file.at_frame(variable), v, equal_nan=True) for v in later)
+    if file.clock.dim not in variable.dims:
+        return False
+    first = file.at_frame(variable)
+    later = (file.at_frame(variable, i) for i in range(1, len(file.clock.times)))
+    return not all(np.array_equal(first, values, equal_nan=True) for values in later)
 
 
 def _read_axes(
