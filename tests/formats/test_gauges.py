@@ -164,3 +164,11 @@ def test_a_spreadsheets_serial_dates(file):
             found = read_readings(file(f"{name},x,u\n45292.5,0,1\n"), metadata=metadata)
         assert found.times.tolist() == [time]
     assert read_readings(file("t (s),x,u\n45292.5,0,1\n"), metadata=unix).times == 45292.5
+
+
+@pytest.mark.parametrize("reader", [read_places, read_readings])
+def test_units_that_are_not_the_models_get_a_notice(file, reader):
+    path = file("t,X (km),h (m)\n0,0,1\n1,0,2\n")
+    with pytest.warns(DataWarning, match="X is in km, but in m in the model") as notices:
+        reader(path, metadata=Metadata((("x", "m"), ("h", "m"))))
+    assert len(notices) == 1

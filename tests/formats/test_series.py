@@ -303,3 +303,14 @@ def test_a_netcdf_group_for_each_step(tmp_path):
     tree = {f"step{i}": xr.Dataset({"u": ("x", LINE[i]), "time": T[i]}) for i in range(3)}
     xr.DataTree.from_dict({"/": xr.Dataset(coords={"x": X}), **tree}).to_netcdf(tmp_path / "data")
     assert_wave(read(tmp_path / "data"))
+
+
+def test_steps_that_differ_in_their_units_or_their_clock_get_a_notice(tmp_path):
+    (tmp_path / "t0.csv").write_text("lon (deg),p (Pa),u\n0,1000,1\n1,1000,1\n")
+    (tmp_path / "t1.csv").write_text("t,lon (degrees_east),p (kPa),u (m)\n7,0,1,1\n7,1,1,1\n")
+    data, notices = noticed(tmp_path)
+    assert data.times.tolist() == [0, 1]
+    assert notices.replace(f"{tmp_path / 't1.csv'}: ", "").splitlines() == [
+        "left out its own time, since the first step has none",
+        "p is in kPa, but in Pa in the first step; it is not converted",
+    ]

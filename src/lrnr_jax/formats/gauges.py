@@ -15,7 +15,15 @@ from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.common.types import PathLike
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
 from lrnr_jax.formats.clawpack.recordings import gauge_files, read_gauge
-from lrnr_jax.formats.roles import Roles, axis_name, find_name, is_counter, is_doubtful, role_of
+from lrnr_jax.formats.roles import (
+    Roles,
+    axis_name,
+    find_name,
+    is_counter,
+    is_doubtful,
+    report_other_units,
+    role_of,
+)
 from lrnr_jax.formats.source import DataError, Options, check_size
 from lrnr_jax.formats.tables.table import LABEL_COLUMNS, Table, is_label, label_of, read_table
 from lrnr_jax.formats.tables.text import from_serial
@@ -110,6 +118,8 @@ def read_places(
     gauges, table = _locations(path, axes, encoding, decimal)
     if table is None:
         return gauges
+    if metadata is not None:
+        report_other_units(path, table.units, dict(metadata.units), "the model")
     names = table.names if time is not None else _track_columns(table, axes)
     column = _time_column(table, names, time, metadata)
     if column is None:
@@ -158,6 +168,8 @@ def read_readings(
         if column is None:
             raise DataError(f"{path} has no column of times among {listing(table.names)}; add t")
         seen = _table_observations(table, column, metadata, known, axes)
+        if metadata is not None:
+            report_other_units(path, table.units, dict(metadata.units), "the model")
     _check_dimension(seen.gauges, axes, path)
     if known is not None and seen.gauges is not known:
         seen = _at_known_gauges(seen, known, path)

@@ -219,6 +219,18 @@ def geographic_unit(name: str, unit: str = "") -> str | None:
     return None
 
 
+def report_other_units(
+    where: object, units: Mapping[str, str], expected: Mapping[str, str], whose: str
+) -> None:
+    """Tell the user of each variable whose unit is stated twice, and differently."""
+    for name, unit in units.items():
+        pair = unit, expected.get(name) or expected.get(name.lower(), "")
+        if all(pair) and len({geographic_unit(name, own) or own for own in pair}) > 1:
+            notice(
+                f"{where}: {name} is in {unit}, but in {pair[1]} in {whose}; it is not converted"
+            )
+
+
 def axis_name(name: str) -> str:
     """The name that a stored coordinate gets as an axis: x for `x-coordinate`, but lon for lon."""
     word = short_name(name)

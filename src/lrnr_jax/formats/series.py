@@ -16,6 +16,7 @@ from jaxtyping import Float
 from lrnr_jax.common.notices import gathered, listing, notice
 from lrnr_jax.data.frame import Loaded
 from lrnr_jax.data.metadata import UNIX_SECONDS, Metadata
+from lrnr_jax.formats.roles import report_other_units
 from lrnr_jax.formats.source import Damaged, DataError, Reason, Source, check_frames
 from lrnr_jax.formats.tables.text import to_seconds
 
@@ -203,6 +204,9 @@ class _Series:
                 )
             if extra := [name for name in fields if name not in wanted]:
                 notice(f"{where}: left out {listing(extra)}, which the first step lacks")
+            if np.isnan(first.times).all() and not np.isnan(source.times).all():
+                notice(f"{where}: left out its own time, since the first step has none")
+            report_other_units(where, source.units, first.units, "the first step")
         if fields != wanted:
             frame = frame._replace(values=frame.values[:, list(map(fields.index, wanted))])
         return frame, layout
