@@ -172,3 +172,10 @@ def test_units_that_are_not_the_models_get_a_notice(file, reader):
     with pytest.warns(DataWarning, match="X is in km, but in m in the model") as notices:
         reader(path, metadata=Metadata((("x", "m"), ("h", "m"))))
     assert len(notices) == 1
+
+
+@pytest.mark.parametrize("header", ["p,P", "P,p"])
+def test_a_column_does_not_overwrite_one_that_differs_in_case(file, header):
+    with pytest.warns(DataWarning, match="left out P"):
+        seen = read_readings(file(f"t,x,{header}\n0,0,1,2\n"), fields=["p"])
+    assert seen.readings.item() == 1 + header.split(",").index("p")

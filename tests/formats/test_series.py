@@ -314,3 +314,19 @@ def test_steps_that_differ_in_their_units_or_their_clock_get_a_notice(tmp_path):
         "left out its own time, since the first step has none",
         "p is in kPa, but in Pa in the first step; it is not converted",
     ]
+
+
+def test_no_array_is_hidden_by_steps_of_its_name(tmp_path):
+    steps = {f"u_{i}": u for i, u in enumerate(LINE)}
+    data, notices = noticed(save_npz(tmp_path / "data", t=T, x=X, u=X, **steps))
+    assert_wave(data)
+    assert "left out u: each step has its own" in notices
+    others = {f"u{i}": -u for i, u in enumerate(LINE)}
+    assert_wave(data := read(save_npz(tmp_path / "data", t=T, x=X, **steps, **others)))
+    np.testing.assert_array_equal(data.frame(1).values[:, 1], -LINE[1])
+    with h5py.File(save_hdf5(tmp_path / "data", t=7 * T, x=X, **steps), "r+") as file:
+        for name, time in zip(steps, T, strict=True):
+            file[name].attrs["time"] = time
+    data, notices = noticed(tmp_path / "data")
+    assert_wave(data)
+    assert "left out t: each step states another time" in notices

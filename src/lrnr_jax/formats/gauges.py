@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -174,7 +175,7 @@ def read_readings(
     if known is not None and seen.gauges is not known:
         seen = _at_known_gauges(seen, known, path)
     if fields is not None:
-        seen = _select(seen, fields, path)
+        seen = _select(seen, list(fields), path)
     return _on_all_times(seen, path)
 
 
@@ -345,14 +346,16 @@ def _at_known_gauges(seen: _Observations, known: Gauges, path: object) -> _Obser
 
 
 def _select(seen: _Observations, fields: Sequence[str], path: object) -> _Observations:
+    # Of the columns p and P, the field p takes the one that is spelled exactly as it is.
+    taken: dict[str, str] = {}
+    for name in sorted(seen.fields, key=lambda name: name not in fields):
+        with suppress(DataError):
+            taken.setdefault(find_name(name, fields, path, "fields"), name)
     values = np.full((len(seen.times), len(fields)), np.nan)
-    unused = []
-    for name, column in zip(seen.fields, seen.values.T, strict=True):
-        try:
-            values[:, list(fields).index(find_name(name, fields, path, "fields"))] = column
-        except DataError:
-            unused.append(name)
-    if len(unused) == len(seen.fields):
+    for field, name in taken.items():
+        values[:, fields.index(field)] = seen.values[:, seen.fields.index(name)]
+    unused = [name for name in seen.fields if name not in taken.values()]
+    if not taken:
         raise DataError(f"{path} has {listing(unused)}; name its columns like {listing(fields)}")
     if unused:
         notice(f"{path}: left out {listing(unused)}, not among the fields {listing(fields)}")

@@ -211,7 +211,7 @@ def _families(arrays: Mapping[str, Variable]) -> Families:
             name = _LABELLED_NUMBER.sub("", pattern).strip("/") or "q0"
             if _first(family).size == 1:
                 name = _NUMBER.sub("", pattern).strip("/") or "t"
-            families[name] = family
+            families[pattern if name in families else name] = family
     return families
 
 
@@ -244,7 +244,12 @@ class _Steps:
         stamped = None not in self._stamps and len(set(self._stamps)) > 1
         if stamped and (self._file.options.time is None or not (self._time or self._timed)):
             self._file.record("an attribute of each step", "time", "the file states it")
-            return Clock(np.array(self._stamps, float))
+            times = np.array(self._stamps, float)
+            if self._time and self._time.is_real:
+                shared = self._file.values(self._time).ravel()
+                if shared.size != times.size or not np.allclose(shared, times, atol=0):
+                    self._file.leave_out([self._time.name], "each step states another time")
+            return Clock(times)
         if self._time is not None and self._time.size != len(self._steps):
             raise NoFieldError(
                 f"{where} has {self._time.size} times in {self._time.name}, but {len(self._steps)} "
@@ -275,6 +280,8 @@ class _Steps:
         steps = self._steps.items()
         parts = [Part(name, f"{where}: {name}", partial(self._open, n)) for n, name in steps]
         clock = self.clock()
+        hidden = [n for n, v in self._shared.items() if n in self._families and v is not self._time]
+        self._file.leave_out(hidden, "each step has its own")
         try:
             source = joined(where, parts, damaged, clock.times.ravel() if clock else None)
         except SeparateRunsError:
