@@ -120,6 +120,8 @@ def test_a_volume_is_a_field_if_the_user_says_so(table):
         ("t,x,u\n0,0,1\n0,,1\n", "line 3, column 'x'"),
         ("t;x;u\n0;0.5;1,5\n", "'1,5'.*`decimal`"),
         ("t,x,u\n01/02/2024,0,1\n", "unambiguous date"),
+        ("t,x,u\n2024-02-01 00:00,0,1\n01:00,0,2\n", "line 3, column 't'"),
+        ("t,x,u\n23:00,0,1\n2024-02-02,0,2\n", "line 3, column 't'"),
         ("t,x,u\n0,0,1\n0,0,2\n", "different values.*`axes`"),
         ("t,x,u\n#DIV/0!,0,1\n0,1,2\n", "line 2, column 't'"),
         ("t,x,u,u\n0,0,1,2\n", "two columns"),
@@ -298,3 +300,21 @@ def test_real_comsol_export():
     assert (len(data), data.times[-1], data.fields) == (11, 1, ("u",))
     assert data.frame(10).points.shape == (101, 1)
     assert abs(data.frame(10).values).mean() == pytest.approx(0.366914, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("text", "words"),
+    [
+        ("t,x,u\n0,0,1\n\nt,x,u,v\n1,0,2,3\n", "values from line 2 on that are above the header"),
+        (",t,x,u\n0.5,0,0,1\n0.7,0,1,2\n", "left out the first column"),
+        (",t,x,u\ncalm,0,0,1\nstorm,0,1,2\n", "left out the first column"),
+        ("t,x,u\n23:00,0,1\n00:00,0,2\n01:00,0,3\n", "t may pass midnight"),
+    ],
+)
+def test_what_a_table_loses_is_named(table, text, words):
+    assert words in noticed(table(text))[1]
+
+
+def test_times_of_day_may_start_again_at_each_place(table):
+    data = read(table("t,x,u\n01:00,0,1\n23:00,0,2\n01:00,1,3\n23:00,1,4\n"))
+    assert data.times.tolist() == [3600, 82800]

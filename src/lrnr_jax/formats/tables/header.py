@@ -11,7 +11,7 @@ from functools import lru_cache
 from itertools import islice, pairwise, takewhile
 from typing import NamedTuple
 
-from lrnr_jax.common.notices import listing
+from lrnr_jax.common.notices import listing, notice
 from lrnr_jax.formats.roles import role_of
 from lrnr_jax.formats.source import DataError
 from lrnr_jax.formats.tables.text import is_value, to_number
@@ -120,11 +120,15 @@ def find_header(
     table of bare numbers are "0", "1", ...
     """
     head = _head_of(lines)
-    if wide and (header := _wide_header(head)):
-        return header
     # Digits do not matter here, and without them the files of a series have the same head.
     shape = (row if row.strip(_NUMERIC_CHARACTERS) else row.translate(_ZEROS) for row in head)
-    if header := _widest_header(tuple(shape)):
+    if header := (_wide_header(head) if wide else None) or _widest_header(tuple(shape)):
+        for line, cells in _split_rows(head[: header.end], header.delimiter):
+            if _count_filled(cells) > 1 and all(map(is_value, filter(None, cells))):
+                notice(
+                    f"{where}: left out the values from line {line} on that are above the header"
+                )
+                break
         return header
     if optional and (header := _numbered_columns(head)):
         return header

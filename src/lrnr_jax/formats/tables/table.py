@@ -41,6 +41,7 @@ _PARAVIEW_EXTRA = re.compile(
     r"vtk(?!ValidPointMask)[A-Z]\w*|Points_Magnitude|arc_length|(Point|Cell) (ID|Type)"
     r"|Block Number|Process ID|Structured Coordinates[:_][012]"
 )
+_DAY = 24 * 3600
 _COMSOL_FACT = re.compile(r'(?m)^%\s*(Dimension|Length unit)[:,][ \t]*"?([^\s"]+)')
 
 
@@ -101,6 +102,8 @@ class Table:
 
         @cache  # A frame's rows share their date.
         def convert(cell: str) -> float:
+            if text.is_duration(cell) != text.is_duration(first):
+                raise ValueError(cell)
             if metadata is not None and metadata.dated:
                 return float(metadata.numbers(text.to_iso(cell, day_first)))
             return text.to_seconds(cell, day_first)
@@ -109,7 +112,11 @@ class Table:
         expected = (
             f"a number or an unambiguous date{calendar}; write dates like 2024-02-01 13:30:00"
         )
-        return self._convert(name, convert, expected)
+        times = self._convert(name, convert, expected)
+        are_times_of_day = text.is_duration(first) and times.max() < _DAY
+        if are_times_of_day and times.min() < times[0] and np.diff(times).min() < -_DAY / 2:
+            notice(f"{self.where}: {name} may pass midnight, but is read as one day; add the dates")
+        return times
 
     def holds_dates(self, name: str) -> bool:
         """Whether a column holds dates, as opposed to numbers, durations or text."""
@@ -266,7 +273,9 @@ def _parse(lines: list[str], header: Header, where: str, decimal: str | None) ->
         with suppress(ValueError):
             separator = None if header.delimiter == SPACES else header.delimiter
             numbers = np.loadtxt(body, delimiter=separator, comments=None, ndmin=2)
-            if numbers.shape == (len(body), len(names)):
+            if numbers.shape == (len(body), len(names)) and (
+                names[0] or not any(numbers[:, 0] % 1)
+            ):
                 arrays = {name: c for name, c in zip(names, numbers.T, strict=True) if name}
                 numbered = range(header.end + 1, len(lines) + 1)
                 return Table(where, arrays, numbered, ".", column_units(header))
@@ -277,6 +286,8 @@ def _parse(lines: list[str], header: Header, where: str, decimal: str | None) ->
         raise DataError(
             f"{where}: column {unnamed[0]} has values but no name in the header; name it"
         )
+    if not names[0] and not all(cell.isdecimal() for cell in cells[0] if cell):
+        notice(f"{where}: left out the first column, which has no name in the header")
     columns = {name: column for name, column in zip(names, cells, strict=True) if name}
     decimal = decimal or _decimal(chain.from_iterable(columns.values()), header.delimiter, where)
     return Table(where, columns, [row.line for row in rows], decimal, column_units(header))
