@@ -39,8 +39,6 @@ _RAW = dict.fromkeys(
     ),
     False,
 )
-
-
 # The names of a complex number's parts, as h5py and as MATLAB store them.
 COMPLEX_PARTS = (("r", "i"), ("real", "imag"))
 # What the NetCDF library leaves in cells that were never written. Its guide says to assume none
@@ -65,27 +63,25 @@ def open_netcdf(path: Path, options: Options) -> Dataset:
     size = path.stat().st_size
     with path.open("rb") as file:
         signature = file.read(4)
-    with parsing(path, _KIND), warnings.catch_warnings(), ExitStack() as files:
-        warnings.simplefilter("ignore")
+    with parsing(path, _KIND), warnings.catch_warnings(action="ignore"), ExitStack() as files:
         # SciPy refuses a damaged header on which the C library can crash, but lacks version 5.
         if signature in (b"CDF\1", b"CDF\2"):
             mapped = size > _MAPPED_BYTES
             groups = {"/": xarray.open_dataset(path, engine="scipy", mmap=mapped, **_RAW)}
         else:
             groups = xarray.open_groups(path, engine="netcdf4", **_RAW)
-        for group in groups.values():
-            files.callback(group.close)
+
+        # xarray opens a closed file again when it is read, so this must work more than once.
+        def close() -> None:
+            for group in groups.values():
+                group.close()
+
+        files.callback(close)
         # The library pads an uncompressed file that was cut short with zeros.
         if signature.startswith(b"CDF") and groups["/"].nbytes > size:
             raise ValueError("it is shorter than its variables")
         data = _dataset(_KIND, path, groups)
         files.pop_all()
-
-    # xarray opens a closed file again when it is read, so this must work more than once.
-    def close() -> None:
-        for group in groups.values():
-            group.close()
-
     return replace(data, close=close)
 
 
@@ -98,8 +94,7 @@ def open_zarr(path: Path, options: Options) -> Dataset:
     """A Zarr store, with the names of its dimensions if it has any."""
     xarray = need("xarray", f"Reading {path}")
     zarr = need("zarr", f"Reading {path}")
-    with parsing(path, "Zarr"), warnings.catch_warnings():
-        warnings.simplefilter("ignore")
+    with parsing(path, "Zarr"), warnings.catch_warnings(action="ignore"):
         metadata = _zarr_metadata(path)
         if _PICKLE_CODEC.search(metadata):
             raise DataError(

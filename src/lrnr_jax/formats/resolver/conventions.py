@@ -77,7 +77,7 @@ def find_masks(file: Contents) -> list[Variable]:
         values = np.atleast_1d(np.asarray(variable.attrs.get("flag_values", ()))).tolist()
         flags = dict(zip(meanings, values, strict=False))
         # Atmospheres have masks of land and water too, and values on both. Theirs do not change.
-        changing = file.clock.dim in variable.dims and variable.dims != (file.clock.dim,)
+        changing = file.clock.dim in variable.dims and len(variable.dims) > 1
         if flags.keys() == {"dry", "wet"} or (changing and flags.keys() == {"land", "water"}):
             masks.append(_compared(variable, np.not_equal, flags.get("dry", flags.get("land"))))
         elif _KEEP_WHERE_SET.fullmatch(variable.name):
