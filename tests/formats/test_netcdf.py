@@ -465,3 +465,10 @@ def test_a_mesh_that_moves_in_one_frame_only(save, frame):
     lon = X + 0.5 * (np.arange(7) == frame)[:, None]
     data = read(save(time=("time", range(7)), lon=("time i", lon), u=("time i", lon, LISTS_LON)))
     np.testing.assert_array_equal([data.frame(i).points[:, 0] for i in range(7)], lon)
+
+
+@pytest.mark.parametrize("sample", range(6))
+def test_runs_along_two_dimensions_are_counted_in_turn(save, sample):
+    runs = np.arange(6.0).reshape(2, 3, 1, 1) + LINE
+    data = read(save(x=("x", X), u=("member run time x", runs)), sample=sample)
+    np.testing.assert_array_equal(data.frame(1).values[:, 0], sample + LINE[1])

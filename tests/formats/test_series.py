@@ -287,7 +287,9 @@ def test_plain_hdf5_keeps_its_units(tmp_path, fields):
 
 def test_as_many_steps_as_cells(tmp_path):
     steps = {f"u{i}": u[:3] for i, u in enumerate(LINE)}
-    assert_wave(read(save_mat(tmp_path / "data", t=T, x=X[:3], **steps)), cells=3)
+    path = save_mat(tmp_path / "data", t=T, x=X[:3], **steps)
+    for order in (None, "tx", "time,x"):
+        assert_wave(read(path, order=order), cells=3)
 
 
 def test_numbered_fields_are_no_steps(tmp_path):

@@ -125,7 +125,9 @@ class _Blocks:
         self.names = list(variable.components or [variable.title + suffix for suffix in suffixes])
         for axis, dim in reversed(list(enumerate(variable.dims))):
             if dim not in (TIME, COMPONENT, *shape):
-                variable = variable.at(axis, sample if dim == SAMPLE else 0)
+                # Runs along several dimensions are counted with the last one fastest.
+                sample, index = divmod(sample, variable.shape[axis] if dim == SAMPLE else 1)
+                variable = variable.at(axis, index)
         self.variable = variable
         self._shape = shape
         self._cells = math.prod(shape.values())

@@ -299,7 +299,7 @@ class _Steps:
         arrays |= {name: own[number] for name, own in self._families.items() if number in own}
         options = replace(self._file.options, step=True)
         if not self._timed:
-            order = options.order and [word for word in options.order if word != "t"]
+            order = options.order and [word for word in options.order if word not in ("t", "time")]
             if order and len(order) == 1 and order[0] not in arrays:
                 order = [order[0].replace("t", "")]
             options = replace(options, time=None, order=order)
