@@ -73,3 +73,11 @@ def test_a_folder_of_runs_without_a_table_gets_advice_that_works(tmp_path):
         lrnr.read(tmp_path)
     with pytest.raises(FileNotFoundError, match=r"run9\.npz"):
         lrnr.read(tmp_path / "other.csv")
+
+
+def test_a_run_in_other_units_gets_a_notice(tmp_path):
+    for name, unit in (("a", "m"), ("b", "cm")):
+        (tmp_path / f"{name}.csv").write_text(f"t,x,u ({unit})\n0,0,1\n1,0,2\n")
+    (tmp_path / "runs.csv").write_text("path,speed\na.csv,1\nb.csv,2\n")
+    with pytest.warns(lrnr.DataWarning, match=r"b\.csv: u is in cm, but in m in the first run"):
+        lrnr.read(tmp_path / "runs.csv")

@@ -17,7 +17,7 @@ from lrnr_jax.data.snapshots import Snapshots
 from lrnr_jax.data.validation import finite_vector
 from lrnr_jax.formats.collect import collect
 from lrnr_jax.formats.recognise import Input
-from lrnr_jax.formats.roles import role_of
+from lrnr_jax.formats.roles import report_other_units, role_of
 from lrnr_jax.formats.source import DataError, Options, Source
 from lrnr_jax.formats.tables.table import Table, read_table
 
@@ -123,6 +123,9 @@ def read_runs(path: Path, **options: Any) -> tuple[Snapshots, Source]:
     for message in notices:
         if not (steady and " has no times" in message):
             notice(message)
+    for name, run in zip(table.strings(column), runs, strict=True):
+        own, first = dict(run.metadata.units), dict(runs[0].metadata.units)
+        report_other_units(path.parent / name, own, first, "the first run")
     family = Snapshots.from_runs(runs, parameters)
     units = {name: unit for name, unit in table.units.items() if name in parameters}
     metadata = replace(family.metadata, units=(*units.items(), *family.metadata.units))
