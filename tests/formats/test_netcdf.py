@@ -472,3 +472,16 @@ def test_runs_along_two_dimensions_are_counted_in_turn(save, sample):
     runs = np.arange(6.0).reshape(2, 3, 1, 1) + LINE
     data = read(save(x=("x", X), u=("member run time x", runs)), sample=sample)
     np.testing.assert_array_equal(data.frame(1).values[:, 0], sample + LINE[1])
+
+
+@pytest.mark.filterwarnings("ignore:Duplicate dimension names")
+def test_a_variable_that_has_one_dimension_twice_is_left_out_with_a_notice(tmp_path):
+    path = tmp_path / "covariance.nc"
+    with need("netCDF4", "the test").Dataset(path, "w") as file:
+        for name, values in (("t", T), ("x", X)):
+            file.createDimension(name, len(values))
+            file.createVariable(name, "f8", (name,))[:] = values
+        file.createVariable("u", "f8", ("t", "x"))[:] = LINE
+        file.createVariable("cov", "f8", ("t", "x", "x"))[:] = 1
+    with pytest.warns(UserWarning, match="cov.*one dimension twice"):
+        assert_wave(read(path))

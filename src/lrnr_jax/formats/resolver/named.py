@@ -101,6 +101,10 @@ def _candidates(file: Contents, masks: list[Variable]) -> list[Variable]:
         return v.is_numeric and (v.role == "field" or (time_dims < set(v.dims) and not is_helper))
 
     candidates = [v for v in file if is_field(v) and options.wants(v.title)]
+    matrices = [v for v in candidates if len(set(v.dims)) < len(v.dims)]
+    if matrices:
+        file.leave_out(names_of(matrices), "it has one dimension twice, as a covariance does")
+        candidates = [v for v in candidates if len(set(v.dims)) == len(v.dims)]
     if not any(options.asks_for(v.title) for v in candidates):
         raise file.no_field()
     return candidates
