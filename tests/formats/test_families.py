@@ -81,3 +81,10 @@ def test_a_run_in_other_units_gets_a_notice(tmp_path):
     (tmp_path / "runs.csv").write_text("path,speed\na.csv,1\nb.csv,2\n")
     with pytest.warns(lrnr.DataWarning, match=r"b\.csv: u is in cm, but in m in the first run"):
         lrnr.read(tmp_path / "runs.csv")
+
+
+def test_an_empty_path_is_refused_and_does_not_mean_the_tables_folder(tmp_path):
+    (tmp_path / "a.csv").write_text("t,x,u\n0,0,1\n1,0,2\n")
+    (tmp_path / "runs.csv").write_text("path,speed\na.csv,1\n,2\n")
+    with pytest.raises(ValueError, match=r"runs\.csv, line 3: 'path' is empty"):
+        lrnr.read(tmp_path / "runs.csv")

@@ -113,6 +113,9 @@ def read_runs(path: Path, **options: Any) -> tuple[Snapshots, Source]:
             f"{path} has the columns {table.names}; a table of runs needs a column 'path', and "
             "one for each parameter"
         )
+    for line, name in zip(table.lines, table.strings(column), strict=True):
+        if not name:
+            raise DataError(f"{path}, line {line}: {column!r} is empty; give the run's path there")
     with gathered() as notices:
         members = [_read_member(path.parent / name, options) for name in table.strings(column)]
     runs = [run for run, _ in members]
