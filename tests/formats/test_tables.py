@@ -318,3 +318,15 @@ def test_what_a_table_loses_is_named(table, text, words):
 def test_times_of_day_may_start_again_at_each_place(table):
     data = read(table("t,x,u\n01:00,0,1\n23:00,0,2\n01:00,1,3\n23:00,1,4\n"))
     assert data.times.tolist() == [3600, 82800]
+
+
+@pytest.mark.parametrize("delimiter", [",", " "])
+def test_a_commented_header_that_returns_in_another_order_is_refused(tmp_path, delimiter):
+    def joined(second_header):
+        text = f"# t,x,u,v\n0,0,1,5\n0,1,2,6\n# {second_header}\n1,0,3,7\n1,1,4,8\n"
+        (tmp_path / "joined.csv").write_text(text.replace(",", delimiter))
+        return read(tmp_path / "joined.csv")
+
+    assert joined("t,x,u,v").frame(1).values.tolist() == [[3, 7], [4, 8]]
+    with pytest.raises(ValueError, match=r"line 4: the header is repeated .* another order"):
+        joined("t,x,v,u")

@@ -92,10 +92,19 @@ class Header(NamedTuple):
         """The rows of values among the file's `lines`, each as wide as the header."""
         width = len(self.cells)
         needed = _filled_width(self.cells)
+        names = _uncommented(self.cells)
         rows = []
         for line, cells in _split_rows(lines[self.end :], self.delimiter):
             # Files that were joined end to end repeat their header.
-            if cells == self.cells or _is_comment(cells, needed):
+            if cells == self.cells:
+                continue
+            if _is_comment(cells, needed):
+                own = _uncommented(cells)
+                if own != names and sorted(own) == sorted(names):
+                    raise DataError(
+                        f"{where}, line {self.end + line}: the header is repeated with its columns "
+                        "in another order; give every part the same order, or its own file"
+                    )
                 continue
             if len(cells) != width:
                 if len(cells) < needed or _filled_width(cells) > width:
@@ -188,6 +197,11 @@ def _is_comment(cells: Sequence[str], width: int) -> bool:
     if not first.startswith(_COMMENT_MARKS):
         return False
     return not first[1:2].isalnum() or _filled_width(cells) < width
+
+
+def _uncommented(cells: Sequence[str]) -> list[str]:
+    """The cells of a row that hold more than a comment mark, without that mark."""
+    return [name for cell in cells if (name := cell.lstrip("#% "))]
 
 
 def _head_of(lines: Sequence[str]) -> tuple[str, ...]:
