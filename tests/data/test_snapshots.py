@@ -97,3 +97,12 @@ def test_runs_join_only_if_they_count_time_in_one_unit(one, other, same):
     else:
         with pytest.raises(ValueError, match="counts time in"):
             Snapshots.from_runs(runs, [1, 2])
+
+
+def test_runs_whose_units_differ_get_a_notice():
+    runs = [
+        Snapshots.from_grid(T, [X], U, fields=["h"], metadata=Metadata(units={"h": unit}))
+        for unit in ("m", "m", "cm")
+    ]
+    with pytest.warns(UserWarning, match=r"runs\[2\]: h is in cm, but in m in runs\[0\]"):
+        Snapshots.from_runs(runs, [1, 2, 3])

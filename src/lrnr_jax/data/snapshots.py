@@ -10,6 +10,7 @@ from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
 from lrnr_jax.common.arguments import positions
+from lrnr_jax.common.notices import notice
 from lrnr_jax.data import validation
 from lrnr_jax.data.frame import Cells, Deferred, Frame, Latest, Layout, Loaded, Patch
 from lrnr_jax.data.metadata import Metadata
@@ -153,6 +154,13 @@ class Snapshots:
                 raise ValueError(
                     f"runs[{i}] counts time in {unit}, but runs[0] in {first}; convert one of them"
                 )
+            for name in (*run.axes, *run.fields):
+                unit, first = run.metadata.unit(name), runs[0].metadata.unit(name)
+                if unit and first and unit != first:
+                    notice(
+                        f"runs[{i}]: {name} is in {unit}, but in {first} in runs[0]; it is not "
+                        "converted"
+                    )
         return cls(
             _frozen(np.concatenate([run.times for run in runs])),
             runs[0].fields,

@@ -129,6 +129,8 @@ def read_runs(path: Path, **options: Any) -> tuple[Snapshots, Source]:
     for name, run in zip(table.strings(column), runs, strict=True):
         own, first = dict(run.metadata.units), dict(runs[0].metadata.units)
         report_other_units(path.parent / name, own, first, "the first run")
+    # `from_runs` would report the same units again, without the files' names.
+    runs[1:] = [replace(run, metadata=replace(run.metadata, units=())) for run in runs[1:]]
     family = Snapshots.from_runs(runs, parameters)
     units = {name: unit for name, unit in table.units.items() if name in parameters}
     metadata = replace(family.metadata, units=(*units.items(), *family.metadata.units))
