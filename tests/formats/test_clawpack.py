@@ -290,4 +290,4 @@ def test_describe(tmp_path):
     assert summary["bounds"]["y"] == {"min": 1, "max": 2.75}
     assert summary["fields"]["q0"] == {"min": 11.5, "max": 28.5}
     assert "repeats" in summary["notes"][0]
-    assert "35 a frame, in 2d" in as_text(summary)
+    assert "35 per frame, in 2d" in as_text(summary)

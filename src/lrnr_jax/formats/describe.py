@@ -76,7 +76,7 @@ def as_text(summary: Json) -> str:
     rows = [
         ("format", summary["format"]),
         ("frames", f"{summary['frames']}, at t = {times}"),
-        ("cells", f"{_span(summary['cells'], ',')} a frame, in {summary['dimension']}d"),
+        ("cells", f"{_span(summary['cells'], ',')} per frame, in {summary['dimension']}d"),
     ]
     if summary["parameters"]:
         rows.insert(1, ("runs", f"{summary['runs']}, as one family"))
@@ -84,7 +84,7 @@ def as_text(summary: Json) -> str:
             rows[2] = ("frames", "one for each run, with no time")
     if summary["patches"]:
         levels = _span(_range(summary["levels"]), "d")
-        rows.append(("patches", f"{_span(summary['patches'], ',')} a frame, level {levels}"))
+        rows.append(("patches", f"{_span(summary['patches'], ',')} per frame, level {levels}"))
     kinds = {"bounds": "axis", "parameters": "parameter", "fields": "field"}
     for key, kind in kinds.items():
         style = ".6g" if kind == "field" else ".9g"
