@@ -48,6 +48,7 @@ def named_source(file: Contents) -> Source:
     masks = find_masks(file)
     fields = _candidates(file, masks)
     meanings = _meanings(file, fields)
+    fields = _without_matrices(file, fields, meanings)
     if all(v.role == "field" for v in fields):
         spanned = tuple(sizes)  # The format names its fields, and some may be constant in space.
     else:
@@ -101,10 +102,6 @@ def _candidates(file: Contents, masks: list[Variable]) -> list[Variable]:
         return v.is_numeric and (v.role == "field" or (time_dims < set(v.dims) and not is_helper))
 
     candidates = [v for v in file if is_field(v) and options.wants(v.title)]
-    matrices = [v for v in candidates if len(set(v.dims)) < len(v.dims)]
-    if matrices:
-        file.leave_out(names_of(matrices), "it has one dimension twice, as a covariance does")
-        candidates = [v for v in candidates if len(set(v.dims)) == len(v.dims)]
     if not any(options.asks_for(v.title) for v in candidates):
         raise file.no_field()
     return candidates
@@ -131,6 +128,22 @@ def _meanings(file: Contents, fields: list[Variable]) -> dict[str, str]:
             meanings[dim] = COMPONENT
             file.record(dim, "components", _ONLY_COUNTS)
     return meanings
+
+
+def _without_matrices(
+    file: Contents, fields: list[Variable], meanings: Mapping[str, str]
+) -> list[Variable]:
+    """The fields that have no space dimension twice. A tensor may repeat its components'."""
+    kept = []
+    for field in fields:
+        space = [dim for dim in field.dims if dim not in meanings]
+        if len(set(space)) == len(space):
+            kept.append(field)
+        else:
+            file.leave_out([field.name], "it has one dimension twice, as a covariance does")
+    if not kept:
+        raise file.no_field()
+    return kept
 
 
 def _only_counts(file: Contents, dim: str, own: Variable | None) -> bool:
