@@ -4,10 +4,10 @@ A small network of t cannot follow sixty oscillations. But a periodic flow retur
 states, and its leading POD amplitudes identify the state.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float
 from scipy.interpolate import make_interp_spline
+from scipy.linalg import eigh
 
 from lrnr_jax.common.arrays import or_one
 from lrnr_jax.data.snapshots import Snapshots
@@ -88,13 +88,13 @@ def _pod(
     snapshots: Float[np.ndarray, "T n"], most: int
 ) -> tuple[Float[np.ndarray, "T K"], Float[np.ndarray, " K"]]:
     """The leading amplitudes, each with a peak of 1, and their fractions of the variance."""
-    vectors, values, _ = map(np.asarray, jnp.linalg.svd(snapshots, full_matrices=False))
-    squares = values.astype(float) ** 2
+    gram = snapshots.T @ snapshots
+    squares, modes = eigh(gram, subset_by_index=(max(len(gram) - most, 0), len(gram) - 1))
     # The fields have variance 1, so smaller modes are below the rounding of float32 data.
-    kept = np.flatnonzero(squares[:most] > 1e-12 * snapshots.size)
-    amplitudes = vectors[:, kept].astype(float)
+    kept = np.flatnonzero(squares > 1e-12 * snapshots.size)[::-1]
+    amplitudes = snapshots @ modes[:, kept]
     peaks = np.take_along_axis(amplitudes, abs(amplitudes).argmax(axis=0)[None], axis=0)
-    return amplitudes / peaks, squares[kept] / squares.sum()
+    return amplitudes / peaks, squares[kept] / np.trace(gram)
 
 
 def _error_between_frames(
